@@ -1,0 +1,38 @@
+PYTHON ?= python3
+BIN := .venv/bin
+UQFLOW := $(BIN)/uqflow
+# Tests run in parallel processes, so each keeps to one thread.
+PYTEST := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest
+
+.PHONY: install demo test lint validate bench clean
+.DELETE_ON_ERROR:
+
+install: .venv/installed
+
+.venv/installed: pyproject.toml
+	test -x $(BIN)/python || $(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install --quiet --editable '.[vendor,cluster,dev]'
+	touch $@
+
+demo: install
+	mkdir -p build/demo
+	$(UQFLOW) mri-ut sample_data/mri-pipe.h5 -o build/demo/mri.h5 --overwrite
+	@echo "Open in a browser:" $(CURDIR)/build/demo/*.html
+
+test: install
+	$(PYTEST) -q -n auto --maxprocesses 4 --dist loadfile
+
+lint: install
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+validate: install
+	$(PYTEST) -q -rP -n auto tests/validation
+
+bench: install
+	$(BIN)/python -m tests.benchmarks $(ONLY)
+
+clean:
+	rm -rf build

@@ -1,0 +1,3 @@
+from uqflow.cli.app import main
+
+main()

@@ -1,0 +1,78 @@
+"""The array namespace that batches run in: NumPy, or CuPy on a GPU."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from uqflow.compute.errors import ResourceError
+
+
+@dataclass(frozen=True)
+class Device:
+    """A place for arrays. It holds only its name, so it travels to cluster workers."""
+
+    name: str = "cpu"
+
+    @property
+    def is_cpu(self) -> bool:
+        """Whether Numba kernels can work on this device's arrays."""
+        return self.name == "cpu"
+
+    @property
+    def xp(self) -> Any:
+        """The array API namespace."""
+        if self.is_cpu:
+            return np
+        import array_api_compat.cupy
+
+        return array_api_compat.cupy
+
+    def put(self, array: NDArray[Any]) -> Any:
+        """Move a NumPy array here."""
+        return self.xp.asarray(array)
+
+    def get(self, array: Any) -> NDArray[Any]:
+        """Bring an array back as NumPy."""
+        return np.asarray(array if self.is_cpu else array.get())
+
+    def batch_size(self, bytes_per_item: int, most: int) -> int:
+        """How many of ``most`` items to take at once: on a GPU, what half its free memory holds."""
+        if self.is_cpu:
+            return most
+        import cupy
+
+        free = cupy.cuda.runtime.memGetInfo()[0] + cupy.get_default_memory_pool().free_bytes()
+        if bytes_per_item > free:
+            raise ResourceError(
+                f"One item needs {bytes_per_item / 1e9:.1f} GB on the GPU, which has "
+                f"{free / 1e9:.1f} GB free; use a larger device or --device cpu."
+            )
+        return int(max(1, min(most, free // (2 * bytes_per_item))))
+
+
+def open_device(name: str) -> Device:
+    """The device of ``--device``, checked: a missing GPU is an error, never a CPU run."""
+    if name == "gpu":
+        _require_gpu()
+    return Device(name)
+
+
+def _require_gpu() -> None:
+    try:
+        import cupy
+    except ImportError:
+        raise ResourceError(
+            "--device gpu needs CuPy. In the uqflow folder run pip install '.[gpu]' (CUDA 13) or "
+            "pip install '.[gpu-cuda12]', or use --device cpu."
+        ) from None
+    try:
+        cause = "" if cupy.cuda.runtime.getDeviceCount() else "none is visible"
+    except cupy.cuda.runtime.CUDARuntimeError as error:
+        cause = str(error)
+    if cause:
+        raise ResourceError(
+            f"--device gpu found no usable CUDA device ({cause}). Check nvidia-smi, ask SLURM "
+            "for one with --gres=gpu:1, or use --device cpu."
+        )

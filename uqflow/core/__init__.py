@@ -1,0 +1,1 @@
+"""What the three engines share: errors, units, settings and the result."""

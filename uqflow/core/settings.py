@@ -1,0 +1,96 @@
+"""Settings models. A field is a config key and, unless it is a table, a flag as well."""
+
+import re
+from functools import partial
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
+
+from uqflow.core.errors import InputError, nearest_name
+from uqflow.core.units import to_si, to_si_list
+
+
+def si(unit: str) -> BeforeValidator:
+    """Marks a field that takes SI or text with a unit: ``Annotated[float, si("m s-1")]``."""
+    return BeforeValidator(partial(to_si, unit=unit))
+
+
+def si_list(unit: str) -> BeforeValidator:
+    """Like `si`, for a tuple given as one value, a list, or comma-separated text."""
+    return BeforeValidator(partial(to_si_list, unit=unit))
+
+
+comma_separated = BeforeValidator(
+    lambda value: [item.strip() for item in value.split(",")] if isinstance(value, str) else value
+)
+
+
+class Settings(BaseModel):
+    """Immutable, finite, and strict about its keys. A field's description is its flag's help."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, defer_build=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _refuse_unknown_keys(cls, values: Any) -> Any:
+        if isinstance(values, dict):
+            refuse_unknown_keys(values, list(cls.model_fields))
+        return values
+
+    @classmethod
+    def parse(cls, values: dict[str, Any]) -> Self:
+        """Validate, with one `InputError` that names the first bad key."""
+        try:
+            return cls.model_validate(values)
+        except ValidationError as error:
+            raise InputError(_first_problem(error)) from None
+
+
+def refuse_unknown_keys(values: dict[str, Any], known: list[str]) -> None:
+    for key in values:
+        if key not in known:
+            raise InputError(
+                f"'{key}' is not a setting; the nearest known one is '{nearest_name(key, known)}'."
+            )
+
+
+def _first_problem(error: ValidationError) -> str:
+    problems = error.errors()
+    first = problems[0]
+    # A union adds its members' type names to the location; only keys mean anything to users.
+    keys = [part for part in first["loc"] if re.fullmatch(r"[a-z_][a-z0-9_+-]*", str(part))]
+    name = ".".join(str(key) for key in keys if key not in ("int", "float", "constrained-int"))
+    if first["type"] == "missing":
+        return f"The setting '{name}' is missing; give it as a flag or in the config."
+    if first["type"] == "value_error":
+        cause = str(first["ctx"]["error"])
+        return f"Setting '{name}': {cause}" if name else cause
+    wishes = [p["msg"].removeprefix("Input ") for p in problems if p["input"] == first["input"]]
+    return f"Setting '{name}' is {first['input']!r}, but {', or '.join(dict.fromkeys(wishes))}."
+
+
+def _check_frames(text: object) -> str:
+    if not re.fullmatch(r"(-?\d+)?:(-?\d+)?", str(text).strip()):
+        raise InputError(f"'{text}' is not a range of frames; write A:B, such as 0:10 or 5:.")
+    return str(text).strip()
+
+
+class MethodSettings(Settings):
+    """What every method takes."""
+
+    device: Literal["cpu", "gpu"] = Field("cpu", description="Where the batches run.")
+    seed: int = Field(0, ge=0, lt=2**63, description="Seed of all random numbers.")
+    coverage: float = Field(0.95, gt=0, lt=1, description="Coverage probability of intervals.")
+    frames: Annotated[str, BeforeValidator(_check_frames)] = Field(
+        ":", description="Frames to analyse, A:B as in a Python slice."
+    )
+
+    def frame_range(self, count: int) -> range:
+        """The chosen frames among ``count``; never empty."""
+        start, stop = (int(end) if end else None for end in self.frames.split(":"))
+        chosen = range(count)[start:stop]
+        if not chosen:
+            raise InputError(
+                f"--frames {self.frames} selects none of the {count} frames; they count from 0."
+            )
+        return chosen

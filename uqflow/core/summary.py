@@ -1,0 +1,75 @@
+"""A result without its fields, as strict JSON and back."""
+
+import math
+from dataclasses import asdict, fields
+from typing import Any
+
+import numpy as np
+
+from uqflow.core.result import Result
+from uqflow.uncertainty.measurand import BudgetLine, Measurand
+
+FORMAT_VERSION = 1
+"""Of result files and their JSON. A change of layout raises it and comes with a migration."""
+
+
+def strict(value: Any) -> Any:
+    """Plain Python values for JSON, with None for NaN and infinity."""
+    if isinstance(value, dict):
+        return {str(key): strict(item) for key, item in value.items()}
+    if isinstance(value, np.ndarray | np.generic):
+        return strict(value.tolist())
+    if isinstance(value, list | tuple):
+        return [strict(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def summarise(result: Result) -> dict[str, Any]:
+    """The content of ``RESULT.json``. Infinite degrees of freedom are null."""
+    summary = {
+        "format_version": FORMAT_VERSION,
+        "method": result.method,
+        "measurands": {name: _flatten(item) for name, item in result.measurands.items()},
+        "warnings": result.warnings,
+        "findings": result.findings,
+        "settings": result.settings,
+        "provenance": result.provenance,
+    }
+    return dict(strict(summary))
+
+
+def restore(summary: dict[str, Any]) -> Result:
+    """The inverse of `summarise`."""
+    return Result(
+        method=summary["method"],
+        measurands={name: _unflatten(item) for name, item in summary["measurands"].items()},
+        warnings=summary["warnings"],
+        findings=summary["findings"],
+        settings=summary["settings"],
+        provenance=summary["provenance"],
+    )
+
+
+def _flatten(measurand: Measurand) -> dict[str, Any]:
+    entry = asdict(measurand)
+    for row, line in zip(entry["budget"], measurand.budget, strict=True):
+        row["contribution"] = line.contribution
+        row["share"] = (line.contribution / measurand.std) ** 2 if measurand.std > 0 else 0.0
+    details = entry.pop("details")
+    return entry | details
+
+
+def _unflatten(entry: dict[str, Any]) -> Measurand:
+    own = _own_fields(Measurand, entry)
+    own["interval"] = tuple(math.nan if end is None else end for end in own["interval"])
+    own["budget"] = tuple(BudgetLine(**_own_fields(BudgetLine, row)) for row in own["budget"])
+    own["not_covered"], own["warnings"] = tuple(own["not_covered"]), tuple(own["warnings"])
+    return Measurand(**own, details={key: entry[key] for key in entry if key not in own})
+
+
+def _own_fields(kind: type, entry: dict[str, Any]) -> dict[str, Any]:
+    present = {item.name: entry[item.name] for item in fields(kind) if item.name in entry}
+    return {
+        name: (math.inf if name == "dof" else math.nan) if value is None else value
+        for name, value in present.items()
+    }

@@ -1,0 +1,68 @@
+"""Physical values to SI. Units are written as UDUNITS does: ``m3 s-1``."""
+
+import re
+from functools import cache
+from typing import Any
+
+from uqflow.core.errors import InputError
+
+_NUMBER_THEN_UNIT = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*(.*)", re.DOTALL)
+_BARE_EXPONENT = re.compile(r"(?<=[A-Za-zµμ])(-?\d+)\b")
+# pint evaluates its input, so arithmetic such as 9**9**9 must not reach it.
+_UNIT_FACTOR = r"\(?(?:1|[A-Za-zµμ°%_]+(?:(?:\^|\*\*)?-?\d|⁻?[¹²³])?)\)?"
+_UNIT = re.compile(rf"{_UNIT_FACTOR}(?:(?:\s*[*/·]\s*|\s+){_UNIT_FACTOR}){{0,5}}")
+
+
+@cache
+def _registry() -> Any:
+    import pint  # takes half a second, and most files are SI
+
+    return pint.UnitRegistry()
+
+
+def conversion_factor(unit: str, target: str) -> float:
+    """What a value in ``unit`` is multiplied by to be in ``target``."""
+    unit = unit.strip()
+    if unit in ("", target):
+        return 1.0
+    unknown = InputError(f"'{unit}' is not a known unit; write one like '{target}'.")
+    if not _UNIT.fullmatch(unit):
+        raise unknown
+    from tokenize import TokenError
+
+    import pint
+
+    source, destination = (_BARE_EXPONENT.sub(r"**\1", text) for text in (unit, target))
+    try:
+        return float(_registry().Quantity(1.0, source).to(destination).magnitude)
+    except pint.DimensionalityError:
+        raise InputError(f"'{unit}' cannot be converted to '{target}'; check the unit.") from None
+    except (pint.PintError, TokenError, ValueError, TypeError):
+        raise unknown from None
+
+
+def to_si(value: object, unit: str) -> float:
+    """A number (taken as SI) or text such as ``"120 cm/s"``, in the SI unit ``unit``."""
+    if isinstance(value, int | float) and not isinstance(value, bool):
+        return float(value)
+    match = _NUMBER_THEN_UNIT.fullmatch(str(value).strip())
+    if match is None:
+        raise InputError(f"'{value}' is not a number; write one like '1.5' or '1.5 {unit}'.")
+    if match[2].startswith(","):
+        raise InputError(f"'{value}' has a comma; write one number, with a decimal point.")
+    return float(match[1]) * conversion_factor(match[2], unit)
+
+
+def to_si_list(value: object, unit: str) -> list[float]:
+    """One or several values in SI. In ``"1, 1, 2 mm"`` the one unit at the end serves all."""
+    if isinstance(value, list | tuple):
+        return [number for item in value for number in to_si_list(item, unit)]
+    if not isinstance(value, str):
+        return [to_si(value, unit)]
+    items = [item.strip() for item in value.split(",")]
+    units = [match[2] if (match := _NUMBER_THEN_UNIT.fullmatch(item)) else "" for item in items]
+    if not any(units[:-1]):
+        items = [f"{item} {units[-1]}" for item in items[:-1]] + items[-1:]
+    elif not all(units):
+        raise InputError(f"'{value}' gives a unit for some numbers only; give it for each.")
+    return [to_si(item, unit) for item in items]

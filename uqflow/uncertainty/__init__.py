@@ -1,0 +1,1 @@
+"""Sigma points, moments, budgets and intervals. Knows nothing about flows."""
