@@ -1,0 +1,94 @@
+"""The ``uqflow`` command: finds the subcommand, and turns errors into exit statuses."""
+
+import os
+import signal
+import sys
+from collections.abc import Collection
+from importlib import import_module
+from types import FrameType
+from typing import Annotated
+
+import typer
+
+from uqflow import __version__
+from uqflow.cli.console import print_error
+from uqflow.compute.errors import ResourceError
+from uqflow.core.errors import InputError
+
+# Each module has ``command``, a function or a Typer group. Only the one that is called is
+# imported, which keeps ``uqflow --help`` free of the numerics.
+COMMANDS = {
+    "mri-ut": ("mri_ut", "MRI k-space → velocity and flow rate."),
+    "ptv-uq": ("ptv_uq", "Camera images → 3-D positions and velocities."),
+    "piv-pressure": ("piv_pressure", "Velocity fields → pressure."),
+    "import": ("import_", "An instrument's files → a measurement file."),
+    "simulate": ("simulate", "A known flow → a measurement file with its answer."),
+    "inspect": ("inspect", "What a file holds, and what a method would still need."),
+    "report": ("report", "Write a result's summary and report again, or export it."),
+    "validate": ("validate", "A result's errors against its stated uncertainties."),
+    "compare": ("compare", "Agreement and consensus of several results."),
+}
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(f"uqflow {__version__}")
+        raise typer.Exit
+
+
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Show the version and exit.")
+    ] = False,
+) -> None:
+    """Flow measurements with error bars.
+
+    Example: uqflow simulate mri-pipe -o scan.h5 && uqflow mri-ut scan.h5
+    """
+
+
+def build_app(loaded: Collection[str]) -> typer.Typer:
+    """All commands, of which those not in ``loaded`` are only listed."""
+    app = typer.Typer(
+        no_args_is_help=True,
+        pretty_exceptions_enable=False,
+        context_settings={"help_option_names": ["-h", "--help"]},
+    )
+    app.callback()(_root)
+    for name, (module, summary) in COMMANDS.items():
+        command = import_module(f"uqflow.cli.{module}").command if name in loaded else lambda: None
+        if isinstance(command, typer.Typer):
+            app.add_typer(command, name=name, short_help=summary, no_args_is_help=True)
+        else:
+            app.command(name, short_help=summary)(command)
+    return app
+
+
+def run(arguments: list[str]) -> int:
+    """Run a command line and return its exit status."""
+    completing = "_UQFLOW_COMPLETE" in os.environ
+    try:
+        build_app(COMMANDS if completing else arguments[:1])(arguments, prog_name="uqflow")
+    except SystemExit as stop:
+        return int(stop.code or 0)
+    except KeyboardInterrupt:
+        return 130
+    except InputError as error:
+        print_error(str(error))
+        return 2
+    except ResourceError as error:
+        print_error(str(error))
+        return 3
+    except MemoryError:
+        print_error("Out of memory; ask for more, or use fewer --workers or --frames.")
+        return 3
+    return 0
+
+
+def _terminate(number: int, frame: FrameType | None) -> None:
+    sys.exit(128 + number)
+
+
+def main() -> None:
+    signal.signal(signal.SIGTERM, _terminate)
+    sys.exit(run(sys.argv[1:]))

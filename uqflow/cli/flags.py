@@ -1,0 +1,111 @@
+"""Flags made from settings models, so that a flag and its config key are one definition."""
+
+import inspect
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Annotated, Any, Literal, TypeVar, get_args, get_origin
+
+import typer
+from pydantic import BaseModel
+from pydantic.fields import FieldInfo
+
+from uqflow.core.errors import InputError
+from uqflow.core.settings import Settings, refuse_unknown_keys
+from uqflow.formats.config import read_config
+
+Command = TypeVar("Command", bound=Callable[..., None])
+ConfigFlag = Annotated[
+    Path | None,
+    typer.Option("--config", metavar="FILE.toml", help="Settings file; a flag beats it."),
+]
+OutputFlag = Annotated[Path, typer.Option("--output", "-o", help="The file to write.")]
+OverwriteFlag = Annotated[bool, typer.Option("--overwrite", help="Replace an existing output.")]
+
+
+def with_flags(*models: type[Settings]) -> Callable[[Command], Command]:
+    """Give a command ``(…, **flags)`` one option per field of the models.
+
+    A ``bool`` is a switch, a ``list`` may be repeated, and a nested model is for the config alone.
+    Values arrive as text, or None where not given; `resolve` validates them.
+    """
+
+    def decorate(command: Command) -> Command:
+        signature = inspect.signature(command)
+        own = [p for p in signature.parameters.values() if p.kind != p.VAR_KEYWORD]
+        flags = [
+            _parameter(name, field)
+            for model in models
+            for name, field in model.model_fields.items()
+            if not all(map(_is_table, _leaves(field.annotation)))
+        ]
+        command.__signature__ = signature.replace(parameters=own + flags)  # type: ignore[attr-defined]
+        return command
+
+    return decorate
+
+
+def resolve(flags: dict[str, Any], config: Path | None, *models: type[Settings]) -> list[Any]:
+    """One validated instance per model, from the config and the flags that beat it."""
+    values = read_config(config) if config else {}
+    try:
+        refuse_unknown_keys(values, [name for model in models for name in model.model_fields])
+    except InputError as error:
+        raise InputError(f"{config}: {error}") from None
+    given = {name: value for name, value in flags.items() if value not in (None, [], ())}
+    try:
+        return [
+            model.parse({k: v for k, v in (values | given).items() if k in model.model_fields})
+            for model in models
+        ]
+    except InputError as error:
+        from_config = any(f"'{name}" in str(error) for name in values.keys() - given.keys())
+        raise InputError(f"{config}: {error}") if from_config else error from None
+
+
+def _leaves(annotation: Any) -> Iterator[Any]:
+    """The plain types and literal values that an annotation is built from."""
+    arguments = get_args(annotation)
+    if get_origin(annotation) is Literal:
+        yield from arguments
+    elif get_origin(annotation) is Annotated:
+        yield from _leaves(arguments[0])
+    elif get_origin(annotation) is dict:
+        yield dict
+    elif arguments:
+        for argument in arguments:
+            yield from _leaves(argument)
+    elif annotation not in (type(None), Ellipsis):
+        yield annotation
+
+
+def _is_table(leaf: Any) -> bool:
+    return isinstance(leaf, type) and issubclass(leaf, BaseModel | dict)
+
+
+def _parameter(name: str, field: FieldInfo) -> inspect.Parameter:
+    flag = "--" + name.replace("_", "-")
+    leaves = [leaf for leaf in _leaves(field.annotation) if not _is_table(leaf)]
+    choices = [leaf for leaf in leaves if isinstance(leaf, str)]
+    default = field.default
+    stated = f" Default: {default}" if type(default) in (str, int, float) else ""
+    text = (field.description or "") + stated
+    options: dict[str, Any] = {"help": text.replace("[", r"\["), "show_default": False}
+    kind: Any = str
+    if leaves == [bool]:
+        kind, flag = bool, f"{flag}/--no-{flag[2:]}" if default is True else flag
+    else:
+        names = {int: "N", float: "X", Path: "FILE", str: "TEXT"}
+        extra = field.json_schema_extra if isinstance(field.json_schema_extra, dict) else {}
+        spelled = "|".join(dict.fromkeys(names.get(leaf, str(leaf)) for leaf in leaves))
+        options["metavar"] = extra.get("metavar", spelled)
+        if choices:
+            options["autocompletion"] = lambda: choices
+        if get_origin(field.annotation) is list:
+            kind = list[str]
+    spellings = [flag, "-o"] if name == "output" else [flag]
+    return inspect.Parameter(
+        name,
+        inspect.Parameter.KEYWORD_ONLY,
+        default=None,
+        annotation=Annotated[kind | None, typer.Option(*spellings, **options)],
+    )

@@ -1,0 +1,42 @@
+"""``uqflow simulate``: one subcommand per case, with the case's parameters as flags."""
+
+from importlib import import_module
+from importlib.util import find_spec
+from typing import Any
+
+import typer
+
+from uqflow.cli.console import show
+from uqflow.cli.flags import ConfigFlag, OutputFlag, OverwriteFlag, resolve, with_flags
+from uqflow.formats.output import check_outputs, replacing
+from uqflow.formats.truth import write_truth
+from uqflow.simulate.case import Case
+
+command = typer.Typer(
+    help="Write a measurement of a known flow, with its answer under /truth.\n\n"
+    "Example: uqflow simulate mri-pipe --sampling 0.3 -o scan.h5"
+)
+
+
+def _add_case(kind: str, name: str, model: type[Case]) -> None:
+    @command.command(name, help=f"{model.__doc__}\n\nExample: uqflow simulate {name} -o {kind}.h5")
+    @with_flags(model)
+    def simulate(
+        output: OutputFlag,
+        config: ConfigFlag = None,
+        overwrite: OverwriteFlag = False,
+        **flags: Any,
+    ) -> None:
+        (case,) = resolve(flags, config, model)
+        check_outputs([output], [], overwrite)
+        with replacing(output) as scratch:
+            measurement, truth = case.simulate()
+            import_module(f"uqflow.formats.{kind}").write_measurement(scratch, measurement)
+            write_truth(scratch, truth)
+        show(f"Wrote {output}")
+
+
+for _kind in ("mri", "ptv", "piv"):
+    if find_spec(f"uqflow.simulate.{_kind}"):
+        for _name, _model in import_module(f"uqflow.simulate.{_kind}").CASES.items():
+            _add_case(_kind, _name, _model)

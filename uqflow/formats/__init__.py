@@ -1,0 +1,1 @@
+"""Measurement files, result files and vendor formats."""

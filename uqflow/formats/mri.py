@@ -1,0 +1,105 @@
+"""The measurement file of ``mri-ut``."""
+
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from uqflow.core.arrays import Sliceable
+from uqflow.core.errors import InputError
+from uqflow.formats import hdf5
+from uqflow.formats.description import Description
+from uqflow.mri.measurement import Measurement, parse_axes
+
+_REGIONS = ("mask", "support", "static")
+
+
+def read_measurement(path: Path | str) -> Measurement:
+    """Read and check a scan. Its k-space stays on disk until a frame is asked for."""
+    with hdf5.open_measurement(Path(path)) as file:
+        kspace = hdf5.lazy_array(file, "kspace")
+        if kspace is None:
+            raise InputError("it has no 'kspace'; make a measurement with 'uqflow import mri'.")
+        noise = hdf5.read_array(file, "noise")
+        regions: dict[str, Any] = {name: hdf5.read_array(file, name) for name in _REGIONS}
+        venc = hdf5.array_attribute(file, "venc", "m s-1")
+        pixel_size = hdf5.array_attribute(file, "pixel_size", "m")
+        return Measurement(
+            kspace=kspace,
+            axes=parse_axes(hdf5.text_attribute(file["kspace"], "axes") or "ky,kx"),
+            venc=None if venc is None else tuple(venc.ravel()),
+            pixel_size=None if pixel_size is None else tuple(pixel_size.ravel()),
+            sampling=hdf5.lazy_array(file, "sampling"),
+            noise=None if noise is None else np.atleast_2d(noise),
+            noise_std=hdf5.number_attribute(file, "noise_std", "1"),
+            **regions,
+        )
+
+
+def write_measurement(path: Path | str, measurement: Measurement) -> None:
+    """Write a scan, a frame at a time."""
+    axes = measurement.axes
+    with hdf5.create_measurement(Path(path)) as file:
+        _copy_by_frame(file, "kspace", measurement.kspace, axes).attrs["axes"] = ",".join(axes)
+        if measurement.sampling is not None:
+            _copy_by_frame(file, "sampling", measurement.sampling, axes)
+        for name in ("noise", *_REGIONS):
+            if (values := getattr(measurement, name)) is not None:
+                file.create_dataset(name, data=values, compression="gzip")
+        for name in ("venc", "pixel_size", "noise_std"):
+            if (value := getattr(measurement, name)) is not None:
+                file.attrs[name] = np.squeeze(value)
+
+
+def _copy_by_frame(
+    file: h5py.File, name: str, source: Sliceable, axes: tuple[str, ...]
+) -> h5py.Dataset:
+    dataset = file.create_dataset(name, source.shape, source.dtype)
+    if "frame" not in axes or len(source.shape) != len(axes):
+        dataset[...] = source[...]
+        return dataset
+    position = axes.index("frame")
+    for frame in range(source.shape[position]):
+        index = (slice(None),) * position + (frame,)
+        dataset[index] = source[index]
+    return dataset
+
+
+def describe(path: Path) -> Description:
+    scan = read_measurement(path)
+    _, sampled = scan.read(0, 0)
+    facts = {
+        "k-space": ", ".join(f"{axis} {scan.size(axis)}" for axis in scan.axes),
+        "Sampled": f"{sampled.any(axis=0).mean():.1%}",
+        "Velocity components": str(scan.components),
+        "Noise": _noise_source(scan),
+    }
+    missing = []
+    if scan.venc is None:
+        missing.append("venc, the velocity at phase π. Give --venc, such as '120 cm/s'.")
+    else:
+        facts["venc"] = ", ".join(f"{value:g}" for value in scan.venc) + " m/s"
+    if scan.pixel_size is None:
+        missing.append("pixel_size, for a flow rate. Give --pixel-size, such as '1 mm'.")
+    else:
+        facts["Pixel size"] = " × ".join(f"{1e3 * value:g}" for value in scan.pixel_size) + " mm"
+    if scan.mask is None:
+        missing.append("a mask, for a flow rate. Import with --mask FILE.")
+    for name in _REGIONS:
+        if (values := getattr(scan, name)) is not None:
+            facts[name.title()] = f"{np.count_nonzero(values)} pixels ({np.mean(values != 0):.1%})"
+    if scan.mask is not None:
+        facts["Regions"] = str(np.count_nonzero(np.unique(scan.mask)))
+    return Description("a measurement for mri-ut", facts, missing)
+
+
+def _noise_source(scan: Measurement) -> str:
+    sources = []
+    if scan.size("repetition") > 1:
+        sources.append(f"{scan.size('repetition')} repetitions")
+    if scan.noise is not None:
+        sources.append(f"a noise scan of {scan.noise.shape[1]} samples per coil")
+    if scan.noise_std is not None:
+        sources.append(f"stated, {scan.noise_std:g}")
+    return "; ".join(sources) or "not given; it will be estimated from the background"

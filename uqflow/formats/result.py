@@ -1,0 +1,137 @@
+"""Result files: netCDF-4, with the summary, the settings and the provenance as attributes."""
+
+import hashlib
+import json
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import h5netcdf
+import h5py
+import numpy as np
+
+from uqflow.core.arrays import Array, Fillable
+from uqflow.core.errors import InputError
+from uqflow.core.result import Label, Result
+from uqflow.core.summary import FORMAT_VERSION, restore, summarise
+from uqflow.formats.hdf5 import open_hdf5, text_attribute
+
+_ROWS_PER_CHUNK = 4096
+
+
+class FileStorage:
+    """A result's arrays, kept in an open file."""
+
+    def __init__(self, file: h5py.File, netcdf: h5netcdf.File | None = None) -> None:
+        self._file = file
+        self._netcdf = netcdf
+        self._rows: dict[str, int] = {}
+
+    def create(self, name: str, label: Label, shape: tuple[int, ...], dtype: Any) -> None:
+        self._define(name, label, shape, dtype)
+
+    def append(self, name: str, label: Label, rows: Array) -> None:
+        if name not in self._rows:
+            per_row = max(1, int(np.prod(rows.shape[1:])))
+            chunks = (max(1, _ROWS_PER_CHUNK // per_row), *rows.shape[1:])
+            self._define(name, label, (None, *rows.shape[1:]), rows.dtype, chunks=chunks)
+        start = self._rows.get(name, 0)
+        self._rows[name] = stop = start + len(rows)
+        group = self._group(name)
+        if group.dimensions[label.dims[0]].size < stop:
+            group.resize_dimension(label.dims[0], stop)
+        if stop > start:
+            dataset = self._file[name]
+            dataset.resize(max(stop, len(dataset)), axis=0)
+            dataset[start:stop] = rows
+
+    def array(self, name: str) -> Fillable:
+        return self._file[name]
+
+    def _group(self, name: str) -> Any:
+        group: Any = self._netcdf
+        for part in name.split("/")[:-1]:
+            group = group.groups[part] if part in group.groups else group.create_group(part)
+        return group
+
+    def _define(
+        self, name: str, label: Label, shape: tuple[int | None, ...], dtype: Any, **options: Any
+    ) -> None:
+        group = self._group(name)
+        for dim, size in zip(label.dims, shape, strict=True):
+            if dim not in group.dimensions:
+                group.dimensions[dim] = size
+            elif size is not None and group.dimensions[dim].size != size:
+                raise ValueError(f"{name} gives the axis {dim} a second length, {size}")
+        fill = np.nan if dtype.kind == "f" else None
+        leaf = name.rpartition("/")[2]
+        variable = group.create_variable(leaf, label.dims, dtype, fillvalue=fill, **options)
+        variable.attrs.update(units=label.units, long_name=label.description)
+
+
+@contextmanager
+def create_result(path: Path, method: str) -> Iterator[Result]:
+    """An empty result whose fields go straight to ``path``. The rest is written on leaving."""
+    with (
+        h5py.File(path, "w", locking=False, track_order=True) as file,
+        h5netcdf.File(file, "w") as netcdf,
+    ):
+        result = Result(method, FileStorage(file, netcdf))
+        yield result
+        summary = summarise(result)
+        for key, value in summary["settings"].items():
+            netcdf.attrs[key] = value if type(value) in (str, int, float) else json.dumps(value)
+        netcdf.attrs.update(result.provenance, format_version=FORMAT_VERSION, command=method)
+        netcdf.attrs["settings"] = json.dumps(summary["settings"])
+        netcdf.attrs["summary"] = json.dumps(summary, allow_nan=False)
+
+
+def is_result(path: Path) -> bool:
+    with open_hdf5(path) as file:
+        return "summary" in file.attrs
+
+
+@contextmanager
+def open_result(path: Path) -> Iterator[Result]:
+    """A result file. Its fields are read on demand, while it is open."""
+    with open_hdf5(path) as file:
+        result = _read_summary(file)
+
+        def note_field(name: str, item: h5py.HLObject) -> None:
+            if isinstance(item, h5py.Dataset) and "long_name" in item.attrs:
+                result.labels[name] = _label(item)
+
+        file.visititems(note_field)
+    # Opened anew, so that the caller's own errors are not blamed on this file.
+    with h5py.File(path, "r", locking=False) as file:
+        result.storage = FileStorage(file)
+        yield result
+
+
+def _read_summary(file: h5py.File) -> Result:
+    text = text_attribute(file, "summary")
+    if text is None:
+        raise InputError("this is not a uqflow result; give the file that a method wrote.")
+    try:
+        summary = json.loads(text)
+        if summary["format_version"] <= FORMAT_VERSION:
+            return restore(summary)
+    except (ValueError, KeyError, TypeError):
+        raise InputError("its summary is damaged; run the method again.") from None
+    raise InputError(f"format_version {summary['format_version']} is from a later uqflow; upgrade.")
+
+
+def _label(dataset: h5py.Dataset) -> Label:
+    # A coordinate is its own dimension scale, and has none attached.
+    scales = [axis[0] if len(axis) else dataset for axis in dataset.dims]
+    return Label(
+        tuple(scale.name.rpartition("/")[2] for scale in scales),
+        text_attribute(dataset, "units") or "1",
+        text_attribute(dataset, "long_name") or "",
+    )
+
+
+def sha256_of(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()

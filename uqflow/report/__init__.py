@@ -1,0 +1,1 @@
+"""A result as people read it: terminal table, JSON, figures and HTML."""

@@ -1,0 +1,78 @@
+"""Numbers as a laboratory quotes them (GUM 7.2)."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+from uqflow.uncertainty.measurand import Measurand
+
+# Per SI unit: (name, size in SI), largest first. The first that the value reaches is taken.
+_CUSTOMARY = {
+    "m3 s-1": (("L/min", 1e-3 / 60), ("mL/min", 1e-6 / 60)),
+    "m s-1": (("m/s", 1.0), ("cm/s", 1e-2), ("mm/s", 1e-3)),
+    "m s-2": (("m/s²", 1.0), ("mm/s²", 1e-3)),
+    "m": (("m", 1.0), ("mm", 1e-3), ("µm", 1e-6)),
+    "Pa": (("kPa", 1e3), ("Pa", 1.0), ("mPa", 1e-3)),
+    "N": (("N", 1.0), ("mN", 1e-3), ("µN", 1e-6)),
+    "N m-1": (("N/m", 1.0), ("mN/m", 1e-3)),
+    "1": (("", 1.0),),
+}
+
+
+def customary_unit(unit: str, magnitude: float) -> tuple[str, float]:
+    """The name and SI size of the unit in which people would write ``magnitude``."""
+    choices = _CUSTOMARY.get(unit, ((unit, 1.0),))
+    return next((choice for choice in choices if abs(magnitude) >= choice[1]), choices[-1])
+
+
+def round_together(value: float, uncertainty: float) -> tuple[str, str]:
+    """The uncertainty to two significant digits, and the value to the same place."""
+    if not (math.isfinite(value) and 0 < uncertainty < math.inf):
+        return f"{value:.6g}", f"{uncertainty:.2g}"
+    place = 1 - int(f"{uncertainty:.1e}".partition("e")[2])
+    value_text, uncertainty_text = (
+        f"{round(number, place) + 0.0:.{max(place, 0)}f}" for number in (value, uncertainty)
+    )
+    return value_text, uncertainty_text
+
+
+@dataclass(frozen=True)
+class Quote:
+    """A measurand in words. ``scale`` is the SI size of ``unit``."""
+
+    statement: str
+    std: str
+    coverage: str
+    unit: str
+    scale: float
+
+
+def quote(measurand: Measurand) -> Quote:
+    expanded = measurand.coverage_factor * measurand.std
+    unit, scale = customary_unit(measurand.unit, max(abs(measurand.value), expanded))
+    value, uncertainty = round_together(measurand.value / scale, expanded / scale)
+    return Quote(
+        statement=f"{value} ± {uncertainty} {unit}".strip(),
+        std=f"{round_together(0.0, measurand.std / scale)[1]} {unit}".strip(),
+        coverage=f"k = {measurand.coverage_factor:.2f}, {100 * measurand.coverage:g}%",
+        unit=unit,
+        scale=scale,
+    )
+
+
+def plain(value: Any) -> str:
+    """A setting or finding as short text."""
+    if isinstance(value, dict):
+        return "; ".join(f"{key}: {plain(item)}" for key, item in value.items()) or "–"
+    if isinstance(value, list | tuple):
+        return ", ".join(plain(item) for item in value) or "–"
+    if isinstance(value, bool):
+        return str(value).lower()
+    if isinstance(value, float):
+        return "∞" if value == math.inf else f"{value:.4g}"
+    return "–" if value is None else str(value)
+
+
+def title_of(name: str) -> str:
+    """``flow_rate`` as ``Flow rate``."""
+    return name[:1].upper() + name[1:].replace("_", " ")

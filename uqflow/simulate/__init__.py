@@ -1,0 +1,1 @@
+"""Known flows seen through modelled instruments, independent of the engines."""

@@ -1,0 +1,128 @@
+"""Steady incompressible flows, and tracer particles carried through them."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from uqflow.simulate.ptv_camera import Floats
+
+
+class Flow(Protocol):
+    """A velocity field in a lit box."""
+
+    @property
+    def volume(self) -> Floats:
+        """The box ``(3, 2)``, in metres."""
+
+    @property
+    def peak_speed(self) -> float:
+        """The largest speed, in m/s."""
+
+    def velocity(self, points: Floats) -> Floats:
+        """Return the velocity ``(n, 3)`` at points ``(n, 3)``."""
+
+    def holds_fluid(self, points: Floats) -> np.ndarray:
+        """Return which points lie in the fluid, lit or not."""
+
+
+@dataclass(frozen=True)
+class VortexRing:
+    """A ring about the z axis: the Biot-Savart field of a circular filament with a soft core."""
+
+    volume: Floats
+    peak_speed: float
+    radius: float
+    core: float
+
+    def velocity(self, points: Floats) -> Floats:
+        """Return the velocity ``(n, 3)`` at points ``(n, 3)``."""
+        across = np.linspace(0, self.radius, 40)[:, None] * [1.0, 0.0, 0.0]
+        return self._induced(points) * self.peak_speed / np.abs(self._induced(across)).max()
+
+    def holds_fluid(self, points: Floats) -> np.ndarray:
+        """Return true for every point."""
+        return np.ones(len(points), bool)
+
+    def _induced(self, points: Floats) -> Floats:
+        total = np.zeros_like(points)
+        for angle in np.linspace(0, 2 * np.pi, 24, endpoint=False):
+            cos, sin = np.cos(angle), np.sin(angle)
+            arm = points - self.radius * np.array([cos, sin, 0.0])
+            softened = np.einsum("ni,ni->n", arm, arm) + self.core**2
+            tangent_cross = np.array([[0, 0, cos], [0, 0, sin], [-cos, -sin, 0]])
+            total += arm @ tangent_cross.T / (softened * np.sqrt(softened))[:, None]
+        return total
+
+
+@dataclass(frozen=True)
+class Pipe:
+    """Poiseuille flow along x."""
+
+    volume: Floats
+    peak_speed: float
+    radius: float
+
+    def velocity(self, points: Floats) -> Floats:
+        """Return the velocity ``(n, 3)`` at points ``(n, 3)``."""
+        profile = 1 - np.sum(points[:, 1:] ** 2, axis=1) / self.radius**2
+        return self.peak_speed * np.maximum(profile, 0)[:, None] * np.array([1.0, 0.0, 0.0])
+
+    def holds_fluid(self, points: Floats) -> np.ndarray:
+        """Return which points lie inside the wall."""
+        return np.sum(points[:, 1:] ** 2, axis=1) < self.radius**2
+
+
+@dataclass(frozen=True)
+class Tracers:
+    """The particles in the lit box at one instant."""
+
+    position: Floats
+    identity: np.ndarray
+    traits: Floats  # (n, 2) standard normal numbers that a particle keeps: brightness and size
+
+
+def carry(
+    flow: Flow, count: int, dt: float, rng: np.random.Generator, first_identity: int = 0
+) -> Iterator[Tracers]:
+    """Yield ``count`` tracers, then their successors every ``dt``, without end.
+
+    Fresh tracers drift in from a shell around the box, so the seeding stays uniform.
+    """
+    position = np.empty((0, 3))
+    drawn = 0
+    while len(position) < count:
+        trial = rng.uniform(*flow.volume.T, (max(count, 100), 3))
+        position = np.concatenate([position, trial[flow.holds_fluid(trial)]])
+        drawn += len(trial)
+    per_cubic_metre = count * drawn / max(len(position), 1) / np.prod(np.diff(flow.volume))
+    position, traits = position[:count], rng.normal(size=(count, 2))
+    identity = first_identity + np.arange(count)
+    unused = first_identity + count
+    shell = flow.volume + flow.peak_speed * dt * np.array([-1.0, 1.0])
+    while True:
+        yield Tracers(position, identity, traits)
+        fresh = rng.uniform(*shell.T, (rng.poisson(per_cubic_metre * np.prod(np.diff(shell))), 3))
+        fresh = fresh[flow.holds_fluid(fresh) & ~_inside(flow.volume, fresh)]
+        fresh = _advect(flow, fresh, dt)
+        position = np.concatenate([_advect(flow, position, dt), fresh[_inside(flow.volume, fresh)]])
+        entered = len(position) - len(identity)
+        identity = np.concatenate([identity, unused + np.arange(entered)])
+        traits = np.concatenate([traits, rng.normal(size=(entered, 2))])
+        unused += entered
+        lit = _inside(flow.volume, position)
+        position, identity, traits = position[lit], identity[lit], traits[lit]
+
+
+def _inside(box: Floats, points: Floats) -> np.ndarray:
+    return np.all((points >= box[:, 0]) & (points <= box[:, 1]), axis=1)
+
+
+def _advect(flow: Flow, points: Floats, dt: float) -> Floats:
+    """Take one classical Runge-Kutta step."""
+    k1 = flow.velocity(points)
+    k2 = flow.velocity(points + dt / 2 * k1)
+    k3 = flow.velocity(points + dt / 2 * k2)
+    k4 = flow.velocity(points + dt * k3)
+    return points + dt / 6 * (k1 + 2 * k2 + 2 * k3 + k4)
