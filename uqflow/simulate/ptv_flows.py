@@ -26,6 +26,9 @@ class Flow(Protocol):
     def holds_fluid(self, points: Floats) -> np.ndarray:
         """Return which points lie in the fluid, lit or not."""
 
+    def mean_velocity(self) -> Floats:
+        """Return the velocity ``(3,)`` averaged over the fluid in the box."""
+
 
 @dataclass(frozen=True)
 class VortexRing:
@@ -44,6 +47,13 @@ class VortexRing:
     def holds_fluid(self, points: Floats) -> np.ndarray:
         """Return true for every point."""
         return np.ones(len(points), bool)
+
+    def mean_velocity(self) -> Floats:
+        """Return the box's mean velocity, by Gauss-Legendre quadrature."""
+        nodes, weights = np.polynomial.legendre.leggauss(24)
+        unit = np.stack(np.meshgrid(nodes, nodes, nodes), axis=-1).reshape(-1, 3)
+        points = self.volume.mean(axis=1) + unit * np.diff(self.volume)[:, 0] / 2
+        return np.kron(np.kron(weights, weights), weights) @ self.velocity(points) / 8
 
     def _induced(self, points: Floats) -> Floats:
         total = np.zeros_like(points)
@@ -72,6 +82,10 @@ class Pipe:
     def holds_fluid(self, points: Floats) -> np.ndarray:
         """Return which points lie inside the wall."""
         return np.sum(points[:, 1:] ** 2, axis=1) < self.radius**2
+
+    def mean_velocity(self) -> Floats:
+        """Return the bulk velocity."""
+        return np.array([self.peak_speed / 2, 0.0, 0.0])
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,1 @@
+"""Volumetric particle tracking with an uncertainty for every particle."""

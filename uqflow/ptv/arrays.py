@@ -1,0 +1,57 @@
+"""Array types and the few batched operations that every step of the PTV engine uses."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.floating[Any]]
+Integers = NDArray[np.integer[Any]]
+Booleans = NDArray[np.bool_]
+
+MAD_TO_STD = 1.4826
+
+
+def robust_std(values: Floats, axis: int | None = None) -> Floats:
+    """Return the standard deviation that the median absolute deviation implies."""
+    centre = np.median(values, axis=axis, keepdims=True)
+    return MAD_TO_STD * np.median(np.abs(values - centre), axis=axis)
+
+
+def diagonal(matrices: Floats) -> Floats:
+    """Return the diagonals ``(..., k)`` of matrices ``(..., k, k)``."""
+    return np.einsum("...ii->...i", matrices)
+
+
+def apply(matrices: Floats, vectors: Floats) -> Floats:
+    """Return the products of matrices ``(..., j, k)`` and vectors ``(..., k)``."""
+    return np.einsum("...jk,...k->...j", matrices, vectors)
+
+
+def sandwich(outer: Floats, inner: Floats) -> Floats:
+    """Return ``outer @ inner @ outer.T`` for stacks of matrices."""
+    return outer @ inner @ outer.mT
+
+
+def invert_2x2(matrices: Floats) -> Floats:
+    """Return the inverses of symmetric matrices ``(..., 2, 2)``, in closed form for speed."""
+    a, b, d = matrices[..., 0, 0], matrices[..., 0, 1], matrices[..., 1, 1]
+    adjugate = np.stack([d, -b, -b, a], axis=-1).reshape(matrices.shape)
+    return adjugate / (a * d - b * b)[..., None, None]
+
+
+def block_diagonal(blocks: Floats) -> Floats:
+    """Return ``(n, 2N, 2N)`` matrices made of the blocks ``(n, N, 2, 2)``."""
+    count, cameras = blocks.shape[:2]
+    full = np.zeros((count, 2 * cameras, 2 * cameras))
+    for camera in range(cameras):
+        span = slice(2 * camera, 2 * camera + 2)
+        full[:, span, span] = blocks[:, camera]
+    return full
+
+
+def sum_by(group: Integers, values: Floats, groups: int) -> Floats:
+    """Return the sums ``(groups, ...)`` of the rows of ``values`` that share a group number."""
+    columns = values.reshape(len(values), int(np.prod(values.shape[1:]))).T
+    sums = np.array([np.bincount(group, column, groups) for column in columns], float)
+    return sums.T.reshape(groups, *values.shape[1:])

@@ -1,0 +1,145 @@
+"""Simulated recordings for ``ptv-uq``: the paper's vortex ring, and a laminar pipe."""
+
+from abc import abstractmethod
+from collections.abc import Iterator
+from itertools import islice
+from typing import Annotated, Literal
+
+import numpy as np
+from pydantic import Field
+
+from uqflow.compute.blocks import block_rng
+from uqflow.core.settings import si
+from uqflow.ptv.measurement import Camera, Measurement
+from uqflow.simulate.case import Case, Truth
+from uqflow.simulate.ptv_camera import Floats, Pinhole, expose, read_out
+from uqflow.simulate.ptv_flows import Flow, Pipe, Tracers, VortexRing, carry
+
+VIEWS = ((35.0, 0.0), (0.0, 35.0), (-35.0, 0.0), (0.0, -35.0))  # yaw, pitch: a plus
+CAMERA_GAINS = (1.0, 0.85, 1.1, 0.9)
+PEAK_COUNTS = 200.0
+BRIGHTNESS_SPREAD = 0.25  # of the logarithm, between particles
+VIEW_SPREAD = 0.08  # the same, between the images of one particle
+DEFOCUS = 0.25  # px of blur at a fifth of the image's width behind the plane of focus
+_TARGET, _TRACERS, _SENSOR = range(3)
+
+
+class Recording(Case):
+    """What both flows share: the cameras, the seeding and the timing."""
+
+    ppp: float = Field(0.05, gt=0, le=0.3, description="Particles in the volume per image pixel.")
+    frames: int = Field(4, ge=1, description="Frames to record.")
+    pairing: Literal["sequence", "pairs"] = Field(
+        "sequence", description="With pairs, every second frame starts with new particles."
+    )
+    size: int = Field(256, ge=32, le=4096, description="Edge of the images in pixels.")
+    cameras: int = Field(4, ge=2, le=4, description="Cameras, at 35° in a plus.")
+    diameter: float = Field(2.6, ge=1, le=10, description="Particle image diameter (e⁻²), in px.")
+    size_spread: float = Field(0.05, ge=0, le=0.5, description="Relative spread of that diameter.")
+    noise: float = Field(1.0, ge=0, le=20, description="Scales the shot and read noise.")
+    target_noise: float = Field(0.03, ge=0, description="Error of the target's dots, in px.")
+    knock: float = Field(0.0, ge=0, description="Pixels by which camera 2 moved after calibration.")
+    displacement: float = Field(3.0, ge=0, description="Largest displacement per frame, in px.")
+    dt: Annotated[float, si("s")] = Field(1e-3, gt=0, description="Time between frames.")
+
+    @property
+    @abstractmethod
+    def pixel_size(self) -> float:
+        """Metres per pixel at the origin."""
+
+    @abstractmethod
+    def flow(self) -> Flow: ...
+
+    @property
+    def peak_speed(self) -> float:
+        return self.displacement * self.pixel_size / self.dt
+
+    def simulate(self) -> tuple[Measurement, Truth]:
+        flow, shape = self.flow(), (self.size, self.size)
+        distance = 10 * self.size * self.pixel_size
+        tracers = list(islice(self._tracers(flow), self.frames))
+        cameras = []
+        for index, view in enumerate(VIEWS[: self.cameras]):
+            pinhole = Pinhole.aimed(*view, distance, 1 / self.pixel_size, shape)
+            world, pixel = self._target(pinhole, flow.volume, index)
+            pinhole = pinhole.knocked(self.knock if index == 1 else 0.0)
+            images = [self._image(pinhole, lit, index, frame) for frame, lit in enumerate(tracers)]
+            cameras.append(Camera(f"cam{index + 1}", np.array(images), world, pixel))
+        measurement = Measurement(tuple(cameras), flow.volume, self.dt, self.pairing)
+        return measurement, self._truth(flow, tracers)
+
+    def _tracers(self, flow: Flow) -> Iterator[Tracers]:
+        rng, count = block_rng(self.seed, _TRACERS), round(self.ppp * self.size**2)
+        length, unused = 2 if self.pairing == "pairs" else None, 0
+        while True:
+            for tracers in islice(carry(flow, count, self.dt, rng, unused), length):
+                unused = max(unused, int(tracers.identity.max(initial=0)) + 1)
+                yield tracers
+
+    def _target(self, pinhole: Pinhole, volume: Floats, camera: int) -> tuple[Floats, Floats]:
+        """A plate of 15 × 15 dots, traversed to seven depths."""
+        ticks = [np.linspace(*span, count) for span, count in zip(volume, (15, 15, 7), strict=True)]
+        world = np.stack(np.meshgrid(*ticks), axis=-1).reshape(-1, 3)
+        error = block_rng(self.seed, _TARGET, camera).normal(0, self.target_noise, (len(world), 2))
+        return world, pinhole.project(world) + error
+
+    def _image(self, pinhole: Pinhole, tracers: Tracers, camera: int, frame: int) -> np.ndarray:
+        rng = block_rng(self.seed, _SENSOR, camera, frame)
+        brightness, size = np.clip(tracers.traits, -2.5, 2.5).T
+        sharp = self.diameter / 4
+        blur = DEFOCUS * pinhole.depth(tracers.position) / (0.2 * self.size * self.pixel_size)
+        sigma = np.hypot(sharp * np.exp(self.size_spread * size), blur)
+        light = PEAK_COUNTS * CAMERA_GAINS[camera] * 2 * np.pi * (sharp**2 + 1 / 12)
+        light *= np.exp(BRIGHTNESS_SPREAD * brightness + rng.normal(0, VIEW_SPREAD, len(sigma)))
+        exposure = expose(pinhole.shape, pinhole.project(tracers.position), light, sigma)
+        return read_out(exposure, self.noise, rng)
+
+    def _truth(self, flow: Flow, tracers: list[Tracers]) -> Truth:
+        position = np.concatenate([lit.position for lit in tracers])
+        counts = [len(lit.position) for lit in tracers]
+        track = np.concatenate([lit.identity for lit in tracers])
+        order = np.argsort(track, kind="stable")
+        linked = np.diff(track[order]) == 0
+        start, end = order[:-1][linked], order[1:][linked]
+        truth: Truth = {
+            "particles/frame": (np.repeat(np.arange(len(tracers)), counts), "1"),
+            "particles/position": (position, "m"),
+            "particles/track": (track, "1"),
+            "particles/fit_velocity": (flow.velocity(position), "m s-1"),
+            "vectors/start": (start, "1"),
+            "vectors/end": (end, "1"),
+            "vectors/velocity": ((position[end] - position[start]) / self.dt, "m s-1"),
+            "pixel_size": (np.array(self.pixel_size), "m"),
+        }
+        for axis, value in zip("xyz", flow.mean_velocity(), strict=True):
+            truth[f"mean_velocity_{axis}"] = (np.array(value), "m s-1")
+        return truth
+
+
+class VortexRingRecording(Recording):
+    """A vortex ring in 42 × 42 × 24 mm, filmed by four cameras at 35° in a plus."""
+
+    @property
+    def pixel_size(self) -> float:
+        return 0.046 / self.size
+
+    def flow(self) -> Flow:
+        volume = np.array([[-21.0, 21.0], [-21.0, 21.0], [-12.0, 12.0]]) * 1e-3
+        return VortexRing(volume, self.peak_speed, radius=0.011, core=0.005)
+
+
+class PipeRecording(Recording):
+    """Laminar flow in 9 mm of a pipe of 6.35 mm bore, filmed by four cameras at 35° in a plus."""
+
+    ppp: float = Field(0.01, gt=0, le=0.3, description="Particles in the volume per image pixel.")
+
+    @property
+    def pixel_size(self) -> float:
+        return 0.0114 / self.size
+
+    def flow(self) -> Flow:
+        volume = np.array([[-4.5, 4.5], [-3.25, 3.25], [-3.25, 3.25]]) * 1e-3
+        return Pipe(volume, self.peak_speed, radius=3.175e-3)
+
+
+CASES: dict[str, type[Case]] = {"vortex-ring": VortexRingRecording, "ptv-pipe": PipeRecording}
