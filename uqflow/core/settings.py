@@ -8,6 +8,7 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationEr
 
 from uqflow.core.errors import InputError, nearest_name
 from uqflow.core.units import to_si, to_si_list
+from uqflow.uncertainty.type_a import TypeAForm
 
 
 def si(unit: str) -> BeforeValidator:
@@ -83,6 +84,9 @@ class MethodSettings(Settings):
     coverage: float = Field(0.95, gt=0, lt=1, description="Coverage probability of intervals.")
     frames: Annotated[str, BeforeValidator(_check_frames)] = Field(
         ":", description="Frames to analyse, A:B as in a Python slice."
+    )
+    type_a: TypeAForm = Field(
+        "gum", description="Type A evaluation of a mean over frames; qn takes a robust median."
     )
 
     def frame_range(self, count: int) -> range:

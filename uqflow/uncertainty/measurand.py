@@ -1,12 +1,18 @@
-"""A scalar result with its budget and coverage interval (JCGM 100, the GUM)."""
+"""A scalar result with its budget and coverage interval (the GUM, JCGM 100 and 101)."""
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
+import numpy as np
 from numpy.typing import NDArray
 from scipy.special import stdtrit
+
+from uqflow.uncertainty.distributions import HALF_WIDTHS, draw, student_scale
+from uqflow.uncertainty.intervals import agrees, shortest_interval, symmetric_interval
+
+_MOST_DRAWS = 1_000_000
 
 
 @dataclass(frozen=True)
@@ -14,7 +20,8 @@ class BudgetLine:
     """One independent source of uncertainty.
 
     ``standard_uncertainty`` is that of the source, in ``unit``; ``sensitivity`` turns it into
-    the measurand's unit.
+    the measurand's unit. ``distribution`` is normal, rectangular, triangular, arcsine, or t for
+    a standard uncertainty that is the standard deviation of Student's distribution (``dof`` > 2).
     """
 
     source: str
@@ -28,6 +35,12 @@ class BudgetLine:
     @property
     def contribution(self) -> float:
         return abs(self.sensitivity) * self.standard_uncertainty
+
+    @property
+    def scale(self) -> float:
+        """The contribution that Student's factor applies to: a t line has it in part already."""
+        widened = self.distribution == "t" and self.dof > 2
+        return self.contribution * (math.sqrt(1 - 2 / self.dof) if widened else 1.0)
 
 
 @dataclass(frozen=True)
@@ -54,10 +67,10 @@ def coverage_factor(coverage: float, dof: float = math.inf) -> float:
 
 def effective_dof(budget: Sequence[BudgetLine]) -> float:
     """Welch–Satterthwaite degrees of freedom (GUM eq. G.2b)."""
-    variance = sum(line.contribution**2 for line in budget)
+    variance = sum(line.scale**2 for line in budget)
     if not variance > 0:
         return math.inf
-    inverse = sum((line.contribution**2 / variance) ** 2 / line.dof for line in budget)
+    inverse = sum((line.scale**2 / variance) ** 2 / line.dof for line in budget)
     return 1 / inverse if inverse > 0 else math.inf
 
 
@@ -72,15 +85,20 @@ def evaluate(
     not_covered: Sequence[str] = (),
     details: dict[str, Any] | None = None,
 ) -> Measurand:
-    """Combine a budget (GUM eq. 10).
+    """Combine a budget (GUM eq. 10) into ``value ± k·std``, with Student's k.
 
-    ``deviations`` are Monte Carlo draws of the first line's effect, as differences from ``value``.
+    ``deviations`` are random draws of the first line's effect, as differences from ``value``
+    (sigma points are not). With them, or with a line that is not normal, the distributions are
+    propagated as well: ``details["monte_carlo"]`` then holds Supplement 1's intervals, and
+    ``warnings`` says if they contradict ``interval``.
     """
-    std = math.sqrt(sum(line.contribution**2 for line in budget))
+    value = float(value)
+    std = math.hypot(*(line.contribution for line in budget))
     dof = effective_dof(budget)
     factor = coverage_factor(coverage, dof)
-    value = float(value)
-    return Measurand(
+    if std > 0:
+        factor *= math.hypot(*(line.scale for line in budget)) / std
+    measurand = Measurand(
         value=value,
         std=std,
         unit=unit,
@@ -92,3 +110,61 @@ def evaluate(
         not_covered=tuple(not_covered),
         details=dict(details or {}),
     )
+    deviations = _usable(deviations, coverage)
+    shaped = any(line.distribution in (*HALF_WIDTHS, "t") and line.scale > 0 for line in budget)
+    if (shaped or deviations is not None) and 0 < std < math.inf and math.isfinite(value):
+        return _with_monte_carlo(measurand, deviations, np.random.default_rng(seed))
+    return measurand
+
+
+def _usable(deviations: NDArray[Any] | None, coverage: float) -> NDArray[Any] | None:
+    """The finite draws, if there are enough for one to fall beyond each end of the interval."""
+    if deviations is None:
+        return None
+    draws = np.asarray(deviations, np.float64).ravel()
+    draws = draws[np.isfinite(draws)]
+    return draws if len(draws) * (1 - coverage) >= 2 else None
+
+
+def _with_monte_carlo(
+    measurand: Measurand, deviations: NDArray[Any] | None, rng: np.random.Generator
+) -> Measurand:
+    coverage = measurand.coverage
+    draws, independent = _propagate(measurand, deviations, rng)
+    ordered = measurand.value + np.sort(draws)
+    low, high = symmetric_interval(ordered, coverage)
+    agreed = agrees(measurand.interval, ordered, coverage, independent)
+    summary = {
+        "symmetric": [low, high],
+        "shortest": list(shortest_interval(ordered, coverage)),
+        "samples": len(draws if deviations is None else deviations),
+        "agrees": agreed,
+    }
+    # No numbers, so that a hundred measurands with one cause make one warning.
+    warning = (
+        f"A Gaussian {100 * coverage:g}% interval (value ± k·u) disagrees with the Monte Carlo "
+        "one. Where the budget says so, quote the Monte Carlo interval ('monte_carlo' in the JSON)."
+    )
+    details = measurand.details | {"monte_carlo": summary}
+    return replace(measurand, details=details, warnings=() if agreed else (warning,))
+
+
+def _propagate(
+    measurand: Measurand, deviations: NDArray[Any] | None, rng: np.random.Generator
+) -> tuple[NDArray[Any], float]:
+    """Draws of the sum of all effects, and how many independent draws they are worth."""
+    count = min(round(1e4 / (1 - measurand.coverage)), _MOST_DRAWS)  # JCGM 101, 7.2.2
+    lines = list(measurand.budget)
+    total, independent = np.zeros(count), float(count)
+    if deviations is not None:
+        first = lines.pop(0)
+        if math.isinf(first.dof) and not any(line.scale > 0 for line in lines):
+            return deviations, len(deviations)
+        total = np.tile(deviations, math.ceil(count / len(deviations)))
+        total *= student_scale(first.dof, len(total), rng)
+        share = (first.contribution / measurand.std) ** 2
+        independent = 1 / (share / len(deviations) + 1 / len(total))
+    for line in lines:
+        if line.scale > 0:
+            total += line.scale * draw(line.distribution, line.dof, len(total), rng)
+    return total, independent
