@@ -36,3 +36,5 @@ bench: install
 
 clean:
 	rm -rf build
+
+include docs/reproduce/rules.mk
