@@ -1,0 +1,156 @@
+"""The measurement file of ``piv-pressure``."""
+
+import math
+from pathlib import Path
+
+import h5py
+import numpy as np
+
+from uqflow.core.arrays import Array, Sliceable
+from uqflow.core.errors import InputError
+from uqflow.formats import hdf5
+from uqflow.formats.description import Description
+from uqflow.piv.measurement import Measurement, step_of
+
+_VELOCITY = "m s-1"
+_CONSTANTS = {"density": "kg m-3", "kinematic_viscosity": "m2 s-1", "window_overlap": "1"}
+_FRAMES_DESCRIBED = 8
+
+
+def read_measurement(path: Path | str) -> Measurement:
+    """Read and check velocity fields. They stay on disk until a frame is asked for."""
+    with hdf5.open_measurement(Path(path)) as file:
+        u, v, w = (hdf5.lazy_array(file, name, _VELOCITY) for name in "uvw")
+        x, y, z = (_coordinate(file, name, "m") for name in "xyz")
+        if u is None or v is None or x is None or y is None:
+            absent = next(name for name in "uvxy" if name not in file)
+            raise InputError(f"it has no dataset '{absent}'; make one with 'uqflow import piv'.")
+        density, viscosity, overlap = (_constant(file, *item) for item in _CONSTANTS.items())
+        return Measurement(
+            x=x,
+            y=y,
+            z=z,
+            t=_coordinate(file, "t", "s"),
+            u=u,
+            v=v,
+            w=w,
+            u_std=_std(file, "u_std"),
+            v_std=_std(file, "v_std"),
+            w_std=_std(file, "w_std"),
+            mask=hdf5.lazy_array(file, "mask"),
+            density=density,
+            kinematic_viscosity=viscosity or 0.0,
+            window_overlap=overlap or 0.0,
+        )
+
+
+def _coordinate(file: h5py.File, name: str, unit: str) -> Array | None:
+    """MATLAB stores a list as a row or a column."""
+    values = hdf5.read_array(file, name, unit)
+    if values is None:
+        return None
+    if values.dtype.kind == "c":
+        raise InputError(f"'{name}' is complex; store it as real numbers.")
+    return np.atleast_1d(np.squeeze(values)).astype(float)
+
+
+def _constant(file: h5py.File, name: str, unit: str) -> float | None:
+    """An attribute, or a dataset of one number: ignoring the one for the other would be silent."""
+    if name in file.attrs:
+        return hdf5.number_attribute(file, name, unit)
+    values = hdf5.read_array(file, name, unit)
+    if values is not None and (values.size != 1 or values.dtype.kind == "c"):
+        raise InputError(f"'{name}' is not one real number; store it as a root attribute.")
+    return None if values is None else float(values.item())
+
+
+def _std(file: h5py.File, name: str) -> Sliceable | float | None:
+    field = hdf5.lazy_array(file, name, _VELOCITY)
+    if field is None or math.prod(field.shape) == 1:
+        return _constant(file, name, _VELOCITY)
+    return field
+
+
+def write_measurement(path: Path | str, measurement: Measurement) -> None:
+    """Write the fields, holding one frame at a time."""
+    with hdf5.create_measurement(Path(path)) as file:
+        for name in _CONSTANTS:
+            if (value := getattr(measurement, name)) is not None:
+                file.attrs[name] = value
+        for name, axis in measurement.axes.items():
+            file.create_dataset(name, data=axis).attrs["units"] = "m"
+        if measurement.t is not None:
+            file.create_dataset("t", data=measurement.t).attrs["units"] = "s"
+        fields: dict[str, tuple[Sliceable | float | None, str]] = {"mask": (measurement.mask, "1")}
+        for name, component in measurement.components.items():
+            fields[name] = (component, _VELOCITY)
+            fields[f"{name}_std"] = (measurement.std_of(name), _VELOCITY)
+        datasets = {}
+        for name, (field, unit) in fields.items():
+            if field is not None:
+                dataset = _create_field(file, name, field, len(measurement.axes))
+                dataset.attrs["units"] = unit
+                datasets[dataset] = field
+        # Frame by frame across the fields, so that a source which parses a file does so once.
+        for frame in range(measurement.frames):
+            for dataset, field in datasets.items():
+                if dataset.ndim > len(measurement.axes):
+                    dataset[frame] = measurement.in_frame(field, frame)
+
+
+def _create_field(file: h5py.File, name: str, field: Sliceable | float, ndim: int) -> h5py.Dataset:
+    """A number or one field is written at once; a series is left to be filled."""
+    if isinstance(field, int | float):
+        return file.create_dataset(name, data=float(field))
+    dtype = np.uint8 if name == "mask" else field.dtype
+    if len(field.shape) <= ndim:
+        return file.create_dataset(name, data=np.asarray(field[...]), dtype=dtype)
+    options = {"compression": "gzip", "compression_opts": 1, "shuffle": True}
+    return file.create_dataset(name, field.shape, dtype, chunks=(1, *field.shape[1:]), **options)
+
+
+def describe(path: Path) -> Description:
+    measurement = read_measurement(path)
+    shape = " × ".join(str(len(axis)) for axis in measurement.axes.values())
+    facts = {"Field": f"{measurement.kind}, {shape} vectors"}
+    for name, axis in measurement.axes.items():
+        direction = "rising" if step_of(axis) > 0 else "falling"
+        facts[name] = (
+            f"{1e3 * axis[0]:.5g} to {1e3 * axis[-1]:.5g} mm, {direction} "
+            f"in steps of {1e3 * abs(step_of(axis)):.4g} mm"
+        )
+    facts["Frames"] = str(measurement.frames)
+    if measurement.t is not None and measurement.frames > 1:
+        facts["Frames"] += f", dt = {abs(step_of(measurement.t)):g} s"
+    facts |= _describe_vectors(measurement)
+    stated = [name for name in measurement.components if measurement.std_of(name) is not None]
+    facts["Uncertainty"] = (
+        f"given for {', '.join(stated)}" if stated else "not given; it will be estimated"
+    )
+    facts["Window overlap"] = f"{measurement.window_overlap:.0%}"
+    facts["Kinematic viscosity"] = f"{measurement.kinematic_viscosity:g} m²/s"
+    missing = []
+    if measurement.density is None:
+        missing.append("the density. Give --density, such as '1.2 kg/m3' for air.")
+    else:
+        facts["Density"] = f"{measurement.density:g} kg/m³"
+    if measurement.t is None and measurement.frames > 1:
+        missing.append("the frames' times. Import with --dt, or analyse with --steady.")
+    return Description("a measurement for piv-pressure", facts, missing)
+
+
+def _describe_vectors(measurement: Measurement) -> dict[str, str]:
+    frames = range(0, measurement.frames, math.ceil(measurement.frames / _FRAMES_DESCRIBED))
+    masked, missing, peak = [], [], 0.0
+    for frame in frames:
+        fields = [measurement.in_frame(field, frame) for field in measurement.components.values()]
+        speed = np.linalg.norm(np.array(fields, float), axis=0)
+        body = measurement.in_frame(0 if measurement.mask is None else measurement.mask, frame) != 0
+        masked.append(np.mean(body))
+        missing.append(np.mean(~np.isfinite(speed) & ~body))
+        peak = max(peak, speed[np.isfinite(speed) & ~body].max(initial=0))
+    sampled = "" if len(frames) == measurement.frames else f" (in {len(frames)} of the frames)"
+    return {
+        "Vectors": f"{np.mean(missing):.1%} missing, {np.mean(masked):.1%} masked as a body",
+        "Peak speed": f"{peak:.4g} m/s{sampled}",
+    }
