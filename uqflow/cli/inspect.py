@@ -9,12 +9,11 @@ import typer
 from uqflow.cli.console import print_warning, show
 from uqflow.core.errors import InputError
 from uqflow.formats.description import Description
-from uqflow.formats.hdf5 import open_hdf5
+from uqflow.formats.hdf5 import kind_of, open_measurement
+from uqflow.formats.recognise import recognise
 from uqflow.formats.result import is_result, open_result
+from uqflow.formats.vendor.notes import read_notes
 from uqflow.report.terminal import result_table, table
-
-# The entry that marks each kind of measurement, and the module with its ``describe(path)``.
-_KINDS = {"kspace": "mri", "cameras": "ptv", "u": "piv"}
 
 
 def command(
@@ -24,21 +23,30 @@ def command(
 
     Example: uqflow inspect scan.h5
     """
-    if is_result(path):
+    if recognise(path) is None and is_result(path):
         _show_result(path)
     else:
-        show_measurement(path)
+        show_description(path, describe_measurement(path))
 
 
-def show_measurement(path: Path) -> None:
-    with open_hdf5(path) as file:
-        kind = next((kind for entry, kind in _KINDS.items() if entry in file), None)
+def describe_measurement(path: Path) -> Description:
+    """What a measurement holds and, if it was imported, how its source was read."""
+    found = recognise(path)
+    if found is not None and found.name == "MRD":
+        return import_module("uqflow.formats.mri").describe(path)
+    with open_measurement(path) as file:
+        kind, notes = kind_of(file), read_notes(file)
         if kind is None:
             raise InputError(
                 "it holds no 'kspace', 'cameras' or 'u', so it is not a measurement; "
                 "convert it with 'uqflow import'."
             )
     description: Description = import_module(f"uqflow.formats.{kind}").describe(path)
+    description.facts = notes | description.facts
+    return description
+
+
+def show_description(path: Path, description: Description) -> None:
     show(f"{path}: {description.title}")
     show(table(("", ""), description.facts.items()))
     for sentence in description.missing:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -12,23 +12,37 @@ import numpy as np
 from uqflow.core.arrays import Array
 from uqflow.core.errors import InputError
 from uqflow.core.units import conversion_factor, to_si_list
+from uqflow.formats.axis_order import axis_order, has_reversed_cameras
+from uqflow.formats.lazy import full_index, shape_of
+from uqflow.formats.limits import check_size
+from uqflow.formats.links import check_links, stored_bytes
+from uqflow.formats.recognise import needs_import
 
 MEASUREMENT_VERSION = 1
-MAX_READ_BYTES = 16 * 2**30
-"""The most that is read into memory at once: a whole small dataset, or one frame."""
 _LARGEST_UNWRITTEN_BYTES = 2**26
 _BEST_COMPRESSION = 2000  # deflate cannot pass 1032 : 1
 _COMPLEX_MEMBERS = (("real", "imag"), ("r", "i"), ("re", "im"))
+_LONGEST_ATTRIBUTE = 4096
 
 
 @contextmanager
 def open_hdf5(path: Path) -> Iterator[h5py.File]:
     """Open for reading. Any `InputError` raised inside comes to name the file."""
+    with _opened(path) as file:
+        try:
+            check_links(file, path.resolve().parent)
+        except (KeyError, RuntimeError, TypeError) as error:  # h5py's words for a broken object
+            raise OSError(*error.args) from None
+        yield file
+
+
+@contextmanager
+def _opened(path: Path) -> Iterator[h5py.File]:
     if not path.is_file():
-        raise InputError(f"{path} is not a file; check the path.")
+        raise needs_import(path) or InputError(f"{path} is not a file; check the path.")
     try:
         # No locks: they fail on many cluster file systems, and inputs are only read.
-        with h5py.File(path, "r", locking=False) as file:
+        with h5py.File(path.resolve(), "r", locking=False) as file:
             yield file
     except InputError as error:
         raise error if str(path) in str(error) else InputError(f"{path}: {error}") from None
@@ -41,14 +55,23 @@ def _why_unreadable(path: Path, error: OSError) -> str:
         return f"{path} may not be read; check its permissions."
     if "truncated" in str(error):
         return f"{path} is cut off (truncated); copy or export it again."
+    if not path.stat().st_size:
+        return f"{path} is empty; copy or export it again."
     if "signature not found" in str(error):
-        return f"{path} is not an HDF5 file; convert it with 'uqflow import'."
+        return str(needs_import(path) or f"{path} is not an HDF5 file; see 'uqflow import --help'.")
+    if any(words in str(error) for words in ("not registered", "plugin")):
+        return f"{path} is compressed by a plug-in filter; save it with gzip or uncompressed."
     return f"{path} is damaged ({error}); copy or export it again."
 
 
 @contextmanager
-def open_measurement(path: Path) -> Iterator[h5py.File]:
-    """`open_hdf5`, refusing results and the files of a later release."""
+def open_measurement(path: Path, kind: str | None = None) -> Iterator[h5py.File]:
+    """`open_hdf5`, refusing results, other programs' files and the files of a later release.
+
+    ``kind`` is the ``import`` subcommand to suggest for a format that several read.
+    """
+    if (conversion := needs_import(path, kind)) and not _has_our_layout(path):
+        raise conversion
     with open_hdf5(path) as file:
         if "summary" in file.attrs:
             raise InputError("this is a result, not a measurement; give the file it was made from.")
@@ -56,6 +79,19 @@ def open_measurement(path: Path) -> Iterator[h5py.File]:
         if version > MEASUREMENT_VERSION:
             raise InputError(f"format_version {version:g} is from a later uqflow; upgrade.")
         yield file
+
+
+def kind_of(file: h5py.File) -> str | None:
+    """The method whose measurement this is: "mri", "ptv" or "piv"."""
+    marks = {"kspace": "mri", "cameras": "ptv", "u": "piv"}
+    return next((kind for entry, kind in marks.items() if entry in file), None)
+
+
+def _has_our_layout(path: Path) -> bool:
+    if not path.is_file() or not h5py.is_hdf5(path):
+        return False
+    with open_hdf5(path) as file:
+        return kind_of(file) is not None
 
 
 def create_measurement(path: Path) -> h5py.File:
@@ -69,18 +105,49 @@ def _decoded(value: Any) -> str:
     return value.decode("utf-8", errors="replace") if isinstance(value, bytes) else str(value)
 
 
-def text_attribute(owner: h5py.HLObject, name: str) -> str | None:
-    """Text, whether stored as str, bytes or an array of them (joined by commas)."""
-    if name not in owner.attrs:
+def matlab_text(dataset: h5py.Dataset) -> str:
+    """A MATLAB character array, which is stored as UTF-16 code units."""
+    check_declared_size(dataset)
+    return str(np.asarray(dataset[...], "<u2").T.tobytes().decode("utf-16-le", errors="replace"))
+
+
+def _attribute(owner: h5py.HLObject, name: str) -> Array | None:
+    """An attribute or else a small dataset, since MATLAB's ``save`` writes no attributes."""
+    if name in owner.attrs:
+        value = owner.attrs[name]
+        if isinstance(value, h5py.Empty):
+            return None
+        is_reversed = name == "volume" and has_reversed_cameras(owner)
+        return np.asarray(value).T if is_reversed else np.asarray(value)
+    dataset = owner.get(name) if isinstance(owner, h5py.Group) else None
+    if not isinstance(dataset, h5py.Dataset) or "MATLAB_empty" in dataset.attrs:
         return None
-    return ",".join(_decoded(item) for item in np.ravel(owner.attrs[name])).strip("\0 ")
+    if dataset.shape is None or dataset.size > _LONGEST_ATTRIBUTE:
+        raise InputError(f"'{name}' is not a few numbers or a text; correct it.")
+    if text_attribute(dataset, "MATLAB_class") == "char":
+        return np.asarray(matlab_text(dataset))
+    values = np.asarray(dataset[...]).transpose(axis_order(owner.file, dataset.name, dataset))
+    unit = text_attribute(dataset, "units")
+    if unit and values.dtype.kind in "iuf":
+        return np.reshape([f"{float(value)!r} {unit}" for value in values.ravel()], values.shape)
+    return values
+
+
+def text_attribute(owner: h5py.HLObject, name: str) -> str | None:
+    """Text, whether stored as str, bytes, single letters, or a list (joined by commas)."""
+    stored = _attribute(owner, name)
+    if stored is None:
+        return None
+    items = [_decoded(item) for item in stored.ravel()]
+    letters = all(len(item) <= 1 for item in items)
+    return ("".join(items) if letters else ",".join(items)).strip("\0 ")
 
 
 def array_attribute(owner: h5py.HLObject, name: str, unit: str) -> Array | None:
     """Finite SI numbers in their stored shape, from numbers or from text with a unit."""
-    if name not in owner.attrs:
+    stored = _attribute(owner, name)
+    if stored is None:
         return None
-    stored = np.asarray(owner.attrs[name])
     try:
         if stored.dtype.kind in "iuf":
             values = stored.astype(float)
@@ -106,19 +173,33 @@ def find_dataset(group: h5py.Group, name: str) -> h5py.Dataset | None:
     """The numeric dataset of that name, if there is one and its declared size is credible."""
     if name not in group:
         return None
-    dataset = group[name]
+    dataset = group.get(name)
     if not isinstance(dataset, h5py.Dataset) or dataset.shape is None:
         raise InputError(f"'{name}' is not an array; store it as a dataset.")
-    if dataset.dtype.kind not in "biufc" and _complex_members(dataset.dtype) is None:
+    if "MATLAB_empty" in dataset.attrs:
+        return None
+    if not holds_numbers(dataset):
         raise InputError(f"'{name}' holds {dataset.dtype}, not numbers; store it as numbers.")
-    declared = _bytes_of(dataset.shape, dataset.dtype)
-    stored = dataset.id.get_storage_size()
+    check_declared_size(dataset)
+    return dataset
+
+
+def holds_numbers(dataset: h5py.Dataset) -> bool:
+    # MATLAB's strings, tables and other objects are stored as numbers that refer elsewhere.
+    if "MATLAB_object_decode" in dataset.attrs or text_attribute(dataset, "MATLAB_class") == "char":
+        return False
+    numeric = dataset.dtype.kind in "biufc" or _complex_members(dataset.dtype) is not None
+    return numeric and dataset.shape is not None
+
+
+def check_declared_size(dataset: h5py.Dataset) -> None:
+    """Refuse a dataset that declares far more than the file can hold."""
+    declared, stored = _bytes_of(dataset.shape, dataset.dtype), stored_bytes(dataset)
     if declared > max(_LARGEST_UNWRITTEN_BYTES, _BEST_COMPRESSION * stored):
         raise InputError(
-            f"'{name}' declares the size {dataset.shape} ({declared / 1e9:.3g} GB), but the file "
-            f"stores only {stored} bytes of it; write the file again."
+            f"'{dataset.name[1:]}' declares the size {dataset.shape} ({declared / 1e9:.3g} GB), "
+            f"but the file stores only {stored} bytes of it; write the file again."
         )
-    return dataset
 
 
 def _bytes_of(shape: tuple[int, ...], dtype: np.dtype[Any]) -> float:
@@ -127,6 +208,8 @@ def _bytes_of(shape: tuple[int, ...], dtype: np.dtype[Any]) -> float:
 
 def _complex_members(dtype: np.dtype[Any]) -> tuple[str, ...] | None:
     names = {name.lower(): name for name in dtype.names or ()}
+    if any(dtype[name].kind not in "iuf" for name in names.values()):
+        return None
     pair = next((pair for pair in _COMPLEX_MEMBERS if set(pair) == set(names)), None)
     return None if pair is None else tuple(names[part] for part in pair)
 
@@ -141,31 +224,50 @@ def _native(stored: Array, factor: float) -> Array:
 
 @dataclass(frozen=True)
 class LazyArray:
-    """A dataset that is read only where indexed. It holds no open file, so it can be pickled."""
+    """A dataset that is read only where indexed. It holds no open file, so it can be pickled.
+
+    ``order`` lists the stored axes in the order in which they are shown.
+    """
 
     path: Path
     name: str
     shape: tuple[int, ...]
     dtype: np.dtype[Any]
     factor: float
+    order: tuple[int, ...]
 
     @property
     def ndim(self) -> int:
         return len(self.shape)
 
+    def transposed(self, order: tuple[int, ...] | None = None) -> "LazyArray":
+        order = tuple(range(self.ndim))[::-1] if order is None else order
+        shape, stored = (tuple(sizes[axis] for axis in order) for sizes in (self.shape, self.order))
+        return replace(self, shape=shape, order=stored)
+
     def __getitem__(self, index: Any) -> Array:
-        part = np.broadcast_to(np.empty((), bool), self.shape)[index].shape
-        if _bytes_of(part, self.dtype) > MAX_READ_BYTES:
-            raise InputError(
-                f"{self.path}: '{self.name}' of size {self.shape} needs more than the limit of "
-                f"{MAX_READ_BYTES // 2**30} GiB at once; split it into frames or slices."
-            )
-        with open_hdf5(self.path) as file:
-            return _native(np.asarray(file[self.name][index]), self.factor)
+        index = full_index(index, self.shape)
+        with _opened(self.path) as file:
+            check_size(f"'{self.name[1:]}'", shape_of(index, self.shape), self.dtype.itemsize)
+            stored = file[self.name][tuple(index[axis] for axis in np.argsort(self.order))]
+        kept = [axis for axis, i in zip(self.order, index, strict=True) if isinstance(i, slice)]
+        values = _native(np.asarray(stored), self.factor)
+        return values.transpose([sorted(kept).index(axis) for axis in kept])
+
+
+def stored_array(dataset: h5py.Dataset, factor: float = 1.0) -> LazyArray:
+    """A dataset of numbers with its axes as stored."""
+    check_declared_size(dataset)
+    dtype = _native(np.empty(0, dataset.dtype), factor).dtype
+    path = Path(dataset.file.filename).absolute()
+    return LazyArray(path, dataset.name, dataset.shape, dtype, factor, tuple(range(dataset.ndim)))
 
 
 def lazy_array(group: h5py.Group, name: str, unit: str | None = None) -> LazyArray | None:
-    """A dataset to read frame by frame, converted to ``unit`` if one is named."""
+    """A dataset to read frame by frame, converted to ``unit`` if one is named.
+
+    Axes that MATLAB reversed are put back.
+    """
     dataset = find_dataset(group, name)
     if dataset is None:
         return None
@@ -173,9 +275,8 @@ def lazy_array(group: h5py.Group, name: str, unit: str | None = None) -> LazyArr
         factor = conversion_factor(text_attribute(dataset, "units") or "", unit) if unit else 1.0
     except InputError as error:
         raise InputError(f"units of '{name}': {error}") from None
-    dtype = _native(np.empty(0, dataset.dtype), factor).dtype
-    path = Path(dataset.file.filename).absolute()
-    return LazyArray(path, dataset.name, dataset.shape, dtype, factor)
+    order = axis_order(group.file, f"{group.name.rstrip('/')}/{name}", dataset)
+    return stored_array(dataset, factor).transposed(order)
 
 
 def read_array(group: h5py.Group, name: str, unit: str | None = None) -> Array | None:

@@ -1,5 +1,6 @@
 """The measurement file of ``mri-ut``."""
 
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -9,32 +10,63 @@ import numpy as np
 from uqflow.core.arrays import Sliceable
 from uqflow.core.errors import InputError
 from uqflow.formats import hdf5
+from uqflow.formats.axis_order import is_matlab
 from uqflow.formats.description import Description
-from uqflow.mri.measurement import Measurement, parse_axes
+from uqflow.formats.recognise import recognise
+from uqflow.mri.measurement import K_AXES, Measurement, parse_axes
 
 _REGIONS = ("mask", "support", "static")
+_SMALLEST_LIKELY_IMAGE = 16
 
 
 def read_measurement(path: Path | str) -> Measurement:
-    """Read and check a scan. Its k-space stays on disk until a frame is asked for."""
-    with hdf5.open_measurement(Path(path)) as file:
+    """Read and check a scan, in our layout or MRD. Its k-space stays on disk until a frame is
+    asked for."""
+    path = Path(path)
+    if (found := recognise(path)) and found.name == "MRD":
+        from uqflow.formats.vendor.mri import import_mri
+
+        return import_mri([path])
+    with hdf5.open_measurement(path, "mri") as file:
         kspace = hdf5.lazy_array(file, "kspace")
         if kspace is None:
             raise InputError("it has no 'kspace'; make a measurement with 'uqflow import mri'.")
-        noise = hdf5.read_array(file, "noise")
-        regions: dict[str, Any] = {name: hdf5.read_array(file, name) for name in _REGIONS}
-        venc = hdf5.array_attribute(file, "venc", "m s-1")
-        pixel_size = hdf5.array_attribute(file, "pixel_size", "m")
-        return Measurement(
-            kspace=kspace,
-            axes=parse_axes(hdf5.text_attribute(file["kspace"], "axes") or "ky,kx"),
-            venc=None if venc is None else tuple(venc.ravel()),
-            pixel_size=None if pixel_size is None else tuple(pixel_size.ravel()),
-            sampling=hdf5.lazy_array(file, "sampling"),
-            noise=None if noise is None else np.atleast_2d(noise),
-            noise_std=hdf5.number_attribute(file, "noise_std", "1"),
-            **regions,
-        )
+        arrays = {name: hdf5.lazy_array(file, name) for name in ("sampling", "noise", *_REGIONS)}
+        given = {name: array for name, array in arrays.items() if array is not None}
+        others = {name: array.transposed() for name, array in given.items()}
+        # 'axes' may list the axes as MATLAB shows them or as they are stored; the shapes tell.
+        readings = [(kspace, given), (kspace.transposed(), others)]
+        if is_matlab(file["kspace"]):
+            readings.insert(1, (kspace.transposed(), given))
+        scans = []
+        for reading in readings:
+            with suppress(InputError):
+                scans.append(_scan(file, *reading))
+        return _likeliest(scans) if scans else _scan(file, kspace, given)
+
+
+def _likeliest(scans: list[Measurement]) -> Measurement:
+    """The first, unless it makes an image axis of what must be coils or encodings."""
+    sides = [min(scan.image_shape[-2:]) for scan in scans]
+    is_sliver = sides[0] < _SMALLEST_LIKELY_IMAGE and max(sides) >= 4 * sides[0]
+    return scans[sides.index(max(sides)) if is_sliver else 0]
+
+
+def _scan(file: h5py.File, kspace: Sliceable, arrays: dict[str, hdf5.LazyArray]) -> Measurement:
+    axes = hdf5.text_attribute(file["kspace"], "axes") or hdf5.text_attribute(file, "axes")
+    venc = hdf5.array_attribute(file, "venc", "m s-1")
+    pixel_size = hdf5.array_attribute(file, "pixel_size", "m")
+    regions: dict[str, Any] = {name: arrays[name][...] for name in _REGIONS if name in arrays}
+    return Measurement(
+        kspace=kspace,
+        axes=parse_axes(axes or "ky,kx"),
+        venc=None if venc is None else tuple(venc.ravel()),
+        pixel_size=None if pixel_size is None else tuple(pixel_size.ravel()),
+        sampling=arrays.get("sampling"),
+        noise=np.atleast_2d(arrays["noise"][...]) if "noise" in arrays else None,
+        noise_std=hdf5.number_attribute(file, "noise_std", "1"),
+        **regions,
+    )
 
 
 def write_measurement(path: Path | str, measurement: Measurement) -> None:
@@ -55,11 +87,13 @@ def write_measurement(path: Path | str, measurement: Measurement) -> None:
 def _copy_by_frame(
     file: h5py.File, name: str, source: Sliceable, axes: tuple[str, ...]
 ) -> h5py.Dataset:
-    dataset = file.create_dataset(name, source.shape, source.dtype)
+    packing = {"compression": "gzip"} if name == "sampling" else {}
     if "frame" not in axes or len(source.shape) != len(axes):
-        dataset[...] = source[...]
-        return dataset
+        return file.create_dataset(name, data=source[...], **packing)
     position = axes.index("frame")
+    # A chunk is one image's k-space, so a frame is read at once wherever its axis lies.
+    chunks = [size if axis in K_AXES else 1 for axis, size in zip(axes, source.shape, strict=True)]
+    dataset = file.create_dataset(name, source.shape, source.dtype, chunks=tuple(chunks), **packing)
     for frame in range(source.shape[position]):
         index = (slice(None),) * position + (frame,)
         dataset[index] = source[index]
@@ -85,7 +119,7 @@ def describe(path: Path) -> Description:
     else:
         facts["Pixel size"] = " × ".join(f"{1e3 * value:g}" for value in scan.pixel_size) + " mm"
     if scan.mask is None:
-        missing.append("a mask, for a flow rate. Import with --mask FILE.")
+        missing.append("a mask, for a flow rate. Import with --mask FILE or --mask-threshold.")
     for name in _REGIONS:
         if (values := getattr(scan, name)) is not None:
             facts[name.title()] = f"{np.count_nonzero(values)} pixels ({np.mean(values != 0):.1%})"
@@ -99,7 +133,8 @@ def _noise_source(scan: Measurement) -> str:
     if scan.size("repetition") > 1:
         sources.append(f"{scan.size('repetition')} repetitions")
     if scan.noise is not None:
-        sources.append(f"a noise scan of {scan.noise.shape[1]} samples per coil")
+        level = np.sqrt(np.mean(np.abs(scan.noise.astype(complex)) ** 2) / 2)
+        sources.append(f"a noise scan of {scan.noise.shape[1]} samples per coil, std {level:.4g}")
     if scan.noise_std is not None:
         sources.append(f"stated, {scan.noise_std:g}")
     return "; ".join(sources) or "not given; it will be estimated from the background"

@@ -1,0 +1,78 @@
+"""``uqflow import``: one subcommand per method."""
+
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+from pydantic import Field
+
+from uqflow.cli.console import print_warning, show
+from uqflow.cli.flags import ConfigFlag, resolve, with_flags
+from uqflow.cli.inspect import describe_measurement, show_description
+from uqflow.core.errors import InputError
+from uqflow.core.settings import Settings
+from uqflow.formats import mri
+from uqflow.formats.output import check_outputs, replacing
+from uqflow.formats.recognise import recognise
+from uqflow.formats.vendor import images
+from uqflow.formats.vendor.mri import MriImport, import_mri
+from uqflow.formats.vendor.notes import Notes, write_notes
+
+command = typer.Typer(
+    help="Turn an instrument's files into a measurement, and show what was understood.\n\n"
+    "Example: uqflow import mri meas.dat --mask lumen.png -o scan.h5"
+)
+Sources = Annotated[list[Path], typer.Argument(metavar="SOURCE...", show_default=False)]
+
+
+class ImportOptions(Settings):
+    output: Path | None = Field(None, description="The measurement file to write.")
+    overwrite: bool = Field(False, description="Replace an existing output.")
+    quiet: bool = Field(False, description="Print only warnings and errors.")
+
+
+def _refuse_foreign(output: Path) -> None:
+    """A source folder or a flag brings in more inputs than are named, and none is ever written."""
+    if output.exists() and (recognise(output) or output.suffix.lower() in images.SUFFIXES):
+        raise InputError(f"{output} may be an input, which is never written; choose another -o.")
+
+
+def _run(
+    sources: list[Path],
+    config: Path | None,
+    flags: dict[str, Any],
+    model: type[Settings],
+    read: Callable[[Sequence[Path], Any, Notes], Any],
+    write: Callable[[Path, Any], None],
+) -> None:
+    settings, options = resolve(flags, config, model, ImportOptions)
+    output = options.output
+    if output is None:
+        raise InputError("Name the measurement file to write, as in -o measurement.h5.")
+    notes = Notes({"Source": sources[0].name + (f" … {sources[-1].name}" * (len(sources) > 1))})
+    check_outputs([output], [*sources, *([config] if config else [])], options.overwrite)
+    _refuse_foreign(output)
+    measurement = read(sources, settings, notes)
+    with replacing(output) as scratch:
+        write(scratch, measurement)
+        write_notes(scratch, notes)
+        try:
+            description = describe_measurement(scratch)
+        except InputError as error:
+            raise InputError(f"{sources[0]}: {str(error).removeprefix(f'{scratch}: ')}") from None
+    for warning in notes.warnings:
+        print_warning(warning)
+    if not options.quiet:
+        show_description(output, description)
+        show(f"Wrote {output}")
+
+
+@command.command("mri", short_help="MRD, Siemens twix, BART, MATLAB or NumPy k-space.")
+@with_flags(MriImport, ImportOptions)
+def _mri(sources: Sources, config: ConfigFlag = None, **flags: Any) -> None:
+    """Import Cartesian k-space: MRD, Siemens twix, BART .cfl, MATLAB .mat or NumPy.
+
+    Example: uqflow import mri k.mat --axes ky,kx,encoding --venc "120 cm/s" -o scan.h5
+    """
+    _run(sources, config, flags, MriImport, import_mri, mri.write_measurement)

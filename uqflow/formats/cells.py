@@ -1,0 +1,83 @@
+"""How a line of a table falls into cells, and a cell into a number."""
+
+import csv
+import re
+from collections.abc import Sequence
+
+WHITESPACE = " "
+DELIMITERS = ("\t", ";", "|", ", ", ",", WHITESPACE)
+"""In order of preference. With ``", "`` the numbers themselves may hold decimal commas."""
+
+_NUMBER = re.compile(r"[-+]?(?:(?:\d+[.,]?\d*|[.,]\d+)(?:[ed][-+]?\d+)?|inf|infinity)", re.ASCII)
+_GROUPED = re.compile(r"[-+]?\d{1,3}(?:[.,' ]\d{3})+(?:[.,]\d+)?", re.ASCII)
+# Spreadsheets, R and the Windows C library each have their own spelling of NaN.
+_MISSING = re.compile(r"|[-+]?nan(?:\(ind\))?|#?n/?a|null|-?1[.,]#(?:ind|qnan)0*")
+_TYPOGRAPHY = str.maketrans("−–\xa0\u202f’", "--  '", "\ufeff\u200b\x1a")
+
+
+def split_cells(line: str, delimiter: str) -> list[str]:
+    """The stripped cells of a line, with the quoting of CSV."""
+    if delimiter == WHITESPACE:
+        if '"' not in line:
+            return line.split()
+        return [quoted or bare for quoted, bare in re.findall(r'"([^"]*)"|(\S+)', line)]
+    if '"' not in line:
+        return [cell.strip() for cell in line.split(delimiter)]
+    try:
+        cells = next(csv.reader([line.strip("\n")], delimiter=delimiter[0], skipinitialspace=True))
+    except csv.Error:
+        return [line]
+    return [cell.strip() for cell in cells]
+
+
+def plain(cell: str) -> str:
+    """Lower case, with ASCII in place of a word processor's minus signs and spaces."""
+    return cell.translate(_TYPOGRAPHY).strip().lower()
+
+
+def is_missing(cell: str) -> bool:
+    return _MISSING.fullmatch(plain(cell)) is not None
+
+
+def looks_numeric(cell: str, grouped: bool = False) -> bool:
+    """A number or a NaN, whichever the decimal mark. An empty cell is neither."""
+    text = plain(cell)
+    patterns = (_NUMBER, _MISSING, _GROUPED) if grouped else (_NUMBER, _MISSING)
+    return bool(text) and any(pattern.fullmatch(text) for pattern in patterns)
+
+
+def to_number(cell: str) -> float:
+    """A cell's value, with a comma as a decimal mark. Raises ValueError with the cause and cure."""
+    text = plain(cell)
+    if _NUMBER.fullmatch(text):
+        return float(text.replace(",", ".").replace("d", "e"))
+    if _MISSING.fullmatch(text):
+        return float("nan")
+    if _GROUPED.fullmatch(text):
+        raise ValueError(f"'{cell}' has a thousands separator; save the numbers without one")
+    raise ValueError(f"'{cell[:40]}' is not a number; correct it")
+
+
+def might_be_thousands(cell: str, mark: str) -> bool:
+    """Whether ``1,234`` could as well be 1234."""
+    return re.fullmatch(rf"[-+]?[1-9]\d{{0,2}}{re.escape(mark)}\d{{3}}", plain(cell)) is not None
+
+
+def find_delimiter(lines: Sequence[str]) -> str:
+    """The delimiter that makes numbers of the largest share of the cells."""
+
+    def share(delimiter: str) -> float:
+        rows = [split_cells(line, delimiter) for line in lines]
+        shares = [
+            sum(looks_numeric(cell, grouped=True) for cell in row) / max(1, sum(map(bool, row)))
+            for row in rows
+            if len(row) > 1
+        ]
+        return sum(shares)
+
+    # A mark that parts most lines is the delimiter, whatever text some columns hold.
+    for mark in (";", "|"):
+        if sum(mark in line for line in lines) > len(lines) / 2 and share(mark):
+            return mark
+    best = max(DELIMITERS, key=share)
+    return best if share(best) else WHITESPACE
