@@ -29,7 +29,7 @@ def summarise(result: Result) -> dict[str, Any]:
     summary = {
         "format_version": FORMAT_VERSION,
         "method": result.method,
-        "measurands": {name: _flatten(item) for name, item in result.measurands.items()},
+        "measurands": {name: describe_measurand(item) for name, item in result.measurands.items()},
         "warnings": result.warnings,
         "findings": result.findings,
         "settings": result.settings,
@@ -50,7 +50,8 @@ def restore(summary: dict[str, Any]) -> Result:
     )
 
 
-def _flatten(measurand: Measurand) -> dict[str, Any]:
+def describe_measurand(measurand: Measurand) -> dict[str, Any]:
+    """Its entry in the JSON, with each line's contribution and share."""
     entry = asdict(measurand)
     for row, line in zip(entry["budget"], measurand.budget, strict=True):
         row["contribution"] = line.contribution

@@ -5,6 +5,12 @@ from pathlib import Path
 import h5py
 
 from uqflow.core.arrays import Array
+from uqflow.core.errors import InputError
+from uqflow.formats.hdf5 import LazyArray, lazy_array, open_hdf5
+from uqflow.validation.outcome import Truth
+
+# Where a file without /truth/fluid may say what is fluid. A PIV mask marks the opposite.
+_MRI_REGIONS = ("mask", "support")
 
 
 def write_truth(path: Path, truth: dict[str, tuple[Array, str]]) -> None:
@@ -14,3 +20,21 @@ def write_truth(path: Path, truth: dict[str, tuple[Array, str]]) -> None:
             compression = "gzip" if values.ndim else None
             dataset = file.create_dataset(f"truth/{name}", data=values, compression=compression)
             dataset.attrs["units"] = units
+
+
+def read_truth(path: Path) -> Truth:
+    """A look-up of the datasets under ``/truth``, which stay on disk until they are indexed."""
+    with open_hdf5(path) as file:
+        if not isinstance(file.get("truth"), h5py.Group):
+            raise InputError(
+                "it has no /truth group; give the file that 'uqflow simulate' wrote, "
+                "or a reference signal as CSV."
+            )
+
+    def look_up(name: str, unit: str | None) -> LazyArray | None:
+        with open_hdf5(path) as file:
+            stand_ins = _MRI_REGIONS if name == "fluid" and "kspace" in file else ()
+            names = (f"truth/{name}", *stand_ins)
+            return next((lazy_array(file, each, unit) for each in names if each in file), None)
+
+    return look_up

@@ -1,6 +1,7 @@
 """Numbers as a laboratory quotes them (GUM 7.2)."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,9 +18,13 @@ _CUSTOMARY = {
     "N m-1": (("N/m", 1.0), ("mN/m", 1e-3)),
     "1": (("", 1.0),),
 }
+_MOST_PLACES = 12
+
+Unit = tuple[str, float]
+"""The name and SI size of a unit in which values are shown."""
 
 
-def customary_unit(unit: str, magnitude: float) -> tuple[str, float]:
+def customary_unit(unit: str, magnitude: float) -> Unit:
     """The name and SI size of the unit in which people would write ``magnitude``."""
     choices = _CUSTOMARY.get(unit, ((unit, 1.0),))
     return next((choice for choice in choices if abs(magnitude) >= choice[1]), choices[-1])
@@ -30,6 +35,9 @@ def round_together(value: float, uncertainty: float) -> tuple[str, str]:
     if not (math.isfinite(value) and 0 < uncertainty < math.inf):
         return f"{value:.6g}", f"{uncertainty:.2g}"
     place = 1 - int(f"{uncertainty:.1e}".partition("e")[2])
+    if abs(place) > _MOST_PLACES:
+        digits = int(f"{value:e}".partition("e")[2]) + place if value else 0
+        return f"{value:.{max(digits, 0)}e}", f"{uncertainty:.1e}"
     value_text, uncertainty_text = (
         f"{round(number, place) + 0.0:.{max(place, 0)}f}" for number in (value, uncertainty)
     )
@@ -47,17 +55,37 @@ class Quote:
     scale: float
 
 
-def quote(measurand: Measurand) -> Quote:
+def quote(measurand: Measurand, shown_in: Unit | None = None) -> Quote:
+    """``shown_in`` is a unit to use in place of the customary one."""
     expanded = measurand.coverage_factor * measurand.std
-    unit, scale = customary_unit(measurand.unit, max(abs(measurand.value), expanded))
+    unit, scale = shown_in or customary_unit(measurand.unit, max(abs(measurand.value), expanded))
     value, uncertainty = round_together(measurand.value / scale, expanded / scale)
     return Quote(
         statement=f"{value} ± {uncertainty} {unit}".strip(),
-        std=f"{round_together(0.0, measurand.std / scale)[1]} {unit}".strip(),
+        std=quote_uncertainty(measurand.std, (unit, scale)),
         coverage=f"k = {measurand.coverage_factor:.2f}, {100 * measurand.coverage:g}%",
         unit=unit,
         scale=scale,
     )
+
+
+def quote_uncertainty(uncertainty: float, shown_in: Unit) -> str:
+    """An SI uncertainty to two significant digits."""
+    name, scale = shown_in
+    return f"{round_together(0.0, uncertainty / scale)[1]} {name}".strip()
+
+
+def quote_interval(measurand: Measurand, ends: Sequence[float]) -> str:
+    """An interval of the measurand, in the unit and to the place of its quote."""
+    quoted = quote(measurand)
+    expanded = measurand.coverage_factor * measurand.std / quoted.scale
+    low, high = (round_together(end / quoted.scale, expanded)[0] for end in ends)
+    return f"{low} to {high} {quoted.unit}".strip()
+
+
+def printable(text: str) -> str:
+    """A user's text with line breaks and terminal escapes written out, so that it stays text."""
+    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
 
 
 def plain(value: Any) -> str:

@@ -74,6 +74,21 @@ def effective_dof(budget: Sequence[BudgetLine]) -> float:
     return 1 / inverse if inverse > 0 else math.inf
 
 
+def is_gaussian(budget: Sequence[BudgetLine]) -> bool:
+    return not any(line.distribution in (*HALF_WIDTHS, "t") and line.scale > 0 for line in budget)
+
+
+def draw_effects(
+    budget: Sequence[BudgetLine], count: int, rng: np.random.Generator
+) -> NDArray[Any]:
+    """Draws of the sum of the lines' effects on the measurand."""
+    total = np.zeros(count)
+    for line in budget:
+        if line.scale > 0:
+            total += line.scale * draw(line.distribution, line.dof, count, rng)
+    return total
+
+
 def evaluate(
     value: float,
     unit: str,
@@ -111,8 +126,8 @@ def evaluate(
         details=dict(details or {}),
     )
     deviations = _usable(deviations, coverage)
-    shaped = any(line.distribution in (*HALF_WIDTHS, "t") and line.scale > 0 for line in budget)
-    if (shaped or deviations is not None) and 0 < std < math.inf and math.isfinite(value):
+    sampled = deviations is not None or not is_gaussian(budget)
+    if sampled and 0 < std < math.inf and math.isfinite(value):
         return _with_monte_carlo(measurand, deviations, np.random.default_rng(seed))
     return measurand
 
@@ -164,7 +179,4 @@ def _propagate(
         total *= student_scale(first.dof, len(total), rng)
         share = (first.contribution / measurand.std) ** 2
         independent = 1 / (share / len(deviations) + 1 / len(total))
-    for line in lines:
-        if line.scale > 0:
-            total += line.scale * draw(line.distribution, line.dof, len(total), rng)
-    return total, independent
+    return total + draw_effects(lines, len(total), rng), independent

@@ -1,0 +1,158 @@
+from pathlib import Path
+
+import numpy as np
+import pytest
+from pytest import approx
+
+from tests.metrology.made_up import measurand, read_json, save_result, save_truth
+from uqflow.validation.particles import match_particles
+
+
+@pytest.fixture
+def validate(uqflow):
+    def run(*flags, status=0):
+        fixed = ("--truth", "truth.h5", "-o", "out.json", "--no-report", "--overwrite")
+        outcome = uqflow("validate", "result.h5", *fixed, *flags, status=status)
+        return outcome.stderr if status else read_json("out.json")
+
+    return run
+
+
+def save_scan(stated=1.0, frames=slice(1, 4)):
+    """Errors of 0.01 m/s in a disc of fluid, and nonsense around it."""
+    rng, fluid = np.random.default_rng(0), np.hypot(*np.mgrid[-32:32, -32:32]) < 25
+    true = rng.normal(size=(5, 64, 64))
+    truth = {"velocity": (100 * true, "cm/s"), "fluid": (fluid, "1"), "flow_rate": (1.0, "m3 s-1")}
+    save_truth(truth)
+    velocity = np.where(fluid, true + rng.normal(0, 0.01, true.shape), 9)[frames]
+    fields = {"velocity": velocity, "velocity_std": np.full_like(velocity, 0.01 * stated)}
+    save_result(
+        {name: (values, "frame,y,x", "m s-1") for name, values in fields.items()},
+        settings={"frames": "1:4"},
+        measurands={"flow_rate": measurand(1.3, 0.1)},
+    )
+    return 3 * fluid.sum()
+
+
+@pytest.mark.parametrize(
+    ("stated", "within_95", "verdict"),
+    [(1, 0.95, "consistent"), (0.5, 0.673, "too small"), (2, 1, "too large")],
+)
+def test_a_field_is_judged_inside_the_fluid_and_the_chosen_frames(
+    validate, stated, within_95, verdict
+):
+    count = save_scan(stated)
+    summary = validate()
+    velocity = summary["quantities"]["velocity"]
+    assert (velocity["count"], velocity["verdict"]) == (count, verdict)
+    assert (velocity["rms_error"], velocity["ratio"]) == approx((0.01, 1 / stated), rel=0.03)
+    assert velocity["coverage_95"]["achieved"] == approx(within_95, abs=0.015)
+    assert len(summary["warnings"]) == (verdict == "too small")
+    flow_rate = summary["measurands"]["flow_rate"]
+    assert (flow_rate["en"], flow_rate["covered"]) == (approx(3 / 1.96, 1e-4), False)
+
+
+def test_the_page_and_the_table(uqflow):
+    save_scan()
+    assert "consistent" in uqflow("validate", "result.h5", "--truth", "truth.h5").stdout
+    assert Path("result.validation-truth.html").read_text("utf-8").count("data:image/png") == 2
+    assert read_json("result.validation-truth.json")["truth"] == "truth.h5"
+
+
+def save_pressure(extra=None, **parts):
+    y, x = np.arange(20.0), np.arange(30.0)
+    true = 100 + 2 * x + 3 * y[:, None]
+    true[5:8, 5:8] = np.nan
+    save_truth({"pressure": (true, "Pa")})
+    pressure = true - np.nanmean(true) + np.random.default_rng(0).normal(size=true.shape)
+    fields = {"pressure": pressure, "pressure_std": 1 + 0 * true}
+    fields |= {name: pressure + shift for name, shift in (extra or {}).items()}
+    grid = {"x": (x, "x", "m"), "y": (y, "y", "m")}
+    save_result(grid | {name: (v, "y,x", "Pa") for name, v in fields.items()}, **parts)
+    return np.nanmean(true)
+
+
+def test_pressure_is_judged_about_its_own_reference(validate):
+    probe = measurand(0, 1, "Pa", details={"position": [10.5, 2.25]})
+    mean = save_pressure(findings={"pressure_reference": "mean"}, measurands={"probe": probe})
+    summary = validate()
+    assert summary["quantities"]["pressure"]["ratio"] == approx(1, abs=0.06)
+    assert summary["measurands"]["probe"]["reference"] == approx(100 + 21 + 6.75 - mean)
+    save_pressure()
+    absolute = validate()["quantities"]["pressure"]
+    assert absolute["mean_error"] == approx(-mean, abs=0.2) and absolute["effective_count"] < 2
+
+
+def test_stated_intervals_beat_the_standard_uncertainty(validate):
+    parts = {"findings": {"pressure_reference": "mean"}, "settings": {"coverage": 0.95}}
+    save_pressure({"pressure_lower": 0, "pressure_upper": 9}, **parts)
+    assert validate()["quantities"]["pressure"]["coverage_95"]["achieved"] == approx(0.5, abs=0.05)
+
+
+def test_particles_are_matched_and_ghosts_are_counted(validate):
+    rng, count, std = np.random.default_rng(0), 1500, np.array([1e-5, 1e-5, 2e-5])
+    first = rng.uniform(0, 0.05, (count, 3))
+    true, frame = np.concatenate([first, first + 3e-4]), np.repeat([0, 1], count)
+    start = np.arange(count)
+    save_truth(
+        {
+            "particles/frame": (frame, "1"),
+            "particles/position": (true, "m"),
+            "vectors/start": (start, "1"),
+            "vectors/end": (start + count, "1"),
+            "vectors/velocity": (np.full((count, 3), 3e-4), "m s-1"),
+            "pixel_size": (1.5e-4, "m"),
+        }
+    )
+    found = true + rng.normal(0, std * [1, 1, 2], true.shape)
+    found[:300] += 1  # ghosts
+    end = start + count
+    end[-2:] = end[:-3:-1]  # wrong links
+    order = rng.permutation(2 * count)
+    row = np.argsort(order)
+    fields = {
+        "particles/frame": (frame[order], "particle", "1"),
+        "particles/position": (found[order], "particle,axis", "m"),
+        "particles/position_std": (np.tile(std, (2 * count, 1)), "particle,axis", "m"),
+        "vectors/start": (row[start], "vector", "1"),
+        "vectors/end": (row[end], "vector", "1"),
+        "vectors/velocity": (found[end] - found[start], "vector,axis", "m s-1"),
+        "vectors/velocity_std": (np.tile(std * 2**0.5, (count, 1)), "vector,axis", "m s-1"),
+    }
+    save_result(fields, method="ptv-uq")
+    summary = validate("--match-radius", "0.25 mm")
+    assert summary["matching"]["particles"] == {"found": 3000, "true": 3000, "matched": 2700}
+    assert summary["matching"]["vectors"]["matched"] == 1198
+    for name in ("position", "velocity"):
+        ratios = [summary["quantities"][f"{name}_{axis}"]["ratio"] for axis in "xyz"]
+        assert ratios == approx([1, 1, 2], rel=0.06)
+    assert any("10.0% of the particles" in warning for warning in summary["warnings"])
+    assert any("--match-radius" in w for w in validate("--match-radius", "30 µm")["warnings"])
+
+
+def test_a_true_particle_pairs_once_and_only_in_its_frame():
+    position = np.array([[0.5, 0, 0], [0.1, 0, 0], [0, 0, 0], [np.nan, 0, 0]])
+    partner = match_particles(np.array([0, 0, 1, 0]), position, np.zeros(1), np.zeros((1, 3)), 1.0)
+    assert partner.tolist() == [-1, 0, -1, -1]
+
+
+@pytest.mark.parametrize(
+    ("truth", "message"),
+    [
+        ({}, "no /truth"),
+        ({"pressure": (np.zeros((4, 4)), "Pa")}, "none of velocity"),
+        ({"velocity": (np.zeros((5, 32, 32)), "m s-1")}, "(5, 32, 32)"),
+        ({"velocity": (np.zeros((5, 64, 64)), "Pa")}, "cannot be converted"),
+    ],
+)
+def test_another_experiments_truth_is_refused(validate, truth, message):
+    save_scan()
+    save_truth(truth)
+    error = validate(status=2)
+    assert message in error and "truth.h5" in error
+
+
+def test_another_file_of_the_same_shape_is_flagged(validate):
+    save_scan()
+    save_truth({"flow_rate": (1.3, "m3 s-1")})
+    assert "not the very file" in validate()["warnings"][0]

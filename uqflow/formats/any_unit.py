@@ -1,0 +1,41 @@
+"""Units of quantities whose kind is not known beforehand, as in a table of results."""
+
+import math
+import re
+
+from uqflow.core.errors import InputError
+from uqflow.core.units import conversion_factor, to_si
+
+_SI_UNITS = (
+    *("1", "m3 s-1", "m s-1", "Pa", "N", "N m-1", "m", "m2", "m3", "s", "m s-2"),
+    *("kg", "kg s-1", "kg m-3", "m2 s-1", "Pa s", "Pa m-1", "K"),
+)
+
+
+def proportional_factor(unit: str, target: str) -> float:
+    """`conversion_factor`, refusing scales such as °C or dB that no factor converts."""
+    factor = conversion_factor(unit, target)
+    if unit.strip() and not math.isclose(factor * conversion_factor(target, unit.strip()), 1):
+        raise InputError(f"'{unit}' is not a multiple of '{target}'; give all values in one unit.")
+    return factor
+
+
+def si_unit_of(unit: str) -> str:
+    """The SI unit of the same kind or, where none is listed, ``unit`` itself."""
+    if unit in _SI_UNITS:
+        return unit
+    for candidate in _SI_UNITS:
+        try:
+            proportional_factor(unit, candidate)
+        except InputError:
+            continue
+        return candidate
+    return unit
+
+
+def value_in(given: float | str, unit: str) -> tuple[float, bool]:
+    """A number or text such as ``"2 L/min"`` in ``unit``, and whether it named no unit."""
+    written = re.sub(r"^[-+]?[\d.]+([eE][-+]?\d+)?", "", str(given).strip()).strip()
+    value = to_si(given, unit)
+    proportional_factor(written, unit)
+    return value, not written

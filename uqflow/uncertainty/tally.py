@@ -1,0 +1,97 @@
+"""Errors against their stated uncertainties, summed a frame at a time."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import ndtri, stdtr
+
+from uqflow.uncertainty.coverage import coverage_interval
+
+Array = NDArray[Any]
+
+ONE_SIGMA = math.erf(math.sqrt(0.5))
+LEVELS = np.sort([*np.arange(5, 100, 5) / 100, ONE_SIGMA, 0.99])
+"""The stated coverages at which the achieved one is counted."""
+SCORE_EDGES = np.linspace(-5, 5, 41)
+_FACTORS = ndtri((1 + LEVELS) / 2)
+
+
+def standard_scores(error: Array, std: Array, dof: Array | float = math.inf) -> Array:
+    """Errors over uncertainties, as the normal deviates of equal probability.
+
+    An error of zero where zero uncertainty is stated, as at a reference point, is no trial: NaN.
+    """
+    with np.errstate(divide="ignore", invalid="ignore"):
+        scores = np.asarray(error / std, np.float64)
+    if np.all(np.isinf(dof)):
+        return scores
+    return -np.sign(scores) * ndtri(stdtr(dof, -np.abs(scores)))
+
+
+@dataclass(frozen=True)
+class Coverage:
+    """A stated probability, the share of errors that met it, and its 95% confidence interval."""
+
+    stated: float
+    achieved: float
+    interval: tuple[float, float]
+
+    @property
+    def too_low(self) -> bool:
+        return self.interval[1] < self.stated
+
+    @property
+    def too_high(self) -> bool:
+        return self.interval[0] > self.stated
+
+
+@dataclass
+class Tally:
+    """Running sums over the errors of one quantity.
+
+    ``independent`` is the number of independent trials that they are worth; its owner sets it.
+    ``missing`` counts true values for which the result has no value or no uncertainty.
+    """
+
+    unit: str
+    count: int = 0
+    missing: int = 0
+    independent: float = 1.0
+    sums: Array = field(default_factory=lambda: np.zeros(3))
+    hits: Array = field(default_factory=lambda: np.zeros(len(LEVELS), np.int64))
+    histogram: Array = field(default_factory=lambda: np.zeros(len(SCORE_EDGES) - 1, np.int64))
+
+    def add(self, error: Array, std: Array, scores: Array) -> None:
+        """Count the entries whose score is not NaN."""
+        counted = ~np.isnan(scores)
+        error, std, scores = (np.asarray(a, np.float64)[counted] for a in (error, std, scores))
+        self.count += len(scores)
+        self.sums += error.sum(), error @ error, std @ std
+        self.hits += np.searchsorted(np.sort(np.abs(scores)), _FACTORS, "right")
+        self.histogram += np.histogram(np.clip(scores, *SCORE_EDGES[[0, -1]]), SCORE_EDGES)[0]
+
+    @property
+    def mean_error(self) -> float:
+        return float(self.sums[0] / self.count)
+
+    @property
+    def rms_error(self) -> float:
+        return math.sqrt(self.sums[1] / self.count)
+
+    @property
+    def rms_uncertainty(self) -> float:
+        return math.sqrt(self.sums[2] / self.count)
+
+    @property
+    def ratio(self) -> float:
+        """RMS error over RMS uncertainty: above 1, the error bars are too small."""
+        return self.rms_error / self.rms_uncertainty if self.rms_uncertainty else math.inf
+
+    def coverage(self, stated: float) -> Coverage:
+        """At one of `LEVELS`."""
+        achieved = float(self.hits[list(LEVELS).index(stated)] / self.count)
+        interval = coverage_interval(achieved * self.independent, self.independent)
+        return Coverage(float(stated), achieved, interval)

@@ -1,0 +1,1 @@
+"""A result set against a simulation's truth or a reference instrument."""

@@ -1,0 +1,106 @@
+"""What a validation finds."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from uqflow.core.arrays import Array, Sliceable
+from uqflow.core.errors import InputError
+from uqflow.uncertainty.measurand import BudgetLine, Measurand, evaluate
+from uqflow.uncertainty.tally import ONE_SIGMA, Tally
+
+Truth = Callable[[str, str | None], Sliceable | None]
+"""Looks up true values by name, in the given SI unit; None if there are none."""
+
+_FEW_TRIALS = 20
+# A shortfall of coverage smaller than this may be significant, but is not worth a warning.
+_SLACK = 0.02
+
+
+@dataclass(frozen=True)
+class ScalarCheck:
+    """One measurand against one reference value, which may be uncertain itself."""
+
+    measurand: Measurand
+    reference: float
+    reference_std: float = 0.0
+
+    @property
+    def error(self) -> Measurand:
+        own = self.measurand
+        lines = own.budget or (BudgetLine("Result", "A", own.std, own.unit, dof=own.dof),)
+        budget = [*lines, BudgetLine("Reference", "B", self.reference_std, own.unit)]
+        return evaluate(own.value - self.reference, own.unit, budget, own.coverage)
+
+    @property
+    def covered(self) -> bool:
+        low, high = self.error.interval
+        return low <= 0 <= high
+
+
+@dataclass(frozen=True)
+class Trace:
+    """A result's signal beside the reference, over frames or time."""
+
+    name: str
+    unit: str
+    axis_label: str
+    axis: Array
+    value: Array
+    std: Array
+    reference: Array
+
+
+@dataclass
+class Validation:
+    """``quantities`` are many errors each, and ``scalars`` one.
+
+    ``notes`` say how values were paired. ``matching`` counts particles and vectors, JSON-ready.
+    """
+
+    quantities: dict[str, Tally] = field(default_factory=dict)
+    scalars: dict[str, ScalarCheck] = field(default_factory=dict)
+    matching: dict[str, Any] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    trace: Trace | None = None
+
+    def only(self, name: str) -> "Validation":
+        """Without the other quantities' rows. Their warnings stay."""
+        quantities = {key: each for key, each in self.quantities.items() if key == name}
+        scalars = {key: each for key, each in self.scalars.items() if key == name}
+        if not (quantities or scalars):
+            known = ", ".join(self.quantities | self.scalars)
+            raise InputError(f"'{name}' has no true value; give --measurand one of {known}.")
+        return replace(self, quantities=quantities, scalars=scalars)
+
+    def record(self, name: str, tally: Tally) -> None:
+        """Keep a finished tally, with a warning if it speaks against the error bars."""
+        if tally.missing:
+            self.warnings.append(
+                f"{name}: the result has no value or no uncertainty at {tally.missing} of "
+                f"{tally.missing + tally.count} points, which are left out."
+            )
+        if not tally.count:
+            return
+        self.quantities[name] = tally
+        if verdict(tally) == "too small":
+            self.warnings.append(
+                f"{name}: the stated uncertainty is too small. Its 68% and 95% intervals hold "
+                f"{tally.coverage(ONE_SIGMA).achieved:.1%} and {tally.coverage(0.95).achieved:.1%} "
+                "of the reference values."
+            )
+
+
+def verdict(tally: Tally) -> str:
+    """What the coverages at 68% and 95% say of the error bars."""
+    levels = [tally.coverage(stated) for stated in (ONE_SIGMA, 0.95)]
+    off = [
+        level for level in levels if not math.isclose(level.achieved, level.stated, abs_tol=_SLACK)
+    ]
+    if any(level.too_low for level in off):
+        return "too small"
+    if any(level.too_high for level in off):
+        return "too large"
+    return "consistent" if tally.independent >= _FEW_TRIALS else "undecided"

@@ -1,0 +1,40 @@
+"""A field's value between its nodes."""
+
+from collections.abc import Sequence
+from itertools import product
+
+import numpy as np
+
+from uqflow.core.arrays import Array, Sliceable
+from uqflow.core.errors import InputError
+from uqflow.core.result import Result
+
+Stencil = list[tuple[tuple[int, ...], float]]
+
+
+def probe_stencil(result: Result, name: str, position: Sequence[float]) -> Stencil:
+    """Indices into the field's spatial axes, and their weights, for linear interpolation."""
+    axes = [dim for dim in "xyz" if dim in result.labels[name].dims]
+    if len(axes) != len(position) or not all(axis in result for axis in axes):
+        wanted = ",".join(axis for axis in axes if axis in result).upper() or "no position"
+        raise InputError(f"{name} takes {wanted} as --probe, but {len(position)} numbers came.")
+    neighbours = []
+    for axis, coordinate in reversed(list(zip(axes, position, strict=True))):
+        nodes = result[axis]
+        steps = (coordinate - nodes[0]) / (nodes[-1] - nodes[0]) * (len(nodes) - 1)
+        if not 0 <= (steps := round(float(steps), 9)) <= len(nodes) - 1:
+            raise InputError(
+                f"the probe's {axis} = {coordinate:g} m is outside the field, which spans "
+                f"{nodes.min():g} to {nodes.max():g} m; check its unit."
+            )
+        below, part = int(steps), steps % 1
+        neighbours.append([(below, 1 - part), *([(below + 1, part)] if part else [])])
+    return [
+        (tuple(index for index, _ in corner), float(np.prod([weight for _, weight in corner])))
+        for corner in product(*neighbours)
+    ]
+
+
+def at_probe(field: Sliceable, stencil: Stencil) -> Array:
+    """The interpolated values along the axes that precede the spatial ones."""
+    return np.sum([weight * field[(..., *index)] for index, weight in stencil], axis=0)
