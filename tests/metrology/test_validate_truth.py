@@ -81,6 +81,7 @@ def test_pressure_is_judged_about_its_own_reference(validate):
     save_pressure()
     absolute = validate()["quantities"]["pressure"]
     assert absolute["mean_error"] == approx(-mean, abs=0.2) and absolute["effective_count"] < 2
+    assert absolute["verdict"] == "too small"
 
 
 def test_stated_intervals_beat_the_standard_uncertainty(validate):

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import ndtri, stdtr
+from scipy.special import chdtrc, ndtri, stdtr
 
 from uqflow.uncertainty.coverage import coverage_interval
 
@@ -60,7 +60,7 @@ class Tally:
     count: int = 0
     missing: int = 0
     independent: float = 1.0
-    sums: Array = field(default_factory=lambda: np.zeros(3))
+    sums: Array = field(default_factory=lambda: np.zeros(4))
     hits: Array = field(default_factory=lambda: np.zeros(len(LEVELS), np.int64))
     histogram: Array = field(default_factory=lambda: np.zeros(len(SCORE_EDGES) - 1, np.int64))
 
@@ -69,7 +69,7 @@ class Tally:
         counted = ~np.isnan(scores)
         error, std, scores = (np.asarray(a, np.float64)[counted] for a in (error, std, scores))
         self.count += len(scores)
-        self.sums += error.sum(), error @ error, std @ std
+        self.sums += error.sum(), error @ error, std @ std, scores @ scores
         self.hits += np.searchsorted(np.sort(np.abs(scores)), _FACTORS, "right")
         self.histogram += np.histogram(np.clip(scores, *SCORE_EDGES[[0, -1]]), SCORE_EDGES)[0]
 
@@ -89,6 +89,11 @@ class Tally:
     def ratio(self) -> float:
         """RMS error over RMS uncertainty: above 1, the error bars are too small."""
         return self.rms_error / self.rms_uncertainty if self.rms_uncertainty else math.inf
+
+    @property
+    def p_value(self) -> float:
+        """The chance of scores this large if the error bars are right, by chi-squared."""
+        return float(chdtrc(self.independent, self.independent * self.sums[3] / self.count))
 
     def coverage(self, stated: float) -> Coverage:
         """At one of `LEVELS`."""

@@ -14,6 +14,7 @@ Truth = Callable[[str, str | None], Sliceable | None]
 """Looks up true values by name, in the given SI unit; None if there are none."""
 
 _FEW_TRIALS = 20
+_RARE = 0.001
 # A shortfall of coverage smaller than this may be significant, but is not worth a warning.
 _SLACK = 0.02
 
@@ -99,7 +100,9 @@ def verdict(tally: Tally) -> str:
     off = [
         level for level in levels if not math.isclose(level.achieved, level.stated, abs_tol=_SLACK)
     ]
-    if any(level.too_low for level in off):
+    # A common bias is one trial, too few for a rate; but its size can still speak.
+    gross = tally.p_value < _RARE and levels[1].achieved < 0.95 - _SLACK
+    if gross or any(level.too_low for level in off):
         return "too small"
     if any(level.too_high for level in off):
         return "too large"
