@@ -12,12 +12,13 @@ from uqflow.cli.flags import ConfigFlag, resolve, with_flags
 from uqflow.cli.inspect import describe_measurement, show_description
 from uqflow.core.errors import InputError
 from uqflow.core.settings import Settings
-from uqflow.formats import mri
+from uqflow.formats import mri, ptv
 from uqflow.formats.output import check_outputs, replacing
 from uqflow.formats.recognise import recognise
 from uqflow.formats.vendor import images
 from uqflow.formats.vendor.mri import MriImport, import_mri
 from uqflow.formats.vendor.notes import Notes, write_notes
+from uqflow.formats.vendor.ptv import PtvImport, import_ptv
 
 command = typer.Typer(
     help="Turn an instrument's files into a measurement, and show what was understood.\n\n"
@@ -76,3 +77,14 @@ def _mri(sources: Sources, config: ConfigFlag = None, **flags: Any) -> None:
     Example: uqflow import mri k.mat --axes ky,kx,encoding --venc "120 cm/s" -o scan.h5
     """
     _run(sources, config, flags, MriImport, import_mri, mri.write_measurement)
+
+
+@command.command("ptv", short_help="An OpenPTV, MyPTV or OpenLPT folder, or a TOML list.")
+@with_flags(PtvImport, ImportOptions)
+def _ptv(sources: Sources, config: ConfigFlag = None, **flags: Any) -> None:
+    """Import camera images with their calibration: the folder of OpenPTV, MyPTV or OpenLPT, or a
+    TOML file that lists images and target points.
+
+    Example: uqflow import ptv experiment/ --dt "1 ms" -o recording.h5
+    """
+    _run(sources, config, flags, PtvImport, import_ptv, ptv.write_measurement)

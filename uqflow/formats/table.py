@@ -18,6 +18,7 @@ _COMMENT = ("#", "%", "//")
 _BLANK = ' \t\n,;|"\xa0\x1a\ufeff'
 _SAMPLE_ROWS = 24
 _HEADER_WITHIN = 200
+_UNIT = re.compile(r"[\[(].*[\])]|-?|[mcµu]?m?(/?[mµu]?s)?|px(/frame)?|pixels?", re.IGNORECASE)
 
 
 @dataclass
@@ -185,8 +186,10 @@ def _is_comment(line: str) -> bool:
 
 
 def _header_cells(line: str, delimiter: str) -> list[str]:
-    if delimiter == cells.WHITESPACE:  # a unit in brackets belongs to the name before it
-        line = re.sub(r"\s+(?=[\[(])", "", line)
+    if delimiter == cells.WHITESPACE:  # a unit belongs to the name before it
+        line = re.sub(r"(?<=\w)\s+(?=[\[(])", "", line)
+        if '"' not in line and not _UNIT.fullmatch(line.split()[0] if line.split() else ""):
+            line = re.sub(r"(?i)\s+((?:[mc]?m|px|pixels?)(?:/s|/frame)?)(?=\s|$)", r"[\1]", line)
     names = cells.split_cells(line.lstrip("#%/ \ufeff"), delimiter)
     while names and not names[-1]:
         names.pop()
@@ -289,8 +292,7 @@ def _find_header(preamble: list[str], delimiter: str, width: int, widest: int) -
                 break
     if not found:
         return []
-    unit = re.compile(r"[\[(].*[\])]|-?|[mcµu]?m?(/?[mµu]?s)?|px(/frame)?|pixels?", re.IGNORECASE)
-    if len(found) > 1 and len(found[-2]) == len(found[-1]) and all(map(unit.fullmatch, found[-1])):
+    if len(found) > 1 and len(found[-2]) == len(found[-1]) and all(map(_UNIT.fullmatch, found[-1])):
         pairs = zip(found[-2], found[-1], strict=True)
         return [f"{name} [{unit.strip('[]()')}]" for name, unit in pairs]
     return found[-1]
