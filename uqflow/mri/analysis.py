@@ -1,0 +1,201 @@
+"""The whole of ``mri-ut``: for every frame and slice, reconstruct, propagate and record."""
+
+from collections import defaultdict
+from dataclasses import dataclass, field, replace
+from functools import partial
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+from uqflow.compute.blocks import Runner, block_rng
+from uqflow.compute.device import Device, open_device
+from uqflow.core.arrays import Array
+from uqflow.core.errors import InputError
+from uqflow.core.result import Label, Result
+from uqflow.mri.budget import Reading, measurand, over_frames, readings
+from uqflow.mri.diagnostics import doubts
+from uqflow.mri.findings import describe_run, resolved_settings
+from uqflow.mri.measurement import K_AXES, Measurement
+from uqflow.mri.nominal import Nominal, solve_nominal
+from uqflow.mri.outputs import Outputs
+from uqflow.mri.propagation import working_memory
+from uqflow.mri.sampling import variable_density
+from uqflow.mri.settings import MriSettings
+from uqflow.mri.spread import propagate
+from uqflow.mri.undersampling import own_error
+from uqflow.uncertainty.measurand import Measurand
+
+_MOST_FRAMES_NAMED = 5
+
+
+def analyse(
+    measurement: Measurement,
+    settings: MriSettings | None = None,
+    runner: Runner | None = None,
+    result: Result | None = None,
+) -> Result:
+    """Velocity maps, and flow rate and mean velocity per region, with their uncertainties."""
+    settings, runner = settings or MriSettings(), runner or Runner()
+    result = result or Result("mri-ut")
+    measurement, settings = _completed(measurement, settings, result)
+    run = _Run(measurement, settings, open_device(settings.device), runner, result)
+    run.check_before_work()
+    outputs = Outputs(result, measurement, run.outer)
+    taken = [
+        entry
+        for frame, slice_ in runner.rounds("Image", run.images)
+        for entry in run.analyse_image(outputs, {"frame": frame, "slice": slice_})
+    ]
+    run.name_measurands(taken)
+    if settings.sweep:
+        run.sweep()
+    run.report_doubts()
+    return result
+
+
+def _completed(
+    measurement: Measurement, settings: MriSettings, result: Result
+) -> tuple[Measurement, MriSettings]:
+    """The scan with the settings that replace its attributes, and the settings that it decides."""
+    venc, pixel_size = (
+        settings.venc or measurement.venc,
+        settings.pixel_size or measurement.pixel_size,
+    )
+    if venc is None:
+        raise InputError(
+            "'venc', the velocity at phase π, is missing; give --venc, such as '120 cm/s'."
+        )
+    measurement = replace(measurement, venc=venc, pixel_size=pixel_size)
+    count, chosen = measurement.components, settings.flow_component
+    if chosen is not None and chosen > count:
+        raise InputError(f"--flow-component is {chosen}, but the scan has {count} components.")
+    if measurement.mask is None:
+        result.warn("The file has no 'mask', so there is no flow rate; import it with --mask.")
+    elif pixel_size is None:
+        result.warn("'pixel_size' is missing, so there is no flow rate; give --pixel-size.")
+    elif chosen is None and count > 1:
+        result.warn(
+            f"The flow rate is that of component {count}, the last. Give --flow-component to "
+            "confirm or change which one crosses the mask."
+        )
+    update = {"venc": venc, "pixel_size": pixel_size, "flow_component": chosen or count}
+    return measurement, settings.model_copy(update=update)
+
+
+def _nominal(*arguments: Any) -> Nominal:
+    """`solve_nominal` as a block, whose number comes last."""
+    return solve_nominal(*arguments[:-1])
+
+
+@dataclass
+class _Run:
+    measurement: Measurement
+    settings: MriSettings
+    device: Device
+    runner: Runner
+    result: Result
+    doubted: dict[str, list[dict[str, Any]]] = field(default_factory=lambda: defaultdict(list))
+
+    @property
+    def frames(self) -> range:
+        return self.settings.frame_range(self.measurement.size("frame"))
+
+    @property
+    def images(self) -> list[tuple[int, int]]:
+        return list(product(self.frames, range(self.measurement.size("slice"))))
+
+    @property
+    def outer(self) -> dict[str, list[Any]]:
+        values = {"frame": list(self.frames), "slice": list(range(self.measurement.size("slice")))}
+        return {axis: values[axis] for axis in values if axis in self.measurement.axes}
+
+    def check_before_work(self) -> None:
+        scan, settings = self.measurement, self.settings
+        pixels = scan.size("encoding") * int(np.prod(scan.image_shape, dtype=object))
+        stored = 48 * pixels * scan.size("coil") * scan.size("repetition")
+        needed = stored + working_memory(pixels, scan.size("coil"), 16)
+        self.runner.require_memory(needed, f"k-space of the size {scan.kspace.shape}")
+        if settings.steady and len(self.frames) < 2:
+            raise InputError("--steady takes the scatter between frames, and there is only one.")
+        if settings.sweep and (scan.mask is None or scan.pixel_size is None):
+            raise InputError("--sweep plots the flow rate, so it needs a 'mask' and a pixel size.")
+        for frame, slice_ in self.images:  # so that a late frame's NaN does not come late
+            _, sampled = scan.read(frame, slice_)
+            if settings.sweep and not sampled.any(axis=0).all():
+                raise InputError("--sweep needs a fully sampled scan; this one is undersampled.")
+
+    def analyse_image(
+        self, outputs: Outputs, where: dict[str, Any], pattern: Array | None = None
+    ) -> list[tuple[Reading, Measurand]]:
+        scan, settings, runner = self.measurement, self.settings, self.runner
+        solve = partial(_nominal, scan, settings, where["frame"], where["slice"], pattern)
+        (nominal,) = runner.map("Reconstruction", solve, 1)
+        spread = propagate(nominal, settings, self.device, runner)
+        error = own_error(nominal, settings, runner)
+        outputs.write_image(where, nominal, spread)
+        taken = []
+        for reading in readings(nominal, spread, error, outputs.venc, settings):
+            total = measurand(reading, settings)
+            outputs.write_reading(where, reading, total)
+            taken.append((replace(reading, draws=None), total))
+        for doubt in doubts(scan, nominal, spread, settings):
+            self.doubted[doubt].append(where)
+        if not self.result.settings:
+            self.result.settings = resolved_settings(settings, nominal, spread)
+            self.result.findings = describe_run(nominal, spread, outputs.venc)
+        return taken
+
+    def name_measurands(self, taken: list[tuple[Reading, Measurand]]) -> None:
+        """A name says only what tells it from the others. Means over frames come first."""
+        scan = self.measurement
+        several_regions = len({reading.label for reading, _ in taken}) > 1
+        series: dict[str, list[tuple[Reading, Measurand]]] = defaultdict(list)
+        for reading, total in sorted(taken, key=lambda entry: entry[0].quantity):
+            name = reading.quantity
+            if name == "mean_velocity" and scan.components > 1:
+                name += f"_component_{reading.component + 1}"
+            name += f"_region_{reading.label}" if several_regions else ""
+            name += f"_slice_{reading.slice}" if scan.size("slice") > 1 else ""
+            series[name].append((reading, total))
+        if len(self.frames) == 1:
+            self.result.measurands = {name: only[0][1] for name, only in series.items()}
+            return
+        for name, entries in series.items():
+            mean = over_frames([reading for reading, _ in entries], self.settings)
+            self.result.measurands[name] = measurand(mean, self.settings)
+        for name, entries in series.items():
+            self.result.measurands |= {f"{name}_frame_{r.frame}": total for r, total in entries}
+
+    def sweep(self) -> None:
+        """The analysis again at each percentage, beside the full scan's (Figs. 2 and 4)."""
+        settings, result = self.settings, self.result
+        percents = sorted(set(settings.sweep))
+        outputs = Outputs(result, self.measurement, {"percent": percents, **self.outer}, "sweep/")
+        shape = tuple(self.measurement.size(axis) for axis in K_AXES)
+        lines = settings.sweep_pattern == "lines"
+        for percent, (frame, slice_) in self.runner.rounds(
+            "Sweep", list(product(percents, self.images))
+        ):
+            # The seed is fixed, because a value must not depend on --seed.
+            pattern = variable_density(shape, percent / 100, lines, block_rng(0))
+            self.analyse_image(
+                outputs, {"percent": percent, "frame": frame, "slice": slice_}, pattern
+            )
+        shift = result["sweep/flow_rate"] - result["flow_rate"]
+        dims = result.labels["sweep/flow_rate"].dims
+        result.put("sweep/flow_rate_shift", Label(dims, "m3 s-1", "less the full scan's"), shift)
+        names = ("percent", "flow_rate", "flow_rate_std", "flow_rate_noise_std", "flow_rate_shift")
+        result.findings["sweep"] = {name: result[f"sweep/{name}"].tolist() for name in names}
+
+    def report_doubts(self) -> None:
+        """Each once, with the frames or percentages that it concerns unless it is all of them."""
+        for doubt, places in self.doubted.items():
+            full = [place for place in places if "percent" not in place]
+            axis, title = ("frame", "Frames") if full else ("percent", "Sweep percentages")
+            named = list(dict.fromkeys(f"{place[axis]:g}" for place in full or places))
+            listed = ", ".join(named[:_MOST_FRAMES_NAMED]) + ", …" * (
+                len(named) > _MOST_FRAMES_NAMED
+            )
+            everywhere = full and len(named) == len(self.frames)
+            self.result.warn(doubt if everywhere else f"{doubt} ({title}: {listed})")

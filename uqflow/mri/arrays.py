@@ -1,0 +1,70 @@
+"""What the batched operators need from NumPy, CuPy or any other array API namespace."""
+
+from dataclasses import fields, is_dataclass, replace
+from typing import Any, TypeVar
+
+import numpy as np
+import scipy.fft
+from array_api_compat import array_namespace
+
+from uqflow.compute.device import Device
+from uqflow.core.arrays import Array
+
+SPACE = (-3, -2, -1)
+T = TypeVar("T")
+
+
+def on_cpu(array: Any) -> bool:
+    """Whether the fused kernels can take this array."""
+    return isinstance(array, np.ndarray)
+
+
+def namespace(array: Any) -> Any:
+    return np if on_cpu(array) else array_namespace(array)
+
+
+def power(values: Any) -> Any:
+    """The squared modulus."""
+    xp = namespace(values)
+    return xp.real(values) ** 2 + xp.imag(values) ** 2
+
+
+def real_view(array: Array, *shape: int) -> Array:
+    """A contiguous complex array as interleaved real parts, which kernels can vectorise."""
+    return array.view(array.real.dtype).reshape(shape, copy=False)
+
+
+def _transform(name: str, array: Any, consume: bool) -> Any:
+    axes = SPACE if array.shape[-3] > 1 else SPACE[1:]
+    if on_cpu(array):
+        return getattr(scipy.fft, name)(array, axes=axes, norm="ortho", overwrite_x=consume)
+    return getattr(namespace(array).fft, name)(array, axes=axes, norm="ortho")
+
+
+def fft(image: Any, consume: bool = False) -> Any:
+    """The unitary DFT over space, with no shifts. ``consume`` lets it overwrite its input."""
+    return _transform("fftn", image, consume)
+
+
+def ifft(spectrum: Any, consume: bool = False) -> Any:
+    return _transform("ifftn", spectrum, consume)
+
+
+def centring_phase(shape: tuple[int, ...]) -> Array:
+    """With it, ``fft(image) = ifftshift(kspace) · phase`` for an image centred at ``n // 2``."""
+    turns = np.ix_(*(np.arange(size) * (size // 2) / size for size in shape))
+    return np.exp(-2j * np.pi * sum(turns))
+
+
+def moved(item: T, device: Device, dtype: Any) -> T:
+    """A copy of nested dataclasses with their arrays on ``device``, in complex ``dtype``'s
+    precision. Arrays that are already right are shared."""
+    if isinstance(item, np.ndarray):
+        wanted = {"c": dtype, "f": np.finfo(dtype).dtype}.get(item.dtype.kind, item.dtype)
+        return device.put(np.ascontiguousarray(item, wanted))
+    if isinstance(item, tuple):
+        return tuple(moved(part, device, dtype) for part in item)  # type: ignore[return-value]
+    if is_dataclass(item) and not isinstance(item, type):
+        parts = {part.name: moved(getattr(item, part.name), device, dtype) for part in fields(item)}
+        return replace(item, **parts)
+    return item

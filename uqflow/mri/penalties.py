@@ -1,0 +1,219 @@
+"""The terms of the ``l1`` cost, each as one split of ADMM.
+
+A split is a term g(Kx) with a weight ρ. In Douglas–Rachford form, one step with state s is
+
+    v = s + γ K x,    z = prox_{g/2ρ}(v),    s ← v − γ z,    pull += ρ Kᴴ (2z − v),
+
+after which x solves (Σ ρ KᴴK) x = pull. ``step`` returns the new state and pull, and may overwrite
+the old ones. ``gram`` is ρ KᴴK in k-space, where all of them are diagonal.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from uqflow.compute.kernels import kernel
+from uqflow.core.arrays import Array
+from uqflow.mri.arrays import namespace, on_cpu, power, real_view
+from uqflow.mri.differences import (
+    active_axes,
+    add_difference,
+    add_difference_adjoint,
+    difference,
+    difference_adjoint,
+    laplacian_spectrum,
+    real_strides,
+)
+from uqflow.mri.encoding import Encoding
+from uqflow.mri.wavelet import Wavelet
+
+RELAXATION = 1.8
+"""γ. Any value below 2 converges; this one takes about half the iterations of 1."""
+_TINY = 1e-30
+
+
+def _shrink(v: Any, threshold: Any, rho: float) -> tuple[Any, Any]:
+    """The new state and ρ(2z − v) for soft thresholding of the norm over axis 1."""
+    xp = namespace(v)
+    norm = xp.sqrt(xp.sum(power(v), axis=1, keepdims=True) + _TINY)
+    kept = xp.clip(1 - threshold / norm, min=0.0)
+    return v * (1 - RELAXATION * kept), v * (rho * (2 * kept - 1))
+
+
+@kernel
+def _shrink_fused(v: Array, threshold: Array, gains: Array, kept: Array, out: Array) -> None:
+    """`_shrink` on ``(group, real parts)``; ``gains`` is (ρ, γ, 1, tiny) in v's precision."""
+    rho, relaxation, one, tiny = gains
+    groups, size = v.shape
+    kept[:] = tiny
+    for group in range(groups):
+        for i in range(size):
+            kept[i] += v[group, i] * v[group, i]
+    for i in range(size // 2):
+        cut = threshold[i] / np.sqrt(kept[2 * i] + kept[2 * i + 1])
+        kept[2 * i] = kept[2 * i + 1] = one - min(cut, one)
+    for group in range(groups):
+        for i in range(size):
+            value, share = v[group, i], kept[i]
+            out[group, i] = rho * (share + share - one) * value
+            v[group, i] = (one - relaxation * share) * value
+
+
+def _gains(rho: float, like: Array) -> Array:
+    return np.array([rho, RELAXATION, 1, _TINY], like.real.dtype)
+
+
+@dataclass(frozen=True)
+class TotalVariation:
+    """λ Σ_pixels ‖∇x‖, with one norm over the axes and the encodings, which share their edges."""
+
+    rho: float
+    threshold: Any
+
+    def gram(self) -> Array:
+        return self.rho * laplacian_spectrum(self.threshold.shape)
+
+    def new_state(self, image: Array) -> Array:
+        batch, encodings, *shape = image.shape
+        return np.zeros((batch, len(active_axes(image.shape)) * encodings, *shape), image.dtype)
+
+    def step(self, image: Any, state: Any, pull: Any, kspace: Any) -> tuple[Any, Any]:
+        batch, encodings = image.shape[:2]
+        if on_cpu(image):
+            _total_variation_fused(
+                real_view(image, batch, encodings, -1),
+                real_view(state, batch, state.shape[1], -1),
+                real_view(pull, batch, encodings, -1),
+                real_strides(image.shape),
+                self.threshold.ravel(),
+                _gains(self.rho, image),
+            )
+            return state, pull
+        axes = active_axes(image.shape)
+        steps = namespace(image).concat([difference(image, a, True) for a in axes], axis=1)
+        state, push = _shrink(state + RELAXATION * steps, self.threshold, self.rho)
+        for number, axis in enumerate(axes):
+            own = push[:, number * encodings : (number + 1) * encodings, ...]
+            pull = pull + difference_adjoint(own, axis, True)
+        return state, pull
+
+
+@kernel
+def _total_variation_fused(
+    image: Array, state: Array, pull: Array, strides: Array, threshold: Array, gains: Array
+) -> None:
+    batch, encodings, size = image.shape
+    kept, push = np.empty(size, image.dtype), np.empty_like(state[0])
+    for item in range(batch):
+        for group in range(len(push)):
+            step, span = strides[group // encodings]
+            source = image[item, group % encodings]
+            add_difference(state[item, group], source, step, span, gains[1], True)
+        _shrink_fused(state[item], threshold, gains, kept, push)
+        for group in range(len(push)):
+            step, span = strides[group // encodings]
+            add_difference_adjoint(pull[item, group % encodings], push[group], step, span, True)
+
+
+@dataclass(frozen=True)
+class WaveletSparsity:
+    """λ Σ_details ‖W x‖, with one norm over the encodings."""
+
+    rho: float
+    threshold: Any
+    wavelet: Wavelet
+
+    def gram(self) -> float:
+        return self.rho
+
+    def new_state(self, image: Array) -> Array:
+        return np.zeros_like(image)
+
+    def step(self, image: Any, state: Any, pull: Any, kspace: Any) -> tuple[Any, Any]:
+        push = self.wavelet.forward(image)
+        if on_cpu(image):
+            shape = (*image.shape[:2], -1)
+            coefficients, gains = real_view(push, *shape), _gains(self.rho, image)
+            _sparsity_fused(coefficients, real_view(state, *shape), self.threshold.ravel(), gains)
+        else:
+            state, push = _shrink(state + RELAXATION * push, self.threshold, self.rho)
+        pull += self.wavelet.adjoint(push, consume=True)
+        return state, pull
+
+
+@kernel
+def _sparsity_fused(coefficients: Array, state: Array, threshold: Array, gains: Array) -> None:
+    batch, encodings, size = state.shape
+    kept, relaxation = np.empty(size, state.dtype), gains[1]
+    for item in range(batch):
+        for encoding in range(encodings):
+            for i in range(size):
+                state[item, encoding, i] += relaxation * coefficients[item, encoding, i]
+        _shrink_fused(state[item], threshold, gains, kept, coefficients[item])
+
+
+@dataclass(frozen=True)
+class Support:
+    """λ ‖x‖² outside the support (eq. 12). Its prox multiplies by ``kept``, ``(z, y, x)``."""
+
+    rho: float
+    kept: Any
+
+    def gram(self) -> float:
+        return self.rho
+
+    def new_state(self, image: Array) -> Array:
+        return np.zeros_like(image)
+
+    def step(self, image: Any, state: Any, pull: Any, kspace: Any) -> tuple[Any, Any]:
+        state += RELAXATION * image
+        pull += state * (self.rho * (2 * self.kept - 1))
+        state *= 1 - RELAXATION * self.kept
+        return state, pull
+
+
+@dataclass(frozen=True)
+class CoilData:
+    """‖M F S x − y‖² for several coils, split at K = F S, for which KᴴK = I."""
+
+    rho: float
+    encoding: Encoding
+
+    def gram(self) -> float:
+        return self.rho
+
+    def new_state(self, image: Array) -> Array:
+        return np.zeros((len(image), self.encoding.coils, *image.shape[1:]), image.dtype)
+
+    def step(self, image: Any, state: Any, pull: Any, kspace: Any) -> tuple[Any, Any]:
+        push = self.encoding.to_kspace(image)
+        if on_cpu(image):
+            shape = (len(image) * self.encoding.coils, -1)
+            arrays = (real_view(array, *shape) for array in (push, state, kspace))
+            _coil_data_fused(*arrays, self.encoding.sampled.ravel(), _gains(self.rho, image))
+        else:
+            v = state + RELAXATION * push
+            z = v + (kspace - v) * (self.encoding.sampled / (1 + self.rho))
+            state, push = v - RELAXATION * z, self.rho * (2 * z - v)
+        pull += self.encoding.to_image(push, consume=True)
+        return state, pull
+
+
+@kernel
+def _coil_data_fused(
+    push: Array, state: Array, kspace: Array, sampled: Array, gains: Array
+) -> None:
+    rho, relaxation, one, _ = gains
+    share = one / (one + rho)
+    for row in range(len(state)):
+        for sample in range(sampled.size):
+            weight = share * sampled[sample]
+            for i in (2 * sample, 2 * sample + 1):
+                v = state[row, i] + relaxation * push[row, i]
+                z = v + weight * (kspace[row, i] - v)
+                state[row, i] = v - relaxation * z
+                push[row, i] = rho * (z + z - v)
+
+
+Split = TotalVariation | WaveletSparsity | Support | CoilData

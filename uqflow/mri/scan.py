@@ -1,0 +1,115 @@
+"""One frame of one slice, averaged (step U2), whitened and scaled to unit noise."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from uqflow.core.arrays import Array
+from uqflow.core.errors import InputError
+from uqflow.mri.arrays import SPACE, centring_phase, namespace
+from uqflow.mri.background_noise import from_background
+from uqflow.mri.encoding import Encoding
+from uqflow.mri.measurement import Measurement
+from uqflow.mri.noise import Colouring, Noise, disagreement, from_noise_scan, from_repetitions
+from uqflow.mri.sensitivities import estimate_maps
+
+
+@dataclass(frozen=True)
+class Disturbance:
+    """From N′ white complex numbers to the noise of the samples ``(batch, coil, m)``.
+
+    ``gain``, ``(m,)``, holds each sample's centring phase and its share of the repetitions.
+    """
+
+    colouring: Colouring
+    gain: Any
+
+    def forward(self, white: Any) -> Any:
+        shape = (white.shape[0], -1, self.gain.shape[0])
+        return self.colouring.forward(namespace(white).reshape(white, shape)) * self.gain
+
+    def adjoint(self, samples: Array) -> Array:
+        return self.colouring.adjoint(samples * self.gain.conj()).reshape(len(samples), -1)
+
+
+@dataclass(frozen=True)
+class Scan:
+    """``samples`` is ``(coil, m)``. An image times ``scale`` is on the scale of the file."""
+
+    samples: Array
+    encoding: Encoding
+    disturbance: Disturbance
+    noise: Noise
+    scale: float
+    support: Array | None
+    warnings: tuple[str, ...]
+
+
+def load_scan(
+    measurement: Measurement,
+    frame: int,
+    slice_: int,
+    noise_std: float | None = None,
+    pattern: Array | None = None,
+) -> Scan:
+    """``noise_std`` beats the file's noise. ``pattern``, centred, leaves out further samples."""
+    repetitions, sampled = measurement.read(frame, slice_)
+    counts = sampled.sum(axis=0)
+    kspace = np.moveaxis(repetitions.sum(axis=0, dtype=complex), 1, 0) / np.maximum(counts, 1)
+    if not kspace.any(axis=(0, *SPACE)).all():
+        raise InputError(
+            f"An encoding of frame {frame}, slice {slice_} is empty: nothing is sampled, or all is "
+            "zero. Check 'kspace' and 'sampling', or leave the frame out with --frames."
+        )
+    if noise_std is not None:
+        noise = Noise.stated(noise_std, len(kspace))
+    else:
+        repeated = from_repetitions(repetitions, sampled, kspace)
+        noise = _best_noise(measurement, repeated) or from_background(kspace, counts)
+    warnings = noise.warnings + _unmarked_zeros(kspace, counts)
+    if pattern is not None:
+        counts = counts * pattern
+    usual = math.sqrt(np.median(counts[counts > 0]))
+    white = np.tensordot(noise.whitener() * usual, kspace * (counts > 0), 1)
+    maps = None
+    if len(white) > 1:
+        maps, doubts = estimate_maps(white, counts > 0)
+        warnings += doubts
+    counts = np.fft.ifftshift(counts, SPACE)
+    encoding = Encoding.of(counts > 0, maps)
+    phase = np.broadcast_to(centring_phase(counts.shape[1:]), counts.shape)[counts > 0]
+    return Scan(
+        samples=encoding.from_grid(np.fft.ifftshift(white, SPACE)[None])[0] * phase,
+        encoding=encoding,
+        disturbance=Disturbance(noise.colouring(), phase * usual / np.sqrt(counts[counts > 0])),
+        noise=noise,
+        scale=noise.std / usual,
+        support=measurement.region("support", slice_),
+        warnings=warnings,
+    )
+
+
+def _best_noise(measurement: Measurement, repeated: Noise | None) -> Noise | None:
+    """Repetitions, else the noise scan, else the stated value; checked against the others."""
+    sources = [repeated] if repeated else []
+    if measurement.noise is not None:
+        sources.append(from_noise_scan(measurement.noise))
+    if measurement.noise_std is not None:
+        sources.append(Noise.stated(measurement.noise_std, measurement.size("coil")))
+    if not sources:
+        return None
+    best, *others = sources
+    doubts = [warning for other in others for warning in disagreement(best, other)]
+    return replace(best, warnings=(*best.warnings, *doubts))
+
+
+def _unmarked_zeros(kspace: Array, counts: Array) -> tuple[str, ...]:
+    share = np.mean(~kspace.any(axis=0)[counts > 0])
+    if share < 0.05:
+        return ()
+    return (
+        f"{share:.0%} of the samples that count as measured are exactly zero. If they were not "
+        "measured, the image and its uncertainty are wrong: mark them in 'sampling'.",
+    )

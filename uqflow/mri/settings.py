@@ -1,0 +1,133 @@
+"""The settings of ``mri-ut``."""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, NonNegativeInt, PositiveFloat, model_validator
+
+from uqflow.core.errors import InputError
+from uqflow.core.settings import MethodSettings, Settings, comma_separated, si_list
+from uqflow.core.type_b import TypeB, measured_in
+
+DEFAULT_POINTS = 576
+"""1/√(2·576) is a precision of 2.9% in a std."""
+
+Percent = Annotated[float, Field(gt=0, le=100)]
+Pixel = Annotated[tuple[NonNegativeInt, ...], comma_separated]
+
+
+class MriTypeB(Settings):
+    """What is known beyond the scan. ``mask_edge`` is a shift of the whole outline, outwards."""
+
+    venc: Annotated[TypeB | None, measured_in("m s-1")] = None
+    pixel_size: Annotated[TypeB | None, measured_in("m")] = None
+    mask_edge: Annotated[TypeB | None, measured_in("m")] = None
+
+
+class MriSettings(MethodSettings):
+    recon: Literal["auto", "direct", "fixed-point", "l1"] = Field(
+        "auto", description="Reconstruction. auto is direct for a full scan, and l1 otherwise."
+    )
+    method: Literal["ut", "mc", "linear"] = Field(
+        "ut", description="Propagation: unscented transform, Monte Carlo, or first order."
+    )
+    sigma_points: Literal["spread", "axis"] = Field(
+        "spread", description="Points that look like noise, or the paper's, one sample at a time."
+    )
+    samples: Annotated[int, Field(ge=2)] | Literal["all"] | None = Field(
+        None,
+        description=f"Points to reconstruct. Default: {DEFAULT_POINTS}, for a 3% precision in the "
+        "std; all axis points.",
+    )
+    alpha: float = Field(
+        1.0, ge=1e-6, le=1, description="Distance of the sigma points, in noise stds."
+    )
+    lambda_tv: float | None = Field(
+        None,
+        ge=0,
+        description="Total-variation weight. l1: in noise stds, default 0.5. fixed-point: as in "
+        "the paper, default 0.001.",
+    )
+    lambda_wavelet: float | None = Field(
+        None, ge=0, description="Wavelet weight, likewise. Default: 0.8 for l1, 0 for fixed-point."
+    )
+    lambda_support: float | None = Field(
+        None,
+        ge=0,
+        description="Weight against signal outside the file's support. Default: 0.1 for l1, 0.01 "
+        "for fixed-point.",
+    )
+    mu: float = Field(1e-6, gt=0, description="Smoothing of the fixed point's norms.")
+    max_iterations: int = Field(2000, ge=1, description="Limit on a reconstruction's iterations.")
+    venc: Annotated[tuple[PositiveFloat, ...], si_list("m s-1")] | None = Field(
+        None,
+        description="Velocity at phase π, such as '120 cm/s', in place of the file's.",
+        json_schema_extra={"metavar": "SPEED"},
+    )
+    pixel_size: Annotated[tuple[PositiveFloat, ...], si_list("m")] | None = Field(
+        None,
+        description="Pixel edge, such as '1 mm' or one per axis, in place of the file's.",
+        json_schema_extra={"metavar": "LENGTH"},
+    )
+    noise_std: PositiveFloat | None = Field(
+        None, description="Noise of one real part of one sample, in place of any other source."
+    )
+    flow_component: int | None = Field(
+        None, ge=1, description="The velocity component that crosses the mask, counted from 1."
+    )
+    flow_axis: Literal["z", "y", "x"] | None = Field(
+        None, description="In 3-D, the axis that the flow is along. Default: a flat mask's normal."
+    )
+    unwrap: bool = Field(False, description="Undo velocity aliasing by spatial unwrapping.")
+    background_order: int | None = Field(
+        None,
+        ge=0,
+        le=3,
+        description="Remove a background phase: a polynomial of this order, fitted to static "
+        "material.",
+    )
+    undersampling_error: bool = Field(
+        True, description="Estimate the reconstruction's own error, and add it to the budgets."
+    )
+    steady: bool = Field(
+        False, description="The frames repeat one flow: their scatter is the mean's uncertainty."
+    )
+    pixel: list[Pixel] = Field(
+        [],
+        description="Give the covariance between these pixels, by index from 0. Repeat the flag.",
+        json_schema_extra={"metavar": "[Z,]Y,X"},
+    )
+    sweep: Annotated[tuple[Percent, ...], comma_separated] = Field(
+        (),
+        description="Undersample a full scan to each of these percentages.",
+        json_schema_extra={"metavar": "10,20,..."},
+    )
+    sweep_pattern: Literal["points", "lines"] = Field(
+        "points", description="What the sweep leaves out: single samples, or whole readouts."
+    )
+    type_b: MriTypeB = MriTypeB()
+
+    @model_validator(mode="before")
+    @classmethod
+    def _spell_out_sweep(cls, values: object) -> object:
+        """``10,20,...,100`` counts on in the step that it starts with."""
+        text = values.get("sweep") if isinstance(values, dict) else None
+        if isinstance(text, int | float):
+            return {**values, "sweep": [text]}  # type: ignore[dict-item]
+        if not isinstance(text, str) or "..." not in text:
+            return values
+        try:
+            head, tail = text.split("...")
+            first, second, last = (float(word) for word in (head + tail).split(",") if word.strip())
+            steps = round((last - first) / (second - first))
+        except (ValueError, ZeroDivisionError, OverflowError):
+            steps = 0
+        if not 1 <= steps <= 100 or abs(first + steps * (second - first) - last) > 1e-9:
+            raise InputError(f"--sweep {text} is no even series; write one like 10,20,...,100.")
+        series = [round(first + step * (second - first), 9) for step in range(steps + 1)]
+        return {**values, "sweep": series}  # type: ignore[dict-item]
+
+    @model_validator(mode="after")
+    def _check_samples(self) -> Self:
+        if self.method == "mc" and self.samples == "all":
+            raise InputError("Monte Carlo has no 'all' samples; give --samples a number.")
+        return self

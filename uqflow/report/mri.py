@@ -1,0 +1,177 @@
+"""The figures of an ``mri-ut`` report."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from uqflow.core.arrays import Array
+from uqflow.core.result import Result
+from uqflow.report.figures import BLUE, GREY, ORANGE, Picture, Section, draw_map, new_axes, picture
+from uqflow.report.mri_sweep import sweep_section
+from uqflow.report.quoting import customary_unit, quote, title_of
+from uqflow.uncertainty.measurand import Measurand
+
+_FAINTEST_SHOWN = 4
+"""Velocity is drawn where the magnitude is this many times its own std."""
+_MOST_COMPONENTS = 3
+_MOST_DISTRIBUTIONS = 2
+
+
+def sections(result: Result) -> list[Section]:
+    found = [_maps(result), _distributions(result), _over_frames(result)]
+    if "sweep/flow_rate" in result:
+        found.append(sweep_section(result))
+    return [section for section in found if section.pictures]
+
+
+@dataclass(frozen=True)
+class _Plane:
+    """One ``(y, x)`` plane of the result, by its index on every other axis."""
+
+    result: Result
+    at: dict[str, int]
+
+    def __getitem__(self, name: str) -> Array:
+        dims = self.result.labels[name].dims
+        return np.asarray(self.result.lazy(name)[tuple(self.at.get(d, slice(None)) for d in dims)])
+
+    def draw(self, values: Array, label: str, caption: str, **options: object) -> Picture:
+        """With the mask's outline."""
+        in_metres = "x" in self.result
+        x, y = (
+            1e3 * self.result[name] if in_metres else np.arange(size)
+            for name, size in zip("xy", values.shape[::-1], strict=True)
+        )
+        half_x, half_y = (x[1] - x[0]) / 2, (y[1] - y[0]) / 2
+        extent = (x[0] - half_x, x[-1] + half_x, y[0] - half_y, y[-1] + half_y)
+        unit = "mm" if in_metres else "pixel"
+        axes = new_axes()
+        draw_map(axes, values, label, extent, (f"x ({unit})", f"y ({unit})"), **options)  # type: ignore[arg-type]
+        if "mask" in self.result and 0 < (inside := self["mask"] > 0).mean() < 1:
+            axes.contour(x, y, inside, [0.5], colors=ORANGE, linewidths=0.7)
+        return picture(axes, caption)
+
+    def speed(self, name: str, shown: Array, caption: str, signed: bool = False) -> Picture:
+        values = np.where(shown, self[name], np.nan)
+        finite = np.abs(values[np.isfinite(values)])
+        unit, scale = customary_unit("m s-1", np.percentile(finite, 99) if finite.size else 1.0)
+        return self.draw(values / scale, f"{title_of(name)} ({unit})", caption, signed=signed)
+
+
+def _shown_place(result: Result, sizes: dict[str, int]) -> dict[str, int]:
+    """The frame of peak flow, and the slice and z plane with the most of the mask."""
+    at = {dim: size // 2 for dim, size in sizes.items() if dim in ("frame", "slice", "z")}
+    for name in ("mean_velocity", "mask"):
+        if name in result:
+            values, dims = np.abs(np.nan_to_num(result[name])), result.labels[name].dims
+            for dim in at.keys() & set(dims):
+                at[dim] = int(
+                    np.moveaxis(values, dims.index(dim), 0).reshape(sizes[dim], -1).sum(1).argmax()
+                )
+    return at
+
+
+def _maps(result: Result) -> Section:
+    sizes = dict(zip(result.labels["velocity"].dims, result.lazy("velocity").shape, strict=True))
+    at, count = _shown_place(result, sizes), sizes.get("component", 1)
+    pictures = []
+    flowing = result.settings["flow_component"] - 1
+    for component in [flowing, *(c for c in range(count) if c != flowing)][:_MOST_COMPONENTS]:
+        plane = _Plane(result, at | {"component": component})
+        shown = plane["magnitude"] > _FAINTEST_SHOWN * max(
+            np.nanmedian(plane["magnitude_std"]), _noise_floor(plane)
+        )
+        shown |= plane["mask"] > 0 if "mask" in result else False
+        which = f" of component {component + 1}" if count > 1 else ""
+        pictures += [
+            plane.speed("velocity", shown, f"Velocity{which}, from the measured data.", True),
+            plane.speed("velocity_std", shown, "Its standard uncertainty from noise."),
+        ]
+        if component != flowing:
+            continue
+        pictures.append(
+            plane.draw(
+                plane["magnitude"], "Magnitude (scanner units)", "Signal magnitude.", colours="gray"
+            )
+        )
+        if "velocity_range" in result:
+            pictures += [
+                plane.speed("velocity_range", shown, "Greatest less least velocity of the points."),
+                plane.speed("velocity_min", shown, "Least velocity of the points.", True),
+                plane.speed("velocity_max", shown, "Greatest velocity of the points.", True),
+            ]
+    place = ", ".join(f"{dim} {result[dim][i] if dim == 'frame' else i}" for dim, i in at.items())
+    text = "Grey pixels have too little signal for a velocity."
+    text += " The orange line is the mask." if "mask" in result else ""
+    return Section("Maps", f"Shown: {place}. {text}" if place else text, pictures)
+
+
+def _noise_floor(plane: _Plane) -> float:
+    """Compressed sensing leaves a background that is quiet, yet no signal."""
+    return 0.02 * float(np.percentile(plane["magnitude"], 99))
+
+
+def _distributions(result: Result) -> Section:
+    plotted = [item for item in result.measurands.items() if "frames" not in item[1].details]
+    pictures = [_distribution(*item) for item in plotted[:_MOST_DISTRIBUTIONS] if item[1].std > 0]
+    return Section("Distribution", pictures=pictures)
+
+
+def _distribution(name: str, measurand: Measurand) -> Picture:
+    quoted, details, axes = quote(measurand), measurand.details, new_axes()
+    unit, scale = customary_unit(measurand.unit, 4 * measurand.std)
+    caption = f"{title_of(name)}: {quoted.statement}. The shaded band is its interval."
+    if histogram := details.get("histogram"):
+        edges = (np.array(histogram["edges"]) - measurand.value) / scale
+        density = np.array(histogram["counts"]) / np.diff(edges) / sum(histogram["counts"])
+        axes.stairs(
+            density, edges, fill=True, color=BLUE, alpha=0.45, label=title_of(histogram["kind"])
+        )
+        caption += (
+            f" The points' mean is {(details['sigma_point_mean'] - measurand.value) / scale:+.2g} "
+            f"{unit} from the value, their skewness {details['skewness']:.2f} and their kurtosis "
+            f"{details['kurtosis']:.3g}."
+        )
+        if histogram["kind"].startswith("sigma"):
+            caption += " Sigma points fix two moments; their histogram is no probability density."
+    _gaussian(axes, details["noise_std"] / scale, BLUE, "Gaussian, noise")
+    if measurand.std > 1.01 * details["noise_std"]:
+        _gaussian(axes, measurand.std / scale, ORANGE, "Gaussian, whole budget")
+    axes.axvspan(
+        *((np.array(measurand.interval) - measurand.value) / scale), color=GREY, alpha=0.15
+    )
+    axes.set(xlabel=f"Difference from the value ({unit})", ylabel=f"Density (per {unit})")
+    axes.set_ylim(0, 1.35 * axes.get_ylim()[1])
+    axes.legend(fontsize="small", frameon=False, loc="upper left")
+    return picture(axes, caption)
+
+
+def _gaussian(axes: Axes, std: float, colour: str, label: str) -> None:
+    z = np.linspace(-4, 4, 161)
+    axes.plot(z * std, np.exp(-(z**2) / 2) / (std * np.sqrt(2 * np.pi)), color=colour, label=label)
+
+
+def _over_frames(result: Result) -> Section:
+    name = "flow_rate" if "flow_rate" in result else "mean_velocity"
+    if name not in result or "frame" not in result or len(frames := result["frame"]) < 2:
+        return Section("Over the frames")
+    label = result.labels[name]
+    unit, scale = customary_unit(label.units, np.nanmax(np.abs(result[name])))
+    axes = new_axes(wide=True)
+    value, lower, upper = (result[name + end] / scale for end in ("", "_lower", "_upper"))
+    for index in list(np.ndindex(value.shape[1:]))[:10]:
+        series = (slice(None), *index)
+        named = ", ".join(
+            f"{dim} {result[dim][i]}" for dim, i in zip(label.dims[1:], index, strict=True)
+        )
+        bars = [value[series] - lower[series], upper[series] - value[series]]
+        axes.errorbar(frames, value[series], bars, marker=".", capsize=3, label=named or None)
+    axes.set(xlabel="Frame", ylabel=f"{title_of(name)} ({unit})")
+    axes.locator_params(axis="x", integer=True)
+    if value.ndim > 1:
+        axes.legend(fontsize="small", frameon=False)
+    text = (
+        "The quantities at the top of this page without a frame number are means over the frames."
+    )
+    return Section("Over the frames", text, [picture(axes, "Bars are coverage intervals.")])

@@ -1,0 +1,80 @@
+"""Sigma points of N′ independent complex samples whose two parts have unit variance.
+
+Rauh et al. (2021), eqs. 27–31, with the radius √N′: the printed √(2N′) doubles the variance.
+Point ``(column, corner)`` is ``√N′ · (±1 ± i) · U e_column``. For axis points U is the identity.
+For spread points it is a DFT followed by random phases: unitary, so the first two moments of the
+complete set stay exact, and every point looks like noise, so any random subset is a fair sample.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+# The first two corners are orthogonal, and the last two repeat them with the other sign.
+_CORNERS = np.array([1 + 1j, 1 - 1j, -1 - 1j, -1 + 1j])
+
+
+@dataclass(frozen=True)
+class SigmaPoints:
+    """``count`` of the 4N′ points. ``phases`` is ``(N′,)`` for spread points, else None."""
+
+    dimension: int
+    count: int
+    columns: NDArray[np.int64] | None
+    phases: NDArray[np.complex128] | None
+
+    @classmethod
+    def draw(
+        cls, dimension: int, count: int | None, spread: bool, rng: np.random.Generator
+    ) -> Self:
+        """A random subset without repeats; all points if ``count`` is None or reaches 4N′."""
+        count = min(count or 4 * dimension, 4 * dimension)
+        phases = np.exp(2j * np.pi * rng.random(dimension)) if spread else None
+        complete = count == 4 * dimension
+        columns = None if complete else rng.choice(dimension, min(count, dimension), replace=False)
+        return cls(dimension, count, columns, phases)
+
+    @property
+    def complete(self) -> bool:
+        return self.columns is None
+
+    def precision(self, kurtosis: float = 3.0) -> float:
+        """The relative standard error of a std taken from these points.
+
+        2N′ points already span every direction, so from there on a linear map's std is exact.
+        """
+        unseen = max(0.0, 1 - self.count / (2 * self.dimension))
+        if not self.complete and unseen == 0:  # some directions now count twice
+            twice = self.count / (2 * self.dimension) - 1
+            unseen = twice * (1 - twice) / (1 + twice)
+        return sampling_precision(self.count, kurtosis) * math.sqrt(unseen)
+
+    def points(self, start: int, stop: int, dtype: Any, xp: Any = np, put: Any = np.asarray) -> Any:
+        """Points ``start`` to ``stop`` as ``(point, N′)``. ``put`` moves an array into ``xp``."""
+        size = self.dimension
+        rounds, position = np.divmod(np.arange(start, stop), size)
+        column = position if self.columns is None else self.columns[position]
+        corner = _CORNERS[(rounds + column) % 4, None]
+        if self.phases is None:
+            on_axis = put(np.arange(size)) == put(column[:, None])
+            return xp.where(
+                on_axis, put((corner * size**0.5).astype(dtype)), put(np.zeros(1, dtype))
+            )
+        # A DFT column as the outer product of two short ones: 2√N′ exponentials instead of N′.
+        width = math.isqrt(size - 1) + 1
+        coarse, fine = (
+            np.exp(-2j * np.pi / size * (column[:, None] * steps % size))
+            for steps in (np.arange(0, size, width), np.arange(width))
+        )
+        waves = (
+            put((corner * coarse).astype(dtype))[:, :, None] * put(fine.astype(dtype))[:, None, :]
+        )
+        return xp.reshape(waves, (stop - start, -1))[:, :size] * put(self.phases.astype(dtype))
+
+
+def sampling_precision(count: int, kurtosis: float = 3.0) -> float:
+    """The relative standard error of the std of ``count`` independent draws."""
+    return math.sqrt(max(kurtosis - 1, 0.0) / (4 * count))
