@@ -1,18 +1,19 @@
 """The ``uqflow`` command: finds the subcommand, and turns errors into exit statuses."""
 
 import os
-import signal
 import sys
 from collections.abc import Collection
+from contextlib import suppress
 from importlib import import_module
-from types import FrameType
 from typing import Annotated
 
 import typer
 
 from uqflow import __version__
 from uqflow.cli.console import print_error
-from uqflow.compute.errors import ResourceError
+from uqflow.compute.errors import ResourceError, disk_trouble
+from uqflow.compute.interrupts import handle_signals, interruption_status, uninterrupted
+from uqflow.compute.threads import limit_future_libraries
 from uqflow.core.errors import InputError
 
 # Each module has ``command``, a function or a Typer group. Only the one that is called is
@@ -73,22 +74,41 @@ def run(arguments: list[str]) -> int:
         return int(stop.code or 0)
     except KeyboardInterrupt:
         return 130
-    except InputError as error:
-        print_error(str(error))
-        return 2
-    except ResourceError as error:
-        print_error(str(error))
-        return 3
-    except MemoryError:
-        print_error("Out of memory; ask for more, or use fewer --workers or --frames.")
-        return 3
+    except Exception as error:
+        # A library may have turned the interruption into an error of its own.
+        if (status := interruption_status()) is not None:
+            return status
+        if (failure := _explain(error)) is None:
+            raise
+        with suppress(OSError):  # the log may be on the disk that is full
+            print_error(failure[1])
+        return failure[0]
     return 0
 
 
-def _terminate(number: int, frame: FrameType | None) -> None:
-    sys.exit(128 + number)
+def _explain(error: Exception) -> tuple[int, str] | None:
+    """The exit status and message of an error that is not our own fault."""
+    if isinstance(error, InputError):
+        return 2, str(error)
+    if isinstance(error, ResourceError):
+        return 3, str(error)
+    if type(error).__module__.startswith("cupy"):
+        return 3, f"The GPU failed ({error}); use fewer --workers, another device or --device cpu."
+    if isinstance(error, MemoryError) or "can't start new thread" in str(error):
+        return 3, "Out of memory; ask for more, or use fewer --workers or --frames."
+    if cause := disk_trouble(error):
+        return 3, f"Cannot write: {cause}. Free some space on the disk, and try again."
+    return None
 
 
 def main() -> None:
-    signal.signal(signal.SIGTERM, _terminate)
-    sys.exit(run(sys.argv[1:]))
+    limit_future_libraries()
+    handle_signals()
+    status = run(sys.argv[1:])
+    if status:
+        # Python would wait for blocks that still run, and HDF5 would retry a write that failed.
+        with uninterrupted():
+            for stream in (sys.stdout, sys.stderr):
+                with suppress(OSError, ValueError):
+                    stream.flush()
+            os._exit(status)

@@ -1,8 +1,8 @@
 """What the three method commands share: from a measurement file to the three outputs."""
 
 import json
-import os
 from collections.abc import Callable
+from contextlib import ExitStack
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Annotated, Any
@@ -11,16 +11,23 @@ import typer
 from pydantic import Field
 
 from uqflow import __version__
+from uqflow.cli.cluster import ClusterSettings, cluster_settings, open_cluster
 from uqflow.cli.console import print_warning, show
 from uqflow.cli.flags import resolve
-from uqflow.cli.progress import progress_display
+from uqflow.cli.progress import print_notice, progress_display
+from uqflow.cli.resuming import WatchedInput, fingerprint, resumable
 from uqflow.compute.blocks import Runner
+from uqflow.compute.checkpoint import checkpoints_of, remove_checkpoints
+from uqflow.compute.device import open_device
+from uqflow.compute.interrupts import uninterrupted
+from uqflow.compute.limits import available_cores
+from uqflow.compute.threads import single_threaded
 from uqflow.core.errors import InputError
 from uqflow.core.result import Result
 from uqflow.core.settings import MethodSettings, Settings
 from uqflow.core.summary import summarise
-from uqflow.formats.output import check_outputs, replacing
-from uqflow.formats.result import create_result, open_result, sha256_of
+from uqflow.formats.output import check_outputs, replacing_together, sole_writer
+from uqflow.formats.result import create_result, open_result
 from uqflow.report.terminal import result_table
 
 MeasurementArgument = Annotated[
@@ -35,6 +42,12 @@ class RunOptions(Settings):
         None, description="Result file; the JSON and HTML go beside it. Default: STEM.result.h5."
     )
     workers: int | None = Field(None, ge=1, description="Threads. Default: the job's cores.")
+    cluster: ClusterSettings | str | None = Field(
+        None,
+        description="Run on a Dask scheduler, or on SLURM jobs as the [cluster] table describes.",
+        json_schema_extra={"metavar": "ADDRESS|slurm"},
+    )
+    no_checkpoint: bool = Field(False, description="Neither save finished blocks nor resume.")
     no_report: bool = Field(False, description="Skip the HTML report.")
     overwrite: bool = Field(False, description="Replace an existing result.")
     quiet: bool = Field(False, description="Print only warnings and errors.")
@@ -50,37 +63,64 @@ def run_method(
     analyse: Callable[[Any, Any, Runner, Result], Result],
 ) -> None:
     """Read ``source``, call ``analyse(measurement, settings, runner, result)``, and write."""
-    settings, options = resolve(flags, config, model, RunOptions)
+    # Kept from `resolve`, where the flag would take the place of the whole [cluster] table.
+    settings, options = resolve(flags | {"cluster": None}, config, model, RunOptions)
+    where = cluster_settings(flags.get("cluster"), options.cluster)
+    notify = (lambda message: None) if options.quiet else print_notice
+    measurement = read(source)
+    outputs = _outputs(source, options)
+    output, written = outputs[0], outputs[: 2 if options.no_report else 3]
+    open_device(settings.device)
+    with sole_writer(outputs), ExitStack() as ending:
+        _outputs(source, options)  # another job may have finished while we waited for the lock
+        watched, checkpoint = WatchedInput(source), None
+        if not options.no_checkpoint:
+            run = fingerprint(method, watched, settings)
+            checkpoint = ending.enter_context(resumable(output, run, notify))
+        # An earlier run's report would now tell of other numbers.
+        with replacing_together(written, stale=outputs[len(written) :]) as (scratch, *texts):
+            with (
+                open_cluster(where, settings.device, output, notify) as cluster,
+                progress_display(options.quiet) as progress,
+                single_threaded(),
+                create_result(scratch, method) as result,
+            ):
+                runner = Runner(options.workers or available_cores(), progress, checkpoint, cluster)
+                try:
+                    analyse(measurement, settings, runner, result)
+                except InputError as error:
+                    named = str(source) in str(error)
+                    raise error if named else InputError(f"{source}: {error}") from None
+                finally:
+                    watched.check_unchanged()
+                _conclude(result, source, watched.sha256)
+            with open_result(scratch) as result:
+                _write_texts(result, *texts)
+            ending.enter_context(uninterrupted())
+        remove_checkpoints(output)
+    present(result, written, options.quiet)
+
+
+def _outputs(source: Path, options: RunOptions) -> list[Path]:
+    """The result, its summary and its report, checked."""
     output = options.output or Path(f"{source.stem}.result.h5")
     if output.suffix in (".json", ".html"):
         raise InputError(f"-o {output} would collide with the summary or report; end it in .h5.")
-    measurement = read(source)
-    outputs = [output, output.with_suffix(".json"), output.with_suffix(".html")]
-    check_outputs(outputs, [source], options.overwrite)
-    # The result file comes last, since Make takes it as the sign that all is done.
-    with replacing(output) as scratch:
-        with progress_display(options.quiet) as progress, create_result(scratch, method) as result:
-            runner = Runner(options.workers or len(os.sched_getaffinity(0)), progress)
-            try:
-                analyse(measurement, settings, runner, result)
-            except InputError as error:
-                named = str(source) in str(error)
-                raise error if named else InputError(f"{source}: {error}") from None
-            for measurand in result.measurands.values():
-                for warning in measurand.warnings:
-                    result.warn(warning)
-            result.provenance = _provenance(source)
-        with open_result(scratch) as result:
-            written = write_summaries(result, output, html=not options.no_report)
-        if options.no_report:  # an earlier run's report would now tell of other numbers
-            output.with_suffix(".html").unlink(missing_ok=True)
-    present(result, [output, *written], options.quiet)
+    check_outputs([output], [source], options.overwrite)
+    beside = [output.with_suffix(".json"), output.with_suffix(".html")]
+    # A run that was killed between moving its files into place has left these, and no result.
+    own = any(path.exists() for path in beside) and bool(checkpoints_of(output))
+    check_outputs(beside, [source], options.overwrite or own)
+    return [output, *beside]
 
 
-def _provenance(source: Path) -> dict[str, str]:
-    return {
+def _conclude(result: Result, source: Path, sha256: str) -> None:
+    for measurand in result.measurands.values():
+        for warning in measurand.warnings:
+            result.warn(warning)
+    result.provenance = {
         "input": source.name,
-        "input_sha256": sha256_of(source),
+        "input_sha256": sha256,
         "uqflow_version": __version__,
         "created": datetime.now(UTC).isoformat(timespec="seconds"),
     }
@@ -88,16 +128,19 @@ def _provenance(source: Path) -> dict[str, str]:
 
 def write_summaries(result: Result, output: Path, html: bool) -> list[Path]:
     """Write the JSON and, if asked, the HTML beside ``output``."""
-    summary = json.dumps(summarise(result), indent=1, allow_nan=False, ensure_ascii=False)
-    texts = {output.with_suffix(".json"): summary + "\n"}
-    if html:
+    paths = [output.with_suffix(suffix) for suffix in (".json", ".html")[: 1 + html]]
+    with replacing_together(paths) as scratches:
+        _write_texts(result, *scratches)
+    return paths
+
+
+def _write_texts(result: Result, summary: Path, report: Path | None = None) -> None:
+    text = json.dumps(summarise(result), indent=1, allow_nan=False, ensure_ascii=False)
+    summary.write_text(text + "\n", encoding="utf-8")
+    if report is not None:
         from uqflow.report.html import result_page  # matplotlib is slow to import
 
-        texts[output.with_suffix(".html")] = result_page(result)
-    for path, text in texts.items():
-        with replacing(path) as scratch:
-            scratch.write_text(text, encoding="utf-8")
-    return list(texts)
+        report.write_text(result_page(result), encoding="utf-8")
 
 
 def present(result: Result, written: list[Path], quiet: bool) -> None:

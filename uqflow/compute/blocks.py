@@ -1,22 +1,34 @@
 """Long jobs as numbered, independent blocks whose results are taken in block order."""
 
-from collections import deque
-from collections.abc import Callable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
-from dataclasses import dataclass
-from typing import TypeVar
+from collections.abc import Callable, Collection, Generator, Iterator, Sequence
+from contextlib import closing, suppress
+from dataclasses import dataclass, field
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
-from threadpoolctl import threadpool_limits
+
+from uqflow.compute.checkpoint import Checkpoint
+from uqflow.compute.errors import ResourceError
+from uqflow.compute.fingerprint import stage_key
+from uqflow.compute.limits import MemoryLimit, memory_limit
+from uqflow.compute.pace import Pace, Status
+from uqflow.compute.threads import in_threads, single_threaded
 
 T = TypeVar("T")
-Progress = Callable[[str, int, int], None]
-"""Told the stage, the blocks done and the blocks in all."""
+Progress = Callable[[Status], None]
 
 
 def block_rng(seed: int, *block: int) -> np.random.Generator:
     """The random numbers of one block, whoever runs it and when."""
     return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=block))
+
+
+class Cluster(Protocol):
+    """Other processes that run blocks."""
+
+    def outcomes(
+        self, work: Callable[[int], T], blocks: Sequence[int], memory: float
+    ) -> Generator[T, None, None]: ...
 
 
 @dataclass
@@ -27,45 +39,136 @@ class Runner:
     ``__call__``, or a `functools.partial` of a module-level function) and change nothing that it
     shares. Results are arrays, numbers, text and None, or tuples, lists, dicts and uqflow
     dataclasses of those, so that a checkpoint can hold them. ``stage`` is shown to the user.
+    ``memory`` is the peak of one block in bytes: fewer blocks run at once where it is short.
+
+    A resumed run starts from the top and is handed its saved blocks, so stages must be asked for
+    in the same order every time, and never from inside a block.
     """
 
     workers: int = 1
     progress: Progress | None = None
+    checkpoint: Checkpoint | None = None
+    cluster: Cluster | None = None
+    _pace: Pace = field(default_factory=Pace, init=False, repr=False)
+    _key: bytes = field(default=b"", init=False, repr=False)
+    # As it was at the start: memory that was freed since then may still count as used.
+    _limit: MemoryLimit = field(default_factory=memory_limit, init=False, repr=False)
 
-    def map(self, stage: str, work: Callable[[int], T], count: int) -> Iterator[T]:
+    def require_memory(self, size: float, what: str) -> None:
+        """Stop now if ``size`` more bytes cannot be had. ``what`` follows "memory for"."""
+        self._limit.require(size, what)
+
+    def rounds(self, label: str, items: Collection[T]) -> Iterator[T]:
+        """Yield ``items``, each of which takes the same stages, so the time left covers all."""
+        if self._pace.rounds is not None or len(items) < 2:
+            yield from items
+            return
+        self._pace.begin_rounds(label, len(items))
+        try:
+            for item in items:
+                self._pace.next_round()
+                yield item
+        finally:
+            self._pace.end_rounds()
+
+    def map(
+        self, stage: str, work: Callable[[int], T], count: int, memory: float = 0
+    ) -> Iterator[T]:
         """Yield ``work(0), …, work(count − 1)``, holding only a few results at a time."""
-        self._tell(stage, 0, count)
-        with threadpool_limits(1):
-            for done, outcome in enumerate(self._outcomes(work, count), start=1):
-                self._tell(stage, done, count)
-                yield outcome
+        return self._map(self._begin(stage, work, count, memory), stage, work, count, memory)
 
     def reduce(
-        self, stage: str, work: Callable[[int], T], count: int, merge: Callable[[T, T], T]
+        self,
+        stage: str,
+        work: Callable[[int], T],
+        count: int,
+        merge: Callable[[T, T], T],
+        memory: float = 0,
     ) -> T:
-        """Merge the results of one block or more, from the left."""
-        outcomes = self.map(stage, work, count)
-        total = next(outcomes)
-        for outcome in outcomes:
-            total = merge(total, outcome)
+        """Merge the results of one block or more, from the left. ``merge`` may work in place."""
+        if count < 1:
+            raise ValueError("a reduction needs at least one block")
+        key = self._begin(stage, (work, merge), count, memory)
+        done, total = self._saved_total(key)
+        tell = self._teller(stage, count, done)
+        whole = False
+        with single_threaded(), closing(self._outcomes(work, range(done, count), memory)) as rest:
+            try:
+                for outcome in rest:
+                    whole = False
+                    total = merge(total, outcome) if done else outcome
+                    done += 1
+                    whole = True
+                    self._keep_total(key, done, count, total)
+                    tell(done)
+            except BaseException:
+                if self.checkpoint is not None and whole:
+                    with suppress(ResourceError):
+                        self.checkpoint.save_total(key, done, total)
+                raise
         return total
 
-    def _outcomes(self, work: Callable[[int], T], count: int) -> Iterator[T]:
-        if self.workers == 1 or count == 1:
-            yield from map(work, range(count))
-            return
-        pool = ThreadPoolExecutor(self.workers)
-        pending: deque[Future[T]] = deque()
-        try:
-            for block in range(count):
-                pending.append(pool.submit(work, block))
-                if len(pending) > 2 * self.workers:
-                    yield pending.popleft().result()
-            while pending:
-                yield pending.popleft().result()
-        finally:
-            pool.shutdown(cancel_futures=True)
+    def _begin(self, stage: str, work: Any, count: int, memory: float) -> bytes:
+        if self.cluster is None:  # a cluster's workers answer for their own memory
+            self.require_memory(memory, f"one block of '{stage}'")
+        if self.checkpoint is not None:
+            self._key = stage_key(self._key or self.checkpoint.seed, stage, count, work)
+        return self._key
 
-    def _tell(self, stage: str, done: int, count: int) -> None:
-        if self.progress is not None:
-            self.progress(stage, done, count)
+    def _map(
+        self, key: bytes, stage: str, work: Callable[[int], T], count: int, memory: float
+    ) -> Iterator[T]:
+        saved = self.checkpoint.saved(key) if self.checkpoint else set()
+        missing = [block for block in range(count) if block not in saved]
+        tell = self._teller(stage, count, done := count - len(missing))
+        with single_threaded(), closing(self._outcomes(work, missing, memory)) as rest:
+            for block in range(count):
+                if block in saved:
+                    yield self._saved_block(key, work, block)
+                    continue
+                outcome = next(rest)
+                if self.checkpoint is not None:
+                    self.checkpoint.save(key, block, outcome)
+                tell(done := done + 1)
+                yield outcome
+
+    def _outcomes(
+        self, work: Callable[[int], T], blocks: Sequence[int], memory: float
+    ) -> Generator[T, None, None]:
+        if self.cluster is not None and len(blocks) > 1:
+            return self.cluster.outcomes(work, blocks, memory)
+        threads = self.workers
+        if threads > 1 and memory > 0:
+            threads = memory_limit().blocks_at_once(memory, threads)
+        return in_threads(work, blocks, threads)
+
+    def _saved_block(self, key: bytes, work: Callable[[int], T], block: int) -> T:
+        if self.checkpoint is not None:
+            with suppress(LookupError):
+                return self.checkpoint.load(key, block)
+        return work(block)
+
+    def _saved_total(self, key: bytes) -> tuple[int, Any]:
+        if self.checkpoint is not None:
+            for merged in sorted(self.checkpoint.saved(key), reverse=True):
+                with suppress(LookupError):
+                    return merged, self.checkpoint.load(key, merged)
+        return 0, None
+
+    def _keep_total(self, key: bytes, merged: int, count: int, total: Any) -> None:
+        if self.checkpoint is None:
+            return
+        if merged == count:
+            self.checkpoint.save(key, merged, total)
+        elif self.checkpoint.total_is_due():
+            self.checkpoint.save_total(key, merged, total)
+
+    def _teller(self, stage: str, count: int, saved: int) -> Callable[[int], None]:
+        status = self._pace.begin_stage(stage, count, saved)
+
+        def tell(done: int) -> None:
+            if self.progress is not None:
+                self.progress(status(done))
+
+        tell(saved)
+        return tell

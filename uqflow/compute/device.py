@@ -6,7 +6,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from uqflow.compute.errors import ResourceError
+from uqflow.compute.errors import ResourceError, size_text
+from uqflow.compute.limits import memory_limit
+from uqflow.compute.threads import blocks_side_by_side
 
 
 @dataclass(frozen=True)
@@ -38,18 +40,25 @@ class Device:
         return np.asarray(array if self.is_cpu else array.get())
 
     def batch_size(self, bytes_per_item: int, most: int) -> int:
-        """How many of ``most`` items to take at once: on a GPU, what half its free memory holds."""
-        if self.is_cpu:
-            return most
-        import cupy
+        """How many of ``most`` items a block may take at once. No number may depend on it.
 
-        free = cupy.cuda.runtime.memGetInfo()[0] + cupy.get_default_memory_pool().free_bytes()
-        if bytes_per_item > free:
+        The blocks that run side by side share half of the job's memory, or of the GPU's free one.
+        """
+        room = memory_limit().size if self.is_cpu else _free_on_gpu()
+        if bytes_per_item > room and not self.is_cpu:
             raise ResourceError(
-                f"One item needs {bytes_per_item / 1e9:.1f} GB on the GPU, which has "
-                f"{free / 1e9:.1f} GB free; use a larger device or --device cpu."
+                f"One item needs {size_text(bytes_per_item)} on the GPU, which has "
+                f"{size_text(room)} free; use a larger device, fewer --workers or --device cpu."
             )
-        return int(max(1, min(most, free // (2 * bytes_per_item))))
+        share = room // (2 * blocks_side_by_side())
+        return int(max(1, min(most, share // max(bytes_per_item, 1))))
+
+
+def _free_on_gpu() -> int:
+    import cupy
+
+    free, _ = cupy.cuda.runtime.memGetInfo()
+    return int(free + cupy.get_default_memory_pool().free_bytes())
 
 
 def open_device(name: str) -> Device:

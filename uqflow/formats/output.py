@@ -1,45 +1,160 @@
-"""Outputs appear whole or not at all."""
+"""Outputs appear whole or not at all, and one job at a time works on each."""
 
+import errno
+import fcntl
 import os
+import re
 import secrets
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+import shutil
+import socket
+import time
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from uqflow.compute.errors import ResourceError
+from uqflow.compute.errors import ResourceError, disk_trouble
+from uqflow.compute.interrupts import uninterrupted
 from uqflow.core.errors import InputError
+
+_FULL = (errno.ENOSPC, errno.EDQUOT)
+_LOCK_PATIENCE = 2.0  # seconds; a job that was just killed needs a moment to let go
 
 
 def check_outputs(outputs: Iterable[Path], inputs: Iterable[Path], overwrite: bool) -> None:
     """Refuse, before any work, to write over an input or, unasked, over an earlier output."""
     sources = [path for path in inputs if path.exists()]
     for output in outputs:
-        if not output.parent.is_dir():
-            raise InputError(f"The folder {output.parent} does not exist; create it first.")
-        if not output.exists():
-            continue
+        with _writing_in(output.parent):
+            if not output.parent.is_dir():
+                raise InputError(f"The folder {output.parent} does not exist; create it first.")
+            if not output.exists():
+                continue
         if any(output.samefile(source) for source in sources):
             raise InputError(f"{output} is the input, which is never written; choose another -o.")
-        if output.is_dir():
-            raise InputError(f"{output} is a folder; give -o a file name.")
+        if not output.is_file():
+            kind = "a folder" if output.is_dir() else "a device or pipe"
+            raise InputError(f"{output} is {kind}; give -o a file name.")
         if not overwrite:
             raise InputError(f"{output} exists; add --overwrite to replace it.")
+
+
+def scratch_name(path: Path) -> Path:
+    """A hidden, unique name beside ``path``. The next `sole_writer` clears what a kill leaves."""
+    return path.with_name(f".{path.name}.{secrets.token_hex(4)}.partial")
 
 
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
     """Yield a scratch path beside ``path``, which takes its place if the block succeeds."""
-    scratch = path.with_name(f".{path.name}.{secrets.token_hex(4)}.partial")
-    try:
-        scratch.touch(exist_ok=False)
-    except OSError as error:
-        raise ResourceError(
-            f"Cannot write in {path.parent}: {error.strerror}. Choose another folder with -o."
-        ) from None
-    try:
+    with replacing_together([path]) as (scratch,):
         yield scratch
-        with scratch.open("rb+") as written:
-            os.fsync(written.fileno())
-        scratch.replace(path)
+
+
+@contextmanager
+def replacing_together(paths: Sequence[Path], stale: Sequence[Path] = ()) -> Iterator[list[Path]]:
+    """Yield a scratch path for each of ``paths``. None is replaced until all are on the disk.
+
+    The first is moved into place last, so Make may take it as the sign that all is done.
+    ``stale`` files, which would tell of the old content, are removed in the same step.
+    """
+    scratches = [scratch_name(path) for path in paths]
+    try:
+        for scratch in scratches:
+            with _writing_in(scratch.parent), scratch.open("xb") as file:
+                file.write(b"\0")  # a full disk may still grant an empty file
+                file.flush()
+                file.truncate(0)
+        yield scratches
+        for scratch in scratches:
+            with _writing_in(scratch.parent), scratch.open("rb+") as written:
+                os.fsync(written.fileno())
+        with uninterrupted(), _writing_in(paths[0].parent):
+            for path in stale:
+                path.unlink(missing_ok=True)
+            for scratch, path in reversed(list(zip(scratches, paths, strict=True))):
+                scratch.replace(path)
+    except Exception as error:
+        if cause := disk_trouble(error):
+            raise ResourceError(
+                f"Cannot write {paths[0]}: {cause}. Nothing was replaced. Free some space on that "
+                "disk and run the same command again, or choose another folder with -o."
+            ) from None
+        raise
     finally:
-        scratch.unlink(missing_ok=True)
+        for scratch in scratches:
+            with suppress(OSError):
+                scratch.unlink()
+
+
+@contextmanager
+def sole_writer(paths: Sequence[Path]) -> Iterator[None]:
+    """Turn away other jobs aimed at ``paths``. The lock ends with this process, however it ends.
+
+    Where the file system has no locks, jobs still write under names of their own and replace
+    whole files.
+    """
+    # Named by the stem, since flow.h5 and flow.nc would share flow.json.
+    lock = paths[0].with_name(f".{paths[0].stem}.lock")
+    with _writing_in(lock.parent):
+        descriptor = _acquire(lock, paths[0])
+    try:
+        if descriptor is not None:
+            _clear_scratch(paths)
+        yield
+    finally:
+        with suppress(OSError):
+            lock.unlink()
+        if descriptor is not None:
+            os.close(descriptor)
+
+
+def _acquire(lock: Path, output: Path) -> int | None:
+    deadline = time.monotonic() + _LOCK_PATIENCE
+    while True:
+        descriptor = os.open(lock, os.O_RDWR | os.O_CREAT | os.O_NOFOLLOW, 0o666)
+        try:
+            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            # The last holder removes the file; a lock on a removed file keeps nobody out.
+            if os.path.samestat(os.fstat(descriptor), lock.stat()):
+                _sign(descriptor)
+                return descriptor
+        except (BlockingIOError, FileNotFoundError, PermissionError):
+            pass
+        except OSError as error:
+            if error.errno != errno.ESTALE:
+                os.close(descriptor)
+                return None
+        holder = os.pread(descriptor, 200, 0).decode(errors="replace") or "unknown"
+        os.close(descriptor)
+        if time.monotonic() > deadline:
+            raise InputError(
+                f"Another job ({holder}) is writing {output}; wait for it or choose another -o."
+            )
+        time.sleep(0.05)
+
+
+def _sign(descriptor: int) -> None:
+    job = os.environ.get("SLURM_JOB_ID")
+    holder = f"SLURM job {job}" if job else f"process {os.getpid()}"
+    with suppress(OSError):
+        os.ftruncate(descriptor, 0)
+        os.write(descriptor, f"{holder} on {socket.gethostname()}".encode())
+
+
+def _clear_scratch(paths: Sequence[Path]) -> None:
+    names = "|".join(re.escape(path.name) for path in paths)
+    for found in paths[0].parent.glob(".*.partial"):
+        if re.fullmatch(rf"\.({names})\.[0-9a-f]{{8}}\.partial", found.name):
+            with suppress(OSError):
+                shutil.rmtree(found) if found.is_dir() else found.unlink()
+
+
+@contextmanager
+def _writing_in(folder: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        cure = "Free some space, or choose" if error.errno in _FULL else "Choose"
+        raise ResourceError(
+            f"Cannot write in {folder.absolute()}: {error.strerror}. {cure} another folder with -o."
+        ) from None

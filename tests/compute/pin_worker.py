@@ -1,0 +1,8 @@
+"""Preloaded by the tests' Dask workers; see `toy.pinned_digest`."""
+
+from tests.compute.toy import pinned_digest
+from uqflow.compute import parcels
+
+
+def dask_setup(worker):
+    parcels.code_digest = pinned_digest

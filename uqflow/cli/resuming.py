@@ -1,0 +1,93 @@
+"""Which checkpoint belongs to a run, and what becomes of it."""
+
+import hashlib
+import json
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from uqflow import __version__
+from uqflow.cli.console import print_warning
+from uqflow.compute.checkpoint import Checkpoint
+from uqflow.compute.fingerprint import code_digest
+from uqflow.core.errors import InputError
+from uqflow.core.settings import Settings
+from uqflow.formats.hdf5 import open_hdf5
+from uqflow.formats.links import check_links
+from uqflow.formats.result import sha256_of
+
+_WORTH_KEEPING_SECONDS = 10.0
+
+
+class InputChanged(InputError):
+    """Blocks may have read either version, so none can be kept."""
+
+
+class WatchedInput:
+    """The input's SHA-256, taken before the work. Blocks go on reading it, so it must rest."""
+
+    def __init__(self, path: Path) -> None:
+        self._states = {file: _state(file) for file in (path, *_linked_files(path))}
+        self.digests = {file: sha256_of(file) for file in self._states}
+        self.sha256 = self.digests[path]
+
+    def check_unchanged(self) -> None:
+        for path, before in self._states.items():
+            if _state(path) not in (before, None) and sha256_of(path) != self.digests[path]:
+                raise InputChanged(f"{path} changed during the run; run the command again.")
+
+
+def _state(path: Path) -> tuple[int, ...] | None:
+    try:
+        state = path.stat()
+    except OSError:
+        return None
+    return state.st_ino, state.st_size, state.st_mtime_ns
+
+
+def _linked_files(path: Path) -> list[Path]:
+    """Other files that hold part of an HDF5 file's data."""
+    files: set[Path] = set()
+    with open_hdf5(path) as file:
+        check_links(file, path.resolve().parent, files)
+    return sorted(files - {path.resolve()})
+
+
+def fingerprint(method: str, source: WatchedInput, settings: Settings) -> str:
+    """Of all that decides the numbers. How and where the job runs does not."""
+
+    def spelled(value: Any) -> str:
+        return sha256_of(value) if isinstance(value, Path) and value.is_file() else repr(value)
+
+    facts = [method, __version__, code_digest(), *source.digests.values()]
+    text = json.dumps([*facts, settings.model_dump(warnings=False)], default=spelled)
+    return hashlib.sha256(text.encode()).hexdigest()
+
+
+@contextmanager
+def resumable(output: Path, run: str, notify: Callable[[str], None]) -> Iterator[Checkpoint]:
+    """The run's checkpoint, which stays if the run is cut short."""
+    checkpoint = Checkpoint(output, run, print_warning)
+    resumed, began = checkpoint.has_work, time.monotonic()
+    if resumed:
+        notify(f"Resuming from the checkpoint beside {output}.")
+    elif checkpoint.others():
+        notify(
+            f"The checkpoint beside {output} is from other input, settings or code; starting anew."
+        )
+    try:
+        yield checkpoint
+    except InputError as error:
+        # Bad input leaves nothing behind, unless much was done: the file may only have been away.
+        little_done = not resumed and time.monotonic() - began < _WORTH_KEEPING_SECONDS
+        if little_done or isinstance(error, InputChanged):
+            checkpoint.discard()
+        raise
+    except (KeyboardInterrupt, SystemExit):
+        if checkpoint.has_work:
+            notify("Interrupted. Finished blocks are saved; the same command goes on from there.")
+        raise
+    finally:
+        checkpoint.close()

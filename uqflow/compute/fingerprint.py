@@ -1,0 +1,71 @@
+"""Digests that tell whether saved or remote work is this work."""
+
+import dataclasses
+import hashlib
+from collections.abc import Iterator
+from functools import cache, partial
+from importlib.metadata import version
+from pathlib import Path
+from types import FunctionType, MethodType
+from typing import Any
+
+import numpy as np
+
+_SAMPLED_ELEMENTS = 4096
+_DEEPEST = 8
+_WITHOUT_NUMBERS = {"cli", "report", "simulate"}
+
+
+@cache
+def code_digest() -> str:
+    """Of the source and libraries behind the numbers; a checkout changes without a new version."""
+    package = Path(__file__).parents[1]
+    digest = hashlib.sha256(" ".join(map(version, ("numpy", "scipy", "numba"))).encode())
+    for path in sorted(package.rglob("*.py")):
+        if path.relative_to(package).parts[0] not in _WITHOUT_NUMBERS:
+            digest.update(path.read_bytes())
+    return digest.hexdigest()
+
+
+def stage_key(previous: bytes, stage: str, count: int, work: Any) -> bytes:
+    """Names a stage by all that came before it, and by a glance at its work.
+
+    Input, settings and code already decide the work. The glance is a second guard, for a run
+    that reaches a stage in another state, as it may on another kind of processor.
+    """
+    digest = hashlib.sha256(previous + repr((stage, count)).encode())
+    for part in _glance(work, _DEEPEST):
+        digest.update(part)
+    return digest.digest()[:16]
+
+
+def _glance(value: Any, depth: int) -> Iterator[bytes]:
+    """Only what is the same in every run: no paths, addresses or caches."""
+    if value is None or isinstance(value, bool | int | float | complex | str | range | np.generic):
+        yield repr(value).encode()
+    elif isinstance(value, np.ndarray) and value.dtype.kind in "biufc":
+        yield repr((value.shape, value.dtype.str)).encode()
+        yield value.flat[:: (value.size // _SAMPLED_ELEMENTS) | 1].tobytes()
+    elif isinstance(value, FunctionType):
+        yield value.__qualname__.encode()
+    elif depth:
+        for part in _parts(value):
+            yield from _glance(part, depth - 1)
+
+
+def _parts(value: Any) -> list[Any]:
+    if isinstance(value, partial):
+        return [value.func, *value.args, *value.keywords.values()]
+    if isinstance(value, MethodType):
+        return [value.__func__, value.__self__]
+    if isinstance(value, list | tuple):
+        return list(value[:: len(value) // 64 + 1])
+    if dataclasses.is_dataclass(value) and not isinstance(value, type):
+        # A dict, or a field that is not a plain argument, is where a block would keep a cache.
+        given = [
+            field.name
+            for field in dataclasses.fields(value)
+            if field.init and field.compare and not field.name.startswith("_")
+        ]
+        return [type(value).__qualname__, *(getattr(value, name, None) for name in given)]
+    return []

@@ -1,0 +1,59 @@
+"""The inputs of a run's stages on a Dask cluster, sent once and kept on each worker.
+
+They are put there as tasks, not scattered: the scheduler can then make them again when a worker
+dies, and workers that join late fetch them from the others.
+"""
+
+import secrets
+from collections import deque
+from dataclasses import dataclass, field
+from typing import Any
+
+from uqflow.compute.parcels import Arrays, Parcel
+
+_STAGES_REMEMBERED = 4
+
+
+@dataclass
+class _Constant:
+    """As a function, a value is not searched or hashed by Dask."""
+
+    value: Any
+
+    def __call__(self, *unused: Any) -> Any:
+        return self.value
+
+
+@dataclass
+class _Stored:
+    future: Any
+    holders: list[Any] = field(default_factory=list)
+
+
+class Inputs:
+    def __init__(self, client: Any) -> None:
+        self._client = client
+        self._stages: deque[dict[str, _Stored]] = deque(maxlen=_STAGES_REMEMBERED)
+        self._never: Any = None
+
+    def send(self, parcel: Parcel, arrays: Arrays) -> list[Any]:
+        """Futures of the parcel and its large arrays. Those of recent stages are there already."""
+        known = {name: stored for stage in self._stages for name, stored in stage.items()}
+        large = {name: known.get(name) or _Stored(self._put(arrays[name])) for name in arrays}
+        self._stages.append(large)
+        return [self._put(parcel), *(stored.future for stored in large.values())]
+
+    def keep_on(self, workers: int) -> None:
+        """Let that many copies of the latest large arrays outlast their stage.
+
+        Dask keeps as many copies as tasks wait for them, so we add tasks that wait for ever. They
+        go with our connection, and the scheduler's settings stay as its owner made them.
+        """
+        for stored in self._stages[-1].values():
+            while len(stored.holders) < workers:
+                self._never = self._never or self._put(None, resources={"uqflow-never": 1})
+                stored.holders.append(self._put(None, stored.future, self._never))
+
+    def _put(self, value: Any, *after: Any, **options: Any) -> Any:
+        key = f"input-{secrets.token_hex(16)}"
+        return self._client.submit(_Constant(value), *after, key=key, **options)

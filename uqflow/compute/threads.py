@@ -1,0 +1,93 @@
+"""Blocks on this machine's cores, with every library held to one thread."""
+
+import os
+import sys
+import threading
+from collections import deque
+from collections.abc import Callable, Generator, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import lru_cache
+from typing import Any, TypeVar
+
+from threadpoolctl import ThreadpoolController
+
+T = TypeVar("T")
+
+_THREAD_VARIABLES = (
+    "OMP_NUM_THREADS",
+    "OPENBLAS_NUM_THREADS",
+    "MKL_NUM_THREADS",
+    "BLIS_NUM_THREADS",
+    "VECLIB_MAXIMUM_THREADS",
+    "NUMBA_NUM_THREADS",
+)
+_this_thread = threading.local()
+_holders_lock = threading.Lock()
+_holders = 0
+_limits: list[Any] = []
+
+
+def limit_future_libraries() -> None:
+    """Libraries that are loaded from now on start no threads of their own."""
+    # Numba refuses a change of its variable once it has been imported.
+    names = _THREAD_VARIABLES[:-1] if "numba" in sys.modules else _THREAD_VARIABLES
+    os.environ.update(dict.fromkeys(names, "1"))
+
+
+@lru_cache(maxsize=1)
+def _libraries(modules_loaded: int) -> ThreadpoolController:
+    """Finding them takes milliseconds, so it is done again only after an import."""
+    return ThreadpoolController()
+
+
+@contextmanager
+def single_threaded() -> Iterator[None]:
+    """Hold BLAS and OpenMP to one thread: their sums depend on how many they use.
+
+    Holders may overlap in any order. The last to leave gives the threads back.
+    """
+    global _holders
+    with _holders_lock:
+        _holders += 1
+        libraries = _libraries(len(sys.modules))
+        if any(library.num_threads != 1 for library in libraries.lib_controllers):
+            _limits.append(libraries.limit(limits=1))
+    try:
+        yield
+    finally:
+        with _holders_lock:
+            _holders -= 1
+            while _limits and not _holders:
+                _limits.pop().restore_original_limits()
+
+
+def blocks_side_by_side() -> int:
+    """How many blocks share this process, and so its GPU, with the calling one counted."""
+    return getattr(_this_thread, "side_by_side", 1)
+
+
+def declare_side_by_side(count: int) -> None:
+    _this_thread.side_by_side = count
+
+
+def in_threads(
+    work: Callable[[int], T], blocks: Sequence[int], threads: int
+) -> Generator[T, None, None]:
+    """The results of ``blocks`` in order, with at most two per thread begun and not yet taken."""
+    threads = min(threads, len(blocks))
+    if threads <= 1:
+        yield from map(work, blocks)
+        return
+    pool = ThreadPoolExecutor(threads, "block", declare_side_by_side, (threads,))
+    pending: deque[Future[T]] = deque()
+    try:
+        for block in blocks:
+            pending.append(pool.submit(work, block))
+            if len(pending) >= 2 * threads:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+    finally:
+        # An interrupted job has seconds left, and a running block may take minutes.
+        pool.shutdown(wait=not pending, cancel_futures=True)
