@@ -12,12 +12,13 @@ from uqflow.cli.flags import ConfigFlag, resolve, with_flags
 from uqflow.cli.inspect import describe_measurement, show_description
 from uqflow.core.errors import InputError
 from uqflow.core.settings import Settings
-from uqflow.formats import mri, ptv
+from uqflow.formats import mri, piv, ptv
 from uqflow.formats.output import check_outputs, replacing
 from uqflow.formats.recognise import recognise
 from uqflow.formats.vendor import images
 from uqflow.formats.vendor.mri import MriImport, import_mri
 from uqflow.formats.vendor.notes import Notes, write_notes
+from uqflow.formats.vendor.piv import PivImport, import_piv
 from uqflow.formats.vendor.ptv import PtvImport, import_ptv
 
 command = typer.Typer(
@@ -88,3 +89,14 @@ def _ptv(sources: Sources, config: ConfigFlag = None, **flags: Any) -> None:
     Example: uqflow import ptv experiment/ --dt "1 ms" -o recording.h5
     """
     _run(sources, config, flags, PtvImport, import_ptv, ptv.write_measurement)
+
+
+@command.command("piv", short_help="DaVis, Insight, OpenPIV, PIVlab, PIVview, Tecplot, tables.")
+@with_flags(PivImport, ImportOptions)
+def _piv(sources: Sources, config: ConfigFlag = None, **flags: Any) -> None:
+    """Import vector fields, as files or a folder: OpenPIV, DaVis text and .vc7, TSI Insight,
+    Tecplot, PIVlab text and .mat, PIVview netCDF, NumPy, MATLAB, or any table with named columns.
+
+    Example: uqflow import piv run1/ --dt "1 ms" --density "998 kg/m3" -o fields.h5
+    """
+    _run(sources, config, flags, PivImport, import_piv, piv.write_measurement)
