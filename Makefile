@@ -4,7 +4,7 @@ UQFLOW := $(BIN)/uqflow
 # Tests run in parallel processes, so each keeps to one thread.
 PYTEST := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest
 
-.PHONY: install demo test lint validate bench clean
+.PHONY: install demo test test-slurm test-gpu lint validate bench clean
 .DELETE_ON_ERROR:
 
 install: .venv/installed
@@ -33,6 +33,13 @@ validate: install
 
 bench: install
 	$(BIN)/python -m tests.benchmarks $(ONLY)
+
+# Needs root, and Debian's slurmctld, slurmd, slurm-client and munge.
+test-slurm: install
+	$(PYTEST) -v tests/slurm
+
+test-gpu: install
+	UQFLOW_REQUIRE_GPU=1 $(PYTEST) -q tests/gpu
 
 clean:
 	rm -rf build

@@ -1,5 +1,6 @@
 """Long jobs as numbered, independent blocks whose results are taken in block order."""
 
+import time
 from collections.abc import Callable, Collection, Generator, Iterator, Sequence
 from contextlib import closing, suppress
 from dataclasses import dataclass, field
@@ -24,7 +25,9 @@ def block_rng(seed: int, *block: int) -> np.random.Generator:
 
 
 class Cluster(Protocol):
-    """Other processes that run blocks."""
+    """Other processes that run blocks. ``seconds_idle`` were spent waiting for any to exist."""
+
+    seconds_idle: float
 
     def outcomes(
         self, work: Callable[[int], T], blocks: Sequence[int], memory: float
@@ -49,10 +52,14 @@ class Runner:
     progress: Progress | None = None
     checkpoint: Checkpoint | None = None
     cluster: Cluster | None = None
-    _pace: Pace = field(default_factory=Pace, init=False, repr=False)
+    _pace: Pace = field(init=False, repr=False)
     _key: bytes = field(default=b"", init=False, repr=False)
     # As it was at the start: memory that was freed since then may still count as used.
     _limit: MemoryLimit = field(default_factory=memory_limit, init=False, repr=False)
+
+    def __post_init__(self) -> None:
+        # A wait in the cluster's queue says nothing about the time left.
+        self._pace = Pace(lambda: time.monotonic() - getattr(self.cluster, "seconds_idle", 0.0))
 
     def require_memory(self, size: float, what: str) -> None:
         """Stop now if ``size`` more bytes cannot be had. ``what`` follows "memory for"."""

@@ -56,6 +56,7 @@ class DaskCluster:
         self._inputs = Inputs(client)
         self._threads: dict[str, int] = {}
         self._called_at = -math.inf
+        self.seconds_idle = 0.0
 
     def outcomes(
         self, work: Callable[[int], T], blocks: Sequence[int], memory: float
@@ -124,6 +125,7 @@ class DaskCluster:
             if not self._threads:
                 self._while_idle(self._called_at - began)
                 time.sleep(0.2)
+                self.seconds_idle += time.monotonic() - self._called_at
         return sum(self._threads.values())
 
     @contextmanager
@@ -159,18 +161,12 @@ def _group_size(seconds: float, size: float, left: int, threads: int) -> int:
 @contextmanager
 def quiet_dask() -> Iterator[None]:
     """Dask logs tracebacks for what we report in a sentence."""
-    loggers = [logging.getLogger(name) for name in ("distributed", "tornado", "asyncio")]
-    names = [name for name in logging.root.manager.loggerDict if name.startswith("distributed.")]
-    loggers += map(logging.getLogger, names)
-    levels = [logger.level for logger in loggers]
-    for logger in loggers:
-        logger.setLevel(logging.CRITICAL + 1)
+    logging.disable(logging.CRITICAL)
     try:
         with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1 TB"}):
             yield
     finally:
-        for logger, level in zip(loggers, levels, strict=True):
-            logger.setLevel(level)
+        logging.disable(logging.NOTSET)
 
 
 @contextmanager

@@ -74,13 +74,23 @@ def _scheduler(name: str, options: dict[str, Any], keys: Path | None) -> Any:
         "silence_logs": False,
     }
     if keys is not None:
-        own |= {"security": Security.temporary(), "shared_temp_directory": str(keys.absolute())}
+        own["security"] = _new_certificate(keys.absolute())
     try:
         return SLURMCluster(**(own | options))
     except (OSError, RuntimeError, ValueError) as error:
         raise ResourceError(
             f"Cannot start the Dask scheduler: {error.__cause__ or error}. Check [cluster]."
         ) from None
+
+
+def _new_certificate(folder: Path) -> Any:
+    made, key, certificate = Security.temporary(), folder / "key.pem", folder / "certificate.pem"
+    key.write_text(made.tls_worker_key)
+    certificate.write_text(made.tls_worker_cert)
+    files = {"tls_ca_file": str(certificate)}
+    for role in ("client", "scheduler", "worker"):
+        files |= {f"tls_{role}_key": str(key), f"tls_{role}_cert": str(certificate)}
+    return Security(require_encryption=True, **files)
 
 
 def _submit(slurm: Any, jobs: int) -> None:

@@ -1,0 +1,67 @@
+"""Small runs that between them take every path that a device has, and their comparison."""
+
+from dataclasses import dataclass
+
+import h5py
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Case:
+    """``tolerance`` is the RMS difference of a field from the CPU's, over the field's RMS."""
+
+    simulate: str
+    analyse: str
+    tolerance: float
+    with_body: bool = False
+
+
+_SCAN = "mri-pipe --shape 16,16"
+_MRI = "mri-ut --no-undersampling-error --samples 16"
+_PIV = "piv-pressure --method mc --samples 20"
+# MRI's batches are in single precision. Its Monte Carlo draws other numbers on a device, where
+# blocks are larger, so there the stds agree only as two estimates from 800 draws do.
+CASES = {
+    "mri-direct": Case(f"{_SCAN} --coils 2", _MRI, 1e-3),
+    "mri-l1": Case(f"{_SCAN} --sampling 0.6 --support", _MRI, 1e-3),
+    "mri-fixed-point": Case(f"{_SCAN} --sampling 0.6", f"{_MRI} --recon fixed-point", 1e-3),
+    "mri-linear": Case(f"{_SCAN} --sampling 0.6", f"{_MRI} --method linear", 1e-3),
+    "mri-mc": Case(_SCAN, f"{_MRI} --method mc --samples 800", 0.1),
+    "piv-steady": Case("lamb-oseen --size 12", f"{_PIV} --boundary bernoulli", 1e-6),
+    "piv-body": Case("lamb-oseen --size 12", _PIV, 1e-6, with_body=True),
+    "piv-lagrangian": Case(
+        "convected-eddies --size 8 --frames 5",
+        f"{_PIV} --acceleration lagrangian --frames 2:3",
+        1e-6,
+    ),
+}
+
+
+def differences(uqflow, case):
+    """Of each value and each std between ``--device gpu`` and ``--device cpu``."""
+    uqflow("simulate", *case.simulate.split(), "-o", "in.h5")
+    if case.with_body:
+        with h5py.File("in.h5", "r+") as file:
+            file["mask"] = np.pad(np.ones((2, 2), bool), 5)
+    method, *flags = case.analyse.split()
+    fields = {}
+    for device in ("cpu", "gpu"):
+        options = ("--device", device, "-o", f"{device}.h5", "--no-report", "--workers", 1)
+        uqflow(method, "in.h5", *flags, *options)
+        fields[device] = _quantities(f"{device}.h5")
+    assert fields["cpu"] and fields["cpu"].keys() == fields["gpu"].keys()
+    return {name: _difference(fields["gpu"][name], cpu) for name, cpu in fields["cpu"].items()}
+
+
+def _quantities(path):
+    with h5py.File(path) as file:
+        names = []
+        file.visit(names.append)
+        chosen = [name for name in names if f"{name}_std" in names]
+        return {name: file[name][()] for base in chosen for name in (base, f"{base}_std")}
+
+
+def _difference(values, reference):
+    assert np.array_equal(np.isnan(values), np.isnan(reference))
+    scale = np.sqrt(np.nansum(reference**2))
+    return float(np.sqrt(np.nansum((values - reference) ** 2)) / (scale or 1))
