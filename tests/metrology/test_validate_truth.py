@@ -64,7 +64,8 @@ def save_pressure(extra=None, **parts):
     true = 100 + 2 * x + 3 * y[:, None]
     true[5:8, 5:8] = np.nan
     save_truth({"pressure": (true, "Pa")})
-    pressure = true - np.nanmean(true) + np.random.default_rng(0).normal(size=true.shape)
+    pressure = true + np.random.default_rng(0).normal(size=true.shape)
+    pressure -= np.nanmean(pressure)
     fields = {"pressure": pressure, "pressure_std": 1 + 0 * true}
     fields |= {name: pressure + shift for name, shift in (extra or {}).items()}
     grid = {"x": (x, "x", "m"), "y": (y, "y", "m")}
@@ -82,6 +83,51 @@ def test_pressure_is_judged_about_its_own_reference(validate):
     absolute = validate()["quantities"]["pressure"]
     assert absolute["mean_error"] == approx(-mean, abs=0.2) and absolute["effective_count"] < 2
     assert absolute["verdict"] == "too small"
+
+
+def save_refined(shift, **parts):
+    """A result on a mesh twice as fine as its truth, 0.5 Pa too high in its first column."""
+    y, x = np.arange(9) / 2, np.arange(13) / 2
+    true = x + 10 * y[:, None]
+    save_truth({"pressure": (true[::2, ::2], "Pa")})
+    fields = {"pressure": true + shift + 0.5 * (x == 0), "pressure_std": np.ones_like(true)}
+    grid = {"x": (x, "x", "m"), "y": (y, "y", "m")}
+    save_result(grid | {name: (v, "y,x", "Pa") for name, v in fields.items()}, **parts)
+
+
+@pytest.mark.parametrize(("tap_std", "error"), [(0, 0.5 / 7), (1, 7 + 0.5 / 7)])
+def test_an_exact_tap_is_a_convention_and_an_uncertain_one_a_measurement(validate, tap_std, error):
+    settings = {"refine": 2, "tap": {"position": [2.5, 1], "std": tap_std}}
+    save_refined(7, findings={"pressure_reference": "tap"}, settings=settings)
+    pressure = validate()["quantities"]["pressure"]
+    assert (pressure["count"], pressure["mean_error"]) == (35, approx(error))
+
+
+def test_separate_regions_have_a_level_each(validate):
+    shift = np.array([7] * 4 + [np.nan] + [-30] * 8)
+    save_refined(shift, findings={"pressure_reference": "mean"}, settings={"refine": 2})
+    summary = validate()
+    assert summary["quantities"]["pressure"]["rms_error"] == approx(0.25 / 3**0.5)
+    assert "at 5 of 35 points" in summary["warnings"][0]
+
+
+def test_a_few_gross_errors_are_flagged(validate):
+    errors = np.random.default_rng(0).normal(size=(50, 50))
+    errors[::25, ::25] = 40
+    save_truth({"velocity": (np.zeros((50, 50)), "m s-1")})
+    fields = {"velocity": errors, "velocity_std": np.ones((50, 50))}
+    save_result({name: (values, "y,x", "m s-1") for name, values in fields.items()})
+    assert "far outside" in validate()["warnings"][0]
+
+
+def test_a_simulated_scan_through_the_real_commands(uqflow, validate):
+    uqflow("simulate", "mri-pipe", "--shape", "32,32", "--frames", "3", "-o", "truth.h5")
+    flags = ("--method", "linear", "--frames", "1:", "--no-report", "--workers", "1")
+    uqflow("mri-ut", "truth.h5", "-o", "result.h5", *flags)
+    summary = validate()
+    assert summary["quantities"]["velocity"]["ratio"] == approx(1, abs=0.1)
+    assert summary["quantities"]["flow_rate"]["count"] == 2
+    assert abs(summary["measurands"]["flow_rate"]["en"]) < 2
 
 
 def test_stated_intervals_beat_the_standard_uncertainty(validate):

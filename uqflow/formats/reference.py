@@ -17,6 +17,7 @@ from uqflow.validation.signal import Signal
 _NAME_AND_UNIT = re.compile(r"(.*?)\s*(?:[\[(]\s*(.*?)\s*[\])])?", re.DOTALL)
 _AXES: dict[str, Literal["frame", "t"]] = {"frame": "frame", "t": "t", "time": "t"}
 _BESIDE_READINGS = (*_AXES, "label", "unit", "dof", "std")
+_MOST_NAMES = 12
 
 
 @dataclass(frozen=True)
@@ -32,13 +33,14 @@ def read_reference(
 
     That is the one ``asked`` for, else the one that the header names, else ``default``.
     """
-    table = _open(path, ["value", *units])
+    table = _open(path, ["value", *([asked] if asked else []), *list(units)[:_MOST_NAMES]])
     columns = _columns(table)
     heading = _reading_column(table, columns, [*([asked] if asked else []), "value", *units])
     name = asked or (heading if heading in units else default)
     if name is None or name not in units:
         problem = f"has no quantity '{name}'" if name else "has several quantities"
-        raise InputError(f"The result {problem}; give --measurand one of {', '.join(units)}.")
+        listed = ", ".join(list(units)[:_MOST_NAMES]) + ", …" * (len(units) > _MOST_NAMES)
+        raise InputError(f"The result {problem}; give --measurand one of {listed}.")
     factors = _factors(table, columns[heading], units[name])
     value = table.numbers(columns[heading].position) * factors
     if not np.isfinite(value).any():

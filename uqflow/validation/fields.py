@@ -13,6 +13,7 @@ from uqflow.uncertainty.coverage import effective_count
 from uqflow.uncertainty.measurand import coverage_factor
 from uqflow.uncertainty.tally import Tally, standard_scores
 from uqflow.validation.frames import analysed_frames, has_frames
+from uqflow.validation.levels import free_level, levelled
 from uqflow.validation.outcome import Truth, Validation
 
 # Correlation is judged on every n-th node of a larger field. Fewer nodes are worth fewer trials.
@@ -21,76 +22,78 @@ _SPACE = ("z", "y", "x")
 
 
 def check_field(result: Result, truth: Truth, name: str, validation: Validation) -> None:
-    label, shape = result.labels[name], result.lazy(name).shape
-    spatial = sum(dim in _SPACE for dim in label.dims)
-    step = math.ceil((math.prod(shape) / _MOST_KEPT_SCORES) ** (1 / max(spatial, 1)))
-    thinned: Any = (..., *[slice(None, None, max(step, 1))] * spatial)
-    tally, kept = Tally(label.units), []
+    excess = math.prod(result.lazy(name).shape) / _MOST_KEPT_SCORES
+    step = max(math.ceil(excess ** (1 / max(_spatial_axes(result, name), 1))), 1)
+    tally, kept = Tally(result.labels[name].units), []
     for index, true in true_frames(result, truth, name):
-        value, std = result.lazy(name)[index], result.lazy(f"{name}_std")[index]
-        tally.missing += int(np.sum(np.isfinite(true) & ~(np.isfinite(value) & np.isfinite(std))))
-        error = np.where(np.isfinite(value) & np.isfinite(std), value - true, np.nan)
-        scores = _scores(result, name, index, error, std, true)
+        value, std = (_frame(result, each, index) for each in (name, f"{name}_std"))
+        stated = np.isfinite(value) & np.isfinite(std)
+        tally.missing += int(np.sum(np.isfinite(true) & ~stated))
+        error = np.where(stated, value, np.nan) - true
+        scores = standard_scores(error, std)
+        if f"{name}_lower" in result:
+            lower, upper = (_frame(result, f"{name}_{end}", index) for end in ("lower", "upper"))
+            shift, width = as_gaussian(result, lower - value, upper - value)
+            scores = standard_scores(error + shift, width)
         tally.add(error, std, scores)
-        kept.append(scores[thinned].astype(np.float32))
+        kept.append(scores[_every(step, result, name)].astype(np.float32))
     tally.independent = effective_count(np.stack(kept))
     validation.record(name, tally)
-    if spatial and truth("fluid", None) is not None:
-        validation.notes.append(f"{name}: only pixels inside the fluid count.")
-    if is_relative_to_mean(result, name):
-        validation.notes.append(f"{name}: like the result, the truth is taken about its mean.")
+    if _spatial_axes(result, name) and truth("fluid", None) is not None:
+        validation.notes.append(f"Only {name} inside the fluid counts.")
+    if name == "pressure" and (level := free_level(result)):
+        validation.notes.append(f"Like the result's, the true pressure is relative to the {level}.")
 
 
-def is_relative_to_mean(result: Result, name: str) -> bool:
-    return name == "pressure" and result.findings.get("pressure_reference") == "mean"
+def as_gaussian(result: Result, lower: Array, upper: Array) -> tuple[Array, Array]:
+    """The mean and standard deviation of the Gaussian that has a stated interval."""
+    return (lower + upper) / 2, (upper - lower) / (2 * coverage_factor(result.settings["coverage"]))
 
 
 def true_frames(result: Result, truth: Truth, name: str) -> Iterator[tuple[Any, Array]]:
     """Each frame's index in the result, and its truth on the result's terms, NaN off the fluid."""
-    label = result.labels[name]
-    stored = truth(name, label.units)
+    stored = truth(name, result.labels[name].units)
     assert stored is not None
-    fluid = truth("fluid", None) if label.dims[-1] in _SPACE else None
-    inside = np.True_ if fluid is None else fluid[...] > 0
-    for index, true_index in _pair_frames(result, name, stored):
+    frames = _pair_frames(result, name, stored)
+    fluid = truth("fluid", None) if _spatial_axes(result, name) else None
+    try:
+        inside = np.broadcast_to(True if fluid is None else fluid[...] > 0, stored.shape)
+    except ValueError:
+        raise InputError(f"the fluid region does not fit a {name} of {stored.shape}.") from None
+    for index, true_index in frames:
         true = np.asarray(stored[true_index], np.float64)
-        true = np.where(_fluid_of_frame(inside, stored, true_index, true.shape), true, np.nan)
-        if is_relative_to_mean(result, name):
-            shared = np.isfinite(true) & np.isfinite(result.lazy(name)[index])
-            true = true - (true[shared].mean() if shared.any() else 0.0)
+        true = np.where(inside[true_index] & np.isfinite(true), true, np.nan)
+        if name == "pressure":
+            true = levelled(result, _frame(result, name, index), true)
         yield index, true
 
 
+def _spatial_axes(result: Result, name: str) -> int:
+    return sum(dim in _SPACE for dim in result.labels[name].dims)
+
+
+def _every(step: int, result: Result, name: str) -> Any:
+    return (..., *[slice(None, None, step)] * _spatial_axes(result, name))
+
+
+def _frame(result: Result, name: str, index: Any) -> Array:
+    """At the measured nodes, which are those of the truth, however fine the mesh."""
+    values = np.asarray(result.lazy(name)[index], np.float64)
+    return values[_every(result.settings.get("refine", 1), result, name)]
+
+
 def _pair_frames(result: Result, name: str, stored: Sliceable) -> list[tuple[Any, Any]]:
-    shape, framed = result.lazy(name).shape, has_frames(result, name)
-    frame_shape, count = (shape[1:], shape[0]) if framed else (shape, 1)
-    indices = list(range(count)) if framed else [...]
-    if stored.shape == frame_shape:  # a steady flow
+    indices: list[Any] = [...]
+    if has_frames(result, name):
+        indices = list(range(result.lazy(name).shape[0]))
+    shape = _frame(result, name, indices[0]).shape
+    if stored.shape == shape:  # a steady flow
         return [(index, ...) for index in indices]
-    if stored.shape[1:] == frame_shape:
+    if stored.shape[1:] == shape:
         frames = analysed_frames(result, stored.shape[0])
-        if len(frames) == count:
+        if len(frames) == len(indices):
             return list(zip(indices, frames, strict=True))
     raise InputError(
-        f"/truth/{name} is {stored.shape}, but the result's {name} is {shape}; give the "
-        "simulation that this result was made from."
+        f"/truth/{name} is {stored.shape}, but the result's {name} is {result.lazy(name).shape}; "
+        "give the simulation that this result was made from."
     )
-
-
-def _fluid_of_frame(inside: Any, stored: Sliceable, index: Any, shape: tuple[int, ...]) -> Array:
-    try:
-        return np.broadcast_to(inside, stored.shape)[index]
-    except ValueError:
-        raise InputError(
-            f"the fluid region {inside.shape} does not fit a field of {shape}."
-        ) from None
-
-
-def _scores(result: Result, name: str, index: Any, error: Array, std: Array, true: Array) -> Array:
-    """Where the file states intervals, those are what is tested."""
-    if f"{name}_lower" not in result:
-        return standard_scores(error, std)
-    lower, upper = (result.lazy(f"{name}_{end}")[index] for end in ("lower", "upper"))
-    factor = coverage_factor(result.settings["coverage"])
-    scores = standard_scores((lower + upper) / 2 - true, (upper - lower) / (2 * factor))
-    return np.where(np.isnan(error), np.nan, scores)

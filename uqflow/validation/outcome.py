@@ -15,6 +15,7 @@ Truth = Callable[[str, str | None], Sliceable | None]
 
 _FEW_TRIALS = 20
 _RARE = 0.001
+_LARGE_RATIO = 1.2
 # A shortfall of coverage smaller than this may be significant, but is not worth a warning.
 _SLACK = 0.02
 
@@ -91,6 +92,11 @@ class Validation:
                 f"{name}: the stated uncertainty is too small. Its 68% and 95% intervals hold "
                 f"{tally.coverage(ONE_SIGMA).achieved:.1%} and {tally.coverage(0.95).achieved:.1%} "
                 "of the reference values."
+            )
+        elif tally.ratio > max(_LARGE_RATIO, 1 + 3 / math.sqrt(2 * tally.independent)):
+            self.warnings.append(
+                f"{name}: most intervals hold, but the RMS error is {tally.ratio:.2f} times the "
+                "RMS uncertainty, so some errors lie far outside theirs."
             )
 
 

@@ -12,15 +12,18 @@ from uqflow.core.result import Result
 Stencil = list[tuple[tuple[int, ...], float]]
 
 
-def probe_stencil(result: Result, name: str, position: Sequence[float]) -> Stencil:
-    """Indices into the field's spatial axes, and their weights, for linear interpolation."""
+def probe_stencil(result: Result, name: str, position: Sequence[float], step: int = 1) -> Stencil:
+    """Indices into the field's spatial axes, and their weights, for linear interpolation.
+
+    With ``step``, they are for the field at every so many nodes.
+    """
     axes = [dim for dim in "xyz" if dim in result.labels[name].dims]
     if len(axes) != len(position) or not all(axis in result for axis in axes):
         wanted = ",".join(axis for axis in axes if axis in result).upper() or "no position"
         raise InputError(f"{name} takes {wanted} as --probe, but {len(position)} numbers came.")
     neighbours = []
     for axis, coordinate in reversed(list(zip(axes, position, strict=True))):
-        nodes = result[axis]
+        nodes = result[axis][::step]
         steps = (coordinate - nodes[0]) / (nodes[-1] - nodes[0]) * (len(nodes) - 1)
         if not 0 <= (steps := round(float(steps), 9)) <= len(nodes) - 1:
             raise InputError(

@@ -11,8 +11,9 @@ from uqflow.core.errors import InputError
 from uqflow.core.result import Result
 from uqflow.uncertainty.coverage import effective_count
 from uqflow.uncertainty.tally import Tally, standard_scores
-from uqflow.validation.fields import is_relative_to_mean
+from uqflow.validation.fields import as_gaussian
 from uqflow.validation.frames import frame_numbers, has_frames
+from uqflow.validation.levels import free_level
 from uqflow.validation.outcome import ScalarCheck, Trace, Validation
 from uqflow.validation.probes import at_probe, probe_stencil
 
@@ -60,7 +61,10 @@ def against_signal(
     """A measurand against one reading, or a quantity's frames against a series of them."""
     validation, name = Validation(), signal.name
     series = f"{name}_std" in result and has_frames(result, name)
+    series = series and (result.lazy(name).shape[0] > 1 or signal.axis is not None)
     if name in result.measurands and not series:
+        if selection.probe or selection.index:
+            raise InputError(f"the result's {name} is one number; leave --probe and --index out.")
         if len(signal.value) > 1 or remove_offset:
             raise InputError(
                 f"the result's {name} is one number, not a series; give one reading, without "
@@ -70,7 +74,7 @@ def against_signal(
         validation.scalars[name] = ScalarCheck(result.measurands[name], *reading)
     else:
         _check_series(result, signal, selection, remove_offset, validation)
-    if signal.std.any():
+    if np.any(signal.std > 0):
         validation.notes.append(
             "The reference's uncertainty is added, as independent of the result's."
         )
@@ -102,12 +106,16 @@ def _check_series(
         validation.notes.append(
             f"The reference is shifted by the mean difference, {offset:.4g} {unit}."
         )
-    elif unit == "Pa" and is_relative_to_mean(result, "pressure"):
+    elif unit == "Pa" and free_level(result) == "mean" and name != "pressure_difference":
         validation.warnings.append(
             "The result's pressure is relative to its mean over the fluid. Unless the reference "
             "is too, add --remove-offset."
         )
     scores = standard_scores(value - reference, combined)
+    if f"{name}_lower" in result and not centred:
+        ends = (_series(result, f"{name}_{end}", selection) for end in ("lower", "upper"))
+        middle, width = as_gaussian(result, *ends)
+        scores = standard_scores(middle - reference, np.hypot(width, reference_std))
     tally = Tally(unit, missing=int(np.sum(np.isfinite(reference) & ~shared)))
     tally.add(value - reference, combined, scores)
     tally.independent = effective_count(scores)

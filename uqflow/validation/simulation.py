@@ -1,6 +1,9 @@
 """A result against everything that a simulation knows of it."""
 
 import math
+from collections.abc import Iterator
+from itertools import islice
+from typing import Any
 
 import numpy as np
 
@@ -8,9 +11,10 @@ from uqflow.core.errors import InputError
 from uqflow.core.result import Result
 from uqflow.uncertainty.measurand import Measurand
 from uqflow.validation.fields import check_field, true_frames
+from uqflow.validation.frames import analysed_frames, has_frames
+from uqflow.validation.levels import at_measured_nodes
 from uqflow.validation.outcome import ScalarCheck, Truth, Validation
 from uqflow.validation.particles import check_particles
-from uqflow.validation.probes import at_probe, probe_stencil
 
 
 def against_truth(result: Result, truth: Truth, match_radius: float | None = None) -> Validation:
@@ -32,6 +36,7 @@ def against_truth(result: Result, truth: Truth, match_radius: float | None = Non
             f"/truth has values for none of {', '.join(names) or 'the quantities'} of this "
             f"{result.method} result; give the simulation that it was made from."
         )
+    validation.notes += _caveats(result, validation)
     return validation
 
 
@@ -40,8 +45,36 @@ def _true_scalar(result: Result, truth: Truth, name: str, measurand: Measurand) 
     stored = truth(name, measurand.unit)
     if stored is not None and math.prod(stored.shape) == 1:
         return float(stored[...].item())
+    if (
+        stored is not None
+        and len(stored.shape) == 1
+        and name in result
+        and has_frames(result, name)
+    ):
+        return float(np.mean([true for _, true in true_frames(result, truth, name)]))
     if "position" in measurand.details and truth("pressure", "Pa") is not None:
-        stencil = probe_stencil(result, "pressure", measurand.details["position"])
-        series = [at_probe(true, stencil) for _, true in true_frames(result, truth, "pressure")]
-        return float(np.mean(series))
+        return _true_probe(result, truth, measurand.details)
     return math.nan
+
+
+def _true_probe(result: Result, truth: Truth, details: dict[str, Any]) -> float:
+    """The true pressure at a probe's position, in its frame."""
+    stored, wanted = truth("pressure", "Pa"), 0
+    if stored is not None and len(stored.shape) > len(details["position"]):
+        wanted = analysed_frames(result, stored.shape[0]).index(details["frame"])
+    _, true = next(islice(true_frames(result, truth, "pressure"), wanted, None))
+    return at_measured_nodes(result, true, details["position"])
+
+
+def _caveats(result: Result, validation: Validation) -> Iterator[str]:
+    """What a field's uncertainty is not meant to cover, though the errors here include it."""
+    if "velocity" in validation.quantities and result.findings.get("sampled_share", 1) < 1:
+        yield (
+            "The scan is undersampled. velocity_std covers noise only, while these errors include "
+            "the reconstruction's own, so expect low coverage of the map."
+        )
+    if "pressure" in validation.quantities and "rms_discretisation_error_pa" in result.findings:
+        yield (
+            "pressure_std leaves out the discretisation error, which these errors include; the "
+            f"result puts its RMS at {result.findings['rms_discretisation_error_pa']:.2g} Pa."
+        )

@@ -1,0 +1,36 @@
+"""Pressure is known only up to its reference, so the truth is brought to the result's."""
+
+import numpy as np
+from scipy import ndimage
+
+from uqflow.core.arrays import Array
+from uqflow.core.result import Result
+from uqflow.validation.probes import at_probe, probe_stencil
+
+
+def free_level(result: Result) -> str | None:
+    """``mean`` or ``tap`` if that is a mere convention. An uncertain tap is a measurement."""
+    reference = result.findings.get("pressure_reference")
+    defined_by_tap = reference == "tap" and not result.settings["tap"]["std"]
+    return str(reference) if reference == "mean" or defined_by_tap else None
+
+
+def at_measured_nodes(result: Result, pressure: Array, position: list[float]) -> float:
+    """Interpolated from one frame on the measurement's grid."""
+    step = result.settings.get("refine", 1)
+    return float(at_probe(pressure, probe_stencil(result, "pressure", position, step)))
+
+
+def levelled(result: Result, pressure: Array, true: Array) -> Array:
+    """One frame's true pressure, shifted to agree with ``pressure`` at the result's reference."""
+    level, difference = free_level(result), pressure - true
+    if level == "tap":
+        return true + at_measured_nodes(result, difference, result.settings["tap"]["position"])
+    if level == "mean":  # of each part of the fluid, where gaps cut it apart
+        region, count = ndimage.label(np.isfinite(pressure))
+        shared = np.isfinite(difference)
+        sums, sizes = (
+            np.bincount(region[shared], w, count + 1) for w in (difference[shared], None)
+        )
+        return true + (sums / np.maximum(sizes, 1))[region]
+    return true
