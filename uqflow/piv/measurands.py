@@ -1,0 +1,150 @@
+"""The scalars with their budgets: those of one frame, and their means over the frames."""
+
+import math
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from uqflow.piv.frame_analysis import Nominal, RandomPart
+from uqflow.piv.grid import Floats
+from uqflow.piv.monte_carlo import Samples
+from uqflow.piv.noise_estimate import NoiseEstimate
+from uqflow.piv.scalars import Scalars
+from uqflow.piv.settings import PivSettings
+from uqflow.piv.systematic import not_covered, systematic_lines
+from uqflow.uncertainty.measurand import BudgetLine, Measurand, evaluate
+from uqflow.uncertainty.moments import Moments
+from uqflow.uncertainty.type_a import evaluate_readings
+
+_FEWEST_STRETCHES = 3
+_CORRELATION_TIMES_PER_STRETCH = 3
+
+
+@dataclass
+class Budgets:
+    """Takes the frames in turn, and keeps a few numbers per scalar of each."""
+
+    scalars: Scalars
+    settings: PivSettings
+    noise: NoiseEstimate | None
+    _values: list[Floats] = field(default_factory=list)
+    _sensitivities: list[dict[str, Floats]] = field(default_factory=list)
+
+    def add(self, nominal: Nominal) -> None:
+        self._values.append(nominal.scalar_values)
+        self._sensitivities.append(nominal.scalar_sensitivities)
+
+    def covariance(self, nominal: Nominal, random: RandomPart) -> Floats:
+        """Of all scalars of a frame, with the Type B terms; NaN for those it does not determine."""
+        covariance = random.scalar_covariance.copy()
+        for key, line in self._lines.items():
+            effect = line.standard_uncertainty * nominal.scalar_sensitivities[key]
+            covariance += np.outer(effect, effect)
+        known = np.isfinite(nominal.scalar_values)
+        return np.where(np.outer(known, known), covariance, np.nan)
+
+    def of_frame(
+        self, index: int, nominal: Nominal, random: RandomPart, samples: Samples | None
+    ) -> dict[str, Measurand]:
+        measurands = {}
+        for k, (name, unit) in enumerate(zip(self.scalars.names, self.scalars.units, strict=True)):
+            if not np.isfinite(nominal.scalar_values[k]):
+                continue
+            std = math.sqrt(max(random.scalar_covariance[k, k], 0))
+            details = self._place(k) | {
+                "frame": index,
+                "mean_shift": random.scalar_shift[k],
+                "discretisation_error": nominal.scalar_discretisation[k],
+            }
+            deviations = None if samples is None else samples.scalars[k]
+            if deviations is not None:
+                moments = Moments.of(deviations[:, None], 4)
+                details |= {"skewness": moments.skewness[0], "kurtosis": moments.kurtosis[0]}
+            sensitivities = {key: s[k] for key, s in nominal.scalar_sensitivities.items()}
+            measurands[name] = self._evaluate(
+                nominal.scalar_values[k],
+                self._velocity_line(std, unit),
+                sensitivities,
+                details,
+                deviations,
+            )
+        return measurands
+
+    def of_means(self) -> dict[str, Measurand]:
+        """Long-run means. The scatter between frames holds both the noise and the flow's own."""
+        measurands = {}
+        for k, (name, unit) in enumerate(zip(self.scalars.names, self.scalars.units, strict=True)):
+            signal = np.array([values[k] for values in self._values])
+            used = np.flatnonzero(np.isfinite(signal))
+            readings = signal[used] if self.settings.steady else _stretch_means(signal[used])
+            if len(readings) < 2:
+                continue
+            source = (
+                f"Scatter between {'frames' if self.settings.steady else 'stretches of frames'}"
+            )
+            value, line = evaluate_readings(readings, unit, self.settings.type_a, source)
+            sensitivities = {
+                key: np.mean([self._sensitivities[frame][key][k] for frame in used])
+                for key in self._lines
+            }
+            details = {"frames": len(used), "readings": len(readings)}
+            measurands[f"mean_{name}"] = self._evaluate(value, line, sensitivities, details)
+        return measurands
+
+    @property
+    def _lines(self) -> dict[str, BudgetLine]:
+        return systematic_lines(self.settings, self.scalars.ndim)
+
+    def _place(self, k: int) -> dict[str, Any]:
+        return {"position": list(self.scalars.probes[k])} if k < len(self.scalars.probes) else {}
+
+    def _velocity_line(self, std: float, unit: str) -> BudgetLine:
+        settings = self.settings
+        inverse_dof = 0.0 if self.noise is None else 1 / self.noise.dof
+        if settings.method == "mc" and settings.samples:
+            inverse_dof += 1 / (settings.samples - 1)
+        source = "Velocity noise" if settings.prior == "none" else "Velocity posterior"
+        if settings.method == "linear":
+            source += " (linear: an underestimate)"
+        dof = 1 / inverse_dof if inverse_dof else math.inf
+        return BudgetLine(source, "B" if self.noise is None else "A", std, unit, dof=dof)
+
+    def _evaluate(
+        self,
+        value: float,
+        first: BudgetLine,
+        sensitivities: dict[str, Any],
+        details: dict[str, Any],
+        deviations: Floats | None = None,
+    ) -> Measurand:
+        lines = [
+            replace(b, sensitivity=float(sensitivities[key])) for key, b in self._lines.items()
+        ]
+        return evaluate(
+            value,
+            first.unit,
+            [first, *lines],
+            self.settings.coverage,
+            deviations=deviations,
+            seed=self.settings.seed,
+            not_covered=not_covered(self.settings, self.scalars.ndim),
+            details=details,
+        )
+
+
+def _stretch_means(signal: Floats) -> Floats:
+    """Means over equal stretches that are long enough to be independent; none if too few fit."""
+    if len(signal) < _FEWEST_STRETCHES:
+        return signal[:0]
+    spectrum = np.abs(np.fft.rfft(signal - signal.mean(), 2 * len(signal))) ** 2
+    covariance = np.fft.irfft(spectrum)[: len(signal)]
+    positive = covariance[: np.argmax(covariance <= 0)]
+    duration = 2 * positive.sum() / positive[0] - 1 if len(positive) else 1.0
+    count = int(len(signal) / (_CORRELATION_TIMES_PER_STRETCH * duration))
+    if count < _FEWEST_STRETCHES:
+        return signal[:0]
+    # Cutting the running sum lets a frame be shared by two stretches, so that none is dropped.
+    running = np.concatenate([[0], np.cumsum(signal)])
+    ends = np.interp(np.linspace(0, len(signal), count + 1), np.arange(len(running)), running)
+    return np.diff(ends) * count / len(signal)

@@ -1,0 +1,207 @@
+"""What is known of one frame's true velocity (§2.3), with a prior or without."""
+
+import itertools
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+from scipy import ndimage, sparse
+
+from uqflow.compute.blocks import block_rng
+from uqflow.piv.grid import Flags, Floats, Grid
+from uqflow.piv.kriging import Kriging
+from uqflow.piv.local_fit import fit_locally
+from uqflow.piv.memo import Memo
+from uqflow.piv.noise import Noise
+from uqflow.piv.recording import Frame
+from uqflow.piv.sharp_features import find_sharp_features, spreading
+
+Blocks = dict[tuple[int, int], Any]
+"""A covariance by pair of components, sparse or dense. A pair that is absent is uncorrelated."""
+
+# A gap at the edge that is deeper than this many nodes lies outside the field of view.
+_DEEPEST_EDGE_GAP = 4
+_MOST_KEPT_BYTES = 2**27
+
+
+@dataclass(frozen=True)
+class Sampling:
+    """Monte Carlo samples come in numbered batches of one size, of which the last may be cut."""
+
+    seed: int
+    samples: int
+    batch_size: int
+
+    @property
+    def batches(self) -> int:
+        return -(-self.samples // self.batch_size)
+
+
+class Posterior(Protocol):
+    """A Gaussian on the mesh. ``mean`` is ``(component, node)``, and holds where ``known``."""
+
+    mean: Floats
+    known: Flags
+
+    def errors(self, sampling: Sampling, batch: int) -> Floats:
+        """Draws less the mean, ``(sample, component, node)``; independent of nearby frames'."""
+
+    def covariance(self) -> Blocks: ...
+
+
+class MeasuredVelocity:
+    """No prior: the vectors themselves, with the covariance R (eqs. 11 and 13).
+
+    Gaps of a few vectors are bridged by a local fit, whose noise and misfit are propagated too.
+    """
+
+    def __init__(self, grid: Grid, frame: Frame, noise: Noise, index: int) -> None:
+        self._noise, self._index = noise, index
+        self.known = frame.valid.copy()
+        self._fill = sparse.eye_array(grid.size, format="csr")
+        self._misfit = np.zeros_like(frame.std)
+        self._filled = _small_gaps(grid, frame)
+        if len(self._filled):
+            self._bridge(grid, frame)
+        self.mean = frame.velocity @ self._fill.T
+
+    def _bridge(self, grid: Grid, frame: Frame) -> None:
+        fit = fit_locally(grid, frame.velocity, frame.valid, self._filled)
+        kept = np.flatnonzero(fit.reliable)
+        self._filled, weights = self._filled[kept], fit.weights[kept]
+        self._fill += self._fill[:, self._filled] @ weights
+        self.known[self._filled] = True
+        noise = frame.std**2 @ (weights**2).T
+        excess = fit.scatter[:, kept] - noise / fit.amplification[kept]
+        self._misfit[:, self._filled] = np.maximum(excess, 0) * (1 + fit.amplification[kept])
+
+    def errors(self, sampling: Sampling, batch: int) -> Floats:
+        rng = block_rng(sampling.seed, 0, self._index, batch)
+        errors = self._noise.draw(rng, sampling.batch_size)
+        if len(self._filled):
+            bridged = errors.reshape(-1, errors.shape[2]) @ self._fill[self._filled].T
+            bridged = bridged.reshape(*errors.shape[:2], -1)
+            misfit = np.sqrt(self._misfit[:, self._filled]) * rng.standard_normal(bridged.shape)
+            errors[:, :, self._filled] = bridged + misfit
+        return errors
+
+    def covariance(self) -> Blocks:
+        blocks = self._noise.sparse_blocks()
+        if len(self._filled):
+            blocks = [
+                self._fill @ block @ self._fill.T + sparse.diags_array(misfit)
+                for block, misfit in zip(blocks, self._misfit, strict=True)
+            ]
+        return {(a, a): block for a, block in enumerate(blocks)}
+
+    def std(self) -> Floats:
+        variance = self._noise.std**2 + self._misfit
+        for node in self._filled:
+            row = slice(*self._fill.indptr[node : node + 2])
+            nodes = self._fill.indices[row]
+            scaled = self._noise.std[:, nodes] * self._fill.data[row]
+            variance[:, node] += np.sum(scaled @ self._noise.correlation.dense(nodes) * scaled, 1)
+        return np.sqrt(variance)
+
+
+class SharedErrors:
+    """Posterior draws, which serve every frame that has the same gaps and the same noise."""
+
+    def __init__(self, kriging: Kriging, sampling: Sampling, values: int) -> None:
+        self.kriging = kriging
+        fit = 4 * values * sampling.batch_size * sampling.batches <= _MOST_KEPT_BYTES
+        self._batches: Memo[Floats] = Memo(sampling.batches if fit else 1)
+
+    def noise(self, sampling: Sampling, batch: int) -> Floats:
+        """The measurement noise behind `errors`; it is cheaper to draw again than to keep."""
+        return self.kriging.noise.draw(block_rng(sampling.seed, 3, batch), sampling.batch_size)
+
+    def errors(self, sampling: Sampling, batch: int) -> Floats:
+        def draw() -> Floats:
+            rng = block_rng(sampling.seed, 1, batch)
+            return self.kriging.draw_errors(rng, self.noise(sampling, batch), sampling.samples)
+
+        return self._batches.get(batch, draw)
+
+
+class KrigedVelocity:
+    """The posterior under a smooth or solenoidal prior (eqs. 8 and 9).
+
+    At the ``sharp`` nodes the measured vectors stand, with their noise.
+    """
+
+    def __init__(
+        self, grid: Grid, frame: Frame, shared: SharedErrors, refine: int, index: int, keep: bool
+    ) -> None:
+        self._shared, self._index = shared, index
+        self.known = ~refine_flags(grid, frame.body | _out_of_view(grid, frame), refine)
+        self.mean = shared.kriging.mean(frame.velocity)
+        smoothed = self.mean[:, shared.kriging.prior.nodes]
+        sharp = find_sharp_features(grid, frame, smoothed) if keep else np.zeros(grid.size, bool)
+        self.sharp = np.flatnonzero(sharp)
+        if len(self.sharp):
+            self._on_mesh = shared.kriging.prior.nodes[sharp]
+            self._spread = spreading(grid, sharp, refine)
+            self.mean += (frame.velocity - smoothed)[:, sharp] @ self._spread.T
+
+    def errors(self, sampling: Sampling, batch: int) -> Floats:
+        """Within a sample, nearby frames take different draws; signs decorrelate the samples."""
+        errors = self._shared.errors(sampling, batch)
+        if len(self.sharp):
+            misfit = (
+                errors[:, :, self._on_mesh] + self._shared.noise(sampling, batch)[:, :, self.sharp]
+            )
+            spread = misfit.reshape(-1, len(self.sharp)) @ self._spread.T.astype(np.float32)
+            errors = errors - spread.reshape(errors.shape)
+        rng = block_rng(sampling.seed, 2, self._index, batch)
+        signs = rng.choice(np.array([-1, 1], np.float32), (sampling.batch_size, 1, 1))
+        return signs * np.roll(errors, self._index, axis=0)
+
+    def covariance(self) -> Blocks:
+        components, size = self.mean.shape
+        matrix = self._shared.kriging.covariance
+        if len(self.sharp):
+            matrix = self._with_sharp_features(matrix)
+        blocks = matrix.reshape(components, size, components, size)
+        pairs = itertools.product(range(components), repeat=2)
+        return {(a, b): blocks[a, :, b] for a, b in pairs if blocks[a, :, b].any()}
+
+    def _with_sharp_features(self, matrix: Floats) -> Floats:
+        """The covariance of e − T·m, where m is the error e plus the noise at the sharp nodes."""
+        kriging, (components, size) = self._shared.kriging, self.mean.shape
+        rows = np.add.outer(size * np.arange(components), self._on_mesh).ravel()
+        with_noise = kriging.covariance_with_noise(self.sharp)
+        with_misfit = matrix[:, rows] + with_noise
+        of_misfit = with_misfit[rows] + with_noise[rows].T + kriging.noise.dense(self.sharp)
+        spread = sparse.block_diag([self._spread] * components, format="csr")
+        half = spread @ (spread @ of_misfit / 2 - with_misfit).T
+        return matrix + half + half.T
+
+
+def refine_flags(grid: Grid, flags: Flags, refine: int) -> Flags:
+    """A node of the mesh is flagged if the measured nodes nearest to it all are."""
+    fine = flags.reshape(grid.shape)
+    for axis, count in enumerate(grid.refined(refine).shape):
+        below, above = (
+            (np.arange(count) + tie) // refine for tie in ((refine - 1) // 2, refine // 2)
+        )
+        fine = fine.take(below, axis) & fine.take(above, axis)
+    return fine.ravel()
+
+
+def _gap_labels(grid: Grid, frame: Frame) -> np.ndarray:
+    return ndimage.label((~frame.valid & ~frame.body).reshape(grid.shape))[0].ravel()
+
+
+def _small_gaps(grid: Grid, frame: Frame) -> np.ndarray:
+    labels = _gap_labels(grid, frame)
+    return np.flatnonzero((labels > 0) & (np.bincount(labels) <= 3**grid.ndim)[labels])
+
+
+def _out_of_view(grid: Grid, frame: Frame) -> Flags:
+    """Deep gaps at the edge. To fill them would be to extrapolate, at the cost of all the rest."""
+    labels = _gap_labels(grid, frame)
+    depth = ndimage.distance_transform_cdt(~frame.valid.reshape(grid.shape)).ravel()
+    edge = ~ndimage.binary_erosion(np.ones(grid.shape, bool)).ravel()
+    outside = np.intersect1d(labels[depth > _DEEPEST_EDGE_GAP], labels[edge])
+    return np.isin(labels, outside) & (labels > 0)
