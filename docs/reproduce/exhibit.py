@@ -3,7 +3,13 @@
 import json
 from pathlib import Path
 
+from matplotlib import rcParams
 from matplotlib.figure import Figure
+
+import uqflow.report.figures  # noqa: F401
+
+# That module draws users' labels as typed. There are none here, and log axes need mathematics.
+rcParams["text.parse_math"] = True
 
 
 def save_exhibit(

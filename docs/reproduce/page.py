@@ -18,7 +18,7 @@ PAPERS = {
     "ptv": (
         "PTV",
         "Bhattacharya and Vlachos (2020), Volumetric particle tracking velocimetry (PTV) "
-        "uncertainty quantification",
+        "uncertainty quantification, Experiments in Fluids 61, 197",
     ),
     "piv": (
         "Pressure",
@@ -39,7 +39,7 @@ def section(path: Path) -> Section:
     pictures = []
     if exhibit["picture"]:
         png = base64.b64encode(path.with_name(exhibit["picture"]).read_bytes()).decode()
-        pictures.append(Picture(png, title, wide=True))
+        pictures.append(Picture(png, f"Our {exhibit['title'].partition(':')[0]}", wide=True))
     notes = [("Differences", exhibit["differences"]), ("Simulated instead", exhibit["stand_in"])]
     tables = [TextTable(("", "Published", "uqflow"), exhibit["rows"])] if exhibit["rows"] else []
     tables.append(TextTable((), [note for note in notes if note[1]]))

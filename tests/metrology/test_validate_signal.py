@@ -45,6 +45,7 @@ def test_one_reading_against_one_measurand(validate):
     save_result({}, measurands={"flow_rate": measurand(1.009e-3, 3e-6)})
     check = validate("label,value,std,unit\nmeter,1000,4,mL/s\n")["measurands"]["flow_rate"]
     assert (check["en"], check["covered"]) == (approx(9 / 5 / 1.96, 1e-4), True)
+    assert "far outside" in validate("value\n0.000998\n")["warnings"][0]
     assert "one number" in validate("value\n1\n2\n", status=2)
 
 

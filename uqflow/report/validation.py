@@ -68,8 +68,8 @@ def _describe_scalar(check: ScalarCheck) -> dict[str, Any]:
 
 def tables(validation: Validation) -> list[Table]:
     """Headers and rows: of the fields, the scalars and the matching, where there are any."""
-    fields = ("Quantity", "Points (independent)", "RMS error", "RMS uncertainty", "Ratio")
-    coverages = ("In 68% interval", "In 95% interval", "Error bars")
+    fields = ("Quantity", "Points (trials)", "RMS error", "RMS std", "Ratio")
+    coverages = ("In 68% interval", "In 95% interval", "Verdict")
     candidates: list[Table] = [
         ((*fields, *coverages), [_row(*item) for item in validation.quantities.items()]),
         (
@@ -89,13 +89,17 @@ def _row(name: str, tally: Tally) -> tuple[str, ...]:
     return (
         title_of(name),
         f"{tally.count} ({tally.independent:.0f})",
-        f"{tally.rms_error / scale:.3g} {unit}",
-        f"{tally.rms_uncertainty / scale:.3g} {unit}",
+        f"{_three_digits(tally.rms_error / scale)} {unit}",
+        f"{_three_digits(tally.rms_uncertainty / scale)} {unit}",
         f"{tally.ratio:.2f}",
         _coverage(tally.coverage(ONE_SIGMA)),
         _coverage(tally.coverage(0.95)),
         verdict(tally),
     )
+
+
+def _three_digits(number: float) -> str:
+    return f"{number:#.3g}".removesuffix(".")
 
 
 def _coverage(coverage: Coverage) -> str:

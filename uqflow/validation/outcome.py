@@ -7,7 +7,7 @@ from typing import Any
 
 from uqflow.core.arrays import Array, Sliceable
 from uqflow.core.errors import InputError
-from uqflow.uncertainty.measurand import BudgetLine, Measurand, evaluate
+from uqflow.uncertainty.measurand import BudgetLine, Measurand, coverage_factor, evaluate
 from uqflow.uncertainty.tally import ONE_SIGMA, Tally
 
 Truth = Callable[[str, str | None], Sliceable | None]
@@ -76,6 +76,15 @@ class Validation:
             known = ", ".join(self.quantities | self.scalars)
             raise InputError(f"'{name}' has no true value; give --measurand one of {known}.")
         return replace(self, quantities=quantities, scalars=scalars)
+
+    def record_scalar(self, name: str, check: ScalarCheck) -> None:
+        """One miss in twenty is expected, so only a far one draws a warning."""
+        self.scalars[name] = check
+        error = check.error
+        if abs(error.value) > coverage_factor(1 - _RARE, error.dof) * error.std:
+            self.warnings.append(
+                f"{name} lies far outside its interval; see what its budget does not cover."
+            )
 
     def record(self, name: str, tally: Tally) -> None:
         """Keep a finished tally, with a warning if it speaks against the error bars."""

@@ -71,7 +71,7 @@ def against_signal(
                 "--remove-offset, or evaluate repeated readings with 'uqflow compare'."
             )
         reading = float(signal.value[0]), float(signal.std[0])
-        validation.scalars[name] = ScalarCheck(result.measurands[name], *reading)
+        validation.record_scalar(name, ScalarCheck(result.measurands[name], *reading))
     else:
         _check_series(result, signal, selection, remove_offset, validation)
     if np.any(signal.std > 0):

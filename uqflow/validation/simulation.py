@@ -29,7 +29,7 @@ def against_truth(result: Result, truth: Truth, match_radius: float | None = Non
     for name, measurand in result.measurands.items():
         true = _true_scalar(result, truth, name, measurand)
         if math.isfinite(true) and math.isfinite(measurand.value + measurand.std):
-            validation.scalars[name] = ScalarCheck(measurand, true)
+            validation.record_scalar(name, ScalarCheck(measurand, true))
     if not (validation.quantities or validation.scalars):
         names = [name for name in result.labels if f"{name}_std" in result]
         raise InputError(
