@@ -38,7 +38,7 @@ def address(tmp_path_factory):
 
 @pytest.fixture
 def runner(address):
-    with cluster.connect(address, "cpu", lambda seconds: None) as workers:
+    with cluster.connect(address, parcels.Needs.of("cpu"), lambda seconds: None) as workers:
         yield Runner(cluster=workers)
 
 
@@ -134,17 +134,29 @@ def test_a_block_too_large_for_the_workers_is_refused(job, address):
     assert not job.ran()
 
 
-def test_workers_with_other_code_are_refused(runner, monkeypatch):
+def test_workers_with_other_code_are_refused(job, address, monkeypatch):
     monkeypatch.setattr(parcels, "code_digest", lambda: "later")
-    with pytest.raises(ResourceError, match="from the same installation"):
-        list(runner.map("Anything", abs, 4))
+    assert "from the same installation" in job.run("--cluster", address, status=3).stderr
+
+
+def test_a_worker_that_sees_another_input_or_none_says_so(address, tmp_path):
+    source = toy.write_input(tmp_path / "in.h5")
+    read = toy.read(source).__getitem__
+    with cluster.connect(address, parcels.Needs.of("cpu", [source]), print) as workers:
+        toy.write_input(source, seed=1)
+        with pytest.raises(ResourceError, match="is another file than ours"):
+            list(Runner(cluster=workers).map("Reading", read, 2))
+        source.unlink()
+        with pytest.raises(ResourceError, match=r"cannot read .* that the nodes share"):
+            list(Runner(cluster=workers).map("Reading", read, 2))
+        assert list(Runner(cluster=workers).map("Not reading", abs, 2)) == [0, 1]
 
 
 def test_a_worker_without_a_gpu_never_falls_back_to_its_cpu(address):
     with distributed.Client(address, set_as_default=False) as client:
         client.run(lambda: __import__("os").environ.update(CUDA_VISIBLE_DEVICES=""))
     with (
-        cluster.connect(address, "gpu", lambda seconds: None) as workers,
+        cluster.connect(address, parcels.Needs.of("gpu"), lambda seconds: None) as workers,
         pytest.raises(ResourceError, match=r"A Dask worker on .*--device gpu"),
     ):
         list(Runner(cluster=workers).map("Anything", abs, 4))
@@ -188,4 +200,4 @@ def test_no_workers_and_then_a_lost_scheduler_keep_the_work(job, tmp_path):
     ],
 )
 def test_short_blocks_travel_in_groups(seconds, size, left, threads, expected):
-    assert cluster._group_size(seconds, size, left, threads) == expected
+    assert cluster.group_size(seconds, size, left, threads) == expected

@@ -4,6 +4,7 @@ import os
 import resource
 from pathlib import Path
 
+import h5py
 import pytest
 
 from tests.compute import toy
@@ -125,3 +126,20 @@ def test_a_pipe_is_never_replaced(tmp_path):
     os.mkfifo(tmp_path / "pipe")
     with pytest.raises(InputError, match="device or pipe"):
         output.check_outputs([tmp_path / "pipe"], [], overwrite=True)
+
+
+def test_a_write_that_fails_unnoticed_while_the_disk_is_briefly_full_is_not_published(tmp_path):
+    usual = resource.getrlimit(resource.RLIMIT_FSIZE)
+    with (
+        pytest.raises(ResourceError, match="File too large"),
+        output.replacing(tmp_path / "a.h5") as scratch,
+        h5py.File(scratch, "w") as file,
+    ):
+        dataset = file.create_dataset("x", (1000,), float)
+        dataset[:10] = 1  # stays in HDF5's buffer
+        resource.setrlimit(resource.RLIMIT_FSIZE, (0, usual[1]))
+        try:
+            del dataset
+        finally:
+            resource.setrlimit(resource.RLIMIT_FSIZE, usual)
+    assert not list(tmp_path.iterdir())

@@ -5,15 +5,15 @@ import pytest
 
 PROGRAM = """
 import os, signal, time
-from uqflow.compute.interrupts import handle_signals, uninterrupted
+from uqflow.compute.interrupts import handling_signals, uninterrupted
 
 def terminate():
     os.kill(os.getpid(), signal.SIGTERM)
     time.sleep(0.4)
 
-handle_signals()
-{body}
-time.sleep(20)
+with handling_signals():
+    exec({body!r})
+    time.sleep(20)
 """
 IN_A_FINALISER = """
 class Closing:

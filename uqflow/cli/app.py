@@ -12,7 +12,7 @@ import typer
 from uqflow import __version__
 from uqflow.cli.console import print_error
 from uqflow.compute.errors import ResourceError, disk_trouble
-from uqflow.compute.interrupts import handle_signals, interruption_status, uninterrupted
+from uqflow.compute.interrupts import handling_signals, interruption_status, leave
 from uqflow.compute.threads import limit_future_libraries
 from uqflow.core.errors import InputError
 
@@ -103,12 +103,6 @@ def _explain(error: Exception) -> tuple[int, str] | None:
 
 def main() -> None:
     limit_future_libraries()
-    handle_signals()
-    status = run(sys.argv[1:])
-    if status:
-        # Python would wait for blocks that still run, and HDF5 would retry a write that failed.
-        with uninterrupted():
-            for stream in (sys.stdout, sys.stderr):
-                with suppress(OSError, ValueError):
-                    stream.flush()
-            os._exit(status)
+    with handling_signals():
+        if status := run(sys.argv[1:]):
+            leave(status)

@@ -2,7 +2,7 @@
 
 import re
 import socket
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import AbstractContextManager, nullcontext
 from importlib.util import find_spec
 from pathlib import Path
@@ -74,25 +74,32 @@ def cluster_settings(flag: str | None, configured: ClusterSettings | str | None)
 
 
 def open_cluster(
-    settings: ClusterSettings, device: str, output: Path, notify: Callable[[str], None]
+    settings: ClusterSettings,
+    device: str,
+    inputs: Iterable[Path],
+    output: Path,
+    notify: Callable[[str], None],
 ) -> AbstractContextManager[Cluster | None]:
     if settings.address is None:
         if settings.model_fields_set - {"address"}:
             notify("Running on this machine; --cluster slurm would use the [cluster] table.")
         return nullcontext()
     _require("distributed")
+    from uqflow.compute.parcels import Needs
+
+    needs = Needs.of(device, inputs)
     if settings.address != "slurm":
         from uqflow.compute.cluster import connect
 
         timeout = settings.worker_timeout or _WORKER_TIMEOUT
-        return connect(settings.address, device, _waiting(timeout, notify))
+        return connect(settings.address, needs, _waiting(timeout, notify))
     options = job_options(settings, device)
     _require("dask_jobqueue", *["cryptography"] * settings.tls)
     from uqflow.compute.slurm import start_workers
 
     keys = scratch_name(output) if settings.tls else None
     waiting = _waiting(settings.worker_timeout, notify)
-    return start_workers(settings.jobs, options, keys, device, waiting)
+    return start_workers(settings.jobs, options, keys, needs, waiting)
 
 
 def job_options(settings: ClusterSettings, device: str) -> dict[str, Any]:

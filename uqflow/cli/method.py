@@ -80,7 +80,7 @@ def run_method(
         # An earlier run's report would now tell of other numbers.
         with replacing_together(written, stale=outputs[len(written) :]) as (scratch, *texts):
             with (
-                open_cluster(where, settings.device, output, notify) as cluster,
+                open_cluster(where, settings.device, watched.digests, output, notify) as cluster,
                 progress_display(options.quiet) as progress,
                 single_threaded(),
                 create_result(scratch, method) as result,

@@ -12,6 +12,7 @@ from uqflow import __version__
 from uqflow.cli.console import print_warning
 from uqflow.compute.checkpoint import Checkpoint
 from uqflow.compute.fingerprint import code_digest
+from uqflow.compute.interrupts import Interrupted
 from uqflow.core.errors import InputError
 from uqflow.core.settings import Settings
 from uqflow.formats.hdf5 import open_hdf5
@@ -85,7 +86,7 @@ def resumable(output: Path, run: str, notify: Callable[[str], None]) -> Iterator
         if little_done or isinstance(error, InputChanged):
             checkpoint.discard()
         raise
-    except (KeyboardInterrupt, SystemExit):
+    except (KeyboardInterrupt, Interrupted):
         if checkpoint.has_work:
             notify("Interrupted. Finished blocks are saved; the same command goes on from there.")
         raise

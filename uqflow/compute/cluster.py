@@ -19,7 +19,7 @@ from distributed.comm import get_address_host_port
 
 from uqflow.compute.errors import ResourceError
 from uqflow.compute.inputs import Inputs
-from uqflow.compute.parcels import Parcel, Reply, run_blocks
+from uqflow.compute.parcels import Needs, Parcel, Reply, run_blocks
 
 T = TypeVar("T")
 
@@ -49,8 +49,8 @@ class DaskCluster:
     raising.
     """
 
-    def __init__(self, client: Any, device: str, while_idle: Callable[[float], None]) -> None:
-        self._client, self._device, self._while_idle = client, device, while_idle
+    def __init__(self, client: Any, needs: Needs, while_idle: Callable[[float], None]) -> None:
+        self._client, self._needs, self._while_idle = client, needs, while_idle
         self._address = client.scheduler.address
         self._fetchers = futures.ThreadPoolExecutor(_FETCHERS, "fetch")
         self._inputs = Inputs(client)
@@ -63,7 +63,7 @@ class DaskCluster:
     ) -> Generator[T, None, None]:
         pending: deque[_Task] = deque()
         sent, seconds, size = 0, math.inf, 0.0
-        packed, arrays = Parcel.of(work, memory, self._device)
+        packed, arrays = Parcel.of(work, memory, self._needs)
         with self._trouble():
             parcel, *large = self._inputs.send(packed, arrays)
         try:
@@ -72,7 +72,7 @@ class DaskCluster:
                     threads = self._roll_call()
                     self._inputs.keep_on(len(self._threads))
                     while sent < len(blocks) and len(pending) < _TASKS_PER_THREAD * threads:
-                        group = _group_size(seconds, size, len(blocks) - sent, threads)
+                        group = group_size(seconds, size, len(blocks) - sent, threads)
                         arguments = (parcel, blocks[sent : sent + group], *large)
                         pending.append(self._submit(arguments, pending))
                         sent += group
@@ -151,7 +151,7 @@ class DaskCluster:
             ) from error
 
 
-def _group_size(seconds: float, size: float, left: int, threads: int) -> int:
+def group_size(seconds: float, size: float, left: int, threads: int) -> int:
     """Blocks per task, from one block's time and bytes. Groups shrink so that all end together."""
     wanted = max(_TASK_SECONDS, _TASK_SECONDS_PER_THREAD * threads)
     limits = (wanted / max(seconds, 1e-6), _TASK_BYTES / max(size, 1), left / (2 * threads))
@@ -171,7 +171,7 @@ def quiet_dask() -> Iterator[None]:
 
 @contextmanager
 def connect(
-    address: str, device: str, while_idle: Callable[[float], None]
+    address: str, needs: Needs, while_idle: Callable[[float], None]
 ) -> Iterator[DaskCluster]:
     """A cluster that someone else runs, and that stays up afterwards."""
     with quiet_dask():
@@ -184,7 +184,7 @@ def connect(
                 f"Cannot reach a Dask scheduler at {address} ({cause}). Start one with 'dask "
                 "scheduler' and give --cluster the address that it prints."
             ) from None
-        cluster = DaskCluster(client, device, while_idle)
+        cluster = DaskCluster(client, needs, while_idle)
         try:
             yield cluster
         finally:

@@ -15,7 +15,7 @@ def disk_trouble(error: BaseException | None) -> str | None:
     """The system's words for the full or failing disk behind ``error``, if that is its cause."""
     while isinstance(error, Exception) and not isinstance(error, ResourceError):
         # HDF5 gives the number only in its text, and fails a second time on closing.
-        quoted = re.search(r"errno = (\d+)", str(error))
+        quoted = re.search(r"(?:errno =|Errno) (\d+)", str(error))
         number = int(quoted[1]) if quoted else getattr(error, "errno", None)
         if number in _DISK_ERRORS:
             return os.strerror(number)

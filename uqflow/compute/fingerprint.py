@@ -2,6 +2,7 @@
 
 import dataclasses
 import hashlib
+import os
 from collections.abc import Iterator
 from functools import cache, partial
 from importlib.metadata import version
@@ -12,6 +13,7 @@ from typing import Any
 import numpy as np
 
 _SAMPLED_ELEMENTS = 4096
+_PIECES, _PIECE_BYTES = 32, 2**14
 _DEEPEST = 8
 _WITHOUT_NUMBERS = {"cli", "report", "simulate"}
 
@@ -24,6 +26,20 @@ def code_digest() -> str:
     for path in sorted(package.rglob("*.py")):
         if path.relative_to(package).parts[0] not in _WITHOUT_NUMBERS:
             digest.update(path.read_bytes())
+    return digest.hexdigest()
+
+
+def file_glance(path: Path) -> str | None:
+    """Of a file's size and of pieces spread over it; None if it cannot be read."""
+    try:
+        with path.open("rb") as file:
+            size = file.seek(0, os.SEEK_END)
+            digest = hashlib.sha256(str(size).encode())
+            for start in range(0, size, max(size // _PIECES, _PIECE_BYTES)):
+                file.seek(start)
+                digest.update(file.read(_PIECE_BYTES))
+    except OSError:
+        return None
     return digest.hexdigest()
 
 

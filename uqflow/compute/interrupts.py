@@ -5,10 +5,10 @@ import signal
 import sys
 import threading
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from types import FrameType
-from typing import Any
+from typing import Any, NoReturn
 
 _REMINDER_SECONDS = 0.25
 _PATIENCE_SECONDS = 25.0  # SLURM's default is to kill after 30
@@ -17,28 +17,59 @@ _received: int | None = None
 _postponing = 0
 
 
-class Interrupted(SystemExit):
-    """Its code is the exit status: 128 and the signal's number."""
+class Interrupted(BaseException):
+    """Not a `SystemExit`, on which Cython's finalisers end the process at once."""
 
 
 def interruption_status() -> int | None:
-    """The exit status that is due, if a signal has come."""
+    """128 and the signal's number, if one has come."""
     return None if _received is None else 128 + _received
 
 
-def handle_signals() -> None:
+@contextmanager
+def handling_signals() -> Iterator[None]:
     """For the program alone; a library leaves signals to its caller."""
     signal.signal(signal.SIGTERM, _interrupt)
     signal.signal(signal.SIGINT, _interrupt)
     if signal.getsignal(signal.SIGHUP) is not signal.SIG_IGN:  # as it is under nohup
         signal.signal(signal.SIGHUP, _interrupt)
-    usual = sys.unraisablehook
+    with catching_dropped(lambda error: _received is not None):
+        try:
+            yield
+            # The work is done, and a signal has nothing left to unwind.
+            for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
+                signal.signal(number, signal.SIG_IGN)
+        except Interrupted:
+            leave(interruption_status() or 1)
 
-    def hook(unraisable: Any) -> None:
-        if _received is None:
-            usual(unraisable)
 
-    sys.unraisablehook = hook
+def leave(status: int) -> NoReturn:
+    """Exit now. Python would wait for blocks that still run, and HDF5 retry a failed write."""
+    with uninterrupted():
+        for stream in (sys.stdout, sys.stderr):
+            with suppress(OSError, ValueError):
+                stream.flush()
+        os._exit(status)
+
+
+@contextmanager
+def catching_dropped(catch: Callable[[BaseException | None], bool]) -> Iterator[None]:
+    """Show ``catch`` the errors of finalisers, which Python prints and drops. True hides one."""
+    usual = sys.excepthook, sys.unraisablehook
+
+    def printed(kind: Any, error: Any, trace: Any) -> None:
+        if not catch(error):
+            usual[0](kind, error, trace)
+
+    def dropped(unraisable: Any) -> None:
+        if not catch(unraisable.exc_value):
+            usual[1](unraisable)
+
+    sys.excepthook, sys.unraisablehook = printed, dropped
+    try:
+        yield
+    finally:
+        sys.excepthook, sys.unraisablehook = usual
 
 
 @contextmanager
@@ -60,7 +91,7 @@ def _interrupt(number: int, frame: FrameType | None) -> None:
         threading.Thread(target=_insist, args=(number,), daemon=True).start()
     # While an exception is being handled we are already on the way out, and cleaning up.
     if not _postponing and (first or sys.exception() is None):
-        raise Interrupted(interruption_status())
+        raise Interrupted
 
 
 def _insist(number: int) -> None:

@@ -21,7 +21,7 @@ _FAST_MATH = {"nsz", "arcp", "contract", "afn", "reassoc"}
 
 def kernel(function: Function) -> Function:
     """Compile on first use and cache. Kernels release the GIL, so blocks can run in threads."""
-    compiled = numba.njit(nogil=True, fastmath=_FAST_MATH, error_model="numpy")(function)
+    compiled: Any = numba.njit(nogil=True, fastmath=_FAST_MATH, error_model="numpy")(function)
     # RuntimeError: neither the install nor the user's cache folder can be written.
     # AttributeError: Numba has rearranged its cache, and compiling each time is still right.
     with suppress(RuntimeError, AttributeError):

@@ -1,14 +1,18 @@
 """A stage's work on its way to a cluster's workers, and what they do with it."""
 
+import ctypes
 import hashlib
 import io
+import os
 import pickle
+import platform
 import socket
 import threading
 import time
 import traceback
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
+from pathlib import Path
 from typing import Any
 
 import cloudpickle
@@ -17,12 +21,14 @@ from numpy.typing import NDArray
 
 from uqflow.compute.device import open_device
 from uqflow.compute.errors import ResourceError
-from uqflow.compute.fingerprint import code_digest
+from uqflow.compute.fingerprint import code_digest, file_glance
 from uqflow.compute.layout import packed, unpacked
 from uqflow.compute.limits import MemoryLimit, memory_in_use, memory_limit
 from uqflow.compute.threads import declare_side_by_side, limit_future_libraries, single_threaded
 
 _LARGE_BYTES = 2**20
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # malloc.h
+_SHARE = "Put the input on a file system that the nodes share."
 _opening = threading.Lock()
 
 Arrays = dict[str, NDArray[Any]]
@@ -79,6 +85,37 @@ def pack(value: Any, large: Arrays | None = None) -> bytes:
 
 
 @dataclass(frozen=True)
+class Needs:
+    """What a worker must have: the device, this code, and these files where we see them."""
+
+    device: str
+    code: str
+    files: dict[Path, str | None]
+
+    @classmethod
+    def of(cls, device: str, files: Iterable[Path] = ()) -> "Needs":
+        return cls(device, code_digest(), {path.absolute(): file_glance(path) for path in files})
+
+    def check(self) -> None:
+        if self.code != code_digest():
+            raise ResourceError(
+                "Its uqflow, NumPy, SciPy or Numba differs from this one. Start the workers anew "
+                "from the same installation."
+            )
+        open_device(self.device)
+        for path, glance in self.files.items():
+            # A missing file matters only if a block reads it.
+            if file_glance(path) not in (glance, None):
+                raise ResourceError(f"Its {path} is another file than ours. {_SHARE}")
+
+    def explain(self, error: Exception) -> Exception:
+        for path in self.files:
+            if path.name in str(error) and file_glance(path) is None:
+                return ResourceError(f"It cannot read {path}. {_SHARE}")
+        return error
+
+
+@dataclass(frozen=True)
 class _Opened:
     work: Callable[[int], Any]
     at_once: int
@@ -92,15 +129,14 @@ class Parcel:
     data: bytes
     large_names: list[str]
     memory: float
-    device: str
-    code: str
+    needs: Needs
     _opened: _Opened | None = field(default=None, init=False)
 
     @classmethod
-    def of(cls, work: Any, memory: float, device: str) -> tuple["Parcel", Arrays]:
+    def of(cls, work: Any, memory: float, needs: Needs) -> tuple["Parcel", Arrays]:
         large: Arrays = {}
         data = pack(work, large)
-        return cls(data, list(large), memory, device, code_digest()), large
+        return cls(data, list(large), memory, needs), large
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(replace(self))
@@ -108,20 +144,13 @@ class Parcel:
     def open(self, large: Sequence[NDArray[Any]]) -> _Opened:
         with _opening:
             if self._opened is None:
-                self._check_worker()
+                self.needs.check()
+                limit_future_libraries()
+                _reuse_freed_memory()
                 work = _Unpacker(self.data, dict(zip(self.large_names, large, strict=True))).load()
                 at_once = self._blocks_at_once()
                 self._opened = _Opened(work, at_once, threading.Semaphore(at_once))
             return self._opened
-
-    def _check_worker(self) -> None:
-        if self.code != code_digest():
-            raise ResourceError(
-                "Its uqflow, NumPy, SciPy or Numba differs from this one. Start the workers anew "
-                "from the same installation."
-            )
-        limit_future_libraries()
-        open_device(self.device)
 
     def _blocks_at_once(self) -> int:
         from distributed import get_worker
@@ -133,6 +162,17 @@ class Parcel:
         limit = min(limits, key=lambda limit: limit.room)
         limit.require(self.memory, "one block")
         return limit.blocks_at_once(self.memory, worker.state.nthreads)
+
+
+def _reuse_freed_memory() -> None:
+    """Dask has glibc return every freed array to the kernel, which costs a quarter more time.
+
+    This sets the thresholds that glibc reaches by itself when it is left alone.
+    """
+    if "MALLOC_TRIM_THRESHOLD_" in os.environ and platform.libc_ver()[0] == "glibc":
+        set_option = ctypes.CDLL(None).mallopt
+        set_option(_M_MMAP_THRESHOLD, 2**25)
+        set_option(_M_TRIM_THRESHOLD, 2**26)
 
 
 @dataclass
@@ -155,9 +195,10 @@ def run_blocks(parcel: Parcel, blocks: Sequence[int], *large: NDArray[Any]) -> b
             for block in blocks:
                 reply.outcomes.append(opened.work(block))
             reply.seconds = time.perf_counter() - began
-    except ResourceError as error:
-        reply.error = ResourceError(f"A Dask worker on {socket.gethostname()}: {error}")
     except Exception as error:  # noqa: BLE001  (the caller raises it again)
-        error.add_note(f"On a Dask worker on {socket.gethostname()}:\n{traceback.format_exc()}")
-        reply.error = error
+        worker = f"Dask worker on {socket.gethostname()}"
+        reply.error = parcel.needs.explain(error)
+        if isinstance(reply.error, ResourceError):
+            reply.error = ResourceError(f"A {worker}: {reply.error}")
+        reply.error.add_note(f"On a {worker}:\n{traceback.format_exc()}")
     return pack(reply)

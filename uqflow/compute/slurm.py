@@ -15,6 +15,7 @@ from distributed import Client, Security
 
 from uqflow.compute.cluster import RESUME, DaskCluster, quiet_dask
 from uqflow.compute.errors import ResourceError
+from uqflow.compute.parcels import Needs
 
 _QUEUE_LOOK_SECONDS = 10.0
 # Dask always serves a status page, which nobody else needs to reach.
@@ -39,7 +40,7 @@ def start_workers(
     jobs: int,
     options: dict[str, Any],
     keys: Path | None,
-    device: str,
+    needs: Needs,
     while_idle: Callable[[float], None],
 ) -> Iterator[DaskCluster]:
     """Submit ``jobs`` jobs with dask-jobqueue's ``options``.
@@ -61,11 +62,11 @@ def start_workers(
         _submit(slurm, jobs)
         watch = _queue_watcher(name, options.get("log_directory"), while_idle)
         client = Client(slurm, set_as_default=False)
-        yield stack.enter_context(closing(DaskCluster(client, device, watch)))
+        yield stack.enter_context(closing(DaskCluster(client, needs, watch)))
 
 
 def _scheduler(name: str, options: dict[str, Any], keys: Path | None) -> Any:
-    own = {
+    own: dict[str, Any] = {
         "job_cls": _Job,
         "job_name": name,
         "python": shlex.quote(sys.executable),

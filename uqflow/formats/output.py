@@ -8,12 +8,13 @@ import secrets
 import shutil
 import socket
 import time
+import traceback
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from uqflow.compute.errors import ResourceError, disk_trouble
-from uqflow.compute.interrupts import uninterrupted
+from uqflow.compute.interrupts import catching_dropped, uninterrupted
 from uqflow.core.errors import InputError
 
 _FULL = (errno.ENOSPC, errno.EDQUOT)
@@ -64,7 +65,8 @@ def replacing_together(paths: Sequence[Path], stale: Sequence[Path] = ()) -> Ite
                 file.write(b"\0")  # a full disk may still grant an empty file
                 file.flush()
                 file.truncate(0)
-        yield scratches
+        with _no_write_unnoticed():
+            yield scratches
         for scratch in scratches:
             with _writing_in(scratch.parent), scratch.open("rb+") as written:
                 os.fsync(written.fileno())
@@ -84,6 +86,32 @@ def replacing_together(paths: Sequence[Path], stale: Sequence[Path] = ()) -> Ite
         for scratch in scratches:
             with suppress(OSError):
                 scratch.unlink()
+
+
+@contextmanager
+def _no_write_unnoticed() -> Iterator[None]:
+    """HDF5 writes a dataset's last buffer when the object is collected, where errors are dropped.
+
+    If the disk has room again a moment later, the file would close well with a hole in it.
+    """
+    failures: list[str] = []
+
+    def catch(error: BaseException | None) -> bool:
+        if disk_trouble(error):
+            failures.append(str(error))
+        return bool(failures)
+
+    with catching_dropped(catch):
+        try:
+            yield
+        except Exception as error:
+            if failures or disk_trouble(error):
+                # Collect the failed file's objects now, while their complaints are still hidden.
+                traceback.clear_frames(error.__traceback__)
+            if not failures:
+                raise
+    if failures:
+        raise OSError(failures[0])
 
 
 @contextmanager
