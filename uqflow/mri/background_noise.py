@@ -10,6 +10,7 @@ from uqflow.core.errors import InputError
 from uqflow.mri.arrays import SPACE, power
 from uqflow.mri.noise import Noise
 
+EDGE_OF_KSPACE = "background at the edge of k-space"
 _NEIGHBOURS = 48
 _FIRST_QUANTILE = 0.1
 _MOST_CORRELATION = 0.3
@@ -39,7 +40,8 @@ def from_background(kspace: Array, counts: Array) -> Noise:
     quiet = _quietest(power(values).mean(axis=0), sampled)
     if not quiet.any():
         raise InputError(f"The scan has no noise to measure. {_CURE}")
-    noise = Noise.from_residuals("background", values[:, quiet], int(quiet.sum()))
+    source = "background" if whole else EDGE_OF_KSPACE
+    noise = Noise.from_residuals(source, values[:, quiet], int(quiet.sum()))
     if any(_correlation(values, quiet, axis) > _MOST_CORRELATION for axis in whole):
         raise InputError(
             "No signal-free background was found to take the noise level from: the object fills "

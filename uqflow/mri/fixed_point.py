@@ -70,7 +70,7 @@ class FixedPoint:
     def iterates(self, change: Any, force: Any = None) -> Iterator[Any]:
         shift = self.encoding.adjoint(change)
         if force is None and self.encoding.maps is None:
-            shift = shift * (self.diagonal - 1)  # AᴴA leaves one coil's zero-filled image as it is
+            shift *= self.diagonal - 1  # AᴴA leaves one coil's zero-filled image as it is
         else:
             shift = self.neumann(shift if force is None else shift + force)
         start, image = self.start + shift, self.image + shift
@@ -83,12 +83,14 @@ class FixedPoint:
 def _penalty_fused(
     images: Array, strides: Array, tv: float, wavelet: float, mu: float, out: Array
 ) -> None:
-    steps, gains = np.empty_like(images[0]), np.ones(3, images.dtype)
+    steps, gains = np.empty(images.shape[1], images.dtype), np.empty(3, images.dtype)
+    gains[0] = 1  # an array, so that the gains have the images' precision
     for item in range(len(images)):
         image, own = images[item], out[item]
-        steps[:] = 0
-        for step, span in strides:
-            add_difference(steps, image, step, span, gains[0], False)
+        for i in range(image.size):
+            steps[i] = 0
+        for axis in range(len(strides)):
+            add_difference(steps, image, strides[axis, 0], strides[axis, 1], gains[0], False)
         roughness = energy = mu
         for i in range(image.size):
             roughness += steps[i] * steps[i]
@@ -98,8 +100,8 @@ def _penalty_fused(
         for i in range(image.size):
             steps[i] *= tv_gain
             own[i] = wavelet_gain * image[i]
-        for step, span in strides:
-            add_difference_adjoint(own, steps, step, span, False)
+        for axis in range(len(strides)):
+            add_difference_adjoint(own, steps, strides[axis, 0], strides[axis, 1], False)
 
 
 def reconstruct_fixed_point(

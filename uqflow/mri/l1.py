@@ -13,8 +13,9 @@ from typing import Any
 import numpy as np
 
 from uqflow.compute.device import Device
+from uqflow.compute.kernels import kernel
 from uqflow.core.arrays import Array
-from uqflow.mri.arrays import fft, ifft, moved, namespace, power
+from uqflow.mri.arrays import fft, ifft, moved, namespace, on_cpu, power, real_view
 from uqflow.mri.encoding import Encoding
 from uqflow.mri.penalties import CoilData, Split, Support, TotalVariation, WaveletSparsity
 from uqflow.mri.solver import Reconstruction, Weights
@@ -59,15 +60,32 @@ class Admm:
         known = known if force is None else known + fft(force)
         states = [xp.concat([state] * change.shape[0]) for state in self.states]
         spectrum = self.spectrum
+        pull, spare = xp.zeros_like(known), None
         while True:
-            solution = spectrum + known
-            solution *= self.inverse
-            image = ifft(solution, consume=True)
+            image = ifft(self._solve(spectrum, known, spare), consume=True)
             yield image, states, spectrum
-            pull = xp.zeros_like(image)
+            pull[...] = 0
             for number, split in enumerate(self.splits):
                 states[number], pull = split.step(image, states[number], pull, kspace)
-            spectrum = fft(pull, consume=True)
+            spectrum, spare = fft(pull, consume=True), image
+
+    def _solve(self, spectrum: Any, known: Any, spare: Any) -> Any:
+        """The x-update in k-space. Reusing ``spare`` keeps the iteration inside the cache."""
+        if not on_cpu(known):
+            return (spectrum + known) * self.inverse
+        out = np.empty_like(known) if spare is None else spare
+        rows = (real_view(array, len(array), -1) for array in (spectrum, known, out))
+        _solve_fused(*rows, self.inverse.ravel())
+        return out
+
+
+@kernel
+def _solve_fused(spectrum: Array, known: Array, out: Array, inverse: Array) -> None:
+    for item in range(len(known)):
+        own = item % len(spectrum)
+        for i in range(inverse.size):
+            out[item, 2 * i] = (spectrum[own, 2 * i] + known[item, 2 * i]) * inverse[i]
+            out[item, 2 * i + 1] = (spectrum[own, 2 * i + 1] + known[item, 2 * i + 1]) * inverse[i]
 
 
 def reconstruct_l1(
@@ -79,8 +97,7 @@ def reconstruct_l1(
     gram = encoding.sampled * (encoding.maps is None) + sum(split.gram() for split in splits)
     inverse = np.divide(1, gram, out=np.zeros_like(gram), where=gram > 0)
     states = tuple(split.new_state(zero_filled) for split in splits)
-    # Complex, because NumPy is slower at multiplying complex by real numbers.
-    cold = Admm(encoding, samples[None], splits, inverse + 0j, states, np.zeros_like(zero_filled))
+    cold = Admm(encoding, samples[None], splits, inverse, states, np.zeros_like(zero_filled))
     peak = np.abs(zero_filled).max()
     dtype = np.complex64 if peak < _SINGLE_PRECISION_SIGNAL else np.complex128
     return settle(moved(cold, Device(), dtype), weights, limit)
@@ -94,8 +111,8 @@ def settle(solver: Admm, weights: Weights, limit: int) -> Reconstruction:
             converged = count > 0 and power(image - earlier).mean() < _TOLERANCE**2
             if converged or count == limit:
                 warm = replace(solver, states=tuple(states), spectrum=spectrum)
-                return Reconstruction("l1", warm, image[0], weights, count, bool(converged))
-            earlier = image
+                return Reconstruction("l1", warm, image[0].copy(), weights, count, bool(converged))
+            earlier = image.copy()
     raise AssertionError("the iteration has no end of its own")
 
 

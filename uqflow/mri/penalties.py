@@ -44,10 +44,11 @@ def _shrink(v: Any, threshold: Any, rho: float) -> tuple[Any, Any]:
 @kernel
 def _shrink_fused(v: Array, threshold: Array, gains: Array, kept: Array, out: Array) -> None:
     """`_shrink` on ``(group, real parts)``; ``gains`` is (ρ, γ, 1, tiny) in v's precision."""
-    rho, relaxation, one, tiny = gains
+    rho, relaxation, one, tiny = gains[0], gains[1], gains[2], gains[3]
     groups, size = v.shape
-    kept[:] = tiny
-    for group in range(groups):
+    for i in range(size):
+        kept[i] = tiny + v[0, i] * v[0, i]
+    for group in range(1, groups):
         for i in range(size):
             kept[i] += v[group, i] * v[group, i]
     for i in range(size // 2):
@@ -104,15 +105,15 @@ def _total_variation_fused(
     image: Array, state: Array, pull: Array, strides: Array, threshold: Array, gains: Array
 ) -> None:
     batch, encodings, size = image.shape
-    kept, push = np.empty(size, image.dtype), np.empty_like(state[0])
+    kept, push = np.empty(size, image.dtype), np.empty(state.shape[1:], image.dtype)
     for item in range(batch):
         for group in range(len(push)):
-            step, span = strides[group // encodings]
+            step, span = strides[group // encodings, 0], strides[group // encodings, 1]
             source = image[item, group % encodings]
             add_difference(state[item, group], source, step, span, gains[1], True)
         _shrink_fused(state[item], threshold, gains, kept, push)
         for group in range(len(push)):
-            step, span = strides[group // encodings]
+            step, span = strides[group // encodings, 0], strides[group // encodings, 1]
             add_difference_adjoint(pull[item, group % encodings], push[group], step, span, True)
 
 
@@ -204,7 +205,7 @@ class CoilData:
 def _coil_data_fused(
     push: Array, state: Array, kspace: Array, sampled: Array, gains: Array
 ) -> None:
-    rho, relaxation, one, _ = gains
+    rho, relaxation, one = gains[0], gains[1], gains[2]
     share = one / (one + rho)
     for row in range(len(state)):
         for sample in range(sampled.size):

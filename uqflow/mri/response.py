@@ -19,8 +19,8 @@ _SINGLE_PRECISION_STEP = 2e-4
 """Changes smaller than this share of the image drown in single precision's rounding."""
 _PILOT_PIXELS = 2**15
 _STD_TOLERANCE = 0.01
-_SHAPE_TOLERANCE = 0.12
-_SCALAR_TOLERANCE = 0.06
+_PIXEL_TOLERANCE = 0.12
+_SCALAR_TOLERANCE = 0.04
 _FIRST_LOOK = 24
 
 
@@ -99,10 +99,12 @@ def _trial(response: Response, white: Array, limit: int) -> Iterator[tuple[int, 
 
 
 def _agrees(phase: Array, scalars: Array, final_phase: Array, final_scalars: Array) -> bool:
-    size = np.linalg.norm(final_phase)
-    misses = np.linalg.norm(scalars - final_scalars, axis=0)
-    return bool(
-        abs(np.linalg.norm(phase) - size) <= _STD_TOLERANCE * size
-        and np.linalg.norm(phase - final_phase) <= _SHAPE_TOLERANCE * size
-        and (misses <= _SCALAR_TOLERANCE * np.linalg.norm(final_scalars, axis=0)).all()
+    return _is_close(phase.ravel(), final_phase.ravel(), _PIXEL_TOLERANCE) and _is_close(
+        scalars, final_scalars, _SCALAR_TOLERANCE
     )
+
+
+def _is_close(early: Array, final: Array, tolerance: float) -> bool:
+    """Along axis 0: the size, which is a std, within 1%, and the pattern within ``tolerance``."""
+    size, own, miss = (np.linalg.norm(values, axis=0) for values in (final, early, early - final))
+    return bool(np.all((abs(own - size) <= _STD_TOLERANCE * size) & (miss <= tolerance * size)))

@@ -9,11 +9,14 @@ import numpy as np
 from uqflow.core.arrays import Array
 from uqflow.core.errors import InputError
 from uqflow.mri.arrays import SPACE, centring_phase, namespace
-from uqflow.mri.background_noise import from_background
+from uqflow.mri.background_noise import EDGE_OF_KSPACE, from_background
 from uqflow.mri.encoding import Encoding
+from uqflow.mri.l1 import DEFAULT_WEIGHTS, reconstruct_l1
 from uqflow.mri.measurement import Measurement
 from uqflow.mri.noise import Colouring, Noise, disagreement, from_noise_scan, from_repetitions
 from uqflow.mri.sensitivities import estimate_maps
+
+_REFINEMENTS = 2
 
 
 @dataclass(frozen=True)
@@ -63,20 +66,21 @@ def load_scan(
             f"An encoding of frame {frame}, slice {slice_} is empty: nothing is sampled, or all is "
             "zero. Check 'kspace' and 'sampling', or leave the frame out with --frames."
         )
-    if noise_std is not None:
-        noise = Noise.stated(noise_std, len(kspace))
-    else:
-        repeated = from_repetitions(repetitions, sampled, kspace)
-        noise = _best_noise(measurement, repeated) or from_background(kspace, counts)
-    warnings = noise.warnings + _unmarked_zeros(kspace, counts)
-    if pattern is not None:
-        counts = counts * pattern
+    support = measurement.region("support", slice_)
+    noise = None if noise_std is None else Noise.stated(noise_std, len(kspace))
+    noise = noise or _best_noise(measurement, from_repetitions(repetitions, sampled, kspace))
+    if noise is None:
+        noise = from_background(kspace, counts)
+        for _ in range(_REFINEMENTS if noise.source == EDGE_OF_KSPACE else 0):
+            noise = _without_predictable_signal(kspace, counts, noise, support)
+    scan = _whitened(kspace, counts if pattern is None else counts * pattern, noise, support)
+    return replace(scan, warnings=noise.warnings + _unmarked_zeros(kspace, counts) + scan.warnings)
+
+
+def _whitened(kspace: Array, counts: Array, noise: Noise, support: Array | None) -> Scan:
     usual = math.sqrt(np.median(counts[counts > 0]))
     white = np.tensordot(noise.whitener() * usual, kspace * (counts > 0), 1)
-    maps = None
-    if len(white) > 1:
-        maps, doubts = estimate_maps(white, counts > 0)
-        warnings += doubts
+    maps, warnings = estimate_maps(white, counts > 0) if len(white) > 1 else (None, ())
     counts = np.fft.ifftshift(counts, SPACE)
     encoding = Encoding.of(counts > 0, maps)
     phase = np.broadcast_to(centring_phase(counts.shape[1:]), counts.shape)[counts > 0]
@@ -86,9 +90,33 @@ def load_scan(
         disturbance=Disturbance(noise.colouring(), phase * usual / np.sqrt(counts[counts > 0])),
         noise=noise,
         scale=noise.std / usual,
-        support=measurement.region("support", slice_),
+        support=support,
         warnings=warnings,
     )
+
+
+def _without_predictable_signal(
+    kspace: Array, counts: Array, rough: Noise, support: Array | None
+) -> Noise:
+    """What a reconstruction fails to predict of outer samples that it was not shown.
+
+    That is their noise and its own error: an upper bound still, and a much closer one.
+    """
+    scan = _whitened(kspace, counts, rough, support)
+    encoding, shape = scan.encoding, counts.shape[1:]
+    radius = np.ravel(sum(np.ix_(*(np.fft.fftfreq(n) ** 2 for n in shape))))
+    radius = radius[encoding.positions % radius.size]
+    hidden = np.flatnonzero(radius > np.quantile(radius, 0.6))[::3]
+    shown = encoding.sampled > 0
+    shown.flat[encoding.positions[hidden]] = False
+    rest = np.delete(scan.samples, hidden, axis=1)
+    made = reconstruct_l1(Encoding.of(shown, encoding.maps), rest, support, DEFAULT_WEIGHTS, 200)
+    missed = (scan.samples - encoding.forward(made.image[None])[0]) / scan.disturbance.gain
+    residuals = np.linalg.solve(rough.whitener(), missed[:, hidden])
+    if len(hidden) < 10 * rough.coils:
+        return rough
+    finer = Noise.from_residuals(rough.source, residuals, len(hidden))
+    return replace(finer, warnings=rough.warnings) if finer.std < rough.std else rough
 
 
 def _best_noise(measurement: Measurement, repeated: Noise | None) -> Noise | None:

@@ -36,7 +36,7 @@ class _Bank:
         ]
         weights = np.take_along_axis(matrix, columns, axis=1)
         weights[:, len(matrix) :] = 0
-        return cls(matrix.astype(complex), columns, weights)
+        return cls(matrix.astype(complex), columns.astype(np.uint32), weights)
 
     def apply(self, block: Any) -> Any:
         """``(batch, n, rest)`` to ``(batch, rest, n)``: the next axis comes to the front."""
@@ -57,8 +57,9 @@ def _filter_and_turn(
     batch, size, width = source.shape
     for item in range(batch):
         for row in range(size):
-            c0, c1, c2, c3, c4, c5, c6, c7 = columns[row]
-            w0, w1, w2, w3, w4, w5, w6, w7 = weights[row]
+            c, w = columns[row], weights[row]
+            c0, c1, c2, c3, c4, c5, c6, c7 = c[0], c[1], c[2], c[3], c[4], c[5], c[6], c[7]
+            w0, w1, w2, w3, w4, w5, w6, w7 = w[0], w[1], w[2], w[3], w[4], w[5], w[6], w[7]
             for i in range(width):
                 real_rows[row, i] = (
                     w0 * source[item, c0, i]
