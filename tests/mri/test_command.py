@@ -29,7 +29,7 @@ def scan(tmp_path):
 
 def test_the_three_outputs(uqflow, scan):
     Path("run.toml").write_text('samples = 50\nseed = 4\ncoverage = 0.9\nmethod = "mc"')
-    outcome = uqflow("mri-ut", scan, "--config", "run.toml", "--method", "ut")
+    outcome = uqflow("mri-ut", scan, "--config", "run.toml", "--method", "UT")
     assert "L/min" in outcome.stdout
     summary = json.loads(Path("scan.result.json").read_text(), parse_constant=pytest.fail)
     flow = summary["measurands"]["flow_rate"]
@@ -136,21 +136,8 @@ def test_inspect_says_what_is_missing(uqflow, scan):
 
 
 def test_the_papers_settings_with_a_sweep_over_frames(uqflow):
-    uqflow(
-        *[
-            "simulate",
-            "mri-pipe",
-            "--shape",
-            "12,12",
-            "--components",
-            "0",
-            "--support",
-            "--frames",
-            "2",
-            "-o",
-            "s.h5",
-        ]
-    )
+    flags = ("--shape", "12,12", "--components", 0, "--support", "--frames", 2)
+    uqflow("simulate", "mri-pipe", *flags, "-o", "s.h5")
     uqflow("mri-ut", "s.h5", "--config", ROOT / "configs/mri-paper.toml", "--sweep", "50,100")
     summary = json.loads(Path("s.result.json").read_text())
     assert (summary["settings"]["samples"], summary["settings"]["lambda_support"]) == (576, 0.01)

@@ -1,16 +1,16 @@
 """Flags made from settings models, so that a flag and its config key are one definition."""
 
 import inspect
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated, Any, Literal, TypeVar, get_args, get_origin
+from typing import Annotated, Any, TypeVar, get_origin
 
 import typer
 from pydantic import BaseModel
 from pydantic.fields import FieldInfo
 
 from uqflow.core.errors import InputError
-from uqflow.core.settings import Settings, refuse_unknown_keys
+from uqflow.core.settings import Settings, leaves, refuse_unknown_keys
 from uqflow.formats.config import read_config
 
 Command = TypeVar("Command", bound=Callable[..., None])
@@ -36,7 +36,7 @@ def with_flags(*models: type[Settings]) -> Callable[[Command], Command]:
             _parameter(name, field)
             for model in models
             for name, field in model.model_fields.items()
-            if not all(map(_is_table, _leaves(field.annotation)))
+            if not all(map(_is_table, leaves(field.annotation)))
         ]
         command.__signature__ = signature.replace(parameters=own + flags)  # type: ignore[attr-defined]
         return command
@@ -62,41 +62,25 @@ def resolve(flags: dict[str, Any], config: Path | None, *models: type[Settings])
         raise InputError(f"{config}: {error}") if from_config else error from None
 
 
-def _leaves(annotation: Any) -> Iterator[Any]:
-    """The plain types and literal values that an annotation is built from."""
-    arguments = get_args(annotation)
-    if get_origin(annotation) is Literal:
-        yield from arguments
-    elif get_origin(annotation) is Annotated:
-        yield from _leaves(arguments[0])
-    elif get_origin(annotation) is dict:
-        yield dict
-    elif arguments:
-        for argument in arguments:
-            yield from _leaves(argument)
-    elif annotation not in (type(None), Ellipsis):
-        yield annotation
-
-
 def _is_table(leaf: Any) -> bool:
     return isinstance(leaf, type) and issubclass(leaf, BaseModel | dict)
 
 
 def _parameter(name: str, field: FieldInfo) -> inspect.Parameter:
     flag = "--" + name.replace("_", "-")
-    leaves = [leaf for leaf in _leaves(field.annotation) if not _is_table(leaf)]
-    choices = [leaf for leaf in leaves if isinstance(leaf, str)]
+    kinds = [leaf for leaf in leaves(field.annotation) if not _is_table(leaf)]
+    choices = [leaf for leaf in kinds if isinstance(leaf, str)]
     default = field.default
     stated = f" Default: {default}" if type(default) in (str, int, float) else ""
     text = (field.description or "") + stated
     options: dict[str, Any] = {"help": text.replace("[", r"\["), "show_default": False}
     kind: Any = str
-    if leaves == [bool]:
+    if kinds == [bool]:
         kind, flag = bool, f"{flag}/--no-{flag[2:]}" if default is True else flag
     else:
         names = {int: "N", float: "X", Path: "FILE", str: "TEXT"}
         extra = field.json_schema_extra if isinstance(field.json_schema_extra, dict) else {}
-        spelled = "|".join(dict.fromkeys(names.get(leaf, str(leaf)) for leaf in leaves))
+        spelled = "|".join(dict.fromkeys(names.get(leaf, str(leaf)) for leaf in kinds))
         options["metavar"] = extra.get("metavar", spelled)
         if choices:
             options["autocompletion"] = lambda: choices

@@ -1,8 +1,9 @@
 """Settings models. A field is a config key and, unless it is a table, a flag as well."""
 
 import re
+from collections.abc import Iterator
 from functools import partial
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal, Self, get_args, get_origin
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
 
@@ -33,10 +34,13 @@ class Settings(BaseModel):
 
     @model_validator(mode="before")
     @classmethod
-    def _refuse_unknown_keys(cls, values: Any) -> Any:
-        if isinstance(values, dict):
-            refuse_unknown_keys(values, list(cls.model_fields))
-        return values
+    def _check_keys_and_spell_choices(cls, values: Any) -> Any:
+        if not isinstance(values, dict):
+            return values
+        refuse_unknown_keys(values, list(cls.model_fields))
+        return {
+            key: _spelled(value, cls.model_fields[key].annotation) for key, value in values.items()
+        }
 
     @classmethod
     def parse(cls, values: dict[str, Any]) -> Self:
@@ -45,6 +49,29 @@ class Settings(BaseModel):
             return cls.model_validate(values)
         except ValidationError as error:
             raise InputError(_first_problem(error)) from None
+
+
+def leaves(annotation: Any) -> Iterator[Any]:
+    """The plain types and literal values that an annotation is built from."""
+    arguments = get_args(annotation)
+    if get_origin(annotation) is Literal:
+        yield from arguments
+    elif get_origin(annotation) is Annotated:
+        yield from leaves(arguments[0])
+    elif get_origin(annotation) is dict:
+        yield dict
+    elif arguments:
+        for argument in arguments:
+            yield from leaves(argument)
+    elif annotation not in (type(None), Ellipsis):
+        yield annotation
+
+
+def _spelled(value: Any, annotation: Any) -> Any:
+    """A choice may be written in any letter case."""
+    if isinstance(value, str) and value.lower() in leaves(annotation):
+        return value.lower()
+    return value
 
 
 def refuse_unknown_keys(values: dict[str, Any], known: list[str]) -> None:

@@ -67,6 +67,8 @@ def _completed(
             "'venc', the velocity at phase π, is missing; give --venc, such as '120 cm/s'."
         )
     measurement = replace(measurement, venc=venc, pixel_size=pixel_size)
+    for note in measurement.notes:
+        result.warn(note)
     count, chosen = measurement.components, settings.flow_component
     if chosen is not None and chosen > count:
         raise InputError(f"--flow-component is {chosen}, but the scan has {count} components.")

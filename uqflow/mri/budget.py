@@ -17,7 +17,7 @@ from uqflow.uncertainty.type_a import evaluate_readings
 
 UNITS = {"flow_rate": "m3 s-1", "mean_velocity": "m s-1"}
 HISTOGRAM_BINS = 40
-_TYPE_B = {"venc": "Velocity encoding (venc)", "pixel_size": "Pixel size", "mask_edge": "Mask edge"}
+_TYPE_B = {"venc": "Velocity encoding", "pixel_size": "Pixel size", "mask_edge": "Mask edge"}
 
 
 @dataclass(frozen=True)
@@ -112,7 +112,7 @@ def measurand(reading: Reading, settings: MriSettings) -> Measurand:
         omitted.append("undersampling bias")
     for name, (nominal, input_unit, sensitivity) in reading.inputs.items():
         if (term := getattr(settings.type_b, name)) is None:
-            omitted.append(f"{_TYPE_B[name].lower()} (give type_b.{name})")
+            omitted.append(f"{_TYPE_B[name].lower()} (type_b.{name} is not set)")
         else:
             budget.append(term.line(_TYPE_B[name], nominal, input_unit, sensitivity))
     if settings.background_order is None:

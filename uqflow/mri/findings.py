@@ -33,7 +33,7 @@ def describe_run(nominal: Nominal, spread: Spread, venc: Array) -> dict[str, Any
     findings = {
         "reconstruction": made.name,
         "sampled_share": float(nominal.scan.encoding.sampled.mean()),
-        "median_snr": float(np.median(snr[signal])),
+        "median_signal_to_noise": float(np.median(snr[signal])),
         "median_velocity_std": float(np.median(np.nan_to_num(std, nan=np.inf))),
         "noise_source": noise.source,
         "noise_std_real": float(real),

@@ -40,6 +40,7 @@ class Measurement:
     noise_std : of one real component of one sample of one repetition.
     mask : ``([slice,] [z,] y, x)``, the cross-sections for flow rate, labelled by integers.
     support, static : shaped likewise; where signal can exist, and where nothing moves.
+    notes : doubts from reading the file, which become the result's warnings.
     """
 
     kspace: Sliceable
@@ -52,6 +53,7 @@ class Measurement:
     mask: Array | None = None
     support: Array | None = None
     static: Array | None = None
+    notes: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "axes", parse_axes(",".join(self.axes)))
