@@ -73,7 +73,7 @@ def _parameter(name: str, field: FieldInfo) -> inspect.Parameter:
     default = field.default
     stated = f" Default: {default}" if type(default) in (str, int, float) else ""
     text = (field.description or "") + stated
-    options: dict[str, Any] = {"help": text.replace("[", r"\["), "show_default": False}
+    options: dict[str, Any] = {"help": text, "show_default": False}
     kind: Any = str
     if kinds == [bool]:
         kind, flag = bool, f"{flag}/--no-{flag[2:]}" if default is True else flag

@@ -110,7 +110,9 @@ class MethodSettings(Settings):
     seed: int = Field(0, ge=0, lt=2**63, description="Seed of all random numbers.")
     coverage: float = Field(0.95, gt=0, lt=1, description="Coverage probability of intervals.")
     frames: Annotated[str, BeforeValidator(_check_frames)] = Field(
-        ":", description="Frames to analyse, A:B as in a Python slice."
+        default_factory=lambda: ":",
+        description="Frames to analyse, as in a Python slice. Default: all.",
+        json_schema_extra={"metavar": "A:B"},
     )
     type_a: TypeAForm = Field(
         "gum", description="Type A evaluation of a mean over frames; qn takes a robust median."

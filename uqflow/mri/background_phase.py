@@ -67,7 +67,7 @@ class BackgroundFit:
         phasor.flat[self.static] = np.exp(1j * phase.flat[self.static])
         # A first plane from neighbours' differences is blind to wraps.
         guess = np.zeros(phase.shape)
-        for axis, position in enumerate(np.indices(phase.shape, sparse=True)):
+        for axis, position in enumerate(np.ix_(*map(range, phase.shape))):
             turned = np.moveaxis(phasor, axis, 0)
             guess += (len(self.basis) > 1) * np.angle(np.vdot(turned[:-1], turned[1:])) * position
         background = (guess + np.angle(np.vdot(np.exp(1j * guess), phasor))).ravel()

@@ -50,22 +50,25 @@ def readings(
     source += "" if nominal.phases.fit is None else ", with the background fit"
     dof, stated = noise_dof(nominal, spread), math.isinf(nominal.scan.noise.count)
     for (component, number), scalar in np.ndenumerate(index):
-        region, per_radian = nominal.regions[number], venc[component] / math.pi
+        region, own_venc = nominal.regions[number], float(venc[component])
+        per_radian = own_venc / math.pi
         velocity = nominal.phases.phase[component].ravel()[region.pixels] * per_radian
         mean, along_rim = float(velocity.mean()), float(region.rim @ velocity)
         # Per quantity: its ratio to the mean velocity, and its change as the outline moves out.
-        quantities = {"mean_velocity": (1.0, (along_rim - mean * region.rim.sum()) / region.area)}
+        quantities = {
+            "mean_velocity": (1.0, (along_rim - mean * float(region.rim.sum())) / region.area)
+        }
         if component + 1 == settings.flow_component and math.isfinite(region.area):
             quantities = {"flow_rate": (region.area, along_rim), **quantities}
         for quantity, (ratio, per_shift) in quantities.items():
             value, gain = mean * ratio, per_radian * ratio
-            inputs = {"venc": (venc[component], "m s-1", value / venc[component])}
+            inputs = {"venc": (own_venc, "m s-1", value / own_venc)}
             if quantity == "flow_rate":
                 inputs["pixel_size"] = (region.pixel_edge, "m", 2 * value / region.pixel_edge)
             if math.isfinite(per_shift):
                 inputs["mask_edge"] = (0.0, "m", per_shift)
             std = gain * math.sqrt(spread.covariance[scalar, scalar])
-            details = {"noise_std": std, "std_precision": spread.scalar_precision}
+            details: dict[str, Any] = {"noise_std": std, "std_precision": spread.scalar_precision}
             draws = None
             if spread.cloud is not None:
                 draws = gain * spread.cloud.scalars[:, scalar]

@@ -74,8 +74,13 @@ class Admm:
         if not on_cpu(known):
             return (spectrum + known) * self.inverse
         out = np.empty_like(known) if spare is None else spare
-        rows = (real_view(array, len(array), -1) for array in (spectrum, known, out))
-        _solve_fused(*rows, self.inverse.ravel())
+        shape = (-1, 2 * self.inverse.size)
+        _solve_fused(
+            real_view(spectrum, *shape),
+            real_view(known, *shape),
+            real_view(out, *shape),
+            self.inverse.ravel(),
+        )
         return out
 
 

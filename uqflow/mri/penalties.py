@@ -191,8 +191,13 @@ class CoilData:
         push = self.encoding.to_kspace(image)
         if on_cpu(image):
             shape = (len(image) * self.encoding.coils, -1)
-            arrays = (real_view(array, *shape) for array in (push, state, kspace))
-            _coil_data_fused(*arrays, self.encoding.sampled.ravel(), _gains(self.rho, image))
+            _coil_data_fused(
+                real_view(push, *shape),
+                real_view(state, *shape),
+                real_view(kspace, *shape),
+                self.encoding.sampled.ravel(),
+                _gains(self.rho, image),
+            )
         else:
             v = state + RELAXATION * push
             z = v + (kspace - v) * (self.encoding.sampled / (1 + self.rho))

@@ -134,7 +134,7 @@ def _best_noise(measurement: Measurement, repeated: Noise | None) -> Noise | Non
 
 
 def _unmarked_zeros(kspace: Array, counts: Array) -> tuple[str, ...]:
-    share = np.mean(~kspace.any(axis=0)[counts > 0])
+    share = np.mean(~kspace[:, counts > 0].any(axis=0))
     if share < 0.05:
         return ()
     return (

@@ -5,6 +5,8 @@ small k-space kernel. The kernels span the calibration patches (ESPIRiT, Uecker 
 where the fully sampled centre is too small for that, are the windowed centre itself.
 """
 
+from typing import Any
+
 import numpy as np
 import scipy.fft
 from numpy.lib.stride_tricks import sliding_window_view
@@ -39,7 +41,7 @@ def estimate_maps(kspace: Array, sampled: Array) -> tuple[Array, tuple[str, ...]
         size = " × ".join(str(w) for w, n in zip(widths, shape, strict=True) if n > 1)
         warnings = (
             f"The fully sampled centre of k-space is only {size}, so the coil sensitivities are "
-            f"rough and the image may be biased. Measure {_NARROWEST_CENTRE} or more central lines.",
+            f"rough and the image may be biased. It should be {_NARROWEST_CENTRE} or more wide.",
         )
     flat = centre.reshape(len(centre), -1)
     strongest = np.linalg.eigh(flat @ flat.conj().T)[1][:, -1]
@@ -50,7 +52,7 @@ def estimate_maps(kspace: Array, sampled: Array) -> tuple[Array, tuple[str, ...]
     return _leading_vectors(kernels, shape, strongest)[:, None], warnings
 
 
-def _centre(shape: tuple[int, ...], widths: list[int]) -> tuple[object, ...]:
+def _centre(shape: tuple[int, ...], widths: list[int]) -> tuple[Any, ...]:
     starts = [n // 2 - w // 2 for n, w in zip(shape, widths, strict=True)]
     return (..., *(slice(start, start + w) for start, w in zip(starts, widths, strict=True)))
 

@@ -86,7 +86,7 @@ def reshuffled(sampled: Array, rng: np.random.Generator) -> Array:
     """
     profile = np.ones((1, 1, 1, 1), bool)
     for axis in (3, 1, 2):
-        across = sampled.any(axis, keepdims=True)
+        across = np.asarray(sampled.any(axis, keepdims=True))
         along = sampled.any(tuple({0, 1, 2, 3} - {axis}), keepdims=True)
         if (sampled == across & along).all() and not across.all():
             sampled, profile = across, profile & along
@@ -95,7 +95,7 @@ def reshuffled(sampled: Array, rng: np.random.Generator) -> Array:
     shell = np.arange(radius.size) // max(_LEAST_SHELL, int(radius.size**0.5 / 2))
     # The complete centre is what every pattern has in common.
     flat = sampled.reshape(len(sampled), -1)
-    centre = np.logical_and.accumulate(flat.all(axis=0)[outwards])
+    centre = np.logical_and.accumulate(flat[:, outwards].all(axis=0))
     source = np.empty_like(outwards)
     source[outwards] = outwards[np.lexsort((rng.random(radius.size) - centre, shell))]
     return flat[:, source].reshape(sampled.shape) & profile

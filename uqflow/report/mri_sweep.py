@@ -14,7 +14,7 @@ _SAMPLED = "Sampled share of k-space (%)"
 def _first_series(result: Result, name: str) -> Array:
     """``(percent[, bin])`` of the first frame, slice and region."""
     inner = len(result.labels["flow_rate"].dims)
-    return result[f"sweep/flow_rate{name}"][(slice(None), *(0,) * inner)]
+    return np.asarray(result.lazy(f"sweep/flow_rate{name}")[(slice(None), *(0,) * inner)])
 
 
 def sweep_section(result: Result) -> Section:
