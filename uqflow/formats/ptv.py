@@ -15,7 +15,7 @@ from uqflow.ptv.measurement import Camera, GivenParticles, Measurement
 
 def read_measurement(path: Path | str) -> Measurement:
     """Read and check a recording. Its images stay on disk until a frame is asked for."""
-    with hdf5.open_measurement(Path(path)) as file:
+    with hdf5.open_measurement(Path(path), "ptv") as file:
         if not isinstance(file.get("cameras"), h5py.Group):
             raise InputError("it has no group 'cameras'; make one with 'uqflow import ptv'.")
         cameras = tuple(_read_camera(name, group) for name, group in file["cameras"].items())

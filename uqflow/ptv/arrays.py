@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.spatial import cKDTree
 
 Floats = NDArray[np.floating[Any]]
 Integers = NDArray[np.integer[Any]]
@@ -16,6 +17,11 @@ def robust_std(values: Floats, axis: int | None = None) -> Floats:
     """Return the standard deviation that the median absolute deviation implies."""
     centre = np.median(values, axis=axis, keepdims=True)
     return MAD_TO_STD * np.median(np.abs(values - centre), axis=axis)
+
+
+def tree_of(points: Floats) -> cKDTree:
+    """A k-d tree that is quick to build, for the few queries that each of ours answers."""
+    return cKDTree(points, balanced_tree=False, compact_nodes=False)
 
 
 def diagonal(matrices: Floats) -> Floats:

@@ -1,6 +1,6 @@
 """Soloff's mapping from the world to the images (eq. 1 of Bhattacharya and Vlachos 2020)."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -71,6 +71,12 @@ class Cameras:
         slopes = np.einsum("cki,aij->ckaj", self.coefficients, DERIVATIVE)
         slopes /= self.half_size[:, None]
         return np.ascontiguousarray(np.concatenate([self.coefficients[:, :, None], slopes], axis=2))
+
+    def shifted(self, shifts: Floats) -> "Cameras":
+        """The cameras with their images moved by ``(N, 2)`` pixels."""
+        coefficients = self.coefficients.copy()
+        coefficients[:, :, 0] += shifts
+        return replace(self, coefficients=coefficients)
 
     def to_unit(self, points: Floats) -> Floats:
         """Return points ``(n, 3)`` in the polynomial's coordinates."""

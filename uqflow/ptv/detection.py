@@ -1,0 +1,102 @@
+"""Finding spots in one image, and fitting them together so that overlapping ones separate."""
+
+import numpy as np
+from scipy.ndimage import gaussian_filter
+
+from uqflow.ptv.arrays import Floats, Integers
+from uqflow.ptv.images import Frame
+from uqflow.ptv.optics import Optics
+from uqflow.ptv.shaking import shake
+from uqflow.ptv.spots import LIGHT, SIGMA, SPOT_LENGTH, paint_all, spot_area
+
+FAINT = 0.15  # of the typical light: anything less is taken for a neighbour's misfit
+SHARP = 0.9  # px; wider spots are smoothed before their maxima are sought
+
+
+def local_maxima(image: Floats, lowest: float) -> tuple[Integers, Floats]:
+    """Pixels ``(n, 2)`` as column, row that top their neighbours, and those ``(n, 3, 3)``."""
+    columns = image.shape[1]
+    flat = image.ravel()
+    index = np.flatnonzero(flat > lowest)
+    offsets = (np.arange(-1, 2)[:, None] * columns + np.arange(-1, 2)).ravel()
+    index = index[(index > columns) & (index < flat.size - columns - 1)]
+    for offset in offsets[[3, 5, 1, 7, 0, 2, 6, 8]]:
+        beats = np.greater if offset < 0 else np.greater_equal
+        index = index[beats(flat[index], flat[index + offset])]
+    index = index[(index % columns > 0) & (index % columns < columns - 1)]
+    pixel = np.column_stack([index % columns, index // columns])
+    return pixel, flat[index[:, None] + offsets].reshape(-1, 3, 3).astype(float)
+
+
+def three_point_fit(patches: Floats) -> tuple[Floats, Floats]:
+    """The offset and variance ``(n, 2)`` of the Gaussian through a maximum and its neighbours."""
+    lines = np.stack([patches[:, 1, :], patches[:, :, 1]], axis=1)
+    before, at, after = np.log(np.maximum(lines, 0.01 * lines[:, :, 1:2])).transpose(2, 0, 1)
+    curvature = np.maximum(2 * at - before - after, 1e-3)
+    return (after - before) / (2 * curvature), 1 / curvature
+
+
+def find_spots(
+    frame: Frame, camera: int, optics: Optics, threshold: float, rounds: int, level: bool = False
+) -> Floats:
+    """Fit spots ``(n, 6)`` to one camera's residual, and subtract them from it.
+
+    A spot needs ``threshold`` times its noise. Every round after the first adds spots where the
+    fit leaves a peak, which is what splits two that overlap. With ``level``, each round
+    also refits the background.
+    """
+    residual = frame.residual[camera]
+    spots = np.empty((0, SPOT_LENGTH))
+    for round_ in range(rounds):
+        fresh = _seed(frame, camera, optics, threshold)
+        if round_ and len(fresh) <= 0.002 * len(spots):
+            break
+        paint_all(residual, fresh, -1.0)
+        spots = np.concatenate([spots, fresh])
+        significance = _fit(frame, camera, optics, spots, 2 if rounds == 1 else 5)
+        weak = (significance < threshold) | (spots[:, LIGHT] < FAINT * optics.light[camera])
+        paint_all(residual, spots[weak], 1.0)
+        spots = spots[~weak]
+        if level:
+            frame.level_background(camera)
+    if rounds > 1:
+        _fit(frame, camera, optics, spots, 6)
+    return spots
+
+
+def _seed(frame: Frame, camera: int, optics: Optics, threshold: float) -> Floats:
+    sigma, image = optics.typical_sigma[camera], frame.residual[camera]
+    blur = np.sqrt(np.maximum(sigma**2 - SHARP**2, 0.0) / 2)
+    if blur.max() > 0.3:
+        image = gaussian_filter(image, blur[::-1])
+    area = float(spot_area(np.hypot(sigma, blur)))
+    faintest = max(
+        threshold * np.sqrt(2 * area * optics.noise[camera, 0]), FAINT * optics.light[camera]
+    )
+    pixel, patches = local_maxima(image, 0.7 * faintest / area)
+    offset, _ = three_point_fit(patches)
+    spots = np.zeros((len(pixel), SPOT_LENGTH))
+    spots[:, :2], spots[:, SIGMA:] = pixel + offset, sigma
+    spots[:, LIGHT] = patches[:, 1, 1] * area
+    return spots[frame.visible[camera, pixel[:, 1], pixel[:, 0]]]
+
+
+def _fit(frame: Frame, camera: int, optics: Optics, spots: Floats, sweeps: int) -> Floats:
+    """Shake the spots in the image plane, and return their significance."""
+    count, own = len(spots), slice(camera, camera + 1)
+    significance = np.zeros((count, 1))
+    shake(
+        frame.residual[own],
+        frame.weight[own],
+        spots.reshape(count, 1, SPOT_LENGTH),
+        np.ones((count, 1), bool),
+        np.tile(np.eye(2, 3), (count, 1, 1, 1)),
+        optics.light[own],
+        optics.light_spread,
+        optics.plane_size_spread(camera),
+        sweeps,
+        np.ones(count, bool),
+        np.zeros((count, 3)),
+        significance,
+    )
+    return significance[:, 0]

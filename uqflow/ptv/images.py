@@ -1,0 +1,159 @@
+"""From recorded frames to images that hold only particles and noise."""
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+
+from uqflow.core.arrays import Array
+from uqflow.ptv.arrays import Booleans, Floats
+from uqflow.ptv.measurement import Camera
+
+BLOCK = 24  # px; the smooth background is bilinear between blocks of this size
+DARK_QUANTILE = 0.15
+
+
+@dataclass(frozen=True)
+class Source:
+    """A camera, with its static background and the pixels ``(row, col)`` to ignore."""
+
+    camera: Camera
+    mask: Booleans | None
+    static: Floats | None = None
+    smooth: bool = True
+
+    def read(self, frame: int) -> tuple[Floats, Booleans, Booleans]:
+        """The frame less its static background, its ignored pixels and its saturated ones."""
+        raw = np.asarray(self.camera.images[frame])
+        image = raw.astype(np.float32)
+        ignored = ~np.isfinite(image)
+        if self.mask is not None:
+            ignored |= self.mask
+        if self.static is not None:
+            image -= self.static
+        if ignored.any():
+            image[ignored] = 0.0 if ignored.all() else np.quantile(image[~ignored], DARK_QUANTILE)
+        return image, ignored, saturated_pixels(raw)
+
+
+def saturated_pixels(raw: Array) -> Booleans:
+    """Pixels at the image's maximum, if that is a sensor's full scale or a wide plateau."""
+    top = np.max(raw, initial=0, where=np.isfinite(raw)) if raw.dtype.kind == "f" else raw.max()
+    at_top = raw == top
+    full_scale = top >= 255 and float(np.log2(float(top) + 1)).is_integer()
+    return at_top if top > 0 and (full_scale or at_top.mean() > 0.01) else np.zeros_like(at_top)
+
+
+def fault(image: Floats, ignored: Booleans, saturated: Booleans) -> str:
+    """Why an image is of no use, or an empty string."""
+    if saturated.mean() > 0.5:
+        return "saturated"
+    return "empty" if ignored.all() or image.min() == image.max() else ""
+
+
+def block_samples(image: Floats) -> Floats:
+    """Evenly spread pixels of each block, as ``(blocks, blocks, 144)``."""
+    rows, columns = (_block_pixels(size) for size in image.shape)
+    blocks = image[rows.ravel()][:, columns.ravel()].reshape(*rows.shape, *columns.shape)
+    return blocks.transpose(0, 2, 1, 3).reshape(len(rows), len(columns), -1)
+
+
+def dark_level(image: Floats) -> Floats:
+    """A first background ``(blocks, blocks)``, from the pixels between the particles."""
+    ordered = np.sort(block_samples(image))
+    low, high = (int(share * DARK_QUANTILE * ordered.shape[-1]) for share in (0.5, 2))
+    return ordered[..., low:high].mean(axis=-1)
+
+
+def spread_out(level: Floats, shape: tuple[int, ...]) -> Floats:
+    """Interpolate a value per block to every pixel."""
+    return _interpolation(shape[0]) @ level.astype(np.float32) @ _interpolation(shape[1]).T
+
+
+@lru_cache(maxsize=32)
+def _block_pixels(size: int) -> Array:
+    """Twelve evenly spread pixel numbers for each block along one axis."""
+    blocks = max(2, round(size / BLOCK))
+    return ((np.arange(12 * blocks) + 0.5) * size / (12 * blocks)).astype(int).reshape(blocks, 12)
+
+
+@lru_cache(maxsize=32)
+def _interpolation(size: int) -> Floats:
+    centres = _block_pixels(size).mean(axis=1)
+    hats = [np.interp(np.arange(size), centres, unit) for unit in np.eye(len(centres))]
+    return np.array(hats, np.float32).T.copy()
+
+
+@dataclass
+class Frame:
+    """All cameras at one instant, padded to one size ``(N, rows, columns)``.
+
+    ``residual`` is what neither the background nor the particles found so far explain.
+    ``weight`` is the inverse noise variance, and zero where a pixel says nothing.
+    ``samples`` are the `block_samples` of the image less its smooth background, ``levels``.
+    """
+
+    residual: Floats
+    weight: Floats
+    visible: Booleans
+    shapes: list[tuple[int, ...]]
+    levels: list[Floats]
+    samples: list[Floats]
+    noise: Floats
+    faults: list[str]
+    smooth: bool
+
+    def view(self, camera: int) -> Floats:
+        """One camera's residual without the padding."""
+        rows, columns = self.shapes[camera]
+        return self.residual[camera, :rows, :columns]
+
+    def level_background(self, only: int | None = None) -> None:
+        """Move to the background the most common residual where no particle was placed."""
+        for camera, shape in enumerate(self.shapes if self.smooth else []):
+            if only not in (None, camera):
+                continue
+            residual = block_samples(self.view(camera)) / np.float32(self.noise[camera])
+            explained = self.samples[camera] / np.float32(self.noise[camera]) - residual
+            dark = 1 / (1 + (explained / 3) ** 2)
+            mode = np.zeros((*residual.shape[:2], 1), np.float32)
+            for _ in range(3):
+                weight = dark / (1 + ((residual - mode) / 3) ** 2) ** 2 + 1e-12
+                mode = np.sum(weight * residual, -1, keepdims=True) / weight.sum(-1, keepdims=True)
+            change = mode[..., 0] * self.noise[camera]
+            smooth = spread_out(change, shape)
+            self.view(camera)[...] -= smooth
+            self.samples[camera] -= block_samples(smooth)
+            self.levels[camera] = self.levels[camera] + change
+
+
+def load_frame(
+    sources: list[Source], index: int, noise: Floats, levels: list[Floats] | None = None
+) -> Frame:
+    """Read one frame. ``noise`` is that of `Optics`; ``levels`` are from an earlier visit."""
+    shapes = [tuple(source.camera.images.shape[1:]) for source in sources]
+    size = (len(sources), *np.max(shapes, axis=0))
+    residual, weight = np.zeros(size, np.float32), np.zeros(size, np.float32)
+    frame = Frame(
+        residual,
+        weight,
+        np.zeros(size, bool),
+        shapes,
+        [],
+        [],
+        np.sqrt(noise[:, 0]),
+        [],
+        sources[0].smooth,
+    )
+    for camera, source in enumerate(sources):
+        image, ignored, saturated = source.read(index)
+        frame.faults.append(fault(image, ignored, saturated))
+        frame.levels.append(levels[camera] if levels else dark_level(image) * frame.smooth)
+        image -= spread_out(frame.levels[-1], image.shape)
+        frame.samples.append(block_samples(image))
+        bright = np.maximum(image, 0)
+        floor, shot, shape_misfit = noise[camera].astype(np.float32)
+        part = (camera, slice(image.shape[0]), slice(image.shape[1]))
+        weight[part] = ~(ignored | saturated) / (floor + bright * (shot + shape_misfit * bright))
+        residual[part], frame.visible[part] = image, ~ignored
+    return frame
