@@ -33,7 +33,7 @@ def describe_measurement(path: Path) -> Description:
     """What a measurement holds and, if it was imported, how its source was read."""
     found = recognise(path)
     if found is not None and found.name == "MRD":
-        return import_module("uqflow.formats.mri").describe(path)
+        return import_module("uqflow.formats.mri").describe_mrd(path)
     with open_measurement(path) as file:
         kind, notes = kind_of(file), read_notes(file)
         if kind is None:

@@ -88,5 +88,7 @@ def _is_title(lines: list[str], number: int) -> bool:
     """The first line, if it is words that cannot be meant as a setting, and settings follow."""
     line = lines[number - 1].strip()
     is_first = not any(earlier.strip() for earlier in lines[: number - 1])
-    is_setting = re.search(r"=|^\[|^[a-z_-]+(:\s*|\s+)\S+(\s+\S*[/\d]\S*|\s+\w\w?)?$", line)
+    is_setting = re.search(
+        r"=|^\[|^[\w-]+:\s*\S+$|^[a-z_-]+(:\s*|\s+)\S+(\s+\S*[/\d]\S*|\s+\w\w?)?$", line
+    )
     return is_first and not is_setting and any("=" in later for later in lines[number:])

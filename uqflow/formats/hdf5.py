@@ -1,5 +1,6 @@
 """Reading measurement files, however h5py, MATLAB or another tool wrote them."""
 
+import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -29,10 +30,7 @@ _LONGEST_ATTRIBUTE = 4096
 def open_hdf5(path: Path) -> Iterator[h5py.File]:
     """Open for reading. Any `InputError` raised inside comes to name the file."""
     with _opened(path) as file:
-        try:
-            check_links(file, path.resolve().parent)
-        except (KeyError, RuntimeError, TypeError) as error:  # h5py's words for a broken object
-            raise OSError(*error.args) from None
+        check_links(file, path.resolve().parent)
         yield file
 
 
@@ -48,9 +46,14 @@ def _opened(path: Path) -> Iterator[h5py.File]:
         raise error if str(path) in str(error) else InputError(f"{path}: {error}") from None
     except OSError as error:
         raise InputError(_why_unreadable(path, error)) from None
+    except (KeyError, RuntimeError, TypeError, ValueError) as error:
+        # h5py reports a broken object as any of these; our own must not be blamed on the file.
+        if "h5py" not in Path(traceback.extract_tb(error.__traceback__)[-1].filename).parts:
+            raise
+        raise InputError(_why_unreadable(path, error)) from None
 
 
-def _why_unreadable(path: Path, error: OSError) -> str:
+def _why_unreadable(path: Path, error: Exception) -> str:
     if isinstance(error, PermissionError):
         return f"{path} may not be read; check its permissions."
     if "truncated" in str(error):
@@ -217,7 +220,9 @@ def _complex_members(dtype: np.dtype[Any]) -> tuple[str, ...] | None:
 def _native(stored: Array, factor: float) -> Array:
     """Native byte order, true complex numbers, and SI."""
     if members := _complex_members(stored.dtype):
-        stored = stored[members[0]] + 1j * stored[members[1]]
+        real, imaginary = (stored[member] for member in members)
+        stored = real.astype(np.result_type(real.dtype, imaginary.dtype, np.complex64))
+        stored.imag = imaginary
     values = stored.astype(stored.dtype.newbyteorder("="), copy=False)
     return values if factor == 1.0 else values * factor
 

@@ -13,6 +13,8 @@ from uqflow.formats import hdf5
 from uqflow.formats.axis_order import is_matlab
 from uqflow.formats.description import Description
 from uqflow.formats.recognise import recognise
+from uqflow.formats.vendor.mri import import_mri
+from uqflow.formats.vendor.notes import Notes, naming
 from uqflow.mri.measurement import K_AXES, Measurement, parse_axes
 
 _REGIONS = ("mask", "support", "static")
@@ -24,8 +26,6 @@ def read_measurement(path: Path | str) -> Measurement:
     asked for."""
     path = Path(path)
     if (found := recognise(path)) and found.name == "MRD":
-        from uqflow.formats.vendor.mri import import_mri
-
         return import_mri([path])
     with hdf5.open_measurement(path, "mri") as file:
         kspace = hdf5.lazy_array(file, "kspace")
@@ -102,6 +102,19 @@ def _copy_by_frame(
 
 def describe(path: Path) -> Description:
     scan = read_measurement(path)
+    with naming(path):
+        return _describe(scan)
+
+
+def describe_mrd(path: Path) -> Description:
+    notes = Notes()
+    description = _describe(import_mri([path], None, notes))
+    warnings = {f"Warning {number}": text for number, text in enumerate(notes.warnings, 1)}
+    description.facts = notes.facts | description.facts | warnings
+    return description
+
+
+def _describe(scan: Measurement) -> Description:
     _, sampled = scan.read(0, 0)
     facts = {
         "k-space": ", ".join(f"{axis} {scan.size(axis)}" for axis in scan.axes),
