@@ -153,3 +153,14 @@ def test_a_repetition_that_covers_half_the_lines_counts_for_half():
     )
     result = analyse(scan, MriSettings(noise_std=STD, **LINEAR))
     np.testing.assert_allclose(result["image_variance"], 2 * STD**2 * (1 + 0.5) / 2)
+
+
+@pytest.mark.parametrize("components", [1, 3])
+def test_a_subset_of_points_gives_the_flow_rates_std_at_any_seed(components):
+    """The encodings' centres carry the flow rate, and lie N′/2 or N′/4 samples apart."""
+    images, _, inside = pipe_images((16, 16), peak=0.2)
+    scan = scan_of(images[[0] + [1] * components], mask=inside)
+    stds = [analyse(scan, MriSettings(seed=n, samples=128))["flow_rate_std"] for n in range(30)]
+    ratios = np.array(stds) / (pixel_std(STD) * PIXEL**2 * np.sqrt(inside.sum()))
+    assert ratios.mean() == pytest.approx(1, abs=0.035)
+    assert ratios.std() < 1.4 / np.sqrt(2 * 128)

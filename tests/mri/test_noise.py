@@ -72,3 +72,25 @@ def test_copied_repetitions_give_no_zero_uncertainty():
 def test_unmarked_zeros_are_warned_of():
     scan, _ = PipeScan(sampling=0.5).simulate()
     assert "exactly zero" in load_scan(replace(scan, sampling=None), 0, 0).warnings[0]
+
+
+def test_a_stated_level_keeps_the_coils_correlation_or_warns():
+    scan, _ = PipeScan(shape=(24, 24), coils=3).simulate()
+    noise = load_scan(scan, 0, 0, noise_std=0.1).noise
+    assert noise.std == pytest.approx(0.1)
+    assert abs(noise.coil_covariance[0, 1]) == pytest.approx(0.4 * 0.1**2, rel=0.1)
+    assert "independent" in load_scan(replace(scan, noise=None), 0, 0, noise_std=0.1).warnings[0]
+
+
+@pytest.mark.parametrize("repeated", [1, 4])
+def test_a_few_repeated_samples_give_way_to_a_noise_scan(repeated):
+    scan, _ = PipeScan(shape=(16, 16), repetitions=2).simulate()
+    sampling = np.ones(scan.kspace.shape, bool)
+    sampling[1].flat[repeated:] = False
+    assert load_scan(replace(scan, sampling=sampling), 0, 0).noise.source == "noise scan"
+
+
+def test_a_short_noise_scan_is_warned_of():
+    scan, _ = PipeScan(shape=(16, 16)).simulate()
+    result = analyse(replace(scan, noise=scan.noise[:, :20]), MriSettings(method="linear"))
+    assert "few samples" in result.warnings[0]

@@ -143,3 +143,17 @@ def test_the_sweep_runs_each_percentage_beside_the_full_scan():
     assert abs(shift[0]) > abs(shift[1]) > shift[2] == 0
     with pytest.raises(InputError, match="fully sampled"):
         analyse(replace(scan, sampling=np.tri(24, dtype=bool)), MriSettings(sweep=[50]))
+
+
+def test_copied_frames_do_not_average_their_noise_away():
+    scan, _ = PipeScan(shape=(16, 16)).simulate()
+    copies = replace(scan, kspace=np.stack([scan.kspace] * 3), axes=("frame", *scan.axes))
+    flow = analyse(copies, linear(steady=True)).measurands["flow_rate"]
+    assert flow.std == pytest.approx(analyse(scan, LINEAR).measurands["flow_rate"].std)
+    assert "not independent" in flow.warnings[0]
+
+
+def test_one_dark_pixel_in_the_mask_is_warned_of():
+    images, _, inside = pipe_images((30, 30))
+    images[:, 15, 15] *= 0.02
+    assert "Low SNR" in analyse(scan_of(images, mask=inside), LINEAR).warnings[0]

@@ -12,8 +12,8 @@ from uqflow.compute.device import Device
 from uqflow.core.errors import InputError
 from uqflow.mri import Measurement, MriSettings, analyse
 from uqflow.mri.nominal import solve_nominal
+from uqflow.mri.patterns import is_structured, reshuffled
 from uqflow.mri.spread import propagate
-from uqflow.mri.undersampling import reshuffled
 from uqflow.simulate.mri import PipeScan
 
 
@@ -173,3 +173,29 @@ def test_reshuffling_keeps_count_centre_and_whole_readouts():
     assert again[0, 0, :7, :9].all()
     assert not again[..., 9].any()
     assert (again[..., 0] == again[..., 15]).all()
+
+
+OFFSET = np.arange(32)[:, None] - 16 + np.zeros(32)
+STRUCTURED = {
+    "regular": (OFFSET % 2 == 0) | (abs(OFFSET) <= 3),
+    "one-sided": OFFSET >= -5,
+    "cut off": abs(OFFSET) <= 7,
+}
+
+
+@pytest.mark.parametrize("kind", STRUCTURED)
+def test_a_structured_pattern_is_warned_of_and_its_error_is_not_missed(kind):
+    case = PipeScan(shape=(32, 32), diameter=0.45, static_ring=True, snr=100, noise="stated")
+    scan, truth = case.simulate()
+    result = analyse(replace(scan, sampling=STRUCTURED[kind]), MriSettings(samples=8))
+    flow = result.measurands["flow_rate"]
+    assert abs(flow.value - truth["flow_rate"][0]) < 3 * flow.std
+    assert any("regular, one-sided or cut off" in warning for warning in result.warnings)
+
+
+@pytest.mark.parametrize("pattern", ["points", "lines"])
+def test_random_patterns_are_not_structured(pattern):
+    cases = [PipeScan(sampling=0.4, pattern=pattern, pattern_seed=seed) for seed in range(10)]
+    assert not any(
+        is_structured(np.fft.ifftshift(c.simulate()[0].sampling)[None, None]) for c in cases
+    )

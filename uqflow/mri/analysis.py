@@ -19,8 +19,8 @@ from uqflow.mri.findings import describe_run, resolved_settings
 from uqflow.mri.measurement import K_AXES, Measurement
 from uqflow.mri.nominal import Nominal, solve_nominal
 from uqflow.mri.outputs import Outputs
+from uqflow.mri.patterns import variable_density
 from uqflow.mri.propagation import working_memory
-from uqflow.mri.sampling import variable_density
 from uqflow.mri.settings import MriSettings
 from uqflow.mri.spread import propagate
 from uqflow.mri.undersampling import own_error
@@ -69,6 +69,8 @@ def _completed(
     measurement = replace(measurement, venc=venc, pixel_size=pixel_size)
     for note in measurement.notes:
         result.warn(note)
+    if settings.type_a != "gum" and not settings.steady:
+        result.warn("--type-a has no effect without --steady.")
     count, chosen = measurement.components, settings.flow_component
     if chosen is not None and chosen > count:
         raise InputError(f"--flow-component is {chosen}, but the scan has {count} components.")
@@ -141,7 +143,7 @@ class _Run:
             total = measurand(reading, settings)
             outputs.write_reading(where, reading, total)
             taken.append((replace(reading, draws=None), total))
-        for doubt in doubts(scan, nominal, spread, settings):
+        for doubt in doubts(scan, nominal, spread, error, settings):
             self.doubted[doubt].append(where)
         if not self.result.settings:
             self.result.settings = resolved_settings(settings, nominal, spread)

@@ -6,17 +6,20 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from scipy.special import chdtr
 
 from uqflow.core.arrays import Array
 from uqflow.mri.nominal import Nominal
 from uqflow.mri.settings import MriSettings
 from uqflow.mri.spread import Spread, noise_dof
+from uqflow.mri.undersampling import OwnError
 from uqflow.uncertainty.measurand import BudgetLine, Measurand, evaluate
 from uqflow.uncertainty.moments import Moments
 from uqflow.uncertainty.type_a import evaluate_readings
 
 UNITS = {"flow_rate": "m3 s-1", "mean_velocity": "m s-1"}
-HISTOGRAM_BINS = 40
+_HISTOGRAM_BINS = 40
+_TOO_ALIKE = 1e-3
 _TYPE_B = {"venc": "Velocity encoding", "pixel_size": "Pixel size", "mask_edge": "Mask edge"}
 
 
@@ -35,20 +38,23 @@ class Reading:
     label: int
     value: float
     noise: BudgetLine
-    own_error: float | None
+    own_error: BudgetLine | None
     inputs: dict[str, tuple[float, str, float]]
-    undersampled: bool
+    omitted: tuple[str, ...]
     details: dict[str, Any]
     draws: Array | None = None
+    warnings: tuple[str, ...] = ()
 
 
 def readings(
-    nominal: Nominal, spread: Spread, own_error: Array | None, venc: Array, settings: MriSettings
+    nominal: Nominal, spread: Spread, own_error: OwnError | None, venc: Array, settings: MriSettings
 ) -> Iterator[Reading]:
     index = nominal.by_region(np.arange(nominal.readout.scalar_count))
     source = f"Receiver noise ({nominal.scan.noise.source})"
     source += "" if nominal.phases.fit is None else ", with the background fit"
     dof, stated = noise_dof(nominal, spread), math.isinf(nominal.scan.noise.count)
+    cause = "Regularisation" if nominal.scan.encoding.is_full else "Undersampling"
+    cause += " (the reconstruction's own error)"
     for (component, number), scalar in np.ndenumerate(index):
         region, own_venc = nominal.regions[number], float(venc[component])
         per_radian = own_venc / math.pi
@@ -82,18 +88,39 @@ def readings(
                 label=region.label,
                 value=value,
                 noise=BudgetLine(source, "B" if stated else "A", std, UNITS[quantity], dof=dof),
-                own_error=None if own_error is None else gain * float(own_error[scalar]),
+                own_error=own_error
+                and BudgetLine(
+                    cause,
+                    "B",
+                    gain * float(own_error.std[scalar]),
+                    UNITS[quantity],
+                    dof=own_error.dof,
+                ),
                 inputs=inputs,
-                undersampled=not nominal.scan.encoding.is_full,
+                omitted=tuple(_omitted(nominal, own_error)),
                 details=details,
                 draws=draws if settings.method == "mc" else None,
             )
 
 
+def _omitted(nominal: Nominal, own_error: OwnError | None) -> Iterator[str]:
+    encoding = nominal.scan.encoding
+    if not encoding.is_full:
+        if own_error is None:
+            yield "undersampling bias"
+        elif own_error.rough:
+            yield "part of the undersampling bias"
+        if encoding.coils > 1:
+            yield "errors of the coil sensitivities"
+    if nominal.phases.fit is None:
+        yield "background phase from eddy currents"
+    yield "partial volume, ringing, aliasing, and motion or turbulence during the scan"
+
+
 def _distribution(value: float, draws: Array, settings: MriSettings) -> dict[str, Any]:
     """Only Monte Carlo's histogram is a probability density, so the others are named otherwise."""
     moments = Moments.of(draws, order=4)
-    counts, edges = np.histogram(draws, HISTOGRAM_BINS)
+    counts, edges = np.histogram(draws, _HISTOGRAM_BINS)
     kind = "Monte Carlo distribution" if settings.method == "mc" else "sigma-point distribution"
     return {
         "skewness": float(moments.skewness),
@@ -105,32 +132,24 @@ def _distribution(value: float, draws: Array, settings: MriSettings) -> dict[str
 
 
 def measurand(reading: Reading, settings: MriSettings) -> Measurand:
-    unit = UNITS[reading.quantity]
-    budget, omitted = [reading.noise], []
-    if reading.own_error is not None:
-        cause = "Undersampling" if reading.undersampled else "Regularisation"
-        source = f"{cause} (the reconstruction's own error)"
-        budget.append(BudgetLine(source, "B", reading.own_error, unit))
-    elif reading.undersampled:
-        omitted.append("undersampling bias")
-    for name, (nominal, input_unit, sensitivity) in reading.inputs.items():
+    budget = [reading.noise, *filter(None, [reading.own_error])]
+    unset = []
+    for name, (nominal, unit, sensitivity) in reading.inputs.items():
         if (term := getattr(settings.type_b, name)) is None:
-            omitted.append(f"{_TYPE_B[name].lower()} (type_b.{name} is not set)")
+            unset.append(f"{_TYPE_B[name].lower()} (type_b.{name} is not set)")
         else:
-            budget.append(term.line(_TYPE_B[name], nominal, input_unit, sensitivity))
-    if settings.background_order is None:
-        omitted.append("background phase from eddy currents")
-    omitted.append("partial volume, ringing, aliasing, and motion or turbulence during the scan")
-    return evaluate(
+            budget.append(term.line(_TYPE_B[name], nominal, unit, sensitivity))
+    total = evaluate(
         reading.value,
-        unit,
+        UNITS[reading.quantity],
         budget,
         settings.coverage,
         deviations=reading.draws,
         seed=settings.seed,
-        not_covered=omitted,
+        not_covered=[*unset, *reading.omitted],
         details=reading.details,
     )
+    return replace(total, warnings=total.warnings + reading.warnings)
 
 
 def over_frames(series: list[Reading], settings: MriSettings) -> Reading:
@@ -140,10 +159,18 @@ def over_frames(series: list[Reading], settings: MriSettings) -> Reading:
     std = math.hypot(*(reading.noise.standard_uncertainty for reading in series)) / count
     dof = min(reading.noise.dof for reading in series)
     value, noise = float(values.mean()), replace(first.noise, standard_uncertainty=std, dof=dof)
-    if settings.steady:
+    warnings: tuple[str, ...] = ()
+    if settings.steady and chdtr(count - 1, values.var() / std**2) < _TOO_ALIKE:
+        warnings = (
+            "The frames scatter less than their noise allows, so they are not independent. Their "
+            "mean is given the uncertainty of one frame.",
+        )
+        noise = replace(noise, standard_uncertainty=std * math.sqrt(count))
+    elif settings.steady:
         unit, source = UNITS[first.quantity], "Scatter between frames"
         value, noise = evaluate_readings(values, unit, settings.type_a, source=source)
-    errors = [reading.own_error or 0.0 for reading in series]
+    errors = [reading.own_error for reading in series if reading.own_error]
+    own_error = sum(line.standard_uncertainty for line in errors) / count
     inputs = {
         name: (nominal, unit, float(np.mean([reading.inputs[name][2] for reading in series])))
         for name, (nominal, unit, _) in first.inputs.items()
@@ -152,9 +179,10 @@ def over_frames(series: list[Reading], settings: MriSettings) -> Reading:
         first,
         value=value,
         noise=noise,
-        own_error=float(np.mean(errors)) if any(errors) else None,
+        own_error=replace(errors[0], standard_uncertainty=own_error) if errors else None,
         inputs=inputs,
-        undersampled=any(reading.undersampled for reading in series),
+        omitted=tuple(dict.fromkeys(item for reading in series for item in reading.omitted)),
         details={"noise_std": std, "frames": count},
         draws=None,
+        warnings=warnings,
     )

@@ -5,26 +5,44 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.special import ndtr
 
+from uqflow.core.arrays import Array
 from uqflow.mri.measurement import Measurement
 from uqflow.mri.nominal import Nominal
 from uqflow.mri.settings import MriSettings
 from uqflow.mri.spread import Spread
+from uqflow.mri.undersampling import OwnError
 from uqflow.mri.unwrapping import count_jumps
 from uqflow.mri.velocity import RELIABLE_SNR
 
 _POOR_PRECISION = 0.1
 _POOR_FIT = 1.5
 _FAINT_SHARE = 0.01
+_FAINT_VARIANCE_SHARE = 0.1
+_FEW_NOISE_DOF = 200
 
 
 def doubts(
-    measurement: Measurement, nominal: Nominal, spread: Spread, settings: MriSettings
+    measurement: Measurement,
+    nominal: Nominal,
+    spread: Spread,
+    own_error: OwnError | None,
+    settings: MriSettings,
 ) -> Iterator[str]:
     yield from nominal.scan.warnings
     for region in nominal.regions:
         yield from region.warnings
     yield from _signal(nominal, spread, settings)
     yield from _reconstruction(nominal, spread, settings)
+    if own_error is not None and own_error.rough:
+        yield (
+            "The sampling is regular, one-sided or cut off. The budgets' undersampling line is "
+            "then rough, and may be too small; check it against a full scan."
+        )
+    if nominal.scan.noise.dof < _FEW_NOISE_DOF:
+        yield (
+            "The noise level rests on few samples, so every std is uncertain by over 5%. The "
+            "scalars' intervals allow for that; the std maps do not."
+        )
     yield from _background(measurement, nominal, spread)
     if max(spread.precision, spread.scalar_precision) > _POOR_PRECISION:
         yield f"With {spread.points} points the stds are imprecise (over 10%); raise --samples."
@@ -42,10 +60,7 @@ def _signal(nominal: Nominal, spread: Spread, settings: MriSettings) -> Iterator
         watched, where = np.zeros_like(reliable), "the mask"
         for region in nominal.regions:
             watched.flat[region.pixels] = True
-    if (
-        np.mean(~reliable[watched] if nominal.regions else reliable.mean() < _FAINT_SHARE)
-        > _FAINT_SHARE
-    ):
+    if _is_faint(nominal, reliable):
         yield (
             f"Low SNR: part of {where} has less than {RELIABLE_SNR:g} times the noise. Velocity "
             "is biased and not Gaussian there, and its std is unreliable; tighten the mask, or "
@@ -65,6 +80,19 @@ def _signal(nominal: Nominal, spread: Spread, settings: MriSettings) -> Iterator
                 f"Velocity aliasing is near: pixels in {where} are within their noise of ±venc. "
                 "Use --unwrap, or raise venc."
             )
+
+
+def _is_faint(nominal: Nominal, reliable: Array) -> bool:
+    """A few dark pixels are enough, if they carry much of a region's variance."""
+    for region in nominal.regions:
+        faint = ~reliable.ravel()[region.pixels]
+        variance = np.maximum(nominal.phases.snr.ravel()[region.pixels], 1e-3) ** -2
+        if (
+            faint.mean() > _FAINT_SHARE
+            or variance[faint].sum() > _FAINT_VARIANCE_SHARE * variance.sum()
+        ):
+            return True
+    return not nominal.regions and bool(reliable.mean() < _FAINT_SHARE)
 
 
 def _reconstruction(nominal: Nominal, spread: Spread, settings: MriSettings) -> Iterator[str]:

@@ -29,7 +29,12 @@ class Noise:
 
     @classmethod
     def stated(cls, std: float, coils: int) -> Self:
-        return cls("stated", std**2 * np.eye(2 * coils))
+        doubt = (
+            "One stated noise level takes the coils to be independent and equally noisy. Real "
+            "coils are correlated, and the stds can then be 25% too small; give a noise scan or "
+            "repetitions."
+        )
+        return cls("stated", std**2 * np.eye(2 * coils), warnings=(doubt,) * (coils > 1))
 
     @classmethod
     def from_residuals(cls, source: str, residuals: Array, count: int) -> Self:

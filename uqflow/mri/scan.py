@@ -1,7 +1,9 @@
 """One frame of one slice, averaged (step U2), whitened and scaled to unit noise."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,9 +16,11 @@ from uqflow.mri.encoding import Encoding
 from uqflow.mri.l1 import DEFAULT_WEIGHTS, reconstruct_l1
 from uqflow.mri.measurement import Measurement
 from uqflow.mri.noise import Colouring, Noise, disagreement, from_noise_scan, from_repetitions
+from uqflow.mri.patterns import squared_radius
 from uqflow.mri.sensitivities import estimate_maps
 
 _REFINEMENTS = 2
+_AMPLE_PER_COIL = 100
 
 
 @dataclass(frozen=True)
@@ -67,8 +71,9 @@ def load_scan(
             "zero. Check 'kspace' and 'sampling', or leave the frame out with --frames."
         )
     support = measurement.region("support", slice_)
-    noise = None if noise_std is None else Noise.stated(noise_std, len(kspace))
-    noise = noise or _best_noise(measurement, from_repetitions(repetitions, sampled, kspace))
+    noise = _best_noise(
+        measurement, partial(from_repetitions, repetitions, sampled, kspace), noise_std
+    )
     if noise is None:
         noise = from_background(kspace, counts)
         for _ in range(_REFINEMENTS if noise.source == EDGE_OF_KSPACE else 0):
@@ -104,7 +109,7 @@ def _without_predictable_signal(
     """
     scan = _whitened(kspace, counts, rough, support)
     encoding, shape = scan.encoding, counts.shape[1:]
-    radius = np.ravel(sum(np.ix_(*(np.fft.fftfreq(n) ** 2 for n in shape))))
+    radius = squared_radius(shape)
     radius = radius[encoding.positions % radius.size]
     hidden = np.flatnonzero(radius > np.quantile(radius, 0.6))[::3]
     shown = encoding.sampled > 0
@@ -119,14 +124,33 @@ def _without_predictable_signal(
     return replace(finer, warnings=rough.warnings) if finer.std < rough.std else rough
 
 
-def _best_noise(measurement: Measurement, repeated: Noise | None) -> Noise | None:
-    """Repetitions, else the noise scan, else the stated value; checked against the others."""
-    sources = [repeated] if repeated else []
-    if measurement.noise is not None:
-        sources.append(from_noise_scan(measurement.noise))
-    if measurement.noise_std is not None:
-        sources.append(Noise.stated(measurement.noise_std, measurement.size("coil")))
+def _best_noise(
+    measurement: Measurement, repeated: Callable[[], Noise | None], level: float | None
+) -> Noise | None:
+    """Repetitions, else the noise scan, else the stated value, checked against one another.
+
+    A source that is unusable or thin gives way. ``level`` beats them all, and keeps only the
+    correlation between coils that they measured.
+    """
+    coils, scan, stated = measurement.size("coil"), measurement.noise, measurement.noise_std
+    sources, failures = [], []
+    for estimate in (repeated, lambda: None if scan is None else from_noise_scan(scan)):
+        try:
+            sources += filter(None, [estimate()])
+        except InputError as failure:
+            failures.append(failure)
+    sources.sort(key=lambda noise: -min(noise.count, _AMPLE_PER_COIL * coils))
+    if level is not None:
+        if coils == 1 or not sources:
+            return Noise.stated(level, coils)
+        scaled = sources[0].covariance * (level / sources[0].std) ** 2
+        return Noise(f"stated, correlated as in the {sources[0].source}", scaled, sources[0].count)
+    if stated is not None:
+        thin = sources and sources[0].count < _AMPLE_PER_COIL and coils == 1
+        sources.insert(0 if thin else len(sources), Noise.stated(stated, coils))
     if not sources:
+        if failures:
+            raise failures[0]
         return None
     best, *others = sources
     doubts = [warning for other in others for warning in disagreement(best, other)]

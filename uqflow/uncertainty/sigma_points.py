@@ -19,11 +19,16 @@ _CORNERS = np.array([1 + 1j, 1 - 1j, -1 - 1j, -1 + 1j])
 
 @dataclass(frozen=True)
 class SigmaPoints:
-    """``count`` of the 4N′ points. ``phases`` is ``(N′,)`` for spread points, else None."""
+    """``count`` of the 4N′ points. ``phases`` is ``(N′,)`` for spread points, else None.
+
+    A subset takes ``columns`` in turn, each at a random first corner. A corner that followed from
+    the column would be a DFT wave itself, and would tie pairs of samples together.
+    """
 
     dimension: int
     count: int
     columns: NDArray[np.int64] | None
+    corners: NDArray[np.int64] | None
     phases: NDArray[np.complex128] | None
 
     @classmethod
@@ -33,9 +38,10 @@ class SigmaPoints:
         """A random subset without repeats; all points if ``count`` is None or reaches 4N′."""
         count = min(count or 4 * dimension, 4 * dimension)
         phases = np.exp(2j * np.pi * rng.random(dimension)) if spread else None
-        complete = count == 4 * dimension
-        columns = None if complete else rng.choice(dimension, min(count, dimension), replace=False)
-        return cls(dimension, count, columns, phases)
+        if count == 4 * dimension:
+            return cls(dimension, count, None, None, phases)
+        columns = rng.choice(dimension, min(count, dimension), replace=False)
+        return cls(dimension, count, columns, rng.integers(4, size=len(columns)), phases)
 
     @property
     def complete(self) -> bool:
@@ -57,7 +63,8 @@ class SigmaPoints:
         size = self.dimension
         rounds, position = np.divmod(np.arange(start, stop), size)
         column = position if self.columns is None else self.columns[position]
-        corner = _CORNERS[(rounds + column) % 4, None]
+        first = 0 if self.corners is None else self.corners[position]
+        corner = _CORNERS[(rounds + first) % 4, None]
         if self.phases is None:
             on_axis = put(np.arange(size)) == put(column[:, None])
             return xp.where(
