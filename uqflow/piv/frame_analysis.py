@@ -17,7 +17,7 @@ from uqflow.piv.scalars import Scalars
 from uqflow.piv.series import Series
 from uqflow.piv.systematic import sensitivity_field, systematic_lines
 
-_MOST_IMBALANCE = 0.35
+_MOST_IMBALANCE = 0.4
 
 
 @dataclass(frozen=True)
@@ -87,7 +87,7 @@ class FrameWork:
         except UnusableFrame as cause:
             return Outcome(failure=str(cause))
         weights, determined = self.scalars.weights(poisson, series.body(index))
-        nominal = None if part else _nominal(series, index, weights, determined)
+        nominal = None if part else _nominal(series, index, self.scalars, weights, determined)
         if series.settings.method != "mc":
             propagate = _exact if series.settings.method == "exact" else _linear
             return Outcome(nominal, propagate(series, index, weights))
@@ -97,7 +97,9 @@ class FrameWork:
         return Outcome(nominal, samples=samples, velocity_std=std)
 
 
-def _nominal(series: Series, index: int, weights: sparse.csr_array, determined: Flags) -> Nominal:
+def _nominal(
+    series: Series, index: int, scalars: Scalars, weights: sparse.csr_array, determined: Flags
+) -> Nominal:
     momentum, settings = series.momentum(index), series.settings
     poisson, observation = momentum.geometry.poisson, series.observation(index)
     means, velocity = series.means(index, momentum.offsets), observation.posterior.mean
@@ -110,7 +112,10 @@ def _nominal(series: Series, index: int, weights: sparse.csr_array, determined: 
         sensitivity = sensitivity_field(key, momentum, velocity, measured)
         variance += (line.standard_uncertainty * sensitivity) ** 2
         sensitivities[key] = weights @ sensitivity
+    if "magnification" in sensitivities:  # it scales a body's surface as well
+        sensitivities["magnification"] += scalars.area_powers * (weights @ pressure)
     error = discretisation_error(series, index)
+    between_nodes = scalars.interpolation_error(weights, momentum.geometry, pressure)
     traced, posterior = momentum.trajectories, observation.posterior
     sharp = len(posterior.sharp) if isinstance(posterior, KrigedVelocity) else 0
     return Nominal(
@@ -120,10 +125,10 @@ def _nominal(series: Series, index: int, weights: sparse.csr_array, determined: 
         discretisation=error,
         systematic_variance=variance,
         scalar_values=np.where(determined, weights @ pressure, np.nan),
-        scalar_discretisation=weights @ error,
+        scalar_discretisation=weights @ error + between_nodes,
         scalar_sensitivities=sensitivities,
         outliers=observation.outliers,
-        sharp_share=sharp / observation.frame.valid.sum(),
+        sharp_share=sharp / int(observation.frame.valid.sum()),
         traced_share=0.0 if traced is None else float(traced.covered[poisson.fluid].mean()),
         notes=_notes(series, index, pressure),
     )
@@ -152,8 +157,8 @@ def _notes(series: Series, index: int, pressure: Floats) -> list[str]:
         notes.append(
             "Much of the measured acceleration is not the gradient of any pressure, which the "
             "error bars do not cover. Check the time step, the units, the viscosity and the "
-            "boundaries, and whether the flow is "
-            + ("steady" if settings.steady else "resolved in time")
+            "resolution, and whether the flow is "
+            + ("steady" if settings.steady else "time-resolved")
         )
     return notes
 
@@ -182,7 +187,7 @@ def _linear(series: Series, index: int, weights: sparse.csr_array) -> RandomPart
     if isinstance(posterior, MeasuredVelocity):
         std = posterior.std()
     else:
-        draws = (posterior.errors(sampling, batch) for batch in range(sampling.batches))
+        draws = (posterior.errors(batch) for batch in range(sampling.batches))
         std = np.sqrt(
             sum(np.mean(np.square(d, dtype=float), axis=0) for d in draws) / sampling.batches
         )

@@ -13,10 +13,11 @@ from uqflow.piv.preconditioner import Preconditioner
 from uqflow.piv.stationary import StationaryCovariance
 
 _ALWAYS_DENSE = 1500  # measured values, up to which a factorisation beats iterating
-_MOST_DENSE = 8000
+_MOST_DENSE = 6000
+_DENSE_PER_DRAW = {1: 10, 2: 10, 3: 40}  # by dimension: values per draw for which it pays
 _MOST_STEPS = 3000
 # Iterations end when the estimate has moved by less than this share of the noise in three steps.
-_MEAN_TOLERANCE, _SAMPLE_TOLERANCE = 1e-4, 1e-2
+_MEAN_TOLERANCE, _SAMPLE_TOLERANCE = 1e-3, 3e-2
 _SINGLE_PRECISION_RANGE = 100.0  # of the prior's std over the noise's
 _VALUES_AT_ONCE = 2**17
 _LEAST_NOISE = 1e-5  # as a share of the prior's std; keeps R + HPHᵀ invertible
@@ -67,7 +68,8 @@ class Kriging:
         fields = self.prior.mesh.draw(rng, count)
         fields += self._level**0.5 * rng.standard_normal((*fields.shape[:2], 1), np.float32)
         data = (fields[:, :, self.prior.nodes] + noise.astype(float)) * self._observed
-        if self._count <= max(_ALWAYS_DENSE, min(_MOST_DENSE, 10 * planned)):
+        worthwhile = min(_MOST_DENSE, _DENSE_PER_DRAW[self.prior.mesh.grid.ndim] * planned)
+        if self._count <= max(_ALWAYS_DENSE, worthwhile):
             return (fields - self._estimate_directly(data)).astype(np.float32)
         single = self.prior.std < _SINGLE_PRECISION_RANGE * self._variance.min() ** 0.5
         at_once = max(1, _VALUES_AT_ONCE // data[0].size)

@@ -17,6 +17,10 @@ from uqflow.uncertainty.measurand import BudgetLine, Measurand, evaluate
 from uqflow.uncertainty.moments import Moments
 from uqflow.uncertainty.type_a import evaluate_readings
 
+_TOO_COARSE = (
+    "For a probe or force, the estimated discretisation error exceeds the standard uncertainty and "
+    "is not in the interval. Quote it too: see 'discretisation_error' in the JSON, or the report."
+)
 _FEWEST_STRETCHES = 3
 _CORRELATION_TIMES_PER_STRETCH = 3
 
@@ -69,6 +73,10 @@ class Budgets:
                 details,
                 deviations,
             )
+            rounding = 1e-9 * abs(measurands[name].value)
+            if abs(details["discretisation_error"]) > max(measurands[name].std, rounding):
+                warnings = (*measurands[name].warnings, _TOO_COARSE)
+                measurands[name] = replace(measurands[name], warnings=warnings)
         return measurands
 
     def of_means(self) -> dict[str, Measurand]:

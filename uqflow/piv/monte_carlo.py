@@ -19,6 +19,7 @@ from uqflow.uncertainty.moments import Moments
 _BATCH_SIZES = (10, 20, 50, 100, 200)
 _VALUES_PER_BATCH = 300_000
 _VALUES_PER_BLOCK = 10_000_000
+_LARGE = 30_000  # values, from which posterior draws are slow enough to take fewer
 _FIELDS_IN_USE = 12  # besides the velocities, while a sample is evaluated
 
 
@@ -41,7 +42,9 @@ class Samples:
 
 def plan_sampling(settings: PivSettings, values: int) -> Sampling:
     """A batch is longer than any time stencil, since a stencil's frames take turns in it."""
-    samples = settings.samples or (1000 if settings.prior == "none" else 200)
+    samples = settings.samples or (
+        1000 if settings.prior == "none" else 200 if values < _LARGE else 100
+    )
     sizes = [size for size in _BATCH_SIZES if size > 4 * settings.trajectory_frames]
     fitting = [size for size in sizes if size <= min(samples, _VALUES_PER_BATCH / values)]
     return Sampling(settings.seed, samples, max(fitting, default=sizes[0]))
@@ -74,7 +77,7 @@ def sample(
     total = None
     for batch in batches:
         count = min(sampling.batch_size, sampling.samples - batch * sampling.batch_size)
-        errors = {at: p.errors(sampling, batch)[:count] for at, p in posteriors.items()}
+        errors = {at: p.errors(batch)[:count] for at, p in posteriors.items()}
         parts = [slice(start, start + at_once) for start in range(0, count, at_once)]
         pressure = xp.concat([deviations(errors, part) for part in parts], axis=1)
         drawn = Samples(
@@ -88,16 +91,20 @@ def sample(
 
 
 def interval_offsets(moments: Moments, variance: Floats, coverage: float) -> tuple[Floats, Floats]:
-    """The symmetric interval's ends less the nominal value, from four moments (Cornish–Fisher).
+    """The symmetric interval's ends less the nominal value, from four moments.
 
-    Quantiles would need every sample of every node. ``variance`` includes the Type B terms.
+    Quantiles would need every sample of every node. These are the quantiles of the gamma
+    distribution with the same skewness (Wilson–Hilferty), with Cornish and Fisher's term for the
+    kurtosis that is left. ``variance`` includes the Type B terms.
     """
     share = np.divide(moments.variance(), variance, out=np.zeros_like(variance), where=variance > 0)
-    # Beyond these bounds the expansion is no longer a rising function of the probability.
-    skewness = np.clip(np.nan_to_num(moments.skewness) * share**1.5, -2, 2)
-    excess = np.clip(np.nan_to_num(moments.kurtosis - 3) * share**2, -1, 8)
+    skewness = np.clip(np.nan_to_num(moments.skewness) * share**1.5, -2.8, 2.8)
+    excess = np.clip(np.nan_to_num(moments.kurtosis - 3) * share**2 - 1.5 * skewness**2, -1, 3)
+
+    def quantile(z: float) -> Floats:
+        t = z / 6 - skewness / 36
+        gamma = 6 * t + 6 * skewness * t**2 + 2 * skewness**2 * t**3
+        return moments.mean + np.sqrt(variance) * (gamma + (z**3 - 3 * z) * excess / 24)
+
     z = coverage_factor(coverage, moments.count - 1)
-    width = z + (z**3 - 3 * z) * excess / 24 - (2 * z**3 - 5 * z) * skewness**2 / 36
-    centre = (z**2 - 1) * skewness / 6
-    std = np.sqrt(variance)
-    return moments.mean + std * (centre - width), moments.mean + std * (centre + width)
+    return quantile(-z), quantile(z)

@@ -1,65 +1,77 @@
 """The covariance R of the measurement errors (§2.1, §4)."""
 
+import math
 from dataclasses import dataclass
-from functools import reduce
+from functools import cached_property, partial, reduce
 
 import numpy as np
-from scipy import sparse
+from scipy import linalg, sparse
 
-from uqflow.piv.grid import Floats, Grid, Indices
-from uqflow.piv.kernels import Kernel
-from uqflow.piv.stationary import StationaryCovariance
+from uqflow.piv.grid import Floats, Indices
+from uqflow.piv.kernels import wendland
+from uqflow.piv.separable import transform
 
-# Two windows' errors are correlated by the share of their area that they have in common. Wendland's
-# function has the same integral as that share with a support of this many windows.
-SUPPORT_IN_WINDOWS = 1.75
-# The share falls off with a cusp that Wendland's function lacks; a white part stands in for it.
-WHITE_SHARE = 0.05
+_WENDLAND_INTEGRAL = 16 / 27
 
 
 class NoiseCorrelation:
-    """The correlation between the errors of one velocity component at two nodes."""
+    """The correlation between the errors of one velocity component at two nodes.
+
+    Two windows' errors are correlated by the share of their area that they have in common, which is
+    a product of one triangle per axis. Each triangle is replaced by Wendland's function with the
+    same integral, and a white part for the triangle's cusp.
+    """
 
     def __init__(self, shape: tuple[int, ...], overlap: float) -> None:
-        self.overlap = overlap
+        self.overlap, self.is_white = overlap, overlap == 0
         self.window = 1 / (1 - overlap)  # in nodes
-        self.is_white = overlap == 0
-        support = 1.0 if self.is_white else SUPPORT_IN_WINDOWS * self.window
-        ndim = len(shape)
-        self._smooth = StationaryCovariance(
-            Kernel((support,) * ndim, 1 - WHITE_SHARE),
-            Grid(shape, (1.0,) * ndim, (0.0,) * ndim),
-        )
-        self.reach = self._smooth.reach
-
-    def apply(self, fields: Floats) -> Floats:
-        if self.is_white:
-            return fields
-        smooth = self._smooth.apply(fields.reshape(-1, 1, fields.shape[-1]))
-        return smooth.reshape(fields.shape) + WHITE_SHARE * fields
-
-    def draw(self, rng: np.random.Generator, count: int, components: int) -> Floats:
-        white = rng.standard_normal((count, components, self._smooth.grid.size), np.float32)
-        if self.is_white:
-            return white
-        smooth = self._smooth.draw(rng, count * components).reshape(white.shape)
-        return smooth + WHITE_SHARE**0.5 * white
-
-    def dense(self, nodes: Indices) -> Floats:
-        return self._smooth.dense(nodes, nodes) + WHITE_SHARE * np.eye(len(nodes))
-
-    def sparse(self) -> sparse.csr_array:
-        return self._smooth.sparse() + WHITE_SHARE * sparse.eye_array(self._smooth.grid.size)
+        self._shape = shape
+        self._white = 1.0 if self.is_white else min(0.15, 0.6 / self.window)
+        self._support = 1.0
+        if not self.is_white:
+            self._support = (self.window - self._white) / (1 - self._white) / _WENDLAND_INTEGRAL
+        self.reach = math.ceil(self._support) - 1  # in nodes
 
     def between(self, lags: Indices) -> Floats:
         """The correlation at integer lags ``(ndim, …)``."""
-        smooth = self._smooth.kernel(list(lags.astype(float)))[0, 0]
-        return smooth + WHITE_SHARE * ~lags.any(axis=0)
+        distance = np.arange(self.reach + 2)
+        line = (1 - self._white) * wendland(distance / self._support) + self._white * (
+            distance == 0
+        )
+        return reduce(np.multiply, (line.take(np.abs(lag), mode="clip") for lag in lags))
+
+    def apply(self, fields: Floats) -> Floats:
+        return self._along_axes(fields, self._lines)
+
+    def draw(self, rng: np.random.Generator, count: int, components: int) -> Floats:
+        white = rng.standard_normal((count, components, math.prod(self._shape)), np.float32)
+        return self._along_axes(white, self._roots)
+
+    def dense(self, nodes: Indices) -> Floats:
+        places = np.array(np.unravel_index(nodes, self._shape), np.int32)
+        return self.between(places[:, :, None] - places[:, None])
+
+    def sparse(self) -> sparse.csr_array:
+        return reduce(partial(sparse.kron, format="csr"), map(sparse.csr_array, self._lines))
 
     def variance_of(self, matrices: list[Floats]) -> Floats:
         """The variances of a Kronecker product of ``matrices`` times noise of unit std."""
-        white = reduce(np.kron, [np.sum(matrix**2, axis=1) for matrix in matrices])
-        return self._smooth.series.variance_of({0: matrices}) + WHITE_SHARE * white
+        pairs = zip(matrices, self._lines, strict=True)
+        return reduce(np.kron, [np.sum(matrix @ line * matrix, axis=1) for matrix, line in pairs])
+
+    @cached_property
+    def _lines(self) -> list[Floats]:
+        return [linalg.toeplitz(self.between(np.arange(count)[None])) for count in self._shape]
+
+    @cached_property
+    def _roots(self) -> list[Floats]:
+        return [np.linalg.cholesky(line) for line in self._lines]
+
+    def _along_axes(self, fields: Floats, matrices: list[Floats]) -> Floats:
+        if self.is_white:
+            return fields
+        rounded = [matrix.astype(fields.dtype, copy=False) for matrix in matrices]
+        return transform(fields.reshape(-1, fields.shape[-1]), rounded).reshape(fields.shape)
 
 
 @dataclass(frozen=True)

@@ -105,7 +105,9 @@ def _filter(fields: Floats, taps: dict[int, float], axis: int) -> Floats:
 
 
 def _lags(grid: Grid, correlation: NoiseCorrelation) -> tuple[int, ...]:
-    return tuple(max(1, min(round(correlation.window), count // 4)) for count in grid.shape)
+    """Just beyond a window, where the exact shape of the correlation no longer matters."""
+    lag = 1 if correlation.is_white else math.ceil(1.2 * correlation.window)
+    return tuple(max(1, min(lag, count // 4)) for count in grid.shape)
 
 
 @cache

@@ -39,7 +39,7 @@ def find_outliers(grid: Grid, frame: Frame) -> Flags:
         gain = 1 + fit.amplification
         # At an edge the fit extrapolates, and misses the flow by more than it scatters.
         variance = gain * np.maximum(std[:, targets] ** 2, np.sqrt(gain) * fit.scatter)
-        outliers[targets] = (miss**2 > _FIT_THRESHOLD**2 * variance).any(axis=0)
+        outliers[targets] = fit.reliable & (miss**2 > _FIT_THRESHOLD**2 * variance).any(axis=0)
     return outliers
 
 

@@ -21,7 +21,8 @@ Blocks = dict[tuple[int, int], Any]
 
 # A gap at the edge that is deeper than this many nodes lies outside the field of view.
 _DEEPEST_EDGE_GAP = 4
-_MOST_KEPT_BYTES = 2**27
+# Draws are kept for the frames that use them next: those of one frame, and those that many share.
+_MOST_OWN_BYTES, _MOST_SHARED_BYTES = 2**23, 2**27
 
 
 @dataclass(frozen=True)
@@ -36,6 +37,11 @@ class Sampling:
     def batches(self) -> int:
         return -(-self.samples // self.batch_size)
 
+    def memo(self, values: int, most_bytes: int) -> Memo[Floats]:
+        """Room for all batches of ``values`` single numbers per sample, or else for none."""
+        fit = 4 * values * self.batch_size * self.batches <= most_bytes
+        return Memo(self.batches if fit else 0)
+
 
 class Posterior(Protocol):
     """A Gaussian on the mesh. ``mean`` is ``(component, node)``, and holds where ``known``."""
@@ -43,7 +49,7 @@ class Posterior(Protocol):
     mean: Floats
     known: Flags
 
-    def errors(self, sampling: Sampling, batch: int) -> Floats:
+    def errors(self, batch: int) -> Floats:
         """Draws less the mean, ``(sample, component, node)``; independent of nearby frames'."""
 
     def covariance(self) -> Blocks: ...
@@ -55,8 +61,11 @@ class MeasuredVelocity:
     Gaps of a few vectors are bridged by a local fit, whose noise and misfit are propagated too.
     """
 
-    def __init__(self, grid: Grid, frame: Frame, noise: Noise, index: int) -> None:
-        self._noise, self._index = noise, index
+    def __init__(
+        self, grid: Grid, frame: Frame, noise: Noise, index: int, sampling: Sampling
+    ) -> None:
+        self._noise, self._index, self._sampling = noise, index, sampling
+        self._batches = sampling.memo(frame.std.size, _MOST_OWN_BYTES)
         self.known = frame.valid.copy()
         self._fill = sparse.eye_array(grid.size, format="csr")
         self._misfit = np.zeros_like(frame.std)
@@ -75,9 +84,12 @@ class MeasuredVelocity:
         excess = fit.scatter[:, kept] - noise / fit.amplification[kept]
         self._misfit[:, self._filled] = np.maximum(excess, 0) * (1 + fit.amplification[kept])
 
-    def errors(self, sampling: Sampling, batch: int) -> Floats:
-        rng = block_rng(sampling.seed, 0, self._index, batch)
-        errors = self._noise.draw(rng, sampling.batch_size)
+    def errors(self, batch: int) -> Floats:
+        return self._batches.get(batch, lambda: self._draw(batch))
+
+    def _draw(self, batch: int) -> Floats:
+        rng = block_rng(self._sampling.seed, 0, self._index, batch)
+        errors = self._noise.draw(rng, self._sampling.batch_size)
         if len(self._filled):
             bridged = errors.reshape(-1, errors.shape[2]) @ self._fill[self._filled].T
             bridged = bridged.reshape(*errors.shape[:2], -1)
@@ -108,18 +120,18 @@ class SharedErrors:
     """Posterior draws, which serve every frame that has the same gaps and the same noise."""
 
     def __init__(self, kriging: Kriging, sampling: Sampling, values: int) -> None:
-        self.kriging = kriging
-        fit = 4 * values * sampling.batch_size * sampling.batches <= _MOST_KEPT_BYTES
-        self._batches: Memo[Floats] = Memo(sampling.batches if fit else 1)
+        self.kriging, self.sampling = kriging, sampling
+        self._batches = sampling.memo(values, _MOST_SHARED_BYTES)
 
-    def noise(self, sampling: Sampling, batch: int) -> Floats:
+    def noise(self, batch: int) -> Floats:
         """The measurement noise behind `errors`; it is cheaper to draw again than to keep."""
-        return self.kriging.noise.draw(block_rng(sampling.seed, 3, batch), sampling.batch_size)
+        rng = block_rng(self.sampling.seed, 3, batch)
+        return self.kriging.noise.draw(rng, self.sampling.batch_size)
 
-    def errors(self, sampling: Sampling, batch: int) -> Floats:
+    def errors(self, batch: int) -> Floats:
         def draw() -> Floats:
-            rng = block_rng(sampling.seed, 1, batch)
-            return self.kriging.draw_errors(rng, self.noise(sampling, batch), sampling.samples)
+            rng = block_rng(self.sampling.seed, 1, batch)
+            return self.kriging.draw_errors(rng, self.noise(batch), self.sampling.samples)
 
         return self._batches.get(batch, draw)
 
@@ -144,17 +156,15 @@ class KrigedVelocity:
             self._spread = spreading(grid, sharp, refine)
             self.mean += (frame.velocity - smoothed)[:, sharp] @ self._spread.T
 
-    def errors(self, sampling: Sampling, batch: int) -> Floats:
+    def errors(self, batch: int) -> Floats:
         """Within a sample, nearby frames take different draws; signs decorrelate the samples."""
-        errors = self._shared.errors(sampling, batch)
+        errors = self._shared.errors(batch)
         if len(self.sharp):
-            misfit = (
-                errors[:, :, self._on_mesh] + self._shared.noise(sampling, batch)[:, :, self.sharp]
-            )
+            misfit = errors[:, :, self._on_mesh] + self._shared.noise(batch)[:, :, self.sharp]
             spread = misfit.reshape(-1, len(self.sharp)) @ self._spread.T.astype(np.float32)
             errors = errors - spread.reshape(errors.shape)
-        rng = block_rng(sampling.seed, 2, self._index, batch)
-        signs = rng.choice(np.array([-1, 1], np.float32), (sampling.batch_size, 1, 1))
+        rng = block_rng(self._shared.sampling.seed, 2, self._index, batch)
+        signs = rng.choice(np.array([-1, 1], np.float32), (len(errors), 1, 1))
         return signs * np.roll(errors, self._index, axis=0)
 
     def covariance(self) -> Blocks:

@@ -61,7 +61,7 @@ def exact_cost(recording: Recording, settings: PivSettings) -> Cost:
             2.3 * values**3 * _SECONDS_PER_OPERATION + pairs * values**2 * _SECONDS_PER_ENTRY / 2
         )
         return Cost(seconds, 8 * values**2 * (6 if settings.steady else 18))
-    reach = max(NoiseCorrelation(mesh.shape, settings.window_overlap or 0.0).reach) + _SOURCE_REACH
+    reach = NoiseCorrelation(mesh.shape, settings.window_overlap or 0.0).reach + _SOURCE_REACH
     band = math.prod(min(2 * reach + 1, count) for count in mesh.shape) / (mesh.ndim - 1 or 1) / 2
     seconds = operations(mesh.shape, reach) * _SECONDS_PER_OPERATION
     seconds += pairs * band * mesh.size * _SECONDS_PER_ENTRY

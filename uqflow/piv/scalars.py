@@ -6,7 +6,8 @@ import numpy as np
 from scipy import ndimage, sparse
 
 from uqflow.piv.boundaries import point_weights
-from uqflow.piv.grid import AXIS_NAMES, Flags, Grid, Indices
+from uqflow.piv.grid import AXIS_NAMES, Flags, Floats, Grid, Indices
+from uqflow.piv.momentum import Geometry
 from uqflow.piv.poisson import Poisson
 from uqflow.piv.settings import PivSettings
 
@@ -42,6 +43,25 @@ class Scalars:
     def units(self) -> list[str]:
         pressures = len(self.probes) + len(self.pairs)
         return ["Pa"] * pressures + [self.force_unit] * (self.bodies * self.ndim)
+
+    @property
+    def area_powers(self) -> Floats:
+        """The power of length by which each scalar exceeds a pressure."""
+        return np.array([0 if unit == "Pa" else self.ndim - 1 for unit in self.units], float)
+
+    def interpolation_error(
+        self, weights: sparse.csr_array, geometry: Geometry, pressure: Floats
+    ) -> Floats:
+        """What the pressure's curvature adds to a probe between nodes, and to its differences."""
+        grid, rows = geometry.poisson.grid, weights[: len(self.probes)]
+        errors = np.zeros(len(self.probes))
+        for place, step, second in zip(
+            grid.positions(), grid.spacing, geometry.second, strict=True
+        ):
+            spread = (rows @ place**2 - (rows @ place) ** 2) * step**2
+            errors += spread / 2 * (rows @ (second @ pressure))
+        differences = [errors[first - 1] - errors[second - 1] for first, second in self.pairs]
+        return np.concatenate([errors, differences, np.zeros(self.bodies * self.ndim)])
 
     def weights(self, poisson: Poisson, body: Flags) -> tuple[sparse.csr_array, Flags]:
         """``(scalar, node)``, and which scalars this frame determines."""

@@ -47,8 +47,9 @@ class Series:
     ) -> None:
         self.recording, self.settings, self.sampling = recording, settings, sampling
         self._survey = survey
-        span = 2 if settings.steady else 4 * settings.trajectory_frames + 3
-        self._observations: Memo[Observation | str] = Memo(span)
+        # The coarse stencils of the discretisation error reach twice as far as the fine ones.
+        reach = 4 * settings.trajectory_frames if settings.acceleration == "lagrangian" else 2
+        self._observations: Memo[Observation | str] = Memo(2 if settings.steady else 2 * reach + 3)
         self._shared: Memo[SharedErrors] = Memo(2)
         self._geometries: Memo[Geometry] = Memo(2)
         self._momenta: Memo[Momentum] = Memo(2)
@@ -126,7 +127,9 @@ class Series:
         outliers = int(measured.valid.sum() - frame.valid.sum())
         noise = Noise(frame.std, self.correlation)
         if self.settings.prior == "none":
-            return Observation(frame, outliers, MeasuredVelocity(grid, frame, noise, index))
+            return Observation(
+                frame, outliers, MeasuredVelocity(grid, frame, noise, index, self.sampling)
+            )
         shared = self._shared.get(
             fingerprint(frame.valid, frame.std), lambda: self._share(noise, frame.valid)
         )

@@ -89,7 +89,7 @@ class PivSettings(MethodSettings):
         None,
         ge=10,
         le=10**7,
-        description="Monte Carlo samples. Default: 1000, or 200 with a prior.",
+        description="Monte Carlo samples. Default: 1000; with a prior 200, or 100 on large grids.",
     )
     prior: Literal["none", "smooth", "solenoidal"] = Field(
         "none", description="What is known of the flow: it is smooth, or divergence-free as well."

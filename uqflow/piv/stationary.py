@@ -4,7 +4,6 @@ import math
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse
 
 from uqflow.piv.fourier import FourierSeries
 from uqflow.piv.grid import Floats, Grid, Indices
@@ -65,14 +64,6 @@ class StationaryCovariance:
         positions = self.grid.positions().astype(np.int32)
         blocks = self.between(positions[:, rows, None] - positions[:, None, columns])
         return blocks.transpose(0, 2, 1, 3).reshape(len(blocks) * len(rows), -1)
-
-    def sparse(self) -> sparse.csr_array:
-        """The matrix of a kernel with one component."""
-        table, size = self.table[0, 0], self.grid.size
-        columns, inside = self.grid.around(np.arange(size), (np.argwhere(table) - self.reach).T)
-        values = np.broadcast_to(table[table != 0], inside.shape)[inside]
-        starts = np.concatenate([[0], np.cumsum(inside.sum(axis=1))])
-        return sparse.csr_array((values, columns[inside], starts), (size, size))
 
     @cached_property
     def _padded_table(self) -> Floats:

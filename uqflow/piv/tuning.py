@@ -16,9 +16,9 @@ from uqflow.piv.recording import Frame
 
 THREE_SIGMA_RULE = np.array([0.6827, 0.9545, 0.9973])
 
-_TILE_EDGE = {2: 14, 3: 7}
-_MOST_PATTERNS = {2: 8, 3: 2}  # of gaps; each costs an eigendecomposition per length
-_MOST_VALUES = 60_000  # per pattern
+_TILE_EDGE = {2: 14, 3: 6}
+_MOST_PATTERNS = {2: 8, 3: 3}  # of gaps; each costs an eigendecomposition per length
+_MOST_VALUES = 40_000  # per pattern
 _LENGTHS = 5
 _STD_RATIO = 1.25
 # J is consulted only among priors that predict within this share of the best. Alone, it would

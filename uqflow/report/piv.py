@@ -5,8 +5,8 @@ from matplotlib.axes import Axes
 
 from uqflow.core.arrays import Array
 from uqflow.core.result import Result
-from uqflow.report.figures import BLUE, Picture, Section, draw_map, new_axes, picture
-from uqflow.report.quoting import customary_unit
+from uqflow.report.figures import BLUE, Picture, Section, TextTable, draw_map, new_axes, picture
+from uqflow.report.quoting import customary_unit, quote, title_of
 from uqflow.uncertainty.measurand import coverage_factor
 
 _MOST_SIGNALS = 8
@@ -27,7 +27,7 @@ def sections(result: Result) -> list[Section]:
     view = _View(result)
     text = f"{_REFERENCES[result.findings['pressure_reference']]} "
     text += f"{_METHODS[result.settings['method']]} Grey is a body, or without data."
-    parts = [Section(f"Pressure{view.when}", text, _pressure_maps(view))]
+    parts = [Section(f"Pressure{view.when}", text, _pressure_maps(view), _side_by_side(result))]
     if signals := _signals(result):
         band = f"Bands are {100 * result.settings['coverage']:g}% intervals of each frame's value."
         parts.append(Section("Signals", band, signals))
@@ -131,6 +131,19 @@ def _pressure_maps(view: _View) -> list[Picture]:
             values, unit = _scaled(view.field(name), "Pa")
             pictures.append(view.draw(values, unit, caption, view.normals[0], signed=True))
     return pictures
+
+
+def _side_by_side(result: Result) -> list[TextTable]:
+    rows = []
+    for name, measurand in result.measurands.items():
+        if "discretisation_error" in measurand.details:
+            quoted = quote(measurand)
+            beside = (measurand.details[key] for key in ("discretisation_error", "mean_shift"))
+            figures = [f"{value / quoted.scale:+.2g} {quoted.unit}" for value in beside]
+            rows.append((title_of(name), quoted.std, *figures))
+    header = ("Quantity", "Standard uncertainty", "Discretisation error", "Mean shift")
+    caption = "The last two are estimates beside the uncertainty, not a part of it."
+    return [TextTable(header, rows, caption)] if rows else []
 
 
 def _shape_maps(view: _View) -> list[Picture]:
