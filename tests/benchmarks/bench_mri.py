@@ -17,7 +17,8 @@ from uqflow.mri import MriSettings, analyse
 from uqflow.mri.arrays import fft, ifft, moved
 from uqflow.mri.nominal import solve_nominal
 from uqflow.mri.propagation import Points
-from uqflow.mri.response import Response, calibrate
+from uqflow.mri.response import Response
+from uqflow.mri.spread import prepare
 from uqflow.simulate.mri import PipeScan
 from uqflow.uncertainty.sigma_points import SigmaPoints
 
@@ -29,7 +30,7 @@ def single_image(**options):
     return PipeScan(components=0, noise="stated", **options).simulate()[0]
 
 
-def plain_fixed_point(scan, batch=64, tolerance=1e-6):
+def plain_fixed_point(scan, batch=16, tolerance=1e-6):
     """The paper's case as its equations read, in batched NumPy; returns the flow rate's std."""
     sampled = np.fft.ifftshift(scan.sampling)
     kspace = np.fft.fft2(np.fft.fftshift(np.fft.ifft2(np.fft.ifftshift(scan.kspace + 0.0j))))
@@ -105,7 +106,7 @@ def bart_time(folder, scan, count):
 def calibrated(scan, settings):
     nominal = solve_nominal(scan, settings, 0, 0)
     response = Response(nominal.reconstruction.solver, nominal.scan.disturbance, nominal.readout, 1)
-    return nominal, calibrate(response, True, 2000, block_rng(0))
+    return nominal, prepare(response, nominal.reconstruction, True, 2000, (0,))
 
 
 def converged_stds(scan, count):

@@ -4,6 +4,7 @@ import time
 from collections.abc import Callable, Collection, Generator, Iterator, Sequence
 from contextlib import closing, suppress
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, Protocol, TypeVar
 
 import numpy as np
@@ -22,6 +23,10 @@ Progress = Callable[[Status], None]
 def block_rng(seed: int, *block: int) -> np.random.Generator:
     """The random numbers of one block, whoever runs it and when."""
     return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=block))
+
+
+def _only_block(job: Callable[[], T], block: int) -> T:
+    return job()
 
 
 class Cluster(Protocol):
@@ -83,6 +88,11 @@ class Runner:
     ) -> Iterator[T]:
         """Yield ``work(0), …, work(count − 1)``, holding only a few results at a time."""
         return self._map(self._begin(stage, work, count, memory), stage, work, count, memory)
+
+    def once(self, stage: str, job: Callable[[], T]) -> T:
+        """A serial step as a single block, so that a resumed run need not repeat it."""
+        (outcome,) = self.map(stage, partial(_only_block, job), 1)
+        return outcome
 
     def reduce(
         self,

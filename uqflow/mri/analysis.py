@@ -17,7 +17,7 @@ from uqflow.mri.budget import Reading, measurand, over_frames, readings
 from uqflow.mri.diagnostics import doubts
 from uqflow.mri.findings import describe_run, resolved_settings
 from uqflow.mri.measurement import K_AXES, Measurement
-from uqflow.mri.nominal import Nominal, solve_nominal
+from uqflow.mri.nominal import solve_nominal
 from uqflow.mri.outputs import Outputs
 from uqflow.mri.patterns import variable_density
 from uqflow.mri.propagation import working_memory
@@ -87,11 +87,6 @@ def _completed(
     return measurement, settings.model_copy(update=update)
 
 
-def _nominal(*arguments: Any) -> Nominal:
-    """`solve_nominal` as a block, whose number comes last."""
-    return solve_nominal(*arguments[:-1])
-
-
 @dataclass
 class _Run:
     measurement: Measurement
@@ -133,8 +128,8 @@ class _Run:
         self, outputs: Outputs, where: dict[str, Any], pattern: Array | None = None
     ) -> list[tuple[Reading, Measurand]]:
         scan, settings, runner = self.measurement, self.settings, self.runner
-        solve = partial(_nominal, scan, settings, where["frame"], where["slice"], pattern)
-        (nominal,) = runner.map("Reconstruction", solve, 1)
+        solve = partial(solve_nominal, scan, settings, where["frame"], where["slice"], pattern)
+        nominal = runner.once("Reconstruction", solve)
         spread = propagate(nominal, settings, self.device, runner)
         error = own_error(nominal, settings, runner)
         outputs.write_image(where, nominal, spread)

@@ -8,7 +8,7 @@ unit variance, so λ₁ and λ₂ are in noise stds, and the data's scale does n
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -119,6 +119,17 @@ def settle(solver: Admm, weights: Weights, limit: int) -> Reconstruction:
                 return Reconstruction("l1", warm, image[0].copy(), weights, count, bool(converged))
             earlier = image.copy()
     raise AssertionError("the iteration has no end of its own")
+
+
+def centred_on_fit(solver: Admm, made: Reconstruction, share: float, limit: int) -> Admm:
+    """The solver at data moved ``share`` of the way from the measured ones to the fitted A x.
+
+    Points about the measured data carry its noise as well as their own. Twice the variance gets
+    past the thresholds more often, which overstates the std by up to 15% with many coils.
+    """
+    fitted = solver.encoding.forward(made.image[None])
+    moved_data = replace(solver, samples=solver.samples + share * (fitted - solver.samples))
+    return cast(Admm, settle(moved_data, made.weights, limit).solver)
 
 
 def _splits(

@@ -9,16 +9,18 @@ import numpy as np
 from uqflow.compute.blocks import Runner, block_rng
 from uqflow.compute.device import Device
 from uqflow.core.arrays import Array
+from uqflow.mri.l1 import Admm, centred_on_fit
 from uqflow.mri.linear import LINEAR_STEP, AdjointSolve, direct_variances
 from uqflow.mri.nominal import Nominal
 from uqflow.mri.propagation import Points
 from uqflow.mri.response import Response, calibrate
 from uqflow.mri.settings import DEFAULT_POINTS, MriSettings
-from uqflow.mri.solver import Direct
+from uqflow.mri.solver import Direct, Reconstruction
 from uqflow.uncertainty.moments import Moments
 from uqflow.uncertainty.sigma_points import SigmaPoints, sampling_precision
 
 _TRIAL, _CHOICE, _DRAWS = range(3)
+_LEAST_ALPHA_TO_CENTRE = 0.1
 
 
 @dataclass(frozen=True)
@@ -76,11 +78,14 @@ def propagate(nominal: Nominal, settings: MriSettings, device: Device, runner: R
     )
 
 
-def _trial(
-    response: Response, spread: bool, limit: int, seed: tuple[int, ...], block: int
-) -> tuple[int, Array | None, bool]:
-    found = calibrate(response, spread, limit, block_rng(*seed))
-    return found.iterations, found.rest, found.converged
+def prepare(
+    response: Response, made: Reconstruction, spread: bool, limit: int, seed: tuple[int, ...]
+) -> Response:
+    """The response, centred and with its number of iterations."""
+    if isinstance(made.solver, Admm) and response.alpha > _LEAST_ALPHA_TO_CENTRE:
+        solver = centred_on_fit(made.solver, made, response.alpha**2, limit)
+        response = replace(response, solver=solver)
+    return calibrate(response, spread, limit, block_rng(*seed))
 
 
 def _sampled(
@@ -88,9 +93,8 @@ def _sampled(
 ) -> Spread:
     on_axes = settings.method == "ut" and settings.sigma_points == "axis"
     seed = partial(nominal.seed, settings)
-    trial = partial(_trial, response, not on_axes, settings.max_iterations, seed(_TRIAL))
-    ((iterations, rest, converged),) = runner.map("Trial points", trial, 1)
-    response = replace(response, iterations=iterations, rest=rest)
+    arguments = (nominal.reconstruction, not on_axes, settings.max_iterations, seed(_TRIAL))
+    response = runner.once("Trial points", partial(prepare, response, *arguments))
     wanted = settings.samples or ("all" if on_axes else DEFAULT_POINTS)
     count, points = None if wanted == "all" else int(wanted), None
     if settings.method != "mc":
@@ -122,10 +126,10 @@ def _sampled(
             scalars,
         ),
         points=count,
-        iterations=iterations,
+        iterations=response.iterations,
         precision=precision(3.0),
         scalar_precision=precision(float(kurtosis)),
-        converged=converged,
+        converged=response.converged,
     )
 
 

@@ -48,7 +48,7 @@ def own_error(nominal: Nominal, settings: MriSettings, runner: Runner) -> OwnErr
     stand_in = made.image
     usual = replace(made.weights, support=DEFAULT_WEIGHTS.support) == DEFAULT_WEIGHTS
     if full or not (made.name == "l1" and made.converged and usual):
-        (stand_in,) = runner.map("Reference image", partial(_default_image, scan), 1)
+        stand_in = runner.once("Reference image", partial(_default_image, scan))
     distance = _shift(readout, stand_in - made.image)
     if full:
         return OwnError(np.abs(distance))
@@ -63,7 +63,7 @@ def own_error(nominal: Nominal, settings: MriSettings, runner: Runner) -> OwnErr
     return OwnError(np.sqrt(distance**2 + variance), _RESCANS, rough)
 
 
-def _default_image(scan: Scan, block: int = 0) -> Array:
+def _default_image(scan: Scan) -> Array:
     return reconstruct(scan, MriSettings()).image
 
 
