@@ -100,6 +100,14 @@ def test_masks_from_files(imported, tmp_path, name):
     assert np.array_equal(imported("k.npy", *AXES, "--mask", name)[0].mask, DISC)
 
 
+def test_a_mask_drawn_on_the_picture_fits(imported, tmp_path):
+    imported("k.npy", "--axes", "encoding,kx,ky", "--picture", "p.png")
+    with Image.open(tmp_path / "p.png") as picture:
+        picture.point(lambda grey: 255 * (grey > 128)).save(tmp_path / "m.png")
+    scan, _ = imported("k.npy", "--axes", "encoding,kx,ky", "--mask", "m.png")
+    assert np.array_equal(scan.mask, DISC.T)
+
+
 def test_mask_from_the_magnitude(imported):
     assert np.array_equal(imported("k.npy", *AXES, "--mask-threshold", 0.5)[0].mask, DISC)
 
@@ -157,8 +165,9 @@ def test_aorta(imported, real_data):
     scan, outcome = imported(*flags)
     assert scan.sampling is None
     assert "267 scattered zeros are taken as measured" in outcome.stdout
-    scan, _ = imported(*flags, "--encodings", "0,5", "--mask", f"{path}:msk2")
+    scan, _ = imported(*flags, "--encodings", "0,5", "--mask", path)
     assert np.array_equal(scan.kspace[...], loadmat(path)["kdata2"][..., [0, 5]])
+    assert np.array_equal(scan.mask, loadmat(path)["msk2"])
 
 
 @pytest.mark.real_data

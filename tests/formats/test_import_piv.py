@@ -141,6 +141,15 @@ def test_y_up_and_down_in_mm_and_m_give_one_pressure(uqflow, tmp_path):
     assert np.allclose(pressures, pressures[0], atol=1e-6 * np.ptp(exact))
 
 
+@pytest.mark.parametrize("sep", ",\t ")
+def test_columns_without_a_name(read, sep):
+    header = sep.join("xyuv") + "\n"
+    check(read(header + rows(X, Y, *bad_as(np.nan), 7, sep=sep), **SI))
+    assert "fewer names" in read.notes.warnings[0]
+    lines = rows(X, Y, *bad_as(np.nan), sep=sep).splitlines(keepends=True)
+    check(read(header + "".join(f'"{n}"{sep}{line}' for n, line in enumerate(lines, 1)), **SI))
+
+
 def test_a_flipped_v_is_pointed_out(read):
     read("x,y,u,v\n" + rows(X, Y, U, -V, sep=","), **SI)
     assert "give --flip-v" in read.notes.warnings[0]

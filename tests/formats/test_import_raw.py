@@ -7,6 +7,7 @@ import pytest
 
 from tests.formats.writers import complex_noise, to_kspace, twix_measurement, write_mrd, write_twix
 from uqflow.core.errors import InputError
+from uqflow.formats.mri import read_measurement
 from uqflow.formats.vendor.mri import MriImport, import_mri
 from uqflow.formats.vendor.notes import Notes
 
@@ -59,7 +60,7 @@ def test_sets_venc_oversampling_and_lines_to_leave_out(mrd, interpolation):
     assert scan.pixel_size == pytest.approx((0.003, 0.002))
 
 
-def test_reversed_asymmetric_and_partial_lines(mrd):
+def test_reversed_asymmetric_and_partial_lines(mrd, tmp_path):
     lines = []
     for e, ky in np.ndindex(2, 9):
         samples = np.c_[JUNK[:, :2], KSPACE[e, :, ky + 3, 5:]]
@@ -76,6 +77,7 @@ def test_reversed_asymmetric_and_partial_lines(mrd):
     assert np.array_equal(scan.sampling, expected)
     assert np.allclose(scan.kspace[...], KSPACE * expected)
     assert "both directions" in notes.warnings[0]
+    assert read_measurement(tmp_path / "scan.h5").notes == tuple(notes.warnings)
 
 
 def test_asymmetric_echo_with_oversampling_keeps_the_noise_white(mrd):

@@ -17,9 +17,11 @@ from uqflow.formats.output import check_outputs, replacing
 from uqflow.formats.recognise import recognise
 from uqflow.formats.vendor import images
 from uqflow.formats.vendor.mri import MriImport, import_mri
+from uqflow.formats.vendor.mri.masks import write_magnitude
 from uqflow.formats.vendor.notes import Notes, write_notes
 from uqflow.formats.vendor.piv import PivImport, import_piv
 from uqflow.formats.vendor.ptv import PtvImport, import_ptv
+from uqflow.mri.measurement import Measurement
 
 command = typer.Typer(
     help="Turn an instrument's files into a measurement, and show what was understood.\n\n"
@@ -34,6 +36,13 @@ class ImportOptions(Settings):
     quiet: bool = Field(False, description="Print only warnings and errors.")
 
 
+class MriOptions(ImportOptions):
+    picture: Path | None = Field(
+        None,
+        description="Also write the magnitude as a .png or .tif, to draw a mask on.",
+    )
+
+
 def _refuse_foreign(output: Path) -> None:
     """A source folder or a flag brings in more inputs than are named, and none is ever written."""
     if output.exists() and (recognise(output) or output.suffix.lower() in images.SUFFIXES):
@@ -43,12 +52,11 @@ def _refuse_foreign(output: Path) -> None:
 def _run(
     sources: list[Path],
     config: Path | None,
-    flags: dict[str, Any],
-    model: type[Settings],
+    settings: Settings,
+    options: ImportOptions,
     read: Callable[[Sequence[Path], Any, Notes], Any],
     write: Callable[[Path, Any], None],
 ) -> None:
-    settings, options = resolve(flags, config, model, ImportOptions)
     output = options.output
     if output is None:
         raise InputError("Name the measurement file to write, as in -o measurement.h5.")
@@ -71,13 +79,26 @@ def _run(
 
 
 @command.command("mri", short_help="MRD, Siemens twix, BART, MATLAB or NumPy k-space.")
-@with_flags(MriImport, ImportOptions)
+@with_flags(MriImport, MriOptions)
 def _mri(sources: Sources, config: ConfigFlag = None, **flags: Any) -> None:
     """Import Cartesian k-space: MRD, Siemens twix, BART .cfl, MATLAB .mat or NumPy.
 
     Example: uqflow import mri k.mat --axes ky,kx,encoding --venc "120 cm/s" -o scan.h5
     """
-    _run(sources, config, flags, MriImport, import_mri, mri.write_measurement)
+    settings, options = resolve(flags, config, MriImport, MriOptions)
+
+    def write(path: Path, scan: Measurement) -> None:
+        mri.write_measurement(path, scan)
+        if (picture := options.picture) is not None:
+            with replacing(picture) as scratch:
+                write_magnitude(scratch, scan, picture.suffix.lower() != ".png")
+
+    if options.picture is not None:
+        if options.picture.suffix.lower() not in (".png", ".tif", ".tiff"):
+            raise InputError(f"--picture {options.picture} must end in .png or .tif.")
+        regions = map(Path, filter(None, (settings.mask, settings.support, settings.static)))
+        check_outputs([options.picture], regions, options.overwrite)
+    _run(sources, config, settings, options, import_mri, write)
 
 
 @command.command("ptv", short_help="An OpenPTV, MyPTV or OpenLPT folder, or a TOML list.")
@@ -88,7 +109,8 @@ def _ptv(sources: Sources, config: ConfigFlag = None, **flags: Any) -> None:
 
     Example: uqflow import ptv experiment/ --dt "1 ms" -o recording.h5
     """
-    _run(sources, config, flags, PtvImport, import_ptv, ptv.write_measurement)
+    settings, options = resolve(flags, config, PtvImport, ImportOptions)
+    _run(sources, config, settings, options, import_ptv, ptv.write_measurement)
 
 
 @command.command("piv", short_help="DaVis, Insight, OpenPIV, PIVlab, PIVview, Tecplot, tables.")
@@ -99,4 +121,5 @@ def _piv(sources: Sources, config: ConfigFlag = None, **flags: Any) -> None:
 
     Example: uqflow import piv run1/ --dt "1 ms" --density "998 kg/m3" -o fields.h5
     """
-    _run(sources, config, flags, PivImport, import_piv, piv.write_measurement)
+    settings, options = resolve(flags, config, PivImport, ImportOptions)
+    _run(sources, config, settings, options, import_piv, piv.write_measurement)

@@ -67,7 +67,8 @@ def find_delimiter(lines: Sequence[str]) -> str:
     """The delimiter that makes numbers of the largest share of the cells."""
 
     def share(delimiter: str) -> float:
-        rows = [split_cells(line, delimiter) for line in lines]
+        used = (line for line in lines if delimiter == WHITESPACE or delimiter in line)
+        rows = [split_cells(line, delimiter) for line in used]
         shares = [
             sum(looks_numeric(cell, grouped=True) for cell in row) / max(1, sum(map(bool, row)))
             for row in rows

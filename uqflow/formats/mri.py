@@ -1,6 +1,7 @@
 """The measurement file of ``mri-ut``."""
 
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -26,7 +27,8 @@ def read_measurement(path: Path | str) -> Measurement:
     asked for."""
     path = Path(path)
     if (found := recognise(path)) and found.name == "MRD":
-        return import_mri([path])
+        notes = Notes()
+        return replace(import_mri([path], None, notes), notes=tuple(notes.warnings))
     with hdf5.open_measurement(path, "mri") as file:
         kspace = hdf5.lazy_array(file, "kspace")
         if kspace is None:

@@ -119,11 +119,21 @@ def numeric_layout(path: Path, lines: list[Line]) -> Layout:
     preamble = [line.strip("\n ") for _, line in lines[:start]]
     width = max(len(kind) for kind in kinds if kind[: len(usual)] == usual)
     header = _find_header(preamble, delimiter, width, min(map(len, sampled[:2])))
-    if not header and preamble and delimiter == ",":
-        names = _header_cells(preamble[-1], delimiter)
-        if 2 < len(names) < width and "=" not in preamble[-1] and max(map(len, names)) < 12:
-            raise InputError(f"{path}, line {rows[0][0]}: {too_many(width, len(names), delimiter)}")
+    if not header and preamble:
+        header = _short_header(path, preamble[-1], rows, delimiter, width)
     return Layout(header, preamble, rows, delimiter, len(header) or len(usual))
+
+
+def _short_header(path: Path, line: str, rows: list[Line], delimiter: str, width: int) -> list[str]:
+    """Fewer names than columns: the last have none or, as R writes it, the rows' numbers."""
+    names = _header_cells(line, delimiter)
+    if not 2 < len(names) < width or "=" in line or max(map(len, names)) > 24:
+        return []
+    if delimiter == "," and not any("." in text for _, text in rows[:_SAMPLE_ROWS]):
+        raise InputError(f"{path}, line {rows[0][0]}: {too_many(width, len(names), delimiter)}")
+    first = [cells.split_cells(text, delimiter)[0] for _, text in rows]
+    is_numbered = any(first == [str(start + n) for n in range(len(rows))] for start in (0, 1))
+    return ([""] * is_numbered + names + [""] * width)[:width]
 
 
 def _kinds(row: list[str]) -> tuple[bool, ...]:

@@ -1,0 +1,100 @@
+"""Every command of the three guides runs, on simulated data in the other programs' formats."""
+
+import re
+import shlex
+from pathlib import Path
+
+import numpy as np
+import pytest
+from PIL import Image
+from scipy.io import savemat
+
+from tests.conftest import ROOT
+from tests.formats.writers import complex_noise, stored, to_kspace, twix_measurement, write_twix
+from uqflow.formats import ptv
+
+
+def scanner_files(uqflow):
+    radius = np.hypot(*np.ogrid[-16:16, -16:16]) / 8
+    lumen = radius < 1
+    images = 40 * lumen * np.exp(1j * np.array([0 * radius, 1 - radius**2]))
+    kspace, noise = to_kspace(images) + complex_noise(images.shape), complex_noise((1, 512), 1)
+    protocol = {
+        "sKSpace.lBaseResolution": 32,
+        "sKSpace.lPhaseEncodingLines": 32,
+        "sRXSPEC.alDwellTime[0]": 15000,
+        "sSliceArray.asSlice[0].dPhaseFOV": 32,
+        "sSliceArray.asSlice[0].dReadoutFOV": 32,
+        "sAngio.sFlowArray.lSize": 1,
+        "sAngio.sFlowArray.asElm[0].nVelocity": 80,
+    }
+    lines = [(kspace[e, ky : ky + 1], [], {"Set": e, "Lin": ky}) for ky, e in np.ndindex(32, 2)]
+    write_twix(
+        Path("meas.dat"), twix_measurement([(noise, ["NOISEADJSCAN"], {}), *lines], protocol)
+    )
+    Image.fromarray(lumen).save("lumen.png")
+    savemat("k.mat", {"k": np.moveaxis(kspace, 0, -1), "lumen": lumen, "noise": noise})
+
+
+def camera_files(uqflow):
+    uqflow(
+        "simulate",
+        "vortex-ring",
+        "--ppp",
+        0.004,
+        "--size",
+        128,
+        "--frames",
+        3,
+        "-o",
+        "simulated.h5",
+    )
+    recording = ptv.read_measurement("simulated.h5")
+    Path("experiment/Calibration").mkdir(parents=True)
+    for number, camera in enumerate(recording.cameras):
+        world, pixel = 1e3 * camera.target_world, camera.target_pixel
+        np.savetxt(f"experiment/Calibration/cam{number}_cal_points", np.c_[pixel, world])
+        for folder in (f"experiment/Images_cam{number}", *["left", "right"][number : number + 1]):
+            Path(folder).mkdir()
+            for frame in range(recording.frames):
+                Image.fromarray(camera.images[frame]).save(f"{folder}/{frame}.tif")
+        if number == 0:
+            np.savetxt("left.csv", np.c_[world, pixel], delimiter=",", header="x,y,z,col,row")
+        elif number == 1:
+            np.savetxt("right.txt", np.c_[pixel + 1, world])
+    names = ", ".join(f"cam{number}" for number in range(len(recording.cameras)))
+    Path("experiment/params_file.yml").write_text(f"- matching:\n    camera_names: {names}\n")
+    frame, position = (
+        stored("simulated.h5", f"truth/particles/{n}") for n in ("frame", "position")
+    )
+    blobs = np.zeros((len(frame), len(recording.cameras) + 1))
+    np.savetxt("experiment/particles", np.c_[1e3 * position, blobs, frame])
+
+
+def vector_files(uqflow):
+    x, y = np.meshgrid(np.arange(24.0), np.arange(20.0))
+    cells = np.array([np.sin(x / 6) * np.cos(y / 6), -np.cos(x / 6) * np.sin(y / 6)])
+    headers = {
+        "run1": 'VARIABLES = "x [mm]" "y [mm]" "u [m/s]" "v [m/s]"\nZONE I=24, J=20',
+        "openpiv": "# x y u v",
+    }
+    for folder, header in headers.items():
+        Path(folder).mkdir()
+        for frame in range(4):
+            vectors = cells + np.random.default_rng(frame).normal(0, 0.01, cells.shape)
+            table = np.reshape([x, y, *vectors], (4, -1)).T
+            np.savetxt(f"{folder}/B{frame}.txt", table, "%.5f", header=header, comments="")
+
+
+@pytest.mark.parametrize(
+    ("guide", "lay_out"), [("mri", scanner_files), ("ptv", camera_files), ("piv", vector_files)]
+)
+def test_guide(uqflow, guide, lay_out):
+    text = (ROOT / f"docs/guide-{guide}.md").read_text()
+    lay_out(uqflow)
+    for listing in re.findall(r"```toml\n(.*?)```", text, re.DOTALL):
+        Path("rig.toml").write_text(listing)
+    commands = "".join(re.findall(r"```sh\n(.*?)```", text, re.DOTALL)).replace("\\\n", "")
+    for command in commands.splitlines():
+        uqflow(*shlex.split(command)[1:])
+    assert Path(re.search(r"open `(\w+\.html)`", text)[1]).is_file()
