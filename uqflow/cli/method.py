@@ -30,6 +30,9 @@ from uqflow.formats.output import check_outputs, replacing_together, sole_writer
 from uqflow.formats.result import create_result, open_result
 from uqflow.report.terminal import result_table
 
+# These accept --device gpu and say that they run on the CPU, so they ask for no device.
+_WITHOUT_GPU_CODE = {"ptv-uq"}
+
 MeasurementArgument = Annotated[
     Path, typer.Argument(metavar="MEASUREMENT", help="From 'uqflow import' or 'uqflow simulate'.")
 ]
@@ -70,7 +73,7 @@ def run_method(
     measurement = read(source)
     outputs = _outputs(source, options)
     output, written = outputs[0], outputs[: 2 if options.no_report else 3]
-    open_device(settings.device)
+    device = open_device("cpu" if method in _WITHOUT_GPU_CODE else settings.device)
     with sole_writer(outputs), ExitStack() as ending:
         _outputs(source, options)  # another job may have finished while we waited for the lock
         watched, checkpoint = WatchedInput(source), None
@@ -80,7 +83,7 @@ def run_method(
         # An earlier run's report would now tell of other numbers.
         with replacing_together(written, stale=outputs[len(written) :]) as (scratch, *texts):
             with (
-                open_cluster(where, settings.device, watched.digests, output, notify) as cluster,
+                open_cluster(where, device.name, watched.digests, output, notify) as cluster,
                 progress_display(options.quiet) as progress,
                 single_threaded(),
                 create_result(scratch, method) as result,
