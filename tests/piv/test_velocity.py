@@ -171,3 +171,13 @@ def test_a_prior_does_not_smooth_a_vortex_core_beyond_its_error_bar():
 
     assert miss() < 3
     assert miss(keep_sharp=False) > 5
+
+
+def test_a_few_vectors_with_a_huge_std_hardly_change_the_posterior(monkeypatch):
+    monkeypatch.setattr(kriging, "_ALWAYS_DENSE", 0)
+    measurement, _ = taylor_green(seed=0)
+    std = np.where(np.random.default_rng(0).random((14, 16)) < 0.03, 10, 0.02)
+    settings = {"prior": "smooth", "prior_length": 8, **QUICK}
+    even = run(measurement, **settings)
+    uneven = run(replace(measurement, u_std=std, v_std=std), **settings)
+    assert rms(uneven["u_std"]) == pytest.approx(rms(even["u_std"]), rel=0.2)

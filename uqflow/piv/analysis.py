@@ -138,7 +138,7 @@ def _collect(
 def _describe(result: Result, series: Series, found: Survey, tally: _Tally) -> None:
     settings, measurement = series.settings, series.recording.measurement
     fixed = set(settings.conditions(series.mesh.ndim).values()) != {"neumann"}
-    findings = {
+    findings: dict[str, object] = {
         "method": settings.method,
         "frames_analysed": tally.frames,
         "pressure_reference": "sides" if fixed else "tap" if settings.tap else "mean",

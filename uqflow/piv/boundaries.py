@@ -99,8 +99,8 @@ def point_weights(grid: Grid, region: Indices, point: tuple[float, ...]) -> spar
 def _profile(grid: Grid, axis: int, side: GivenSide) -> Floats:
     """The side's pressure, interpolated along it and repeated across the grid."""
     others = [other for other in range(grid.ndim) if other != axis]
-    values = np.array(side.pressure)
-    values = values.reshape(values.shape[2 - len(others) :] or (1,))
+    values: Floats = np.array(side.pressure)
+    values = values[0] if len(others) == 1 else values
     positions = grid.positions()
     places = [
         positions[other] * (count - 1) / (grid.shape[other] - 1)

@@ -58,8 +58,8 @@ class Grid:
     def around(self, nodes: Indices, offsets: Indices) -> tuple[Indices, Flags]:
         """The nodes at ``offsets`` ``(ndim, k)`` from each node, and which are within the grid."""
         places = np.array(np.unravel_index(nodes, self.shape))[:, :, None] + offsets[:, None]
-        inside = ((places >= 0) & (places < np.reshape(self.shape, (-1, 1, 1)))).all(axis=0)
-        return np.ravel_multi_index(tuple(places), self.shape, mode="clip"), inside
+        inside = np.all((places >= 0) & (places < np.reshape(self.shape, (-1, 1, 1))), axis=0)
+        return np.ravel_multi_index(tuple(places), self.shape, mode="clip"), np.asarray(inside)
 
     def refined(self, factor: int) -> "Grid":
         shape = tuple((count - 1) * factor + 1 for count in self.shape)

@@ -20,7 +20,9 @@ _MOST_STEPS = 3000
 _MEAN_TOLERANCE, _SAMPLE_TOLERANCE = 1e-3, 3e-2
 _SINGLE_PRECISION_RANGE = 100.0  # of the prior's std over the noise's
 _VALUES_AT_ONCE = 2**17
-_LEAST_NOISE = 1e-5  # as a share of the prior's std; keeps R + HPHᵀ invertible
+# No vector counts as surer than these shares of the prior's std and of the median std, which keeps
+# R + HPHᵀ invertible.
+_LEAST_NOISE, _LEAST_SHARE = 1e-5, 0.1
 
 
 class Prior:
@@ -44,9 +46,11 @@ class Kriging:
 
     def __init__(self, prior: Prior, noise: Noise, observed: Flags) -> None:
         self.prior, self._observed = prior, observed
-        std = np.maximum(noise.std, _LEAST_NOISE * prior.std) * observed
-        self.noise = Noise(std, noise.correlation)
-        self._variance = np.mean(std[:, observed] ** 2, axis=1)
+        typical = np.median(noise.std[:, observed], axis=1, keepdims=True)
+        typical = np.maximum(typical, _LEAST_NOISE * prior.std)
+        std = np.maximum(noise.std, np.maximum(_LEAST_SHARE * typical, _LEAST_NOISE * prior.std))
+        self.noise = Noise(std * observed, noise.correlation)
+        self._variance = typical[:, 0] ** 2
         self._level = float(self._variance.mean())
         self._count = len(std) * int(observed.sum())
 
@@ -142,7 +146,8 @@ class Kriging:
     def _estimate_iteratively(self, data: Floats, tolerance: float, precision: type) -> Floats:
         """Preconditioned conjugate gradients, with the prior applied in ``precision``."""
         weights, estimate, direction = (np.zeros_like(data) for _ in range(3))
-        residual, previous = data.copy(), np.ones((len(data), 1, 1))
+        residual = data.copy()
+        previous: Floats = np.ones((len(data), 1, 1))
         moves = []
         for _ in range(_MOST_STEPS):
             preconditioned = self._preconditioner(residual)

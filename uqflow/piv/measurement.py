@@ -7,7 +7,7 @@ import numpy as np
 from uqflow.core.arrays import Array, Sliceable
 from uqflow.core.errors import InputError
 
-FEWEST_NODES = 4
+FEWEST_NODES = 3
 # Coordinates may lie this share of a step off an even grid: text files round them.
 _EVENNESS = 0.02
 

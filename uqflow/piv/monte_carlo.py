@@ -104,7 +104,9 @@ def interval_offsets(moments: Moments, variance: Floats, coverage: float) -> tup
     def quantile(z: float) -> Floats:
         t = z / 6 - skewness / 36
         gamma = 6 * t + 6 * skewness * t**2 + 2 * skewness**2 * t**3
-        return moments.mean + np.sqrt(variance) * (gamma + (z**3 - 3 * z) * excess / 24)
+        return moments.mean + scale * (gamma + (z**3 - 3 * z) * excess / 24)
 
-    z = coverage_factor(coverage, moments.count - 1)
+    z = coverage_factor(coverage)
+    # Student's factor allows for the std being an estimate from the samples.
+    scale = np.sqrt(variance) * coverage_factor(coverage, moments.count - 1) / z
     return quantile(-z), quantile(z)

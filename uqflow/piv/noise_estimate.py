@@ -31,16 +31,19 @@ class NoiseEstimate:
 
 def estimate_noise(grid: Grid, frames: list[Frame], correlation: NoiseCorrelation) -> NoiseEstimate:
     """The small-scale residual gives each component's std; in a volume the divergence scales it."""
-    rough = np.array([[_robust_std(part)] for part in small_scales(grid, frames, correlation)])
+    residuals = _small_scales(grid, frames, correlation, _lags(grid, correlation))
+    rough = np.array([[_robust_std(part)] for part in residuals])
     if np.isnan(rough).any():
         raise InputError(
             "too few neighbouring vectors to estimate their noise; give --velocity-std, or store "
             "'u_std' and 'v_std'."
         )
     frames = [f.without(find_outliers(grid, replace(f, std=rough * f.valid))) for f in frames]
-    residuals = small_scales(grid, frames, correlation)
-    _, redundancy = _residual_statistics(_lags(grid, correlation), correlation.overlap)
-    dof = np.isfinite(residuals[0]).sum() / redundancy
+    # Proportions need no model of the correlation, and the nearest neighbours give them best.
+    lags = (1, 1, 1) if grid.ndim == 3 else _lags(grid, correlation)
+    residuals = _small_scales(grid, frames, correlation, lags)
+    _, redundancy = _residual_statistics(lags, correlation.overlap)
+    dof = np.isfinite(residuals[0]).sum() / max(redundancy, correlation.window**grid.ndim / 2)
     tiles = _tile_counts(grid, dof)
     variance = np.array([_tile_variance(part, tiles) for part in residuals])
     source = "small-scale residual"
@@ -54,13 +57,14 @@ def estimate_noise(grid: Grid, frames: list[Frame], correlation: NoiseCorrelatio
     return NoiseEstimate(np.array(std), max(1.0, float(dof) / math.prod(tiles)), source)
 
 
-def small_scales(grid: Grid, frames: list[Frame], correlation: NoiseCorrelation) -> Floats:
+def _small_scales(
+    grid: Grid, frames: list[Frame], correlation: NoiseCorrelation, lags: tuple[int, ...]
+) -> Floats:
     """Second differences along every axis in turn, ``(component, frame, *shape)``.
 
-    They span one window to either side, which removes the flow, and are scaled to the noise's std.
+    They remove the flow, and are scaled to the noise's std.
     """
     residuals = np.stack([_with_gaps(grid, frame) for frame in frames], axis=1)
-    lags = _lags(grid, correlation)
     for axis, lag in enumerate(lags, start=2):
         residuals = _filter(residuals, {-lag: 1.0, 0: -2.0, lag: 1.0}, axis)
     return residuals / _residual_statistics(lags, correlation.overlap)[0]
@@ -68,7 +72,7 @@ def small_scales(grid: Grid, frames: list[Frame], correlation: NoiseCorrelation)
 
 def roughness(grid: Grid, frame: Frame, correlation: NoiseCorrelation) -> float:
     """One robust figure for a frame's noise; NaN if its vectors are too scattered."""
-    return _robust_std(small_scales(grid, [frame], correlation))
+    return _robust_std(_small_scales(grid, [frame], correlation, _lags(grid, correlation)))
 
 
 def divergence_excess(
@@ -80,9 +84,9 @@ def divergence_excess(
     for frame in frames:
         gradient = _gradient(grid, frame)
         usable = np.isfinite(gradient).all(axis=(0, 1))
-        measured += np.sum(gradient.trace()[usable] ** 2)
-        explained += np.sum(gains @ frame.std[: grid.ndim, usable.ravel()] ** 2)
-        total += np.sum(gradient[:, :, usable] ** 2)
+        measured += float(np.sum(gradient.trace()[usable] ** 2))
+        explained += float(np.sum(gains @ frame.std[: grid.ndim, usable.ravel()] ** 2))
+        total += float(np.sum(gradient[:, :, usable] ** 2))
     if measured == 0:
         return 0.0, 0.0
     ratio = math.sqrt(measured / explained) if explained else math.inf

@@ -10,6 +10,8 @@ from uqflow.core.errors import InputError
 from uqflow.piv.grid import Flags, Floats, Grid
 from uqflow.piv.measurement import Measurement, step_of
 
+_UNSURE = 5.0
+
 
 @dataclass(frozen=True)
 class Frame:
@@ -19,6 +21,12 @@ class Frame:
     std: Floats
     valid: Flags
     body: Flags
+
+    @property
+    def unsure(self) -> Flags:
+        """The vectors whose std is many times the median."""
+        std = self.std.max(axis=0)
+        return std > _UNSURE * np.median(std[self.valid])
 
     def without(self, nodes: Flags) -> "Frame":
         valid = self.valid & ~nodes

@@ -102,6 +102,10 @@ def _is_steady(recording: Recording, settings: PivSettings, result: Result) -> b
             f"too few frames for the Lagrangian acceleration: it needs {needed}, and there are "
             f"{frames}; record more, or use --acceleration eulerian or --steady."
         )
+    if settings.acceleration == "lagrangian" and min(recording.grid.shape) < 4:
+        raise InputError(
+            "trajectories need four nodes along each axis; use --acceleration eulerian."
+        )
     if frames == 1:
         result.warn(
             "A single frame has no time derivative, so the flow is treated as steady. Give "

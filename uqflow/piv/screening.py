@@ -37,7 +37,7 @@ class Typical:
 
 def require_vectors(grid: Grid, frame: Frame) -> Frame:
     """The frame without impossible speeds, if enough is left of it to differentiate."""
-    frame = frame.without((np.abs(frame.velocity) > _MOST_SPEED).any(axis=0))
+    frame = frame.without(np.abs(frame.velocity).max(axis=0) > _MOST_SPEED)
     if not frame.valid.any():
         raise UnusableFrame("every vector is masked or missing")
     if not differentiable(grid, frame.valid).any():
@@ -54,7 +54,9 @@ def require_typical(
         raise UnusableFrame("nearly every vector is masked or missing")
     if typical.roughness > 0 and not frame.velocity.any():
         raise UnusableFrame("it holds only zeros")
-    usual = max(typical.roughness, 1e-3 * typical.speed, np.median(frame.std[:, frame.valid]))
+    usual = max(
+        typical.roughness, 1e-3 * typical.speed, float(np.median(frame.std[:, frame.valid]))
+    )
     if roughness(grid, frame, correlation) > _MOST_ROUGHNESS * usual > 0:
         raise UnusableFrame("it is far noisier than the other frames and than its std")
 

@@ -87,7 +87,7 @@ class PivSettings(MethodSettings):
     )
     samples: int | None = Field(
         None,
-        ge=10,
+        ge=2,
         le=10**7,
         description="Monte Carlo samples. Default: 1000; with a prior 200, or 100 on large grids.",
     )

@@ -34,7 +34,7 @@ def find_sharp_features(grid: Grid, frame: Frame, smoothed: Floats) -> Flags:
         found = np.sum(squares / np.maximum(typical, 1e-6), axis=0).reshape(grid.shape) > limit
         if found.any():
             sharp |= ndimage.distance_transform_edt(~found) <= _MARGIN + width
-    return sharp.ravel() & frame.valid
+    return sharp.ravel() & frame.valid & ~frame.unsure
 
 
 def spreading(grid: Grid, nodes: Flags, refine: int) -> sparse.csr_array:
@@ -47,8 +47,9 @@ def spreading(grid: Grid, nodes: Flags, refine: int) -> sparse.csr_array:
 
 def _interpolation(count: int, refine: int) -> Floats:
     matrix = np.zeros(((count - 1) * refine + 1, count))
+    width = min(4, count)
     for node, row in enumerate(matrix):
-        start = min(max(node // refine - 1, 0), count - 4)
-        offsets = tuple(refine * (start + k) - node for k in range(4))
-        row[start : start + 4] = derivative_weights(offsets, order=0, degree=3).round(9)
+        start = min(max(node // refine - 1, 0), count - width)
+        offsets = tuple(refine * (start + k) - node for k in range(width))
+        row[start : start + width] = derivative_weights(offsets, order=0, degree=3).round(9)
     return matrix

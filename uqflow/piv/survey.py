@@ -54,9 +54,10 @@ def survey(recording: Recording, settings: PivSettings, _block: int = 0) -> Surv
             return frame
 
         noise = estimate_noise(grid, _usable(if_typical, frames.values()), correlation)
+    estimated = None if noise is None else noise.std
     clean = _usable(
         lambda index: screen(
-            grid, recording.frame(index, noise and noise.std), correlation, compared, settings
+            grid, recording.frame(index, estimated), correlation, compared, settings
         ),
         frames,
     )

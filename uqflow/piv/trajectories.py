@@ -137,7 +137,7 @@ def interpolate(grid: Grid, field: Any, cells: Indices, position: Any, device: D
     local = device.xp.clip(position - device.put(cells[:, :, None].astype(float)), -2.0, 5.0)
     if device.is_cpu:
         offsets = np.indices((_WIDTH,) * (grid.ndim - 1) + (1,)).reshape(grid.ndim, -1)
-        steps = np.ravel_multi_index(tuple(offsets), grid.shape)
+        steps = np.array([grid.stride(axis) for axis in range(grid.ndim)]) @ offsets
         return _interpolate(np.ascontiguousarray(field), first, offsets, steps, local)
     xp, weights = device.xp, [_cubic(local[axis, ...]) for axis in range(grid.ndim)]
 

@@ -24,7 +24,7 @@ _STD_RATIO = 1.25
 # J is consulted only among priors that predict within this share of the best. Alone, it would
 # make up for an overstated noise by smoothing the flow away.
 _ACCURACY_MARGIN = 0.01
-LEAST_NOISE = 1e-4  # as a share of the velocity's spread
+_LEAST_NOISE = 1e-4  # as a share of the velocity's spread
 
 
 @dataclass(frozen=True)
@@ -71,9 +71,11 @@ def tune(
     std: float | None = None,
 ) -> Tuning:
     """Hold out each value of small tiles in turn. A ``length`` or ``std`` that is given stays."""
+    # A tile has one noise level, which a few vectors with a huge std must not set.
+    frames = [frame.without(frame.unsure) for frame in frames]
     spread = math.sqrt(np.mean([np.var(f.velocity[:, f.valid], axis=1) for f in frames])) or 1.0
     noise = np.sqrt(np.mean([np.mean(f.std[:, f.valid] ** 2, axis=1) for f in frames], axis=0))
-    noise = np.maximum(noise, LEAST_NOISE * spread)
+    noise = np.maximum(noise, _LEAST_NOISE * spread)
     groups = _cut_tiles(grid, frames, correlation, noise)
     lengths = np.array([length]) if length else _candidate_lengths(grid)
     steps = np.arange(

@@ -58,7 +58,7 @@ class _View:
         stored = self.result.lazy(name)
         values = np.asarray(stored[...] if self._position is None else stored[self._position])
         falling = [n for n, dim in enumerate(self._dims) if np.diff(self.result[dim][:2]) < 0]
-        return np.flip(values, falling)
+        return np.flip(values, tuple(falling))
 
     def draw(
         self,
@@ -190,8 +190,8 @@ def _signals(result: Result) -> list[Picture]:
 
 
 def _signal(result: Result, lead: str, name: str, index: tuple[int, ...], caption: str) -> Picture:
-    values = result[name][:, *index]
-    half = coverage_factor(result.settings["coverage"]) * result[f"{name}_std"][:, *index]
+    values = result.lazy(name)[:, *index]
+    half = coverage_factor(result.settings["coverage"]) * result.lazy(f"{name}_std")[:, *index]
     (lower, upper), unit = _scaled(
         np.array([values - half, values + half]), result.labels[name].units
     )
