@@ -93,9 +93,9 @@ def is_result(path: Path) -> bool:
 
 
 @contextmanager
-def open_result(path: Path) -> Iterator[Result]:
+def open_result(path: Path | str) -> Iterator[Result]:
     """A result file. Its fields are read on demand, while it is open."""
-    with open_hdf5(path) as file:
+    with open_hdf5(Path(path)) as file:
         result = _read_summary(file)
 
         def note_field(name: str, item: h5py.HLObject) -> None:
