@@ -18,22 +18,22 @@ from uqflow.ptv.soloff import Cameras
 from uqflow.ptv.spots import LIGHT
 from uqflow.ptv.triangulation import Detections
 
-REACHES = (3.0, 12.0)  # px; the wide search is made only if the narrow one finds nothing
+SEARCHES = ((3.0, 300, 1), (3.0, 2500, 1), (12.0, 2500, 3))
+"""Reach in px, rays and camera orders. Each is tried only if the cheaper ones find nothing."""
 WIDEST = 16.0  # px, for the cameras after the first two
 PEAK_RADIUS = 3.0  # px
 BIN = 0.25  # px
 SIGNIFICANCE = 5.0
 DENSEST = 0.04  # spots per pixel; beyond it, the brightest stand for all
-RAYS = 2500
 
 
 def find_shifts(rig: Rig, frames: list[Detections]) -> Floats:
     """Image shifts ``(N, 2)`` that make the cameras agree; NaN for a camera that never does."""
     thinned = [[_brightest(own, rig, c) for c, own in enumerate(frame.spots)] for frame in frames]
     best = np.full((len(rig.cameras), 2), np.nan)
-    for reach in REACHES:
-        for order in camera_orders(rig.cameras)[: 1 if reach == REACHES[0] else 3]:
-            shifts = _shifts(rig, thinned, frames[0].visible, order, reach)
+    for reach, rays, orders in SEARCHES:
+        for order in camera_orders(rig.cameras)[:orders]:
+            shifts = _shifts(rig, thinned, frames[0].visible, order, reach, rays)
             if np.isfinite(shifts).sum() > np.isfinite(best).sum():
                 best = shifts
             if np.isfinite(best).all():
@@ -49,7 +49,7 @@ def find_swap(rig: Rig, frames: list[Detections]) -> tuple[str, str] | None:
         spots = [[_brightest(frame.spots[c], rig, c) for c in order] for frame in frames]
         swapped = replace(rig, optics=replace(rig.optics, light=rig.optics.light[order]))
         visible = frames[0].visible[order]
-        shifts = _shifts(swapped, spots, visible, camera_orders(rig.cameras)[0], REACHES[0])
+        shifts = _shifts(swapped, spots, visible, camera_orders(rig.cameras)[0], *SEARCHES[1][:2])
         if np.isfinite(shifts).all():
             return rig.cameras.names[a], rig.cameras.names[b]
     return None
@@ -61,11 +61,16 @@ def _brightest(spots: Floats, rig: Rig, camera: int) -> Floats:
 
 
 def _shifts(
-    rig: Rig, frames: list[list[Floats]], visible: np.ndarray, order: tuple[int, ...], reach: float
+    rig: Rig,
+    frames: list[list[Floats]],
+    visible: np.ndarray,
+    order: tuple[int, ...],
+    reach: float,
+    rays: int,
 ) -> Floats:
     """Hold the first camera, shift the second across its epipolar lines, then place the others."""
     shifts = np.full((len(rig.cameras), 2), np.nan)
-    pair, rays = list(order[:2]), RAYS // len(frames) + 1
+    pair, rays = list(order[:2]), rays // len(frames) + 1
     found = [
         _pairs(rig, [spots[c] for c in pair], visible[pair], pair, reach, rays) for spots in frames
     ]

@@ -47,7 +47,7 @@ def analyse(
     target, fits = calibrate(measurement, result.warnings)
     survey = Survey(measurement, settings, runner, target, result.warnings)
     runner.require_memory(3 * survey.memory, "one frame of all cameras")
-    survey.run(open_sources(measurement, settings), frames)
+    survey.run(open_sources(measurement, settings, target), frames)
     findings.describe_rig(result, survey, fits)
     locator = _fit_uncertainty(survey, result)
     surveyed = {index: _locate(locator, frame) for index, frame in sorted(survey.frames.items())}

@@ -46,6 +46,15 @@ def invert_2x2(matrices: Floats) -> Floats:
     return adjugate / (a * d - b * b)[..., None, None]
 
 
+def invert_3x3(matrices: Floats) -> Floats:
+    """Likewise for ``(n, 3, 3)``."""
+    (a, b, c), (_, d, e), (_, _, f) = matrices.transpose(1, 2, 0)
+    xx, xy, xz = d * f - e * e, c * e - b * f, b * e - c * d
+    yy, yz, zz = a * f - c * c, b * c - a * e, a * d - b * b
+    adjugate = np.array([[xx, xy, xz], [xy, yy, yz], [xz, yz, zz]]) / (a * xx + b * xy + c * xz)
+    return np.ascontiguousarray(adjugate.transpose(2, 0, 1))
+
+
 def block_diagonal(blocks: Floats) -> Floats:
     """Return ``(n, 2N, 2N)`` matrices made of the blocks ``(n, N, 2, 2)``."""
     count, cameras = blocks.shape[:2]

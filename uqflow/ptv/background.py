@@ -8,13 +8,15 @@ from uqflow.ptv.arrays import Booleans, Floats, robust_std
 from uqflow.ptv.images import Source, dark_level, fault, spread_out
 from uqflow.ptv.measurement import Camera, Measurement
 from uqflow.ptv.settings import PtvSettings
+from uqflow.ptv.soloff import Cameras
 
 SAMPLED_FRAMES = 11
 FEWEST_FRAMES = 4
+BORDER = 24  # px; enough for a knocked camera
 WIDER_THAN_A_SPOT = 9  # px
 
 
-def open_sources(measurement: Measurement, settings: PtvSettings) -> list[Source]:
+def open_sources(measurement: Measurement, settings: PtvSettings, cameras: Cameras) -> list[Source]:
     """Give each camera its mask and, where one is wanted, its static background.
 
     The background comes from the whole recording, so it does not depend on ``--frames``.
@@ -25,13 +27,22 @@ def open_sources(measurement: Measurement, settings: PtvSettings) -> list[Source
             f"masks names no camera '{name}'; the nearest is '{nearest_name(name, names)}'."
         )
     sources = []
-    for camera in measurement.cameras:
+    for camera, region in zip(measurement.cameras, _regions(cameras), strict=True):
         mask = _mask(camera, settings.masks.get(camera.name, []))
         static = None
         if settings.background in ("auto", "temporal"):
             static = _static(Source(camera, mask), forced=settings.background == "temporal")
-        sources.append(Source(camera, mask, static, smooth=settings.background != "none"))
+        sources.append(Source(camera, mask, static, settings.background != "none", region))
     return sources
+
+
+def _regions(cameras: Cameras) -> list[tuple[int, int, int, int]]:
+    """The part of each image that shows the volume."""
+    ticks = [np.linspace(low, high, 5) for low, high in cameras.volume]
+    pixels = cameras.project(np.stack(np.meshgrid(*ticks), axis=-1).reshape(-1, 3))
+    ends = np.stack([pixels.min(axis=0) - BORDER, pixels.max(axis=0) + BORDER], axis=-1)
+    ends = np.clip(ends, 0, cameras.shapes[:, ::-1, None]).astype(int)
+    return [tuple(region) for region in ends.reshape(-1, 4).tolist()]
 
 
 def _mask(camera: Camera, rectangles: list[tuple[int, int, int, int]]) -> Booleans | None:

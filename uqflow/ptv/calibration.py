@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from uqflow.core.errors import InputError
-from uqflow.ptv.arrays import Booleans, Floats, robust_std
+from uqflow.ptv.arrays import Booleans, Floats, robust_std, tree_of
 from uqflow.ptv.measurement import Camera, Measurement
 from uqflow.ptv.soloff import DEGREE, TERMS, Cameras, basis
 
@@ -15,6 +15,10 @@ SMALLEST_NEW_PART = 0.02
 POINTS_PER_TERM = 1.5
 FEWEST_POINTS = 8
 FINEST_TARGET = 1e-3  # px; keeps the covariance regular for an exact target
+AS_GOOD = 1.15  # a pinhole within this factor of the residual is preferred for extrapolating
+DROPPED_DOUBT = 0.5
+NEIGHBOURS = 13
+MOST_MISFIT = 0.05  # px; a larger smooth residual is more likely the target's fault than the lens's
 POOR_FIT = 1.0  # px
 
 
@@ -28,6 +32,7 @@ class TargetFit:
     dof: int
     dropped: tuple[str, ...]
     outliers: int
+    misfit: float  # px², the part of the residual that neighbouring points share
 
 
 def calibrate(measurement: Measurement, warnings: list[str]) -> tuple[Cameras, list[TargetFit]]:
@@ -39,6 +44,7 @@ def calibrate(measurement: Measurement, warnings: list[str]) -> tuple[Cameras, l
         volume=measurement.volume,
         coefficients=np.array([fit.coefficients for fit in fits]),
         covariance=block_diag(*(fit.covariance for fit in fits)),
+        misfit=float(np.mean([fit.misfit for fit in fits])),
     )
     _check_view(cameras, warnings)
     for name, fit in zip(cameras.names, fits, strict=True):
@@ -50,7 +56,8 @@ def fit_target(camera: Camera, volume: Floats) -> TargetFit:
     """Fit eq. 1 by least squares, leaving out points more than six deviations off.
 
     Terms that the target cannot determine are dropped from the fit. They keep the values of the
-    best pinhole camera, with an uncertainty of half their size.
+    best pinhole camera, with an uncertainty of half their size. Such a target leaves the polynomial
+    to extrapolate, so if the pinhole fits it about as well, all curved terms follow the pinhole.
     """
     _check_target(camera)
     unit = (camera.target_world - volume.mean(axis=1)) / (np.diff(volume)[:, 0] / 2)
@@ -70,20 +77,34 @@ def fit_target(camera: Camera, volume: Floats) -> TargetFit:
         used = close
     dof = int(used.sum() - fitted.sum())
     variance = np.maximum(np.sum(residual[used] ** 2, axis=0) / dof, FINEST_TARGET**2)
+    redundancy = _redundancy(camera.target_world[used], residual[used])
     unit_covariance = np.zeros((len(TERMS), len(TERMS)))
-    unit_covariance[np.ix_(fitted, fitted)] = inverse @ inverse.T
+    unit_covariance[np.ix_(fitted, fitted)] = redundancy * inverse @ inverse.T
     # Changing a dropped term moves the fitted ones so that the target still fits.
     unseen = np.eye(len(TERMS))[:, ~fitted]
     unseen[fitted] = -inverse @ design[used][:, ~fitted]
-    unseen *= np.hypot(np.linalg.norm(coefficients[~fitted], axis=1) / 2, 0.02)
+    unseen *= np.hypot(np.linalg.norm(coefficients[~fitted], axis=1) * DROPPED_DOUBT, 0.02)
+    covariance = block_diag(*(v * unit_covariance + unseen @ unseen.T for v in variance))
+    if not fitted.all():
+        pinhole = _pinhole_coefficients(unit[used], pixels[used])
+        if np.mean((pixels - design @ pinhole)[used] ** 2) < AS_GOOD**2 * variance.mean():
+            coefficients, fitted = pinhole, DEGREE <= 1
     return TargetFit(
         coefficients=coefficients.T,
-        covariance=block_diag(*(v * unit_covariance + unseen @ unseen.T for v in variance)),
+        covariance=covariance,
         residual=float(np.sqrt(variance.mean())),
-        dof=2 * dof,
+        dof=max(1, round(2 * dof / redundancy)),
         dropped=tuple(term for term, kept in zip(TERMS, fitted, strict=True) if not kept),
+        misfit=min(float(variance.mean()) * (redundancy - 1) / (NEIGHBOURS - 1), MOST_MISFIT**2),
         outliers=int(np.sum(~used)),
     )
+
+
+def _redundancy(points: Floats, residual: Floats) -> float:
+    """How many target points are worth one independent one, from the likeness of neighbours."""
+    near = tree_of(points).query(points, k=range(2, min(NEIGHBOURS, len(points)) + 1))[1]
+    alike = np.sum(residual[:, None] * residual[near]) / max(np.sum(residual**2), 1e-300)
+    return 1 + max(float(alike), 0.0)
 
 
 def _determined_terms(design: Floats) -> Booleans:
@@ -149,9 +170,14 @@ def _check_view(cameras: Cameras, warnings: list[str]) -> None:
 def _remarks(name: str, fit: TargetFit) -> list[str]:
     remarks = []
     if fit.dropped:
+        terms = (
+            "curved terms"
+            if len(fit.dropped) == np.sum(DEGREE > 1)
+            else f"terms {', '.join(fit.dropped)}"
+        )
         remarks.append(
-            f"The target of camera {name} cannot determine the calibration terms "
-            f"{', '.join(fit.dropped)}; they were dropped from the fit and follow a pinhole model. "
+            f"The target of camera {name} cannot determine the calibration's {terms} over the "
+            "volume; they were dropped from the fit and follow a pinhole model. "
             "A target that fills the volume on three planes or more determines all 19."
         )
     if fit.outliers:

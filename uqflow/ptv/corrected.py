@@ -23,7 +23,7 @@ from uqflow.ptv.propagation import Solution, solve
 from uqflow.ptv.soloff import Cameras
 from uqflow.ptv.subvolumes import Subvolumes, cell_of
 
-SAMPLE = 6000  # particles, for the few numbers that hold in the whole volume
+SAMPLE = 4000  # particles, for the few numbers that hold in the whole volume
 FIRST_GUESS = np.array([1.0, 0.5, 0.01, 0.02**2, 0.1, 0.5])
 CONSTANT = 3
 
@@ -101,7 +101,7 @@ def fit_corrected(
     flat = np.ones((cells.per_axis**3, len(cameras), 2))
     model = CorrectedModel(rig, FIRST_GUESS, cells.per_axis, flat, bias=0.0, tail=200.0)
     sample = observed[:: len(observed) // SAMPLE + 1]
-    for _ in range(4):
+    for _ in range(3):
         model = replace(model, mixture=_mixture(cameras, sample, model, tolerance))
     image = model.image_covariance(observed)
     solution = solve(cameras, observed, image)

@@ -74,11 +74,17 @@ def _seed(frame: Frame, camera: int, optics: Optics, threshold: float) -> Floats
         threshold * np.sqrt(2 * area * optics.noise[camera, 0]), FAINT * optics.light[camera]
     )
     pixel, patches = local_maxima(image, 0.7 * faintest / area)
-    offset, _ = three_point_fit(patches)
-    spots = np.zeros((len(pixel), SPOT_LENGTH))
-    spots[:, :2], spots[:, SIGMA:] = pixel + offset, sigma
-    spots[:, LIGHT] = patches[:, 1, 1] * area
-    return spots[frame.visible[camera, pixel[:, 1], pixel[:, 0]]]
+    # Most maxima of a noisy image are single pixels, which a matched filter rejects cheaply.
+    across, down = np.exp(
+        -(np.arange(-1, 2) ** 2) / (2 * (sigma[:, None] ** 2 + blur[:, None] ** 2 + 1 / 12))
+    )
+    shape = np.outer(down, across)
+    height = np.einsum("nji,ji->n", patches, shape) / np.sum(shape**2)
+    likely = (height > 0.75 * faintest / area) & frame.visible[camera, pixel[:, 1], pixel[:, 0]]
+    spots = np.zeros((int(likely.sum()), SPOT_LENGTH))
+    spots[:, :2], spots[:, SIGMA:] = pixel[likely] + three_point_fit(patches[likely])[0], sigma
+    spots[:, LIGHT] = patches[likely, 1, 1] * area
+    return spots
 
 
 def _fit(frame: Frame, camera: int, optics: Optics, spots: Floats, sweeps: int) -> Floats:

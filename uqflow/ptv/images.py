@@ -9,18 +9,23 @@ from uqflow.core.arrays import Array
 from uqflow.ptv.arrays import Booleans, Floats
 from uqflow.ptv.measurement import Camera
 
-BLOCK = 24  # px; the smooth background is bilinear between blocks of this size
+BLOCK = 24  # px; the smooth background is bilinear between blocks of at least this size
+MOST_BLOCKS = 20
 DARK_QUANTILE = 0.15
 
 
 @dataclass(frozen=True)
 class Source:
-    """A camera, with its static background and the pixels ``(row, col)`` to ignore."""
+    """A camera, with its static background and the pixels ``(row, col)`` to ignore.
+
+    Particles are sought only in ``region``: from and to column, then from and to row.
+    """
 
     camera: Camera
     mask: Booleans | None
     static: Floats | None = None
     smooth: bool = True
+    region: tuple[int, int, int, int] | None = None
 
     def read(self, frame: int) -> tuple[Floats, Booleans, Booleans]:
         """The frame less its static background, its ignored pixels and its saturated ones."""
@@ -53,9 +58,7 @@ def fault(image: Floats, ignored: Booleans, saturated: Booleans) -> str:
 
 def block_samples(image: Floats) -> Floats:
     """Evenly spread pixels of each block, as ``(blocks, blocks, 144)``."""
-    rows, columns = (_block_pixels(size) for size in image.shape)
-    blocks = image[rows.ravel()][:, columns.ravel()].reshape(*rows.shape, *columns.shape)
-    return blocks.transpose(0, 2, 1, 3).reshape(len(rows), len(columns), -1)
+    return image.take(_sample_index(image.shape))
 
 
 def dark_level(image: Floats) -> Floats:
@@ -71,9 +74,16 @@ def spread_out(level: Floats, shape: tuple[int, ...]) -> Floats:
 
 
 @lru_cache(maxsize=32)
+def _sample_index(shape: tuple[int, ...]) -> Array:
+    rows, columns = (_block_pixels(size) for size in shape)
+    index = rows[:, None, :, None] * shape[1] + columns[None, :, None, :]
+    return index.reshape(len(rows), len(columns), -1)
+
+
+@lru_cache(maxsize=32)
 def _block_pixels(size: int) -> Array:
     """Twelve evenly spread pixel numbers for each block along one axis."""
-    blocks = max(2, round(size / BLOCK))
+    blocks = min(max(2, round(size / BLOCK)), MOST_BLOCKS)
     return ((np.arange(12 * blocks) + 0.5) * size / (12 * blocks)).astype(int).reshape(blocks, 12)
 
 
@@ -155,5 +165,7 @@ def load_frame(
         floor, shot, shape_misfit = noise[camera].astype(np.float32)
         part = (camera, slice(image.shape[0]), slice(image.shape[1]))
         weight[part] = ~(ignored | saturated) / (floor + bright * (shot + shape_misfit * bright))
-        residual[part], frame.visible[part] = image, ~ignored
+        residual[part] = image
+        left, right, top, bottom = source.region or (0, image.shape[1], 0, image.shape[0])
+        frame.visible[camera, top:bottom, left:right] = ~ignored[top:bottom, left:right]
     return frame

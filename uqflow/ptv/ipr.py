@@ -10,6 +10,7 @@ from uqflow.ptv.arrays import Booleans, Floats, tree_of
 from uqflow.ptv.detection import FAINT, find_spots
 from uqflow.ptv.images import Frame
 from uqflow.ptv.matching import MARGIN, Search, camera_orders, candidates, exclusive
+from uqflow.ptv.observations import Observations
 from uqflow.ptv.pairs import merge_needless, split_stretched
 from uqflow.ptv.particles import (
     Particles,
@@ -28,7 +29,7 @@ FINAL_SWEEPS = 12
 
 
 def reconstruct(
-    rig: Rig, frame: Frame, rounds: int, start: Particles | None = None
+    rig: Rig, frame: Frame, rounds: int, start: Observations | None = None
 ) -> tuple[Particles, bool]:
     """Explain the frame by particles, leaving the rest in its residual.
 
@@ -39,9 +40,9 @@ def reconstruct(
     if start is None:
         particles, stage = place(rig, frame, np.empty((0, 3)), np.empty((0, count))), 0
     else:
-        light = relative_light(rig, start)[:, None] * rig.optics.light
-        light = np.where(start.seen, start.spots[..., LIGHT], light)
-        particles, stage = place(rig, frame, start.position, light), 2
+        mean = np.exp(start.log_light(rig).sum(axis=1) / np.maximum(start.used.sum(axis=1), 1))
+        light = np.where(start.used, start.light, mean[:, None] * rig.optics.light)
+        particles, stage = place(rig, frame, start.position, light), 1
         particles = settle(rig, frame, particles, np.ones(len(particles), bool), 4)
     orders, idle, last = camera_orders(rig.cameras), 0, 2
     for round_ in range(rounds):
@@ -105,6 +106,8 @@ def add_round(
 def settle(rig: Rig, frame: Frame, particles: Particles, awake: Booleans, sweeps: int) -> Particles:
     """Refine, and remove the ghosts, in two halves."""
     for _ in range(2):
+        if not awake.any():
+            break
         significance = refine(rig, frame, particles, sweeps // 2, awake)
         ghosts = _ghosts(rig, particles, significance)
         awake = (awake | touching(rig, particles, particles[ghosts]))[~ghosts]
@@ -125,8 +128,11 @@ def _ghosts(rig: Rig, particles: Particles, significance: Floats) -> Booleans:
     ghosts = (mean < 1.5 * FAINT) | (dimmest < np.maximum(FAINT / 2, uneven * mean))
     ghosts |= np.sum(significance > 0.7 * rig.threshold, axis=1, where=particles.seen) < 2
     ghosts |= ~rig.cameras.contains(particles.position, 2 * MARGIN)
-    tree = tree_of(particles.position)
-    one, other = tree.query_pairs(SAME_PARTICLE * rig.cameras.pixel_size, output_type="ndarray").T
+    moved = np.flatnonzero(np.isfinite(significance[:, 0]))
+    reach = SAME_PARTICLE * rig.cameras.pixel_size
+    one, other = moved[
+        tree_of(particles.position[moved]).query_pairs(reach, output_type="ndarray")
+    ].T
     ghosts[np.where(mean[one] < mean[other], one, other)] = True
     return ghosts
 

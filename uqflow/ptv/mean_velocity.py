@@ -21,7 +21,7 @@ from uqflow.uncertainty.measurand import BudgetLine, Measurand, evaluate
 from uqflow.uncertainty.type_a import evaluate_readings
 
 GROUPS = 48
-PER_BIN = 30
+PER_BIN = 10
 MOST_BINS_PER_AXIS = 24
 SPEED = "m s-1"
 NOT_COVERED = (

@@ -4,7 +4,7 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
-from uqflow.ptv.arrays import Booleans, Floats, Integers, apply, invert_2x2, sandwich
+from uqflow.ptv.arrays import Booleans, Floats, Integers, apply, invert_2x2, invert_3x3, sandwich
 from uqflow.ptv.images import Frame
 from uqflow.ptv.matching import Matches
 from uqflow.ptv.particles import Particles, Rig, relative_light
@@ -90,7 +90,7 @@ def observe_particles(rig: Rig, frame: Frame, particles: Particles) -> Observati
         total = world.sum(axis=1) + np.eye(3) / VAGUE**2
         for c, own in enumerate(rows):
             crowded = neighbours[c][:, 0] < len(own)
-            others = np.linalg.inv(total[own[crowded]] - world[own[crowded], c])
+            others = invert_3x3(total[own[crowded]] - world[own[crowded], c])
             prior = _prior(light_std[own] * rig.optics.light[c], LOOSER * rig.optics.size_spread)
             prior[crowded, :2, :2] = invert_2x2(sandwich(gradient[own[crowded], c], others))
             information[own, c] = position_information(
@@ -145,7 +145,7 @@ def _view(spots: Floats, fits: SpotFits, information: Floats) -> dict[str, np.nd
     follows = system[:, LIGHT, GROWTH] / (system[:, LIGHT, LIGHT] + 1e-30)
     variance = 1 / np.maximum(system[:, GROWTH, GROWTH] - follows * system[:, LIGHT, GROWTH], 1e-3)
     step = variance * (system[:, GROWTH, FITTED] - follows * system[:, LIGHT, FITTED])
-    alone = system[:, :2, :2] + 1e-9 * np.eye(2)
+    alone = system[:, :2, :2]
     sigma = spots[:, SIGMA:] * np.exp(spots[:, GROWTH, None])
     stretch = fits.elongation[:, :1] / (4 * sigma**2) * np.array([1, -1])
     return {
@@ -157,8 +157,12 @@ def _view(spots: Floats, fits: SpotFits, information: Floats) -> dict[str, np.nd
         "log_sigma_variance": variance,
         "elongation": fits.elongation,
         "elongation_weight": fits.elongation_weight,
-        "overlap": np.clip(1 - np.linalg.det(information) / np.linalg.det(alone), 0, 1),
+        "overlap": np.clip(1 - _determinant(information) / _determinant(alone), 0, 1),
     }
+
+
+def _determinant(matrices: Floats) -> Floats:
+    return np.maximum(matrices[:, 0, 0] * matrices[:, 1, 1] - matrices[:, 0, 1] ** 2, 1e-30)
 
 
 def _gather(

@@ -79,7 +79,8 @@ def noise_sample(frame: Frame, spots: list[Floats], optics: Optics) -> Floats:
         peak = optics.light[camera] / spot_area(optics.typical_sigma[camera])
         bright = np.flatnonzero(model.ravel() > LEVELS[1] * peak)
         every = np.arange(0, model.size, model.size // 20_000 | 1)
-        index = np.union1d(every, bright[:: len(bright) // 30_000 + 1])
+        every = every[model.ravel()[every] <= LEVELS[1] * peak]
+        index = np.concatenate([every, bright[:: len(bright) // 30_000 + 1]])
         index = index[frame.weight[camera].ravel()[index] > 0]
         brightness, residual = model.ravel()[index], frame.residual[camera].ravel()[index]
         level = np.searchsorted(LEVELS[1:] * peak, brightness)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from uqflow.ptv.arrays import Booleans, Floats, apply, block_diagonal, invert_2x2
+from uqflow.ptv.arrays import Booleans, Floats, apply, block_diagonal, invert_2x2, invert_3x3
 from uqflow.ptv.observations import Observations
 from uqflow.ptv.soloff import Cameras
 
@@ -54,9 +54,7 @@ def solve(cameras: Cameras, observed: Observations, image_covariance: Floats) ->
     gradient = cameras.gradient(observed.position).reshape(*shape, 3)
     weight = block_diagonal(invert_2x2(image_covariance) * observed.used[..., None, None])
     weighted = gradient.mT @ weight
-    covariance = np.linalg.inv(
-        weighted @ gradient + np.eye(3) / (UNKNOWN * cameras.pixel_size) ** 2
-    )
+    covariance = invert_3x3(weighted @ gradient + np.eye(3) / (UNKNOWN * cameras.pixel_size) ** 2)
     gain = covariance @ weighted
     position = observed.position
     disparity = (observed.pixel - cameras.project(position)).reshape(shape) * known
@@ -73,14 +71,14 @@ def sensitivity(cameras: Cameras, position: Floats, gain: Floats) -> Floats:
 
 
 def calibration_covariance(cameras: Cameras, position: Floats, gain: Floats) -> Floats:
-    """The covariance ``(n, 3, 3)`` of positions that the coefficients' covariance causes."""
+    """The covariance ``(n, 3, 3)`` of positions from the coefficients and the polynomial's misfit."""
     covariance = np.empty((len(position), 3, 3))
     for start in range(0, len(position), ROWS_AT_ONCE):
         part = slice(start, start + ROWS_AT_ONCE)
         covariance[part] = through_calibration(
             cameras, sensitivity(cameras, position[part], gain[part])
         )
-    return covariance
+    return covariance + cameras.misfit * gain @ gain.mT
 
 
 def through_calibration(cameras: Cameras, derivative: Floats) -> Floats:

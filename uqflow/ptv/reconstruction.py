@@ -26,7 +26,6 @@ class Reconstruction:
     observed: Observations
     fault: str = ""
     noise: Floats | None = None
-    particles: Particles | None = None
     levels: list[Floats] | None = None
     detections: Detections | None = None
     converged: bool = True
@@ -62,13 +61,13 @@ class Reconstructor:
             particles, observed = self._support(index, frame)
         else:
             particles, converged = ipr.reconstruct(
-                self.rig, frame, self.rounds, earlier.particles if earlier else None
+                self.rig, frame, self.rounds, earlier.observed if earlier else None
             )
             observed = observe_particles(self.rig, frame, particles)
         if not survey:
             return Reconstruction(observed)
         noise = noise_sample(frame, list(particles.spots.swapaxes(0, 1)), self.rig.optics)
-        return Reconstruction(observed, "", noise, particles, frame.levels, None, converged)
+        return Reconstruction(observed, "", noise, frame.levels, None, converged)
 
     def _by_triangulation(self, frame: Frame, survey: bool) -> Reconstruction:
         detections = detect(self.rig, frame)
@@ -79,7 +78,7 @@ class Reconstructor:
         if not survey:
             return Reconstruction(observed)
         noise = noise_sample(frame, detections.spots, self.rig.optics)
-        return Reconstruction(observed, "", noise, None, frame.levels, detections)
+        return Reconstruction(observed, "", noise, frame.levels, detections)
 
     def _support(self, index: int, frame: Frame) -> tuple[Particles, Observations]:
         """Fit the given particles to the images, only to see how well those support them."""

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
-from uqflow.ptv.arrays import Floats, Integers, apply, sandwich
+from uqflow.ptv.arrays import Floats, Integers, apply, sandwich, sum_by
 from uqflow.ptv.observations import Observations
 from uqflow.ptv.soloff import DEGREE, Cameras
 from uqflow.ptv.subvolumes import cell_of
@@ -19,6 +19,7 @@ PER_SUBVOLUME = 25
 FEWEST_IN_SUBVOLUME = 4
 FINEST_GRID = 5
 MOVES = (0.03, 0.15, 0.8, 4.0)  # px
+MISFITS = (0.0, 0.01, 0.03, 0.1, 0.3, 1.0)  # px, RMS over the volume
 MOVE_BY_DEGREE = np.array([1.0, 0.3, 0.03, 0.005])[DEGREE]
 STILL_ODDS = 100.0  # that no camera moved, against any one other story
 
@@ -44,8 +45,18 @@ def self_calibrate(target: Cameras, current: Cameras, observed: Observations) ->
     excess = 0.0
     for _ in range(2):
         correction = _posterior(everywhere, *_normal(equations, excess))[1]
-        excess = _excess_variance(equations, correction)
+        excess = max(_excess_variance(equations, correction), target.misfit)
     normal = _normal(equations, excess)
+    # Likewise the polynomial may suit the particles' region less well than it suited the target.
+    even = np.linalg.inv(_mean_square(target)) / len(DEGREE)
+    misshapen = [size**2 * even for size in MISFITS]
+    misfit = max(
+        misshapen,
+        key=lambda extra: (
+            _posterior(everywhere + extra, *normal)[0] - np.log(STILL_ODDS) * extra.any()
+        ),
+    )
+    target = replace(target, covariance=target.covariance + misfit)
     stories = [target.covariance] + [
         _prior(target, moved, size) for moved in (*np.eye(count), np.ones(count)) for size in MOVES
     ]
@@ -63,51 +74,62 @@ def self_calibrate(target: Cameras, current: Cameras, observed: Observations) ->
 def _equations(target: Cameras, current: Cameras, observed: Observations) -> Equations | None:
     per_axis = int(np.clip(np.cbrt(len(observed) / PER_SUBVOLUME) + 0.5, 2, FINEST_GRID))
     cell = cell_of(current, observed.position, per_axis)
-    groups = [
-        np.flatnonzero(cell == k) for k in np.flatnonzero(np.bincount(cell) >= FEWEST_IN_SUBVOLUME)
-    ]
-    if sum(map(len, groups)) < 3 * FEWEST_IN_SUBVOLUME:
+    enough = np.bincount(cell, minlength=1)[cell] >= FEWEST_IN_SUBVOLUME
+    if enough.sum() < 3 * FEWEST_IN_SUBVOLUME:
         return None
-    rows = 2 * len(current)
-    centres = np.array([observed.position[group].mean(axis=0) for group in groups])
-    gradient = current.gradient(centres).reshape(-1, rows, 3)
-    observable = np.linalg.svd(gradient)[0][:, :, 3:].mT
+    observed, rows = observed[enough], 2 * len(current)
+    _, cell, counts = np.unique(cell[enough], return_inverse=True, return_counts=True)
+    centres = sum_by(cell, observed.position, len(counts)) / counts[:, None]
+    observable = np.linalg.svd(current.gradient(centres).reshape(-1, rows, 3))[0][:, :, 3:].mT
     disparity = (observed.pixel - current.project(observed.position)).reshape(-1, rows)
-    variance = np.einsum("ncii->n", observed.fit_covariance) / rows
-    weight = 1 / (variance + np.median(variance))
-    terms = current.terms(observed.position)
-    means, variances, mean_terms = (
-        np.array(part)
-        for part in zip(
-            *(
-                _robust_mean(disparity[group] @ axes.T, weight[group], terms, group)
-                for group, axes in zip(groups, observable, strict=True)
-            ),
-            strict=True,
-        )
-    )
-    design = np.einsum("gor,gt->gort", observable, mean_terms).reshape(*means.shape, -1)
+    fit = np.einsum("ncii->n", observed.fit_covariance)
+    values = apply(observable[cell], disparity)
+    share, means = _robust_means(values, 1 / (fit + np.median(fit)), cell, len(counts))
+    terms = sum_by(cell, share * current.terms(observed.position), len(counts))
+    design = np.einsum("gor,gt->gort", observable, terms).reshape(*means.shape, -1)
+    gauge = _common_movements(target)
+    measured = gauge.T @ _mean_square(target)
+    design -= design @ gauge @ np.linalg.solve(measured @ gauge, measured)
     so_far = (current.coefficients - target.coefficients).ravel()
+    # Reweighting towards the mean hides some of its error; 1.5 restores that for normal scatter.
+    squares = sum_by(cell, (share * (values - means[cell])) ** 2, len(counts)).mean(axis=1)
+    each = 1.5 * squares * counts**2 / (counts - 1)
     # A few particles give a poor variance, so each sub-volume's is pooled with the typical one.
-    counts = np.array([len(group) for group in groups])
-    each = variances * counts
     pooled = (counts * each + 10 * np.median(each)) / (counts + 10) / counts + 1e-8
     return Equations(design, means + design @ so_far, pooled)
 
 
-def _robust_mean(
-    values: Floats, weight: Floats, terms: Floats, rows: Integers
-) -> tuple[Floats, float, Floats]:
-    """A mean that ghosts hardly move, its variance, and the terms at which it holds."""
-    mean = np.median(values, axis=0)
-    for _ in range(3):
-        squares = np.sum((values - mean) ** 2, axis=1) * weight
+def _common_movements(cameras: Cameras) -> Floats:
+    """Orthonormal changes ``(38 N, 57)`` of the coefficients that only deform the world.
+
+    The polynomial holds them not quite exactly. If the disparities were allowed to see that small
+    difference, they would move the whole scene to fit what the 19 terms lack.
+    """
+    grid = cameras.lattice(5)
+    terms = cameras.terms(grid)
+    changes = np.einsum(
+        "tg,gcka,gs->cktas", np.linalg.pinv(terms), cameras.gradient(grid), terms, optimize=True
+    )
+    return np.linalg.qr(changes.reshape(cameras.coefficients.size, -1))[0]
+
+
+def _mean_square(cameras: Cameras) -> Floats:
+    """The quadratic form that turns a change of coefficients into its mean square in the volume."""
+    terms = cameras.terms(cameras.lattice(5))
+    return np.kron(np.eye(2 * len(cameras)), terms.T @ terms / len(terms))
+
+
+def _robust_means(
+    values: Floats, weight: Floats, cell: Integers, cells: int
+) -> tuple[Floats, Floats]:
+    """Each value's share ``(n, 1)`` in its cell's mean, which ghosts hardly move, and the means."""
+    share = weight
+    for _ in range(5):
+        used = (share / np.bincount(cell, share)[cell])[:, None]
+        means = sum_by(cell, used * values, cells)
+        squares = np.sum((values - means[cell]) ** 2, axis=1) * weight
         share = weight / (1 + squares / (2 * np.median(squares) + 1e-12))
-        share /= share.sum()
-        mean = share @ values
-    # Reweighting towards the mean hides some of its error; 1.5 restores that for normal scatter.
-    variance = 1.5 * np.mean(share**2 @ (values - mean) ** 2) * len(values) / (len(values) - 1)
-    return mean, float(variance), share @ terms[rows]
+    return used, means
 
 
 def _prior(target: Cameras, moved: Floats, size: float) -> Floats:

@@ -45,7 +45,7 @@ class PtvSettings(MethodSettings):
     )
     bins: Annotated[tuple[BinCount, BinCount, BinCount], comma_separated] | None = Field(
         None,
-        description="Bins of the mean velocity along x, y and z. Default: cubes of about 30 "
+        description="Bins of the mean velocity along x, y and z. Default: cubes of about 10 "
         "particles per frame.",
         json_schema_extra={"metavar": "NX,NY,NZ"},
     )

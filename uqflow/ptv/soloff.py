@@ -45,6 +45,7 @@ class Cameras:
     volume: Floats  # (3, 2), metres
     coefficients: Floats  # (N, 2, 19), pixels: column, then row
     covariance: Floats  # (38 N, 38 N), of the flattened coefficients
+    misfit: float = 0.0  # px², the variance of what the 19 terms cannot follow
 
     def __len__(self) -> int:
         return len(self.names)

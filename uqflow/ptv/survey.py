@@ -66,7 +66,8 @@ class Survey:
         if self.method == "given" and passes > 1:
             self._self_calibrate()
         for _ in range(OPTICS_PASSES):
-            if self._measure_optics() < SAME_OPTICS and self._converged:
+            change = self._measure_optics()
+            if change < SAME_OPTICS + self.rig.optics.size_spread / 4 and self._converged:
                 break
             self._reconstruct("Sampling the disparity", self.settings.ipr_rounds)
         if passes and self._self_calibrate() == np.inf:
@@ -208,10 +209,10 @@ class Survey:
             return np.inf
         self.rig = replace(self.rig, cameras=after)
         for index, frame in self.frames.items():
-            if frame.particles is not None and self.method == "ipr":
+            if self.method != "given":
                 position = solve(after, frame.observed, frame.observed.fit_covariance).position
                 self.frames[index] = replace(
-                    frame, particles=replace(frame.particles, position=position)
+                    frame, observed=replace(frame.observed, position=position)
                 )
         grid = before.lattice(4)
         return float(np.sqrt(np.mean((after.project(grid) - before.project(grid)) ** 2)))

@@ -10,6 +10,9 @@ from uqflow.ptv.propagation import ROWS_AT_ONCE, sensitivity, through_calibratio
 from uqflow.ptv.soloff import Cameras
 
 FEWEST_LINKS = 10
+# Matching picks small disparities, so those of linked particles flatter them. Their error falls
+# only as this power of their disparity variance, in simulations of dense triangulation.
+LEVEL_POWER = 0.5
 HIGHEST_CORRELATION = 0.995
 
 
@@ -18,7 +21,7 @@ class Correlation:
     """How alike a particle's errors are in two successive frames.
 
     ``image`` is that of its disparities; ``tracker`` is that of another tracker's offsets.
-    ``level`` is the disparity variance of linked particles over that of all, among which ghosts
+    ``level`` is the variance of linked particles over that of all, among which ghosts
     and poor matches are commoner.
     """
 
@@ -47,7 +50,7 @@ def measure_correlation(pairs: list[tuple[Located, Located]], published: bool) -
     standard = np.concatenate(
         [ends.disparity / ends.disparity_std for pair in pairs for ends in pair]
     )
-    level = 1.0 if published else min(1.0, float(np.nanmean(standard**2)))
+    level = 1.0 if published else min(1.0, float(np.nanmean(standard**2)) ** LEVEL_POWER)
     return Correlation(
         _correlation(first, second), _correlation(offset_first, offset_second), level
     )
