@@ -140,6 +140,12 @@ def test_particles_are_kept_only_on_request_and_follow_the_frames(tmp_path):
     assert (recording.frames, recording.particles.frame.tolist()) == (2, [0, 0])
 
 
+def test_myptv_volume_holds_the_particles_outside_its_roi(tmp_path):
+    source = lay_out(tmp_path, myptv)
+    (source / "particles").write_text("0 0 -1 0 0 0.1 0\n1 1 9 1 1 0.1 0\n")
+    assert np.allclose(1e3 * read(source).volume, [[-5.5, 5.5], [-5, 5], [-4, 9.2]])
+
+
 def test_pyptv_yaml_with_a_splitter(tmp_path):
     lay_out(tmp_path, openptv)
     (tmp_path / "parameters_Run1.yaml").write_text(
