@@ -21,7 +21,7 @@ UQFLOW = (sys.executable, "-m", "uqflow")
 CORES = min(available_cores(), 4)
 SCAN = "mri-pipe --shape 128,128 --sampling 0.4"
 PROFILED = {
-    "mri-ut": (SCAN, "--method mc --samples 320"),
+    "mri-ut": ("mri-pipe --shape 64,64 --sampling 0.4", "--method mc --samples 4224"),
     "ptv-uq": ("vortex-ring --frames 16", ""),
     "piv-pressure": ("lamb-oseen --size 128", "--steady --method mc --samples 2400"),
 }
@@ -105,7 +105,8 @@ def bench_many_nodes(folder):
     yield Figure("Dask: one empty task", 1e3 * link.seconds_per_task, "ms")
     yield Figure("Dask: results taken, over loopback", link.bytes_per_second / 1e6, "MB/s")
     for method, (case, flags) in PROFILED.items():
-        job = (method, simulated(folder, case), "-o", folder / "r.h5", *flags.split())
+        job = (method, simulated(folder, case), "-o", folder / "r.h5", "--no-report")
+        job += tuple(flags.split())
         seconds(*UQFLOW, *job, *(("--frames", ":2") if method == "ptv-uq" else ("--samples", 20)))
         program = (sys.executable, "-m", "tests.benchmarks.batch_profile", folder / "profile.json")
         wall = seconds(*program, *job)

@@ -55,7 +55,7 @@ def allocation(monkeypatch):
     monkeypatch.setattr(limits, "memory_in_use", lambda: (100 * MIB, 100 * MIB))
 
 
-@pytest.mark.parametrize(("megabytes", "at_once"), [(10, 4), (350, 2), (900, 1)])
+@pytest.mark.parametrize(("megabytes", "at_once"), [(10, 4), (350, 2), (850, 1)])
 def test_fewer_blocks_run_at_once_where_memory_is_short(allocation, megabytes, at_once):
     together = threading.Barrier(at_once, timeout=30)
 
@@ -67,7 +67,7 @@ def test_fewer_blocks_run_at_once_where_memory_is_short(allocation, megabytes, a
 
 
 def test_a_block_that_cannot_fit_is_refused_before_it_starts(allocation):
-    with pytest.raises(ResourceError, match=r"needs about 2\.1 GiB, but its SLURM .* is 1\.1 GiB"):
+    with pytest.raises(ResourceError, match=r"needs about 2\.2 GiB, but its SLURM .* is 1\.1 GiB"):
         Runner().map("Solving", pytest.fail, 3, memory=2048 * MIB)
 
 

@@ -18,6 +18,7 @@ from uqflow.compute.threads import in_threads, single_threaded
 
 T = TypeVar("T")
 Progress = Callable[[Status], None]
+_STILL_TO_LOAD = 100 * 2**20  # compiled kernels and the report's libraries, measured
 
 
 def block_rng(seed: int, *block: int) -> np.random.Generator:
@@ -68,7 +69,7 @@ class Runner:
 
     def require_memory(self, size: float, what: str) -> None:
         """Stop now if ``size`` more bytes cannot be had. ``what`` follows "memory for"."""
-        self._limit.require(size, what)
+        self._limit.require(size + _STILL_TO_LOAD, what)
 
     def rounds(self, label: str, items: Collection[T]) -> Iterator[T]:
         """Yield ``items``, each of which takes the same stages, so the time left covers all."""
