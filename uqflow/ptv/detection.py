@@ -7,9 +7,11 @@ from uqflow.ptv.arrays import Floats, Integers
 from uqflow.ptv.images import Frame
 from uqflow.ptv.optics import Optics
 from uqflow.ptv.shaking import shake
-from uqflow.ptv.spots import LIGHT, SIGMA, SPOT_LENGTH, paint_all, spot_area
+from uqflow.ptv.spot_errors import examine
+from uqflow.ptv.spots import GROWTH, LIGHT, SIGMA, SPOT_LENGTH, paint_all, spot_area
 
 FAINT = 0.15  # of the typical light: anything less is taken for a neighbour's misfit
+STRETCHED = 5.0  # standard deviations
 SHARP = 0.9  # px; wider spots are smoothed before their maxima are sought
 
 
@@ -41,13 +43,14 @@ def find_spots(
 ) -> Floats:
     """Fit spots ``(n, 6)`` to one camera's residual, and subtract them from it.
 
-    A spot needs ``threshold`` times its noise. Every round after the first adds spots where the
-    fit leaves a peak, which is what splits two that overlap. With ``level``, each round
-    also refits the background.
+    A spot needs ``threshold`` times its noise. Every round after the first splits elongated spots,
+    and adds others where the fit leaves a peak. With ``level``, each also refits the background.
     """
     residual = frame.residual[camera]
     spots = np.empty((0, SPOT_LENGTH))
     for round_ in range(rounds):
+        if round_:
+            spots = _split(frame, camera, optics, spots)
         fresh = _seed(frame, camera, optics, threshold)
         if round_ and len(fresh) <= 0.002 * len(spots):
             break
@@ -64,23 +67,45 @@ def find_spots(
     return spots
 
 
+def _split(frame: Frame, camera: int, optics: Optics, spots: Floats) -> Floats:
+    """Replace each bright, clearly elongated spot by two along its long axis, and refit."""
+    residual = frame.residual[camera]
+    rows = np.flatnonzero(spots[:, LIGHT] > optics.light[camera])
+    fits = examine(residual, frame.weight[camera], spots[rows])
+    score = np.sqrt(np.sum(fits.elongation**2 * fits.elongation_weight, axis=1))
+    moment = fits.elongation @ np.array([1, 1j])
+    split = (score > STRETCHED) & (
+        np.abs(moment) > (0.3 * optics.typical_sigma[camera].mean()) ** 2
+    )
+    if not split.any():
+        return spots
+    half = np.sqrt(moment[split])
+    half = np.column_stack([half.real, half.imag]) * (1.2 / np.maximum(np.abs(half), 1))[:, None]
+    paint_all(residual, spots[rows[split]], 1.0)
+    twins = np.tile(spots[rows[split]], (2, 1))
+    twins[:, :2] += np.concatenate([half, -half])
+    twins[:, LIGHT], twins[:, GROWTH] = twins[:, LIGHT] / 2, 0.0
+    paint_all(residual, twins, -1.0)
+    _fit(frame, camera, optics, twins, 5)
+    return np.concatenate([np.delete(spots, rows[split], axis=0), twins])
+
+
 def _seed(frame: Frame, camera: int, optics: Optics, threshold: float) -> Floats:
     sigma, image = optics.typical_sigma[camera], frame.residual[camera]
     blur = np.sqrt(np.maximum(sigma**2 - SHARP**2, 0.0) / 2)
     if blur.max() > 0.3:
         image = gaussian_filter(image, blur[::-1])
     area = float(spot_area(np.hypot(sigma, blur)))
-    faintest = max(
-        threshold * np.sqrt(2 * area * optics.noise[camera, 0]), FAINT * optics.light[camera]
-    )
-    pixel, patches = local_maxima(image, 0.7 * faintest / area)
+    audible = threshold * np.sqrt(2 * optics.noise[camera, 0] / area)
+    faintest = max(audible, FAINT * optics.light[camera] / area)
+    pixel, patches = local_maxima(image, 0.7 * faintest)
     # Most maxima of a noisy image are single pixels, which a matched filter rejects cheaply.
     across, down = np.exp(
         -(np.arange(-1, 2) ** 2) / (2 * (sigma[:, None] ** 2 + blur[:, None] ** 2 + 1 / 12))
     )
     shape = np.outer(down, across)
-    height = np.einsum("nji,ji->n", patches, shape) / np.sum(shape**2)
-    likely = (height > 0.75 * faintest / area) & frame.visible[camera, pixel[:, 1], pixel[:, 0]]
+    height = np.einsum("nji,ji->n", np.maximum(patches, 0), shape) / np.sum(shape**2)
+    likely = (height > 0.8 * audible) & frame.visible[camera, pixel[:, 1], pixel[:, 0]]
     spots = np.zeros((int(likely.sum()), SPOT_LENGTH))
     spots[:, :2], spots[:, SIGMA:] = pixel[likely] + three_point_fit(patches[likely])[0], sigma
     spots[:, LIGHT] = patches[likely, 1, 1] * area

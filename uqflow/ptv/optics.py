@@ -40,7 +40,9 @@ class Optics:
         """The widths ``(n, N, 2)`` of the spots of points ``(n, 3)``."""
         terms = cameras.terms(points)[:, :OTF_TERMS]
         logarithm = terms @ self.log_sigma.reshape(-1, OTF_TERMS).T
-        return np.clip(np.exp(logarithm), *SIGMA_RANGE).reshape(len(points), len(cameras), 2)
+        return np.exp(np.clip(logarithm, *np.log(SIGMA_RANGE))).reshape(
+            len(points), len(cameras), 2
+        )
 
     def plane_size_spread(self, camera: int) -> float:
         """`size_spread` for a spot whose depth is not known, so that defocus adds to it."""

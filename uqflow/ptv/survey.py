@@ -51,6 +51,7 @@ class Survey:
     rig: Rig = field(init=False)
     frames: dict[int, Reconstruction] = field(init=False)
     detections: list[Detections] = field(init=False)
+    _density: float = field(init=False)
 
     def run(self, sources: list[Source], chosen: range) -> None:
         """Self-calibrate on triangulated spots, which is cheap, and last on the final particles."""
@@ -60,8 +61,10 @@ class Survey:
         self._detect(chosen)
         passes = self.settings.self_calibration
         if self.method != "given":
-            self._align()
-            self._match_and_correct(passes - 1)
+            self._triangulate()
+            if not self._plainly_aligned() and self._align():
+                self._triangulate()
+            self._correct_and_match(passes - 1)
         self._reconstruct("Measuring the optics", min(FIRST_ROUNDS, self.settings.ipr_rounds))
         if self.method == "given" and passes > 1:
             self._self_calibrate()
@@ -80,13 +83,12 @@ class Survey:
     def _converged(self) -> bool:
         return all(frame.converged for frame in self.frames.values())
 
-    def _match_and_correct(self, passes: int) -> None:
-        for _ in range(max(passes, 1)):
-            self._triangulate()
-            moved = self._self_calibrate() if passes > 0 else 0.0
-            self._measure_optics()
-            if not SETTLED < moved < np.inf:
+    def _correct_and_match(self, passes: int) -> None:
+        for _ in range(passes):
+            if not SETTLED < self._self_calibrate() < np.inf:
                 break
+            self._triangulate()
+        self._measure_optics()
 
     @property
     def method(self) -> str:
@@ -149,13 +151,20 @@ class Survey:
         optics = replace(
             self.rig.optics, light=np.array([np.median(own[:, LIGHT]) for own in spots])
         )
-        density = np.mean([len(own) for own in spots] / self.target.shapes.prod(axis=1)) / len(
-            self.frames
-        )
-        tolerance = self.settings.tolerance or _affordable_tolerance(self.target, float(density))
+        self._density = np.mean(
+            [len(own) for own in spots] / self.target.shapes.prod(axis=1)
+        ) / len(self.frames)
+        tolerance = self.settings.tolerance or _affordable_tolerance(self.target, self._density)
         self.rig = replace(self.rig, optics=optics, tolerance=tolerance)
 
-    def _align(self) -> None:
+    def _plainly_aligned(self) -> bool:
+        """Whether most spots of every camera found a match, where few would by chance."""
+        spots = np.sum([[len(own) for own in frame.spots] for frame in self.detections], axis=0)
+        matched = np.min(self.pooled().used.sum(axis=0) / spots)
+        return matched > 0.7 and _chance(self.target, self._density, self.rig.tolerance) < 0.1
+
+    def _align(self) -> bool:
+        """Shift the cameras onto each other if they need it, and say whether they did."""
         shifts = find_shifts(self.rig, self.detections)
         lost = [
             name
@@ -177,11 +186,14 @@ class Survey:
         elif np.abs(shifts).max() > 0.4:
             if self.settings.self_calibration:
                 self.rig = replace(self.rig, cameras=self.target.shifted(shifts))
+                return True
             else:
                 self.warnings.append(
                     f"The cameras disagree by about {np.abs(shifts).max():.1f} px, which loses "
                     "particles and makes ghosts. Turn --self-calibration on."
                 )
+
+        return False
 
     def _triangulate(self) -> None:
         work = partial(_triangulate_block, self.rig, self.detections)
@@ -255,9 +267,17 @@ def _spread(chosen: range, pairing: str) -> list[int]:
     ]
 
 
-def _affordable_tolerance(cameras: Cameras, density: float) -> float:
-    """The widest tolerance at which a ray has about a 5% chance of a wrong match."""
+def _chance(cameras: Cameras, density: float, tolerance: float) -> float:
+    """About how many wrong matches a ray meets, among ``density`` spots per pixel."""
     line = float(np.linalg.norm(cameras.half_size)) / cameras.pixel_size
-    others = min(len(cameras), 4) - 2
-    chance_at_one_pixel = 3 * line * density * (5 * density) ** others
-    return float(np.clip((0.05 / chance_at_one_pixel) ** (1 / (1 + 2 * others)), *TOLERANCES))
+    return (
+        3 * tolerance * line * density * (5 * tolerance**2 * density) ** (min(len(cameras), 4) - 2)
+    )
+
+
+def _affordable_tolerance(cameras: Cameras, density: float) -> float:
+    """The widest tolerance at which a ray has no more than a 5% chance of a wrong match."""
+    tolerances = np.linspace(*TOLERANCES, 13).round(1).tolist()
+    return max(
+        (t for t in tolerances if _chance(cameras, density, t) <= 0.05), default=TOLERANCES[0]
+    )

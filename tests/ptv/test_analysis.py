@@ -1,0 +1,246 @@
+"""The whole chain on small recordings. The statistics at full size are in tests/validation."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from tests.ptv.scoring import Errors, score
+from uqflow.compute.blocks import Runner
+from uqflow.core.errors import InputError
+from uqflow.ptv import GivenParticles, PtvSettings, analyse, survey
+from uqflow.simulate.ptv import PipeRecording, VortexRingRecording
+
+QUICK = PtvSettings(recon="triangulation")
+
+
+def with_camera(measurement, index, **changes):
+    cameras = list(measurement.cameras)
+    cameras[index] = replace(cameras[index], **changes)
+    return replace(measurement, cameras=tuple(cameras))
+
+
+def warned(result, words):
+    return any(words in warning for warning in result.warnings)
+
+
+def assert_honest(errors):
+    """By the median, since one rare error decides the RMS of so few particles."""
+    assert np.median(np.abs(errors.error) / errors.std, axis=0) == pytest.approx(0.6745, rel=0.1)
+    assert errors.coverage == pytest.approx(0.95, abs=0.035)
+
+
+def test_ipr_finds_the_particles_and_knows_its_errors(ring, ring_result):
+    outcome = score(ring_result, ring[1])
+    assert outcome.found > 0.99
+    assert outcome.ghosts < 0.01
+    assert outcome.linked > 0.99
+    assert_honest(outcome.position)
+    assert_honest(outcome.velocity)
+    assert outcome.position.contrast > 1.3
+    assert ring_result.findings["particle_diameter_px"] == pytest.approx([2.6] * 4, abs=0.15)
+
+
+def test_result_is_consistent(ring_result):
+    start, end = ring_result["vectors/start"], ring_result["vectors/end"]
+    frame, track = ring_result["particles/frame"], ring_result["particles/track"]
+    position, covariance = ring_result["particles/position"], ring_result["particles/position_cov"]
+    assert np.all(frame[end] == frame[start] + 1)
+    assert np.all((track[end] == track[start]) & (track[end] >= 0))
+    assert ring_result["vectors/velocity"] == pytest.approx(
+        (position[end] - position[start]) / 1e-3
+    )
+    assert np.linalg.eigvalsh(covariance).min() > 0
+    assert sum(ring_result.findings["position_variance_shares"].values()) == pytest.approx(1)
+    assert ring_result["bins/count"].sum() == len(start)
+
+
+def test_track_fit_is_sharper_than_a_difference_and_honest(ring, ring_result):
+    row = score(ring_result, ring[1]).true_row
+    fitted = np.isfinite(ring_result["particles/fit_velocity"][:, 0]) & (row >= 0)
+    middle = fitted & np.isin(ring_result["particles/frame"], (2, 3))
+    for name, true in (("position", "position"), ("velocity", "fit_velocity")):
+        error = ring_result[f"particles/fit_{name}"] - ring[1][f"particles/{true}"][0][row]
+        assert_honest(Errors(error[fitted], ring_result[f"particles/fit_{name}_std"][fitted]))
+    sharper = np.median(ring_result["particles/fit_velocity_std"][middle]) / np.median(
+        ring_result["vectors/velocity_std"]
+    )
+    assert sharper == pytest.approx(np.sqrt(1 / 10 / 2), rel=0.2)
+
+
+def test_a_knocked_camera_is_found_and_put_right():
+    measurement, truth = VortexRingRecording(size=96, ppp=0.03, frames=2, knock=5).simulate()
+    result = analyse(measurement)
+    outcome = score(result, truth)
+    assert outcome.found > 0.99
+    assert outcome.position.rms.max() < 0.05
+    assert (
+        result.findings["median_disparity_before_px"]
+        > 10 * result.findings["median_disparity_after_px"]
+    )
+    assert warned(result, "moved camera cam2 by 5.0 px.")
+    assert warned(
+        analyse(measurement, QUICK.model_copy(update={"self_calibration": 0})), "cameras disagree"
+    )
+
+
+def test_two_cameras_of_different_sizes():
+    measurement, truth = VortexRingRecording(size=96, ppp=0.004, frames=8, cameras=2).simulate()
+    padded = np.pad(measurement.cameras[1].images, ((0, 0), (0, 9), (0, 30)), mode="edge")
+    outcome = score(analyse(with_camera(measurement, 1, images=padded.astype(float))), truth)
+    assert outcome.found > 0.8
+    assert np.all(outcome.position.coverage > 0.85)
+
+
+def test_given_particles_keep_their_positions_and_get_their_trackers_error(ring):
+    measurement, truth = ring
+    frame, true, track = (truth[f"particles/{name}"][0] for name in ("frame", "position", "track"))
+    sigma = np.array([0.1, 0.1, 0.2]) * truth["pixel_size"][0]
+    position = true + sigma * np.random.default_rng(0).normal(size=true.shape)
+    position[0] = 1.0
+    result = analyse(
+        replace(measurement, particles=GivenParticles(frame, position, track)),
+        PtvSettings(frames=":3"),
+    )
+    assert np.array_equal(result["particles/position"], position[result["particles/input_row"]])
+    assert np.array_equal(result["particles/track"], track[frame < 3])
+    assert np.isnan(result["particles/position_std"][0]).all()
+    assert warned(result, "have no image in two cameras")
+    std, step_std = (
+        result["particles/position_std"],
+        result["vectors/velocity_std"] * measurement.dt,
+    )
+    assert np.sqrt(np.nanmean(std**2, axis=0)) == pytest.approx(sigma, rel=0.12)
+    assert np.sqrt(np.nanmean(step_std**2, axis=0)) == pytest.approx(np.sqrt(2) * sigma, rel=0.12)
+
+
+def test_pairs_are_linked_within_themselves_only(tiny):
+    result = analyse(replace(tiny[0], pairing="pairs"), QUICK.model_copy(update={"frames": "1:"}))
+    assert set(result["particles/frame"][result["vectors/start"]]) == {2}
+
+
+def test_workers_change_no_number_and_the_model_no_position(tiny, monkeypatch):
+    monkeypatch.setattr(survey, "MOST_FRAMES", 2)
+    one, three = (analyse(tiny[0], PtvSettings(), Runner(workers)) for workers in (1, 3))
+    assert one.findings["surveyed_frames"] == 2
+    assert score(one, tiny[1]).found > 0.98
+    for name in one.labels:
+        assert np.array_equal(one[name], three[name], equal_nan=True)
+    paper = analyse(tiny[0], PtvSettings(model="published"))
+    assert np.array_equal(paper["particles/position"], one["particles/position"])
+    assert not np.allclose(paper["particles/position_std"], one["particles/position_std"], atol=0)
+
+
+def test_pipe_mean_velocity_and_its_budget():
+    recording = PipeRecording(size=96, ppp=0.02, frames=8, pairing="pairs", displacement=1)
+    measurement, truth = recording.simulate()
+    type_b = {"dt": {"std": "1 %"}, "target_scale": {"half_width": 0.003}}
+    result = analyse(measurement, PtvSettings(recon="triangulation", bins=(1, 5, 5), type_b=type_b))
+    mean = result.measurands["mean_velocity_x"]
+    assert abs(mean.value - truth["mean_velocity_x"][0]) < 3 * mean.std
+    lines = [line.contribution / mean.value for line in mean.budget]
+    # A uniform sample of Poiseuille flow is uniform between 0 and twice the mean.
+    assert lines[0] == pytest.approx(1 / np.sqrt(3 * result.findings["tracks"]), rel=0.3)
+    assert lines[2:] == pytest.approx([0.01, 0.003 / np.sqrt(3)])
+    centre = recording.peak_speed * (1 - 2 * 1.3**2 / 12 / 3.175**2)
+    assert (
+        abs(result["bins/velocity"][2, 2, 0, 0] - centre)
+        < 3 * result["bins/velocity_std"][2, 2, 0, 0]
+    )
+
+
+@pytest.mark.parametrize(
+    ("fill", "cause"),
+    [(0, "empty in camera cam3"), (4095, "saturated in camera cam3"), (None, "nearly empty")],
+)
+def test_a_bad_frame_costs_that_frame_alone(tiny, fill, cause):
+    images = tiny[0].cameras[2].images.copy()
+    images[1] = np.random.default_rng(0).normal(28, 2.4, images[1].shape) if fill is None else fill
+    result = analyse(with_camera(tiny[0], 2, images=images))
+    assert any(w.startswith("Frame 1:") and cause in w for w in result.warnings)
+    counts = np.bincount(result["particles/frame"])
+    assert counts[1] < 0.1 * counts[0]
+    assert counts[[0, 2, 3]] == pytest.approx(
+        np.bincount(tiny[1]["particles/frame"][0])[[0, 2, 3]], abs=2
+    )
+
+
+def test_static_glare_and_grain_are_removed():
+    measurement, truth = VortexRingRecording(
+        size=96, ppp=0.005, frames=6, displacement=12
+    ).simulate()
+    static = np.random.default_rng(0).normal(100, 12, (96, 96))
+    static[30:50, 20:70] += 300
+    result = analyse(with_camera(measurement, 0, images=measurement.cameras[0].images + static))
+    assert result.findings["background"] == ["temporal", "smooth", "smooth", "smooth"]
+    assert score(result, truth).found > 0.85
+
+
+def test_masked_pixels_are_ignored(tiny):
+    images = tiny[0].cameras[3].images.astype(float)
+    images[:, 10:30, 20:41] = np.random.default_rng(0).uniform(0, 900, (4, 20, 21))
+    images[:, 50, 50] = np.nan
+    result = analyse(
+        with_camera(tiny[0], 3, images=images), PtvSettings(masks={"cam4": [(20, 40, 10, 29)]})
+    )
+    outcome = score(result, tiny[1])
+    assert (outcome.found, outcome.ghosts) == pytest.approx((1, 0), abs=0.03)
+    assert np.mean(result["particles/cameras"] == 3) == pytest.approx(0.15, abs=0.08)
+
+
+@pytest.mark.parametrize("other", [1, 2])
+def test_swapped_cameras_are_named(ring, other):
+    measurement = ring[0]
+    swapped = with_camera(measurement, 0, images=measurement.cameras[other].images)
+    swapped = with_camera(swapped, other, images=measurement.cameras[0].images)
+    with pytest.raises(InputError, match=f"cam1 and cam{other + 1} are swapped"):
+        analyse(swapped, PtvSettings(frames=":2"))
+
+
+def test_a_camera_out_of_step_is_named(ring):
+    late = with_camera(
+        ring[0],
+        3,
+        images=VortexRingRecording(size=96, ppp=0.03, frames=6).simulate()[0].cameras[3].images,
+    )
+    result = analyse(late, PtvSettings(recon="triangulation", frames=":2"))
+    assert warned(result, "camera cam4 match the others no better than by chance")
+
+
+def test_bad_setups_name_their_cause(tiny):
+    measurement = tiny[0]
+    first = measurement.cameras[0]
+    plane = first.target_world[:, 2] == first.target_world[0, 2]
+    flat = with_camera(
+        measurement,
+        0,
+        target_world=first.target_world[plane],
+        target_pixel=first.target_pixel[plane],
+    )
+    for cause, attempt in {
+        "only one camera": lambda: replace(measurement, cameras=(first,)),
+        "unequal frame counts": lambda: with_camera(measurement, 0, images=first.images[:3]),
+        "cam1 is flat": lambda: analyse(flat),
+        "do not see the volume": lambda: analyse(
+            replace(measurement, volume=measurement.volume + [[0.2], [0.2], [0]])
+        ),
+        "see the volume|of the volume": lambda: analyse(
+            replace(measurement, volume=1e3 * measurement.volume)
+        ),
+        "same direction": lambda: analyse(
+            replace(measurement, cameras=(first, replace(first, name="b")))
+        ),
+        "cam1 shows no particles": lambda: analyse(
+            with_camera(measurement, 0, images=0 * first.images)
+        ),
+        "the nearest is 'cam1'": lambda: analyse(measurement, PtvSettings(masks={"cam_1": []})),
+    }.items():
+        with pytest.raises(InputError, match=cause):
+            attempt()
+
+
+def test_gpu_setting_says_what_runs_on_the_cpu(tiny):
+    assert warned(
+        analyse(tiny[0], PtvSettings(recon="triangulation", device="gpu", frames=":1")),
+        "runs on the CPU",
+    )

@@ -1,0 +1,56 @@
+"""Other programs' recordings, through ``import`` and default settings."""
+
+import numpy as np
+import pytest
+from scipy.spatial import cKDTree
+
+from uqflow.formats.result import open_result
+
+pytestmark = pytest.mark.real_data
+
+
+def analysed(uqflow, tmp_path, folder):
+    uqflow("import", "ptv", folder, "--dt", "10 ms", "-o", "m.h5")
+    uqflow("ptv-uq", "m.h5", "--workers", 1, "--no-report")
+    return open_result(tmp_path / "m.result.h5")
+
+
+def test_openlpt_frame(uqflow, tmp_path, real_data):
+    folder = real_data / "ptv/openlpt_synthetic"
+    true = 1e-3 * np.loadtxt(folder / "ipr/pt3d_list_img.csv", delimiter=",")
+    with analysed(uqflow, tmp_path, folder) as result:
+        position, std = result["particles/position"], result["particles/position_std"]
+        pixel = result.findings["pixel_size"]
+    found = np.mean(cKDTree(position).query(true)[0] < pixel)
+    distance, row = cKDTree(true).query(position)
+    error, std = (position - true[row])[distance < pixel] / pixel, std[distance < pixel] / pixel
+    rms_error, rms_std = (np.sqrt(np.mean(values**2, axis=0)) for values in (error, std))
+    print(f"found {found:.2%}, ghosts {np.mean(distance >= pixel):.2%}, {rms_error=}, {rms_std=}")
+    assert found >= 0.995
+    assert np.mean(distance >= pixel) < 0.005
+    assert np.all(np.mean(np.abs(error) < 1.96 * std, axis=0) > 0.92)
+    assert np.all(rms_std < 2 * rms_error)
+
+
+def test_myptv_recording(uqflow, tmp_path, real_data):
+    folder = real_data / "ptv/myptv_example"
+    theirs = np.loadtxt(folder / "trajectories")
+    with analysed(uqflow, tmp_path, folder) as result:
+        ours = np.column_stack([1e3 * result["particles/position"], result["particles/frame"]])
+        std, track = 1e3 * result["particles/position_std"], result["particles/track"]
+    distance, row = cKDTree(ours).query(theirs[:, [1, 2, 3, -1]])
+    found = distance < 0.3
+    order = np.lexsort((theirs[:, -1], theirs[:, 0]))
+    start, end = order[:-1], order[1:]
+    linked = (
+        (theirs[start, 0] == theirs[end, 0]) & (theirs[start, 0] > 0) & found[start] & found[end]
+    )
+    agreed = np.mean(((track[row[start]] == track[row[end]]) & (track[row[start]] >= 0))[linked])
+    apart = np.sqrt(np.mean((ours[row, :3] - theirs[:, 1:4])[found] ** 2, axis=0))
+    stated = np.median(std[row[found]], axis=0)
+    print(
+        f"found {found.mean():.1%} of {len(theirs)} among {len(ours)}; links {agreed:.1%}; {apart=}, {stated=} mm"
+    )
+    assert found.mean() >= 0.9
+    assert agreed >= 0.9
+    assert np.all((stated > apart / 3) & (stated < 0.3))
