@@ -1,4 +1,4 @@
-"""Each outside data set goes from its own files through its method."""
+"""Each outside data set goes through its method; OpenLPT's does in test_ptv_real_data.py."""
 
 import shlex
 
@@ -21,8 +21,7 @@ SETS = {
     ),
     "ptv/myptv_example --dt 0.01 --frames 0:4": PTV,
     "ptv/myptv_example --dt 0.01 --particles": PTV,
-    "ptv/openptv_cavity --dt 0.01 --frames 2:4 --particles": PTV,
-    "ptv/openlpt_synthetic --dt 0.01": PTV,
+    "ptv/openptv_cavity --dt 0.01 --frames 2:4": PTV,
     "piv/openfoam_square2d --length-unit m --velocity-unit m/s --body missing": PIV,
     "piv/openfoam_box3d --length-unit m --velocity-unit m/s": PIV,
     "piv/tecplot_jet_timeresolved --length-unit mm --velocity-unit m/s --dt 0.01": PIV,
