@@ -4,7 +4,7 @@ import os
 import resource
 from pathlib import Path
 
-import h5py
+import numpy as np
 import pytest
 
 from tests.compute import toy
@@ -128,18 +128,21 @@ def test_a_pipe_is_never_replaced(tmp_path):
         output.check_outputs([tmp_path / "pipe"], [], overwrite=True)
 
 
-def test_a_write_that_fails_unnoticed_while_the_disk_is_briefly_full_is_not_published(tmp_path):
-    usual = resource.getrlimit(resource.RLIMIT_FSIZE)
-    with (
-        pytest.raises(ResourceError, match="File too large"),
-        output.replacing(tmp_path / "a.h5") as scratch,
-        h5py.File(scratch, "w") as file,
-    ):
-        dataset = file.create_dataset("x", (1000,), float)
-        dataset[:10] = 1  # stays in HDF5's buffer
-        resource.setrlimit(resource.RLIMIT_FSIZE, (0, usual[1]))
-        try:
-            del dataset
-        finally:
-            resource.setrlimit(resource.RLIMIT_FSIZE, usual)
+def test_a_write_that_fails_in_a_finaliser_is_not_published(tmp_path):
+    class Buffer:
+        def __del__(self):
+            raise OSError(errno.ENOSPC, "No space left on device")
+
+    with pytest.raises(ResourceError, match="No space left"), output.replacing(tmp_path / "a"):
+        Buffer()
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("chunks", [None, (100,)])
+def test_hdf5_holds_no_data_back_until_a_dataset_is_closed(tmp_path, chunks):
+    """A write that failed on closing crashed the process."""
+    values = np.arange(10.0) + 0.1
+    with output.writable_hdf5(tmp_path / "a.h5", "w") as file:
+        dataset = file.create_dataset("x", (1000,), float, chunks=chunks)
+        dataset[:10] = values
+        assert values.tobytes() in (tmp_path / "a.h5").read_bytes()

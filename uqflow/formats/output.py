@@ -8,10 +8,12 @@ import secrets
 import shutil
 import socket
 import time
-import traceback
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import Literal
+
+import h5py
 
 from uqflow.compute.errors import ResourceError, disk_trouble
 from uqflow.compute.interrupts import catching_dropped, uninterrupted
@@ -88,9 +90,34 @@ def replacing_together(paths: Sequence[Path], stale: Sequence[Path] = ()) -> Ite
                 scratch.unlink()
 
 
+def writable_hdf5(
+    path: Path | str, mode: Literal["w", "r+"], track_order: bool = False
+) -> h5py.File:
+    """An HDF5 file whose data are written at once, so that a full disk is an ordinary error.
+
+    By default HDF5 holds data back until a dataset is closed. If that write fails, the dataset is
+    left half freed, and closing the file crashes the process.
+    """
+    access = h5py.h5p.create(h5py.h5p.FILE_ACCESS)
+    access.set_file_locking(False, ignore_when_disabled=True)
+    access.set_libver_bounds(h5py.h5f.LIBVER_EARLIEST, h5py.h5f.LIBVER_LATEST)
+    access.set_sieve_buf_size(0)
+    elements, slots, _, preemption = access.get_cache()
+    access.set_cache(elements, slots, 0, preemption)
+    if mode == "r+":
+        return h5py.File(h5py.h5f.open(os.fsencode(path), h5py.h5f.ACC_RDWR, access))
+    creation = h5py.h5p.create(h5py.h5p.FILE_CREATE)
+    creation.set_obj_track_times(False)
+    if track_order:
+        order = h5py.h5p.CRT_ORDER_TRACKED | h5py.h5p.CRT_ORDER_INDEXED
+        creation.set_link_creation_order(order)
+        creation.set_attr_creation_order(order)
+    return h5py.File(h5py.h5f.create(os.fsencode(path), h5py.h5f.ACC_TRUNC, creation, access))
+
+
 @contextmanager
 def _no_write_unnoticed() -> Iterator[None]:
-    """HDF5 writes a dataset's last buffer when the object is collected, where errors are dropped.
+    """A library may write its last buffer when an object is collected, where errors are dropped.
 
     If the disk has room again a moment later, the file would close well with a hole in it.
     """
@@ -104,10 +131,7 @@ def _no_write_unnoticed() -> Iterator[None]:
     with catching_dropped(catch):
         try:
             yield
-        except Exception as error:
-            if failures or disk_trouble(error):
-                # Collect the failed file's objects now, while their complaints are still hidden.
-                traceback.clear_frames(error.__traceback__)
+        except Exception:
             if not failures:
                 raise
     if failures:
