@@ -97,6 +97,7 @@ BAD_INPUTS = {
     "Eulerian acceleration only": ({}, ["--acceleration", "lagrangian", "--method", "exact"]),
     "--refine needs a prior": ({}, ["--refine", 2]),
     "would take hours": ({}, ["--refine", 40, "--prior", "smooth", "--method", "exact"]),
+    "too far beyond": ({}, ["--prior", "smooth", "--prior-length", "2 km"]),
     "outside the field": ({}, ["--probe", "1,100"]),
     "give X,Y": ({}, ["--probe", "1,1,1"]),
     "inside a body": ({"mask": np.pad(np.ones((6, 6)), [(4, 4), (5, 5)])}, ["--probe", "1.3,1.5"]),

@@ -167,3 +167,49 @@ def test_a_probe_s_discretisation_error_includes_its_interpolation():
     probe = run(measurement, probe=[point]).measurands["probe_1"]
     error = probe.value - (0.5 * np.cos(2 * np.array(point)).sum() - truth.mean())
     assert probe.details["discretisation_error"] == pytest.approx(error, rel=0.15)
+
+
+@pytest.mark.parametrize("refine", [2, 3, 4])
+def test_refining_keeps_a_body_s_size(refine):
+    mask = block((8, 9), slice(2, 5), slice(3, 5)) | block((8, 9), slice(2, 3), slice(5, 6))
+    prior = {"prior": "smooth", "prior_length": 0.05, "prior_std": 0.1, "refine": refine}
+    measurement = accelerating((8, 9), mask, [2.0, -1.0])
+    result = run(measurement, velocity_std=1e-3, frames="1:2", method="mc", samples=2, **prior)
+    assert result["force"][0, 0] == pytest.approx(1000 * 7 * 2e-4 * np.array([2, -1]))
+
+
+def test_probes_and_taps_on_a_body_s_surface_are_extrapolated_to_it():
+    measurement = accelerating((8, 9), block((8, 9), slice(2, 6), slice(3, 6)), [2.0, -1.0])
+    probes = np.array([[0.025, 0.07], [0.055, 0.065], [0.027, 0.033], [0.0, 0.0]])
+    tap = {"position": [0.04, 0.11]}
+    result = run(measurement, velocity_std=0, frames="1:2", probe=probes.tolist(), tap=tap)
+    assert result["probe_pressure"][0] == pytest.approx(
+        -1000 * (probes - tap["position"]) @ [2, -1]
+    )
+
+
+def test_a_given_side_does_not_move_to_where_the_data_end():
+    measurement = without(taylor_green()[0], block(rows=slice(None), columns=slice(2)))
+    result = run(measurement, sides={"x_min": {"pressure": 5}})
+    assert "x_min has no fluid on it" in " ".join(result.warnings)
+
+
+def test_a_mean_keeps_the_biases_that_do_not_average_out():
+    singles = [taylor_green((6, 7), std=1.0, seed=seed)[0] for seed in range(12)]
+    stack = replace(
+        singles[0], u=np.array([m.u for m in singles]), v=np.array([m.v for m in singles])
+    )
+    result = run(
+        stack,
+        steady=True,
+        boundary="bernoulli",
+        probe=[[1.3, 0.3], [1.3, 1.26]],
+        outlier_test=False,
+    )
+    details = result.measurands["mean_probe_1"].details
+    assert details["mean_shift"] == pytest.approx(result["pressure_mean_shift"][:, 0, 3].mean())
+    inside = result["pressure_discretisation_error"][:, 2, 3].mean()
+    assert result.measurands["mean_probe_2"].details["discretisation_error"] == pytest.approx(
+        inside
+    )
+    assert any("biases every frame" in w for w in result.measurands["mean_probe_1"].warnings)

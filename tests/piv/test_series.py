@@ -35,6 +35,7 @@ def test_a_gap_in_one_frame_leaves_its_neighbours_whole():
     result = run(without(measurement, gap), **QUICK)
     assert np.array_equal(np.isnan(result["pressure"]), gap)
     assert relative_error(result, truth).max() < 0.06
+    assert "jumps between them" in " ".join(result.warnings)
 
 
 def test_a_mask_may_move():
@@ -107,3 +108,27 @@ def test_one_frame_is_steady_and_two_are_of_first_order_with_a_warning():
     result = run(measurement, **QUICK)
     assert "first order" in result.warnings[0]
     assert relative_error(result, truth).max() < 0.1
+
+
+@pytest.mark.parametrize("frames", [3, 4, 5])
+def test_a_short_series_estimates_its_time_error_or_says_that_it_cannot(frames):
+    m, _ = taylor_green((5, 6), frames, std=0.0)
+    measurement = replace(m, u=m.t[:, None, None] ** 3 + 0 * m.u, v=0 * m.v)
+    result = run(measurement, method="linear")
+    assert any("too few frames to estimate" in w for w in result.warnings) == (frames == 3)
+    error = result["pressure"] + 6 * m.t[:, None, None] ** 2 * (m.x - m.x.mean())
+    if frames > 3:
+        assert result["pressure_discretisation_error"] == pytest.approx(error, rel=1e-4)
+
+
+def test_a_masked_first_frame_leaves_the_other_frames_their_forces():
+    mask = np.array([block() | block(rows=slice(2, 4), columns=slice(12, 14))] * 4)
+    mask[0] = True
+    result = run(taylor_green(frames=4, mask=mask)[0], **QUICK)
+    assert result["force"].shape == (4, 2, 2)
+    assert np.isfinite(result["force"][1:]).all()
+
+
+def test_a_std_may_be_one_number_per_frame():
+    measurement, _ = taylor_green((6, 7), 3, u_std=np.array([0.1, 0.2, 0.3]))
+    assert run(measurement, **QUICK)["u_std"][:, 2, 2] == pytest.approx([0.1, 0.2, 0.3])

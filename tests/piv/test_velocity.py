@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from tests.piv.flows import block, relative_error, rms, run, taylor_green, vortex, without
-from uqflow.piv import kriging
+from uqflow.piv import Measurement, kriging
 from uqflow.piv.grid import Grid
 from uqflow.piv.kernels import Kernel
 from uqflow.piv.noise import Noise, NoiseCorrelation
@@ -16,6 +16,7 @@ from uqflow.piv.recording import Frame, Recording
 from uqflow.piv.stationary import StationaryCovariance
 from uqflow.piv.tuning import tune
 from uqflow.simulate.piv import ConvectedEddiesCase, window_noise
+from uqflow.simulate.piv_flows import LambOseen
 
 QUICK = {"method": "mc", "samples": 10}
 
@@ -181,3 +182,42 @@ def test_a_few_vectors_with_a_huge_std_hardly_change_the_posterior(monkeypatch):
     even = run(measurement, **settings)
     uneven = run(replace(measurement, u_std=std, v_std=std), **settings)
     assert rms(uneven["u_std"]) == pytest.approx(rms(even["u_std"]), rel=0.2)
+
+
+def test_rounding_errors_of_a_uniform_flow_raise_no_warning():
+    measurement, _ = taylor_green(std=0.0, u=np.full((14, 16), 3.0), v=np.zeros((14, 16)))
+    assert run(measurement, steady=True).warnings == []
+
+
+def wide_vortex():
+    """A core of three nodes' radius, each node's radius, and the noise-free axis pressure."""
+    flow, axis = LambOseen(circulation=29.5, radius=3.0, density=1.0), np.arange(-10.0, 11.0)
+    points = np.array(np.meshgrid(axis, axis))
+    u, v = flow.velocity(points)
+    clean = Measurement(x=axis, y=axis, u=u, v=v, u_std=0.02, v_std=0.02, density=1.0)
+    return clean, np.hypot(*points), run(clean, boundary="bernoulli", **QUICK)["pressure"][10, 10]
+
+
+@pytest.mark.parametrize("core_std", [0.09, 0.12])
+def test_a_core_with_a_large_std_is_not_smoothed_beyond_its_error_bar(core_std):
+    clean, radius, reference = wide_vortex()
+    std = np.where(radius < 4, core_std, 0.02)
+    noise = std * np.random.default_rng(0).standard_normal((2, 21, 21))
+    noisy = replace(clean, u=clean.u + noise[0], v=clean.v + noise[1], u_std=std, v_std=std)
+    result = run(noisy, prior="smooth", boundary="bernoulli", method="mc", samples=50)
+    assert abs(result["pressure"][10, 10] - reference) < 3 * result["pressure_std"][10, 10]
+
+
+def test_a_gap_over_a_core_gets_a_larger_std_and_a_warning():
+    clean, radius, reference = wide_vortex()
+    noise = 0.02 * np.random.default_rng(0).standard_normal((2, 21, 21))
+    noisy = without(replace(clean, u=clean.u + noise[0], v=clean.v + noise[1]), radius < 3.1)
+    result = run(noisy, prior="smooth", boundary="bernoulli", method="mc", samples=50)
+    assert abs(result["pressure"][10, 10] - reference) < 3 * result["pressure_std"][10, 10]
+    assert "do not trust" in " ".join(result.warnings)
+
+
+def test_overlap_that_is_not_declared_is_pointed_out_for_a_stated_std_too():
+    measurement, _ = taylor_green((30, 30), overlap=0.75, seed=0)
+    assert run(measurement, steady=True, **QUICK).warnings == []
+    assert "--window-overlap" in " ".join(run(measurement, window_overlap=0, **QUICK).warnings)

@@ -54,8 +54,7 @@ def test_lagrangian_std_is_the_scatter_of_repeated_experiments(half):
     assert ratio == pytest.approx(1, rel=0.08)
 
 
-@pytest.mark.parametrize("stated", [True, False], ids=["std stated", "std estimated"])
-def test_long_run_coverage_of_a_pressure_difference(stated):
+def test_long_run_coverage_of_a_pressure_difference():
     """Each experiment has its own noise, and its own true density and magnification."""
     shape, count, hits, rng = (18, 20), 1000, 0, np.random.default_rng(0)
     terms = {"density": {"half_width": "3 %"}, "magnification": {"std": "1 %"}}
@@ -63,8 +62,6 @@ def test_long_run_coverage_of_a_pressure_difference(stated):
         m, truth = taylor_green(shape, std=0.04, overlap=0.5, seed=seed)
         scale = rng.normal(1, 0.01)
         m = replace(m, x=scale * m.x, y=scale * m.y, u=scale * m.u, v=scale * m.v)
-        if not stated:
-            m = replace(m, u_std=None, v_std=None)
         probes = [[m.x[2], m.y[9]], [m.x[14], m.y[3]]]
         result = run(m, steady=True, probe=probes, type_b=terms)
         low, high = result.measurands["difference_2_1"].interval

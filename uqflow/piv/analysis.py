@@ -14,6 +14,7 @@ from uqflow.compute.device import open_device
 from uqflow.core.errors import InputError
 from uqflow.core.result import Result
 from uqflow.piv.frame_analysis import FrameWork, Nominal, Outcome, RandomPart
+from uqflow.piv.grid import Flags
 from uqflow.piv.measurands import Budgets
 from uqflow.piv.measurement import Measurement
 from uqflow.piv.monte_carlo import Samples, batches_per_block, plan_sampling
@@ -50,7 +51,7 @@ def analyse(
         memory += int(exact_cost(recording, settings).bytes)
     runner.require_memory(memory, f"one frame with --method {settings.method}")
 
-    (found,) = runner.map("Noise and prior", partial(survey, recording, settings), 1)
+    found = runner.once("Noise and prior", partial(survey, recording, settings))
     sampling = plan_sampling(settings, values)
     chosen: dict[str, float] = {"samples": sampling.samples} if settings.method == "mc" else {}
     if found.tuning is not None:
@@ -59,7 +60,7 @@ def analyse(
     result.settings = settings.model_dump(mode="json")
 
     series = Series(recording, settings, found, sampling)
-    scalars = Scalars.of(series.mesh, series.body(0), settings)
+    scalars = Scalars(settings.probe, settings.pairs, found.bodies, series.mesh.ndim)
     batches = range(sampling.batches if settings.method == "mc" else 1)
     step = batches_per_block(settings, sampling, values)
     parts = [batches[start : start + step] for start in batches[::step]]
@@ -77,6 +78,8 @@ class _Tally:
     frames: int = 0
     nodes: int = 0
     outliers: int = 0
+    first_fluid: Flags | None = None
+    fluid_changes: bool = False
     sharp: float = 0.0
     traced: float = 0.0
     squares: dict[str, float] = field(default_factory=lambda: defaultdict(float))
@@ -85,12 +88,15 @@ class _Tally:
 
     def add(self, index: int, nominal: Nominal, random: RandomPart, names: list[str]) -> None:
         fluid = nominal.fluid
+        self.first_fluid = fluid if self.first_fluid is None else self.first_fluid
+        self.fluid_changes |= not np.array_equal(fluid, self.first_fluid)
         self.frames += 1
         self.nodes += int(fluid.sum())
         self.outliers += nominal.outliers
         self.sharp += nominal.sharp_share
         self.traced += nominal.traced_share
         self.squares["pressure"] += float(nominal.pressure[fluid].var() * fluid.sum())
+        self.squares["speed"] += float(np.sum(nominal.velocity[:, fluid] ** 2))
         self.squares["std"] += float(np.sum((random.variance + nominal.systematic_variance)[fluid]))
         self.squares["shift"] += float(np.sum(random.shift[fluid] ** 2))
         self.squares["discretisation"] += float(np.sum(nominal.discretisation[fluid] ** 2))
@@ -122,7 +128,7 @@ def _collect(
             continue
         output.write_fields(index, nominal, random, samples)
         output.write_scalars(index, nominal.scalar_values, budgets.covariance(nominal, random))
-        budgets.add(nominal)
+        budgets.add(nominal, random)
         tally.add(index, nominal, random, work.scalars.names)
         if quoted is None or index <= middle:
             quoted = (index, nominal, random, samples)
@@ -162,18 +168,24 @@ def _describe(result: Result, series: Series, found: Survey, tally: _Tally) -> N
         findings["held_out_within_1_2_3_sigma"] = list(found.tuning.within)
         findings["held_out_rms_error_m_per_s"] = found.tuning.rms_error
     result.findings = findings | result.findings
-    for warning in [*found.warnings, *_warnings(tally)]:
+    for warning in [*found.warnings, *_warnings(tally, settings.density or 0.0)]:
         result.warn(warning)
+    if tally.fluid_changes and findings["pressure_reference"] == "mean":
+        result.warn(
+            "The frames have different gaps, so the mean that each is relative to jumps between "
+            "them. For signals, use pressure differences, a tap or a Bernoulli side."
+        )
 
 
-def _warnings(tally: _Tally) -> Iterator[str]:
+def _warnings(tally: _Tally, density: float) -> Iterator[str]:
     for cause, frames in tally.failures.items():
         yield f"No pressure for {_named(frames)}: {cause}."
     if tally.outliers:
         yield f"{tally.outliers} vector(s) failed the outlier test and were treated as missing."
     for note, frames in tally.notes.items():
         yield f"{note}." if len(frames) == tally.frames else f"{note} ({_named(frames)})."
-    if tally.rms("discretisation") > max(tally.rms("std"), 1e-9 * tally.rms("pressure")):
+    rounding = 1e-9 * density * tally.rms("speed") ** 2
+    if tally.rms("discretisation") > max(tally.rms("std"), rounding):
         yield (
             f"The estimated discretisation error ({tally.rms('discretisation'):.2g} Pa RMS) "
             f"exceeds the standard uncertainty ({tally.rms('std'):.2g} Pa), which does not "

@@ -50,12 +50,14 @@ class Boundaries:
 
 def set_boundaries(grid: Grid, fluid: Flags, body: Flags, settings: PivSettings) -> Boundaries:
     conditions = settings.conditions(grid.ndim)
-    # A rim without vectors is no part of the field, so the sides are those of the rest.
+    # Bernoulli's law holds wherever the vectors end; a given pressure only at the grid's own edge.
     (box,) = ndimage.find_objects((fluid | body).reshape(grid.shape).astype(np.int8))
-    ends = [end for extent in box for end in (extent.start, extent.stop - 1)]
+    of_data = [end for extent in box for end in (extent.start, extent.stop - 1)]
+    of_grid = [end for count in grid.shape for end in (0, count - 1)]
     positions = grid.positions()
     on_side = {
-        name: fluid & (positions[number // 2] == ends[number])
+        name: fluid
+        & (positions[number // 2] == (of_data if condition == "bernoulli" else of_grid)[number])
         for number, (name, condition) in enumerate(conditions.items())
         if condition != "neumann"
     }
@@ -92,8 +94,20 @@ def point_weights(grid: Grid, region: Indices, point: tuple[float, ...]) -> spar
     kept = (region[nodes] == region[nodes[weights.argmax()]]) & (weights > 0)
     if weights[kept].sum() < _LEAST_PROBE_WEIGHT:
         return None
-    row = (weights[kept] / weights[kept].sum(), nodes[kept], [0, kept.sum()])
-    return sparse.csr_array(row, (1, grid.size))
+    row = np.zeros(grid.size)
+    nodes, weights = nodes[kept], weights[kept] / weights[kept].sum()
+    row[nodes] = weights
+    own = region == region[nodes[0]]
+    # Beside a body or gap the corners that are left lie to one side; the slope makes up the rest.
+    for axis, place in enumerate(np.unravel_index(nodes, grid.shape)):
+        short = (point[axis] - grid.origin[axis]) / grid.spacing[axis] - weights @ place
+        back = -1 if short > 0 else 1
+        backed = grid.neighbour(own, axis, back)[nodes]
+        if abs(short) > 1e-9 and backed.any():
+            slope = abs(short) * weights[backed] / weights[backed].sum()
+            row[nodes[backed]] += slope
+            row[nodes[backed] + back * grid.stride(axis)] -= slope
+    return sparse.csr_array(row[None])
 
 
 def _profile(grid: Grid, axis: int, side: GivenSide) -> Floats:

@@ -7,20 +7,22 @@ no thin body or last row is lost to the coarse grid.
 import numpy as np
 
 from uqflow.compute.device import Device
-from uqflow.piv.grid import Floats
+from uqflow.piv.grid import Flags, Floats
 from uqflow.piv.momentum import Momentum, PressureMap
 from uqflow.piv.series import Series
-from uqflow.piv.stencils import THREE_POINTS, Stencil, doubled, space_stencil
+from uqflow.piv.stencils import FOUR_POINTS, THREE_POINTS, Stencil, doubled, space_stencil
 from uqflow.piv.trajectories import windows
 
 
-def discretisation_error(series: Series, index: int) -> Floats:
-    """Computed minus true pressure, in Pa. It holds part of the noise as well."""
+def discretisation_error(series: Series, index: int) -> tuple[Floats, bool]:
+    """Computed minus true pressure in Pa, which holds part of the noise as well; and whether the
+    frames sufficed, at most nodes, to include the time derivative's part."""
     momentum = series.momentum(index)
     geometry, grid = momentum.geometry, series.mesh
     means = series.means(index, momentum.offsets)
     acceleration = np.array(PressureMap(momentum, Device()).acceleration(means))[:, :, 0]
-    error = _convective_error(momentum, means[0][:, :, 0]) + _temporal_error(series, index)
+    error, timed = _temporal_error(series, index)
+    error += _convective_error(momentum, means[0][:, :, 0])
     if momentum.trajectories is not None:
         covered = momentum.trajectories.covered
         coarse = series.trajectories(
@@ -29,11 +31,13 @@ def discretisation_error(series: Series, index: int) -> Floats:
         traced = coarse.acceleration(series.means(index, [0, *coarse.offsets]), Device())[:, :, 0]
         share = _fine_share(momentum.trajectories.truncation, coarse.truncation)
         error = np.where(covered, share * (traced - acceleration), error)
+        timed = np.where(covered, share != 0, timed)
     source = np.zeros(grid.size)
     for axis, divergence in enumerate(geometry.poisson.divergence):
         trapezoid = grid.spacing[axis] ** 2 / 12 * (geometry.second[axis] @ acceleration[axis])
         source += divergence @ (error[axis] + trapezoid)
-    return geometry.poisson.pressure(-momentum.density * source)
+    poisson = geometry.poisson
+    return poisson.pressure(-momentum.density * source), bool(timed[poisson.fluid].mean() > 0.5)
 
 
 def _fine_share(fine: Floats, coarse: Floats) -> Floats:
@@ -54,11 +58,12 @@ def _convective_error(momentum: Momentum, velocity: Floats) -> Floats:
     return error
 
 
-def _temporal_error(series: Series, index: int) -> Floats:
+def _temporal_error(series: Series, index: int) -> tuple[Floats, Flags]:
+    """And where it is known. Four frames in a row serve where there is no coarse stencil."""
     momentum, ndim = series.momentum(index), series.mesh.ndim
     fine = momentum.time
     if not fine.weights:
-        return np.zeros((ndim, series.mesh.size))
+        return np.zeros((ndim, series.mesh.size)), fine.covered
 
     def rate(stencil: Stencil) -> Floats:
         means = series.means(index, list(stencil.weights))
@@ -66,4 +71,7 @@ def _temporal_error(series: Series, index: int) -> Floats:
         return np.asarray(change) / momentum.dt
 
     coarse = series.time_stencil(index, doubled(THREE_POINTS), fine.covered)
-    return _fine_share(fine.truncation, coarse.truncation) * (rate(coarse) - rate(fine))
+    share = _fine_share(fine.truncation, coarse.truncation)
+    third = series.time_stencil(index, FOUR_POINTS, fine.covered & (share == 0), order=3)
+    error = share * (rate(coarse) - rate(fine)) + np.nan_to_num(fine.truncation) * rate(third)
+    return error, (share != 0) | third.covered

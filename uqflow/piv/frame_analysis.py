@@ -12,12 +12,11 @@ from uqflow.piv.exact import pressure_variance, source_moments
 from uqflow.piv.grid import Flags, Floats
 from uqflow.piv.momentum import PressureMap
 from uqflow.piv.monte_carlo import Samples, sample
+from uqflow.piv.notes import frame_notes
 from uqflow.piv.posterior import KrigedVelocity, MeasuredVelocity
 from uqflow.piv.scalars import Scalars
 from uqflow.piv.series import Series
 from uqflow.piv.systematic import sensitivity_field, systematic_lines
-
-_MOST_IMBALANCE = 0.4
 
 
 @dataclass(frozen=True)
@@ -86,7 +85,9 @@ class FrameWork:
             poisson = series.momentum(index).geometry.poisson
         except UnusableFrame as cause:
             return Outcome(failure=str(cause))
-        weights, determined = self.scalars.weights(poisson, series.body(index))
+        weights, determined = self.scalars.weights(
+            poisson, series.recording.grid, series.recording.body(index)
+        )
         nominal = None if part else _nominal(series, index, self.scalars, weights, determined)
         if series.settings.method != "mc":
             propagate = _exact if series.settings.method == "exact" else _linear
@@ -114,7 +115,7 @@ def _nominal(
         sensitivities[key] = weights @ sensitivity
     if "magnification" in sensitivities:  # it scales a body's surface as well
         sensitivities["magnification"] += scalars.area_powers * (weights @ pressure)
-    error = discretisation_error(series, index)
+    error, timed = discretisation_error(series, index)
     between_nodes = scalars.interpolation_error(weights, momentum.geometry, pressure)
     traced, posterior = momentum.trajectories, observation.posterior
     sharp = len(posterior.sharp) if isinstance(posterior, KrigedVelocity) else 0
@@ -130,37 +131,8 @@ def _nominal(
         outliers=observation.outliers,
         sharp_share=sharp / int(observation.frame.valid.sum()),
         traced_share=0.0 if traced is None else float(traced.covered[poisson.fluid].mean()),
-        notes=_notes(series, index, pressure),
+        notes=frame_notes(series, index, pressure, timed),
     )
-
-
-def _notes(series: Series, index: int, pressure: Floats) -> list[str]:
-    """Sentences without numbers, so that frames with one cause make one warning."""
-    momentum, settings = series.momentum(index), series.settings
-    poisson, notes = momentum.geometry.poisson, []
-    boundaries = poisson.boundaries
-    if (~poisson.fluid & ~series.body(index)).any():
-        cure = "; --prior smooth fills gaps" if settings.prior == "none" else ""
-        notes.append(f"Where vectors are missing over a wide area, the pressure is NaN{cure}")
-    if boundaries.region.max() > 1 and boundaries.relative.any():
-        notes.append(
-            "The fluid falls into disconnected regions. Each that has no side with a pressure and "
-            "no tap is relative to its own mean, so levels cannot be compared between them"
-        )
-    for name, share in boundaries.shares.items():
-        if not share.any():
-            notes.append(f"The side {name} has no fluid on it, so its pressure is not used")
-    frame = series.observation(index).frame
-    variance = float(np.mean(frame.std[:, frame.valid] ** 2))
-    imbalance = momentum.imbalance(series.means(index, momentum.offsets), pressure, variance)
-    if imbalance > _MOST_IMBALANCE:
-        notes.append(
-            "Much of the measured acceleration is not the gradient of any pressure, which the "
-            "error bars do not cover. Check the time step, the units, the viscosity and the "
-            "resolution, and whether the flow is "
-            + ("steady" if settings.steady else "time-resolved")
-        )
-    return notes
 
 
 def _exact(series: Series, index: int, weights: sparse.csr_array) -> RandomPart:
@@ -197,6 +169,6 @@ def _linear(series: Series, index: int, weights: sparse.csr_array) -> RandomPart
     # A probe between nodes takes their interpolated std, which weights of unit length give it.
     rows = weights.toarray()
     probes = rows[: len(series.settings.probe)]
-    probes[:] = np.sqrt(probes)
+    probes[:] = np.sqrt(np.abs(probes))
     covariance = (rows * variance) @ rows.T
     return RandomPart(variance, np.zeros_like(variance), covariance, np.zeros(len(rows)), std)

@@ -3,6 +3,7 @@
 import itertools
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -64,6 +65,15 @@ class Grid:
     def refined(self, factor: int) -> "Grid":
         shape = tuple((count - 1) * factor + 1 for count in self.shape)
         return Grid(shape, tuple(step / factor for step in self.spacing), self.origin)
+
+    def refine_values(self, values: NDArray[Any], factor: int) -> NDArray[Any]:
+        """Each node of the finer grid takes the least value among the nodes nearest to it."""
+        fine = values.reshape(self.shape)
+        for axis, count in enumerate(self.refined(factor).shape):
+            ties = ((factor - 1) // 2, factor // 2)
+            below, above = ((np.arange(count) + tie) // factor for tie in ties)
+            fine = np.minimum(fine.take(below, axis), fine.take(above, axis))
+        return fine.ravel()
 
     def every(self, factor: int) -> Indices:
         """The flat indices of every ``factor``-th node along each axis."""

@@ -21,6 +21,10 @@ _TOO_COARSE = (
     "For a probe or force, the estimated discretisation error exceeds the standard uncertainty and "
     "is not in the interval. Quote it too: see 'discretisation_error' in the JSON, or the report."
 )
+_BIASED = (
+    "Noise biases every frame alike, by more than a mean over the frames is uncertain. Subtract "
+    "its 'mean_shift' (in the JSON and the report) from that mean."
+)
 _FEWEST_STRETCHES = 3
 _CORRELATION_TIMES_PER_STRETCH = 3
 
@@ -34,8 +38,10 @@ class Budgets:
     noise: NoiseEstimate | None
     _values: list[Floats] = field(default_factory=list)
     _sensitivities: list[dict[str, Floats]] = field(default_factory=list)
+    _biases: list[Floats] = field(default_factory=list)
 
-    def add(self, nominal: Nominal) -> None:
+    def add(self, nominal: Nominal, random: RandomPart) -> None:
+        self._biases.append(np.array([nominal.scalar_discretisation, random.scalar_shift]))
         self._values.append(nominal.scalar_values)
         self._sensitivities.append(nominal.scalar_sensitivities)
 
@@ -73,10 +79,6 @@ class Budgets:
                 details,
                 deviations,
             )
-            rounding = 1e-9 * abs(measurands[name].value)
-            if abs(details["discretisation_error"]) > max(measurands[name].std, rounding):
-                warnings = (*measurands[name].warnings, _TOO_COARSE)
-                measurands[name] = replace(measurands[name], warnings=warnings)
         return measurands
 
     def of_means(self) -> dict[str, Measurand]:
@@ -96,8 +98,17 @@ class Budgets:
                 key: np.mean([self._sensitivities[frame][key][k] for frame in used])
                 for key in self._lines
             }
+            error, shift = np.mean([self._biases[frame][:, k] for frame in used], axis=0)
             details = {"frames": len(used), "readings": len(readings)}
-            measurands[f"mean_{name}"] = self._evaluate(value, line, sensitivities, details)
+            details |= {"discretisation_error": error, "mean_shift": shift}
+            mean = self._evaluate(value, line, sensitivities, details)
+            biased = self.settings.prior == "none" and abs(shift) > mean.std
+            cause = "noise (see the mean shift)" if self.settings.prior == "none" else "the prior"
+            measurands[f"mean_{name}"] = replace(
+                mean,
+                not_covered=(*mean.not_covered, f"the bias that all frames have from {cause}"),
+                warnings=mean.warnings + (_BIASED,) * int(biased),
+            )
         return measurands
 
     @property
@@ -129,7 +140,7 @@ class Budgets:
         lines = [
             replace(b, sensitivity=float(sensitivities[key])) for key, b in self._lines.items()
         ]
-        return evaluate(
+        measurand = evaluate(
             value,
             first.unit,
             [first, *lines],
@@ -139,6 +150,8 @@ class Budgets:
             not_covered=not_covered(self.settings, self.scalars.ndim),
             details=details,
         )
+        coarse = abs(details["discretisation_error"]) > max(measurand.std, 1e-9 * abs(value))
+        return replace(measurand, warnings=measurand.warnings + (_TOO_COARSE,) * int(coarse))
 
 
 def _stretch_means(signal: Floats) -> Floats:

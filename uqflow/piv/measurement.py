@@ -21,7 +21,7 @@ class Measurement:
     x, y, z, t : 1-D and evenly spaced, rising or falling. Without ``z`` the field is a plane.
     u, v, w : ``([t,] [z,] y, x)``, along rising x, y and z. NaN is a missing vector.
         They are read one frame at a time.
-    u_std, v_std, w_std : standard uncertainties: a number, one field, or one field per frame.
+    u_std, v_std, w_std : standard uncertainties: a number or a field, for all frames or each.
     mask : true inside a body; one field, or one per frame.
     density : may be left to the settings.
     window_overlap : the share of an interrogation window that its neighbour covers.
@@ -89,7 +89,8 @@ class Measurement:
         """One frame, ``([z,] y, x)``, of a number, a field or a series of fields."""
         if isinstance(field, int | float):
             return np.full(self.field_shape, field)
-        values = field[frame] if len(field.shape) > len(self.axes) else field[...]
+        is_series = len(field.shape) > len(self.axes) or len(field.shape) == 1
+        values = field[frame] if is_series else field[...]
         return np.broadcast_to(values, self.field_shape)
 
     def _check_velocity(self) -> None:
@@ -132,7 +133,8 @@ class Measurement:
         if name not in self.components:
             raise InputError(f"there is '{name}_std' but no '{name}'; add it, or drop the std.")
         if not isinstance(std, int | float) and std.shape:
-            self._check_field_shape(f"{name}_std", std)
+            if tuple(std.shape) not in ((self.frames,), (self.frames,) + (1,) * len(self.axes)):
+                self._check_field_shape(f"{name}_std", std)
         elif not 0 <= (value := float(np.asarray(self.in_frame(std, 0)).flat[0])) < np.inf:
             cause = "negative" if value < 0 else "not finite"
             raise InputError(f"'{name}_std' is {cause} ({value:g}); give a standard deviation.")

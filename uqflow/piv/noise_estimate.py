@@ -70,9 +70,15 @@ def _small_scales(
     return residuals / _residual_statistics(lags, correlation.overlap)[0]
 
 
-def roughness(grid: Grid, frame: Frame, correlation: NoiseCorrelation) -> float:
-    """One robust figure for a frame's noise; NaN if its vectors are too scattered."""
-    return _robust_std(_small_scales(grid, [frame], correlation, _lags(grid, correlation)))
+def roughness(
+    grid: Grid, frame: Frame, correlation: NoiseCorrelation, nearest: bool = False
+) -> float:
+    """One robust figure for a frame's noise; NaN if its vectors are too scattered.
+
+    From the ``nearest`` neighbours it holds less of the flow, but leans on the correlation's model.
+    """
+    lags = (1,) * grid.ndim if nearest else _lags(grid, correlation)
+    return _robust_std(_small_scales(grid, [frame], correlation, lags))
 
 
 def divergence_excess(
@@ -80,14 +86,15 @@ def divergence_excess(
 ) -> tuple[float, float]:
     """The RMS divergence over what the noise explains, and the rest over the RMS gradient."""
     gains = _derivative_gains(grid, correlation)
-    measured = explained = total = 0.0
+    measured = explained = total = rounding = 0.0
     for frame in frames:
         gradient = _gradient(grid, frame)
         usable = np.isfinite(gradient).all(axis=(0, 1))
         measured += float(np.sum(gradient.trace()[usable] ** 2))
         explained += float(np.sum(gains @ frame.std[: grid.ndim, usable.ravel()] ** 2))
         total += float(np.sum(gradient[:, :, usable] ** 2))
-    if measured == 0:
+        rounding += 1e-12 * float(np.sum(frame.velocity**2)) / grid.mean_spacing**2
+    if measured <= rounding:
         return 0.0, 0.0
     ratio = math.sqrt(measured / explained) if explained else math.inf
     flow = max(total - grid.ndim * explained, measured)

@@ -5,9 +5,10 @@ from dataclasses import dataclass
 from typing import Any, Protocol
 
 import numpy as np
-from scipy import ndimage, sparse
+from scipy import sparse
 
 from uqflow.compute.blocks import block_rng
+from uqflow.piv.gaps import liveliness, out_of_view, small_gaps
 from uqflow.piv.grid import Flags, Floats, Grid
 from uqflow.piv.kriging import Kriging
 from uqflow.piv.local_fit import fit_locally
@@ -19,8 +20,6 @@ from uqflow.piv.sharp_features import find_sharp_features, spreading
 Blocks = dict[tuple[int, int], Any]
 """A covariance by pair of components, sparse or dense. A pair that is absent is uncorrelated."""
 
-# A gap at the edge that is deeper than this many nodes lies outside the field of view.
-_DEEPEST_EDGE_GAP = 4
 # Draws are kept for the frames that use them next: those of one frame, and those that many share.
 _MOST_OWN_BYTES, _MOST_SHARED_BYTES = 2**23, 2**27
 
@@ -69,7 +68,7 @@ class MeasuredVelocity:
         self.known = frame.valid.copy()
         self._fill = sparse.eye_array(grid.size, format="csr")
         self._misfit = np.zeros_like(frame.std)
-        self._filled = _small_gaps(grid, frame)
+        self._filled = np.flatnonzero(small_gaps(grid, frame))
         if len(self._filled):
             self._bridge(grid, frame)
         self.mean = frame.velocity @ self._fill.T
@@ -139,18 +138,24 @@ class SharedErrors:
 class KrigedVelocity:
     """The posterior under a smooth or solenoidal prior (eqs. 8 and 9).
 
-    At the ``sharp`` nodes the measured vectors stand, with their noise.
+    At the ``sharp`` nodes the measured vectors stand, with their noise. If there are wide gaps,
+    ``inflation`` is the factor by which each node's error is raised.
     """
 
     def __init__(
         self, grid: Grid, frame: Frame, shared: SharedErrors, refine: int, index: int, keep: bool
     ) -> None:
         self._shared, self._index = shared, index
-        self.known = ~refine_flags(grid, frame.body | _out_of_view(grid, frame), refine)
+        unknown = frame.body | out_of_view(grid, frame)
+        self.known = ~grid.refine_values(unknown, refine)
         self.mean = shared.kriging.mean(frame.velocity)
         smoothed = self.mean[:, shared.kriging.prior.nodes]
         sharp = find_sharp_features(grid, frame, smoothed) if keep else np.zeros(grid.size, bool)
         self.sharp = np.flatnonzero(sharp)
+        wide = ~frame.valid & ~unknown & ~small_gaps(grid, frame)
+        self.inflation: Floats | None = None
+        if wide.any():
+            self.inflation = grid.refine_values(liveliness(grid, frame, smoothed, wide), refine)
         if len(self.sharp):
             self._on_mesh = shared.kriging.prior.nodes[sharp]
             self._spread = spreading(grid, sharp, refine)
@@ -163,6 +168,8 @@ class KrigedVelocity:
             misfit = errors[:, :, self._on_mesh] + self._shared.noise(batch)[:, :, self.sharp]
             spread = misfit.reshape(-1, len(self.sharp)) @ self._spread.T.astype(np.float32)
             errors = errors - spread.reshape(errors.shape)
+        if self.inflation is not None:
+            errors = errors * self.inflation.astype(np.float32)
         rng = block_rng(self._shared.sampling.seed, 2, self._index, batch)
         signs = rng.choice(np.array([-1, 1], np.float32), (len(errors), 1, 1))
         return signs * np.roll(errors, self._index, axis=0)
@@ -173,6 +180,8 @@ class KrigedVelocity:
         if len(self.sharp):
             matrix = self._with_sharp_features(matrix)
         blocks = matrix.reshape(components, size, components, size)
+        if self.inflation is not None:
+            blocks = blocks * np.outer(self.inflation, self.inflation)[:, None]
         pairs = itertools.product(range(components), repeat=2)
         return {(a, b): blocks[a, :, b] for a, b in pairs if blocks[a, :, b].any()}
 
@@ -186,32 +195,3 @@ class KrigedVelocity:
         spread = sparse.block_diag([self._spread] * components, format="csr")
         half = spread @ (spread @ of_misfit / 2 - with_misfit).T
         return matrix + half + half.T
-
-
-def refine_flags(grid: Grid, flags: Flags, refine: int) -> Flags:
-    """A node of the mesh is flagged if the measured nodes nearest to it all are."""
-    fine = flags.reshape(grid.shape)
-    for axis, count in enumerate(grid.refined(refine).shape):
-        below, above = (
-            (np.arange(count) + tie) // refine for tie in ((refine - 1) // 2, refine // 2)
-        )
-        fine = fine.take(below, axis) & fine.take(above, axis)
-    return fine.ravel()
-
-
-def _gap_labels(grid: Grid, frame: Frame) -> np.ndarray:
-    return ndimage.label((~frame.valid & ~frame.body).reshape(grid.shape))[0].ravel()
-
-
-def _small_gaps(grid: Grid, frame: Frame) -> np.ndarray:
-    labels = _gap_labels(grid, frame)
-    return np.flatnonzero((labels > 0) & (np.bincount(labels) <= 3**grid.ndim)[labels])
-
-
-def _out_of_view(grid: Grid, frame: Frame) -> Flags:
-    """Deep gaps at the edge. To fill them would be to extrapolate, at the cost of all the rest."""
-    labels = _gap_labels(grid, frame)
-    depth = ndimage.distance_transform_cdt(~frame.valid.reshape(grid.shape)).ravel()
-    edge = ~ndimage.binary_erosion(np.ones(grid.shape, bool)).ravel()
-    outside = np.intersect1d(labels[depth > _DEEPEST_EDGE_GAP], labels[edge])
-    return np.isin(labels, outside) & (labels > 0)

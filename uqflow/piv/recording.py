@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy import ndimage
 
 from uqflow.core.arrays import Array, Sliceable
 from uqflow.core.errors import InputError
@@ -22,11 +23,15 @@ class Frame:
     valid: Flags
     body: Flags
 
-    @property
-    def unsure(self) -> Flags:
-        """The vectors whose std is many times the median."""
+    def unsure(self, grid: Grid) -> Flags:
+        """Lone vectors whose std is many times their neighbours'. A patch of them is a feature."""
         std = self.std.max(axis=0)
-        return std > _UNSURE * np.median(std[self.valid])
+        typical = np.median(std[self.valid])
+        large = std > _UNSURE * typical
+        if not large.any():
+            return large
+        filled = np.where(self.valid, std, typical).reshape(grid.shape)
+        return large & (std > _UNSURE * ndimage.median_filter(filled, 3).ravel())
 
     def without(self, nodes: Flags) -> "Frame":
         valid = self.valid & ~nodes

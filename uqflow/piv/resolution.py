@@ -20,6 +20,7 @@ _SECONDS_PER_OPERATION = 2.5e-11
 _SECONDS_PER_ENTRY = 4e-8
 _AFFORDABLE_SECONDS = 8.0
 _MOST_SECONDS = 3600.0
+_MOST_PRIOR_MODES = 10**7
 _SOURCE_REACH = 4  # nodes that differencing twice adds to the noise's correlation
 
 
@@ -46,6 +47,7 @@ def resolve(recording: Recording, settings: PivSettings, result: Result) -> PivS
             "the density is missing; give --density, such as '1.2 kg/m3' for air, or store it as "
             "the attribute 'density'."
         )
+    _check_prior_length(recording, settings)
     _check_boundaries(recording, settings, result)
     for number, point in enumerate(settings.probe, start=1):
         _check_point(recording, point, f"probe {number}")
@@ -120,6 +122,16 @@ def _is_steady(recording: Recording, settings: PivSettings, result: Result) -> b
     if frames == 2:
         result.warn("With only two frames, the time derivative is of first order.")
     return False
+
+
+def _check_prior_length(recording: Recording, settings: PivSettings) -> None:
+    mesh = recording.grid.refined(settings.refine)
+    span = np.add(mesh.shape, (settings.prior_length or 0) / np.array(mesh.spacing))
+    if np.prod(span) > max(_MOST_PRIOR_MODES, 16 * mesh.size):
+        raise InputError(
+            f"--prior-length {settings.prior_length:g} m reaches too far beyond the field to be "
+            "sampled; check its unit, or leave it to be tuned."
+        )
 
 
 def _check_boundaries(recording: Recording, settings: PivSettings, result: Result) -> None:

@@ -9,7 +9,6 @@ from uqflow.piv.boundaries import point_weights
 from uqflow.piv.grid import AXIS_NAMES, Flags, Floats, Grid, Indices
 from uqflow.piv.momentum import Geometry
 from uqflow.piv.poisson import Poisson
-from uqflow.piv.settings import PivSettings
 
 MOST_BODIES = 16
 
@@ -22,10 +21,6 @@ class Scalars:
     pairs: list[tuple[int, int]]
     bodies: int
     ndim: int
-
-    @classmethod
-    def of(cls, grid: Grid, body: Flags, settings: PivSettings) -> "Scalars":
-        return cls(settings.probe, settings.pairs, int(label_bodies(grid, body).max()), grid.ndim)
 
     @property
     def names(self) -> list[str]:
@@ -63,17 +58,19 @@ class Scalars:
         differences = [errors[first - 1] - errors[second - 1] for first, second in self.pairs]
         return np.concatenate([errors, differences, np.zeros(self.bodies * self.ndim)])
 
-    def weights(self, poisson: Poisson, body: Flags) -> tuple[sparse.csr_array, Flags]:
-        """``(scalar, node)``, and which scalars this frame determines."""
+    def weights(
+        self, poisson: Poisson, measured: Grid, body: Flags
+    ) -> tuple[sparse.csr_array, Flags]:
+        """``(scalar, node)``, and which scalars this frame determines. ``body`` is as measured."""
         grid, region = poisson.grid, poisson.boundaries.region
         rows = [point_weights(grid, region, point) for point in self.probes]
         for first, second in self.pairs:
             a, b = rows[first - 1], rows[second - 1]
             known = a is not None and b is not None and _has_one_level(poisson, abs(a) + abs(b))
             rows.append(a - b if known and a is not None else None)
-        labels = label_bodies(grid, body)
+        labels = label_bodies(measured, body)
         for label in range(1, self.bodies + 1):
-            force = _force_weights(poisson, labels == label, body)
+            force = _force_weights(poisson, measured, labels == label, body)
             known = labels.max() == self.bodies and force is not None
             rows += [
                 force[[axis]] if known and force is not None else None for axis in range(self.ndim)
@@ -101,21 +98,37 @@ def _has_one_level(poisson: Poisson, weights: sparse.csr_array) -> bool:
     return len(set(boundaries.region[nodes])) == 1 or not boundaries.relative[nodes].any()
 
 
-def _force_weights(poisson: Poisson, own: Flags, body: Flags) -> sparse.csr_array | None:
+def _force_weights(
+    poisson: Poisson, measured: Grid, own: Flags, body: Flags
+) -> sparse.csr_array | None:
     """−∮ p n dS, one row per axis; None if a gap hides part of the surface.
 
-    The surface lies halfway between body and fluid nodes, and p is extrapolated there linearly.
+    The surface lies halfway between the measured nodes of body and fluid, whatever the mesh.
     """
     grid, fluid = poisson.grid, poisson.fluid
+    refine = (grid.shape[0] - 1) // (measured.shape[0] - 1)
     rows = np.zeros((grid.ndim, grid.size))
     for axis, row in enumerate(rows):
         area = np.prod(grid.spacing) / grid.spacing[axis]
         for towards in (1, -1):
-            beside = ~body & grid.neighbour(own, axis, towards)
-            if (beside & ~fluid).any():
+            beside = ~body & measured.neighbour(own, axis, towards)
+            surface = _surface_weights(grid, np.flatnonzero(beside), refine, axis, towards)
+            if surface[~fluid].any():
                 return None
-            backed = beside & grid.neighbour(fluid, axis, -towards)
-            behind = grid.neighbour(backed, axis, towards)
-            row += towards * area * (beside + 0.5 * backed - 0.5 * behind)
+            if refine % 2:  # these nodes are half a step short of the surface
+                backed = surface * grid.neighbour(fluid, axis, -towards)
+                surface += (backed - np.roll(backed, -towards * grid.stride(axis))) / 2
+            row += towards * area * surface
     weights = sparse.csr_array(rows)
     return weights if _has_one_level(poisson, weights) else None
+
+
+def _surface_weights(mesh: Grid, beside: Indices, refine: int, axis: int, towards: int) -> Floats:
+    """Quadrature weights at the mesh's nodes on, or just before, the faces of measured cells."""
+    surface = np.zeros(mesh.size)
+    surface[mesh.every(refine)[beside] + towards * (refine // 2) * mesh.stride(axis)] = 1
+    across = np.ones(refine) if refine % 2 else np.convolve(np.ones(refine), [0.5, 0.5])
+    surface = surface.reshape(mesh.shape)
+    for other in set(range(mesh.ndim)) - {axis}:
+        surface = ndimage.convolve1d(surface, across, other, mode="constant")
+    return surface.ravel()

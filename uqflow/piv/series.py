@@ -20,7 +20,6 @@ from uqflow.piv.posterior import (
     Posterior,
     Sampling,
     SharedErrors,
-    refine_flags,
 )
 from uqflow.piv.recording import Frame, Recording
 from uqflow.piv.screening import screen
@@ -67,7 +66,7 @@ class Series:
         return NoiseCorrelation(self.recording.grid.shape, self.settings.window_overlap or 0.0)
 
     def body(self, index: int) -> Flags:
-        return refine_flags(self.recording.grid, self.recording.body(index), self.settings.refine)
+        return self.recording.grid.refine_values(self.recording.body(index), self.settings.refine)
 
     def observation(self, index: int) -> Observation:
         found = self._observations.get(index, lambda: self._observe(index))
@@ -91,7 +90,9 @@ class Series:
     def momentum(self, index: int) -> Momentum:
         return self._momenta.get(index, lambda: self._momentum(index))
 
-    def time_stencil(self, index: int, candidates: list[Offsets], nodes: Flags) -> Stencil:
+    def time_stencil(
+        self, index: int, candidates: list[Offsets], nodes: Flags, order: int = 1
+    ) -> Stencil:
         if self.settings.steady:
             return Stencil({}, nodes)
 
@@ -100,7 +101,7 @@ class Series:
             posterior = self.posterior(index + offset)
             return np.zeros_like(nodes) if posterior is None else posterior.known
 
-        return choose_stencil(self._within(index, candidates), available, nodes)
+        return choose_stencil(self._within(index, candidates), available, nodes, order)
 
     def trajectories(self, index: int, candidates: list[Offsets], nodes: Flags) -> Trajectories:
         candidates = self._within(index, candidates)

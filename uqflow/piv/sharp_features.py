@@ -34,7 +34,7 @@ def find_sharp_features(grid: Grid, frame: Frame, smoothed: Floats) -> Flags:
         found = np.sum(squares / np.maximum(typical, 1e-6), axis=0).reshape(grid.shape) > limit
         if found.any():
             sharp |= ndimage.distance_transform_edt(~found) <= _MARGIN + width
-    return sharp.ravel() & frame.valid & ~frame.unsure
+    return sharp.ravel() & frame.valid & ~frame.unsure(grid)
 
 
 def spreading(grid: Grid, nodes: Flags, refine: int) -> sparse.csr_array:

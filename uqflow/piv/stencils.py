@@ -14,6 +14,7 @@ Offsets = tuple[int, ...]
 
 # In order of preference: central, one-sided of second order, one-sided of first order.
 THREE_POINTS = [(-1, 0, 1), (0, 1, 2), (-2, -1, 0)]
+FOUR_POINTS = [(-1, 0, 1, 2), (-2, -1, 0, 1), (0, 1, 2, 3), (-3, -2, -1, 0)]
 IN_SPACE = [*THREE_POINTS, (0, 1), (-1, 0)]
 # In time a stencil may step over a frame without data.
 IN_TIME = [
@@ -50,12 +51,13 @@ class Stencil:
 
     def along(self, grid: Grid, axis: int) -> sparse.csr_array:
         """The matrix that applies it along an axis."""
-        matrix = sparse.csr_array((grid.size, grid.size))
-        for offset, weight in self.weights.items():
-            rows = np.flatnonzero(weight).astype(np.int32)
-            columns = rows + np.int32(offset * grid.stride(axis))
-            matrix += sparse.csr_array((weight[rows], (rows, columns)), matrix.shape)
-        return matrix
+        offsets = sorted(self.weights)
+        weights = np.reshape([self.weights[offset] for offset in offsets], (-1, grid.size)).T
+        used = weights != 0
+        columns = np.arange(grid.size)[:, None] + grid.stride(axis) * np.array(offsets, int)
+        starts = np.concatenate([[0], np.cumsum(used.sum(axis=1))]).astype(np.int32)
+        entries = (weights[used], columns[used].astype(np.int32), starts)
+        return sparse.csr_array(entries, (grid.size, grid.size))
 
 
 def choose_stencil(
@@ -70,7 +72,9 @@ def choose_stencil(
             if chosen.any():  # asking for a frame costs its posterior
                 chosen &= available(offset)
         if chosen.any():
-            for offset, weight in zip(offsets, derivative_weights(offsets, order), strict=True):
+            for offset, weight in zip(
+                offsets, derivative_weights(offsets, order, max(order, 2)), strict=True
+            ):
                 if weight:
                     weights.setdefault(offset, np.zeros(len(nodes)))[chosen] = weight
             left &= ~chosen

@@ -13,6 +13,7 @@ from uqflow.piv.grid import Floats
 from uqflow.piv.noise import NoiseCorrelation
 from uqflow.piv.noise_estimate import NoiseEstimate, divergence_excess, estimate_noise, roughness
 from uqflow.piv.recording import Frame, Recording
+from uqflow.piv.scalars import MOST_BODIES, label_bodies
 from uqflow.piv.screening import Typical, require_typical, require_vectors, screen
 from uqflow.piv.settings import PivSettings
 from uqflow.piv.tuning import Tuning, tune
@@ -25,21 +26,23 @@ _FEWEST_FOR_TYPICAL = 3
 # The divergence is worth a warning beyond both: times the noise's, and share of the gradient.
 _DIVERGENCE_RATIO, _DIVERGENCE_SHARE = 1.25, 0.15
 _ROUGHNESS_RATIO = 2.0
+_SMOOTH_RANGE = (0.01, 0.6)  # of the residual to the stated std; below it the data have no noise
 _SMOOTHNESS_RATIO = 1.5  # of the residual over four nodes to that over one
 
 
 @dataclass(frozen=True)
 class Survey:
-    """``velocity_std`` is each component's RMS std, stated or estimated."""
+    """``velocity_std`` is each component's RMS std, and ``bodies`` the usual number of them."""
 
     noise: NoiseEstimate | None
     typical: Typical | None
     tuning: Tuning | None
     velocity_std: list[float]
+    bodies: int
     warnings: list[str]
 
 
-def survey(recording: Recording, settings: PivSettings, _block: int = 0) -> Survey:
+def survey(recording: Recording, settings: PivSettings) -> Survey:
     """It disregards ``--frames``, so that parts of a recording give the numbers of the whole."""
     grid = recording.grid
     correlation = NoiseCorrelation(grid.shape, settings.window_overlap or 0.0)
@@ -75,7 +78,13 @@ def survey(recording: Recording, settings: PivSettings, _block: int = 0) -> Surv
         )
     else:
         warnings.insert(0, _estimate_warning(recording, clean, correlation, noise, variance))
-    return Survey(noise, compared, tuning, np.sqrt(variance).tolist(), warnings)
+    counts = [int(label_bodies(grid, frame.body).max()) for frame in clean]
+    bodies = int(np.bincount(counts).argmax())
+    if len(set(counts)) > 1 or bodies == MOST_BODIES:
+        warnings.append(
+            f"Forces are given for the {bodies} largest bodies, in the frames that have that many."
+        )
+    return Survey(noise, compared, tuning, np.sqrt(variance).tolist(), bodies, warnings)
 
 
 def _spread_frames(recording: Recording) -> dict[int, Frame]:
@@ -129,7 +138,14 @@ def _divergence_warnings(
 def _roughness_warnings(
     recording: Recording, frames: list[Frame], correlation: NoiseCorrelation, stated: float
 ) -> list[str]:
-    seen = roughness(recording.grid, frames[len(frames) // 2], correlation)
+    frame = frames[len(frames) // 2]
+    seen = roughness(recording.grid, frame, correlation, nearest=True)
+    if correlation.is_white and _SMOOTH_RANGE[0] * stated < seen < _SMOOTH_RANGE[1] * stated:
+        return [
+            f"Neighbouring vectors scatter by only {seen:.2g} m/s, but their stated std is "
+            f"{stated:.2g} m/s. If their windows overlap or they were smoothed, their errors are "
+            "correlated and the error bars too small; give --window-overlap."
+        ]
     speed = max(np.abs(frame.velocity).max() for frame in frames)
     if not seen > max(_ROUGHNESS_RATIO * stated, 1e-3 * speed):
         return []
@@ -151,7 +167,9 @@ def _estimate_warning(
     figures = ", ".join(f"{name} {v**0.5:.2g}" for name, stated, v in stds if stated is None)
     warning = f"No std is given, so it was estimated from the {noise.source}: {figures} m/s."
     if not correlation.is_white:
-        return warning
+        nearest, wider = (roughness(grid, frame, correlation, near) for near in (True, False))
+        doubt = " The flow has detail on the windows' scale, so this may well be too large."
+        return warning + doubt * (grid.ndim == 2 and wider > _SMOOTHNESS_RATIO * nearest)
     wider = roughness(grid, frame, NoiseCorrelation(grid.shape, 0.75))
     if not wider > _SMOOTHNESS_RATIO * roughness(grid, frame, correlation):
         return warning

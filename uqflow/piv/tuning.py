@@ -72,7 +72,7 @@ def tune(
 ) -> Tuning:
     """Hold out each value of small tiles in turn. A ``length`` or ``std`` that is given stays."""
     # A tile has one noise level, which a few vectors with a huge std must not set.
-    frames = [frame.without(frame.unsure) for frame in frames]
+    frames = [frame.without(frame.unsure(grid)) for frame in frames]
     spread = math.sqrt(np.mean([np.var(f.velocity[:, f.valid], axis=1) for f in frames])) or 1.0
     noise = np.sqrt(np.mean([np.mean(f.std[:, f.valid] ** 2, axis=1) for f in frames], axis=0))
     noise = np.maximum(noise, _LEAST_NOISE * spread)
