@@ -18,18 +18,18 @@ RECONS = {"triangulation": "Triangulation", "ipr": "IPR"}
 MODELS = {"corrected": BLUE, "published": ORANGE}
 RING = "Our own rendering of the vortex ring, with shot and read noise, replaces the authors'."
 SMALLER = (
-    "Our errors are several times smaller than the paper's: overlapping images are fitted together, "
+    "Our errors are far smaller than the paper's: overlapping images are fitted together, "
     "and each camera is weighted by its certainty. "
 )
 DOUBLE_COUNT = (
     "The published model adds the fit variance to a disparity that already holds it. Where image "
-    "noise dominates, as here, that outweighs the leverage it leaves out, so it overstates the error "
-    "where the paper found it low."
+    "noise dominates, as here, that outweighs the leverage it leaves out, so it overstates the "
+    "error where the paper found it low."
 )
 
 
 def errors(name, recon, model, quantity):
-    """Errors and stated uncertainties ``(n, 3)`` in pixels, of what lies within 1 px of the truth."""
+    """Errors and stated uncertainties ``(n, 3)`` in pixels, of what lies within 1 px."""
     with h5py.File(TARGET.with_name(f"{name}.h5")) as file:
         pixel, dt = file["truth/pixel_size"][()], file.attrs["dt"]
         frame, true, track = (
@@ -225,7 +225,7 @@ def fig7():
         with open_result(TARGET.with_name(f"ring-0.05.{recon}.corrected.h5")) as result:
             rho = result.findings["frame_to_frame_correlation"]
         rows.append((f"{name}, correlation between frames", "0.5 to 0.8", f"{rho:.2f}"))
-    why = "Our errors are mostly sensor noise, which is new in every frame, so they are hardly correlated."
+    why = "Our errors are mostly sensor noise, which is new in every frame."
     return "Fig. 7: velocity errors and uncertainties at 0.05 ppp", figure, rows, why, RING
 
 
@@ -267,8 +267,8 @@ def fig9():
             )
         )
     panels[0].legend(frameon=False)
-    why = "A simulation has no flow meter, refraction or misaligned target, and its images are cleaner."
-    stand_in = "A simulated Poiseuille flow, in 15 image pairs, replaces the authors' 500 frames of a real pipe."
+    why = "A simulation has no flow meter, refraction or misaligned target."
+    stand_in = "15 simulated image pairs replace the authors' 500 frames of a real pipe."
     return "Fig. 9: laminar pipe flow", figure, rows, why, stand_in
 
 

@@ -88,6 +88,9 @@ def test_two_cameras_of_different_sizes():
     measurement, truth = VortexRingRecording(size=96, ppp=0.004, frames=8, cameras=2).simulate()
     padded = np.pad(measurement.cameras[1].images, ((0, 0), (0, 9), (0, 30)), mode="edge")
     outcome = score(analyse(with_camera(measurement, 1, images=padded.astype(float))), truth)
+    swapped = with_camera(measurement, 0, images=measurement.cameras[1].images)
+    with pytest.raises(InputError, match="cam1 and cam2 are swapped"):
+        analyse(with_camera(swapped, 1, images=measurement.cameras[0].images))
     assert outcome.found > 0.8
     assert np.all(outcome.position.coverage > 0.85)
 
@@ -97,13 +100,14 @@ def test_given_particles_keep_their_positions_and_get_their_trackers_error(ring)
     frame, true, track = (truth[f"particles/{name}"][0] for name in ("frame", "position", "track"))
     sigma = np.array([0.1, 0.1, 0.2]) * truth["pixel_size"][0]
     position = true + sigma * np.random.default_rng(0).normal(size=true.shape)
+    frame, position, track = (part[track % 2 == 0] for part in (frame, position, track))
     position[0] = 1.0
     result = analyse(
         replace(measurement, particles=GivenParticles(frame, position, track)),
-        PtvSettings(frames=":3"),
+        PtvSettings(frames=":4"),
     )
     assert np.array_equal(result["particles/position"], position[result["particles/input_row"]])
-    assert np.array_equal(result["particles/track"], track[frame < 3])
+    assert np.array_equal(result["particles/track"], track[frame < 4])
     assert np.isnan(result["particles/position_std"][0]).all()
     assert warned(result, "have no image in two cameras")
     std, step_std = (
@@ -222,7 +226,7 @@ def test_bad_setups_name_their_cause(tiny):
         "unequal frame counts": lambda: with_camera(measurement, 0, images=first.images[:3]),
         "cam1 is flat": lambda: analyse(flat),
         "do not see the volume": lambda: analyse(
-            replace(measurement, volume=measurement.volume + [[0.2], [0.2], [0]])
+            replace(measurement, volume=measurement.volume + np.array([[0.2], [0.2], [0]]))
         ),
         "see the volume|of the volume": lambda: analyse(
             replace(measurement, volume=1e3 * measurement.volume)
@@ -237,6 +241,37 @@ def test_bad_setups_name_their_cause(tiny):
     }.items():
         with pytest.raises(InputError, match=cause):
             attempt()
+
+
+def test_shaking_cameras_widen_the_mean_velocity():
+    measurement, truth = VortexRingRecording(
+        size=64, ppp=0.03, frames=10, displacement=0, vibration=0.1
+    ).simulate()
+    result = analyse(measurement)
+    assert result.findings["vibration_px"] == pytest.approx(0.1, rel=0.4)
+    assert warned(result, "cameras shake")
+    for mean in result.measurands.values():
+        assert mean.interval[0] < 0 < mean.interval[1]
+    assert score(result, truth).velocity.coverage.mean() > 0.8
+
+
+def test_a_weak_second_pulse_and_a_missing_pairing():
+    recording = VortexRingRecording(
+        size=96, ppp=0.02, frames=4, pairing="pairs", displacement=1, second_pulse=0.3
+    )
+    measurement, truth = recording.simulate()
+    result = analyse(replace(measurement, pairing="sequence"))
+    outcome = score(result, truth)
+    assert outcome.found > 0.97
+    assert outcome.position.coverage == pytest.approx(0.95, abs=0.04)
+    assert outcome.wrong_links < 0.03
+    assert warned(result, "set the attribute pairing to 'pairs'")
+
+
+def test_a_volume_smaller_than_the_light_is_warned_of(ring):
+    thin = replace(ring[0], volume=ring[0].volume * [[1], [1], [0.3]])
+    result = analyse(thin, PtvSettings(frames=":1", ipr_rounds=4))
+    assert warned(result, "belongs to no reconstructed particle")
 
 
 def test_gpu_setting_says_what_runs_on_the_cpu(tiny):

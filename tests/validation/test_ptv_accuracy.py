@@ -38,7 +38,8 @@ def row(errors):
     def three(values, digits):
         return " ".join(f"{value:.{digits}f}" for value in values)
 
-    return f"rms {three(errors.rms, 3)} ratio {three(errors.ratio, 2)} cover {three(100 * errors.coverage, 1)}"
+    cover = three(100 * errors.coverage, 1)
+    return f"rms {three(errors.rms, 3)} ratio {three(errors.ratio, 2)} cover {cover}"
 
 
 @pytest.mark.parametrize("recon", ["ipr", "triangulation"])

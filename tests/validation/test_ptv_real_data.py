@@ -49,7 +49,8 @@ def test_myptv_recording(uqflow, tmp_path, real_data):
     apart = np.sqrt(np.mean((ours[row, :3] - theirs[:, 1:4])[found] ** 2, axis=0))
     stated = np.median(std[row[found]], axis=0)
     print(
-        f"found {found.mean():.1%} of {len(theirs)} among {len(ours)}; links {agreed:.1%}; {apart=}, {stated=} mm"
+        f"found {found.mean():.1%} of {len(theirs)} among {len(ours)}; links {agreed:.1%}; "
+        f"{apart=}, {stated=} mm"
     )
     assert found.mean() >= 0.9
     assert agreed >= 0.9

@@ -16,12 +16,13 @@ from uqflow.ptv.matching import Search, camera_orders, candidates
 from uqflow.ptv.particles import Rig
 from uqflow.ptv.soloff import Cameras
 from uqflow.ptv.spots import LIGHT
-from uqflow.ptv.triangulation import Detections
+from uqflow.ptv.triangulation import Detections, match
 
 SEARCHES = ((3.0, 300, 1), (3.0, 2500, 1), (12.0, 2500, 3))
 """Reach in px, rays and camera orders. Each is tried only if the cheaper ones find nothing."""
 WIDEST = 16.0  # px, for the cameras after the first two
 PEAK_RADIUS = 3.0  # px
+SWAP_TOLERANCE = 0.25  # px
 BIN = 0.25  # px
 SIGNIFICANCE = 5.0
 DENSEST = 0.04  # spots per pixel; beyond it, the brightest stand for all
@@ -53,6 +54,16 @@ def find_swap(rig: Rig, frames: list[Detections]) -> tuple[str, str] | None:
         if np.isfinite(shifts).all():
             return rig.cameras.names[a], rig.cameras.names[b]
     return None
+
+
+def swapped_pair(rig: Rig, frames: list[Detections]) -> tuple[str, str] | None:
+    """Two cameras keep their epipolar lines when swapped, but perspective then loses matches."""
+    search, counts = Search((0, 1), SWAP_TOLERANCE, fewest=2), np.zeros(2)
+    for frame in frames:
+        counts[0] += len(match(rig, frame.spots, frame.visible, search))
+        counts[1] += len(match(rig, frame.spots[::-1], frame.visible, search))
+    clear = counts[1] > 1.2 * counts[0] + 3 * np.sqrt(counts[0]) + 5
+    return (rig.cameras.names[0], rig.cameras.names[1]) if clear else None
 
 
 def _brightest(spots: Floats, rig: Rig, camera: int) -> Floats:

@@ -1,6 +1,7 @@
 """``ptv-uq``: from camera images to tracks, with a covariance for every particle."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 from itertools import pairwise
 
@@ -25,6 +26,7 @@ from uqflow.ptv.survey import Survey
 from uqflow.ptv.tracking import spacing_of
 from uqflow.ptv.tracks import TrackedFrame, Tracker
 from uqflow.ptv.velocity import Correlation, measure_correlation
+from uqflow.ptv.vibration import measure_vibration, steadied
 
 FEWEST_PARTICLES = 5
 EDGE = 1.0  # px beyond the volume within which a particle is still reported
@@ -66,8 +68,8 @@ def analyse(
         recorder.add(index, located)
     recorder.finish()
     for trouble, indices in troubles.items():
-        result.warn(f"{_listed(indices)}: {trouble}. The other frames are not affected.")
-    recorder.mean.store_bins(result, settings.coverage)
+        result.warn(f"{_listed(indices)}: {trouble}.")
+    recorder.mean.store_bins(result, settings)
     result.measurands.update(recorder.mean.measurands(settings, sum(fit.dof for fit in fits)))
     result.findings["frame_to_frame_correlation"] = correlation.image
     findings.describe_totals(result, recorder, settings.track_fit)
@@ -85,6 +87,12 @@ def _fit_uncertainty(survey: Survey, result: Result) -> Locator:
         )
     fullest = max((frame.observed for frame in survey.frames.values()), key=len)
     cells = divide(rig.cameras, pooled.position, survey.settings.subvolumes)
+    frames = [frame.observed for frame in survey.frames.values()]
+    vibration = measure_vibration(rig.cameras, frames)
+    findings.describe_vibration(result, vibration)
+    if vibration:
+        pooled = Observations.join([steadied(rig.cameras, frame) for frame in frames])
+        pooled = pooled[pooled.used.sum(axis=1) >= 2]
     locator = fit_locator(
         *(rig, pooled, cells),
         density=spacing_of(fullest.position) ** -3 if len(fullest) > 1 else 0.0,
@@ -93,12 +101,12 @@ def _fit_uncertainty(survey: Survey, result: Result) -> Locator:
         given=survey.method == "given",
     )
     findings.describe_disparity(result, survey, locator, pooled, cells)
-    spots = [
-        frame.detections.spots if frame.detections else spots_of(frame.observed)
-        for frame in survey.frames.values()
-    ]
+    # With two cameras IPR has no third view to reject a ghost by, so its raw spots tell best.
+    raw = survey.method == "triangulation" or len(rig.cameras) == 2
+    spots = [d.spots for d in survey.detections] if raw else [spots_of(frame) for frame in frames]
     findings.describe_ghosts(result, ghost_share(rig, spots, survey.detections[0].visible))
-    return locator
+    findings.describe_unexplained(result, survey)
+    return replace(locator, vibration=vibration)
 
 
 def _correlation(survey: Survey, surveyed: dict[int, tuple[Located, str]]) -> Correlation:

@@ -88,9 +88,10 @@ def _fixed_pattern(median: Floats, change: Floats) -> bool:
     """Grain that stays, and is as often dark as bright, which particles are not."""
     grain = (median - spread_out(dark_level(median), median.shape))[::3, ::3]
     low, middle, high = np.quantile(grain, [0.1, 0.5, 0.9])
+    step = min(1.0, float(np.ptp(median)) / 30)  # of the grey levels, if they are not counts
     symmetric = high - middle < 1.5 * (middle - low)
     return bool(
-        symmetric and robust_std(grain) > 1.5 * max(float(robust_std(change[::3, ::3])), 0.5)
+        symmetric and robust_std(grain) > 1.5 * max(float(robust_std(change[::3, ::3])), 0.5 * step)
     )
 
 

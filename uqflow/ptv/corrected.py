@@ -26,6 +26,9 @@ from uqflow.ptv.subvolumes import Subvolumes, cell_of
 SAMPLE = 4000  # particles, for the few numbers that hold in the whole volume
 FIRST_GUESS = np.array([1.0, 0.5, 0.01, 0.02**2, 0.1, 0.5])
 CONSTANT = 3
+# Spots that are mixed up with a neighbour's lean the same way in several cameras, which disparity
+# cannot show. Their variance is raised by this share, set on simulations of dense triangulation.
+UNSEEN = 0.3
 
 
 def variance_terms(rig: Rig, observed: Observations) -> Floats:
@@ -87,7 +90,10 @@ class CorrectedModel:
         """The triangulation, its disparities' variance, and the position covariance by source."""
         image = self.image_covariance(observed)
         solution = solve(self.rig.cameras, observed, image)
-        factor = own_factor(solution.chi_squared, solution.dof, self.tail)[:, None, None]
+        factor = own_factor(solution.chi_squared, solution.dof, self.tail)
+        plain = self.mixture[0] * np.einsum("ncii->nc", observed.fit_covariance) + 2 * self.bias
+        mixed = np.maximum(1 - plain / np.einsum("ncii->nc", image), 0) * observed.used
+        factor = (factor * (1 + UNSEEN * mixed.mean(axis=1)))[:, None, None]
         bias = factor * self.bias * solution.gain @ solution.gain.mT
         parts = {"image": factor * solution.covariance - bias, "bias": bias}
         return solution, solution.disparity_variance(image), parts
@@ -96,7 +102,7 @@ class CorrectedModel:
 def fit_corrected(
     rig: Rig, observed: Observations, cells: Subvolumes, tolerance: float
 ) -> CorrectedModel:
-    """Fit the model to pooled particles. ``tolerance`` is where matching cut their disparity off."""
+    """Fit the model to pooled particles, whose disparity matching cut off at ``tolerance``."""
     cameras = rig.cameras
     flat = np.ones((cells.per_axis**3, len(cameras), 2))
     model = CorrectedModel(rig, FIRST_GUESS, cells.per_axis, flat, bias=0.0, tail=200.0)

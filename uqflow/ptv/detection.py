@@ -96,7 +96,7 @@ def _seed(frame: Frame, camera: int, optics: Optics, threshold: float) -> Floats
     if blur.max() > 0.3:
         image = gaussian_filter(image, blur[::-1])
     area = float(spot_area(np.hypot(sigma, blur)))
-    audible = threshold * np.sqrt(2 * optics.noise[camera, 0] / area)
+    audible = threshold * frame.noise[camera] * np.sqrt(2 / area)
     faintest = max(audible, FAINT * optics.light[camera] / area)
     pixel, patches = local_maxima(image, 0.7 * faintest)
     # Most maxima of a noisy image are single pixels, which a matched filter rejects cheaply.

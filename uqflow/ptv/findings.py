@@ -8,13 +8,15 @@ from uqflow.ptv.calibration import TargetFit
 from uqflow.ptv.location import Locator
 from uqflow.ptv.observations import Observations
 from uqflow.ptv.propagation import solve
-from uqflow.ptv.recorder import Recorder
+from uqflow.ptv.recorder import POOR_LINKING, Recorder
+from uqflow.ptv.spots import LIGHT
 from uqflow.ptv.subvolumes import FEWEST_PARTICLES, Subvolumes, cell_of
 from uqflow.ptv.survey import Survey
 
 NOTABLE_MOVE = 0.5  # px
 MANY_GHOSTS = 0.05
-POOR_LINKING = 0.5
+GOOD_LINKING = 0.8
+MUCH_UNEXPLAINED = 0.15
 POOR_PARABOLA = 2.0  # χ² per degree of freedom
 MAP_PARTICLES = 8000
 
@@ -105,9 +107,32 @@ def describe_ghosts(result: Result, share: float) -> None:
     result.findings["ghost_share"] = share
     if share > MANY_GHOSTS:
         result.warn(
-            f"About {share:.0%} of the particles may be ghosts, which no stated uncertainty covers. "
+            f"About {share:.0%} of the particles may be ghosts, which no uncertainty covers. "
             "Use --recon ipr, more cameras or fewer particles, and check for swapped cameras."
         )
+
+
+def describe_vibration(result: Result, variance: float) -> None:
+    result.findings["vibration_px"] = float(np.sqrt(variance))
+    if variance:
+        result.warn(
+            f"The cameras shake by about {np.sqrt(variance):.2g} px between frames. What disparity "
+            "shows of that was taken off, and the rest is in the uncertainties; stiffen the mounts."
+        )
+
+
+def describe_unexplained(result: Result, survey: Survey) -> None:
+    """IPR makes ghosts of light that no particle in the volume explains."""
+    if survey.method == "ipr":
+        seen = sum(spots[:, LIGHT].sum() for frame in survey.detections for spots in frame.spots)
+        share = max(0.0, float(1 - survey.pooled().light.sum() / seen))
+        result.findings["unexplained_light_share"] = share
+        if share > MUCH_UNEXPLAINED:
+            result.warn(
+                f"{share:.0%} of the particles' light belongs to no reconstructed particle, so "
+                "there are more ghosts than estimated. Make the volume hold all that is lit, and "
+                "mask reflections."
+            )
 
 
 def describe_totals(result: Result, recorder: Recorder, track_fit: int) -> None:
@@ -127,10 +152,28 @@ def describe_totals(result: Result, recorder: Recorder, track_fit: int) -> None:
         )
     if not counts["linkable"]:
         result.warn("No two successive frames hold particles, so there are no velocities.")
-    elif counts["vectors"] < POOR_LINKING * counts["linkable"]:
+    elif poor := recorder.poorly_linked:
+        in_pairs = all(frame % 2 for frame in poor) and counts["vectors"] > 0.4 * counts["linkable"]
+        cure = "If it is a double-frame recording, set the attribute pairing to 'pairs'."
         result.warn(
-            f"Only {counts['vectors'] / counts['linkable']:.0%} of the particles could be linked "
-            "to the next frame. Check the pairing, or raise --max-displacement."
+            f"In {len(poor)} of the frame pairs (the first starts at frame {poor[0]}) under "
+            f"{POOR_LINKING:.0%} of the particles could be linked, and some links there may be "
+            f"wrong. {cure if in_pairs else 'Check the time step, or raise --max-displacement.'}"
+        )
+    elif (linked := counts["vectors"] / counts["linkable"]) < GOOD_LINKING:
+        result.warn(
+            f"Only {linked:.0%} of the particles were linked to the next frame. If the others are "
+            "the fast ones, mean velocities are too low; try a larger --max-displacement."
+        )
+    if result.findings.get("position_variance_shares", {}).get("tracker", 1) < 0.75:
+        result.warn(
+            "The given positions agree with the images about as well as their noise allows. If "
+            "they were smoothed over time, they may be better than their stated uncertainty."
+        )
+    if counts["fitted"] and not counts["fit dof"]:
+        result.warn(
+            "A parabola through three frames always fits, so nothing checks that it suits the "
+            "tracks. Use --track-fit 5 or more."
         )
     if track_fit and not counts["fitted"]:
         result.warn("No track has three frames, so --track-fit has nothing to fit.")
@@ -140,6 +183,6 @@ def describe_totals(result: Result, recorder: Recorder, track_fit: int) -> None:
         )
         if misfit > POOR_PARABOLA:
             result.warn(
-                f"Tracks leave a parabola by more than their uncertainty (χ² = {misfit:.1f} per degree "
-                "of freedom), so the fitted uncertainties are too small. Shorten --track-fit."
+                f"Tracks leave a parabola by more than their uncertainty (χ²/dof = {misfit:.1f}), "
+                "so the fitted uncertainties are too small. Shorten --track-fit."
             )

@@ -1,6 +1,6 @@
 """From recorded frames to images that hold only particles and noise."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import lru_cache
 
 import numpy as np
@@ -11,6 +11,7 @@ from uqflow.ptv.measurement import Camera
 
 BLOCK = 24  # px; the smooth background is bilinear between blocks of at least this size
 MOST_BLOCKS = 20
+OTHER_PULSE = 0.3  # in the logarithm of brightness
 DARK_QUANTILE = 0.15
 
 
@@ -18,7 +19,8 @@ DARK_QUANTILE = 0.15
 class Source:
     """A camera, with its static background and the pixels ``(row, col)`` to ignore.
 
-    Particles are sought only in ``region``: from and to column, then from and to row.
+    Particles are sought only in ``region``: from and to column, then from and to row. An image
+    whose `glow` is far from ``usual_glow``, as from a weaker laser pulse, is scaled to it.
     """
 
     camera: Camera
@@ -26,6 +28,7 @@ class Source:
     static: Floats | None = None
     smooth: bool = True
     region: tuple[int, int, int, int] | None = None
+    usual_glow: float = 0.0
 
     def read(self, frame: int) -> tuple[Floats, Booleans, Booleans]:
         """The frame less its static background, its ignored pixels and its saturated ones."""
@@ -59,6 +62,12 @@ def fault(image: Floats, ignored: Booleans, saturated: Booleans) -> str:
 def block_samples(image: Floats) -> Floats:
     """Evenly spread pixels of each block, as ``(blocks, blocks, 144)``."""
     return image.take(_sample_index(image.shape))
+
+
+def glow(samples: Floats, noise: float) -> float:
+    """How bright the particles' pixels are, whatever their number; 0 if there are too few."""
+    lit = samples[samples > 5 * noise]
+    return float(np.sum(lit**2) / np.sum(lit)) if len(lit) >= 100 else 0.0
 
 
 def dark_level(image: Floats) -> Floats:
@@ -112,6 +121,7 @@ class Frame:
     noise: Floats
     faults: list[str]
     smooth: bool
+    scales: list[float] = field(default_factory=list)
 
     def view(self, camera: int) -> Floats:
         """One camera's residual without the padding."""
@@ -134,7 +144,7 @@ class Frame:
             smooth = spread_out(change, shape)
             self.view(camera)[...] -= smooth
             self.samples[camera] -= block_samples(smooth)
-            self.levels[camera] = self.levels[camera] + change
+            self.levels[camera] = self.levels[camera] + change * self.scales[camera]
 
 
 def load_frame(
@@ -160,12 +170,19 @@ def load_frame(
         frame.faults.append(fault(image, ignored, saturated))
         frame.levels.append(levels[camera] if levels else dark_level(image) * frame.smooth)
         image -= spread_out(frame.levels[-1], image.shape)
-        frame.samples.append(block_samples(image))
+        own = glow(block_samples(image), frame.noise[camera])
+        scale = own / source.usual_glow if own and source.usual_glow else 1.0
+        frame.scales.append(scale := scale if abs(np.log(scale)) > OTHER_PULSE else 1.0)
         bright = np.maximum(image, 0)
         floor, shot, shape_misfit = noise[camera].astype(np.float32)
         part = (camera, slice(image.shape[0]), slice(image.shape[1]))
         weight[part] = ~(ignored | saturated) / (floor + bright * (shot + shape_misfit * bright))
+        if scale != 1:
+            image /= scale
+            weight[part] *= scale**2
+            frame.noise[camera] /= scale
         residual[part] = image
+        frame.samples.append(block_samples(image))
         left, right, top, bottom = source.region or (0, image.shape[1], 0, image.shape[0])
         frame.visible[camera, top:bottom, left:right] = ~ignored[top:bottom, left:right]
     return frame

@@ -10,7 +10,6 @@ from uqflow.ptv.arrays import Booleans, Floats, tree_of
 from uqflow.ptv.detection import FAINT, find_spots
 from uqflow.ptv.images import Frame
 from uqflow.ptv.matching import MARGIN, Search, camera_orders, candidates, exclusive
-from uqflow.ptv.observations import Observations
 from uqflow.ptv.pairs import merge_needless, split_stretched
 from uqflow.ptv.particles import (
     Particles,
@@ -29,20 +28,18 @@ FINAL_SWEEPS = 12
 
 
 def reconstruct(
-    rig: Rig, frame: Frame, rounds: int, start: Observations | None = None
+    rig: Rig, frame: Frame, rounds: int, start: tuple[Floats, Floats] | None = None
 ) -> tuple[Particles, bool]:
     """Explain the frame by particles, leaving the rest in its residual.
 
-    ``start`` holds particles of an earlier reconstruction of the same frame. Also returns
+    ``start`` holds the positions and light of particles to begin with. Also returns
     whether the search ended by itself within that many ``rounds``.
     """
     count = len(rig.cameras)
     if start is None:
         particles, stage = place(rig, frame, np.empty((0, 3)), np.empty((0, count))), 0
     else:
-        mean = np.exp(start.log_light(rig).sum(axis=1) / np.maximum(start.used.sum(axis=1), 1))
-        light = np.where(start.used, start.light, mean[:, None] * rig.optics.light)
-        particles, stage = place(rig, frame, start.position, light), 1
+        particles, stage = place(rig, frame, *start), 1
         particles = settle(rig, frame, particles, np.ones(len(particles), bool), 4)
     orders, idle, last = camera_orders(rig.cameras), 0, 2
     for round_ in range(rounds):

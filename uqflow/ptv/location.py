@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from uqflow.ptv.arrays import Booleans, Floats, Integers, apply, diagonal
+from uqflow.ptv.arrays import MAD_TO_STD, Booleans, Floats, Integers, apply, diagonal
 from uqflow.ptv.corrected import CorrectedModel, fit_corrected
 from uqflow.ptv.disparity import own_factor, tail_dof
 from uqflow.ptv.observations import Observations
@@ -14,6 +14,9 @@ from uqflow.ptv.published import PublishedModel, fit_published
 from uqflow.ptv.soloff import Cameras
 from uqflow.ptv.subvolumes import Subvolumes
 from uqflow.ptv.unresolved import PairModel, fit_pairs
+from uqflow.ptv.vibration import common_covariance, steadied
+
+FAR_OFF = 40.0  # squared standard deviations
 
 
 @dataclass(frozen=True)
@@ -23,11 +26,11 @@ class Located:
     Attributes
     ----------
     position : ``(n, 3)``.
-    parts : covariances ``(n, 3, 3)`` by source: image, calibration, bias, pairs and perhaps tracker.
+    parts : covariances ``(n, 3, 3)`` of the image, calibration, bias and further sources.
     gain : ``(n, 3, 2N)``, B of eq. 10.
     disparity, disparity_std : ``(n, 2N)`` in px; NaN where a camera has no spot.
     offset : ``(n, 3)``, a given position less the one that the images support; otherwise 0.
-    pooled_share : ``(n,)``, the share of its variance that rests on other particles' disparity.
+    pooled_share : ``(n,)``, the share of its variance that rests on others' disparity.
     """
 
     position: Floats
@@ -61,7 +64,7 @@ class Locator:
     """The uncertainty model of a recording. Positions do not depend on ``published``.
 
     ``offset_covariance`` and ``offset_tail`` describe how another tracker's positions scatter
-    about those that the images support.
+    about those that the images support. ``vibration`` is that of `measure_vibration`.
     """
 
     cameras: Cameras
@@ -70,8 +73,11 @@ class Locator:
     published: PublishedModel | None = None
     offset_covariance: Floats | None = None
     offset_tail: float = np.inf
+    vibration: float = 0.0
 
     def __call__(self, observed: Observations) -> Located:
+        if self.vibration:
+            observed = steadied(self.cameras, observed)
         solution, variance, parts = self.corrected.parts(observed)
         pooled_share = 1 / (1 + solution.chi_squared / (self.corrected.tail - 2))
         position, offset = solution.position, np.zeros_like(solution.position)
@@ -85,6 +91,9 @@ class Locator:
         if self.offset_covariance is not None:
             factor = own_factor(_mahalanobis(offset, self.offset_covariance), 3, self.offset_tail)
             parts["tracker"] = factor[:, None, None] * self.offset_covariance
+        if self.vibration:
+            shared = common_covariance(self.cameras, self.vibration)
+            parts["vibration"] = np.tile(shared, (len(observed), 1, 1))
         for part in parts.values():
             part[observed.used.sum(axis=1) < 2] = np.nan
         disparity = np.where(solution.known, solution.disparity, np.nan)
@@ -116,7 +125,12 @@ def fit_locator(
         return locator
     supported = solve(cameras, observed, corrected.image_covariance(observed)).position
     offset = observed.position - supported
-    covariance = offset.T @ offset / len(offset) + (1e-4 * cameras.pixel_size) ** 2 * np.eye(3)
+    # A few ghosts among the given particles must not set the scatter of all.
+    floor = (1e-4 * cameras.pixel_size) ** 2 * np.eye(3)
+    covariance = np.diag((MAD_TO_STD * np.median(np.abs(offset), axis=0)) ** 2) + floor
+    for _ in range(3):
+        usual = offset[_mahalanobis(offset, covariance) < FAR_OFF]
+        covariance = usual.T @ usual / max(len(usual), 1) + floor
     tail = tail_dof(_mahalanobis(offset, covariance), np.full(len(offset), 3))
     return replace(locator, offset_covariance=covariance, offset_tail=tail)
 

@@ -17,6 +17,7 @@ from uqflow.ptv.settings import PtvSettings
 from uqflow.ptv.soloff import Cameras
 from uqflow.ptv.subvolumes import cell_of
 from uqflow.ptv.velocity import step_sensitivity
+from uqflow.ptv.vibration import common_covariance
 from uqflow.uncertainty.measurand import BudgetLine, Measurand, evaluate
 from uqflow.uncertainty.type_a import evaluate_readings
 
@@ -25,7 +26,7 @@ PER_BIN = 10
 MOST_BINS_PER_AXIS = 24
 SPEED = "m s-1"
 NOT_COVERED = (
-    "a shift, turn or stretch of all cameras together after calibration, which disparity cannot see",
+    "a shift, turn or stretch of all cameras together, which disparity cannot see",
     "ghost particles and wrong links",
     "particles that lag the fluid, are seeded unevenly, or leave the volume between two frames",
     "how the flow varies beyond the recorded frames",
@@ -41,18 +42,28 @@ def default_bins(cameras: Cameras, per_frame: float) -> tuple[int, int, int]:
 class MeanVelocity:
     """Running sums over all vectors, by bin and by group of tracks."""
 
-    def __init__(self, cameras: Cameras, bins: tuple[int, int, int], dt: float) -> None:
+    def __init__(
+        self, cameras: Cameras, bins: tuple[int, int, int], dt: float, vibration: float
+    ) -> None:
         self._cameras, self._bins, self._dt = cameras, bins, dt
         size = int(np.prod(bins))
         self._count, self._sum = np.zeros((size, GROUPS)), np.zeros((size, GROUPS, 3))
         self._squares = np.zeros((size, 3))
+        # A frame's shared movement counts by the vectors ending in it less those starting.
+        self._shaking = np.diag(common_covariance(cameras, vibration)) / dt**2
+        self._exposure, self._ended, self._end_frame = np.zeros(size + 1), np.zeros(size + 1), -1
         self._sensitivity = np.zeros((size, 3 * cameras.coefficients.size))
 
-    def add(self, start: Located, end: Located, track: Integers) -> None:
+    def add(self, start: Located, end: Located, track: Integers, frame: int) -> None:
+        """Add the vectors that start in that frame."""
         velocity = (end.position - start.position) / self._dt
         cell = cell_of(self._cameras, (start.position + end.position) / 2, self._bins)
         np.add.at(self._count, (cell, _group(track)), 1)
         np.add.at(self._sum, (cell, _group(track)), velocity)
+        starting = np.append(np.bincount(cell, minlength=len(self._count)), len(cell)).astype(float)
+        carried = self._ended * (frame == self._end_frame)
+        self._exposure += 2 * starting * (starting - carried)
+        self._ended, self._end_frame = starting, frame + 1
         np.add.at(self._squares, cell, velocity**2)
         for first in range(0, len(cell), ROWS_AT_ONCE):
             rows = slice(first, first + ROWS_AT_ONCE)
@@ -61,7 +72,7 @@ class MeanVelocity:
             effect = step_sensitivity(self._cameras, start, end, rows)
             self._sensitivity[cells] += into_cells @ effect.reshape(len(slot), -1)
 
-    def store_bins(self, result: Result, coverage: float) -> None:
+    def store_bins(self, result: Result, settings: PtvSettings) -> None:
         """A bin with one track has no uncertainty, and an empty one no velocity: both are NaN."""
         count, groups = self._count.sum(axis=1), np.count_nonzero(self._count, axis=1)
         vectors = np.where(count > 0, count, np.nan)[:, None]
@@ -69,11 +80,13 @@ class MeanVelocity:
         mean = self._sum.sum(axis=1) / vectors
         apart = (self._sum - self._count[..., None] * mean[:, None]) / vectors[..., None]
         variance = np.sum(apart**2, axis=1) * (dof + 1) / dof
-        std = np.sqrt(variance + self._calibration(self._sensitivity) / vectors**2)
+        shared = self._calibration(self._sensitivity) + self._exposure[:-1, None] * self._shaking
+        relative = sum(line.contribution**2 for line in _type_b(settings, 1.0, self._dt)[0])
+        std = np.sqrt(variance + shared / vectors**2 + relative * mean**2)
         scatter = np.maximum(self._squares - vectors * mean**2, 0) / np.where(
             vectors > 1, vectors - 1, np.nan
         )
-        reach = stdtrit(dof, (1 + coverage) / 2) * std
+        reach = stdtrit(dof, (1 + settings.coverage) / 2) * std
         for axis, name in enumerate("xyz"):
             edges = np.linspace(*self._cameras.volume[axis], self._bins[axis] + 1)
             result.put(
@@ -116,6 +129,9 @@ class MeanVelocity:
                 "Camera calibration", "A", float(calibration[axis]), SPEED, dof=calibration_dof
             )
             lines, missing = _type_b(settings, value, self._dt)
+            if shaking := float(np.sqrt(self._exposure[-1] * self._shaking[axis]) / count.sum()):
+                dof = 2 * len(self._cameras) - 3
+                lines.insert(0, BudgetLine("Camera vibration", "A", shaking, SPEED, dof=dof))
             found[f"mean_velocity_{name}"] = evaluate(
                 *(value, SPEED, [scatter, fit, *lines], settings.coverage),
                 seed=settings.seed,

@@ -7,7 +7,7 @@ from scipy.optimize import nnls
 
 from uqflow.ptv.arrays import Floats, robust_std
 from uqflow.ptv.detection import local_maxima, three_point_fit
-from uqflow.ptv.images import Frame, Source, dark_level, fault, spread_out
+from uqflow.ptv.images import Frame, Source, block_samples, dark_level, fault, glow, spread_out
 from uqflow.ptv.observations import Observations
 from uqflow.ptv.optics import OTF_TERMS, SIGMA_RANGE, Optics
 from uqflow.ptv.soloff import DEGREE, Cameras
@@ -21,7 +21,7 @@ LEVELS = np.array([0.0, 0.01, 0.05, 0.15, 0.4, 1.0, 3.0])  # of the typical peak
 
 
 def glance(source: Source, frame: int) -> Floats | None:
-    """One image's noise variance, spot width and spot light; None if it shows no particle."""
+    """One image's noise variance, spot width, spot light and `glow`; None without particles."""
     image, ignored, saturated = source.read(frame)
     if fault(image, ignored, saturated):
         return None
@@ -38,7 +38,7 @@ def glance(source: Source, frame: int) -> Floats | None:
     light = (
         np.quantile(patches[:, 1, 1], 0.45) * spot_area(np.full(2, sigma)) * np.exp(0.08 / variance)
     )
-    return np.array([noise**2, sigma, light])
+    return np.array([noise**2, sigma, light, glow(block_samples(image), noise)])
 
 
 def _dark_noise(image: Floats, ignored: np.ndarray) -> float:
@@ -62,8 +62,8 @@ def _dark_noise(image: Floats, ignored: np.ndarray) -> float:
 
 
 def first_optics(glances: Floats, diameter: float | None) -> Optics:
-    """Loose optics from each camera's `glance` ``(N, 3)``, good enough to begin fitting."""
-    variance, sigma, light = glances.T
+    """Loose optics from each camera's `glance` ``(N, 4)``, good enough to begin fitting."""
+    variance, sigma, light = glances.T[:3]
     log_sigma = np.zeros((len(glances), 2, OTF_TERMS))
     log_sigma[:, :, 0] = np.log(diameter / 4 if diameter else sigma[:, None])
     noise = np.column_stack([variance, np.zeros_like(light), np.full_like(light, 0.05**2)])
@@ -74,6 +74,7 @@ def noise_sample(frame: Frame, spots: list[Floats], optics: Optics) -> Floats:
     """By level of brightness: count, mean brightness and residual variance ``(N, 3, levels)``."""
     table = np.zeros((len(spots), 3, len(LEVELS) - 1))
     for camera, own in enumerate(spots):
+        scale = frame.scales[camera]
         model = np.zeros_like(frame.residual[camera])
         paint_all(model, np.ascontiguousarray(own), 1.0)
         peak = optics.light[camera] / spot_area(optics.typical_sigma[camera])
@@ -87,7 +88,11 @@ def noise_sample(frame: Frame, spots: list[Floats], optics: Optics) -> Floats:
         for k in range(len(LEVELS) - 1):
             if (count := np.sum(level == k)) >= 10:
                 variance = _clipped_mean(residual[level == k].astype(float) ** 2)
-                table[camera, :, k] = count, brightness[level == k].mean(), variance
+                table[camera, :, k] = (
+                    count,
+                    scale * brightness[level == k].mean(),
+                    scale**2 * variance,
+                )
     return table
 
 

@@ -84,9 +84,7 @@ def remove(frame: Frame, particles: Particles, unwanted: Booleans) -> Particles:
     return particles[~unwanted]
 
 
-def refine(
-    rig: Rig, frame: Frame, particles: Particles, sweeps: int, awake: Booleans, move: bool = True
-) -> Floats:
+def refine(rig: Rig, frame: Frame, particles: Particles, sweeps: int, awake: Booleans) -> Floats:
     """Shake the ``awake`` particles in place, and put those that settle to sleep.
 
     Returns the significance of the spots ``(n, N)``, infinite for those that slept throughout.
@@ -95,7 +93,7 @@ def refine(
     rows = np.flatnonzero(awake)
     active, restless = particles[rows], awake[rows]
     moved, found = np.zeros((len(rows), 3)), np.zeros(active.seen.shape)
-    gradient = rig.cameras.gradient(active.position) * (pixel_size * move)
+    gradient = rig.cameras.gradient(active.position) * pixel_size
     shake(
         *(frame.residual, frame.weight, active.spots, active.seen, gradient),
         *(optics.light, optics.light_spread, optics.size_spread, sweeps, restless, moved, found),

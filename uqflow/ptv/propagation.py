@@ -65,13 +65,13 @@ def solve(cameras: Cameras, observed: Observations, image_covariance: Floats) ->
 
 
 def sensitivity(cameras: Cameras, position: Floats, gain: Floats) -> Floats:
-    """The derivative ``(n, 3, 38 N)`` of positions by the calibration coefficients, less its sign."""
+    """The derivative ``(n, 3, 38 N)`` of positions by the coefficients, less its sign."""
     product = gain[..., None] * cameras.terms(position)[:, None, None, :]
     return product.reshape(len(position), 3, cameras.coefficients.size)
 
 
 def calibration_covariance(cameras: Cameras, position: Floats, gain: Floats) -> Floats:
-    """The covariance ``(n, 3, 3)`` of positions from the coefficients and the polynomial's misfit."""
+    """The covariance ``(n, 3, 3)`` of positions from the coefficients and their misfit."""
     covariance = np.empty((len(position), 3, 3))
     for start in range(0, len(position), ROWS_AT_ONCE):
         part = slice(start, start + ROWS_AT_ONCE)

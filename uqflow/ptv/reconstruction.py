@@ -5,15 +5,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from uqflow.ptv import ipr
-from uqflow.ptv.arrays import Floats
+from uqflow.ptv.arrays import Floats, tree_of
 from uqflow.ptv.images import Frame, Source, load_frame
+from uqflow.ptv.matching import MARGIN
 from uqflow.ptv.measurement import GivenParticles
 from uqflow.ptv.observations import Observations, observe_particles
 from uqflow.ptv.otf import noise_sample
-from uqflow.ptv.particles import Particles, Rig, place, refine
+from uqflow.ptv.particles import Rig, place
 from uqflow.ptv.triangulation import Detections, detect, triangulate
 
-GIVEN_SWEEPS = 20
+FARTHEST_GIVEN = 3.0  # px from the particle in the images
 
 
 @dataclass(frozen=True)
@@ -33,7 +34,7 @@ class Reconstruction:
 
 @dataclass(frozen=True)
 class Reconstructor:
-    """Reconstructs frames by ``method``: ``ipr``, ``triangulation``, ``given`` or just ``spots``."""
+    """Reconstructs frames by ``method``: ``ipr``, ``triangulation``, ``given`` or ``spots``."""
 
     sources: list[Source]
     rig: Rig
@@ -56,18 +57,27 @@ class Reconstructor:
             return Reconstruction(self._unseen(index, frame), ", ".join(faults))
         if self.method in ("triangulation", "spots"):
             return self._by_triangulation(frame, survey)
-        converged = True
+        start = self._start(index, earlier)
+        particles, converged = ipr.reconstruct(self.rig, frame, self.rounds, start)
+        observed = observe_particles(self.rig, frame, particles)
         if self.method == "given":
-            particles, observed = self._support(index, frame)
-        else:
-            particles, converged = ipr.reconstruct(
-                self.rig, frame, self.rounds, earlier.observed if earlier else None
-            )
-            observed = observe_particles(self.rig, frame, particles)
+            observed = self._support(index, frame, observed)
         if not survey:
-            return Reconstruction(observed)
+            return Reconstruction(observed, converged=converged)
         noise = noise_sample(frame, list(particles.spots.swapaxes(0, 1)), self.rig.optics)
         return Reconstruction(observed, "", noise, frame.levels, None, converged)
+
+    def _start(self, index: int, earlier: Reconstruction | None) -> tuple[Floats, Floats] | None:
+        typical = self.rig.optics.light
+        if self.method == "given":
+            position = self._given(index)
+            position = position[self.rig.cameras.contains(position, MARGIN)]
+            return position, np.tile(typical, (len(position), 1))
+        if earlier is None:
+            return None
+        found = earlier.observed
+        mean = np.exp(found.log_light(self.rig).sum(axis=1) / np.maximum(found.used.sum(axis=1), 1))
+        return found.position, np.where(found.used, found.light, mean[:, None] * typical)
 
     def _by_triangulation(self, frame: Frame, survey: bool) -> Reconstruction:
         detections = detect(self.rig, frame)
@@ -80,20 +90,17 @@ class Reconstructor:
         noise = noise_sample(frame, detections.spots, self.rig.optics)
         return Reconstruction(observed, "", noise, frame.levels, detections)
 
-    def _support(self, index: int, frame: Frame) -> tuple[Particles, Observations]:
-        """Fit the given particles to the images, only to see how well those support them."""
+    def _support(self, index: int, frame: Frame, fitted: Observations) -> Observations:
+        """Give each given particle the spots of the fitted one nearest to it.
+
+        The fit includes the particles that were not given, since their light would drag it.
+        """
         position = self._given(index)
-        light = np.tile(self.rig.optics.light, (len(position), 1))
-        particles = place(self.rig, frame, position, light)
-        for sweeps, move in ((2, False), (GIVEN_SWEEPS // 2, True), (GIVEN_SWEEPS // 2, True)):
-            significance = refine(
-                self.rig, frame, particles, sweeps, np.ones(len(position), bool), move
-            )
-            frame.level_background()
-        observed = observe_particles(self.rig, frame, particles)
-        used = observed.used & (significance > 0.7 * self.rig.threshold)
-        used &= observed.light > ipr.FAINT / 2 * self.rig.optics.light
-        return particles, replace(observed, position=position, used=used)
+        reach = FARTHEST_GIVEN * self.rig.cameras.pixel_size
+        distance, row = tree_of(fitted.position).query(position, distance_upper_bound=reach)
+        row = np.where(np.isfinite(distance), row, len(fitted) + np.arange(len(position)))
+        both = Observations.join([fitted, self._unseen(index, frame)])
+        return replace(both[row], position=position)
 
     def _given(self, index: int) -> Floats:
         return (

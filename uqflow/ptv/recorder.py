@@ -15,6 +15,8 @@ from uqflow.ptv.tracking import Links
 from uqflow.ptv.tracks import NONE, TrackedFrame, Tracker
 from uqflow.ptv.velocity import Correlation, step_variance
 
+NO_TYPE_B = "without time step and target scale"
+POOR_LINKING = 0.6
 FIT_QUANTITIES = (("position", "m"), ("velocity", SPEED), ("acceleration", "m s-2"))
 
 
@@ -36,9 +38,10 @@ class Recorder:
         self._behind, self._ahead = settings.track_fit // 2, max(settings.track_fit - 1, 0) // 2
         self._frames: deque[TrackedFrame] = deque()
         self._waiting = 0
-        self.mean = MeanVelocity(self._cameras, bins, measurement.dt)
+        self.mean = MeanVelocity(self._cameras, bins, measurement.dt, locator.vibration)
         self.counts: Counter[str] = Counter()
         self.fit_chi_squared = 0.0
+        self.poorly_linked: list[int] = []
         self.variances: dict[str, dict[str, Floats]] = {"position": {}, "velocity": {}}
 
     def add(self, index: int, located: Located) -> None:
@@ -47,11 +50,12 @@ class Recorder:
         )
         if not self._frames:  # so that the fields exist even if nothing is ever linked
             self._write_vectors(frame, frame, Links(np.empty(0, int), np.empty(0, int)))
-        elif self._tracker.joins(self._frames[-1].index, index):
-            self._write_vectors(
-                self._frames[-1], frame, self._tracker.link(self._frames[-1], frame)
-            )
-            self.counts["linkable"] += min(len(self._frames[-1].located), len(located))
+        elif self._tracker.joins((last := self._frames[-1]).index, index):
+            links, linkable = self._tracker.link(last, frame), min(len(last.located), len(located))
+            self._write_vectors(last, frame, links)
+            self.counts["linkable"] += linkable
+            if len(links.start) < POOR_LINKING * linkable:
+                self.poorly_linked.append(last.index)
         self.counts["particles"] += len(located)
         self._frames.append(frame)
         self._waiting += 1
@@ -99,9 +103,9 @@ class Recorder:
         )
         self._append("vectors/end", "1", "Row of the second particle", second.first_row + links.end)
         self._append("vectors/velocity", SPEED, "Velocity", (end.position - start.position) / dt)
-        self._append("vectors/velocity_std", SPEED, "Standard uncertainty", std)
+        self._append("vectors/velocity_std", SPEED, f"Standard uncertainty, {NO_TYPE_B}", std)
         self.counts["vectors"] += len(start)
-        self.mean.add(start, end, first.track[links.start])
+        self.mean.add(start, end, first.track[links.start], first.index)
         self._tally("velocity", {name: part / dt**2 for name, part in parts.items()})
 
     def _write_fit(self, frames: list[TrackedFrame], centre: int) -> None:
@@ -116,7 +120,9 @@ class Recorder:
             self._append(
                 f"particles/fit_{name}", unit, f"{name.title()} of the fitted track", value
             )
-            self._append(f"particles/fit_{name}_std", unit, "Standard uncertainty", std)
+            self._append(
+                f"particles/fit_{name}_std", unit, f"Standard uncertainty, {NO_TYPE_B}", std
+            )
 
     def _tally(self, quantity: str, parts: dict[str, Floats]) -> None:
         known = np.isfinite(parts["image"][:, 0])

@@ -29,7 +29,7 @@ class SpotFits:
     ----------
     system : ``(n, 4, 5)``, the normal equations ``[JᵀWJ | JᵀWr]``.
     misfit : ``(n,)``, the residual variance of eq. 8 over that of the noise.
-    elongation : ``(n, 2)``, second moments that the round spot lacks: ``xx − yy`` and ``2 xy``, px².
+    elongation : ``(n, 2)``, the moments ``xx − yy`` and ``2 xy`` that the fit lacks, in px².
     elongation_weight : ``(n, 2)``, their inverse variances.
     """
 

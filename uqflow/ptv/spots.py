@@ -1,6 +1,6 @@
 """The model of one particle image, a "spot": a Gaussian integrated over each pixel.
 
-A spot is a row ``(column, row, light, growth, sigma_column, sigma_row)``. The first four are fitted.
+A spot is a row ``(column, row, light, growth, sigma_column, sigma_row)``. Four are fitted.
 ``light`` is the sum over all pixels, and both widths are multiplied by ``exp(growth)``.
 """
 

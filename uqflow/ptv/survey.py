@@ -11,7 +11,7 @@ import numpy as np
 
 from uqflow.compute.blocks import Runner
 from uqflow.core.errors import InputError
-from uqflow.ptv.alignment import find_shifts, find_swap
+from uqflow.ptv.alignment import find_shifts, find_swap, swapped_pair
 from uqflow.ptv.arrays import Floats
 from uqflow.ptv.images import Source
 from uqflow.ptv.measurement import Measurement
@@ -60,14 +60,13 @@ class Survey:
         self.rig = Rig(self.target, optics, self.settings.threshold, TOLERANCES[0])
         self._detect(chosen)
         passes = self.settings.self_calibration
-        if self.method != "given":
+        self._triangulate()
+        if len(self.target) == 2:
+            self._refuse_swap(swapped_pair(self.rig, self.detections))
+        if not self._plainly_aligned() and self._align():
             self._triangulate()
-            if not self._plainly_aligned() and self._align():
-                self._triangulate()
-            self._correct_and_match(passes - 1)
+        self._correct_and_match(passes - 1)
         self._reconstruct("Measuring the optics", min(FIRST_ROUNDS, self.settings.ipr_rounds))
-        if self.method == "given" and passes > 1:
-            self._self_calibrate()
         for _ in range(OPTICS_PASSES):
             change = self._measure_optics()
             if change < SAME_OPTICS + self.rig.optics.size_spread / 4 and self._converged:
@@ -123,7 +122,11 @@ class Survey:
                     f"Camera {source.camera.name} shows no particles: its images are empty, "
                     "saturated, masked or only noise. Check the images and --frames."
                 )
-            glances.append(np.median(found, axis=0))
+            glances.append(sorted(found, key=lambda seen: seen[2])[len(found) // 2])
+        self.sources = [
+            replace(source, usual_glow=float(seen[3]))
+            for source, seen in zip(self.sources, glances, strict=True)
+        ]
         return first_optics(np.array(glances), self.settings.diameter)
 
     def _detect(self, chosen: range) -> None:
@@ -172,11 +175,7 @@ class Survey:
             if np.isnan(shift[0])
         ]
         if lost:
-            if swap := find_swap(self.rig, self.detections):
-                raise InputError(
-                    f"Cameras {swap[0]} and {swap[1]} are swapped: the images of each fit the "
-                    "other's calibration. Exchange their images, or their target points."
-                )
+            self._refuse_swap(find_swap(self.rig, self.detections))
             who = "the cameras" if len(lost) == len(shifts) else f"camera {', '.join(lost)}"
             self.warnings.append(
                 f"The particle images of {who} match the others no better than by chance, so the "
@@ -194,6 +193,14 @@ class Survey:
                 )
 
         return False
+
+    @staticmethod
+    def _refuse_swap(swap: tuple[str, str] | None) -> None:
+        if swap:
+            raise InputError(
+                f"Cameras {swap[0]} and {swap[1]} are swapped: the images of each fit the "
+                "other's calibration. Exchange their images, or their target points."
+            )
 
     def _triangulate(self) -> None:
         work = partial(_triangulate_block, self.rig, self.detections)

@@ -34,7 +34,7 @@ def fit_parabolas(
 ) -> tuple[Floats, Floats, Floats]:
     """Generalised least squares for ``values`` ``(..., w)`` with ``covariance`` ``(..., w, w)``.
 
-    Returns the matrix ``(..., 3, w)`` that gives value, slope and curvature at time 0, their
+    Returns the matrix ``(..., 3, w)`` for value, slope and curvature at time 0, their
     variances ``(..., 3)``, and χ².
     """
     design = np.column_stack([np.ones_like(times), times, times**2 / 2])
@@ -66,7 +66,7 @@ def fit_tracks(
 
 
 def _follow(frames: Sequence[TrackedFrame], centre: int) -> Integers:
-    """Each particle's row ``(n, w)`` in every frame, as far as its track runs with uncertainties."""
+    """Each particle's row ``(n, w)`` in every frame that its track reaches without a NaN."""
     rows = np.full((len(frames[centre].located), len(frames)), NONE)
     rows[:, centre] = np.arange(len(rows))
     outwards = [(k, k + 1) for k in range(centre, len(frames) - 1)]
@@ -87,6 +87,7 @@ def _fit(
         ([correlation.image_variance(at) for at in points], correlation.image),
         ([at.variance("pairs") for at in points], HIGHEST_CORRELATION),
         ([at.variance("tracker") for at in points], correlation.tracker),
+        ([at.variance("vibration") for at in points], 0.0),
     ]
     covariance = np.zeros((len(points[0]), 3, len(times), len(times)))
     for variances, rho in sources:

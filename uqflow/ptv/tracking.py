@@ -20,6 +20,7 @@ PREDICTORS = 14
 PASSES = 4
 GATE = 5.0  # times the neighbours' typical miss of the prediction
 WIDEST_GATE = 0.45  # of the particle spacing
+CHANCE_MISS = 0.22  # likewise
 
 
 @dataclass(frozen=True)
@@ -60,6 +61,7 @@ def link(
     links = _vote(first, second, tree, spacing, reach or 2 * spacing)
     for _ in range(PASSES):
         if len(links.start) < 2:
+            links = links if len(first) < 4 else Links(links.start[:0], links.end[:0])
             break
         step = second[links.end] - first[links.start]
         predicted, miss = _predict(first, links.start, step, spacing)
@@ -68,7 +70,10 @@ def link(
                 first, links.start, step, previous, predicted, miss, spacing
             )
         gate = np.minimum(GATE * np.hypot(miss, noise), WIDEST_GATE * spacing)
-        links = _nearest(first + predicted, tree, gate)
+        # Where even the neighbours' links are all over the place, a link is a matter of chance.
+        links = _nearest(
+            first + predicted, tree, np.where(miss < CHANCE_MISS * spacing, gate, -1.0)
+        )
     within = np.linalg.norm(second[links.end] - first[links.start], axis=1) <= (reach or np.inf)
     return Links(links.start[within], links.end[within])
 

@@ -12,6 +12,7 @@ from uqflow.ptv.observations import Observations, observe_matches, view_spots
 from uqflow.ptv.particles import Rig
 
 DETECTION_ROUNDS = 3
+UNLIKE = 0.75  # in log light, beyond the usual spread; spots that differ more are no one particle
 MOST_CHANCE_SHARE = 0.1  # a looser pass is kept only if decoys find less than this share of it
 
 
@@ -53,7 +54,12 @@ def triangulate(rig: Rig, detections: Detections) -> Observations:
             members[members >= 0] = rows[camera][members[members >= 0]]
             free[camera][members[members >= 0]] = False
         found.append(matches)
-    return observe_matches(Matches.join(found), detections.views)
+    observed = observe_matches(Matches.join(found), detections.views)
+    light = observed.log_light(rig)
+    spread = np.max(light, axis=1, where=observed.used, initial=-np.inf) - np.min(
+        light, axis=1, where=observed.used, initial=np.inf
+    )
+    return observed[spread < UNLIKE + 4 * rig.optics.light_spread]
 
 
 def match(rig: Rig, spots: list[Floats], visible: Booleans, search: Search) -> Matches:

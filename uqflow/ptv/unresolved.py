@@ -20,7 +20,7 @@ TAIL = 12.0  # Student degrees of freedom of the measured elongation
 
 
 def stretch_patterns(cameras: Cameras, count: int) -> tuple[Floats, Floats]:
-    """Directions ``(count, 3)``, and the elongations ``(count, 2N)`` of a pair at ±1 px along each."""
+    """Directions ``(count, 3)``, and the elongations ``(count, 2N)`` of pairs at ±1 px."""
     height = (np.arange(count) + 0.5) / count
     angle, radius = np.pi * (3 - np.sqrt(5)) * np.arange(count), np.sqrt(1 - height**2)
     directions = np.column_stack([radius * np.cos(angle), radius * np.sin(angle), height])
@@ -97,4 +97,6 @@ def fit_pairs(rig: Rig, observed: Observations, density: float) -> PairModel:
 
 def _light_and_width(rig: Rig, observed: Observations) -> Floats:
     both = np.stack([observed.log_light(rig), observed.log_width(rig)], axis=-1)
-    return both.sum(axis=1) / np.maximum(observed.used.sum(axis=1, keepdims=True), 1)
+    # A camera that does resolve a pair sees one ordinary spot, so the brighter spots count more.
+    weight = (observed.used * np.exp(2 * both[..., 0]))[..., None]
+    return np.sum(weight * both, axis=1) / np.maximum(weight.sum(axis=1), 1e-12)

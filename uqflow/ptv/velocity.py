@@ -85,6 +85,8 @@ def step_variance(
                 start.variance("pairs"), end.variance("pairs"), HIGHEST_CORRELATION
             ),
         }
+    if "vibration" in start.parts:
+        parts["vibration"] = start.variance("vibration") + end.variance("vibration")
     if "tracker" in start.parts:
         parts["tracker"] = _difference(
             start.variance("tracker"), end.variance("tracker"), correlation.tracker

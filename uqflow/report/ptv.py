@@ -25,6 +25,7 @@ SOURCES = {
     "calibration": "Calibration",
     "bias": "Bias: mean disparity left in the sub-volumes",
     "pairs": "Two particles taken for one",
+    "vibration": "Cameras that shake between frames",
     "tracker": "The other tracker's offsets from the images",
 }
 
@@ -210,7 +211,8 @@ def _calibration(result: Result) -> Section:
         "Background",
     )
     text = (
-        f"A particle's median disparity is {findings['median_disparity_before_px']:.3g} px with the "
-        f"target's calibration, and {findings['median_disparity_after_px']:.3g} px with the final one."
+        f"A particle's median disparity is {findings['median_disparity_before_px']:.3g} px with "
+        f"the target's calibration, and {findings['median_disparity_after_px']:.3g} px with the "
+        "final one."
     )
     return Section("Cameras", text, pictures, [TextTable(header, rows)])

@@ -39,6 +39,8 @@ class Recording(Case):
     noise: float = Field(1.0, ge=0, le=20, description="Scales the shot and read noise.")
     target_noise: float = Field(0.03, ge=0, description="Error of the target's dots, in px.")
     knock: float = Field(0.0, ge=0, description="Pixels by which camera 2 moved after calibration.")
+    vibration: float = Field(0.0, ge=0, description="Random shift of each image, in px.")
+    second_pulse: float = Field(1.0, gt=0, description="Light of odd frames over even ones.")
     displacement: float = Field(3.0, ge=0, description="Largest displacement per frame, in px.")
     dt: Annotated[float, si("s")] = Field(1e-3, gt=0, description="Time between frames.")
 
@@ -91,7 +93,10 @@ class Recording(Case):
         sigma = np.hypot(sharp * np.exp(self.size_spread * size), blur)
         light = PEAK_COUNTS * CAMERA_GAINS[camera] * 2 * np.pi * (sharp**2 + 1 / 12)
         light *= np.exp(BRIGHTNESS_SPREAD * brightness + rng.normal(0, VIEW_SPREAD, len(sigma)))
-        exposure = expose(pinhole.shape, pinhole.project(tracers.position), light, sigma)
+        pixels = pinhole.project(tracers.position)
+        if self.vibration:
+            pixels += rng.normal(0, self.vibration, 2)
+        exposure = expose(pinhole.shape, pixels, light * self.second_pulse ** (frame % 2), sigma)
         return read_out(exposure, self.noise, rng)
 
     def _truth(self, flow: Flow, tracers: list[Tracers]) -> Truth:
