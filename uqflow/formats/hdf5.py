@@ -17,6 +17,7 @@ from uqflow.formats.axis_order import axis_order, has_reversed_cameras
 from uqflow.formats.lazy import full_index, shape_of
 from uqflow.formats.limits import check_size
 from uqflow.formats.links import check_links, stored_bytes
+from uqflow.formats.output import writable_hdf5
 from uqflow.formats.recognise import needs_import
 
 MEASUREMENT_VERSION = 1
@@ -99,7 +100,7 @@ def _has_our_layout(path: Path) -> bool:
 
 def create_measurement(path: Path) -> h5py.File:
     """A new, versioned measurement file."""
-    file = h5py.File(path, "w", locking=False)
+    file = writable_hdf5(path, "w")
     file.attrs["format_version"] = MEASUREMENT_VERSION
     return file
 

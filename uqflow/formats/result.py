@@ -16,6 +16,7 @@ from uqflow.core.errors import InputError
 from uqflow.core.result import Label, Result
 from uqflow.core.summary import FORMAT_VERSION, restore, summarise
 from uqflow.formats.hdf5 import open_hdf5, text_attribute
+from uqflow.formats.output import writable_hdf5
 
 _ROWS_PER_CHUNK = 4096
 
@@ -74,7 +75,7 @@ class FileStorage:
 def create_result(path: Path, method: str) -> Iterator[Result]:
     """An empty result whose fields go straight to ``path``. The rest is written on leaving."""
     with (
-        h5py.File(path, "w", locking=False, track_order=True) as file,
+        writable_hdf5(path, "w", track_order=True) as file,
         h5netcdf.File(file, "w") as netcdf,
     ):
         result = Result(method, FileStorage(file, netcdf))

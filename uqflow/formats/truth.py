@@ -7,6 +7,7 @@ import h5py
 from uqflow.core.arrays import Array
 from uqflow.core.errors import InputError
 from uqflow.formats.hdf5 import LazyArray, lazy_array, open_hdf5
+from uqflow.formats.output import writable_hdf5
 from uqflow.validation.outcome import Truth
 
 # Where a file without /truth/fluid may say what is fluid. A PIV mask marks the opposite.
@@ -15,7 +16,7 @@ _MRI_REGIONS = ("mask", "support")
 
 def write_truth(path: Path, truth: dict[str, tuple[Array, str]]) -> None:
     """Add ``{name: (values, units)}`` to a measurement file."""
-    with h5py.File(path, "r+", locking=False) as file:
+    with writable_hdf5(path, "r+") as file:
         for name, (values, units) in truth.items():
             compression = "gzip" if values.ndim else None
             dataset = file.create_dataset(f"truth/{name}", data=values, compression=compression)
