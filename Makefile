@@ -17,7 +17,10 @@ install: .venv/installed
 demo: install
 	mkdir -p build/demo
 	$(UQFLOW) mri-ut sample_data/mri-pipe.h5 -o build/demo/mri.h5 --overwrite
-	@echo "Open in a browser:" $(CURDIR)/build/demo/*.html
+	$(UQFLOW) ptv-uq sample_data/vortex-ring.h5 --config configs/ptv.toml -o build/demo/ptv.h5 --overwrite
+	$(UQFLOW) piv-pressure sample_data/lamb-oseen.h5 --config configs/piv.toml -o build/demo/piv.h5 --overwrite
+	@echo "Open the reports in a browser:"
+	@printf '  %s\n' "$(CURDIR)"/build/demo/*.html
 
 test: install
 	$(PYTEST) -q -n auto --maxprocesses 4 --dist loadfile
