@@ -1,7 +1,6 @@
 """``uqflow simulate``: one subcommand per case, with the case's parameters as flags."""
 
 from importlib import import_module
-from importlib.util import find_spec
 from typing import Any
 
 import typer
@@ -37,6 +36,5 @@ def _add_case(kind: str, name: str, model: type[Case]) -> None:
 
 
 for _kind in ("mri", "ptv", "piv"):
-    if find_spec(f"uqflow.simulate.{_kind}"):
-        for _name, _model in import_module(f"uqflow.simulate.{_kind}").CASES.items():
-            _add_case(_kind, _name, _model)
+    for _name, _model in import_module(f"uqflow.simulate.{_kind}").CASES.items():
+        _add_case(_kind, _name, _model)

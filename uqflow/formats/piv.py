@@ -19,7 +19,7 @@ _FRAMES_DESCRIBED = 8
 
 def read_measurement(path: Path | str) -> Measurement:
     """Read and check velocity fields. They stay on disk until a frame is asked for."""
-    with hdf5.open_measurement(Path(path)) as file:
+    with hdf5.open_measurement(Path(path), "piv") as file:
         u, v, w = (hdf5.lazy_array(file, name, _VELOCITY) for name in "uvw")
         x, y, z = (_coordinate(file, name, "m") for name in "xyz")
         if u is None or v is None or x is None or y is None:
