@@ -18,7 +18,7 @@ $(PIV_RUNS): $(PIV)/%.h5: $(PIV_VORTICES)
 		--method $(firstword $(subst -, ,$*)) --samples 10000 -o $@ $(RUN_FLAGS)
 
 $(PIV)/eddies.h5: $(call code,piv) | $(PIV)
-	$(RUN) simulate convected-eddies --size 10 --frames 120 -o $@ --overwrite
+	$(RUN) simulate convected-eddies --size 10 --frames 80 -o $@ --overwrite
 
 # The stem is PRIOR-ACCELERATION.
 $(PIV_SERIES): $(PIV)/%.h5: $(PIV)/eddies.h5

@@ -18,7 +18,7 @@ SERIES = ("none-eulerian", "none-lagrangian", "solenoidal-eulerian", "solenoidal
 MICROPHONE = np.s_[:, 5, 0, 5]
 DYNAMIC_PRESSURE = 1.2 * 10.0**2 / 2
 EDDIES = (
-    "Simulated eddies carried at 10 m/s (120 frames of 10³ vectors at 10 kHz, 0.5% noise from "
+    "Simulated eddies carried at 10 m/s (80 frames of 10³ vectors at 10 kHz, 0.5% noise from "
     "windows that overlap by 75%) replace the boundary layer. The known pressure at a node of one "
     "side replaces the microphone, and all sides are Neumann."
 )
@@ -145,7 +145,7 @@ def table_2(path: Path) -> None:
         ours = f"{covered[MICROPHONE].mean():.0%} (all nodes: {covered.mean():.1%})"
         rows.append((title_of(series), theirs, ours))
     differences = (
-        "With 120 frames, the share at one node scatters by 2%. The paper's errors also hold the "
+        "With 80 frames, the share at one node scatters by 2.4%. The paper's errors also hold the "
         "microphone's own, and those of a noise level estimated from the data."
     )
     save_exhibit(path, "Table 2: errors within the 95% interval", None, rows, differences, EDDIES)

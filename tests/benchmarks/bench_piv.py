@@ -32,6 +32,7 @@ def bench_exact_against_monte_carlo(folder):
 
 
 def bench_large_volume(folder):
+    """Samples are drawn ten at a time, so more of them take longer but no more memory."""
     source = folder / "volume.h5"
     run_measured(*UQFLOW, "simulate", "convected-eddies", "--size", 64, "--frames", 1, "-o", source)
     flags = (
@@ -39,18 +40,20 @@ def bench_large_volume(folder):
         "--prior",
         "solenoidal",
         "--samples",
-        100,
+        20,
         "-o",
         folder / "volume.result.h5",
     )
     seconds, megabytes = run_measured(*UQFLOW, "piv-pressure", source, *flags, *RUN_FLAGS)
-    name = "Memory for 64³ with the solenoidal prior and 100 samples"
-    yield Figure(name, megabytes, "MB", at_most=4000, note=f"{seconds:.0f} s on one core")
+    name = "Memory for 64³ with the solenoidal prior"
+    yield Figure(
+        name, megabytes, "MB", at_most=4000, note=f"{seconds:.0f} s for 20 samples on one core"
+    )
 
 
 def bench_ten_times_the_frames(folder):
     runs = []
-    for frames in (30, 300):
+    for frames in (15, 150):
         source = folder / f"series-{frames}.h5"
         run_measured(*UQFLOW, "simulate", "convected-eddies", "--frames", frames, "-o", source)
         flags = (
