@@ -74,6 +74,7 @@ def histogram(axes, error, std, label):
         )
         axes.axvline(rms(values), color=colour, linestyle="--")
     axes.set(xlabel=label, ylabel="Share")
+    axes.locator_params(axis="x", nbins=4)
 
 
 def histograms(quantity, names, unit):

@@ -14,15 +14,20 @@ CLOCK, SCALE = 0.02, 0.01  # relative standard uncertainties, as large as a poor
 
 def experiment(seed):
     """A pipe flow, recorded with a clock and a target that are both a little wrong."""
-    recording = PipeRecording(size=64, ppp=0.02, frames=2, displacement=0.5, seed=seed)
+    recording = PipeRecording(size=64, ppp=0.02, frames=2, cameras=3, displacement=0.5, seed=seed)
     measurement, truth = recording.simulate()
     clock, scale = 1 + np.random.default_rng(seed).normal(0, [CLOCK, SCALE])
-    cameras = tuple(replace(c, target_world=scale * c.target_world) for c in measurement.cameras)
+    cameras = tuple(
+        replace(c, target_world=scale * c.target_world[::4], target_pixel=c.target_pixel[::4])
+        for c in measurement.cameras
+    )
     believed = replace(
         measurement, cameras=cameras, volume=scale * measurement.volume, dt=clock * measurement.dt
     )
     type_b = {"dt": {"std": f"{100 * CLOCK} %"}, "target_scale": {"std": SCALE}}
-    result = analyse(believed, PtvSettings(type_b=type_b, self_calibration=1))
+    result = analyse(
+        believed, PtvSettings(type_b=type_b, recon="triangulation", self_calibration=1)
+    )
     return [
         (result.measurands[name].interval, float(truth[name][0]))
         for name in ("mean_velocity_x", "mean_velocity_y", "mean_velocity_z")

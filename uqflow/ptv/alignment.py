@@ -47,7 +47,7 @@ def find_swap(rig: Rig, frames: list[Detections]) -> tuple[str, str] | None:
     for a, b in combinations(range(len(rig.cameras)), 2):
         order = np.arange(len(rig.cameras))
         order[[a, b]] = b, a
-        spots = [[_brightest(frame.spots[c], rig, c) for c in order] for frame in frames]
+        spots = [[_brightest(frame.spots[c], rig, c) for c in order.tolist()] for frame in frames]
         swapped = replace(rig, optics=replace(rig.optics, light=rig.optics.light[order]))
         visible = frames[0].visible[order]
         shifts = _shifts(swapped, spots, visible, camera_orders(rig.cameras)[0], *SEARCHES[1][:2])

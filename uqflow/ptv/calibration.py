@@ -65,7 +65,7 @@ def fit_target(camera: Camera, volume: Floats) -> TargetFit:
     used = np.ones(len(unit), bool)
     for attempt in range(3):
         fitted = _determined_terms(design[used])
-        coefficients = np.zeros((len(TERMS), 2))
+        coefficients: Floats = np.zeros((len(TERMS), 2))
         if not fitted.all():
             coefficients = _pinhole_coefficients(unit[used], pixels[used])
         inverse = np.linalg.pinv(design[used][:, fitted])

@@ -47,7 +47,7 @@ def find_spots(
     and adds others where the fit leaves a peak. With ``level``, each also refits the background.
     """
     residual = frame.residual[camera]
-    spots = np.empty((0, SPOT_LENGTH))
+    spots: Floats = np.empty((0, SPOT_LENGTH))
     for round_ in range(rounds):
         if round_:
             spots = _split(frame, camera, optics, spots)

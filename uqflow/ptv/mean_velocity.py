@@ -88,7 +88,8 @@ class MeanVelocity:
         )
         reach = stdtrit(dof, (1 + settings.coverage) / 2) * std
         for axis, name in enumerate("xyz"):
-            edges = np.linspace(*self._cameras.volume[axis], self._bins[axis] + 1)
+            low, high = self._cameras.volume[axis]
+            edges = np.linspace(low, high, self._bins[axis] + 1)
             result.put(
                 f"bins/{name}", Label((name,), "m", "Bin centre"), (edges[1:] + edges[:-1]) / 2
             )

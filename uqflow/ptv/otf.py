@@ -49,11 +49,9 @@ def _dark_noise(image: Floats, ignored: np.ndarray) -> float:
     def shifted(down: int, right: int, of: np.ndarray = image) -> np.ndarray:
         return of[2 + down : rows - 2 + down : step, 2 + right : columns - 2 + right : step]
 
-    near = sum(shifted(*offset) for offset in ((0, 1), (1, 0), (0, -1), (-1, 0))) / 4
-    ring = sum(
-        shifted(i, j)
-        for i, j in ((1, 1), (1, -1), (-1, 1), (-1, -1), (0, 2), (2, 0), (0, -2), (-2, 0))
-    )
+    near = (shifted(0, 1) + shifted(1, 0) + shifted(0, -1) + shifted(-1, 0)) / 4
+    around = ((1, 1), (1, -1), (-1, 1), (-1, -1), (0, 2), (2, 0), (0, -2), (-2, 0))
+    ring = np.sum([shifted(down, right) for down, right in around], axis=0)
     usable = ~shifted(0, 0, ignored)
     if not usable.any():
         return 0.0

@@ -95,8 +95,18 @@ def refine(rig: Rig, frame: Frame, particles: Particles, sweeps: int, awake: Boo
     moved, found = np.zeros((len(rows), 3)), np.zeros(active.seen.shape)
     gradient = rig.cameras.gradient(active.position) * pixel_size
     shake(
-        *(frame.residual, frame.weight, active.spots, active.seen, gradient),
-        *(optics.light, optics.light_spread, optics.size_spread, sweeps, restless, moved, found),
+        frame.residual,
+        frame.weight,
+        active.spots,
+        active.seen,
+        gradient,
+        optics.light,
+        optics.light_spread,
+        optics.size_spread,
+        sweeps,
+        restless,
+        moved,
+        found,
     )
     particles.position[rows] += moved * pixel_size
     particles.spots[rows], awake[rows] = active.spots, restless

@@ -35,7 +35,7 @@ class Equations:
 
 def self_calibrate(target: Cameras, current: Cameras, observed: Observations) -> Cameras | None:
     """Correct the ``target`` calibration on particles found with ``current``; None if too few."""
-    observed = observed[observed.used.all(axis=1)]
+    observed = observed[np.flatnonzero(observed.used.all(axis=1))]
     equations = _equations(target, current, observed)
     if equations is None:
         return None

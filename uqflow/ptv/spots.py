@@ -12,6 +12,8 @@ from scipy.special import ndtr
 from uqflow.compute.kernels import kernel
 from uqflow.ptv.arrays import Floats, Integers
 
+Count = int | np.int64
+
 COLUMN, ROW, LIGHT, GROWTH, SIGMA = range(5)
 SPOT_LENGTH = 6
 FITTED = 4
@@ -102,7 +104,7 @@ def normal_equations(
 
 
 @kernel
-def eliminate(system: Floats, size: int, keep: int) -> None:
+def eliminate(system: Floats, size: Count, keep: Count) -> None:
     """Eliminate all but the first ``keep`` unknowns of symmetric equations ``[A | b]``, in place.
 
     ``b`` is column ``size``. The leading block becomes the Schur complement, and row ``k`` of the
@@ -118,7 +120,7 @@ def eliminate(system: Floats, size: int, keep: int) -> None:
 
 
 @kernel
-def substitute(system: Floats, size: int, known: int, step: Floats) -> None:
+def substitute(system: Floats, size: Count, known: Count, step: Floats) -> None:
     """After `eliminate`, complete ``step`` from its first ``known`` entries."""
     for k in range(known, size):
         total = system[k, size]

@@ -34,7 +34,8 @@ def divide(cameras: Cameras, points: Floats, per_axis: int) -> Subvolumes:
     """Give every cell the finest enclosing one with 50 particles or more, or else all of them."""
     centres = cameras.lattice(per_axis)
     centres = centres[np.argsort(cell_of(cameras, centres, per_axis))]
-    group_of_cell, groups = np.full(len(centres), -1), []
+    group_of_cell = np.full(len(centres), -1)
+    groups: list[Integers] = []
     level, coarse_share = per_axis, 1.0
     while (open_ := group_of_cell < 0).any():
         cell, parent = cell_of(cameras, points, level), cell_of(cameras, centres, level)

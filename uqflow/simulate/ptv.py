@@ -80,7 +80,9 @@ class Recording(Case):
 
     def _target(self, pinhole: Pinhole, volume: Floats, camera: int) -> tuple[Floats, Floats]:
         """A plate of 15 × 15 dots, traversed to seven depths."""
-        ticks = [np.linspace(*span, count) for span, count in zip(volume, (15, 15, 7), strict=True)]
+        ticks = [
+            np.linspace(a, b, count) for (a, b), count in zip(volume, (15, 15, 7), strict=True)
+        ]
         world = np.stack(np.meshgrid(*ticks), axis=-1).reshape(-1, 3)
         error = block_rng(self.seed, _TARGET, camera).normal(0, self.target_noise, (len(world), 2))
         return world, pinhole.project(world) + error

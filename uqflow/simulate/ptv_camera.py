@@ -64,7 +64,8 @@ def expose(shape: tuple[int, int], pixels: Floats, light: Floats, sigma: Floats)
     index = np.clip(index, 0, last)
     flat = index[:, 1, :, None] * shape[1] + index[:, 0, None, :]
     values = light[:, None, None] * share[:, 1, :, None] * share[:, 0, None, :]
-    return np.bincount(flat.ravel(), values.ravel(), shape[0] * shape[1]).reshape(shape)
+    image = np.bincount(flat.ravel(), values.ravel(), shape[0] * shape[1])
+    return image.astype(float).reshape(shape)
 
 
 def read_out(exposure: Floats, noise: float, rng: np.random.Generator) -> NDArray[np.uint16]:

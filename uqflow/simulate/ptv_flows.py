@@ -107,7 +107,7 @@ def carry(
     position = np.empty((0, 3))
     drawn = 0
     while len(position) < count:
-        trial = rng.uniform(*flow.volume.T, (max(count, 100), 3))
+        trial = rng.uniform(flow.volume[:, 0], flow.volume[:, 1], (max(count, 100), 3))
         position = np.concatenate([position, trial[flow.holds_fluid(trial)]])
         drawn += len(trial)
     per_cubic_metre = count * drawn / max(len(position), 1) / np.prod(np.diff(flow.volume))
@@ -117,7 +117,9 @@ def carry(
     shell = flow.volume + flow.peak_speed * dt * np.array([-1.0, 1.0])
     while True:
         yield Tracers(position, identity, traits)
-        fresh = rng.uniform(*shell.T, (rng.poisson(per_cubic_metre * np.prod(np.diff(shell))), 3))
+        fresh = rng.uniform(
+            shell[:, 0], shell[:, 1], (rng.poisson(per_cubic_metre * np.prod(np.diff(shell))), 3)
+        )
         fresh = fresh[flow.holds_fluid(fresh) & ~_inside(flow.volume, fresh)]
         fresh = _advect(flow, fresh, dt)
         position = np.concatenate([_advect(flow, position, dt), fresh[_inside(flow.volume, fresh)]])
