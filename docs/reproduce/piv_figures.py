@@ -145,8 +145,9 @@ def table_2(path: Path) -> None:
         ours = f"{covered[MICROPHONE].mean():.0%} (all nodes: {covered.mean():.1%})"
         rows.append((title_of(series), theirs, ours))
     differences = (
-        "With 80 frames, the share at one node scatters by 2.4%. The paper's errors also hold the "
-        "microphone's own, and those of a noise level estimated from the data."
+        "With 80 frames, whose neighbours share their noise, the share at one node scatters by "
+        "more than 2%. The paper's errors also hold the microphone's own, and those of a noise "
+        "level estimated from the data."
     )
     save_exhibit(path, "Table 2: errors within the 95% interval", None, rows, differences, EDDIES)
 

@@ -14,7 +14,7 @@ Offsets = tuple[int, ...]
 
 # In order of preference: central, one-sided of second order, one-sided of first order.
 THREE_POINTS = [(-1, 0, 1), (0, 1, 2), (-2, -1, 0)]
-FOUR_POINTS = [(-1, 0, 1, 2), (-2, -1, 0, 1), (0, 1, 2, 3), (-3, -2, -1, 0)]
+FOUR_POINTS: list[Offsets] = [(-1, 0, 1, 2), (-2, -1, 0, 1), (0, 1, 2, 3), (-3, -2, -1, 0)]
 IN_SPACE = [*THREE_POINTS, (0, 1), (-1, 0)]
 # In time a stencil may step over a frame without data.
 IN_TIME = [
