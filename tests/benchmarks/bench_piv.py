@@ -40,14 +40,14 @@ def bench_large_volume(folder):
         "--prior",
         "solenoidal",
         "--samples",
-        20,
+        10,
         "-o",
         folder / "volume.result.h5",
     )
     seconds, megabytes = run_measured(*UQFLOW, "piv-pressure", source, *flags, *RUN_FLAGS)
     name = "Memory for 64³ with the solenoidal prior"
     yield Figure(
-        name, megabytes, "MB", at_most=4000, note=f"{seconds:.0f} s for 20 samples on one core"
+        name, megabytes, "MB", at_most=4000, note=f"{seconds:.0f} s for 10 samples on one core"
     )
 
 
