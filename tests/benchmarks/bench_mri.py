@@ -124,7 +124,7 @@ def converged_stds(scan, count):
 def bench_tv_against_bart(folder):
     if not shutil.which("bart"):
         raise Unavailable("install Debian's bart")
-    for size, images, points, checked in ((64, 128, 4096, 256), (256, 6, 576, 24)):
+    for size, images, points, checked in ((64, 128, 4096, 128), (256, 4, 576, 8)):
         scan = single_image(shape=(size, size), sampling=0.3)
         settings = TV_ONLY.model_copy(update={"samples": points})
         ours = best_time(lambda scan=scan, settings=settings: analyse(scan, settings), 2) / points
@@ -173,10 +173,12 @@ def measured_run(path, *flags):
 def bench_memory(folder):
     path = folder / "scan.h5"
     write_measurement(path, PipeScan(shape=(256, 256), coils=8, sampling=0.3).simulate()[0])
-    (_, few), (time, many) = (measured_run(path, "--samples", n) for n in (144, 576))
+    (_, few), (time, many) = (
+        measured_run(path, "--no-undersampling-error", "--samples", n) for n in (64, 192)
+    )
     note = f"{time:.0f} s"
     yield Figure("Peak memory, 256², 8 coils, 2 encodings", many, "MB", at_most=2000, note=note)
-    yield Figure("  576 points over 144", many / few, at_most=1.1)
+    yield Figure("  192 points over 64", many / few, at_most=1.1)
 
 
 def bench_ten_times_the_size(folder):

@@ -32,7 +32,6 @@ def bench_exact_against_monte_carlo(folder):
 
 
 def bench_large_volume(folder):
-    """Samples are drawn ten at a time, so more of them take longer but no more memory."""
     source = folder / "volume.h5"
     run_measured(*UQFLOW, "simulate", "convected-eddies", "--size", 64, "--frames", 1, "-o", source)
     flags = (
@@ -40,14 +39,14 @@ def bench_large_volume(folder):
         "--prior",
         "solenoidal",
         "--samples",
-        10,
+        100,
         "-o",
         folder / "volume.result.h5",
     )
     seconds, megabytes = run_measured(*UQFLOW, "piv-pressure", source, *flags, *RUN_FLAGS)
     name = "Memory for 64³ with the solenoidal prior"
     yield Figure(
-        name, megabytes, "MB", at_most=4000, note=f"{seconds:.0f} s for 10 samples on one core"
+        name, megabytes, "MB", at_most=4000, note=f"{seconds:.0f} s for 100 samples on one core"
     )
 
 
