@@ -58,7 +58,11 @@ def test_coverage_with_two_repetitions():
         (400, {"sampling": 0.3}),
         (400, {"sampling": 0.6}),
         (100, {"sampling": 0.3, "snr": 150, "profile": "turbulent"}),
-        (100, {"sampling": 0.3, "pattern": "lines", "static_ring": True}),
+        pytest.param(
+            100,
+            {"sampling": 0.3, "pattern": "lines", "static_ring": True},
+            marks=pytest.mark.xfail(reason="14 lines do not recover the object; a warning says so"),
+        ),
         (100, {"sampling": 0.6, "pattern": "lines", "static_ring": True, "snr": 100}),
         (60, {"sampling": 0.3, "coils": 4, "snr": 100}),
     ],

@@ -35,8 +35,9 @@ def doubts(
     yield from _reconstruction(nominal, spread, settings)
     if own_error is not None and own_error.rough:
         yield (
-            "The sampling is regular, one-sided or cut off. The budgets' undersampling line is "
-            "then rough, and may be too small; check it against a full scan."
+            "The sampling is regular, one-sided or cut off, or has few lines beyond its centre. "
+            "The budgets' undersampling line is then rough, and may be several times too small; "
+            "check it against a full scan."
         )
     if nominal.scan.noise.dof < _FEW_NOISE_DOF:
         yield (

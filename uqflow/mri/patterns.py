@@ -12,6 +12,7 @@ _CENTRE_SHARE = 0.15
 _WIDEST_CENTRE = 24
 _LEAST_SHELL = 8
 _LEAST_REACH = 0.3
+_FEWEST_BEYOND_CENTRE = 16
 _SIDELOBE_MARGIN = 5
 _LEAST_SIDELOBE_SHARE = 0.02
 
@@ -74,7 +75,7 @@ def reshuffled(sampled: Array, rng: np.random.Generator) -> Array:
 
 
 def is_structured(sampled: Array) -> bool:
-    """Whether a pattern is regular, one-sided or cut off, so that no shuffle resembles it.
+    """Whether a pattern is regular, one-sided, cut off, or has too few lines to act as random.
 
     The first two show as a sidelobe that chance does not explain.
     """
@@ -89,7 +90,8 @@ def is_structured(sampled: Array) -> bool:
         sidelobe = np.abs(np.fft.fftn(excess.reshape(own.shape))).max() ** 2
         chance = max(math.log(own.size) + _SIDELOBE_MARGIN, _LEAST_SIDELOBE_SHARE * own.size)
         reach = squared_radius(own.shape)[own.ravel()].max() ** 0.5
-        if sidelobe > chance * np.sum(excess**2) or (reach < _LEAST_REACH and not own.all()):
+        scant = reach < _LEAST_REACH or taken[shell > 0].sum() < _FEWEST_BEYOND_CENTRE
+        if sidelobe > chance * np.sum(excess**2) or (scant and not own.all()):
             return True
     return False
 

@@ -12,8 +12,8 @@ from uqflow.report.mri_sweep import sweep_section
 from uqflow.report.quoting import customary_unit, quote, title_of
 from uqflow.uncertainty.measurand import Measurand
 
-_FAINTEST_SHOWN = 4
-"""Velocity is drawn where the magnitude is this many times its own std."""
+_FAINTEST_OVER_NOISE = 4
+_FAINTEST_OF_PEAK = 0.2
 _MOST_COMPONENTS = 3
 _MOST_DISTRIBUTIONS = 2
 
@@ -79,10 +79,7 @@ def _maps(result: Result) -> Section:
     flowing = result.settings["flow_component"] - 1
     for component in [flowing, *(c for c in range(count) if c != flowing)][:_MOST_COMPONENTS]:
         plane = _Plane(result, at | {"component": component})
-        shown = plane["magnitude"] > _FAINTEST_SHOWN * max(
-            np.nanmedian(plane["magnitude_std"]), _noise_floor(plane)
-        )
-        shown |= plane["mask"] > 0 if "mask" in result else False
+        shown = _worth_showing(plane)
         which = f" of component {component + 1}" if count > 1 else ""
         pictures += [
             plane.speed("velocity", shown, f"Velocity{which}, from the measured data.", True),
@@ -102,14 +99,19 @@ def _maps(result: Result) -> Section:
                 plane.speed("velocity_max", shown, "Greatest velocity of the points.", True),
             ]
     place = ", ".join(f"{dim} {result[dim][i] if dim == 'frame' else i}" for dim, i in at.items())
-    text = "Grey pixels have too little signal for a velocity."
+    text = "Faint pixels are left grey."
     text += " The orange line is the mask." if "mask" in result else ""
     return Section("Maps", f"Shown: {place}. {text}" if place else text, pictures)
 
 
-def _noise_floor(plane: _Plane) -> float:
-    """Compressed sensing leaves a background that is quiet, yet no signal."""
-    return 0.02 * float(np.percentile(plane["magnitude"], 99))
+def _worth_showing(plane: _Plane) -> Array:
+    """The mask, and pixels that stand above both the noise and a reconstruction's faint rims."""
+    magnitude = plane["magnitude"]
+    floor = max(
+        _FAINTEST_OVER_NOISE * np.nanmedian(plane["magnitude_std"]),
+        _FAINTEST_OF_PEAK * np.percentile(magnitude, 99),
+    )
+    return (magnitude > floor) | ("mask" in plane.result and plane["mask"] > 0)
 
 
 def _distributions(result: Result) -> Section:
