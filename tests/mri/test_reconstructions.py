@@ -195,7 +195,9 @@ def test_a_structured_pattern_is_warned_of_and_its_error_is_not_missed(kind):
 
 @pytest.mark.parametrize("pattern", ["points", "lines"])
 def test_random_patterns_are_not_structured(pattern):
-    cases = [PipeScan(sampling=0.5, pattern=pattern, pattern_seed=seed) for seed in range(10)]
+    cases = [
+        PipeScan(shape=(128, 64), sampling=0.4, pattern=pattern, pattern_seed=n) for n in range(10)
+    ]
     assert not any(
         is_structured(np.fft.ifftshift(c.simulate()[0].sampling)[None, None]) for c in cases
     )
