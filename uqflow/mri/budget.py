@@ -88,14 +88,9 @@ def readings(
                 label=region.label,
                 value=value,
                 noise=BudgetLine(source, "B" if stated else "A", std, UNITS[quantity], dof=dof),
-                own_error=own_error
-                and BudgetLine(
-                    cause,
-                    "B",
-                    gain * float(own_error.std[scalar]),
-                    UNITS[quantity],
-                    dof=own_error.dof,
-                ),
+                own_error=None
+                if own_error is None
+                else own_error.line(cause, scalar, gain, UNITS[quantity]),
                 inputs=inputs,
                 omitted=tuple(_omitted(nominal, own_error)),
                 details=details,

@@ -133,7 +133,8 @@ def _best_noise(
     correlation between coils that they measured.
     """
     coils, scan, stated = measurement.size("coil"), measurement.noise, measurement.noise_std
-    sources, failures = [], []
+    sources: list[Noise] = []
+    failures = []
     for estimate in (repeated, lambda: None if scan is None else from_noise_scan(scan)):
         try:
             sources += filter(None, [estimate()])

@@ -25,6 +25,7 @@ from uqflow.mri.reconstruction import reconstruct
 from uqflow.mri.scan import Scan
 from uqflow.mri.settings import MriSettings
 from uqflow.mri.velocity import Readout
+from uqflow.uncertainty.measurand import BudgetLine
 
 _RESCANS = 8
 _PURPOSE = 3
@@ -37,6 +38,9 @@ class OwnError:
     std: Array
     dof: float = math.inf
     rough: bool = False
+
+    def line(self, source: str, scalar: int, gain: float, unit: str) -> BudgetLine:
+        return BudgetLine(source, "B", gain * float(self.std[scalar]), unit, dof=self.dof)
 
 
 def own_error(nominal: Nominal, settings: MriSettings, runner: Runner) -> OwnError | None:

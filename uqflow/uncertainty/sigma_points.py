@@ -64,7 +64,7 @@ class SigmaPoints:
         rounds, position = np.divmod(np.arange(start, stop), size)
         column = position if self.columns is None else self.columns[position]
         first = 0 if self.corners is None else self.corners[position]
-        corner = _CORNERS[(rounds + first) % 4, None]
+        corner = np.take(_CORNERS, rounds + first, mode="wrap").reshape(-1, 1)
         if self.phases is None:
             on_axis = put(np.arange(size)) == put(column[:, None])
             return xp.where(
