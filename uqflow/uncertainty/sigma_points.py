@@ -64,7 +64,7 @@ class SigmaPoints:
         rounds, position = np.divmod(np.arange(start, stop), size)
         column = position if self.columns is None else self.columns[position]
         first = 0 if self.corners is None else self.corners[position]
-        corner = np.take(_CORNERS, rounds + first, mode="wrap").reshape(-1, 1)
+        corner = _CORNERS[np.asarray(rounds + first, np.int64) % 4][:, None]
         if self.phases is None:
             on_axis = put(np.arange(size)) == put(column[:, None])
             return xp.where(
