@@ -63,7 +63,7 @@ def test_a_local_run_is_resumed_on_a_cluster_named_in_the_config(job, address):
     assert job.contents() == job.expected()
 
 
-def test_a_killed_worker_costs_only_its_block(job, address, tmp_path):
+def test_a_killed_worker_costs_only_its_blocks(job, address, tmp_path):
     expected = job.expected()
     holds = [job.mark(f"hold-sum-0-{block}") for block in range(3)]
     for hold in holds:
@@ -86,7 +86,10 @@ def test_a_killed_worker_costs_only_its_block(job, address, tmp_path):
 
         killing = in_background(kill_in_mid_block)
         job.run("--cluster", address)
-    assert {block for block, times in job.ran().items() if times > 1} == {killing.result()}
+    # Dask may have let it finish a later block first, whose result died with it.
+    its_own = {block for block, pid in job.log() if pid == str(victim.pid) and "sum-0" in block}
+    repeated = {block for block, times in job.ran().items() if times > 1}
+    assert {killing.result()} <= repeated <= its_own
     assert job.contents() == expected
 
 
