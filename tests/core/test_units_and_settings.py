@@ -8,6 +8,8 @@ from hypothesis import strategies as st
 from uqflow.core.errors import InputError
 from uqflow.core.settings import MethodSettings
 from uqflow.core.units import to_si, to_si_list
+from uqflow.mri import MriSettings
+from uqflow.piv import PivSettings
 
 
 @pytest.mark.parametrize(
@@ -58,3 +60,26 @@ def test_help_imports_no_numerics():
     printed = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout
     assert "piv-pressure" in printed
     assert not {"numpy", "scipy", "numba", "h5py", "pydantic", "pint"} & set(printed.split())
+
+
+@pytest.mark.parametrize(
+    ("text", "unit"), [("0.5 px", "m"), ("1 pixel", "m"), ("0.1 px/s", "m s-1"), ("1 px2", "m2")]
+)
+def test_a_pixel_is_no_length(text, unit):
+    with pytest.raises(InputError, match="no fixed size"):
+        to_si(text, unit)
+
+
+@pytest.mark.parametrize("text", ["1,5 mm", "1,5", "1,5e-3", "1,5, 2 mm"])
+def test_a_decimal_comma_does_not_make_a_list(text):
+    with pytest.raises(InputError, match="decimal comma"):
+        MriSettings.parse({"pixel_size": text})
+    with pytest.raises(InputError, match="decimal comma"):
+        PivSettings.parse({"sides": {"x_max": {"pressure": text.replace("mm", "Pa")}}})
+
+
+def test_lists_that_cannot_be_a_decimal_comma():
+    settings = MriSettings(pixel_size="0.001,0.002", venc="1,2,3")
+    assert (settings.pixel_size, settings.venc) == ((0.001, 0.002), (1, 2, 3))
+    assert MriSettings(venc="1, 2").venc == MriSettings(venc="1 m/s,2 m/s").venc == (1, 2)
+    assert PivSettings(probe="2,0").probe == [(2, 0)]

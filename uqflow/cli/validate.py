@@ -35,7 +35,7 @@ class ValidateSettings(Settings):
         description="Summary file; the HTML goes beside it. Default: RESULT.validation-TRUTH.json.",
     )
     measurand: str | None = Field(None, description="The one quantity to check.")
-    probe: Annotated[tuple[float, ...], si_list("m")] = Field(
+    probe: Annotated[tuple[float, ...], si_list("m", counted=True)] = Field(
         (), description="CSV: where in a field it reads.", json_schema_extra={"metavar": "X,Y[,Z]"}
     )
     index: Annotated[tuple[int, ...], comma_separated] = Field(

@@ -17,9 +17,9 @@ def si(unit: str) -> BeforeValidator:
     return BeforeValidator(partial(to_si, unit=unit))
 
 
-def si_list(unit: str) -> BeforeValidator:
+def si_list(unit: str, counted: bool = False) -> BeforeValidator:
     """Like `si`, for a tuple given as one value, a list, or comma-separated text."""
-    return BeforeValidator(partial(to_si_list, unit=unit))
+    return BeforeValidator(partial(to_si_list, unit=unit, counted=counted))
 
 
 comma_separated = BeforeValidator(
@@ -103,25 +103,33 @@ def _check_frames(text: object) -> str:
     return str(text).strip()
 
 
+FrameRange = Annotated[str, BeforeValidator(_check_frames)]
+
+
+def frame_slice(frames: FrameRange) -> slice:
+    return slice(*(int(end) if end else None for end in frames.split(":")))
+
+
 class MethodSettings(Settings):
     """What every method takes."""
 
     device: Literal["cpu", "gpu"] = Field("cpu", description="Where the batches run.")
     seed: int = Field(0, ge=0, lt=2**63, description="Seed of all random numbers.")
     coverage: float = Field(0.95, gt=0, lt=1, description="Coverage probability of intervals.")
-    frames: Annotated[str, BeforeValidator(_check_frames)] = Field(
+    frames: FrameRange = Field(
         default_factory=lambda: ":",
         description="Frames to analyse, as in a Python slice. Default: all.",
         json_schema_extra={"metavar": "A:B"},
     )
     type_a: TypeAForm = Field(
-        "gum", description="Type A evaluation of a mean over frames; qn takes a robust median."
+        "gum",
+        description="Type A evaluation of a mean over frames or, in ptv-uq, over groups of "
+        "tracks. qn gives a robust median in its place.",
     )
 
     def frame_range(self, count: int) -> range:
         """The chosen frames among ``count``; never empty."""
-        start, stop = (int(end) if end else None for end in self.frames.split(":"))
-        chosen = range(count)[start:stop]
+        chosen = range(count)[frame_slice(self.frames)]
         if not chosen:
             raise InputError(
                 f"--frames {self.frames} selects none of the {count} frames; they count from 0."

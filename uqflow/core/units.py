@@ -11,6 +11,8 @@ _BARE_EXPONENT = re.compile(r"(?<=[A-Za-zµμ])(-?\d+)\b")
 # pint evaluates its input, so arithmetic such as 9**9**9 must not reach it.
 _UNIT_FACTOR = r"\(?(?:1|[A-Za-zµμ°%_]+(?:(?:\^|\*\*)?-?\d|⁻?[¹²³])?)\)?"
 _UNIT = re.compile(rf"{_UNIT_FACTOR}(?:(?:\s*[*/·]\s*|\s+){_UNIT_FACTOR}){{0,5}}")
+_PIXEL = re.compile(r"(?<![a-z])(?:px|pix|pixels?)(?![a-z])", re.IGNORECASE)
+_DECIMAL_COMMA = re.compile(r"[-+]?\d+,\d+(?:[eE][-+]?\d+)?\s*(?:[^\d.,][^,]*)?")
 
 
 @cache
@@ -28,6 +30,8 @@ def conversion_factor(unit: str, target: str) -> float:
     unknown = InputError(f"'{unit}' is not a known unit; write one like '{target}'.")
     if not _UNIT.fullmatch(unit):
         raise unknown
+    if _PIXEL.search(unit):  # pint would take the 1/96 inch of CSS
+        raise InputError(f"'{unit}': a pixel has no fixed size; give a unit like '{target}'.")
     from tokenize import TokenError
 
     import pint
@@ -53,12 +57,22 @@ def to_si(value: object, unit: str) -> float:
     return float(match[1]) * conversion_factor(match[2], unit)
 
 
-def to_si_list(value: object, unit: str) -> list[float]:
-    """One or several values in SI. In ``"1, 1, 2 mm"`` the one unit at the end serves all."""
+def to_si_list(value: object, unit: str, counted: bool = False) -> list[float]:
+    """One or several values in SI. In ``"1, 1, 2 mm"`` the one unit at the end serves all.
+
+    ``"1,5"`` may be one number or two. It is refused unless the caller knows how many to expect,
+    and says so by ``counted``.
+    """
     if isinstance(value, list | tuple):
-        return [number for item in value for number in to_si_list(item, unit)]
+        return [number for item in value for number in to_si_list(item, unit, counted)]
     if not isinstance(value, str):
         return [to_si(value, unit)]
+    for part in () if counted else re.split(r",\s+", value.strip()):
+        if _DECIMAL_COMMA.fullmatch(part):
+            raise InputError(
+                f"'{part}' may be one number with a decimal comma, or two; write "
+                f"'{part.replace(',', '.')}' or '{part.replace(',', ', ')}'."
+            )
     items = [item.strip() for item in value.split(",")]
     units = [match[2] if (match := _NUMBER_THEN_UNIT.fullmatch(item)) else "" for item in items]
     if not any(units[:-1]):

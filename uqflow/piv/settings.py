@@ -9,7 +9,7 @@ from uqflow.core.settings import MethodSettings, Settings, comma_separated, si, 
 from uqflow.core.type_b import TypeB, measured_in
 
 Pressure = Annotated[float, si("Pa")]
-Point = Annotated[tuple[float, ...], si_list("m")]
+Point = Annotated[tuple[float, ...], si_list("m", counted=True)]
 Condition = Literal["neumann", "bernoulli"]
 
 
