@@ -1,3 +1,4 @@
+import json
 import shlex
 
 import numpy as np
@@ -325,6 +326,49 @@ def test_vc7(read, tmp_path, packed):
     assert np.allclose(fields.v_std[...], np.where(choice, 0.1, np.nan), equal_nan=True)
     assert fields.y[:2] == pytest.approx([6.6e-3, 5.8e-3])
     assert fields.window_overlap == 0.75
+
+
+def test_an_uncertainty_of_only_zeros_is_left_out(read, tmp_path):
+    write_vc7(tmp_path / "B1.vc7", np.ones(X.shape), np.array([[U, V]] * 4), 0 * U)
+    fields = read(name="B1.vc7")
+    assert fields.u_std is None and np.allclose(fields.u[...], U / 2)
+    assert any("u_std" in warning for warning in read.notes.warnings)
+
+
+def test_a_gap_in_a_frame_column_is_refused_with_dt(read):
+    def table(*frames):
+        return "x y u v frame\n" + "".join(rows(X, Y, U, V, frame) for frame in frames)
+
+    with pytest.raises(InputError, match="from 1 to 3"):
+        read(table(0, 1, 3, 4), dt="1 ms", **SI)
+    assert read(table(0, 1, 3, 4), **SI).frames == 4
+    assert read(table(2, 4, 6), dt="1 ms", **SI).t == pytest.approx([0, 1e-3, 2e-3])
+
+
+def test_the_fluid_is_read_from_netcdf_and_single_arrays(read, tmp_path):
+    arrays = {"x": X[0], "y": Y[:, 0], "u": U, "v": V, "rho": 998.0, "nu": 1.5}
+    units = {"x": "mm", "u": "m s-1", "rho": "kg m-3", "nu": "mm2 s-1"}
+    (tmp_path / "arrays").mkdir()
+    with netcdf_file(tmp_path / "f.nc", "w") as file:
+        for dimension, size in zip("yx", U.shape, strict=True):
+            file.createDimension(dimension, size)
+        for key, array in arrays.items():
+            np.save(tmp_path / "arrays" / key, array)
+            variable = file.createVariable(key, "d", key if key in "xy" else "yx"[: np.ndim(array)])
+            variable.data[...], variable.units = array, units.get(key, "")
+    fields = read(name="f.nc")
+    assert (fields.density, fields.kinematic_viscosity) == pytest.approx((998, 1.5e-6))
+    fields = read(name="arrays", length_unit="m", velocity_unit="m/s")
+    assert (fields.density, fields.kinematic_viscosity) == (998, 1.5)
+
+
+def test_a_warning_of_the_import_reaches_the_result(uqflow, tmp_path):
+    (tmp_path / "f.txt").write_text("x[mm] y[mm] u[m/s] v[m/s]\n" + rows(X, Y, U, -V))
+    imported = uqflow("import", "piv", "f.txt", "--density", 1, "-o", "m.h5")
+    assert (imported.stdout + imported.stderr).count("--flip-v") == 1
+    assert "--flip-v" in uqflow("inspect", "m.h5").stdout
+    uqflow("piv-pressure", "m.h5", "--velocity-std", 0.01, "--no-report", "-o", "r.h5")
+    assert "--flip-v" in json.loads((tmp_path / "r.json").read_text())["warnings"][0]
 
 
 @pytest.fixture

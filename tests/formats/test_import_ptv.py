@@ -277,6 +277,27 @@ def test_refusals(uqflow, tmp_path):
     assert "cam1.tif.ori, line 3: the file ends too early" in refusal(source, "--dt", 1)
 
 
+def test_a_listings_image_folder_is_relative_to_it(tmp_path):
+    path = lay_out(tmp_path, listing)
+    (tmp_path / "raw").mkdir()
+    for name in "ab":
+        (tmp_path / name).rename(tmp_path / "raw" / name)
+    path.write_text('images = "raw"\n' + path.read_text())
+    assert read(path).frames == 3
+
+
+def test_particles_without_frames_are_pointed_out(tmp_path):
+    path, notes = lay_out(tmp_path, listing), Notes()
+    (tmp_path / "found.csv").write_text("t,x [mm],y [mm],z [mm]\n0,1,2,3\n1,1,2,3\n")
+    import_ptv([path], PtvImport(dt=1e-3), notes)
+    assert any("All particles lie in the first" in warning for warning in notes.warnings)
+
+
+def test_frames_that_are_no_range_are_explained():
+    with pytest.raises(InputError, match="write A:B"):
+        PtvImport.parse({"frames": "5"})
+
+
 def reprojected(recording, frame):
     cameras, _ = calibrate(recording, [])
     given = recording.particles

@@ -136,3 +136,72 @@ def test_an_absurd_declared_size_is_refused(linking):
         linking(
             lambda file, _: file.create_dataset("kspace", (10**6, 10**6), "c8", chunks=(8, 8)), ""
         )
+
+
+def write(path, attrs=(), units=(), **datasets):
+    with h5py.File(path, "w") as file:
+        file.update(datasets)
+        file.attrs.update(attrs)
+        for name, unit in dict(units).items():
+            file[name].attrs["units"] = unit
+    return path
+
+
+def test_a_column_of_noise_does_not_turn_the_scan(tmp_path):
+    noise = complex_noise((50, 1))
+    scan = mri.read_measurement(write(tmp_path / "m.h5", kspace=KSPACE[0], noise=noise))
+    assert np.array_equal(scan.kspace[...], KSPACE[0])
+    assert np.array_equal(scan.noise, noise.T)
+
+
+def test_a_scan_that_is_turned_says_so(tmp_path):
+    axes = {"axes": "encoding,ky,kx", "venc": 1.2}
+    scan = mri.read_measurement(write(tmp_path / "m.h5", axes, kspace=KSPACE.T, mask=MASK.T))
+    assert "encoding 2, ky 20, kx 24" in scan.notes[0]
+    assert not mri.read_measurement(write(tmp_path / "m.h5", axes, kspace=KSPACE)).notes
+
+
+def test_a_square_series_with_time_last_is_told_by_continuity(tmp_path):
+    x, y = np.meshgrid(axis := np.arange(8.0), axis)
+    u, v, grid = np.array([x + 3 * y] * 3), np.array([2 * x - y] * 3), {"x": axis, "y": axis}
+    fields = piv.read_measurement(write(tmp_path / "m.h5", u=u.T, v=v.T, mask=(x > 5).T, **grid))
+    assert np.array_equal(fields.u[0], u[0]) and not fields.notes
+    assert np.array_equal(fields.mask[...], x > 5)
+    with pytest.raises(InputError, match=r"seems to be \(y, x, t\)"):
+        piv.read_measurement(
+            write(tmp_path / "m.h5", u=np.moveaxis(u, 0, -1), v=np.moveaxis(v, 0, -1), **grid)
+        )
+    plain = piv.read_measurement(write(tmp_path / "m.h5", u=0 * u.T, v=0 * v.T, **grid))
+    assert "read as (x, y, t)" in plain.notes[0]
+
+
+GRID = {"x": np.arange(6.0), "y": np.arange(5.0)}
+
+
+def test_a_std_without_the_unit_of_its_velocity_is_pointed_out(tmp_path):
+    units = {"u": "mm/s", "v": "mm/s", "v_std": "mm/s"}
+    path = write(tmp_path / "m.h5", units=units, u=U, v=U, u_std=2.0, v_std=2.0, **GRID)
+    fields = piv.read_measurement(path)
+    assert (fields.u_std, fields.v_std) == (2, 0.002)
+    (note,) = fields.notes
+    assert note.startswith("'u_std' states no unit")
+
+
+def test_a_constant_may_be_a_dataset_of_text(tmp_path):
+    path = write(tmp_path / "m.h5", u=U, v=U, density="0.998 g/cm3", **GRID)
+    assert piv.read_measurement(path).density == pytest.approx(998)
+
+
+def test_an_empty_matlab_coordinate_is_named(tmp_path):
+    with h5py.File(write(tmp_path / "m.h5", u=U, v=U, **GRID), "r+") as file:
+        file["x"].attrs["MATLAB_empty"] = 1
+    with pytest.raises(InputError, match="no dataset 'x'"):
+        piv.read_measurement(tmp_path / "m.h5")
+
+
+@pytest.mark.parametrize("shape", [(3,), (3, 1, 1)])
+def test_one_std_per_frame_is_written(tmp_path, shape):
+    std = np.reshape([0.1, 0.2, 0.3], shape)
+    piv.write_measurement(tmp_path / "m.h5", piv.Measurement(u=U, v=U, u_std=std, **GRID))
+    fields = piv.read_measurement(tmp_path / "m.h5")
+    assert np.array_equal(fields.in_frame(fields.u_std, 1), np.full((5, 6), 0.2))

@@ -26,7 +26,10 @@ def command(
     if recognise(path) is None and is_result(path):
         _show_result(path)
     else:
-        show_description(path, describe_measurement(path))
+        description = describe_measurement(path)
+        numbered = enumerate(description.warnings, 1)
+        description.facts |= {f"Warning {number}": text for number, text in numbered}
+        show_description(path, description)
 
 
 def describe_measurement(path: Path) -> Description:

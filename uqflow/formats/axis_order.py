@@ -15,7 +15,7 @@ def is_matlab(dataset: h5py.Dataset) -> bool:
 def axis_order(root: h5py.Group, name: str, dataset: h5py.Dataset) -> tuple[int, ...]:
     """The stored axes of the dataset ``name``, in the order of the documented layout."""
     stored = tuple(range(dataset.ndim))
-    if name in _PIV_FIELDS and (order := _piv_order(root, dataset)) is not None:
+    if name in _PIV_FIELDS and (order := _piv_order(root, name, dataset)) is not None:
         return order
     return stored[::-1] if is_matlab(dataset) or has_reversed_cameras(root) else stored
 
@@ -39,7 +39,7 @@ def _shape(group: h5py.Group, name: str) -> tuple[int, ...]:
     return tuple(getattr(group.get(name), "shape", None) or ())
 
 
-def _piv_order(root: h5py.Group, dataset: h5py.Dataset) -> tuple[int, ...] | None:
+def _piv_order(root: h5py.Group, name: str, dataset: h5py.Dataset) -> tuple[int, ...] | None:
     """The first order that fits the coordinates. MATLAB's users also keep time last."""
     lengths = [max(_shape(root, name), default=0) for name in "zyx"]
     grid = tuple(length for length in lengths if length > 1)
@@ -49,9 +49,19 @@ def _piv_order(root: h5py.Group, dataset: h5py.Dataset) -> tuple[int, ...] | Non
     orders = [stored, stored[::-1]]
     if is_matlab(dataset):
         orders = [stored[::-1], (0, *stored[:0:-1]), stored]
+    elif name != "/u" and has_reversed_fields(root):
+        orders.reverse()  # a square mask or std fits either way, and goes with its velocity
     frames = max(_shape(root, "t"), default=None) if dataset.ndim > len(grid) else None
     for order in orders:
         shape = tuple(dataset.shape[axis] for axis in order)
         if shape[-len(grid) :] == grid and frames in (None, shape[0]):
             return order
     return None
+
+
+def has_reversed_fields(root: h5py.Group) -> bool:
+    """Whether ``u`` has no mark, and fits the coordinates only in reverse."""
+    u = root.get("u")
+    if not _shape(root, "u") or is_matlab(u):
+        return False
+    return (_piv_order(root, "/u", u) or (0,))[0] != 0

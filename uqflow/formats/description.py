@@ -10,3 +10,4 @@ class Description:
     title: str
     facts: dict[str, str] = field(default_factory=dict)
     missing: list[str] = field(default_factory=list)
+    warnings: tuple[str, ...] = ()

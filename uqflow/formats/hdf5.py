@@ -1,7 +1,7 @@
 """Reading measurement files, however h5py, MATLAB or another tool wrote them."""
 
 import traceback
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -98,11 +98,27 @@ def _has_our_layout(path: Path) -> bool:
         return kind_of(file) is not None
 
 
-def create_measurement(path: Path) -> h5py.File:
+def create_measurement(path: Path, warnings: Sequence[str] = ()) -> h5py.File:
     """A new, versioned measurement file."""
     file = writable_hdf5(path, "w")
     file.attrs["format_version"] = MEASUREMENT_VERSION
+    write_warnings(file, warnings)
     return file
+
+
+def write_lines(file: h5py.File, name: str, lines: Iterable[str]) -> None:
+    text = "\n".join(" ".join(line.split()) for line in lines)
+    file.attrs[name] = text.encode(errors="replace").decode()
+
+
+def write_warnings(file: h5py.File, warnings: Sequence[str]) -> None:
+    """Doubts about how the file was made, which every result from it repeats."""
+    if warnings:
+        write_lines(file, "import_warnings", warnings)
+
+
+def read_warnings(file: h5py.File) -> tuple[str, ...]:
+    return tuple((text_attribute(file, "import_warnings") or "").splitlines())
 
 
 def _decoded(value: Any) -> str:
@@ -147,7 +163,9 @@ def text_attribute(owner: h5py.HLObject, name: str) -> str | None:
     return ("".join(items) if letters else ",".join(items)).strip("\0 ")
 
 
-def array_attribute(owner: h5py.HLObject, name: str, unit: str) -> Array | None:
+def array_attribute(
+    owner: h5py.HLObject, name: str, unit: str, counted: bool = False
+) -> Array | None:
     """Finite SI numbers in their stored shape, from numbers or from text with a unit."""
     stored = _attribute(owner, name)
     if stored is None:
@@ -156,7 +174,9 @@ def array_attribute(owner: h5py.HLObject, name: str, unit: str) -> Array | None:
         if stored.dtype.kind in "iuf":
             values = stored.astype(float)
         else:
-            values = np.array(to_si_list([_decoded(item) for item in stored.ravel()], unit))
+            values = np.array(
+                to_si_list([_decoded(item) for item in stored.ravel()], unit, counted)
+            )
             values = values.reshape(stored.shape) if values.size == stored.size else values
     except InputError as error:
         raise InputError(f"attribute '{name}': {error}") from None

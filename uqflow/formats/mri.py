@@ -35,16 +35,39 @@ def read_measurement(path: Path | str) -> Measurement:
             raise InputError("it has no 'kspace'; make a measurement with 'uqflow import mri'.")
         arrays = {name: hdf5.lazy_array(file, name) for name in ("sampling", "noise", *_REGIONS)}
         given = {name: array for name, array in arrays.items() if array is not None}
-        others = {name: array.transposed() for name, array in given.items()}
-        # 'axes' may list the axes as MATLAB shows them or as they are stored; the shapes tell.
-        readings = [(kspace, given), (kspace.transposed(), others)]
-        if is_matlab(file["kspace"]):
-            readings.insert(1, (kspace.transposed(), given))
-        scans = []
-        for reading in readings:
-            with suppress(InputError):
-                scans.append(_scan(file, *reading))
-        return _likeliest(scans) if scans else _scan(file, kspace, given)
+        scan, doubts = _best_reading(file, kspace, given)
+        return replace(scan, notes=(*hdf5.read_warnings(file), *doubts))
+
+
+def _best_reading(
+    file: h5py.File, kspace: hdf5.LazyArray, given: dict[str, hdf5.LazyArray]
+) -> tuple[Measurement, list[str]]:
+    """'axes' may list the axes as MATLAB shows them or as they are stored; the shapes tell."""
+    others = {name: array.transposed() for name, array in given.items()}
+    readings = [(kspace, given), (kspace.transposed(), others)]
+    if is_matlab(file["kspace"]):
+        readings.insert(1, (kspace.transposed(), given))
+    scans = []
+    for reading in readings:
+        with suppress(InputError):
+            scans.append(_scan(file, *reading))
+    scan = _likeliest(scans) if scans else _scan(file, kspace, given)
+    if scan.kspace is not kspace:
+        return scan, [
+            f"The axes of 'kspace' were taken in reverse, as {_sizes(scan)}, since only then do "
+            "the shapes fit. If that is wrong, correct 'axes' and the shapes of the other arrays."
+        ]
+    turned = scan.noise is not None and scan.noise.shape[::-1] == given["noise"].shape
+    if turned and len(given["noise"].shape) == 2 and len(scans) > 1 and scan.size("coil") == 1:
+        return scan, [
+            "'noise' is a column and was turned, but 'kspace' was not. If all arrays have their "
+            "axes reversed, as from MATLAB's h5write, the maps are transposed; reverse 'axes'."
+        ]
+    return scan, []
+
+
+def _sizes(scan: Measurement) -> str:
+    return ", ".join(f"{axis} {scan.size(axis)}" for axis in scan.axes)
 
 
 def _likeliest(scans: list[Measurement]) -> Measurement:
@@ -55,17 +78,22 @@ def _likeliest(scans: list[Measurement]) -> Measurement:
 
 
 def _scan(file: h5py.File, kspace: Sliceable, arrays: dict[str, hdf5.LazyArray]) -> Measurement:
-    axes = hdf5.text_attribute(file["kspace"], "axes") or hdf5.text_attribute(file, "axes")
+    named = hdf5.text_attribute(file["kspace"], "axes") or hdf5.text_attribute(file, "axes")
+    axes = parse_axes(named or "ky,kx")
+    coils = dict(zip(axes, kspace.shape, strict=False)).get("coil", 1)
+    noise = np.atleast_2d(arrays["noise"][...]) if "noise" in arrays else None
+    if noise is not None and len(noise) != coils and noise.shape[1:] == (coils,):
+        noise = noise.T
     venc = hdf5.array_attribute(file, "venc", "m s-1")
     pixel_size = hdf5.array_attribute(file, "pixel_size", "m")
     regions: dict[str, Any] = {name: arrays[name][...] for name in _REGIONS if name in arrays}
     return Measurement(
         kspace=kspace,
-        axes=parse_axes(axes or "ky,kx"),
+        axes=axes,
         venc=None if venc is None else tuple(venc.ravel()),
         pixel_size=None if pixel_size is None else tuple(pixel_size.ravel()),
         sampling=arrays.get("sampling"),
-        noise=np.atleast_2d(arrays["noise"][...]) if "noise" in arrays else None,
+        noise=noise,
         noise_std=hdf5.number_attribute(file, "noise_std", "1"),
         **regions,
     )
@@ -74,7 +102,7 @@ def _scan(file: h5py.File, kspace: Sliceable, arrays: dict[str, hdf5.LazyArray])
 def write_measurement(path: Path | str, measurement: Measurement) -> None:
     """Write a scan, a frame at a time."""
     axes = measurement.axes
-    with hdf5.create_measurement(Path(path)) as file:
+    with hdf5.create_measurement(Path(path), measurement.notes) as file:
         _copy_by_frame(file, "kspace", measurement.kspace, axes).attrs["axes"] = ",".join(axes)
         if measurement.sampling is not None:
             _copy_by_frame(file, "sampling", measurement.sampling, axes)
@@ -111,15 +139,15 @@ def describe(path: Path) -> Description:
 def describe_mrd(path: Path) -> Description:
     notes = Notes()
     description = _describe(import_mri([path], None, notes))
-    warnings = {f"Warning {number}": text for number, text in enumerate(notes.warnings, 1)}
-    description.facts = notes.facts | description.facts | warnings
-    return description
+    return replace(
+        description, facts=notes.facts | description.facts, warnings=tuple(notes.warnings)
+    )
 
 
 def _describe(scan: Measurement) -> Description:
     _, sampled = scan.read(0, 0)
     facts = {
-        "k-space": ", ".join(f"{axis} {scan.size(axis)}" for axis in scan.axes),
+        "k-space": _sizes(scan),
         "Sampled": f"{sampled.any(axis=0).mean():.1%}",
         "Velocity components": str(scan.components),
         "Noise": _noise_source(scan),
@@ -140,7 +168,7 @@ def _describe(scan: Measurement) -> Description:
             facts[name.title()] = f"{np.count_nonzero(values)} pixels ({np.mean(values != 0):.1%})"
     if scan.mask is not None:
         facts["Regions"] = str(np.count_nonzero(np.unique(scan.mask)))
-    return Description("a measurement for mri-ut", facts, missing)
+    return Description("a measurement for mri-ut", facts, missing, scan.notes)
 
 
 def _noise_source(scan: Measurement) -> str:

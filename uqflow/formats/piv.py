@@ -1,6 +1,8 @@
 """The measurement file of ``piv-pressure``."""
 
 import math
+from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 
 import h5py
@@ -8,7 +10,9 @@ import numpy as np
 
 from uqflow.core.arrays import Array, Sliceable
 from uqflow.core.errors import InputError
+from uqflow.core.units import conversion_factor
 from uqflow.formats import hdf5
+from uqflow.formats.axis_order import has_reversed_fields
 from uqflow.formats.description import Description
 from uqflow.piv.measurement import Measurement, step_of
 
@@ -23,10 +27,12 @@ def read_measurement(path: Path | str) -> Measurement:
         u, v, w = (hdf5.lazy_array(file, name, _VELOCITY) for name in "uvw")
         x, y, z = (_coordinate(file, name, "m") for name in "xyz")
         if u is None or v is None or x is None or y is None:
-            absent = next(name for name in "uvxy" if name not in file)
+            absent = next(name for name in "uvxy" if hdf5.find_dataset(file, name) is None)
             raise InputError(f"it has no dataset '{absent}'; make one with 'uqflow import piv'.")
-        density, viscosity, overlap = (_constant(file, *item) for item in _CONSTANTS.items())
-        return Measurement(
+        density, viscosity, overlap = (
+            hdf5.number_attribute(file, *item) for item in _CONSTANTS.items()
+        )
+        measurement = Measurement(
             x=x,
             y=y,
             z=z,
@@ -42,6 +48,56 @@ def read_measurement(path: Path | str) -> Measurement:
             kinematic_viscosity=viscosity or 0.0,
             window_overlap=overlap or 0.0,
         )
+        notes = (*hdf5.read_warnings(file), *_unit_doubts(file), *_order_doubts(file, measurement))
+        return replace(measurement, notes=notes)
+
+
+def _unit_doubts(file: h5py.File) -> Iterator[str]:
+    """No unit means SI, but beside millimetres it was more likely forgotten."""
+    for names, si in (("x y z", "m"), ("u v w u_std v_std w_std", _VELOCITY)):
+        units = {name: _stated_unit(file, name, si) for name in names.split()}
+        other = next((n for n, u in units.items() if u and conversion_factor(u, si) != 1), None)
+        if other and (bare := [f"'{name}'" for name, unit in units.items() if unit == ""]):
+            yield (
+                f"{', '.join(bare)} state{'s' * (len(bare) == 1)} no unit, so {si} is assumed, "
+                f"but '{other}' is in {units[other]}. If they are alike, add the attribute 'units'."
+            )
+
+
+def _stated_unit(file: h5py.File, name: str, si: str) -> str | None:
+    """Empty for bare numbers, and None if absent. Text brings its own unit, so it counts as SI."""
+    if name in file.attrs and name.endswith("_std"):
+        return "" if np.asarray(file.attrs[name]).dtype.kind in "iuf" else si
+    dataset = hdf5.find_dataset(file, name)
+    return None if dataset is None else hdf5.text_attribute(dataset, "units") or ""
+
+
+def _order_doubts(file: h5py.File, measurement: Measurement) -> Iterator[str]:
+    """On a square grid, the (x, y, t) of MATLAB's h5write has the shape of NumPy's (y, x, t)."""
+    shape = measurement.field_shape
+    if shape != shape[::-1] or not has_reversed_fields(file):
+        return
+    from uqflow.formats.vendor.piv import continuity  # brings in every vendor's reader
+
+    fields = {
+        name: measurement.in_frame(field, measurement.frames // 2).astype(float)
+        for name, field in measurement.components.items()
+    }
+    swapped = {name: field.T for name, field in fields.items()}
+    as_read, other = (
+        continuity.relative_divergence(measurement.axes, f) for f in (fields, swapped)
+    )
+    forward, backward = ", ".join(measurement.axes), ", ".join(reversed(measurement.axes))
+    if other < continuity.CLEARLY_SMALLER * as_read:
+        raise InputError(
+            f"'u' seems to be ({backward}, t), since only then is the flow nearly free of "
+            f"divergence; store the fields as (t, {backward})."
+        )
+    if not as_read < continuity.CLEARLY_SMALLER * other:
+        yield (
+            f"'u' has its time last and was read as ({forward}, t), as MATLAB's h5write stores it. "
+            f"If it is ({backward}, t), the pressure is wrong; store the fields as (t, {backward})."
+        )
 
 
 def _coordinate(file: h5py.File, name: str, unit: str) -> Array | None:
@@ -54,26 +110,16 @@ def _coordinate(file: h5py.File, name: str, unit: str) -> Array | None:
     return np.atleast_1d(np.squeeze(values)).astype(float)
 
 
-def _constant(file: h5py.File, name: str, unit: str) -> float | None:
-    """An attribute, or a dataset of one number: ignoring the one for the other would be silent."""
-    if name in file.attrs:
-        return hdf5.number_attribute(file, name, unit)
-    values = hdf5.read_array(file, name, unit)
-    if values is not None and (values.size != 1 or values.dtype.kind == "c"):
-        raise InputError(f"'{name}' is not one real number; store it as a root attribute.")
-    return None if values is None else float(values.item())
-
-
 def _std(file: h5py.File, name: str) -> Sliceable | float | None:
     field = hdf5.lazy_array(file, name, _VELOCITY)
     if field is None or math.prod(field.shape) == 1:
-        return _constant(file, name, _VELOCITY)
+        return hdf5.number_attribute(file, name, _VELOCITY)
     return field
 
 
 def write_measurement(path: Path | str, measurement: Measurement) -> None:
     """Write the fields, holding one frame at a time."""
-    with hdf5.create_measurement(Path(path)) as file:
+    with hdf5.create_measurement(Path(path), measurement.notes) as file:
         for name in _CONSTANTS:
             if (value := getattr(measurement, name)) is not None:
                 file.attrs[name] = value
@@ -88,7 +134,7 @@ def write_measurement(path: Path | str, measurement: Measurement) -> None:
         datasets = {}
         for name, (field, unit) in fields.items():
             if field is not None:
-                dataset = _create_field(file, name, field, len(measurement.axes))
+                dataset = _create_field(file, name, field, measurement)
                 dataset.attrs["units"] = unit
                 datasets[dataset] = field
         # Frame by frame across the fields, so that a source which parses a file does so once.
@@ -98,15 +144,18 @@ def write_measurement(path: Path | str, measurement: Measurement) -> None:
                     dataset[frame] = measurement.in_frame(field, frame)
 
 
-def _create_field(file: h5py.File, name: str, field: Sliceable | float, ndim: int) -> h5py.Dataset:
+def _create_field(
+    file: h5py.File, name: str, field: Sliceable | float, measurement: Measurement
+) -> h5py.Dataset:
     """A number or one field is written at once; a series is left to be filled."""
     if isinstance(field, int | float):
         return file.create_dataset(name, data=float(field))
     dtype = np.uint8 if name == "mask" else field.dtype
-    if len(field.shape) <= ndim:
+    if len(field.shape) <= len(measurement.axes):
         return file.create_dataset(name, data=np.asarray(field[...]), dtype=dtype)
     options = {"compression": "gzip", "compression_opts": 1, "shuffle": True}
-    return file.create_dataset(name, field.shape, dtype, chunks=(1, *field.shape[1:]), **options)
+    shape = measurement.u.shape
+    return file.create_dataset(name, shape, dtype, chunks=(1, *shape[1:]), **options)
 
 
 def describe(path: Path) -> Description:
@@ -136,7 +185,7 @@ def describe(path: Path) -> Description:
         facts["Density"] = f"{measurement.density:g} kg/m³"
     if measurement.t is None and measurement.frames > 1:
         missing.append("the frames' times. Import with --dt, or analyse with --steady.")
-    return Description("a measurement for piv-pressure", facts, missing)
+    return Description("a measurement for piv-pressure", facts, missing, measurement.notes)
 
 
 def _describe_vectors(measurement: Measurement) -> dict[str, str]:

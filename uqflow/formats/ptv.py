@@ -19,7 +19,7 @@ def read_measurement(path: Path | str) -> Measurement:
         if not isinstance(file.get("cameras"), h5py.Group):
             raise InputError("it has no group 'cameras'; make one with 'uqflow import ptv'.")
         cameras = tuple(_read_camera(name, group) for name, group in file["cameras"].items())
-        volume = hdf5.array_attribute(file, "volume", "m")
+        volume = hdf5.array_attribute(file, "volume", "m", counted=True)
         dt = hdf5.number_attribute(file, "dt", "s")
         if volume is None:
             raise InputError(
@@ -33,6 +33,7 @@ def read_measurement(path: Path | str) -> Measurement:
             dt=dt,
             pairing=hdf5.text_attribute(file, "pairing") or "sequence",
             particles=_read_particles(file["particles"]) if "particles" in file else None,
+            notes=hdf5.read_warnings(file),
         )
 
 
@@ -79,7 +80,7 @@ def _whole_numbers(group: h5py.Group, name: str) -> Array:
 
 def write_measurement(path: Path | str, measurement: Measurement) -> None:
     """Write a recording, holding one image at a time."""
-    with hdf5.create_measurement(Path(path)) as file:
+    with hdf5.create_measurement(Path(path), measurement.notes) as file:
         file.attrs.update(volume=measurement.volume, dt=measurement.dt, pairing=measurement.pairing)
         cameras = file.create_group("cameras", track_order=True)
         for camera in measurement.cameras:
@@ -132,4 +133,4 @@ def describe(path: Path) -> Description:
     else:
         facts["Calibration residual"] = ", ".join(f"{fit.residual:.2f}" for fit in fits) + " px"
         facts["One pixel"] = f"{1e3 * cameras.pixel_size:.3g} mm"
-    return Description("a measurement for ptv-uq", facts, missing)
+    return Description("a measurement for ptv-uq", facts, missing, recording.notes)

@@ -25,6 +25,7 @@ class Measurement:
     mask : true inside a body; one field, or one per frame.
     density : may be left to the settings.
     window_overlap : the share of an interrogation window that its neighbour covers.
+    notes : doubts from reading the file, which become the result's warnings.
     """
 
     x: Array
@@ -41,6 +42,7 @@ class Measurement:
     density: float | None = None
     kinematic_viscosity: float = 0.0
     window_overlap: float = 0.0
+    notes: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         for name, axis in self.axes.items():

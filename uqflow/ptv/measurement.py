@@ -85,6 +85,7 @@ class Measurement:
     volume : ``(3, 2)``, the lower and upper bounds of x, y and z in metres.
     dt : seconds between frames, or between the two frames of a pair.
     pairing : ``"sequence"``, or ``"pairs"`` if frames 0 and 1, 2 and 3, … belong together.
+    notes : doubts from reading the file, which become the result's warnings.
     """
 
     cameras: tuple[Camera, ...]
@@ -92,6 +93,7 @@ class Measurement:
     dt: float
     pairing: str = "sequence"
     particles: GivenParticles | None = None
+    notes: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         if len(self.cameras) < 2:
