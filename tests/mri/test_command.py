@@ -140,7 +140,8 @@ def test_the_papers_settings_with_a_sweep_over_frames(uqflow):
     uqflow("simulate", "mri-pipe", *flags, "-o", "s.h5")
     uqflow("mri-ut", "s.h5", "--config", ROOT / "configs/mri-paper.toml", "--sweep", "50,100")
     summary = json.loads(Path("s.result.json").read_text())
-    assert (summary["settings"]["samples"], summary["settings"]["lambda_support"]) == (576, 0.01)
+    assert (summary["settings"]["samples"], summary["settings"]["lambda_support"]) == ("all", 0.01)
+    assert summary["findings"]["points"] == 576
     assert summary["findings"]["contraction"] < 0.01
     assert "sigma-point distribution of the flow rate" in Path("s.result.html").read_text()
 

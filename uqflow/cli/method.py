@@ -118,9 +118,6 @@ def _outputs(source: Path, options: RunOptions) -> list[Path]:
 
 
 def _conclude(result: Result, source: Path, sha256: str) -> None:
-    for measurand in result.measurands.values():
-        for warning in measurand.warnings:
-            result.warn(warning)
     result.provenance = {
         "input": source.name,
         "input_sha256": sha256,

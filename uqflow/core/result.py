@@ -1,5 +1,6 @@
 """What every engine returns: fields, scalar measurands, findings and warnings."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
@@ -8,6 +9,15 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from uqflow.core.arrays import Array, Fillable
 from uqflow.uncertainty.measurand import Measurand
+
+_MOST_LISTED = 6
+
+
+def listed(noun: str, numbers: Sequence[float]) -> str:
+    """Where a warning applies: ``frame 3``, or ``frames 1, 2, … and 5 more``."""
+    shown = ", ".join(f"{number:.10g}" for number in numbers[:_MOST_LISTED])
+    more = len(numbers) - _MOST_LISTED
+    return f"{noun}{'s' * (len(numbers) > 1)} {shown}" + f" and {more} more" * (more > 0)
 
 
 @dataclass(frozen=True)
@@ -75,6 +85,12 @@ class Result:
     def warn(self, message: str) -> None:
         if message not in self.warnings:
             self.warnings.append(message)
+
+    def gather_warnings(self) -> None:
+        """Repeat the measurands' warnings, so that `warnings` is all that needs reading."""
+        for measurand in self.measurands.values():
+            for warning in measurand.warnings:
+                self.warn(warning)
 
     def allocate(
         self, name: str, label: Label, shape: tuple[int, ...], dtype: DTypeLike = np.float64

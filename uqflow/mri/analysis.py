@@ -12,10 +12,10 @@ from uqflow.compute.blocks import Runner, block_rng
 from uqflow.compute.device import Device, open_device
 from uqflow.core.arrays import Array
 from uqflow.core.errors import InputError
-from uqflow.core.result import Label, Result
+from uqflow.core.result import Label, Result, listed
 from uqflow.mri.budget import Reading, measurand, over_frames, readings
 from uqflow.mri.diagnostics import doubts
-from uqflow.mri.findings import describe_run, resolved_settings
+from uqflow.mri.findings import choices, describe_run, idle_weights, resolved_settings
 from uqflow.mri.measurement import K_AXES, Measurement
 from uqflow.mri.nominal import solve_nominal
 from uqflow.mri.outputs import Outputs
@@ -25,8 +25,6 @@ from uqflow.mri.settings import MriSettings
 from uqflow.mri.spread import propagate
 from uqflow.mri.undersampling import own_error
 from uqflow.uncertainty.measurand import Measurand
-
-_MOST_FRAMES_NAMED = 5
 
 
 def analyse(
@@ -50,7 +48,11 @@ def analyse(
     run.name_measurands(taken)
     if settings.sweep:
         run.sweep()
+    result.settings = resolved_settings(settings, run.chosen)
+    for warning in idle_weights(settings, run.chosen):
+        result.warn(warning)
     run.report_doubts()
+    result.gather_warnings()
     return result
 
 
@@ -95,6 +97,7 @@ class _Run:
     runner: Runner
     result: Result
     doubted: dict[str, list[dict[str, Any]]] = field(default_factory=lambda: defaultdict(list))
+    chosen: list[dict[str, Any]] = field(default_factory=list)
 
     @property
     def frames(self) -> range:
@@ -140,8 +143,8 @@ class _Run:
             taken.append((replace(reading, draws=None), total))
         for doubt in doubts(scan, nominal, spread, error, settings):
             self.doubted[doubt].append(where)
-        if not self.result.settings:
-            self.result.settings = resolved_settings(settings, nominal, spread)
+        self.chosen.append(choices(nominal, spread))
+        if len(self.chosen) == 1:
             self.result.findings = describe_run(nominal, spread, outputs.venc)
         return taken
 
@@ -191,10 +194,7 @@ class _Run:
         """Each once, with the frames or percentages that it concerns unless it is all of them."""
         for doubt, places in self.doubted.items():
             full = [place for place in places if "percent" not in place]
-            axis, title = ("frame", "Frames") if full else ("percent", "Sweep percentages")
-            named = list(dict.fromkeys(f"{place[axis]:g}" for place in full or places))
-            listed = ", ".join(named[:_MOST_FRAMES_NAMED]) + ", …" * (
-                len(named) > _MOST_FRAMES_NAMED
-            )
+            axis, noun = ("frame", "frame") if full else ("percent", "sweep percentage")
+            named = list(dict.fromkeys(place[axis] for place in full or places))
             everywhere = full and len(named) == len(self.frames)
-            self.result.warn(doubt if everywhere else f"{doubt} ({title}: {listed})")
+            self.result.warn(doubt if everywhere else f"{doubt} ({listed(noun, named)})")

@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy.special import chdtr
 
 from uqflow.core.arrays import Array
 from uqflow.mri.nominal import Nominal
@@ -15,11 +14,10 @@ from uqflow.mri.spread import Spread, noise_dof
 from uqflow.mri.undersampling import OwnError
 from uqflow.uncertainty.measurand import BudgetLine, Measurand, evaluate
 from uqflow.uncertainty.moments import Moments
-from uqflow.uncertainty.type_a import evaluate_readings
+from uqflow.uncertainty.type_a import evaluate_readings, too_alike
 
 UNITS = {"flow_rate": "m3 s-1", "mean_velocity": "m s-1"}
 _HISTOGRAM_BINS = 40
-_TOO_ALIKE = 1e-3
 _TYPE_B = {"venc": "Velocity encoding", "pixel_size": "Pixel size", "mask_edge": "Mask edge"}
 
 
@@ -155,7 +153,7 @@ def over_frames(series: list[Reading], settings: MriSettings) -> Reading:
     dof = min(reading.noise.dof for reading in series)
     value, noise = float(values.mean()), replace(first.noise, standard_uncertainty=std, dof=dof)
     warnings: tuple[str, ...] = ()
-    if settings.steady and chdtr(count - 1, values.var() / std**2) < _TOO_ALIKE:
+    if settings.steady and too_alike(values, std * math.sqrt(count)):
         warnings = (
             "The frames scatter less than their noise allows, so they are not independent. Their "
             "mean is given the uncertainty of one frame.",

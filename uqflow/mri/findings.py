@@ -1,5 +1,6 @@
-"""What the summary says about how a result came to be. It describes the first image."""
+"""What the summary says about how a result came to be."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -11,9 +12,10 @@ from uqflow.mri.spread import Spread
 from uqflow.mri.velocity import RELIABLE_SNR
 
 
-def resolved_settings(settings: MriSettings, nominal: Nominal, spread: Spread) -> dict[str, Any]:
+def choices(nominal: Nominal, spread: Spread) -> dict[str, Any]:
+    """The settings that one image resolves for itself."""
     made = nominal.reconstruction
-    return settings.model_dump(mode="json") | {
+    return {
         "recon": made.name,
         "samples": spread.points or None,
         "lambda_tv": made.weights.tv,
@@ -22,7 +24,22 @@ def resolved_settings(settings: MriSettings, nominal: Nominal, spread: Spread) -
     }
 
 
+def resolved_settings(settings: MriSettings, chosen: list[dict[str, Any]]) -> dict[str, Any]:
+    """Where the images chose differently, a setting stays as given, so that it repeats the run."""
+    first = chosen[0]
+    agreed = {key: first[key] for key in first if all(own[key] == first[key] for own in chosen)}
+    return settings.model_dump(mode="json") | agreed
+
+
+def idle_weights(settings: MriSettings, chosen: list[dict[str, Any]]) -> Iterator[str]:
+    if all(own["recon"] == "direct" for own in chosen):
+        for name in ("tv", "wavelet", "support"):
+            if getattr(settings, f"lambda_{name}"):
+                yield f"--lambda-{name} has no effect on a direct reconstruction; see --recon."
+
+
 def describe_run(nominal: Nominal, spread: Spread, venc: Array) -> dict[str, Any]:
+    """Of one image; the summary has the first."""
     noise, made = nominal.scan.noise, nominal.reconstruction
     snr = nominal.phases.snr.ravel()
     signal = np.flatnonzero(snr >= min(RELIABLE_SNR, np.quantile(snr, 0.9)))

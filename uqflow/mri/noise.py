@@ -176,5 +176,5 @@ def disagreement(used: Noise, other: Noise) -> tuple[str, ...]:
         return ()
     return (
         f"Two sources of the noise level disagree: {used.source} (used) and {other.source} differ "
-        f"by a factor of {max(ratio, 1 / ratio):.1f}. Check their scaling, or give --noise-std.",
+        f"by a factor of {max(ratio, 1 / ratio):.1f}. Check their scaling; --noise-std sets it.",
     )

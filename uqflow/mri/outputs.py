@@ -43,9 +43,10 @@ class Outputs:
             for (name, count), size in zip(self._space.items(), sizes, strict=True):
                 self._coordinate(name, (np.arange(count) - count // 2) * size, "m")
         if scan.mask is not None and not self.prefix:
-            dims = ("slice", *self._space)[-scan.mask.ndim :]
+            mask = scan.mask if "slice" in scan.axes else scan.mask.reshape(scan.image_shape)
+            dims = ("slice", *self._space)[-mask.ndim :]
             result_label = Label(dims, "1", "labels of the regions")
-            self.result.put("mask", result_label, scan.mask.astype(np.int32))
+            self.result.put("mask", result_label, mask.astype(np.int32))
 
     @property
     def _space(self) -> dict[str, int]:

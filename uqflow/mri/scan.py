@@ -142,10 +142,14 @@ def _best_noise(
             failures.append(failure)
     sources.sort(key=lambda noise: -min(noise.count, _AMPLE_PER_COIL * coils))
     if level is not None:
-        if coils == 1 or not sources:
-            return Noise.stated(level, coils)
-        scaled = sources[0].covariance * (level / sources[0].std) ** 2
-        return Noise(f"stated, correlated as in the {sources[0].source}", scaled, sources[0].count)
+        given = Noise.stated(level, coils)
+        doubts = [warning for other in sources for warning in disagreement(given, other)]
+        if coils > 1 and sources:
+            scaled = sources[0].covariance * (level / sources[0].std) ** 2
+            given = Noise(
+                f"stated, correlated as in the {sources[0].source}", scaled, sources[0].count
+            )
+        return replace(given, warnings=(*given.warnings, *doubts))
     if stated is not None:
         thin = sources and sources[0].count < _AMPLE_PER_COIL and coils == 1
         sources.insert(0 if thin else len(sources), Noise.stated(stated, coils))

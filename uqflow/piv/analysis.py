@@ -12,7 +12,7 @@ import numpy as np
 from uqflow.compute.blocks import Runner
 from uqflow.compute.device import open_device
 from uqflow.core.errors import InputError
-from uqflow.core.result import Result
+from uqflow.core.result import Result, listed
 from uqflow.piv.frame_analysis import FrameWork, Nominal, Outcome, RandomPart
 from uqflow.piv.grid import Flags
 from uqflow.piv.measurands import Budgets
@@ -28,7 +28,6 @@ from uqflow.piv.survey import Survey, survey
 from uqflow.piv.systematic import systematic_lines
 
 _BYTES_PER_VALUE = {True: 1200, False: 2000}  # at a block's peak, by whether it has no prior
-_MOST_FRAMES_NAMED = 6
 
 
 def analyse(
@@ -40,6 +39,8 @@ def analyse(
     """The pressure in every frame, with the uncertainty that the velocity's errors give it."""
     settings, runner = settings or PivSettings(), runner or Runner()
     result = Result("piv-pressure") if result is None else result
+    for note in measurement.notes:
+        result.warn(note)
     device = open_device(settings.device)
     frames = settings.frame_range(measurement.frames)
     recording = Recording(measurement, settings.velocity_std)
@@ -68,6 +69,7 @@ def analyse(
     outcomes = runner.map("Pressure", work, len(frames) * len(parts), memory)
     tally = _collect(work, outcomes, Budgets(scalars, settings, found.noise), result)
     _describe(result, series, found, tally)
+    result.gather_warnings()
     return result
 
 
@@ -170,6 +172,11 @@ def _describe(result: Result, series: Series, found: Survey, tally: _Tally) -> N
     result.findings = findings | result.findings
     for warning in [*found.warnings, *_warnings(tally, settings.density or 0.0)]:
         result.warn(warning)
+    if (dt := settings.type_b.dt) is not None and not dt.relative:
+        result.warn(
+            "type_b.dt has no unit and is taken as relative, not in seconds: a standard "
+            f"uncertainty of {100 * dt.standard_uncertainty(1.0, '1'):.3g} %. Write it in % or ppm."
+        )
     if tally.fluid_changes and findings["pressure_reference"] == "mean":
         result.warn(
             "The frames have different gaps, so the mean that each is relative to jumps between "
@@ -179,11 +186,11 @@ def _describe(result: Result, series: Series, found: Survey, tally: _Tally) -> N
 
 def _warnings(tally: _Tally, density: float) -> Iterator[str]:
     for cause, frames in tally.failures.items():
-        yield f"No pressure for {_named(frames)}: {cause}."
+        yield f"No pressure for {listed('frame', frames)}: {cause}."
     if tally.outliers:
         yield f"{tally.outliers} vector(s) failed the outlier test and were treated as missing."
     for note, frames in tally.notes.items():
-        yield f"{note}." if len(frames) == tally.frames else f"{note} ({_named(frames)})."
+        yield f"{note}." if len(frames) == tally.frames else f"{note} ({listed('frame', frames)})."
     rounding = 1e-9 * density * tally.rms("speed") ** 2
     if tally.rms("discretisation") > max(tally.rms("std"), rounding):
         yield (
@@ -191,9 +198,3 @@ def _warnings(tally: _Tally, density: float) -> Iterator[str]:
             f"exceeds the standard uncertainty ({tally.rms('std'):.2g} Pa), which does not "
             "include it. Finer vectors or frames reduce it, and so may a prior with --refine."
         )
-
-
-def _named(frames: list[int]) -> str:
-    shown = ", ".join(map(str, frames[:_MOST_FRAMES_NAMED]))
-    more = len(frames) - _MOST_FRAMES_NAMED
-    return f"frame{'s' * (len(frames) > 1)} {shown}" + (f" and {more} more" if more > 0 else "")

@@ -15,7 +15,7 @@ from uqflow.piv.settings import PivSettings
 from uqflow.piv.systematic import not_covered, systematic_lines
 from uqflow.uncertainty.measurand import BudgetLine, Measurand, evaluate
 from uqflow.uncertainty.moments import Moments
-from uqflow.uncertainty.type_a import evaluate_readings
+from uqflow.uncertainty.type_a import evaluate_readings, too_alike
 
 _TOO_COARSE = (
     "For a probe or force, the estimated discretisation error exceeds the standard uncertainty and "
@@ -25,6 +25,12 @@ _BIASED = (
     "Noise biases every frame alike, by more than a mean over the frames is uncertain. Subtract "
     "its 'mean_shift' (in the JSON and the report) from that mean."
 )
+_TOO_ALIKE = (
+    "The frames scatter far less than their noise allows, so they are not independent, or the "
+    "velocity's std is overstated. Their mean is given the uncertainty of one frame."
+)
+# Of a frame's std, what must show as scatter. A stated std is rough, and a prior's is partly bias.
+_LEAST_SCATTER = 0.25
 _FEWEST_STRETCHES = 3
 _CORRELATION_TIMES_PER_STRETCH = 3
 
@@ -39,10 +45,12 @@ class Budgets:
     _values: list[Floats] = field(default_factory=list)
     _sensitivities: list[dict[str, Floats]] = field(default_factory=list)
     _biases: list[Floats] = field(default_factory=list)
+    _variances: list[Floats] = field(default_factory=list)
 
     def add(self, nominal: Nominal, random: RandomPart) -> None:
         self._biases.append(np.array([nominal.scalar_discretisation, random.scalar_shift]))
         self._values.append(nominal.scalar_values)
+        self._variances.append(np.diag(random.scalar_covariance).clip(min=0))
         self._sensitivities.append(nominal.scalar_sensitivities)
 
     def covariance(self, nominal: Nominal, random: RandomPart) -> Floats:
@@ -94,6 +102,9 @@ class Budgets:
                 f"Scatter between {'frames' if self.settings.steady else 'stretches of frames'}"
             )
             value, line = evaluate_readings(readings, unit, self.settings.type_a, source)
+            noise = math.sqrt(np.mean([self._variances[frame][k] for frame in used]))
+            if alike := too_alike(signal[used], _LEAST_SCATTER * noise):
+                line = self._velocity_line(noise, unit)
             sensitivities = {
                 key: np.mean([self._sensitivities[frame][key][k] for frame in used])
                 for key in self._lines
@@ -107,7 +118,7 @@ class Budgets:
             measurands[f"mean_{name}"] = replace(
                 mean,
                 not_covered=(*mean.not_covered, f"the bias that all frames have from {cause}"),
-                warnings=mean.warnings + (_BIASED,) * int(biased),
+                warnings=mean.warnings + (_BIASED,) * int(biased) + (_TOO_ALIKE,) * alike,
             )
         return measurands
 

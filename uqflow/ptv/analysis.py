@@ -9,7 +9,7 @@ import numpy as np
 
 from uqflow.compute.blocks import Runner
 from uqflow.core.errors import InputError
-from uqflow.core.result import Result
+from uqflow.core.result import Result, listed
 from uqflow.ptv import findings
 from uqflow.ptv.background import open_sources
 from uqflow.ptv.calibration import calibrate
@@ -31,7 +31,6 @@ from uqflow.ptv.vibration import measure_vibration, steadied
 FEWEST_PARTICLES = 5
 EDGE = 1.0  # px beyond the volume within which a particle is still reported
 NEARLY_EMPTY = 0.1  # of the usual number of particles
-MOST_LISTED = 8
 
 
 def analyse(
@@ -43,6 +42,8 @@ def analyse(
     """Reconstruct, track, and give every position and velocity its uncertainty."""
     settings, runner = settings or PtvSettings(), runner or Runner()
     result = Result("ptv-uq") if result is None else result
+    for note in measurement.notes:
+        result.warn(note)
     if settings.device == "gpu":
         result.warn("ptv-uq has no GPU code yet: every step runs on the CPU, in --workers threads.")
     frames = settings.frame_range(measurement.frames)
@@ -68,13 +69,14 @@ def analyse(
         recorder.add(index, located)
     recorder.finish()
     for trouble, indices in troubles.items():
-        result.warn(f"{_listed(indices)}: {trouble}.")
+        result.warn(f"{listed('Frame', indices)}: {trouble}.")
     recorder.mean.store_bins(result, settings)
     result.measurands.update(recorder.mean.measurands(settings, sum(fit.dof for fit in fits)))
     result.findings["frame_to_frame_correlation"] = correlation.image
     findings.describe_totals(result, recorder, settings.track_fit)
     resolved = {"bins": list(bins), "tolerance": survey.rig.tolerance}
     result.settings = settings.model_dump(mode="json") | resolved
+    result.gather_warnings()
     return result
 
 
@@ -156,8 +158,3 @@ def _locate(locator: Locator, frame: Reconstruction) -> tuple[Located, str]:
         return locator(observed), f"skipped, being {frame.fault}"
     unfinished = "IPR was still finding particles at --ipr-rounds, so expect gaps and ghosts"
     return locator(observed), "" if frame.converged else unfinished
-
-
-def _listed(indices: list[int]) -> str:
-    more = f" and {len(indices) - MOST_LISTED} more" if len(indices) > MOST_LISTED else ""
-    return f"Frame{'s' * (len(indices) > 1)} {', '.join(map(str, indices[:MOST_LISTED]))}{more}"

@@ -7,7 +7,7 @@ from uqflow.core.errors import InputError, nearest_name
 from uqflow.ptv.arrays import Booleans, Floats, robust_std
 from uqflow.ptv.images import Source, dark_level, fault, spread_out
 from uqflow.ptv.measurement import Camera, Measurement
-from uqflow.ptv.settings import PtvSettings
+from uqflow.ptv.settings import PtvSettings, Rectangle
 from uqflow.ptv.soloff import Cameras
 
 SAMPLED_FRAMES = 11
@@ -21,19 +21,28 @@ def open_sources(measurement: Measurement, settings: PtvSettings, cameras: Camer
 
     The background comes from the whole recording, so it does not depend on ``--frames``.
     """
-    names = [camera.name for camera in measurement.cameras]
-    for name in settings.masks.keys() - set(names):
-        raise InputError(
-            f"masks names no camera '{name}'; the nearest is '{nearest_name(name, names)}'."
-        )
+    masks = _by_camera(settings.masks, [camera.name for camera in measurement.cameras])
     sources = []
     for camera, region in zip(measurement.cameras, _regions(cameras), strict=True):
-        mask = _mask(camera, settings.masks.get(camera.name, []))
+        mask = _mask(camera, masks[camera.name])
         static = None
         if settings.background in ("auto", "temporal"):
             static = _static(Source(camera, mask), forced=settings.background == "temporal")
         sources.append(Source(camera, mask, static, settings.background != "none", region))
     return sources
+
+
+def _by_camera(masks: dict[str, list[Rectangle]], names: list[str]) -> dict[str, list[Rectangle]]:
+    """A config's keys arrive in lower case and without hyphens, whatever the camera is called."""
+    spelled = {name.lower().replace("-", "_"): name for name in names} | {n: n for n in names}
+    found: dict[str, list[Rectangle]] = {name: [] for name in names}
+    for key, rectangles in masks.items():
+        if key not in spelled:
+            raise InputError(
+                f"masks names no camera '{key}'; the nearest is '{nearest_name(key, names)}'."
+            )
+        found[spelled[key]] += rectangles
+    return found
 
 
 def _regions(cameras: Cameras) -> list[tuple[int, int, int, int]]:

@@ -12,9 +12,10 @@ _SAMPLED = "Sampled share of k-space (%)"
 
 
 def _first_series(result: Result, name: str) -> Array:
-    """``(percent[, bin])`` of the first frame, slice and region."""
-    inner = len(result.labels["flow_rate"].dims)
-    return np.asarray(result.lazy(f"sweep/flow_rate{name}")[(slice(None), *(0,) * inner)])
+    """``(percent[, bin])`` of the first frame, slice and region that has a flow rate."""
+    known = np.isfinite(result["flow_rate"])
+    first = tuple(map(int, np.unravel_index(known.argmax(), known.shape)))
+    return np.asarray(result.lazy(f"sweep/flow_rate{name}")[(slice(None), *first)])
 
 
 def sweep_section(result: Result) -> Section:
@@ -47,7 +48,9 @@ def sweep_section(result: Result) -> Section:
         pictures.append(_histograms(result, unit, scale))
     several = result["flow_rate"].size > 1
     return Section(
-        "Undersampling sweep", "Of the first frame, slice and region." * several, pictures
+        "Undersampling sweep",
+        "Of the first frame, slice and region with a flow rate." * several,
+        pictures,
     )
 
 

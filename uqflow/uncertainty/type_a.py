@@ -5,6 +5,7 @@ from typing import Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.special import chdtr
 
 from uqflow.uncertainty.measurand import BudgetLine
 
@@ -14,6 +15,7 @@ _QN_CONSISTENCY = 2.219144465985076  # 1 / (√2 Φ⁻¹(5/8))
 # Croux and Rousseeuw's (1992) factors that make Qn unbiased for 2 to 9 normal readings.
 _QN_SMALL_SAMPLES = (0.399, 0.994, 0.512, 0.844, 0.611, 0.857, 0.669, 0.872)
 _FEWEST_READINGS = 4
+_TOO_ALIKE = 1e-3
 
 
 def evaluate_readings(
@@ -44,6 +46,13 @@ def evaluate_readings(
     if form != "gum":
         source = f"{source} (GUM form: too few distinct readings for {form})"
     return mean, BudgetLine(source, "A", error, unit, dof=count - 1)
+
+
+def too_alike(readings: ArrayLike, noise_std: float) -> bool:
+    """Whether readings scatter less than independent ones with this noise could (χ² test)."""
+    values = np.asarray(readings, np.float64)
+    squares = values.var() * len(values)
+    return bool(noise_std > 0 and chdtr(len(values) - 1, squares / noise_std**2) < _TOO_ALIKE)
 
 
 def qn_scale(readings: ArrayLike) -> float:
