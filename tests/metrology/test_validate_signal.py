@@ -97,3 +97,21 @@ def test_an_unclear_reference_is_refused(validate, table, message):
     save_flow_rates()
     error = validate(table, status=2)
     assert message in error and "meter.csv" in error
+
+
+def test_a_references_degrees_of_freedom_widen_the_interval(validate):
+    save_result({}, measurands={"flow_rate": measurand(1.003e-3, 1e-12)})
+    check = validate("value,std,dof\n1e-3,1e-6,2\n")["measurands"]["flow_rate"]
+    assert (check["en"], check["covered"]) == (approx(3 / 4.303, 1e-2), True)
+
+
+def test_frames_from_the_end_are_paired_by_their_numbers(validate):
+    fields = {"flow_rate": [1.0, 2.0], "flow_rate_std": [0.1, 0.1]}
+    save_result(
+        {name: (np.array(values), "frame", "m3 s-1") for name, values in fields.items()},
+        settings={"frames": "-2:"},
+        findings={"first_frame": 8},
+    )
+    summary = validate("frame,value,std,dof\n7,0,1,3\n8,1,1,3\n9,2,1,3\n")
+    assert summary["quantities"]["flow_rate"]["mean_error"] == 0
+    assert "'dof'" in summary["warnings"][0]

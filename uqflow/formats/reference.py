@@ -53,10 +53,21 @@ def read_reference(
         if (bad := np.isfinite(value) & ~((std >= 0) & (std < np.inf))).any():
             raise table.error(int(bad.argmax()), "the std is empty or negative; correct it.")
     axis = next((key for key in _AXES if key in columns), None)
+    dof = _fewest_dof(table, columns.get("dof"))
     if axis is None:
-        return Signal(name, value, std)
+        return Signal(name, value, std, dof=dof)
     at, order = _rising(table, axis, columns[axis])
-    return Signal(name, value[order], std[order], _AXES[axis], at)
+    return Signal(name, value[order], std[order], _AXES[axis], at, dof)
+
+
+def _fewest_dof(table: Table, column: _Column | None) -> float:
+    """An empty cell is infinite."""
+    if column is None:
+        return np.inf
+    dof = table.numbers(column.position)
+    if (bad := dof < 1).any():
+        raise table.error(int(bad.argmax()), "the dof is below 1; correct it, or leave it empty.")
+    return float(dof[np.isfinite(dof)].min(initial=np.inf))
 
 
 def _open(path: Path, names: list[str]) -> Table:

@@ -5,7 +5,7 @@ import numpy as np
 from uqflow.core.arrays import Array
 from uqflow.core.errors import InputError
 from uqflow.core.result import Result
-from uqflow.core.settings import MethodSettings
+from uqflow.core.settings import MethodSettings, frame_slice
 
 FRAME_AXES = ("frame", "t")
 
@@ -23,7 +23,8 @@ def frame_numbers(result: Result, count: int) -> Array:
     """The numbers that the result's ``count`` frames have in the recording."""
     if "frame" in result:
         return np.atleast_1d(result["frame"])
-    start = int(result.settings.get("frames", ":").partition(":")[0] or 0)
+    asked = frame_slice(result.settings.get("frames", ":")).start or 0
+    start = result.findings.get("first_frame", asked)
     if start < 0:
         raise InputError("the result's --frames count from the end; run it with ones from 0.")
     return np.arange(start, start + count)

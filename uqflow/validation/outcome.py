@@ -27,12 +27,16 @@ class ScalarCheck:
     measurand: Measurand
     reference: float
     reference_std: float = 0.0
+    reference_dof: float = math.inf
 
     @property
     def error(self) -> Measurand:
         own = self.measurand
         lines = own.budget or (BudgetLine("Result", "A", own.std, own.unit, dof=own.dof),)
-        budget = [*lines, BudgetLine("Reference", "B", self.reference_std, own.unit)]
+        budget = [
+            *lines,
+            BudgetLine("Reference", "B", self.reference_std, own.unit, dof=self.reference_dof),
+        ]
         return evaluate(own.value - self.reference, own.unit, budget, own.coverage)
 
     @property

@@ -1,5 +1,6 @@
 """A result against the readings of a reference instrument."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal
@@ -20,13 +21,17 @@ from uqflow.validation.probes import at_probe, probe_stencil
 
 @dataclass(frozen=True)
 class Signal:
-    """Readings of the result's quantity ``name``, in SI, at rising frames or times if known."""
+    """Readings of the result's quantity ``name``, in SI, at rising frames or times if known.
+
+    ``dof`` is the fewest degrees of freedom that a reading's ``std`` has.
+    """
 
     name: str
     value: Array
     std: Array
     axis: Literal["frame", "t"] | None = None
     at: Array | None = None
+    dof: float = math.inf
 
 
 @dataclass(frozen=True)
@@ -70,10 +75,14 @@ def against_signal(
                 f"the result's {name} is one number, not a series; give one reading, without "
                 "--remove-offset, or evaluate repeated readings with 'uqflow compare'."
             )
-        reading = float(signal.value[0]), float(signal.std[0])
+        reading = float(signal.value[0]), float(signal.std[0]), signal.dof
         validation.record_scalar(name, ScalarCheck(result.measurands[name], *reading))
     else:
         _check_series(result, signal, selection, remove_offset, validation)
+        if math.isfinite(signal.dof):
+            validation.warnings.append(
+                "The reference's 'dof' is not used for a series: its std is taken as well known."
+            )
     if np.any(signal.std > 0):
         validation.notes.append(
             "The reference's uncertainty is added, as independent of the result's."
