@@ -76,7 +76,9 @@ def _parameter(name: str, field: FieldInfo) -> inspect.Parameter:
     options: dict[str, Any] = {"help": text, "show_default": False}
     kind: Any = str
     if kinds == [bool]:
-        kind, flag = bool, f"{flag}/--no-{flag[2:]}" if default is True else flag
+        # Both ways, so that a flag can undo what a config sets.
+        opposite = flag.replace("--no-", "--") if name.startswith("no_") else f"--no-{flag[2:]}"
+        kind, flag = bool, f"{flag}/{opposite}"
     else:
         names = {int: "N", float: "X", Path: "FILE", str: "TEXT"}
         extra = field.json_schema_extra if isinstance(field.json_schema_extra, dict) else {}
