@@ -15,7 +15,7 @@ from uqflow.mri.differences import difference, difference_adjoint, laplacian_spe
 from uqflow.mri.encoding import Encoding
 from uqflow.mri.fixed_point import FixedPoint
 from uqflow.mri.noise import Colouring
-from uqflow.mri.penalties import TotalVariation
+from uqflow.mri.penalties import Support, TotalVariation, WaveletSparsity
 from uqflow.mri.scan import Disturbance
 from uqflow.mri.wavelet import Wavelet
 
@@ -88,9 +88,18 @@ def test_background_removal_adjoint():
     assert_adjoint(fit.remove, fit.remove_adjoint, gaussian((2, static.size)))
 
 
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda shape: TotalVariation(0.3, np.full(shape, 4.0)),
+        lambda shape: WaveletSparsity(0.3, np.full(shape, 4.0), Wavelet.of(shape)),
+        lambda shape: Support(0.3, abs(gaussian(shape, 3))),
+    ],
+    ids=["tv", "wavelet", "support"],
+)
 @given(shapes)
-def test_fused_total_variation_step(shape):
-    split = TotalVariation(0.3, np.full(shape, 4.0))
+def test_fused_step(make, shape):
+    split = make(shape)
     image, pull = gaussian((2, 2, *shape)), gaussian((2, 2, *shape), 1)
     state = gaussian(split.new_state(image).shape, 2)
     arrays = [STRICT.put(array.copy()) for array in (image, state, pull)]

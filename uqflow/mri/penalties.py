@@ -26,7 +26,7 @@ from uqflow.mri.differences import (
     real_strides,
 )
 from uqflow.mri.encoding import Encoding
-from uqflow.mri.wavelet import Wavelet
+from uqflow.mri.wavelet import Wavelet, cascade_in_place
 
 RELAXATION = 1.8
 """γ. Any value below 2 converges; this one takes about half the iterations of 1."""
@@ -132,26 +132,46 @@ class WaveletSparsity:
         return np.zeros_like(image)
 
     def step(self, image: Any, state: Any, pull: Any, kspace: Any) -> tuple[Any, Any]:
-        push = self.wavelet.forward(image)
+        forward, adjoint = self.wavelet.forward, self.wavelet.adjoint
         if on_cpu(image):
-            shape = (*image.shape[:2], -1)
-            coefficients, gains = real_view(push, *shape), _gains(self.rho, image)
-            _sparsity_fused(coefficients, real_view(state, *shape), self.threshold.ravel(), gains)
-        else:
-            state, push = _shrink(state + RELAXATION * push, self.threshold, self.rho)
-        pull += self.wavelet.adjoint(push, consume=True)
-        return state, pull
+            threshold, gains = self.threshold.ravel(), _gains(self.rho, image)
+            _sparsity_fused(image, state, pull, forward.taps, adjoint.taps, threshold, gains)
+            return state, pull
+        state, push = _shrink(state + RELAXATION * forward(image), self.threshold, self.rho)
+        return state, pull + adjoint(push)
 
 
 @kernel
-def _sparsity_fused(coefficients: Array, state: Array, threshold: Array, gains: Array) -> None:
-    batch, encodings, size = state.shape
-    kept, relaxation = np.empty(size, state.dtype), gains[1]
+def _sparsity_fused(
+    image: Array,
+    state: Array,
+    pull: Array,
+    forward: Any,
+    adjoint: Any,
+    threshold: Array,
+    gains: Array,
+) -> None:
+    """One point at a time, so that both transforms stay in the cache."""
+    batch, encodings = image.shape[:2]
+    images, states, pulls = (
+        image.view(gains.dtype).reshape(batch, -1),
+        state.view(gains.dtype).reshape(batch, -1),
+        pull.view(gains.dtype).reshape(batch, -1),
+    )
+    push, work = np.empty_like(image[0]), np.empty((2, threshold.size), image.dtype)
+    parts, relaxation = push.view(gains.dtype).ravel(), gains[1]
+    kept = np.empty(2 * threshold.size, gains.dtype)
     for item in range(batch):
-        for encoding in range(encodings):
-            for i in range(size):
-                state[item, encoding, i] += relaxation * coefficients[item, encoding, i]
-        _shrink_fused(state[item], threshold, gains, kept, coefficients[item])
+        for i in range(parts.size):
+            parts[i] = images[item, i]
+        cascade_in_place(push, forward, work)
+        for i in range(parts.size):
+            states[item, i] += relaxation * parts[i]
+        v = states[item].reshape(encodings, -1)
+        _shrink_fused(v, threshold, gains, kept, parts.reshape(encodings, -1))
+        cascade_in_place(push, adjoint, work)
+        for i in range(parts.size):
+            pulls[item, i] += parts[i]
 
 
 @dataclass(frozen=True)
@@ -168,10 +188,31 @@ class Support:
         return np.zeros_like(image)
 
     def step(self, image: Any, state: Any, pull: Any, kspace: Any) -> tuple[Any, Any]:
-        state += RELAXATION * image
-        pull += state * (self.rho * (2 * self.kept - 1))
-        state *= 1 - RELAXATION * self.kept
-        return state, pull
+        if on_cpu(image):
+            shape = (-1, 2 * self.kept.size)
+            _support_fused(
+                real_view(image, *shape),
+                real_view(state, *shape),
+                real_view(pull, *shape),
+                self.kept.ravel(),
+                _gains(self.rho, image),
+            )
+            return state, pull
+        v = state + RELAXATION * image
+        return v * (1 - RELAXATION * self.kept), pull + v * (self.rho * (2 * self.kept - 1))
+
+
+@kernel
+def _support_fused(image: Array, state: Array, pull: Array, kept: Array, gains: Array) -> None:
+    rho, relaxation, one = gains[0], gains[1], gains[2]
+    share = np.empty(2 * kept.size, kept.dtype)
+    for i in range(kept.size):
+        share[2 * i] = share[2 * i + 1] = kept[i]
+    for row in range(len(image)):
+        for i in range(share.size):
+            v = state[row, i] + relaxation * image[row, i]
+            pull[row, i] += rho * (share[i] + share[i] - one) * v
+            state[row, i] = (one - relaxation * share[i]) * v
 
 
 @dataclass(frozen=True)

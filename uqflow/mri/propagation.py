@@ -124,12 +124,10 @@ def _add(total: Moments | None, values: Any, device: Device) -> Moments:
 
 @kernel
 def _add_fused(rows: Array, sums: Array, minimum: Array, maximum: Array) -> None:
-    first, second = sums[0], sums[1]
-    for row in rows:
-        for i in range(row.size):
-            value = row[i]
-            wide = np.float64(value)
-            first[i] += wide
-            second[i] += wide * wide
-            minimum[i] = value if value < minimum[i] else minimum[i]
-            maximum[i] = value if value > maximum[i] else maximum[i]
+    for row in range(len(rows)):
+        for i in range(rows.shape[1]):
+            wide = np.float64(rows[row, i])
+            sums[0, i] += wide
+            sums[1, i] += wide * wide
+        for i in range(rows.shape[1]):
+            minimum[i], maximum[i] = min(minimum[i], rows[row, i]), max(maximum[i], rows[row, i])

@@ -65,7 +65,11 @@ class SigmaPoints:
         column = position if self.columns is None else self.columns[position]
         first = 0 if self.corners is None else self.corners[position]
         corner = _CORNERS[np.asarray(rounds + first, np.int64) % 4][:, None]
-        if self.phases is None:
+        if self.phases is None and xp is np:
+            points = np.zeros((stop - start, size), dtype)
+            np.put_along_axis(points, column[:, None], corner * size**0.5, axis=1)
+            return points
+        if self.phases is None:  # the array API cannot scatter
             on_axis = put(np.arange(size)) == put(column[:, None])
             return xp.where(
                 on_axis, put((corner * size**0.5).astype(dtype)), put(np.zeros(1, dtype))
