@@ -1,5 +1,6 @@
 """The ``uqflow`` command: finds the subcommand, and turns errors into exit statuses."""
 
+import gc
 import os
 import sys
 from collections.abc import Collection
@@ -29,6 +30,7 @@ COMMANDS = {
     "validate": ("validate", "A result's errors against its stated uncertainties."),
     "compare": ("compare", "Agreement and consensus of several results."),
 }
+_OBJECTS_PER_COLLECTION = 20_000
 
 
 def _show_version(asked: bool) -> None:
@@ -104,6 +106,9 @@ def _explain(error: Exception) -> tuple[int, str] | None:
 
 def main() -> None:
     limit_future_libraries()
+    # Imports make many objects and no garbage. By default the collector goes over them too often.
+    gc.set_threshold(_OBJECTS_PER_COLLECTION)
     with handling_signals():
         if status := run(sys.argv[1:]):
             leave(status)
+    gc.freeze()  # spares a last pass at exit

@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy import ndimage
+import scipy  # loads ndimage on first use, and most runs need none
 
 from uqflow.core.arrays import Array
 from uqflow.core.errors import InputError
@@ -67,7 +67,7 @@ def _quietest(energy: Array, sampled: Array) -> Array:
     sizes = [min(int(width) | 1, energy.shape[axis]) for axis in axes]
 
     def around(values: Array) -> Array:
-        mean = ndimage.uniform_filter(values.astype(float), sizes, mode="wrap", axes=axes)
+        mean = scipy.ndimage.uniform_filter(values.astype(float), sizes, mode="wrap", axes=axes)
         return mean * np.prod(sizes) - values
 
     neighbours = np.rint(around(sampled))

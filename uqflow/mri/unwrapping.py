@@ -1,8 +1,7 @@
 """Velocity aliasing: finding it, and undoing it."""
 
 import numpy as np
-from scipy import ndimage, sparse
-from scipy.sparse import csgraph
+import scipy  # loads a subpackage on first use, and most runs need none of these
 
 from uqflow.core.arrays import Array
 
@@ -37,19 +36,23 @@ def unwrap(phase: Array, snr: Array, inside: Array) -> Array:
     first, second = neighbour_pairs(inside)
     noise = 1 / np.maximum(snr.ravel(), 1e-3)
     doubt = np.abs(wrap(flat[first] - flat[second])) + noise[first] + noise[second]
-    parts, count = ndimage.label(inside)
+    parts, count = scipy.ndimage.label(inside)
     # One extra node, tied to a pixel of each part, lets a single search reach them all.
     labels, roots = np.unique(parts, return_index=True)
     roots = roots[labels > 0]
     edges = np.append(first, roots), np.append(second, np.full(count, size))
-    graph = sparse.csr_matrix((np.append(doubt, np.ones(count)), edges), shape=(size + 1,) * 2)
-    tree = csgraph.minimum_spanning_tree(graph)
-    parent = csgraph.breadth_first_order(tree, size, directed=False)[1][:size]
+    graph = scipy.sparse.csr_matrix(
+        (np.append(doubt, np.ones(count)), edges), shape=(size + 1,) * 2
+    )
+    tree = scipy.sparse.csgraph.minimum_spanning_tree(graph)
+    parent = scipy.sparse.csgraph.breadth_first_order(tree, size, directed=False)[1][:size]
     parent = np.where((parent < 0) | (parent == size), np.arange(size), parent)
     turns = np.rint((flat[parent] - flat) / (2 * np.pi))
     while (parent != parent[parent]).any():
         turns, parent = turns + turns[parent], parent[parent]
     turns = turns.reshape(phase.shape)
-    rim = inside & ~ndimage.binary_erosion(inside.squeeze()).reshape(inside.shape)
-    at_rim = np.rint(ndimage.median(turns, parts * rim, np.arange(1, count + 1))) if count else []
+    rim = inside & ~scipy.ndimage.binary_erosion(inside.squeeze()).reshape(inside.shape)
+    at_rim = (
+        np.rint(scipy.ndimage.median(turns, parts * rim, np.arange(1, count + 1))) if count else []
+    )
     return phase + 2 * np.pi * (turns - np.append(0, at_rim)[parts])

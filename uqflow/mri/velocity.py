@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
-from scipy import ndimage
+import scipy  # loads ndimage on first use, and most runs need none
 
 from uqflow.compute.kernels import kernel
 from uqflow.core.arrays import Array
@@ -65,7 +65,7 @@ def _static(static: Array | None, mask: Array | None, snr: Array) -> Array:
         raise InputError(
             "--background-order needs to know what is static; add a 'static' or a 'mask' dataset."
         )
-    return (snr > RELIABLE_SNR) & ~ndimage.binary_dilation(mask > 0, iterations=_CLEARANCE)
+    return (snr > RELIABLE_SNR) & ~scipy.ndimage.binary_dilation(mask > 0, iterations=_CLEARANCE)
 
 
 @dataclass(frozen=True)

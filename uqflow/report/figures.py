@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from matplotlib import colormaps, rcParams
 from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
 from uqflow.core.arrays import Array
@@ -54,7 +55,7 @@ def picture(axes: Axes, caption: str) -> Picture:
     figure = axes.get_figure(root=True)
     assert figure is not None
     buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", metadata={"Software": None})
+    FigureCanvasAgg(figure).print_png(buffer, metadata={"Software": None})  # savefig draws twice
     png = base64.b64encode(buffer.getvalue()).decode()
     return Picture(png, caption, wide=figure.get_figwidth() > 6)
 
@@ -74,6 +75,7 @@ def draw_map(
 
     ``extent`` is (left, right, bottom, top), and row 0 is drawn at the bottom. ``signed`` centres
     a diverging scale on zero. Without ``limits``, the outer half percent do not set the scale.
+    The map takes the whole figure.
     """
     finite = values[np.isfinite(values)]
     if limits is None:
@@ -90,5 +92,10 @@ def draw_map(
         interpolation="nearest",
     )
     axes.set(xlabel=axis_labels[0], ylabel=axis_labels[1])
-    bar = axes.figure.colorbar(image, ax=axes, label=label)
+    # Fixed margins, with room for ticks of nine characters, halve the time that a map takes.
+    figure = axes.get_figure(root=True)
+    assert figure is not None
+    figure.set_layout_engine(None)
+    axes.set_position((0.155, 0.13, 0.58, 0.81))
+    bar = figure.colorbar(image, cax=axes.inset_axes((1.04, 0, 0.05, 1)), label=label)
     bar.ax.ticklabel_format(useOffset=False)
