@@ -17,6 +17,7 @@ from uqflow.ptv.matching import Matches, Search, candidates, exclusive
 from uqflow.ptv.observations import Observations, view_spots
 from uqflow.ptv.otf import first_optics
 from uqflow.ptv.particles import Rig
+from uqflow.ptv.predictor import predict
 from uqflow.ptv.propagation import solve
 from uqflow.ptv.soloff import basis
 from uqflow.ptv.spots import MAX_WINDOW, normal_equations, paint_all, sample
@@ -236,3 +237,14 @@ def test_links_survive_displacements_as_large_as_the_spacing():
     links = link(first, second, np.full(len(first), 0.05 * recording.pixel_size))
     assert np.sum(links.start == links.end) > 0.98 * len(first)
     assert np.sum(links.start != links.end) < 0.005 * len(first)
+
+
+def test_the_predictor_follows_a_shear_and_ignores_a_wrong_link():
+    points = np.random.default_rng(0).uniform(0, 8, (512, 3))
+    true = points @ np.array([[0, 0.02, 0], [0.05, 0, 0], [0, 0, 0]]) + [0.3, 0, -0.1]
+    linked, inner = np.arange(0, 512, 2), np.all(abs(points - 4) < 2.5, axis=1)
+    steps = true[linked]
+    steps[np.argmax(inner[linked])] += 1
+    predicted, miss = predict(points, linked, steps, 1.0)
+    np.testing.assert_allclose(predicted[inner], true[inner], atol=3e-3)
+    assert miss[inner].max() < 3e-3

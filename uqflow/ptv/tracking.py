@@ -12,11 +12,11 @@ from scipy.spatial import cKDTree
 
 from uqflow.compute.kernels import kernel
 from uqflow.ptv.arrays import Floats, Integers
+from uqflow.ptv.predictor import PREDICTORS, predict
 
 SEEDS = 1500
 VOTERS = 10
 MOST_CHOICES = 150
-PREDICTORS = 14
 PASSES = 4
 GATE = 5.0  # times the neighbours' typical miss of the prediction
 WIDEST_GATE = 0.45  # of the particle spacing
@@ -64,16 +64,17 @@ def link(
             links = links if len(first) < 4 else Links(links.start[:0], links.end[:0])
             break
         step = second[links.end] - first[links.start]
-        predicted, miss = _predict(first, links.start, step, spacing)
+        predicted, miss = predict(first, links.start, step, spacing)
         if previous is not None:
             predicted, miss = _prefer_history(
                 first, links.start, step, previous, predicted, miss, spacing
             )
         gate = np.minimum(GATE * np.hypot(miss, noise), WIDEST_GATE * spacing)
         # Where even the neighbours' links are all over the place, a link is a matter of chance.
-        links = _nearest(
-            first + predicted, tree, np.where(miss < CHANCE_MISS * spacing, gate, -1.0)
-        )
+        gate = np.where(miss < CHANCE_MISS * spacing, gate, -1.0)
+        earlier, links = links, _nearest(first + predicted, tree, gate)
+        if np.array_equal(links.start, earlier.start) and np.array_equal(links.end, earlier.end):
+            break
     within = np.linalg.norm(second[links.end] - first[links.start], axis=1) <= (reach or np.inf)
     return Links(links.start[within], links.end[within])
 
@@ -111,34 +112,6 @@ def _count_votes(steps: Floats, counts: Integers, voters: Integers, support: Flo
                 support[seed, choice] += 1 / (1 + nearest / 0.2**2)
 
 
-def _predict(
-    points: Floats, linked: Integers, values: Floats, spacing: float
-) -> tuple[Floats, Floats]:
-    """A robust linear fit at every point to its linked neighbours' values, never to its own.
-
-    Also returns by how much such predictions typically miss around each point.
-    """
-    count = min(PREDICTORS + 1, len(linked))
-    near = cKDTree(points[linked]).query(points, k=range(1, count + 1))[1]
-    other = linked[near] != np.arange(len(points))[:, None]
-    offsets = (points[linked][near] - points[:, None]) / spacing
-    design, known = np.concatenate([np.ones((*near.shape, 1)), offsets], axis=-1), values[near]
-    closeness = other / (1 + np.einsum("nki,nki->nk", offsets, offsets))
-    residual = known - np.median(known, axis=1, keepdims=True)
-    for _ in range(2):
-        squares = np.einsum("nki,nki->nk", residual, residual)
-        typical = np.median(squares, axis=1, keepdims=True) + (1e-6 * spacing) ** 2
-        weighted = (
-            design.mT * (closeness / (1 + squares / (3 * typical)) ** 2 + 1e-12 * other)[:, None]
-        )
-        matrix = weighted @ design
-        matrix += 0.01 * matrix[:, :1, :1] * np.diag([0.0, 1, 1, 1])
-        fit = np.linalg.solve(matrix, weighted @ known)
-        residual = known - design @ fit
-    miss = np.linalg.norm(values - fit[linked, 0], axis=1)
-    return fit[:, 0], np.median(miss[near], axis=1)
-
-
 def _prefer_history(
     points: Floats,
     linked: Integers,
@@ -153,7 +126,7 @@ def _prefer_history(
     both = has_history[linked]
     if both.sum() < PREDICTORS:
         return predicted, miss
-    change, own_miss = _predict(points, linked[both], (step - previous[linked])[both], spacing)
+    change, own_miss = predict(points, linked[both], (step - previous[linked])[both], spacing)
     better = has_history & (own_miss < miss)
     return np.where(better[:, None], previous + change, predicted), np.where(better, own_miss, miss)
 
