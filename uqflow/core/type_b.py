@@ -87,6 +87,11 @@ class TypeB(Settings):
         )
 
 
+def unset(source: str, key: str) -> str:
+    """The entry of ``not_covered`` for a term that the config does not give."""
+    return f"{source.lower()} (give type_b.{key} in the config)"
+
+
 def measured_in(unit: str) -> AfterValidator:
     """Refuses a wrong unit before any work: ``Annotated[TypeB | None, measured_in("m s-1")]``."""
     return AfterValidator(partial(_check_unit, unit=unit))

@@ -8,21 +8,21 @@ from typing import Any
 
 import numpy as np
 
-from uqflow.compute.blocks import Runner, block_rng
+from uqflow.compute.blocks import Runner
 from uqflow.compute.device import Device, open_device
 from uqflow.core.arrays import Array
 from uqflow.core.errors import InputError
-from uqflow.core.result import Label, Result, listed
+from uqflow.core.result import Result, listed
 from uqflow.mri.budget import Reading, measurand, over_frames, readings
 from uqflow.mri.diagnostics import doubts
 from uqflow.mri.findings import choices, describe_run, idle_weights, resolved_settings
-from uqflow.mri.measurement import K_AXES, Measurement
+from uqflow.mri.measurement import Measurement
 from uqflow.mri.nominal import solve_nominal
-from uqflow.mri.outputs import Outputs
-from uqflow.mri.patterns import variable_density
+from uqflow.mri.output import Output
 from uqflow.mri.propagation import working_memory
 from uqflow.mri.settings import MriSettings
 from uqflow.mri.spread import propagate
+from uqflow.mri.sweep import sweep
 from uqflow.mri.undersampling import own_error
 from uqflow.uncertainty.measurand import Measurand
 
@@ -39,15 +39,15 @@ def analyse(
     measurement, settings = _completed(measurement, settings, result)
     run = _Run(measurement, settings, open_device(settings.device), runner, result)
     run.check_before_work()
-    outputs = Outputs(result, measurement, run.outer)
+    output = Output(result, measurement, run.outer)
     taken = [
         entry
         for frame, slice_ in runner.rounds("Image", run.images)
-        for entry in run.analyse_image(outputs, {"frame": frame, "slice": slice_})
+        for entry in run.analyse_image(output, {"frame": frame, "slice": slice_})
     ]
     run.name_measurands(taken)
     if settings.sweep:
-        run.sweep()
+        sweep(measurement, settings, runner, result, run.outer, run.analyse_image)
     result.settings = resolved_settings(settings, run.chosen)
     for warning in idle_weights(settings, run.chosen):
         result.warn(warning)
@@ -128,24 +128,24 @@ class _Run:
                 raise InputError("--sweep needs a fully sampled scan; this one is undersampled.")
 
     def analyse_image(
-        self, outputs: Outputs, where: dict[str, Any], pattern: Array | None = None
+        self, output: Output, where: dict[str, Any], pattern: Array | None = None
     ) -> list[tuple[Reading, Measurand]]:
         scan, settings, runner = self.measurement, self.settings, self.runner
         solve = partial(solve_nominal, scan, settings, where["frame"], where["slice"], pattern)
         nominal = runner.once("Reconstruction", solve)
         spread = propagate(nominal, settings, self.device, runner)
         error = own_error(nominal, settings, runner)
-        outputs.write_image(where, nominal, spread)
+        output.write_image(where, nominal, spread)
         taken = []
-        for reading in readings(nominal, spread, error, outputs.venc, settings):
+        for reading in readings(nominal, spread, error, output.venc, settings):
             total = measurand(reading, settings)
-            outputs.write_reading(where, reading, total)
+            output.write_reading(where, reading, total)
             taken.append((replace(reading, draws=None), total))
         for doubt in doubts(scan, nominal, spread, error, settings):
             self.doubted[doubt].append(where)
         self.chosen.append(choices(nominal, spread))
         if len(self.chosen) == 1:
-            self.result.findings = describe_run(nominal, spread, outputs.venc)
+            self.result.findings = describe_run(nominal, spread, output.venc)
         return taken
 
     def name_measurands(self, taken: list[tuple[Reading, Measurand]]) -> None:
@@ -168,27 +168,6 @@ class _Run:
             self.result.measurands[name] = measurand(mean, self.settings)
         for name, entries in series.items():
             self.result.measurands |= {f"{name}_frame_{r.frame}": total for r, total in entries}
-
-    def sweep(self) -> None:
-        """The analysis again at each percentage, beside the full scan's (Figs. 2 and 4)."""
-        settings, result = self.settings, self.result
-        percents = sorted(set(settings.sweep))
-        outputs = Outputs(result, self.measurement, {"percent": percents, **self.outer}, "sweep/")
-        shape = tuple(self.measurement.size(axis) for axis in K_AXES)
-        lines = settings.sweep_pattern == "lines"
-        for percent, (frame, slice_) in self.runner.rounds(
-            "Sweep", list(product(percents, self.images))
-        ):
-            # The seed is fixed, because a value must not depend on --seed.
-            pattern = variable_density(shape, percent / 100, lines, block_rng(0))
-            self.analyse_image(
-                outputs, {"percent": percent, "frame": frame, "slice": slice_}, pattern
-            )
-        shift = result["sweep/flow_rate"] - result["flow_rate"]
-        dims = result.labels["sweep/flow_rate"].dims
-        result.put("sweep/flow_rate_shift", Label(dims, "m3 s-1", "less the full scan's"), shift)
-        names = ("percent", "flow_rate", "flow_rate_std", "flow_rate_noise_std", "flow_rate_shift")
-        result.findings["sweep"] = {name: result[f"sweep/{name}"].tolist() for name in names}
 
     def report_doubts(self) -> None:
         """Each once, with the frames or percentages that it concerns unless it is all of them."""

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from uqflow.core.arrays import Array
+from uqflow.core.type_b import unset
 from uqflow.mri.nominal import Nominal
 from uqflow.mri.settings import MriSettings
 from uqflow.mri.spread import Spread, noise_dof
@@ -126,10 +127,10 @@ def _distribution(value: float, draws: Array, settings: MriSettings) -> dict[str
 
 def measurand(reading: Reading, settings: MriSettings) -> Measurand:
     budget = [reading.noise, *filter(None, [reading.own_error])]
-    unset = []
+    missing = []
     for name, (nominal, unit, sensitivity) in reading.inputs.items():
         if (term := getattr(settings.type_b, name)) is None:
-            unset.append(f"{_TYPE_B[name].lower()} (type_b.{name} is not set)")
+            missing.append(unset(_TYPE_B[name], name))
         else:
             budget.append(term.line(_TYPE_B[name], nominal, unit, sensitivity))
     total = evaluate(
@@ -139,7 +140,7 @@ def measurand(reading: Reading, settings: MriSettings) -> Measurand:
         settings.coverage,
         deviations=reading.draws,
         seed=settings.seed,
-        not_covered=[*unset, *reading.omitted],
+        not_covered=[*missing, *reading.omitted],
         details=reading.details,
     )
     return replace(total, warnings=total.warnings + reading.warnings)

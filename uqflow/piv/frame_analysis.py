@@ -7,12 +7,12 @@ from scipy import sparse
 
 from uqflow.compute.device import Device
 from uqflow.piv.boundaries import UnusableFrame
+from uqflow.piv.diagnostics import frame_notes
 from uqflow.piv.discretisation import discretisation_error
 from uqflow.piv.exact import pressure_variance, source_moments
 from uqflow.piv.grid import Flags, Floats
 from uqflow.piv.momentum import PressureMap
 from uqflow.piv.monte_carlo import Samples, sample
-from uqflow.piv.notes import frame_notes
 from uqflow.piv.posterior import KrigedVelocity, MeasuredVelocity
 from uqflow.piv.scalars import Scalars
 from uqflow.piv.series import Series

@@ -14,6 +14,7 @@ from uqflow.piv.stationary import StationaryCovariance
 
 _ALWAYS_DENSE = 1500  # measured values, up to which a factorisation beats iterating
 _MOST_DENSE = 6000
+# No measurement is 1-D, but the paper's worked example is.
 _DENSE_PER_DRAW = {1: 10, 2: 10, 3: 40}  # by dimension: values per draw for which it pays
 _MOST_STEPS = 3000
 # Iterations end when the estimate has moved by less than this share of the noise in three steps.

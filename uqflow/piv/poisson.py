@@ -22,6 +22,7 @@ from uqflow.piv.sparse_operator import on_device
 # Pairs that run along a body or a gap count this much. Their gradient is one-sided and often
 # unresolved, and at full weight a corner's error spreads through the whole field.
 _WALL_WEIGHT = 0.1
+# No measurement is 1-D, but the paper's worked example is.
 _MOST_FACTORISED = {1: np.inf, 2: 2_000_000, 3: 10_000}  # nodes
 _TOLERANCE = 1e-10
 _MOST_STEPS = 5000

@@ -17,6 +17,7 @@ from uqflow.piv.stationary import StationaryCovariance
 from uqflow.piv.stencils import derivative_weights
 
 _NEIGHBOURS = 40
+# No measurement is 1-D, but the paper's worked example is.
 _SEARCH_RADIUS = {1: 40, 2: 6, 3: 3}
 _AT_ONCE = 128
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from uqflow.core.type_b import unset
 from uqflow.piv.grid import Floats
 from uqflow.piv.momentum import Momentum
 from uqflow.piv.settings import GivenSide, PivSettings
@@ -40,7 +41,7 @@ def not_covered(settings: PivSettings, ndim: int) -> list[str]:
     absent = [key for key in _TITLES if getattr(settings.type_b, key) is None]
     if settings.tap is None and set(settings.conditions(ndim).values()) == {"neumann"}:
         absent = [key for key in absent if key != "reference_pressure"]
-    causes = [f"{_TITLES[key].lower()} (give type_b.{key})" for key in absent]
+    causes = [unset(_TITLES[key], key) for key in absent]
     causes += ["discretisation (estimated apart)", "bias of the PIV itself", "a mask's position"]
     if ndim == 2:
         causes.append("the out-of-plane terms")

@@ -10,6 +10,7 @@ from scipy.sparse import csr_array
 from scipy.special import stdtrit
 
 from uqflow.core.result import Label, Result
+from uqflow.core.type_b import unset
 from uqflow.ptv.arrays import Floats, Integers, diagonal
 from uqflow.ptv.location import Located
 from uqflow.ptv.propagation import ROWS_AT_ONCE, through_calibration
@@ -156,7 +157,7 @@ def _type_b(
         if term := getattr(settings.type_b, key):
             lines.append(term.line(source, nominal, unit, sensitivity))
         else:
-            missing.append(f"the {source.lower()} (give type_b.{key} in the config)")
+            missing.append(unset(source, key))
     return lines, missing
 
 

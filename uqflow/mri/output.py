@@ -18,7 +18,7 @@ _SPEED = "m s-1"
 
 
 @dataclass
-class Outputs:
+class Output:
     """The fields under ``prefix``. ``outer`` holds the values of the axes that come first."""
 
     result: Result
