@@ -8,7 +8,7 @@ from uqflow.core.arrays import Array
 from uqflow.core.errors import InputError
 from uqflow.formats.hdf5 import LazyArray, lazy_array, open_hdf5
 from uqflow.formats.output import writable_hdf5
-from uqflow.validation.outcome import Truth
+from uqflow.validation.outcome import TruthLookup
 
 # Where a file without /truth/fluid may say what is fluid. A PIV mask marks the opposite.
 _MRI_REGIONS = ("mask", "support")
@@ -23,7 +23,7 @@ def write_truth(path: Path, truth: dict[str, tuple[Array, str]]) -> None:
             dataset.attrs["units"] = units
 
 
-def read_truth(path: Path) -> Truth:
+def read_truth(path: Path) -> TruthLookup:
     """A look-up of the datasets under ``/truth``, which stay on disk until they are indexed."""
     with open_hdf5(path) as file:
         if not isinstance(file.get("truth"), h5py.Group):

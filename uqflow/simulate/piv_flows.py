@@ -7,6 +7,8 @@ from scipy.special import exp1
 
 from uqflow.core.arrays import Array
 
+_WAVES = 12
+
 
 @dataclass(frozen=True)
 class LambOseen:
@@ -49,7 +51,6 @@ class ConvectedEddies:
     density: float
     viscosity: float
     seed: int = 0
-    waves: int = 12
 
     def velocity(self, points: Array, time: float) -> Array:
         velocity = self._eddies(points, time)
@@ -62,11 +63,11 @@ class ConvectedEddies:
     def _eddies(self, points: Array, time: float) -> Array:
         rng, wavenumber = np.random.default_rng(self.seed), 2 * np.pi / self.wavelength
         velocity = np.zeros(points.shape)
-        for _ in range(self.waves):
+        for _ in range(_WAVES):
             along, across = np.linalg.qr(rng.standard_normal((3, 2)))[0].T
             distance = np.tensordot(along, points, 1) - along[0] * self.speed * time
             phase = wavenumber * distance + rng.uniform(0, 2 * np.pi)
             velocity += np.multiply.outer(across, np.cos(phase))
             velocity -= np.multiply.outer(np.cross(along, across), np.sin(phase))
         decay = np.exp(-self.viscosity * wavenumber**2 * time)
-        return self.intensity * np.sqrt(3 / self.waves) * decay * velocity
+        return self.intensity * np.sqrt(3 / _WAVES) * decay * velocity

@@ -9,18 +9,19 @@ from scipy.special import betaincinv
 
 Array = NDArray[Any]
 
+_CONFIDENCE = 0.95
 _CELLS_PER_POINT = 8
 _MOST_CELLS = 2**22
 # Outliers would whiten the spectrum, and so hide the correlation of the rest.
 _LARGEST_SCORE = 4.0
 
 
-def coverage_interval(hits: float, trials: float, confidence: float = 0.95) -> tuple[float, float]:
-    """Clopper and Pearson's confidence interval of a success rate.
+def coverage_interval(hits: float, trials: float) -> tuple[float, float]:
+    """Clopper and Pearson's 95% confidence interval of a success rate.
 
     The trials must be independent; for correlated ones, pass effective counts.
     """
-    tail = (1 - confidence) / 2
+    tail = (1 - _CONFIDENCE) / 2
     low = betaincinv(hits, trials - hits + 1, tail) if hits > 0 else 0.0
     high = betaincinv(hits + 1, trials - hits, 1 - tail) if hits < trials else 1.0
     return float(low), float(high)

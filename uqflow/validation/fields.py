@@ -14,14 +14,14 @@ from uqflow.uncertainty.measurand import coverage_factor
 from uqflow.uncertainty.tally import Tally, standard_scores
 from uqflow.validation.frames import analysed_frames, has_frames
 from uqflow.validation.levels import free_level, levelled
-from uqflow.validation.outcome import Truth, Validation
+from uqflow.validation.outcome import TruthLookup, Validation
 
 # Correlation is judged on every n-th node of a larger field. Fewer nodes are worth fewer trials.
 _MOST_KEPT_SCORES = 2**22
 _SPACE = ("z", "y", "x")
 
 
-def check_field(result: Result, truth: Truth, name: str, validation: Validation) -> None:
+def check_field(result: Result, truth: TruthLookup, name: str, validation: Validation) -> None:
     excess = math.prod(result.lazy(name).shape) / _MOST_KEPT_SCORES
     step = max(math.ceil(excess ** (1 / max(_spatial_axes(result, name), 1))), 1)
     tally, kept = Tally(result.labels[name].units), []
@@ -50,7 +50,7 @@ def as_gaussian(result: Result, lower: Array, upper: Array) -> tuple[Array, Arra
     return (lower + upper) / 2, (upper - lower) / (2 * coverage_factor(result.settings["coverage"]))
 
 
-def true_frames(result: Result, truth: Truth, name: str) -> Iterator[tuple[Any, Array]]:
+def true_frames(result: Result, truth: TruthLookup, name: str) -> Iterator[tuple[Any, Array]]:
     """Each frame's index in the result, and its truth on the result's terms, NaN off the fluid."""
     stored = truth(name, result.labels[name].units)
     assert stored is not None

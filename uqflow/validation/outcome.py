@@ -10,7 +10,7 @@ from uqflow.core.errors import InputError
 from uqflow.uncertainty.measurand import BudgetLine, Measurand, coverage_factor, evaluate
 from uqflow.uncertainty.tally import ONE_SIGMA, Tally
 
-Truth = Callable[[str, str | None], Sliceable | None]
+TruthLookup = Callable[[str, str | None], Sliceable | None]
 """Looks up true values by name, in the given SI unit; None if there are none."""
 
 _FEW_TRIALS = 20

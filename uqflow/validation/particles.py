@@ -11,14 +11,14 @@ from uqflow.core.result import Result
 from uqflow.uncertainty.coverage import effective_count, grid_of_points
 from uqflow.uncertainty.tally import Tally, standard_scores
 from uqflow.validation.frames import analysed_frames
-from uqflow.validation.outcome import Truth, Validation
+from uqflow.validation.outcome import TruthLookup, Validation
 
 UNMATCHED = -1
 _MANY_UNMATCHED = 0.05
 
 
 def check_particles(
-    result: Result, truth: Truth, radius: float | None, validation: Validation
+    result: Result, truth: TruthLookup, radius: float | None, validation: Validation
 ) -> None:
     """Pair particles within ``radius`` metres (default: a pixel), and tally each axis."""
     true_position, true_frame = _required(truth, "position", "m"), _required(truth, "frame", None)
@@ -73,14 +73,14 @@ def match_vectors(start: Array, end: Array, true_start: Array, true_end: Array) 
     return linked
 
 
-def _required(truth: Truth, name: str, unit: str | None) -> Array:
+def _required(truth: TruthLookup, name: str, unit: str | None) -> Array:
     values = truth(f"particles/{name}", unit)
     if values is None or not np.isfinite(read := values[...]).all() or not read.size:
         raise InputError(f"/truth/particles/{name} is missing or has gaps; give a PTV simulation.")
     return np.asarray(read)
 
 
-def _pixel_size(result: Result, truth: Truth) -> float:
+def _pixel_size(result: Result, truth: TruthLookup) -> float:
     stored = truth("pixel_size", "m")
     size = result.findings.get("pixel_size") if stored is None else stored[...].max()
     if not size:
@@ -95,7 +95,7 @@ def _counts(partner: Array, true: int) -> dict[str, Any]:
 
 def _tally_group(
     result: Result,
-    truth: Truth,
+    truth: TruthLookup,
     group: str,
     partner: Array,
     place: tuple[Array, Array],

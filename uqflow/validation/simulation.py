@@ -13,11 +13,13 @@ from uqflow.uncertainty.measurand import Measurand
 from uqflow.validation.fields import check_field, true_frames
 from uqflow.validation.frames import analysed_frames, has_frames
 from uqflow.validation.levels import at_measured_nodes
-from uqflow.validation.outcome import ScalarCheck, Truth, Validation
+from uqflow.validation.outcome import ScalarCheck, TruthLookup, Validation
 from uqflow.validation.particles import check_particles
 
 
-def against_truth(result: Result, truth: Truth, match_radius: float | None = None) -> Validation:
+def against_truth(
+    result: Result, truth: TruthLookup, match_radius: float | None = None
+) -> Validation:
     """Check every field and measurand that has both an uncertainty and a true value."""
     validation = Validation()
     if "particles/position" in result:
@@ -40,7 +42,7 @@ def against_truth(result: Result, truth: Truth, match_radius: float | None = Non
     return validation
 
 
-def _true_scalar(result: Result, truth: Truth, name: str, measurand: Measurand) -> float:
+def _true_scalar(result: Result, truth: TruthLookup, name: str, measurand: Measurand) -> float:
     """NaN where the simulation does not know it."""
     stored = truth(name, measurand.unit)
     if stored is not None and math.prod(stored.shape) == 1:
@@ -57,7 +59,7 @@ def _true_scalar(result: Result, truth: Truth, name: str, measurand: Measurand) 
     return math.nan
 
 
-def _true_probe(result: Result, truth: Truth, details: dict[str, Any]) -> float:
+def _true_probe(result: Result, truth: TruthLookup, details: dict[str, Any]) -> float:
     """The true pressure at a probe's position, in its frame."""
     stored, wanted = truth("pressure", "Pa"), 0
     if stored is not None and len(stored.shape) > len(details["position"]):
