@@ -11,7 +11,7 @@ from tests.compute import toy
 from tests.compute.processes import wait_until
 from uqflow.compute.errors import ResourceError
 from uqflow.core.errors import InputError
-from uqflow.formats import output
+from uqflow.formats import lock, output
 
 
 def snapshot(job):
@@ -70,7 +70,7 @@ def test_an_old_report_goes_with_its_result(job):
 
 
 def test_a_second_job_is_turned_away_and_disturbs_nothing(job, monkeypatch):
-    monkeypatch.setattr(output, "_LOCK_PATIENCE", 0.1)
+    monkeypatch.setattr(lock, "_LOCK_PATIENCE", 0.1)
     expected = job.expected()
     job.mark("hold-sum-1-0").touch()
     with job.start() as first:

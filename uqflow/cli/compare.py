@@ -9,7 +9,8 @@ from pydantic import Field
 
 from uqflow.cli.console import print_warning, show
 from uqflow.cli.flags import ConfigFlag, resolve, with_flags
-from uqflow.cli.pages import PageOptions, check_page, write_page
+from uqflow.cli.options import PageOptions
+from uqflow.cli.pages import check_page, write_page
 from uqflow.core.errors import InputError
 from uqflow.core.settings import Settings
 from uqflow.core.summary import strict

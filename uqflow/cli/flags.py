@@ -18,8 +18,6 @@ ConfigFlag = Annotated[
     Path | None,
     typer.Option("--config", metavar="FILE.toml", help="Settings file; a flag beats it."),
 ]
-OutputFlag = Annotated[Path, typer.Option("--output", "-o", help="The file to write.")]
-OverwriteFlag = Annotated[bool, typer.Option("--overwrite", help="Replace an existing output.")]
 
 
 def with_flags(*models: type[Settings]) -> Callable[[Command], Command]:
@@ -33,7 +31,7 @@ def with_flags(*models: type[Settings]) -> Callable[[Command], Command]:
         signature = inspect.signature(command)
         own = [p for p in signature.parameters.values() if p.kind != p.VAR_KEYWORD]
         flags = [
-            _parameter(name, field)
+            _parameter(name, field, [key for key, own in model.short_names.items() if own == name])
             for model in models
             for name, field in model.model_fields.items()
             if not all(map(_is_table, leaves(field.annotation)))
@@ -48,6 +46,8 @@ def resolve(flags: dict[str, Any], config: Path | None, *models: type[Settings])
     """One validated instance per model, from the config and the flags that beat it."""
     values = read_config(config) if config else {}
     try:
+        for model in models:
+            values = model.spelled_out(values)
         refuse_unknown_keys(values, [name for model in models for name in model.model_fields])
     except InputError as error:
         raise InputError(f"{config}: {error}") from None
@@ -66,7 +66,7 @@ def _is_table(leaf: Any) -> bool:
     return isinstance(leaf, type) and issubclass(leaf, BaseModel | dict)
 
 
-def _parameter(name: str, field: FieldInfo) -> inspect.Parameter:
+def _parameter(name: str, field: FieldInfo, short_names: list[str]) -> inspect.Parameter:
     flag = "--" + name.replace("_", "-")
     kinds = [leaf for leaf in leaves(field.annotation) if not _is_table(leaf)]
     choices = [leaf for leaf in kinds if isinstance(leaf, str)]
@@ -89,6 +89,7 @@ def _parameter(name: str, field: FieldInfo) -> inspect.Parameter:
         if get_origin(field.annotation) is list:
             kind = list[str]
     spellings = [flag, "-o"] if name == "output" else [flag]
+    spellings += ["--" + short.replace("_", "-") for short in short_names]
     return inspect.Parameter(
         name,
         inspect.Parameter.KEYWORD_ONLY,

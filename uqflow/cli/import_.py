@@ -10,6 +10,7 @@ from pydantic import Field
 from uqflow.cli.console import print_warning, show
 from uqflow.cli.flags import ConfigFlag, resolve, with_flags
 from uqflow.cli.inspect import describe_measurement, show_description
+from uqflow.cli.options import MeasurementOptions
 from uqflow.core.errors import InputError
 from uqflow.core.settings import Settings
 from uqflow.formats import mri, piv, ptv
@@ -30,13 +31,7 @@ command = typer.Typer(
 Sources = Annotated[list[Path], typer.Argument(metavar="SOURCE...", show_default=False)]
 
 
-class ImportOptions(Settings):
-    output: Path | None = Field(None, description="The measurement file to write.")
-    overwrite: bool = Field(False, description="Replace an existing output.")
-    quiet: bool = Field(False, description="Print only warnings and errors.")
-
-
-class MriOptions(ImportOptions):
+class MriOptions(MeasurementOptions):
     picture: Path | None = Field(
         None,
         description="Also write the magnitude as a .png or .tif, to draw a mask on.",
@@ -53,13 +48,11 @@ def _run(
     sources: list[Path],
     config: Path | None,
     settings: Settings,
-    options: ImportOptions,
+    options: MeasurementOptions,
     read: Callable[[Sequence[Path], Any, Notes], Any],
     write: Callable[[Path, Any], None],
 ) -> None:
-    output = options.output
-    if output is None:
-        raise InputError("Name the measurement file to write, as in -o measurement.h5.")
+    output = options.required_output()
     notes = Notes({"Source": sources[0].name + (f" … {sources[-1].name}" * (len(sources) > 1))})
     check_outputs([output], [*sources, *([config] if config else [])], options.overwrite)
     _refuse_foreign(output)
@@ -102,24 +95,24 @@ def _mri(sources: Sources, config: ConfigFlag = None, **flags: Any) -> None:
 
 
 @command.command("ptv", short_help="An OpenPTV, MyPTV or OpenLPT folder, or a TOML list.")
-@with_flags(PtvImport, ImportOptions)
+@with_flags(PtvImport, MeasurementOptions)
 def _ptv(sources: Sources, config: ConfigFlag = None, **flags: Any) -> None:
     """Import camera images with their calibration: the folder of OpenPTV, MyPTV or OpenLPT, or a
     TOML file that lists images and target points.
 
     Example: uqflow import ptv experiment/ --dt "1 ms" -o recording.h5
     """
-    settings, options = resolve(flags, config, PtvImport, ImportOptions)
+    settings, options = resolve(flags, config, PtvImport, MeasurementOptions)
     _run(sources, config, settings, options, import_ptv, ptv.write_measurement)
 
 
 @command.command("piv", short_help="DaVis, Insight, OpenPIV, PIVlab, PIVview, Tecplot, tables.")
-@with_flags(PivImport, ImportOptions)
+@with_flags(PivImport, MeasurementOptions)
 def _piv(sources: Sources, config: ConfigFlag = None, **flags: Any) -> None:
     """Import vector fields, as files or a folder: OpenPIV, DaVis text and .vc7, TSI Insight,
     Tecplot, PIVlab text and .mat, PIVview netCDF, NumPy, MATLAB, or any table with named columns.
 
     Example: uqflow import piv run1/ --dt "1 ms" --density "998 kg/m3" -o fields.h5
     """
-    settings, options = resolve(flags, config, PivImport, ImportOptions)
+    settings, options = resolve(flags, config, PivImport, MeasurementOptions)
     _run(sources, config, settings, options, import_piv, piv.write_measurement)

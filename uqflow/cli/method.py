@@ -1,6 +1,5 @@
 """What the three method commands share: from a measurement file to the three outputs."""
 
-import json
 from collections.abc import Callable
 from contextlib import ExitStack
 from datetime import UTC, datetime
@@ -12,8 +11,9 @@ from pydantic import Field
 
 from uqflow import __version__
 from uqflow.cli.cluster import ClusterSettings, cluster_settings, open_cluster
-from uqflow.cli.console import print_warning, show
 from uqflow.cli.flags import resolve
+from uqflow.cli.options import PageOptions
+from uqflow.cli.pages import present, write_texts
 from uqflow.cli.progress import print_notice, progress_display
 from uqflow.cli.resuming import WatchedInput, fingerprint, resumable
 from uqflow.compute.blocks import Runner
@@ -22,13 +22,12 @@ from uqflow.compute.device import open_device
 from uqflow.compute.interrupts import uninterrupted
 from uqflow.compute.limits import available_cores
 from uqflow.compute.threads import single_threaded
-from uqflow.core.errors import InputError
+from uqflow.core.errors import InputError, naming
 from uqflow.core.result import Result
-from uqflow.core.settings import MethodSettings, Settings
-from uqflow.core.summary import summarise
-from uqflow.formats.output import check_outputs, replacing_together, sole_writer
+from uqflow.core.settings import MethodSettings
+from uqflow.formats.lock import sole_writer
+from uqflow.formats.output import check_outputs, replacing_together
 from uqflow.formats.result import create_result, open_result
-from uqflow.report.terminal import result_table
 
 # These accept --device gpu and say that they run on the CPU, so they ask for no device.
 _WITHOUT_GPU_CODE = {"ptv-uq"}
@@ -38,7 +37,7 @@ MeasurementArgument = Annotated[
 ]
 
 
-class RunOptions(Settings):
+class RunOptions(PageOptions):
     """How a method is run. None of this changes a number in the result."""
 
     output: Path | None = Field(
@@ -51,9 +50,6 @@ class RunOptions(Settings):
         json_schema_extra={"metavar": "ADDRESS|slurm"},
     )
     no_checkpoint: bool = Field(False, description="Neither save finished blocks nor resume.")
-    no_report: bool = Field(False, description="Skip the HTML report.")
-    overwrite: bool = Field(False, description="Replace an existing result.")
-    quiet: bool = Field(False, description="Print only warnings and errors.")
 
 
 def run_method(
@@ -90,15 +86,13 @@ def run_method(
             ):
                 runner = Runner(options.workers or available_cores(), progress, checkpoint, cluster)
                 try:
-                    analyse(measurement, settings, runner, result)
-                except InputError as error:
-                    named = str(source) in str(error)
-                    raise error if named else InputError(f"{source}: {error}") from None
+                    with naming(source):
+                        analyse(measurement, settings, runner, result)
                 finally:
                     watched.check_unchanged()
                 _conclude(result, source, watched.sha256)
             with open_result(scratch) as result:
-                _write_texts(result, *texts)
+                write_texts(result, *texts)
             ending.enter_context(uninterrupted())
         remove_checkpoints(output)
     present(result, written, options.quiet)
@@ -124,28 +118,3 @@ def _conclude(result: Result, source: Path, sha256: str) -> None:
         "uqflow_version": __version__,
         "created": datetime.now(UTC).isoformat(timespec="seconds"),
     }
-
-
-def write_summaries(result: Result, output: Path, html: bool) -> list[Path]:
-    """Write the JSON and, if asked, the HTML beside ``output``."""
-    paths = [output.with_suffix(suffix) for suffix in (".json", ".html")[: 1 + html]]
-    with replacing_together(paths) as scratches:
-        _write_texts(result, *scratches)
-    return paths
-
-
-def _write_texts(result: Result, summary: Path, report: Path | None = None) -> None:
-    text = json.dumps(summarise(result), indent=1, allow_nan=False, ensure_ascii=False)
-    summary.write_text(text + "\n", encoding="utf-8")
-    if report is not None:
-        from uqflow.report.html import result_page  # matplotlib is slow to import
-
-        report.write_text(result_page(result), encoding="utf-8")
-
-
-def present(result: Result, written: list[Path], quiet: bool) -> None:
-    for warning in result.warnings:
-        print_warning(warning)
-    if not quiet:
-        show(result_table(result))
-        show(f"Wrote {', '.join(map(str, written))}")

@@ -1,21 +1,17 @@
-"""What ``validate`` and ``compare`` share: a JSON file with its page beside it."""
+"""A JSON summary with its HTML page beside it, and a result's table on the terminal."""
 
 import json
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
-from pydantic import Field
-
+from uqflow.cli.console import print_warning, show
+from uqflow.cli.options import PageOptions
 from uqflow.core.errors import InputError
-from uqflow.core.settings import Settings
-from uqflow.formats.output import check_outputs, replacing
-
-
-class PageOptions(Settings):
-    no_report: bool = Field(False, description="Skip the HTML report.")
-    overwrite: bool = Field(False, description="Replace an existing output.")
-    quiet: bool = Field(False, description="Print only warnings and errors.")
+from uqflow.core.result import Result
+from uqflow.core.summary import summarise
+from uqflow.formats.output import check_outputs, replacing_together
+from uqflow.report.terminal import result_table
 
 
 def check_page(output: Path, inputs: Sequence[Path], options: PageOptions) -> None:
@@ -32,11 +28,37 @@ def write_page(
 ) -> list[Path]:
     """The JSON comes last, since Make takes it as the sign that all is done."""
     page = output.with_suffix(".html")
-    texts = {} if options.no_report else {page: render()}
-    texts[output] = json.dumps(summary, indent=1, allow_nan=False, ensure_ascii=False) + "\n"
-    for path, text in texts.items():
-        with replacing(path) as scratch:
+    texts = {output: _json_text(summary)} | ({} if options.no_report else {page: render()})
+    # An earlier run's page would now tell of other numbers.
+    with replacing_together(list(texts), stale=[page] if options.no_report else []) as scratches:
+        for scratch, text in zip(scratches, texts.values(), strict=True):
             scratch.write_text(text, encoding="utf-8", errors="replace")
-    if options.no_report:  # an earlier run's page would now tell of other numbers
-        page.unlink(missing_ok=True)
-    return list(reversed(texts))
+    return list(texts)
+
+
+def _json_text(summary: dict[str, Any]) -> str:
+    return json.dumps(summary, indent=1, allow_nan=False, ensure_ascii=False) + "\n"
+
+
+def write_summaries(result: Result, output: Path, html: bool) -> list[Path]:
+    """Write the JSON and, if asked, the HTML beside ``output``."""
+    paths = [output.with_suffix(suffix) for suffix in (".json", ".html")[: 1 + html]]
+    with replacing_together(paths) as scratches:
+        write_texts(result, *scratches)
+    return paths
+
+
+def write_texts(result: Result, summary: Path, report: Path | None = None) -> None:
+    summary.write_text(_json_text(summarise(result)), encoding="utf-8")
+    if report is not None:
+        from uqflow.report.html import result_page  # matplotlib is slow to import
+
+        report.write_text(result_page(result), encoding="utf-8")
+
+
+def present(result: Result, written: list[Path], quiet: bool) -> None:
+    for warning in result.warnings:
+        print_warning(warning)
+    if not quiet:
+        show(result_table(result))
+        show(f"Wrote {', '.join(map(str, written))}")

@@ -1,12 +1,14 @@
 """``uqflow report``."""
 
-from enum import StrEnum
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any, Literal
 
 import typer
+from pydantic import Field, field_validator
 
-from uqflow.cli.method import present, write_summaries
+from uqflow.cli.flags import ConfigFlag, resolve, with_flags
+from uqflow.cli.options import OutputOptions
+from uqflow.cli.pages import present, write_summaries
 from uqflow.core.errors import InputError
 from uqflow.formats.export import Writers
 from uqflow.formats.export_csv import csv_writers
@@ -17,34 +19,36 @@ from uqflow.formats.result import open_result
 _MOST_NAMED = 6
 
 
-class Export(StrEnum):
-    csv = "csv"
-    vtk = "vtk"
+class ReportOptions(OutputOptions):
+    export: list[Literal["csv", "vtk"]] = Field(
+        [], description="Also write the fields for spreadsheets (csv) or ParaView (vtk)."
+    )
+
+    @field_validator("export", mode="before")
+    @classmethod
+    def _allow_one(cls, value: Any) -> Any:
+        return [value] if isinstance(value, str) else value
 
 
+@with_flags(ReportOptions)
 def command(
     path: Annotated[Path, typer.Argument(metavar="RESULT.h5", help="A method's result file.")],
-    export: Annotated[
-        list[Export] | None,
-        typer.Option(help="Also write the fields for spreadsheets (csv) or ParaView (vtk)."),
-    ] = None,
-    overwrite: Annotated[
-        bool, typer.Option("--overwrite", help="Replace an earlier export.")
-    ] = False,
-    quiet: Annotated[bool, typer.Option("--quiet", help="Print only warnings and errors.")] = False,
+    config: ConfigFlag = None,
+    **flags: Any,
 ) -> None:
     """Write a result's JSON summary and HTML report again, beside it.
 
     Example: uqflow report scan.result.h5 --export csv
     """
+    (options,) = resolve(flags, config, ReportOptions)
     with open_result(path) as result:
         writers: Writers = {}
-        for kind in export or ():
-            own = (csv_writers if kind is Export.csv else vtk_writers)(result, path)
+        for kind in options.export:
+            own = (csv_writers if kind == "csv" else vtk_writers)(result, path)
             if not own:
                 raise InputError(f"{path} holds no field to export as {kind}.")
             writers |= own
-        check_outputs(writers, [path], overwrite)
+        check_outputs(writers, [path], options.overwrite)
         written = write_summaries(result, path, html=True)
         if writers:
             with replacing_together(list(writers)) as scratches:
@@ -53,4 +57,4 @@ def command(
     names = list(writers)
     if len(names) > _MOST_NAMED:
         names[_MOST_NAMED - 2 : -1] = [Path("…")]
-    present(result, [*written, *names], quiet)
+    present(result, [*written, *names], options.quiet)

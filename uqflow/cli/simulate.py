@@ -6,7 +6,8 @@ from typing import Any
 import typer
 
 from uqflow.cli.console import show
-from uqflow.cli.flags import ConfigFlag, OutputFlag, OverwriteFlag, resolve, with_flags
+from uqflow.cli.flags import ConfigFlag, resolve, with_flags
+from uqflow.cli.options import MeasurementOptions
 from uqflow.formats.output import check_outputs, replacing
 from uqflow.formats.truth import write_truth
 from uqflow.simulate.case import Case
@@ -19,20 +20,17 @@ command = typer.Typer(
 
 def _add_case(kind: str, name: str, model: type[Case]) -> None:
     @command.command(name, help=f"{model.__doc__}\n\nExample: uqflow simulate {name} -o {kind}.h5")
-    @with_flags(model)
-    def simulate(
-        output: OutputFlag,
-        config: ConfigFlag = None,
-        overwrite: OverwriteFlag = False,
-        **flags: Any,
-    ) -> None:
-        (case,) = resolve(flags, config, model)
-        check_outputs([output], [], overwrite)
+    @with_flags(model, MeasurementOptions)
+    def simulate(config: ConfigFlag = None, **flags: Any) -> None:
+        case, options = resolve(flags, config, model, MeasurementOptions)
+        output = options.required_output()
+        check_outputs([output], [config] if config else [], options.overwrite)
         with replacing(output) as scratch:
             measurement, truth = case.simulate()
             import_module(f"uqflow.formats.{kind}").write_measurement(scratch, measurement)
             write_truth(scratch, truth)
-        show(f"Wrote {output}")
+        if not options.quiet:
+            show(f"Wrote {output}")
 
 
 for _kind in ("mri", "ptv", "piv"):

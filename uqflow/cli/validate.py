@@ -1,7 +1,5 @@
 """``uqflow validate``."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -11,8 +9,9 @@ from pydantic import Field
 
 from uqflow.cli.console import print_warning, show
 from uqflow.cli.flags import ConfigFlag, resolve, with_flags
-from uqflow.cli.pages import PageOptions, check_page, write_page
-from uqflow.core.errors import InputError
+from uqflow.cli.options import PageOptions
+from uqflow.cli.pages import check_page, write_page
+from uqflow.core.errors import InputError, naming
 from uqflow.core.result import Result
 from uqflow.core.settings import Settings, comma_separated, si, si_list
 from uqflow.core.summary import strict
@@ -91,7 +90,7 @@ def _with_simulation(result: Result, settings: ValidateSettings) -> Validation:
             "leave it out."
         )
     truth = read_truth(settings.truth)
-    with _blaming(settings.truth):
+    with naming(settings.truth):
         validation = against_truth(result, truth, settings.match_radius)
         if settings.measurand:
             validation = validation.only(settings.measurand)
@@ -107,13 +106,5 @@ def _with_signal(result: Result, settings: ValidateSettings) -> Validation:
     default = default_quantity(result, bool(settings.probe))
     signal = read_reference(settings.truth, quantity_units(result), settings.measurand, default)
     selection = Selection(settings.probe, settings.index)
-    with _blaming(settings.truth):
+    with naming(settings.truth):
         return against_signal(result, signal, selection, settings.remove_offset)
-
-
-@contextmanager
-def _blaming(path: Path) -> Iterator[None]:
-    try:
-        yield
-    except InputError as error:
-        raise error if str(path) in str(error) else InputError(f"{path}: {error}") from None

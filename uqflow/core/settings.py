@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterator
 from functools import partial
-from typing import Annotated, Any, Literal, Self, get_args, get_origin
+from typing import Annotated, Any, ClassVar, Literal, Self, get_args, get_origin
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
 
@@ -31,12 +31,22 @@ class Settings(BaseModel):
     """Immutable, finite, and strict about its keys. A field's description is its flag's help."""
 
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, defer_build=True)
+    short_names: ClassVar[dict[str, str]] = {}
+    """Second spellings, as flag and key, with the field that each stands for."""
+
+    @classmethod
+    def spelled_out(cls, values: dict[str, Any]) -> dict[str, Any]:
+        spelled = {cls.short_names.get(key, key): value for key, value in values.items()}
+        if len(spelled) < len(values):
+            raise InputError("one setting is given under both of its names; keep one.")
+        return spelled
 
     @model_validator(mode="before")
     @classmethod
     def _check_keys_and_spell_choices(cls, values: Any) -> Any:
         if not isinstance(values, dict):
             return values
+        values = cls.spelled_out(values)
         refuse_unknown_keys(values, list(cls.model_fields))
         return {
             key: _spelled(value, cls.model_fields[key].annotation) for key, value in values.items()

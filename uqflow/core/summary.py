@@ -1,11 +1,13 @@
 """A result without its fields, as strict JSON and back."""
 
+import json
 import math
 from dataclasses import asdict, fields
 from typing import Any
 
 import numpy as np
 
+from uqflow.core.errors import InputError
 from uqflow.core.result import Result
 from uqflow.uncertainty.measurand import BudgetLine, Measurand
 
@@ -48,6 +50,17 @@ def restore(summary: dict[str, Any]) -> Result:
         settings=summary["settings"],
         provenance=summary["provenance"],
     )
+
+
+def parse_summary(text: str, if_damaged: str) -> Result:
+    """A result without fields from its JSON. Migrations of earlier versions belong here."""
+    try:
+        summary = json.loads(text)
+        if summary["format_version"] <= FORMAT_VERSION:
+            return restore(summary)
+    except (ValueError, KeyError, TypeError, AttributeError):
+        raise InputError(if_damaged) from None
+    raise InputError(f"format_version {summary['format_version']} is from a later uqflow; upgrade.")
 
 
 def describe_measurand(measurand: Measurand) -> dict[str, Any]:

@@ -1,6 +1,5 @@
 """What ``compare`` reads: result files, their JSON summaries, and tables of values."""
 
-import json
 import math
 from collections import Counter
 from collections.abc import Sequence
@@ -10,9 +9,9 @@ from pathlib import Path
 import h5py
 import numpy as np
 
-from uqflow.core.errors import InputError
+from uqflow.core.errors import InputError, naming
 from uqflow.core.result import Result
-from uqflow.core.summary import FORMAT_VERSION, restore
+from uqflow.core.summary import parse_summary
 from uqflow.formats.any_unit import proportional_factor, si_unit_of
 from uqflow.formats.result import open_result
 from uqflow.formats.table import Table, read_table
@@ -90,13 +89,8 @@ def _read_result(path: Path) -> Result:
         with open_result(path) as result:
             return result
     text = read_text(path)
-    try:
-        summary = json.loads(text)
-        if summary["format_version"] <= FORMAT_VERSION:
-            return restore(summary)
-    except (ValueError, KeyError, TypeError, AttributeError):
-        raise InputError(f"{path} is not a method's summary; give its RESULT.h5.") from None
-    raise InputError(f"{path} is from a later uqflow; upgrade.")
+    with naming(path):
+        return parse_summary(text, f"{path} is not a method's summary; give its RESULT.h5.")
 
 
 def _choose_measurand(results: dict[Path, Result], asked: str | None) -> str:

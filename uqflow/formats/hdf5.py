@@ -11,7 +11,7 @@ import h5py
 import numpy as np
 
 from uqflow.core.arrays import Array
-from uqflow.core.errors import InputError
+from uqflow.core.errors import InputError, naming
 from uqflow.core.units import conversion_factor, to_si_list
 from uqflow.formats.axis_order import axis_order, has_reversed_cameras
 from uqflow.formats.lazy import full_index, shape_of
@@ -41,10 +41,10 @@ def _opened(path: Path) -> Iterator[h5py.File]:
         raise needs_import(path) or InputError(f"{path} is not a file; check the path.")
     try:
         # No locks: they fail on many cluster file systems, and inputs are only read.
-        with h5py.File(path.resolve(), "r", locking=False) as file:
+        with naming(path), h5py.File(path.resolve(), "r", locking=False) as file:
             yield file
-    except InputError as error:
-        raise error if str(path) in str(error) else InputError(f"{path}: {error}") from None
+    except InputError:
+        raise
     except OSError as error:
         raise InputError(_why_unreadable(path, error)) from None
     except (KeyError, RuntimeError, TypeError, ValueError) as error:

@@ -9,13 +9,13 @@ import h5py
 import numpy as np
 
 from uqflow.core.arrays import Sliceable
-from uqflow.core.errors import InputError
+from uqflow.core.errors import InputError, naming
 from uqflow.formats import hdf5
 from uqflow.formats.axis_order import is_matlab
 from uqflow.formats.description import Description
 from uqflow.formats.recognise import recognise
 from uqflow.formats.vendor.mri import import_mri
-from uqflow.formats.vendor.notes import Notes, naming
+from uqflow.formats.vendor.notes import Notes
 from uqflow.mri.measurement import K_AXES, Measurement, parse_axes
 
 _REGIONS = ("mask", "support", "static")

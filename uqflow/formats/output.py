@@ -1,13 +1,8 @@
-"""Outputs appear whole or not at all, and one job at a time works on each."""
+"""Outputs appear whole or not at all."""
 
 import errno
-import fcntl
 import os
-import re
 import secrets
-import shutil
-import socket
-import time
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -20,14 +15,13 @@ from uqflow.compute.interrupts import catching_dropped, uninterrupted
 from uqflow.core.errors import InputError
 
 _FULL = (errno.ENOSPC, errno.EDQUOT)
-_LOCK_PATIENCE = 2.0  # seconds; a job that was just killed needs a moment to let go
 
 
 def check_outputs(outputs: Iterable[Path], inputs: Iterable[Path], overwrite: bool) -> None:
     """Refuse, before any work, to write over an input or, unasked, over an earlier output."""
     sources = [path for path in inputs if path.exists()]
     for output in outputs:
-        with _writing_in(output.parent):
+        with writing_in(output.parent):
             if not output.parent.is_dir():
                 raise InputError(f"The folder {output.parent} does not exist; create it first.")
             if not output.exists():
@@ -63,16 +57,16 @@ def replacing_together(paths: Sequence[Path], stale: Sequence[Path] = ()) -> Ite
     scratches = [scratch_name(path) for path in paths]
     try:
         for scratch in scratches:
-            with _writing_in(scratch.parent), scratch.open("xb") as file:
+            with writing_in(scratch.parent), scratch.open("xb") as file:
                 file.write(b"\0")  # a full disk may still grant an empty file
                 file.flush()
                 file.truncate(0)
         with _no_write_unnoticed():
             yield scratches
         for scratch in scratches:
-            with _writing_in(scratch.parent), scratch.open("rb+") as written:
+            with writing_in(scratch.parent), scratch.open("rb+") as written:
                 os.fsync(written.fileno())
-        with uninterrupted(), _writing_in(paths[0].parent):
+        with uninterrupted(), writing_in(paths[0].parent):
             for path in stale:
                 path.unlink(missing_ok=True)
             for scratch, path in reversed(list(zip(scratches, paths, strict=True))):
@@ -139,70 +133,7 @@ def _no_write_unnoticed() -> Iterator[None]:
 
 
 @contextmanager
-def sole_writer(paths: Sequence[Path]) -> Iterator[None]:
-    """Turn away other jobs aimed at ``paths``. The lock ends with this process, however it ends.
-
-    Where the file system has no locks, jobs still write under names of their own and replace
-    whole files.
-    """
-    # Named by the stem, since flow.h5 and flow.nc would share flow.json.
-    lock = paths[0].with_name(f".{paths[0].stem}.lock")
-    with _writing_in(lock.parent):
-        descriptor = _acquire(lock, paths[0])
-    try:
-        if descriptor is not None:
-            _clear_scratch(paths)
-        yield
-    finally:
-        with suppress(OSError):
-            lock.unlink()
-        if descriptor is not None:
-            os.close(descriptor)
-
-
-def _acquire(lock: Path, output: Path) -> int | None:
-    deadline = time.monotonic() + _LOCK_PATIENCE
-    while True:
-        descriptor = os.open(lock, os.O_RDWR | os.O_CREAT | os.O_NOFOLLOW, 0o666)
-        try:
-            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            # The last holder removes the file; a lock on a removed file keeps nobody out.
-            if os.path.samestat(os.fstat(descriptor), lock.stat()):
-                _sign(descriptor)
-                return descriptor
-        except (BlockingIOError, FileNotFoundError, PermissionError):
-            pass
-        except OSError as error:
-            if error.errno != errno.ESTALE:
-                os.close(descriptor)
-                return None
-        holder = os.pread(descriptor, 200, 0).decode(errors="replace") or "unknown"
-        os.close(descriptor)
-        if time.monotonic() > deadline:
-            raise InputError(
-                f"Another job ({holder}) is writing {output}; wait for it or choose another -o."
-            )
-        time.sleep(0.05)
-
-
-def _sign(descriptor: int) -> None:
-    job = os.environ.get("SLURM_JOB_ID")
-    holder = f"SLURM job {job}" if job else f"process {os.getpid()}"
-    with suppress(OSError):
-        os.ftruncate(descriptor, 0)
-        os.write(descriptor, f"{holder} on {socket.gethostname()}".encode())
-
-
-def _clear_scratch(paths: Sequence[Path]) -> None:
-    names = "|".join(re.escape(path.name) for path in paths)
-    for found in paths[0].parent.glob(".*.partial"):
-        if re.fullmatch(rf"\.({names})\.[0-9a-f]{{8}}\.partial", found.name):
-            with suppress(OSError):
-                shutil.rmtree(found) if found.is_dir() else found.unlink()
-
-
-@contextmanager
-def _writing_in(folder: Path) -> Iterator[None]:
+def writing_in(folder: Path) -> Iterator[None]:
     try:
         yield
     except OSError as error:

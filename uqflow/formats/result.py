@@ -14,7 +14,7 @@ import numpy as np
 from uqflow.core.arrays import Array, Fillable
 from uqflow.core.errors import InputError
 from uqflow.core.result import Label, Result
-from uqflow.core.summary import FORMAT_VERSION, restore, summarise
+from uqflow.core.summary import FORMAT_VERSION, parse_summary, summarise
 from uqflow.formats.hdf5 import open_hdf5, text_attribute
 from uqflow.formats.output import writable_hdf5
 
@@ -114,13 +114,7 @@ def _read_summary(file: h5py.File) -> Result:
     text = text_attribute(file, "summary")
     if text is None:
         raise InputError("this is not a uqflow result; give the file that a method wrote.")
-    try:
-        summary = json.loads(text)
-        if summary["format_version"] <= FORMAT_VERSION:
-            return restore(summary)
-    except (ValueError, KeyError, TypeError):
-        raise InputError("its summary is damaged; run the method again.") from None
-    raise InputError(f"format_version {summary['format_version']} is from a later uqflow; upgrade.")
+    return parse_summary(text, "its summary is damaged; run the method again.")
 
 
 def _label(dataset: h5py.Dataset) -> Label:

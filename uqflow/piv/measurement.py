@@ -9,7 +9,7 @@ from uqflow.core.errors import InputError
 
 FEWEST_NODES = 3
 # Coordinates may lie this share of a step off an even grid: text files round them.
-_EVENNESS = 0.02
+EVENNESS = 0.02
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -179,7 +179,7 @@ def _check_axis(name: str, axis: Array, fewest: int) -> None:
         return
     step, steps = step_of(axis), np.diff(axis)
     offset = np.abs(axis - axis[0] - step * np.arange(len(axis))).max()
-    if step == 0 or offset > _EVENNESS * abs(step):
+    if step == 0 or offset > EVENNESS * abs(step):
         cure = "fill dropped frames with NaN" if name == "t" else "resample onto an even grid"
         raise InputError(
             f"'{name}' is not evenly spaced (uneven steps from {steps.min():g} to "

@@ -1,6 +1,6 @@
 """PIV measurements of flows with a known pressure."""
 
-from typing import Annotated
+from typing import Annotated, ClassVar
 
 import numpy as np
 from pydantic import Field
@@ -27,7 +27,11 @@ def window_noise(rng: np.random.Generator, shape: tuple[int, ...], overlap: floa
 
 
 class PivCase(Case):
-    overlap: float = Field(0.0, ge=0, le=0.9, description="Window overlap; correlates the noise.")
+    short_names: ClassVar[dict[str, str]] = {"overlap": "window_overlap"}
+
+    window_overlap: float = Field(
+        0.0, ge=0, le=0.9, description="Window overlap; correlates the noise."
+    )
     add_noise: bool = Field(True, description="Add the noise, or only state its std.")
     state_std: bool = Field(True, description="Store the std, or leave it to be estimated.")
 
@@ -38,7 +42,7 @@ class PivCase(Case):
             measured = component.copy()
             if self.add_noise:
                 for frame in measured.reshape(-1, *measured.shape[-ndim:]):
-                    frame += std * window_noise(rng, frame.shape, self.overlap)
+                    frame += std * window_noise(rng, frame.shape, self.window_overlap)
             fields[name] = measured.astype(np.float32) if self.add_noise and std else measured
             if self.state_std:
                 fields[f"{name}_std"] = std
@@ -64,7 +68,7 @@ class LambOseenCase(PivCase):
             x=axis,
             y=axis,
             density=flow.density,
-            window_overlap=self.overlap,
+            window_overlap=self.window_overlap,
             **self._measure(velocity, self.noise * flow.peak_speed, 2),  # type: ignore[arg-type]
         )
         return measurement, _truth(velocity, flow.pressure(points))
@@ -78,7 +82,9 @@ class ConvectedEddiesCase(PivCase):
     dt: Annotated[float, si("s")] = Field(1e-4, gt=0, description="Time between frames.")
     wavelength: Annotated[float, si("m")] = Field(0.03, gt=0, description="Of the eddies.")
     noise: float = Field(0.005, ge=0, description="Velocity std, as a share of the 10 m/s.")
-    overlap: float = Field(0.75, ge=0, le=0.9, description="Window overlap; correlates the noise.")
+    window_overlap: float = Field(
+        0.75, ge=0, le=0.9, description="Window overlap; correlates the noise."
+    )
 
     def simulate(self) -> tuple[Measurement, Truth]:
         flow = ConvectedEddies(10.0, 2.5, self.wavelength, density=1.2, viscosity=1.5e-5)
@@ -92,7 +98,7 @@ class ConvectedEddiesCase(PivCase):
             t=times,
             density=flow.density,
             kinematic_viscosity=flow.viscosity,
-            window_overlap=self.overlap,
+            window_overlap=self.window_overlap,
             **self._measure(velocity, self.noise * flow.speed, 3),  # type: ignore[arg-type]
         )
         pressure = np.array([flow.pressure(points, time) for time in times])
