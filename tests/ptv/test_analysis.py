@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy.spatial import cKDTree
 
 from tests.ptv.scoring import Errors, score
 from uqflow.compute.blocks import Runner
@@ -268,10 +269,34 @@ def test_a_weak_second_pulse_and_a_missing_pairing():
     assert warned(result, "set the attribute pairing to 'pairs'")
 
 
-def test_a_volume_smaller_than_the_light_is_warned_of(ring):
+def test_light_from_outside_the_volume_is_warned_of_and_not_taken_for_noise(ring, ring_result):
     thin = replace(ring[0], volume=ring[0].volume * [[1], [1], [0.3]])
-    result = analyse(thin, PtvSettings(frames=":1", ipr_rounds=4))
+    result = analyse(thin, PtvSettings(frames=":1"))
     assert warned(result, "belongs to no reconstructed particle")
+    assert not warned(result, "still finding particles")
+    noise = ring_result.findings["image_noise_counts"]
+    assert result.findings["image_noise_counts"] == pytest.approx(noise, rel=0.25)
+
+
+class Twins(VortexRingRecording):
+    """Twelve particles of each frame have a twin 1.3 px away."""
+
+    def _tracers(self, flow):
+        rng = np.random.default_rng(self.seed)
+        for lit in super()._tracers(flow):
+            step = rng.normal(size=(12, 3))
+            step *= 1.3 * self.pixel_size / np.linalg.norm(step, axis=1, keepdims=True)
+            yield replace(lit, position=np.vstack([lit.position[12:24] + step, lit.position[12:]]))
+
+
+def test_the_error_of_a_close_pair_does_not_average_out_over_the_cameras():
+    measurement, truth = Twins(size=96, ppp=0.03, pairing="pairs", noise=0.5).simulate()
+    outcome = score(analyse(measurement), truth)
+    true = truth["particles/position"][0] / truth["pixel_size"][0]
+    true = np.column_stack([true, 10 * truth["particles/frame"][0]])
+    apart = cKDTree(true).query(true, k=[2])[0][outcome.true_row[outcome.true_row >= 0], 0]
+    standard = (outcome.position.error / outcome.position.std)[apart < 1.4]
+    assert np.sqrt(np.mean(standard**2)) == pytest.approx(1, rel=0.2)
 
 
 def test_gpu_setting_says_what_runs_on_the_cpu(tiny):

@@ -25,6 +25,9 @@ from uqflow.ptv.spots import LIGHT
 
 SAME_PARTICLE = 0.35  # px
 FINAL_SWEEPS = 12
+# Where spots are not Gaussian or belong to no particle, ghosts come and go for ever. So the search
+# also ends when this many rounds lower the misfit by less than this share.
+PATIENCE, LEAST_PROGRESS = 4, 0.01
 
 
 def reconstruct(
@@ -41,7 +44,7 @@ def reconstruct(
     else:
         particles, stage = place(rig, frame, *start), 1
         particles = settle(rig, frame, particles, np.ones(len(particles), bool), 4)
-    orders, idle, last = camera_orders(rig.cameras), 0, 2
+    orders, idle, last, misfit = camera_orders(rig.cameras), 0, 2, np.inf
     for round_ in range(rounds):
         before = particles.position.copy()
         search = _search(rig, orders[round_ % len(orders)], stage)
@@ -50,7 +53,11 @@ def reconstruct(
             frame.level_background()
         gain = _newcomers(rig, before, particles.position) / max(len(particles), 1)
         idle = idle + 1 if gain < 0.001 and stage == last else 0
-        if converged := idle == 2 or (stage == last and gain < 0.0003):
+        converged = idle == 2 or (stage == last and gain < 0.0003)
+        if not converged and (round_ + 1) % PATIENCE == 0:
+            earlier, misfit = misfit, float(np.sum(frame.weight * frame.residual**2, dtype=float))
+            converged = misfit > (1 - LEAST_PROGRESS) * earlier
+        if converged:
             break
         if gain < (0.3, 0.06, 0)[stage] or (stage == 0 and round_ >= 1):
             stage += 1

@@ -89,7 +89,6 @@ class Recorder:
         if (given := self._measurement.particles) is not None:
             rows = np.flatnonzero(given.frame == frame.index)
             self._append("particles/input_row", "1", "Row in the measurement's particles", rows)
-        self.counts["tracked"] += int(np.sum((frame.before != NONE) | (frame.after != NONE)))
         self.counts["tracks"] += int(np.sum((frame.before == NONE) & (frame.after != NONE)))
         self._tally("position", {name: diagonal(part) for name, part in located.parts.items()})
 

@@ -14,7 +14,7 @@ from uqflow.ptv.arrays import Floats, Integers
 
 Count = int | np.int64
 
-COLUMN, ROW, LIGHT, GROWTH, SIGMA = range(5)
+LIGHT, GROWTH, SIGMA = 2, 3, 4
 SPOT_LENGTH = 6
 FITTED = 4
 MAX_WINDOW = 32

@@ -36,6 +36,7 @@ SAME_OPTICS = 0.02
 SETTLED = 0.1  # px; a smaller correction changes no match
 TOLERANCES = (0.8, 2.0)  # px
 BYTES_PER_PIXEL = 24
+MUCH_UNEXPLAINED = 0.15
 
 
 @dataclass
@@ -109,6 +110,11 @@ class Survey:
         """The particles of all sampled frames that two cameras or more see."""
         observed = Observations.join([frame.observed for frame in self.frames.values()])
         return observed[observed.used.sum(axis=1) >= 2]
+
+    def unexplained(self) -> float:
+        """The share of the spots' light that belongs to no reconstructed particle."""
+        seen = sum(spots[:, LIGHT].sum() for frame in self.detections for spots in frame.spots)
+        return max(0.0, float(1 - self.pooled().light.sum() / seen))
 
     def _glance(self, chosen: range) -> Optics:
         glances = []
@@ -239,8 +245,11 @@ class Survey:
     def _measure_optics(self) -> float:
         """Returns about the largest change in log width that would matter as much as the update."""
         old = self.rig.optics
-        samples = [frame.noise for frame in self.frames.values() if frame.noise is not None]
-        new = with_noise(with_spots(old, self.rig.cameras, self.pooled()), samples)
+        new = with_spots(old, self.rig.cameras, self.pooled())
+        frames = self.frames.values()
+        # Light that IPR could not explain would pass for noise, and then drown the particles.
+        if any(frame.detections for frame in frames) or self.unexplained() < MUCH_UNEXPLAINED:
+            new = with_noise(new, [frame.noise for frame in frames if frame.noise is not None])
         self.rig = replace(self.rig, optics=new)
         return max(
             float(np.abs(new.log_sigma - old.log_sigma)[..., 0].max()),

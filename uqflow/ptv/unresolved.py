@@ -1,15 +1,15 @@
-"""The error of taking two particles, less than a pixel apart, for one.
+"""The errors of two particles so close in space that no camera resolves them.
 
-It is rare but large, and disparity cannot show it, since all cameras agree on the pair's middle.
-A pair is about twice as bright as a particle, wider and stretched, and the seeding density
-gives its prior odds.
+They are rare but large, and disparity cannot show them, since all cameras err alike. A pair that
+was taken for one particle is about twice as bright, wider and stretched, and the seeding density
+gives its prior odds. A pair that was found shares its light out wrongly in every camera.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from uqflow.ptv.arrays import Floats, robust_std
+from uqflow.ptv.arrays import Floats, robust_std, tree_of
 from uqflow.ptv.observations import Observations
 from uqflow.ptv.particles import Rig
 from uqflow.ptv.soloff import Cameras
@@ -68,6 +68,16 @@ class PairModel:
         covariance = np.zeros((len(observed), 3, 3))
         covariance[rows] = (chance @ outer).reshape(-1, 3, 3)
         return covariance
+
+    def shared_error(self, observed: Observations) -> Floats:
+        """What a close neighbour adds ``(n,)`` to one frame's particles, over their image variance.
+
+        N errors with the correlation ρ have a mean whose variance is 1 + (N − 1) ρ times that of
+        independent ones. ρ is taken as the overlap integral of the two spots.
+        """
+        apart = tree_of(observed.position).query(observed.position, k=[2])[0][:, 0]
+        sigma = self.rig.optics.typical_sigma.mean() * self.rig.cameras.pixel_size
+        return (observed.used.sum(axis=1) - 1) * np.exp(-((apart / (2 * sigma)) ** 2))
 
     def _stretch_odds(self, observed: Observations, pattern: Floats) -> Floats:
         """The likelihood of the elongations for each possible pair, over that for one particle."""

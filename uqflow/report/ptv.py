@@ -24,7 +24,7 @@ SOURCES = {
     "image": "Particle images: noise and overlap",
     "calibration": "Calibration",
     "bias": "Bias: mean disparity left in the sub-volumes",
-    "pairs": "Two particles taken for one",
+    "pairs": "Two particles too close to resolve",
     "vibration": "Cameras that shake between frames",
     "tracker": "The other tracker's offsets from the images",
 }
