@@ -9,7 +9,7 @@ from itertools import islice
 
 import numpy as np
 
-from tests.benchmarks.harness import Figure, Unavailable, best_time, run_measured
+from tests.benchmarks.harness import Figure, Unavailable, best_time, best_times, run_measured
 from uqflow.compute.blocks import Runner, block_rng
 from uqflow.compute.device import Device
 from uqflow.formats.mri import write_measurement
@@ -155,14 +155,14 @@ def bench_iteration_against_its_ffts(folder):
             for _ in range(200):
                 images = ifft(fft(images, consume=True), consume=True)
 
-        ratio = best_time(iterations, 5) / best_time(ffts, 5)
-        yield Figure(f"TV iteration at {size}², over its FFTs alone", ratio, at_most=2)
+        whole, part = best_times(iterations, ffts, repeats=7)
+        yield Figure(f"TV iteration at {size}², over its FFTs alone", whole / part, at_most=2)
 
 
 def bench_two_workers(folder):
     scan, settings = PipeScan(sampling=0.3).simulate()[0], MriSettings(samples=4096)
-    one, two = (best_time(lambda n=n: analyse(scan, settings, Runner(n)), 2) for n in (1, 2))
-    yield Figure("l1 at 64², two workers over one", one / two, at_least=1.7)
+    one, two = best_times(*(lambda n=n: analyse(scan, settings, Runner(n)) for n in (1, 2)))
+    yield Figure("l1 at 64², two workers over one", one / two, at_least=1.7, note=f"{two:.1f} s")
 
 
 def measured_run(path, *flags):

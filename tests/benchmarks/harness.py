@@ -32,6 +32,12 @@ def best_time(job, repeats=3):
     return min(times)
 
 
+def best_times(*jobs, repeats=3):
+    """`best_time` of each job. They take turns, so that a slow spell of the machine hits all."""
+    rounds = [[best_time(job, 1) for job in jobs] for _ in range(repeats)]
+    return [min(times) for times in zip(*rounds, strict=True)]
+
+
 def run_measured(*command, env=None):
     """Run a program; return its wall time in seconds and its peak memory in MB."""
     start = time.perf_counter()
