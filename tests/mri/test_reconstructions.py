@@ -164,6 +164,13 @@ def test_the_undersampling_line_has_the_size_of_the_true_bias():
     assert 1 / 3 < own.contribution / abs(flow.value - truth["flow_rate"][0]) < 3
 
 
+def test_the_line_allows_for_a_reconstruction_being_simpler_than_its_object():
+    case = PipeScan(shape=(48, 48), sampling=0.3, pattern="lines", static_ring=True, pattern_seed=2)
+    scan, truth = case.simulate()
+    low, high = analyse(scan, MriSettings(samples=8)).measurands["flow_rate"].interval
+    assert low < truth["flow_rate"][0] < high
+
+
 def test_reshuffling_keeps_count_centre_and_whole_readouts():
     lines = np.fft.ifftshift(random_pattern((64,), 0.3))
     sampled = (lines[:, None] & (np.arange(20) != 9))[None, None]

@@ -21,7 +21,7 @@ SETS = {
     ),
     "ptv/myptv_example --dt 0.01 --frames 0:4": PTV,
     "ptv/myptv_example --dt 0.01 --particles": PTV,
-    "ptv/openptv_cavity --dt 0.01 --frames 2:4": (f"{PTV[0]} --recon triangulation", PTV[1]),
+    "ptv/openptv_cavity --dt 0.01 --frames 2:4": PTV,
     "piv/openfoam_square2d --length-unit m --velocity-unit m/s --body missing": PIV,
     "piv/openfoam_box3d --length-unit m --velocity-unit m/s": PIV,
     "piv/tecplot_jet_timeresolved --length-unit mm --velocity-unit m/s --dt 0.01": PIV,

@@ -57,11 +57,12 @@ def test_coverage_with_two_repetitions():
     [
         (400, {"sampling": 0.3}),
         (400, {"sampling": 0.6}),
+        (100, {"sampling": 0.15}),
         (100, {"sampling": 0.3, "snr": 150, "profile": "turbulent"}),
         pytest.param(
             100,
             {"sampling": 0.3, "pattern": "lines", "static_ring": True},
-            marks=pytest.mark.xfail(reason="14 lines do not recover the object; a warning says so"),
+            marks=pytest.mark.xfail(reason="with 14 lines the budget line is rough, and says so"),
         ),
         (100, {"sampling": 0.6, "pattern": "lines", "static_ring": True, "snr": 100}),
         (60, {"sampling": 0.3, "coils": 4, "snr": 100}),

@@ -11,6 +11,8 @@ from uqflow.ptv import PtvSettings, analyse
 from uqflow.simulate.ptv import VortexRingRecording
 
 FRAMES = {0.01: 12, 0.025: 6, 0.05: 4, 0.075: 2, 0.1: 2}
+# At half the noise, the ten worst errors of four frames make up a quarter of the mean square.
+QUIET_FRAMES = 16
 CASES = [{"ppp": ppp} for ppp in FRAMES] + [
     {"ppp": 0.05} | change
     for change in ({"noise": 0.5}, {"noise": 2.0}, {"diameter": 2.0}, {"diameter": 3.4})
@@ -47,7 +49,8 @@ def row(errors):
     "case", CASES, ids=lambda case: "-".join(f"{k}={v}" for k, v in case.items())
 )
 def test_uncertainty_matches_error(case, recon):
-    recording = VortexRingRecording(frames=FRAMES[case["ppp"]], pairing="pairs", seed=11, **case)
+    frames = QUIET_FRAMES if case.get("noise") == 0.5 else FRAMES[case["ppp"]]
+    recording = VortexRingRecording(frames=frames, pairing="pairs", seed=11, **case)
     measurement, truth = recording.simulate()
     runner = Remembering()
     result = analyse(measurement, PtvSettings(recon=recon), runner)
@@ -67,6 +70,4 @@ def test_uncertainty_matches_error(case, recon):
         assert ours.found >= FEWEST_FOUND.get(case["ppp"], 0.95)
         assert ours.ghosts <= 0.02
     miss = np.abs(np.array([ours.position.ratio, ours.velocity.ratio]) - 1).max()
-    if case.get("noise") == 0.5 and 0.1 < miss < 0.12:
-        pytest.xfail(f"known: at half the noise one axis is {miss:.1%} off, against the aim of 10%")
     assert miss <= 0.1

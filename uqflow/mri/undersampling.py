@@ -4,6 +4,9 @@ The default reconstruction stands in for the object. It is scanned again, withou
 patterns of the same density, and the RMS error of those scans' scalars is the estimate. A regular,
 one-sided or cut-off pattern is also tried in related forms, and the worst counts. Any other
 reconstruction also carries its distance from the default one.
+
+A reconstruction is simpler than its object, and so easier to recover. By how much shows when the
+rescans are scanned in their turn: the estimate grows by the factor by which their error falls.
 """
 
 import math
@@ -28,6 +31,7 @@ from uqflow.mri.velocity import Readout
 from uqflow.uncertainty.measurand import BudgetLine
 
 _RESCANS = 8
+_SECOND_RESCANS = 4
 _PURPOSE = 3
 
 
@@ -61,8 +65,10 @@ def own_error(nominal: Nominal, settings: MriSettings, runner: Runner) -> OwnErr
     patterns = [reshuffled(sampled, rng) for _ in range(_RESCANS)] + rough * relatives(sampled)
     rescan = partial(_rescan, scan, stand_in, made.image, readout, patterns)
     memory = working_memory(stand_in.size, scan.encoding.coils, 16)
-    shifts = np.array(list(runner.map("Undersampling error", rescan, len(patterns), memory)))
-    squares = (shifts - distance) ** 2
+    rescans = list(runner.map("Undersampling error", rescan, len(patterns), memory))
+    shifts, first_errors, second_errors = map(np.array, zip(*rescans, strict=True))
+    first, second = first_errors[1 : _SECOND_RESCANS + 1].sum(), second_errors.sum()
+    squares = (shifts - distance) ** 2 * (first / second if first > second > 0 else 1)
     variance = np.max([squares[:_RESCANS].mean(axis=0), *squares[_RESCANS:]], axis=0)
     return OwnError(np.sqrt(distance**2 + variance), _RESCANS, rough)
 
@@ -77,12 +83,20 @@ def _shift(readout: Readout, change: Array) -> Array:
     return readout.scalars(flat, readout.fields(flat)[0])[0]
 
 
+def _seen_through(pattern: Array, image: Array, scan: Scan) -> Array:
+    encoding = Encoding.of(pattern, scan.encoding.maps)
+    samples = encoding.forward(image[None].astype(complex))[0]
+    return _default_image(replace(scan, encoding=encoding, samples=samples))
+
+
 def _rescan(
     scan: Scan, stand_in: Array, image: Array, readout: Readout, patterns: list[Array], block: int
-) -> Array:
-    """The scalars of the stand-in seen through one pattern, less those of ``image``."""
-    encoding = Encoding.of(patterns[block], scan.encoding.maps)
-    samples = encoding.forward(stand_in[None].astype(complex))[0]
-    return _shift(
-        readout, _default_image(replace(scan, encoding=encoding, samples=samples)) - image
-    )
+) -> tuple[Array, float, float]:
+    """The scalars of the stand-in seen through one pattern, less those of ``image``.
+
+    Then the squared error of that picture, and of its own picture through the next pattern.
+    """
+    once = _seen_through(patterns[block], stand_in, scan)
+    twice = _seen_through(patterns[block + 1], once, scan) if block < _SECOND_RESCANS else once
+    first, second = (float(np.sum(np.abs(error) ** 2)) for error in (once - stand_in, twice - once))
+    return _shift(readout, once - image), first, second
