@@ -269,13 +269,23 @@ def test_a_weak_second_pulse_and_a_missing_pairing():
     assert warned(result, "set the attribute pairing to 'pairs'")
 
 
-def test_light_from_outside_the_volume_is_warned_of_and_not_taken_for_noise(ring, ring_result):
+def test_a_volume_smaller_than_the_light_is_warned_of_and_the_search_ends(ring):
     thin = replace(ring[0], volume=ring[0].volume * [[1], [1], [0.3]])
     result = analyse(thin, PtvSettings(frames=":1"))
     assert warned(result, "belongs to no reconstructed particle")
     assert not warned(result, "still finding particles")
-    noise = ring_result.findings["image_noise_counts"]
-    assert result.findings["image_noise_counts"] == pytest.approx(noise, rel=0.25)
+
+
+def test_a_noise_law_that_drowns_the_particles_is_taken_back(tiny, monkeypatch):
+    fit, fits = survey.with_noise, []
+
+    def inflated_after_the_spots(optics, samples):
+        fits.append(fit(optics, samples))
+        return replace(optics, noise=optics.noise * 1e4) if len(fits) > 1 else fits[0]
+
+    monkeypatch.setattr(survey, "with_noise", inflated_after_the_spots)
+    assert score(analyse(tiny[0]), tiny[1]).found > 0.98
+    assert len(fits) == 2
 
 
 class Twins(VortexRingRecording):

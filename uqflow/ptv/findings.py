@@ -9,12 +9,14 @@ from uqflow.ptv.location import Locator
 from uqflow.ptv.observations import Observations
 from uqflow.ptv.propagation import solve
 from uqflow.ptv.recorder import POOR_LINKING, Recorder
+from uqflow.ptv.spots import LIGHT
 from uqflow.ptv.subvolumes import FEWEST_PARTICLES, Subvolumes, cell_of
-from uqflow.ptv.survey import MUCH_UNEXPLAINED, Survey
+from uqflow.ptv.survey import Survey
 
 NOTABLE_MOVE = 0.5  # px
 MANY_GHOSTS = 0.05
 GOOD_LINKING = 0.8
+MUCH_UNEXPLAINED = 0.15
 POOR_PARABOLA = 2.0  # χ² per degree of freedom
 MAP_PARTICLES = 8000
 
@@ -122,7 +124,9 @@ def describe_vibration(result: Result, variance: float) -> None:
 def describe_unexplained(result: Result, survey: Survey) -> None:
     """IPR makes ghosts of light that no particle in the volume explains."""
     if survey.method == "ipr":
-        result.findings["unexplained_light_share"] = share = survey.unexplained()
+        seen = sum(spots[:, LIGHT].sum() for frame in survey.detections for spots in frame.spots)
+        share = max(0.0, float(1 - survey.pooled().light.sum() / seen))
+        result.findings["unexplained_light_share"] = share
         if share > MUCH_UNEXPLAINED:
             result.warn(
                 f"{share:.0%} of the particles' light belongs to no reconstructed particle, so "

@@ -36,7 +36,6 @@ SAME_OPTICS = 0.02
 SETTLED = 0.1  # px; a smaller correction changes no match
 TOLERANCES = (0.8, 2.0)  # px
 BYTES_PER_PIXEL = 24
-MUCH_UNEXPLAINED = 0.15
 
 
 @dataclass
@@ -68,16 +67,29 @@ class Survey:
             self._triangulate()
         self._correct_and_match(passes - 1)
         self._reconstruct("Measuring the optics", min(FIRST_ROUNDS, self.settings.ipr_rounds))
-        for _ in range(OPTICS_PASSES):
-            change = self._measure_optics()
-            if change < SAME_OPTICS + self.rig.optics.size_spread / 4 and self._converged:
-                break
-            self._reconstruct("Sampling the disparity", self.settings.ipr_rounds)
+        self._settle_optics()
         if passes and self._self_calibrate() == np.inf:
             self.warnings.append(
                 "Too few particles are seen by all cameras for self-calibration, so the target's "
                 "calibration is used as it is. Give more frames."
             )
+
+    def _settle_optics(self) -> None:
+        """Light that IPR cannot explain counts as noise, which keeps ghosts down.
+
+        Where there is so much that this drowns half the particles, the spots' own noise stands.
+        """
+        first, noise, count = self.frames, self.rig.optics.noise, len(self.pooled())
+        drowned = False
+        for _ in range(OPTICS_PASSES):
+            change = self._measure_optics(noise=not drowned)
+            if change < SAME_OPTICS + self.rig.optics.size_spread / 4 and self._converged:
+                break
+            self._reconstruct("Sampling the disparity", self.settings.ipr_rounds)
+            if not drowned and (drowned := len(self.pooled()) < count / 2):
+                self.frames = first
+                self.rig = replace(self.rig, optics=replace(self.rig.optics, noise=noise))
+                self._reconstruct("Sampling the disparity", self.settings.ipr_rounds)
 
     @property
     def _converged(self) -> bool:
@@ -110,11 +122,6 @@ class Survey:
         """The particles of all sampled frames that two cameras or more see."""
         observed = Observations.join([frame.observed for frame in self.frames.values()])
         return observed[observed.used.sum(axis=1) >= 2]
-
-    def unexplained(self) -> float:
-        """The share of the spots' light that belongs to no reconstructed particle."""
-        seen = sum(spots[:, LIGHT].sum() for frame in self.detections for spots in frame.spots)
-        return max(0.0, float(1 - self.pooled().light.sum() / seen))
 
     def _glance(self, chosen: range) -> Optics:
         glances = []
@@ -242,14 +249,13 @@ class Survey:
         grid = before.lattice(4)
         return float(np.sqrt(np.mean((after.project(grid) - before.project(grid)) ** 2)))
 
-    def _measure_optics(self) -> float:
+    def _measure_optics(self, noise: bool = True) -> float:
         """Returns about the largest change in log width that would matter as much as the update."""
         old = self.rig.optics
         new = with_spots(old, self.rig.cameras, self.pooled())
-        frames = self.frames.values()
-        # Light that IPR could not explain would pass for noise, and then drown the particles.
-        if any(frame.detections for frame in frames) or self.unexplained() < MUCH_UNEXPLAINED:
-            new = with_noise(new, [frame.noise for frame in frames if frame.noise is not None])
+        if noise:
+            samples = [frame.noise for frame in self.frames.values() if frame.noise is not None]
+            new = with_noise(new, samples)
         self.rig = replace(self.rig, optics=new)
         return max(
             float(np.abs(new.log_sigma - old.log_sigma)[..., 0].max()),
