@@ -164,9 +164,16 @@ def test_the_undersampling_line_has_the_size_of_the_true_bias():
     assert 1 / 3 < own.contribution / abs(flow.value - truth["flow_rate"][0]) < 3
 
 
-def test_the_line_allows_for_a_reconstruction_being_simpler_than_its_object():
-    case = PipeScan(shape=(48, 48), sampling=0.3, pattern="lines", static_ring=True, pattern_seed=2)
-    scan, truth = case.simulate()
+@pytest.mark.parametrize(
+    "case",
+    [
+        {"pattern": "lines", "static_ring": True, "pattern_seed": 2},
+        {"coils": 4, "snr": 100, "seed": 1, "pattern_seed": 1},
+    ],
+    ids=["an object richer than its reconstruction", "rough coil sensitivities"],
+)
+def test_the_undersampling_line_allows_for(case):
+    scan, truth = PipeScan(shape=(48, 48), sampling=0.3, **case).simulate()
     low, high = analyse(scan, MriSettings(samples=8)).measurands["flow_rate"].interval
     assert low < truth["flow_rate"][0] < high
 

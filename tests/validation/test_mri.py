@@ -66,11 +66,12 @@ def test_coverage_with_two_repetitions():
         ),
         (100, {"sampling": 0.6, "pattern": "lines", "static_ring": True, "snr": 100}),
         (60, {"sampling": 0.3, "coils": 4, "snr": 100}),
+        (60, {"sampling": 0.6, "coils": 8, "snr": 100, "shape": (56, 56)}),
     ],
     ids=str,
 )
 def test_coverage_with_the_undersampling_line(count, case):
-    coverage, width = long_run(count, {"samples": 32}, shape=SIZE, **case)
+    coverage, width = long_run(count, {"samples": 32}, **{"shape": SIZE} | case)
     assert coverage >= 0.9
     assert width <= 3
 

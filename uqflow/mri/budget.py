@@ -105,7 +105,7 @@ def _omitted(nominal: Nominal, own_error: OwnError | None) -> Iterator[str]:
         elif own_error.rough:
             yield "part of the undersampling bias"
         if encoding.coils > 1:
-            yield "errors of the coil sensitivities"
+            yield "part of the error of the coil sensitivities"
     if nominal.phases.fit is None:
         yield "background phase from eddy currents"
     yield "partial volume, ringing, aliasing, and motion or turbulence during the scan"

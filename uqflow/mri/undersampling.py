@@ -18,7 +18,7 @@ import numpy as np
 from uqflow.compute.blocks import Runner, block_rng
 from uqflow.compute.device import Device
 from uqflow.core.arrays import Array
-from uqflow.mri.arrays import moved
+from uqflow.mri.arrays import SPACE, centring_phase, fft, moved
 from uqflow.mri.encoding import Encoding
 from uqflow.mri.l1 import DEFAULT_WEIGHTS
 from uqflow.mri.nominal import Nominal
@@ -26,6 +26,7 @@ from uqflow.mri.patterns import is_structured, relatives, reshuffled
 from uqflow.mri.propagation import working_memory
 from uqflow.mri.reconstruction import reconstruct
 from uqflow.mri.scan import Scan
+from uqflow.mri.sensitivities import estimate_maps
 from uqflow.mri.settings import MriSettings
 from uqflow.mri.velocity import Readout
 from uqflow.uncertainty.measurand import BudgetLine
@@ -83,10 +84,19 @@ def _shift(readout: Readout, change: Array) -> Array:
     return readout.scalars(flat, readout.fields(flat)[0])[0]
 
 
-def _seen_through(pattern: Array, image: Array, scan: Scan) -> Array:
-    encoding = Encoding.of(pattern, scan.encoding.maps)
-    samples = encoding.forward(image[None].astype(complex))[0]
-    return _default_image(replace(scan, encoding=encoding, samples=samples))
+def _seen_through(pattern: Array, coil_images: Array, scan: Scan) -> Array:
+    """Scan and reconstruct images ``(coil, encoding, z, y, x)``, with sensitivities found anew."""
+    kspace, maps = fft(coil_images) * pattern, None
+    if len(kspace) > 1:
+        centred = np.fft.fftshift(kspace * centring_phase(pattern.shape[1:]).conj(), SPACE)
+        maps = estimate_maps(centred, np.fft.fftshift(pattern, SPACE))[0]
+    encoding = Encoding.of(pattern, maps)
+    samples = encoding.from_grid(kspace[None])[0]
+    return _coil_images(_default_image(replace(scan, encoding=encoding, samples=samples)), maps)
+
+
+def _coil_images(image: Array, maps: Array | None) -> Array:
+    return image[None].astype(complex) if maps is None else image * maps
 
 
 def _rescan(
@@ -96,7 +106,10 @@ def _rescan(
 
     Then the squared error of that picture, and of its own picture through the next pattern.
     """
-    once = _seen_through(patterns[block], stand_in, scan)
+    maps = scan.encoding.maps
+    original = _coil_images(stand_in, maps)
+    once = _seen_through(patterns[block], original, scan)
     twice = _seen_through(patterns[block + 1], once, scan) if block < _SECOND_RESCANS else once
-    first, second = (float(np.sum(np.abs(error) ** 2)) for error in (once - stand_in, twice - once))
-    return _shift(readout, once - image), first, second
+    first, second = (float(np.sum(np.abs(error) ** 2)) for error in (once - original, twice - once))
+    combined = once[0] if maps is None else np.sum(once * maps.conj(), axis=0)
+    return _shift(readout, combined - image), first, second
