@@ -96,6 +96,6 @@ def draw_map(
     figure = axes.get_figure(root=True)
     assert figure is not None
     figure.set_layout_engine(None)
-    axes.set_position((0.155, 0.13, 0.58, 0.81))
+    axes.set_position((0.18, 0.13, 0.565, 0.81))
     bar = figure.colorbar(image, cax=axes.inset_axes((1.04, 0, 0.05, 1)), label=label)
     bar.ax.ticklabel_format(useOffset=False)
