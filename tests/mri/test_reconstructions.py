@@ -220,3 +220,15 @@ def test_random_patterns_are_not_structured(pattern):
 def test_a_handful_of_random_lines_counts_as_structured():
     scan, _ = PipeScan(shape=(48, 48), sampling=0.3, pattern="lines").simulate()
     assert is_structured(np.fft.ifftshift(scan.sampling)[None, None])
+
+
+@pytest.mark.parametrize("coils", [1, 3])
+def test_the_fused_fixed_point_of_a_full_grid_is_the_plain_one(coils):
+    scan, _ = PipeScan(shape=(12, 13), coils=coils, support=True).simulate()
+    settings = MriSettings(recon="fixed-point", lambda_tv=0.1, lambda_wavelet=0.05)
+    nominal = solve_nominal(scan, settings, 0, 0)
+    solver = nominal.reconstruction.solver
+    change = np.random.default_rng(0).normal(size=(3, *nominal.scan.samples.shape, 2)) @ [1, 1j]
+    fused, plain = solver.iterates(change), solver.iterates(change, force=0 * solver.image)
+    for _ in range(3):
+        np.testing.assert_allclose(next(fused), next(plain), atol=1e-10)

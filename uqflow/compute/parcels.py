@@ -1,11 +1,8 @@
 """A stage's work on its way to a cluster's workers, and what they do with it."""
 
-import ctypes
 import hashlib
 import io
-import os
 import pickle
-import platform
 import socket
 import threading
 import time
@@ -19,6 +16,7 @@ import cloudpickle
 import numpy as np
 from numpy.typing import NDArray
 
+from uqflow.compute.allocator import reuse_freed_memory
 from uqflow.compute.device import open_device
 from uqflow.compute.errors import ResourceError
 from uqflow.compute.fingerprint import code_digest, file_glance
@@ -27,7 +25,6 @@ from uqflow.compute.limits import MemoryLimit, memory_in_use, memory_limit
 from uqflow.compute.threads import declare_side_by_side, limit_future_libraries, single_threaded
 
 _LARGE_BYTES = 2**20
-_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # malloc.h
 _SHARE = "Put the input on a file system that the nodes share."
 _opening = threading.Lock()
 
@@ -146,7 +143,7 @@ class Parcel:
             if self._opened is None:
                 self.needs.check()
                 limit_future_libraries()
-                _reuse_freed_memory()
+                reuse_freed_memory()
                 work = _Unpacker(self.data, dict(zip(self.large_names, large, strict=True))).load()
                 at_once = self._blocks_at_once()
                 self._opened = _Opened(work, at_once, threading.Semaphore(at_once))
@@ -162,17 +159,6 @@ class Parcel:
         limit = min(limits, key=lambda limit: limit.room)
         limit.require(self.memory, "one block")
         return limit.blocks_at_once(self.memory, worker.state.nthreads)
-
-
-def _reuse_freed_memory() -> None:
-    """Dask has glibc return every freed array to the kernel, which costs a quarter more time.
-
-    This sets the thresholds that glibc reaches by itself when it is left alone.
-    """
-    if "MALLOC_TRIM_THRESHOLD_" in os.environ and platform.libc_ver()[0] == "glibc":
-        set_option = ctypes.CDLL(None).mallopt
-        set_option(_M_MMAP_THRESHOLD, 2**25)
-        set_option(_M_TRIM_THRESHOLD, 2**26)
 
 
 @dataclass

@@ -12,6 +12,8 @@ from typing import Any, TypeVar
 
 from threadpoolctl import ThreadpoolController
 
+from uqflow.compute.allocator import reuse_freed_memory
+
 T = TypeVar("T")
 
 _THREAD_VARIABLES = (
@@ -75,6 +77,7 @@ def in_threads(
     work: Callable[[int], T], blocks: Sequence[int], threads: int
 ) -> Generator[T, None, None]:
     """The results of ``blocks`` in order, with at most two per thread begun and not yet taken."""
+    reuse_freed_memory()
     threads = min(threads, len(blocks))
     if threads <= 1:
         yield from map(work, blocks)

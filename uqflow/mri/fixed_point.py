@@ -69,6 +69,24 @@ class FixedPoint:
 
     def iterates(self, change: Any, force: Any = None) -> Iterator[Any]:
         shift = self.encoding.adjoint(change)
+        if force is None and self.encoding.is_full and on_cpu(shift):
+            return self._iterates_on_a_full_grid(shift)
+        return self._iterates(shift, force)
+
+    def _iterates_on_a_full_grid(self, shift: Array) -> Iterator[Array]:
+        """There 𝕄 is diagonal, so one kernel takes an image through a whole iteration."""
+        shape, dtype = (-1, 2 * self.diagonal.size), shift.real.dtype
+        gain = np.repeat(self.diagonal.real.ravel() - 1, 2).astype(dtype)
+        known = (real_view(shift, *shape), real_view(self.start, *shape), gain)
+        fixed = (*known, real_strides(shift.shape), self.tv, self.wavelet, self.mu)
+        image, first = self.image, True
+        while True:
+            last, image = real_view(image, *shape), np.empty_like(shift)
+            _iteration_fused(last, first, *fixed, real_view(image, *shape))
+            first = False
+            yield image
+
+    def _iterates(self, shift: Any, force: Any) -> Iterator[Any]:
         if force is None and self.encoding.maps is None:
             shift *= self.diagonal - 1  # AᴴA leaves one coil's zero-filled image as it is
         else:
@@ -102,6 +120,37 @@ def _penalty_fused(
             own[i] = wavelet_gain * image[i]
         for axis in range(len(strides)):
             add_difference_adjoint(own, steps, strides[axis, 0], strides[axis, 1], False)
+
+
+@kernel
+def _iteration_fused(
+    last: Array,
+    first: bool,
+    shift: Array,
+    start: Array,
+    gain: Array,
+    strides: Array,
+    tv: float,
+    wavelet: float,
+    mu: float,
+    out: Array,
+) -> None:
+    """The ``first`` iteration begins at the measured data's images, shifted."""
+    shifted = np.empty((1, gain.size), out.dtype)
+    for item in range(len(out)):
+        own, before, base, step = (
+            out[item],
+            last[item % len(last)],
+            start[item % len(start)],
+            shift[item],
+        )
+        if first:
+            for i in range(gain.size):
+                shifted[0, i] = before[i] + gain[i] * step[i]
+        source = shifted if first else last[item : item + 1]
+        _penalty_fused(source, strides, tv, wavelet, mu, out[item : item + 1])
+        for i in range(gain.size):
+            own[i] = base[i] + gain[i] * (step[i] - own[i])
 
 
 def reconstruct_fixed_point(

@@ -17,6 +17,8 @@ from uqflow.uncertainty.sigma_points import SigmaPoints
 
 _CACHED_PIXELS = 2**15
 """A CPU batch holds this many pixels, so that an iteration stays in the core's own cache."""
+_STREAMED_PIXELS = 2**17
+"""Or this many, where one iteration is all: then fewer calls, and waits for the GIL, gain more."""
 _ARRAYS_PER_COIL, _ARRAYS_PER_IMAGE = 5, 16
 
 
@@ -71,7 +73,8 @@ class Points:
 
     @property
     def _cpu_batch(self) -> int:
-        return max(1, _CACHED_PIXELS // self.response.solver.encoding.sampled.size)
+        pixels = _CACHED_PIXELS if self.response.iterations > 1 else _STREAMED_PIXELS
+        return max(1, min(pixels // self.response.solver.encoding.sampled.size, self.per_block))
 
     def run(self, runner: Runner) -> Tally:
         blocks = math.ceil(self.count / self.per_block)

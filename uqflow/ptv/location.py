@@ -87,8 +87,8 @@ class Locator:
             solution, parts = self.published.parts(self.cameras, observed)
         else:
             parts["calibration"] = calibration_covariance(self.cameras, position, solution.gain)
-            shared = self.pairs.shared_error(observed)[:, None, None] * parts["image"]
-            parts["pairs"] = self.pairs.covariance(observed) + shared
+            found = self.pairs.shared_error(observed)[:, None, None] * parts["image"]
+            parts["pairs"] = self.pairs.covariance(observed) + found
         if self.offset_covariance is not None:
             factor = own_factor(_mahalanobis(offset, self.offset_covariance), 3, self.offset_tail)
             parts["tracker"] = factor[:, None, None] * self.offset_covariance
