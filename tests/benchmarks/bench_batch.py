@@ -61,14 +61,18 @@ def bench_one_minute_job(folder):
     threads = partial(seconds, *job, "--workers", CORES, "--samples")
     threads(2)  # fills Numba's cache
     fixed, step = threads(2), 32 * CORES
-    per_step = (threads(4 * step) - fixed) / 4
+    per_step = (threads(24 * step) - fixed) / 24
     samples = step * max(1, round((60 - fixed) / per_step))
-    plain = threads(samples, "--no-checkpoint")
-    saving = threads(samples)
+
+    def on_dask():
+        with local_cluster(folder) as address:
+            return seconds(*job, "--samples", samples, "--cluster", address)
+
+    # In turns, so that a slow spell of the machine hits all three.
+    rounds = [(threads(samples, "--no-checkpoint"), threads(samples), on_dask()) for _ in range(2)]
+    plain, saving, dask = np.min(rounds, axis=0)
     note = f"{saving:.1f} s and {plain:.1f} s; {samples} samples, {CORES} threads"
     yield Figure("mri-ut with checkpoints / without", saving / plain, at_most=1.03, note=note)
-    with local_cluster(folder) as address:
-        dask = seconds(*job, "--samples", samples, "--cluster", address)
     note = f"{dask:.1f} s on {CORES} worker processes"
     yield Figure("mri-ut on Dask / on threads", dask / saving, at_most=1.15, note=note)
 
