@@ -52,6 +52,7 @@ def running(*command, env=None, **options):
 def dask_scheduler(folder):
     """Yields the address and the process."""
     card = folder / "scheduler.json"
+    card.unlink(missing_ok=True)  # a killed scheduler leaves its own behind
     options = ("--host", "127.0.0.1", "--port", 0, "--scheduler-file", card, *LOCAL_PAGE)
     with _dask("scheduler", *options) as process:
         wait_until(lambda: card.exists() and card.read_text().strip().endswith("}"))
