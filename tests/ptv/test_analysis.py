@@ -9,7 +9,7 @@ from scipy.spatial import cKDTree
 from tests.ptv.scoring import Errors, score
 from uqflow.compute.blocks import Runner
 from uqflow.core.errors import InputError
-from uqflow.ptv import GivenParticles, PtvSettings, analyse, survey
+from uqflow.ptv import GivenParticles, PtvSettings, analyse, ipr, survey
 from uqflow.simulate.ptv import PipeRecording, VortexRingRecording
 
 QUICK = PtvSettings(recon="triangulation")
@@ -274,6 +274,13 @@ def test_a_volume_smaller_than_the_light_is_warned_of_and_the_search_ends(ring):
     result = analyse(thin, PtvSettings(frames=":1"))
     assert warned(result, "belongs to no reconstructed particle")
     assert not warned(result, "still finding particles")
+
+
+def test_ipr_ends_when_particles_come_and_go_but_the_misfit_stands(tiny, monkeypatch):
+    monkeypatch.setattr(ipr, "_newcomers", lambda rig, before, after: 1)
+    result = analyse(tiny[0], PtvSettings(ipr_rounds=20))
+    assert not warned(result, "still finding particles")
+    assert score(result, tiny[1]).found > 0.98
 
 
 def test_a_noise_law_that_drowns_the_particles_is_taken_back(tiny, monkeypatch):
