@@ -2,6 +2,7 @@ import os
 import pty
 import re
 import sys
+from contextlib import suppress
 
 import pytest
 
@@ -73,6 +74,10 @@ def test_a_terminal_gets_a_bar(monkeypatch):
         patch.setattr(sys, "stderr", terminal)
         with progress.progress_display(quiet=False) as update:
             update(Status("[b]", 1, 4, 30.0))
-        shown = os.read(reader, 2**16).decode()
+    written = b""
+    with suppress(OSError):  # a terminal delivers in pieces, and ends with an error
+        while piece := os.read(reader, 2**16):
+            written += piece
     os.close(reader)
+    shown = written.decode()
     assert "[b]" in shown and "25%" in shown and "about 30 s left" in shown
