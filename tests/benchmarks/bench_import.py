@@ -11,7 +11,7 @@ from PIL import Image
 from scipy.io import savemat
 
 from tests.benchmarks.harness import Figure, Unavailable, best_time, run_measured
-from tests.formats.writers import complex_noise, write_mrd
+from tests.formats.importers.writers import complex_noise, write_mrd
 
 IMPORT = (sys.executable, "-m", "uqflow", "import")
 SI = ("--length-unit", "mm", "--velocity-unit", "m/s")
@@ -103,8 +103,8 @@ def bench_refusal_under_a_memory_cap(folder):
 
 
 def bench_speed(folder):
-    from uqflow.formats.vendor.mri import import_mri
-    from uqflow.formats.vendor.piv import PivImport, import_piv
+    from uqflow.formats.importers.mri import import_mri
+    from uqflow.formats.importers.piv import PivImport, import_piv
 
     path = folder / "field.txt"
     path.write_text("x y u v\n" + vector_text(400))

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 from uqflow.compute.errors import ResourceError
 from uqflow.core.result import Label
-from uqflow.formats.output import replacing
+from uqflow.formats.disk.output import replacing
 from uqflow.formats.result import create_result
 
 for limit in range(500, 100_000, 4600):

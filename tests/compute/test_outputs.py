@@ -11,7 +11,7 @@ from tests.compute import toy
 from tests.compute.processes import wait_until
 from uqflow.compute.errors import ResourceError
 from uqflow.core.errors import InputError
-from uqflow.formats import lock, output
+from uqflow.formats.disk import lock, output
 
 
 def snapshot(job):

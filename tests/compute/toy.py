@@ -21,7 +21,7 @@ from uqflow.compute.blocks import block_rng
 from uqflow.core.errors import InputError
 from uqflow.core.result import Label
 from uqflow.core.settings import MethodSettings
-from uqflow.formats import hdf5
+from uqflow.formats.containers import hdf5
 from uqflow.uncertainty.moments import Moments
 
 FRAMES, BLOCKS = 2, 8

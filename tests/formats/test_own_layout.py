@@ -4,7 +4,7 @@ import h5py
 import numpy as np
 import pytest
 
-from tests.formats.writers import complex_noise, write_mat73
+from tests.formats.importers.writers import complex_noise, write_mat73
 from uqflow.core.errors import InputError
 from uqflow.formats import mri, piv, ptv
 

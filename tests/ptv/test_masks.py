@@ -1,6 +1,6 @@
 from dataclasses import replace
 
-from uqflow.formats.config import read_config
+from uqflow.formats.text.config import read_config
 from uqflow.ptv import PtvSettings
 from uqflow.ptv.background import open_sources
 from uqflow.ptv.calibration import calibrate

@@ -10,7 +10,13 @@ from PIL import Image
 from scipy.io import savemat
 
 from tests.conftest import ROOT
-from tests.formats.writers import complex_noise, stored, to_kspace, twix_measurement, write_twix
+from tests.formats.importers.writers import (
+    complex_noise,
+    stored,
+    to_kspace,
+    twix_measurement,
+    write_twix,
+)
 from uqflow.formats import ptv
 
 

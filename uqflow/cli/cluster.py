@@ -15,7 +15,7 @@ from uqflow.compute.blocks import Cluster
 from uqflow.compute.errors import ResourceError
 from uqflow.core.errors import InputError
 from uqflow.core.settings import Settings, si
-from uqflow.formats.output import scratch_name
+from uqflow.formats.disk.output import scratch_name
 
 _WORKER_TIMEOUT = 60.0
 _LOOPBACK = "lo"

@@ -14,8 +14,8 @@ from uqflow.cli.pages import check_page, write_page
 from uqflow.core.errors import InputError
 from uqflow.core.settings import Settings
 from uqflow.core.summary import strict
-from uqflow.formats.any_unit import value_in
-from uqflow.formats.comparands import Comparands, read_comparands
+from uqflow.formats.metrology.any_unit import value_in
+from uqflow.formats.metrology.comparands import Comparands, read_comparands
 from uqflow.report.comparison import headlines, results_table, summarise_comparison
 from uqflow.report.quoting import customary_unit, printable
 from uqflow.report.terminal import table

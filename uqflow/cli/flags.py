@@ -11,7 +11,7 @@ from pydantic.fields import FieldInfo
 
 from uqflow.core.errors import InputError
 from uqflow.core.settings import Settings, leaves, refuse_unknown_keys
-from uqflow.formats.config import read_config
+from uqflow.formats.text.config import read_config
 
 Command = TypeVar("Command", bound=Callable[..., None])
 ConfigFlag = Annotated[

@@ -14,14 +14,14 @@ from uqflow.cli.options import MeasurementOptions
 from uqflow.core.errors import InputError
 from uqflow.core.settings import Settings
 from uqflow.formats import mri, piv, ptv
-from uqflow.formats.output import check_outputs, replacing
-from uqflow.formats.recognise import recognise
-from uqflow.formats.vendor import images
-from uqflow.formats.vendor.mri import MriImport, import_mri
-from uqflow.formats.vendor.mri.masks import write_magnitude
-from uqflow.formats.vendor.notes import Notes, write_notes
-from uqflow.formats.vendor.piv import PivImport, import_piv
-from uqflow.formats.vendor.ptv import PtvImport, import_ptv
+from uqflow.formats.containers.recognise import recognise
+from uqflow.formats.disk.output import check_outputs, replacing
+from uqflow.formats.importers.arrays import images
+from uqflow.formats.importers.mri import MriImport, import_mri
+from uqflow.formats.importers.mri.masks import write_magnitude
+from uqflow.formats.importers.notes import Notes, write_notes
+from uqflow.formats.importers.piv import PivImport, import_piv
+from uqflow.formats.importers.ptv import PtvImport, import_ptv
 from uqflow.mri.measurement import Measurement
 
 command = typer.Typer(

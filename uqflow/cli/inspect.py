@@ -8,11 +8,11 @@ import typer
 
 from uqflow.cli.console import print_warning, show
 from uqflow.core.errors import InputError
+from uqflow.formats.containers.hdf5 import kind_of, open_measurement
+from uqflow.formats.containers.recognise import recognise
 from uqflow.formats.description import Description
-from uqflow.formats.hdf5 import kind_of, open_measurement
-from uqflow.formats.recognise import recognise
+from uqflow.formats.importers.notes import read_notes
 from uqflow.formats.result import is_result, open_result
-from uqflow.formats.vendor.notes import read_notes
 from uqflow.report.terminal import result_table, table
 
 

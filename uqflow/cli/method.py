@@ -25,8 +25,8 @@ from uqflow.compute.threads import single_threaded
 from uqflow.core.errors import InputError, naming
 from uqflow.core.result import Result
 from uqflow.core.settings import MethodSettings
-from uqflow.formats.lock import sole_writer
-from uqflow.formats.output import check_outputs, replacing_together
+from uqflow.formats.disk.lock import sole_writer
+from uqflow.formats.disk.output import check_outputs, replacing_together
 from uqflow.formats.result import create_result, open_result
 
 # These accept --device gpu and say that they run on the CPU, so they ask for no device.

@@ -10,7 +10,7 @@ from uqflow.cli.options import PageOptions
 from uqflow.core.errors import InputError
 from uqflow.core.result import Result
 from uqflow.core.summary import summarise
-from uqflow.formats.output import check_outputs, replacing_together
+from uqflow.formats.disk.output import check_outputs, replacing_together
 from uqflow.report.terminal import result_table
 
 

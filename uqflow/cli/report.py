@@ -10,10 +10,10 @@ from uqflow.cli.flags import ConfigFlag, resolve, with_flags
 from uqflow.cli.options import OutputOptions
 from uqflow.cli.pages import present, write_summaries
 from uqflow.core.errors import InputError
-from uqflow.formats.export import Writers
-from uqflow.formats.export_csv import csv_writers
-from uqflow.formats.export_vtk import vtk_writers
-from uqflow.formats.output import check_outputs, replacing_together
+from uqflow.formats.disk.output import check_outputs, replacing_together
+from uqflow.formats.export.csv_files import csv_writers
+from uqflow.formats.export.sheets import Writers
+from uqflow.formats.export.vtk_files import vtk_writers
 from uqflow.formats.result import open_result
 
 _MOST_NAMED = 6

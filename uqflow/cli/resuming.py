@@ -15,8 +15,8 @@ from uqflow.compute.fingerprint import code_digest
 from uqflow.compute.interrupts import Interrupted
 from uqflow.core.errors import InputError
 from uqflow.core.settings import Settings
-from uqflow.formats.hdf5 import open_hdf5
-from uqflow.formats.links import check_links
+from uqflow.formats.containers.hdf5 import open_hdf5
+from uqflow.formats.containers.links import check_links
 from uqflow.formats.result import sha256_of
 
 _WORTH_KEEPING_SECONDS = 10.0

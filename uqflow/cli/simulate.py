@@ -8,7 +8,7 @@ import typer
 from uqflow.cli.console import show
 from uqflow.cli.flags import ConfigFlag, resolve, with_flags
 from uqflow.cli.options import MeasurementOptions
-from uqflow.formats.output import check_outputs, replacing
+from uqflow.formats.disk.output import check_outputs, replacing
 from uqflow.formats.truth import write_truth
 from uqflow.simulate.case import Case
 

@@ -15,7 +15,7 @@ from uqflow.core.errors import InputError, naming
 from uqflow.core.result import Result
 from uqflow.core.settings import Settings, comma_separated, si, si_list
 from uqflow.core.summary import strict
-from uqflow.formats.reference import read_reference
+from uqflow.formats.metrology.reference import read_reference
 from uqflow.formats.result import open_result, sha256_of
 from uqflow.formats.truth import read_truth
 from uqflow.report.terminal import table

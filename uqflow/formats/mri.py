@@ -10,12 +10,12 @@ import numpy as np
 
 from uqflow.core.arrays import Sliceable
 from uqflow.core.errors import InputError, naming
-from uqflow.formats import hdf5
-from uqflow.formats.axis_order import is_matlab
+from uqflow.formats.containers import hdf5
+from uqflow.formats.containers.axis_order import is_matlab
+from uqflow.formats.containers.recognise import recognise
 from uqflow.formats.description import Description
-from uqflow.formats.recognise import recognise
-from uqflow.formats.vendor.mri import import_mri
-from uqflow.formats.vendor.notes import Notes
+from uqflow.formats.importers.mri import import_mri
+from uqflow.formats.importers.notes import Notes
 from uqflow.mri.measurement import K_AXES, Measurement, parse_axes
 
 _REGIONS = ("mask", "support", "static")

@@ -11,8 +11,8 @@ import numpy as np
 from uqflow.core.arrays import Array, Sliceable
 from uqflow.core.errors import InputError
 from uqflow.core.units import conversion_factor
-from uqflow.formats import hdf5
-from uqflow.formats.axis_order import has_reversed_fields
+from uqflow.formats.containers import hdf5
+from uqflow.formats.containers.axis_order import has_reversed_fields
 from uqflow.formats.description import Description
 from uqflow.piv.measurement import Measurement, step_of
 
@@ -77,7 +77,7 @@ def _order_doubts(file: h5py.File, measurement: Measurement) -> Iterator[str]:
     shape = measurement.field_shape
     if shape != shape[::-1] or not has_reversed_fields(file):
         return
-    from uqflow.formats.vendor.piv import continuity  # brings in every vendor's reader
+    from uqflow.formats.importers.piv import continuity  # brings in every vendor's reader
 
     fields = {
         name: measurement.in_frame(field, measurement.frames // 2).astype(float)

@@ -7,7 +7,7 @@ import numpy as np
 
 from uqflow.core.arrays import Array
 from uqflow.core.errors import InputError
-from uqflow.formats import hdf5
+from uqflow.formats.containers import hdf5
 from uqflow.formats.description import Description
 from uqflow.ptv.calibration import calibrate
 from uqflow.ptv.measurement import Camera, GivenParticles, Measurement

@@ -15,8 +15,8 @@ from uqflow.core.arrays import Array, Fillable
 from uqflow.core.errors import InputError
 from uqflow.core.result import Label, Result
 from uqflow.core.summary import FORMAT_VERSION, parse_summary, summarise
-from uqflow.formats.hdf5 import open_hdf5, text_attribute
-from uqflow.formats.output import writable_hdf5
+from uqflow.formats.containers.hdf5 import open_hdf5, text_attribute
+from uqflow.formats.disk.output import writable_hdf5
 
 _ROWS_PER_CHUNK = 4096
 

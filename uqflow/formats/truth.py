@@ -6,8 +6,8 @@ import h5py
 
 from uqflow.core.arrays import Array
 from uqflow.core.errors import InputError
-from uqflow.formats.hdf5 import LazyArray, lazy_array, open_hdf5
-from uqflow.formats.output import writable_hdf5
+from uqflow.formats.containers.hdf5 import LazyArray, lazy_array, open_hdf5
+from uqflow.formats.disk.output import writable_hdf5
 from uqflow.validation.outcome import TruthLookup
 
 # Where a file without /truth/fluid may say what is fluid. A PIV mask marks the opposite.

@@ -1,0 +1,126 @@
+"""A result as binary legacy VTK files for ParaView, one per frame, with a ``.vtk.series`` index."""
+
+import json
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import IO
+
+import numpy as np
+
+from uqflow.core.arrays import Array
+from uqflow.core.result import Result
+from uqflow.formats.export.sheets import Sheet, Writers, export_path, sheets
+
+_SPACE = ("z", "y", "x")
+_VERTEX = 1
+Frames = list[tuple[float, Callable[[Path], None]]]
+
+
+def vtk_writers(result: Result, path: Path) -> Writers:
+    found = {sheet.name: sheet for sheet in sheets(result)}
+    if "" not in found:
+        return {}
+    main = found[""]
+    if main.group:
+        return _series(path, "", _particle_frames(main, found.get("vectors")))
+    time = next((dim for dim in main.dims if dim in ("t", "frame")), None)
+    times = main.coordinate(time)[0].tolist() if time else [0]
+    slices = main.coordinate("slice")[0].tolist() if "slice" in main.dims else [None]
+    writers: Writers = {}
+    for place, number in enumerate(slices):
+        frames: Frames = [
+            (when, partial(_write_grid, main, {time or "t": frame, "slice": place}))
+            for frame, when in enumerate(times)
+        ]
+        writers |= _series(path, "" if number is None else f"slice{number}", frames)
+    return writers
+
+
+def _series(path: Path, name: str, frames: Frames) -> Writers:
+    if len(frames) == 1:
+        return {export_path(path, name, "vtk"): frames[0][1]}
+    files = [export_path(path, name, f"{number:04d}", "vtk") for number in range(len(frames))]
+    listed = [
+        {"name": file.name, "time": when} for file, (when, _) in zip(files, frames, strict=True)
+    ]
+    writers: Writers = {file: write for file, (_, write) in zip(files, frames, strict=True)}
+
+    def write_index(target: Path) -> None:
+        target.write_text(json.dumps({"file-series-version": "1.0", "files": listed}, indent=1))
+
+    return writers | {export_path(path, name, "vtk.series"): write_index}
+
+
+def _block(file: IO[bytes], heading: str, values: Array, dtype: str = ">f8") -> None:
+    file.write(f"{heading}\n".encode() + np.asarray(values, dtype).tobytes() + b"\n")
+
+
+def _begin(file: IO[bytes], sheet: Sheet, kind: str) -> None:
+    title = f"uqflow {sheet.result.method}, SI units"
+    file.write(f"# vtk DataFile Version 3.0\n{title}\nBINARY\nDATASET {kind}\n".encode())
+
+
+def _point_data(file: IO[bytes], count: int, arrays: dict[str, Array]) -> None:
+    file.write(f"POINT_DATA {count}\nFIELD fields {len(arrays)}\n".encode())
+    for name, values in arrays.items():
+        _block(file, f"{name} {values.shape[-1]} {count} double", values)
+
+
+def _write_grid(sheet: Sheet, index: dict[str, int | slice], path: Path) -> None:
+    axes = {dim: sheet.coordinate(dim)[0] for dim in _SPACE if dim in sheet.dims}
+    # VTK's filters expect rising coordinates.
+    rising = tuple(slice(None, None, -1 if axis[-1] < axis[0] else 1) for axis in axes.values())
+    arrays = {field: sheet.read(field, index)[rising] for field in sheet.fields}
+    if "u" in arrays and "v" in arrays:
+        parts = [arrays.get(name, 0 * arrays["u"]) for name in "uvw"]
+        arrays["velocity"] = np.concatenate(parts, axis=-1)
+    x, y, z = (np.sort(axes.get(dim, np.zeros(1))) for dim in "xyz")
+    with path.open("wb") as file:
+        _begin(file, sheet, "RECTILINEAR_GRID")
+        file.write(f"DIMENSIONS {len(x)} {len(y)} {len(z)}\n".encode())
+        for name, axis in zip("XYZ", (x, y, z), strict=True):
+            _block(file, f"{name}_COORDINATES {len(axis)} double", axis)
+        _point_data(file, len(x) * len(y) * len(z), arrays)
+
+
+def _particle_frames(particles: Sheet, vectors: Sheet | None) -> Frames:
+    frames = particles.result["particles/frame"]
+    starts = None if vectors is None else particles.result["vectors/start"]
+    return [
+        (frame, partial(_write_particles, particles, vectors, frames, starts, frame))
+        for frame in np.unique(frames).tolist() or [0]
+    ]
+
+
+def _rows(sheet: Sheet, field: str, rows: Array) -> Array:
+    """A frame's rows lie together, so the stretch that holds them is read."""
+    first, stop = (int(rows[0]), int(rows[-1]) + 1) if len(rows) else (0, 0)
+    return sheet.read(field, {sheet.dims[0]: slice(first, stop)})[rows - first]
+
+
+def _write_particles(
+    particles: Sheet,
+    vectors: Sheet | None,
+    frames: Array,
+    starts: Array | None,
+    frame: int,
+    path: Path,
+) -> None:
+    """Each particle carries the vector that starts at it, or NaN."""
+    rows = np.flatnonzero(frames == frame)
+    arrays = {f.removeprefix(particles.group): _rows(particles, f, rows) for f in particles.fields}
+    if vectors is not None and starts is not None:
+        own = np.flatnonzero(frames[starts] == frame)
+        for field in (field for field in vectors.fields if "velocity" in field):
+            values = np.full((len(rows), len(vectors.columns(field))), np.nan)
+            values[np.searchsorted(rows, starts[own])] = _rows(vectors, field, own)
+            arrays[field.removeprefix(vectors.group)] = values
+    count = len(rows)
+    with path.open("wb") as file:
+        _begin(file, particles, "UNSTRUCTURED_GRID")
+        _block(file, f"POINTS {count} double", arrays.pop("position"))
+        cells = np.column_stack([np.ones(count), np.arange(count)])
+        _block(file, f"CELLS {count} {2 * count}", cells, ">i4")
+        _block(file, f"CELL_TYPES {count}", np.full(count, _VERTEX), ">i4")
+        _point_data(file, count, arrays)

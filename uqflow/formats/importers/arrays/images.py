@@ -1,0 +1,127 @@
+"""TIFF, PNG and BMP images, with their stored values."""
+
+import logging
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tifffile
+from PIL import Image
+
+from uqflow.core.arrays import Array
+from uqflow.core.errors import InputError
+from uqflow.formats.disk.limits import MAX_IMAGE_PIXELS
+from uqflow.formats.importers.parsing import parsing
+
+SUFFIXES = (".tif", ".tiff", ".png", ".bmp", ".pgm", ".jpg", ".jpeg")
+# Named, so that Pillow tries none of its other decoders; some of them start programs.
+_FORMATS = ("TIFF", "PNG", "BMP", "PPM", "JPEG")
+_TIFF_MARKS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
+# Damage is told once, as an error of ours.
+logging.getLogger("tifffile").addHandler(logging.NullHandler())
+
+
+class ImageFile:
+    """The pages of one file. It is open only while a page is read."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self._offsets: list[int] = []
+        with self._reading():
+            with path.open("rb") as file:
+                is_tiff = file.read(4) in _TIFF_MARKS
+            if is_tiff:
+                self._offsets = _tiff_pages(path)
+
+    def __len__(self) -> int:
+        return max(1, len(self._offsets))
+
+    def read(self, page: int = 0, labels: bool = False) -> Array:
+        """``(row, col)``. Colours are averaged; with ``labels``, a palette's
+        indices are kept."""
+        with self._reading():
+            values = self._read_tiff(page) if self._offsets else None
+            if values is None:
+                values = self._read_with_pillow(page, labels)
+        values = values.astype(values.dtype.newbyteorder("="), copy=False)
+        if values.dtype == bool:
+            return values.astype(np.uint8)
+        if values.ndim == 2:
+            return values
+        if values.ndim != 3 or not 0 < values.shape[-1] <= 4:
+            raise InputError(f"{self.path} holds no grey or colour picture; check the file.")
+        colours = values[..., : 3 if values.shape[-1] >= 3 else 1]  # without alpha
+        with np.errstate(all="ignore"):
+            return np.asarray(colours.mean(axis=-1), np.float32)
+
+    @contextmanager
+    def _reading(self) -> Iterator[None]:
+        with (
+            parsing(self.path, "a TIFF, PNG or BMP image"),
+            warnings.catch_warnings(action="ignore"),
+        ):
+            try:
+                yield
+            except Image.DecompressionBombError:
+                raise _too_large() from None
+
+    def _read_tiff(self, page: int) -> Array | None:
+        """None where Pillow does better: it has LZW and packed 12-bit data built in."""
+        with tifffile.TiffFile(self.path) as file:
+            # Straight to the page: walking there from the first would be quadratic in a long file.
+            file.filehandle.seek(self._offsets[page])
+            image: Any = tifffile.TiffPage(file, index=page)
+            if (
+                image.size > 4 * MAX_IMAGE_PIXELS
+                or image.imagewidth * image.imagelength > MAX_IMAGE_PIXELS
+            ):
+                raise _too_large()
+            ends = np.add(image.dataoffsets, image.databytecounts)
+            if ends.max() > file.filehandle.size:
+                raise EOFError(f"page {page + 1} runs past the end")
+            if image.photometric == tifffile.PHOTOMETRIC.PALETTE or image.bitspersample % 8:
+                return None
+            if image.compression not in (1, 8, 32946):  # none, and the two codes of deflate
+                return None
+            values = image.asarray(maxworkers=1)
+        if image.photometric == tifffile.PHOTOMETRIC.MINISWHITE and values.dtype.kind == "u":
+            values = ~values
+        return np.moveaxis(values, 0, -1) if image.axes == "SYX" else np.asarray(values)
+
+    def _read_with_pillow(self, page: int, labels: bool) -> Array:
+        with Image.open(self.path, formats=_FORMATS) as image:
+            image.seek(page)
+            if image.width * image.height > MAX_IMAGE_PIXELS:
+                raise _too_large()
+            if image.mode != "P" or labels:
+                return np.asarray(image)
+            colours = np.asarray(image.convert("RGB"))
+            palette = np.reshape(image.getpalette() or [], (-1, 3))
+            return colours[..., 0] if (palette == palette[:, :1]).all() else colours
+
+
+def _tiff_pages(path: Path) -> list[int]:
+    with tifffile.TiffFile(path) as file:
+        pages: Any = file.pages
+        offsets = [page.offset for page in pages if not page.is_reduced]
+        # tifffile only logs a broken chain of pages, and the later frames would be lost silently.
+        file.filehandle.seek(pages.next_page_offset)
+        if not offsets or any(file.filehandle.read(file.tiff.offsetsize)):
+            raise EOFError(f"it ends after page {len(offsets)}")
+        declared = (file.imagej_metadata or {}).get("images", 1) if file.is_imagej else 1
+        if declared > len(offsets):
+            raise InputError(
+                f"it declares {declared} images but lists {len(offsets)}, as ImageJ's stacks above "
+                "4 GB do; save it as an image sequence or as BigTIFF."
+            )
+    return offsets
+
+
+def _too_large() -> InputError:
+    return InputError(
+        f"it declares more than the limit of {MAX_IMAGE_PIXELS} pixels; check that it is the "
+        "right file, or crop it."
+    )

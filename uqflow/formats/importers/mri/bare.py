@@ -1,0 +1,116 @@
+"""k-space and noise in MATLAB, NumPy and BART files, which say nothing of what they hold."""
+
+from pathlib import Path
+
+import numpy as np
+
+from uqflow.core.arrays import Array, Sliceable
+from uqflow.core.errors import InputError, naming
+from uqflow.formats.disk.lazy import squeezed, without_axes
+from uqflow.formats.importers.arrays import bart
+from uqflow.formats.importers.arrays.any_file import choose_array, split_reference
+from uqflow.formats.importers.notes import Notes
+from uqflow.mri.measurement import AXES, K_AXES, Measurement, parse_axes
+
+_NAMES = {".mat": "MATLAB", ".npy": "NumPy", ".npz": "NumPy", ".cfl": "BART", ".hdr": "BART"}
+
+
+def read_kspace(
+    path: Path, variable: str | None, axes: tuple[str, ...] | None, notes: Notes
+) -> Measurement:
+    def fits(array: Sliceable) -> int:
+        rank = len(squeezed(array).shape)
+        return (array.dtype.kind == "c" and rank > 1) * (1 + (rank == len(axes or ())))
+
+    name, array = choose_array(path, variable, fits, "name the k-space with --variable")
+    notes.facts["Format"] = f"{_NAMES[path.suffix.lower()]}, array '{name}'"
+    with naming(path):
+        if array.dtype.kind != "c":
+            raise InputError(f"'{name}' holds {array.dtype}, but k-space is complex; check it.")
+        if len(squeezed(array).shape) < 2:
+            raise InputError(f"'{name}' of shape {array.shape} holds no image; check it.")
+        if axes is None:
+            is_bart = path.suffix.lower() in bart.SUFFIXES
+            axes = _bart_axes(array.shape) if is_bart else _plain_axes(name, array)
+        return Measurement(_with_rank(name, array, axes), axes)
+
+
+def _plain_axes(name: str, array: Sliceable) -> tuple[str, ...]:
+    if len(squeezed(array).shape) > 2:
+        raise InputError(
+            f"'{name}' has the shape {array.shape}, and the file does not say what its axes are; "
+            f"name them in that order with --axes, from {', '.join(AXES)}."
+        )
+    return ("ky", "kx")
+
+
+def _bart_axes(shape: tuple[int, ...]) -> tuple[str, ...]:
+    used = [dimension for dimension, size in enumerate(shape) if size > 1]
+    sizes = tuple(shape[dimension] for dimension in used)
+    if used[0] == 0 and not {1, 2} & set(used):
+        raise InputError(
+            f"it holds one readout of size {sizes} and no image; if it is a noise scan, give it "
+            "to --noise beside the k-space."
+        )
+    if used[0] != 0:
+        raise InputError(
+            "BART's readout dimension has the length 1, as in non-Cartesian data, which cannot be "
+            f"used. If it is a Cartesian slice, name its axes {sizes} with --axes."
+        )
+    if 1 not in used or not set(used) <= set(bart.DIMENSIONS):
+        raise InputError(
+            f"it uses BART's dimensions {used} of sizes {sizes}, not all with a fixed meaning "
+            f"here; name them in that order with --axes, from {', '.join(AXES)}."
+        )
+    return tuple(bart.DIMENSIONS[dimension] for dimension in used)
+
+
+def _with_rank(name: str, array: Sliceable, axes: tuple[str, ...]) -> Sliceable:
+    """Axes of length 1 need no name."""
+    parse_axes(",".join(axes))
+    if len(squeezed(array).shape) == len(axes):
+        return squeezed(array)
+    if len(array.shape) >= len(axes) and set(array.shape[len(axes) :]) <= {1}:
+        return without_axes(array, range(len(axes), len(array.shape)))
+    raise InputError(
+        f"'{name}' has the shape {array.shape}, but --axes names {len(axes)}: {','.join(axes)}. "
+        "Name each axis, in that order."
+    )
+
+
+def read_noise(reference: str, coils: int) -> Array:
+    """Noise-only samples as ``(coil, n)``. The coil axis is the one of the right length."""
+    path, variable = split_reference(reference)
+    name, array = choose_array(
+        path, variable, lambda a: a.dtype.kind == "c", f"name the noise, as in {path}:NAME"
+    )
+    noise = np.squeeze(array[...])
+    if coils == 1:
+        if path.suffix.lower() not in bart.SUFFIXES or array.shape[3:4] in ((), (1,)):
+            return noise.reshape(1, -1)
+    elif noise.shape == (coils, coils) and np.allclose(noise, noise.conj().T):
+        raise InputError(
+            f"{path}: '{name}' is a covariance matrix, whose scale and sample count are unknown; "
+            "give the noise samples themselves."
+        )
+    elif noise.shape.count(coils) == 1:
+        return np.moveaxis(noise, noise.shape.index(coils), 0).reshape(coils, -1)
+    raise InputError(
+        f"{path}: the noise has the shape {noise.shape}, and the k-space has {coils} coils; store "
+        "it as (coil, sample)."
+    )
+
+
+def read_sampling(reference: str, scan: Measurement) -> Sliceable:
+    """A pattern shaped like the k-axes or like the k-space."""
+    path, variable = split_reference(reference)
+    k_shape = tuple(scan.size(axis) for axis in scan.axes if axis in K_AXES)
+    shapes = (k_shape, scan.kspace.shape)
+    _, array = choose_array(
+        path,
+        variable,
+        lambda a: a.dtype.kind != "c" and a.shape in shapes,
+        f"name the sampling pattern, as in {path}:NAME",
+    )
+    pattern = array if len(array.shape) in map(len, shapes) else squeezed(array)
+    return np.asarray(pattern[...] != 0)

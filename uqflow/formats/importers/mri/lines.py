@@ -1,0 +1,287 @@
+"""From a raw file's list of readouts to a Cartesian k-space, one frame at a time."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+import scipy.fft
+
+from uqflow.core.arrays import Array
+from uqflow.core.errors import InputError
+from uqflow.formats.disk import lazy
+from uqflow.formats.disk.limits import MAX_SPARSITY, check_size
+from uqflow.formats.importers.mri.settings import MriImport
+from uqflow.formats.importers.notes import Notes
+from uqflow.mri.measurement import AXES, Measurement
+
+IMAGE, NOISE, OTHER = range(3)
+COUNTERS = ("line", "partition", "average", "slice", "echo", "phase", "repetition", "set")
+READOUT = np.dtype(
+    [
+        ("place", "i8"),  # where the reader finds its samples
+        ("role", "u1"),
+        ("reversed", "?"),
+        ("dwell", "f4"),  # in µs, 0 if unknown
+        *((name, "u2") for name in ("samples", "coils", "centre", "skip_first", "skip_last")),
+        *((name, "u2") for name in COUNTERS),
+    ]
+)
+EPI_REFUSAL = (
+    "it is an EPI scan, which is not supported: its regridding and ghost correction would leave "
+    "the noise correlated. Use a line-by-line Cartesian scan."
+)
+NON_CARTESIAN_REFUSAL = (
+    "its trajectory is non-Cartesian ({}), which is not supported: gridding would leave the noise "
+    "correlated. Use a Cartesian scan."
+)
+
+
+@dataclass
+class Lines:
+    """What a raw file holds.
+
+    Attributes
+    ----------
+    readouts : one `READOUT` each, in the order of acquisition.
+    read : the samples ``(coil, n)`` of some readouts.
+    matrix, field_of_view : encoded, as ``(z, y, x)``, with oversampling; the latter in metres.
+    centre : the partition and the line at k = 0, where the file states them.
+    oversampling : of the readout.
+    bandwidth_factor : the noise scan's mean spectral density over that in the pass band.
+    """
+
+    readouts: Array
+    read: Callable[[Array], Iterator[Array]]
+    matrix: tuple[int, int, int]
+    centre: tuple[int | None, int | None]
+    oversampling: float
+    field_of_view: tuple[float, float, float] | None
+    venc: tuple[float, ...]
+    bandwidth_factor: float | None = None
+
+
+@dataclass
+class _Layout:
+    """Where each readout goes. ``sizes`` are by axis; ``width`` is kx before it is cropped."""
+
+    readouts: Array
+    position: dict[str, Array]
+    first_column: Array
+    sizes: dict[str, int]
+    width: int
+
+
+def to_measurement(lines: Lines, settings: MriImport, notes: Notes) -> Measurement:
+    """The k-space and its sampling, without a noise scan."""
+    layout = _lay_out(lines, _image_readouts(lines, settings.echo, notes), settings, notes)
+    sizes = layout.sizes
+    # With the frame first, a frame is one block of the file.
+    order = ("frame", *(axis for axis in AXES if axis != "frame"))
+    shape = tuple(sizes[axis] for axis in order)
+    unused = [i for i, axis in enumerate(order) if sizes[axis] == 1 and axis not in ("ky", "kx")]
+    kspace_of = lru_cache(maxsize=1)(lambda frame: _kspace(lines, layout, frame))
+    sampling_of = lru_cache(maxsize=1)(lambda frame: _sampling(layout, frame))
+    kspace = lazy.along(0, shape, np.complex64, lambda i, rest: kspace_of(i)[rest])
+    sampling = lazy.along(
+        0, shape, bool, lambda i, rest: np.broadcast_to(sampling_of(i), shape[1:])[rest]
+    )
+    shared = sampling_of(0)[0, 0, 0, 0]
+    pattern: lazy.Lazy | Array | None = lazy.without_axes(sampling, unused)
+    if all((sampling_of(frame) == shared).all() for frame in range(shape[0])):
+        pattern = None if shared.all() else shared if sizes["kz"] > 1 else shared[0]
+    return Measurement(
+        kspace=lazy.without_axes(kspace, unused),
+        axes=tuple(axis for i, axis in enumerate(order) if i not in unused),
+        sampling=pattern,
+        venc=_venc(lines.venc, sizes["encoding"] - 1, notes),
+        pixel_size=_pixel_size(lines, layout),
+    )
+
+
+def _image_readouts(lines: Lines, echo: int | None, notes: Notes) -> Array:
+    roles = lines.readouts["role"]
+    readouts = lines.readouts[roles == IMAGE]
+    if not len(readouts):
+        cure = "give it to --noise beside the scan" if NOISE in roles else "check the file"
+        raise InputError(f"it holds no image lines; {cure}.")
+    notes.facts["Readouts"] = (
+        f"{len(readouts)} of the image ({np.count_nonzero(readouts['reversed'])} reversed), "
+        f"{np.count_nonzero(roles == NOISE)} of noise, {np.count_nonzero(roles == OTHER)} left out"
+    )
+    echoes = np.unique(readouts["echo"])
+    if echo is None and len(echoes) > 1:
+        notes.warn(f"The scan has {len(echoes)} echoes and the first was taken; see --echo.")
+    if (echo or 0) >= len(echoes):
+        raise InputError(f"--echo {echo} is not among its {len(echoes)}; they count from 0.")
+    readouts = readouts[readouts["echo"] == echoes[echo or 0]]
+    if len(np.unique(readouts["coils"])) > 1 or len(np.unique(readouts["dwell"])) > 1:
+        raise InputError("its lines differ in coils or dwell time; export one scan at a time.")
+    kept = readouts["samples"].astype(int) - readouts["skip_first"] - readouts["skip_last"]
+    if kept.min() < 2 or not readouts["coils"][0]:
+        raise InputError("some of its image lines hold no samples; export it again.")
+    if 0 < np.count_nonzero(readouts["reversed"]) < len(readouts):
+        notes.warn(
+            "Readouts run in both directions. They were turned round, but a phase difference "
+            "between the two directions is not corrected."
+        )
+    return readouts
+
+
+def _ranks(*counters: Array) -> Array:
+    """Each row's number among the distinct combinations of the counters."""
+    key = np.ravel_multi_index(counters, [int(counter.max()) + 1 for counter in counters])
+    return np.unique(key, return_inverse=True)[1]
+
+
+def _lay_out(lines: Lines, readouts: Array, settings: MriImport, notes: Notes) -> _Layout:
+    dynamic = settings.repetitions_as != "repetition"
+    position = {
+        "frame": _ranks(readouts["repetition"] * dynamic, readouts["phase"]),
+        "slice": _ranks(readouts["slice"]),
+        "encoding": _ranks(readouts["set"]),
+    }
+    if dynamic and len(np.unique(readouts["repetition"])) > 1:
+        notes.facts["Repetitions"] = "taken as frames (--repetitions-as repetition averages them)"
+    sizes = {axis: int(values.max()) + 1 for axis, values in position.items()}
+    for axis, counter, size, centre in zip(
+        ("kz", "ky"), ("partition", "line"), lines.matrix, lines.centre, strict=False
+    ):
+        numbers = readouts[counter].astype(np.int32)
+        size = 1 if axis == "kz" and np.ptp(numbers) == 0 else size
+        offsets = numbers - (numbers if size == 1 and not np.ptp(numbers) else centre or size // 2)
+        sizes[axis] = _fitting_size(size, offsets.min(), offsets.max())
+        position[axis] = (offsets + sizes[axis] // 2) % sizes[axis]
+    averages = _ranks(readouts["repetition"] * (not dynamic), readouts["average"])
+    position["repetition"] = _repeat_numbers(_ranks(*position.values()), averages, notes)
+    first, last = _readout_extent(readouts)
+    width = _fitting_size(lines.matrix[2], first.min(), last.max())
+    sizes |= {
+        "repetition": int(position["repetition"].max()) + 1,
+        "coil": int(readouts["coils"][0]),
+        "kx": max(2, round(width / lines.oversampling)),
+    }
+    _check_credible(sizes | {"kx": width}, int((last - first + 1).sum()))
+    if sizes["kx"] < width:
+        notes.facts["Readout oversampling"] = f"removed, {width} → {sizes['kx']} samples"
+    return _Layout(readouts, position, first + width // 2, sizes, width)
+
+
+def _fitting_size(size: int, lowest: int, highest: int) -> int:
+    """``size``, or more if the offsets from k = 0 need it. One offset may wrap round, as +n/2 and
+    −n/2 are one frequency."""
+    overflow = max(-(size // 2) - lowest, highest - (size - 1) // 2)
+    if overflow <= 0 or (overflow == 1 and highest - lowest < size):
+        return size
+    return int(2 * max(-lowest, highest + 1))
+
+
+def _readout_extent(readouts: Array) -> tuple[Array, Array]:
+    """The first and last kept sample's offset from k = 0, once a reversed readout is turned."""
+    samples = readouts["samples"].astype(np.int32)
+    before = np.where(readouts["reversed"], readouts["skip_last"], readouts["skip_first"])
+    kept = samples - readouts["skip_first"] - readouts["skip_last"]
+    centre = np.where(readouts["centre"] > 0, readouts["centre"], before + kept // 2)
+    return before - centre, before - centre + kept - 1
+
+
+def _repeat_numbers(places: Array, averages: Array, notes: Notes) -> Array:
+    """How often each readout's place in k-space was measured before it."""
+    order = np.lexsort((averages, places))
+    repeats = np.empty(len(order), np.int32)
+    repeats[order] = np.arange(len(order)) - np.searchsorted(places[order], places[order])
+    if doubled := len(places) - int(_ranks(places, averages).max()) - 1:
+        notes.warn(
+            f"{doubled} lines have the same counters as another and were taken as its repetitions. "
+            "Check that they are not other heartbeats' phases or other contrasts."
+        )
+    return repeats
+
+
+def _check_credible(sizes: dict[str, int], measured: int) -> None:
+    if math.prod(sizes.values()) > MAX_SPARSITY * measured * sizes["coil"]:
+        shape = ", ".join(f"{axis} {size}" for axis, size in sizes.items())
+        raise InputError(
+            f"it declares the size ({shape}), but fills less than 1/{MAX_SPARSITY} of it; it is "
+            "cut off or its header is wrong, so export it again."
+        )
+    check_size("A frame", [size for axis, size in sizes.items() if axis != "frame"], 8)
+
+
+def _rows_of(layout: _Layout, frame: int) -> Iterator[tuple[Array, tuple[int, ...], slice | Array]]:
+    """Each readout of a frame, with its ``(repetition, slice, encoding, kz, ky)`` and columns."""
+    rows = np.flatnonzero(layout.position["frame"] == frame)
+    axes = ("repetition", "slice", "encoding", "kz", "ky")
+    places = zip(*(layout.position[axis][rows].tolist() for axis in axes), strict=True)
+    readouts = layout.readouts[rows]
+    counts = readouts["samples"] - readouts["skip_first"] - readouts["skip_last"]
+    starts = layout.first_column[rows].tolist()
+    for readout, place, start, count in zip(readouts, places, starts, counts.tolist(), strict=True):
+        if start >= 0 and start + count <= layout.width:
+            yield readout, place, slice(start, start + count)
+        else:
+            yield readout, place, np.arange(start, start + count) % layout.width
+
+
+def _frame_shape(layout: _Layout, coils: int) -> tuple[int, ...]:
+    outer = (layout.sizes[axis] for axis in ("repetition", "slice", "encoding"))
+    return (*outer, coils, layout.sizes["kz"], layout.sizes["ky"], layout.width)
+
+
+def _kspace(lines: Lines, layout: _Layout, frame: int) -> Array:
+    kspace = np.zeros(_frame_shape(layout, layout.sizes["coil"]), np.complex64)
+    by_readout = np.moveaxis(kspace, 3, -2)
+    stored = lines.read(layout.readouts[layout.position["frame"] == frame])
+    for (readout, place, columns), samples in zip(_rows_of(layout, frame), stored, strict=True):
+        kept = samples[:, readout["skip_first"] : samples.shape[1] - readout["skip_last"]]
+        by_readout[place][:, columns] = kept[:, ::-1] if readout["reversed"] else kept
+    if not np.isfinite(kspace).all():
+        raise InputError(f"frame {frame} of the k-space holds NaN or infinity; export it again.")
+    if layout.sizes["kx"] == layout.width:
+        return kspace
+    cropped = np.empty((*kspace.shape[:-1], layout.sizes["kx"]), np.complex64)
+    for image in np.ndindex(kspace.shape[:4]):
+        cropped[image] = central_band(kspace[image], layout.sizes["kx"])
+    return cropped * _sampling(layout, frame)
+
+
+def _sampling(layout: _Layout, frame: int) -> Array:
+    """With oversampling, a sample counts as measured if it lies within the acquired stretch."""
+    sampled = np.zeros(_frame_shape(layout, 1), bool)
+    by_readout = sampled[:, :, :, 0]
+    for _, place, columns in _rows_of(layout, frame):
+        by_readout[place][columns] = True
+    count = layout.sizes["kx"]
+    nearest = np.rint((np.arange(count) - count // 2) * layout.width / count) + layout.width // 2
+    return sampled[..., np.clip(nearest.astype(int), 0, layout.width - 1)]
+
+
+def central_band(readouts: Array, count: int) -> Array:
+    """Readouts with their field of view cut to its middle ``count`` pixels.
+
+    Both transforms are unitary, so white noise stays white and keeps its variance per sample.
+    """
+    width = readouts.shape[-1]
+    profile = scipy.fft.ifft(scipy.fft.ifftshift(readouts, -1), norm="ortho")
+    middle = np.r_[: count - count // 2, width - count // 2 : width]
+    return np.asarray(scipy.fft.fftshift(scipy.fft.fft(profile[..., middle], norm="ortho"), -1))
+
+
+def _pixel_size(lines: Lines, layout: _Layout) -> tuple[float, ...] | None:
+    if lines.field_of_view is None:
+        return None
+    counts = (layout.sizes["kz"], layout.sizes["ky"], layout.width)
+    edges = tuple(length / n for length, n in zip(lines.field_of_view, counts, strict=True))
+    edges = edges if counts[0] > 1 else edges[1:]
+    return edges if all(0 < edge < np.inf for edge in edges) else None
+
+
+def _venc(stated: tuple[float, ...], components: int, notes: Notes) -> tuple[float, ...] | None:
+    if not stated or not all(0 < value < np.inf for value in stated):
+        return None
+    if len(stated) == components or len(set(stated)) == 1:
+        notes.facts["Header's venc"] = ", ".join(f"{100 * value:g}" for value in stated) + " cm/s"
+        return stated if len(stated) == components else stated[:1]
+    notes.warn(f"The header has {len(stated)} vencs for {components} components; give --venc.")
+    return None

@@ -1,0 +1,33 @@
+"""What a reader understood, and what it doubts."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import h5py
+
+from uqflow.formats.containers.hdf5 import text_attribute, write_lines, write_warnings
+from uqflow.formats.disk.output import writable_hdf5
+
+
+@dataclass
+class Notes:
+    """``facts`` say how the source was read; ``warnings`` are what the user should check."""
+
+    facts: dict[str, str] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
+
+    def warn(self, message: str) -> None:
+        if message not in self.warnings:
+            self.warnings.append(message)
+
+
+def write_notes(path: Path, notes: Notes) -> None:
+    """Keep the facts for ``inspect``, and the warnings for the results too."""
+    with writable_hdf5(path, "r+") as file:
+        write_lines(file, "imported", (f"{name}: {fact}" for name, fact in notes.facts.items()))
+        write_warnings(file, [f"On import: {warning}" for warning in notes.warnings])
+
+
+def read_notes(file: h5py.File) -> dict[str, str]:
+    lines = (text_attribute(file, "imported") or "").splitlines()
+    return {name: fact for name, _, fact in (line.partition(": ") for line in lines)}

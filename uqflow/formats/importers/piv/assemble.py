@@ -1,0 +1,187 @@
+"""From any PIV source and the flags to one measurement."""
+
+from collections.abc import Sequence
+from itertools import pairwise
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from uqflow.core.arrays import Array, Sliceable
+from uqflow.core.errors import InputError, naming
+from uqflow.formats.disk.lazy import Lazy
+from uqflow.formats.importers import numbering
+from uqflow.formats.importers.arrays import images
+from uqflow.formats.importers.arrays.any_file import choose_array, split_reference
+from uqflow.formats.importers.notes import Notes
+from uqflow.formats.importers.piv.continuity import v_seems_flipped
+from uqflow.formats.importers.piv.field import COMPONENTS, Field
+from uqflow.formats.importers.piv.grid import even_axis
+from uqflow.formats.importers.piv.series import Series, patches
+from uqflow.formats.importers.piv.settings import PivImport
+from uqflow.formats.importers.piv.sources import list_files, read_fields
+from uqflow.formats.importers.piv.units import in_si
+from uqflow.piv.measurement import Measurement
+
+_MARKS_INVALID = 1e9
+"""Insight and others write 9.99e9 for a vector that they do not have."""
+
+
+def import_piv(
+    sources: Sequence[Path], settings: PivImport | None = None, notes: Notes | None = None
+) -> Measurement:
+    """Read vector files or folders of them. The fields go to a scratch file one at a time."""
+    settings, notes = settings or PivImport(), notes or Notes()
+    files = list_files(sources, notes)
+    notes.facts["Source"] = files[0].name + f" … {files[-1].name}" * (len(files) > 1)
+    series = None
+    with naming(files[0], unless=files):
+        for stored in read_fields(files, settings, notes):
+            with naming(Path(stored.origin)):
+                _blank_invalid(stored, settings, notes)
+                field = _oriented(in_si(stored, settings, notes), settings)
+            series = series or Series(field)
+            series.append(field)
+        assert series is not None
+        return _measurement(series, files, settings, notes)
+
+
+def _blank_invalid(field: Field, settings: PivImport, notes: Notes) -> None:
+    vectors = np.array([field.values[name] for name in COMPONENTS if name in field.values])
+    invalid = ~(np.abs(vectors) < _MARKS_INVALID).all(axis=0)
+    zero = (vectors == 0).all(axis=0)
+    if settings.zeros == "missing" or (settings.zeros == "auto" and field.zeros_are_missing):
+        invalid |= zero
+        notes.facts.setdefault("Zero vectors", "taken as missing")
+    elif settings.zeros == "auto":
+        unmasked = zero if field.body is None else zero & ~field.body
+        if (filled := unmasked & patches(zero | invalid)).any():
+            invalid |= filled
+            notes.warn(
+                "Patches of vectors that are exactly zero were taken as missing. If the fluid is "
+                "at rest there, give --zeros measured."
+            )
+    if field.body is not None:
+        invalid |= field.body
+        field.body = None if settings.body == "none" else field.body
+    field.values = {name: np.where(invalid, np.nan, array) for name, array in field.values.items()}
+
+
+def _oriented(field: Field, settings: PivImport) -> Field:
+    if settings.y_axis == "down":
+        field.axes["y"] = -field.axes["y"]
+    if settings.flip_v != (settings.y_axis == "down"):
+        field.values["v"] = -field.values["v"]
+    return field
+
+
+def _measurement(
+    series: Series, files: list[Path], settings: PivImport, notes: Notes
+) -> Measurement:
+    first = series.first
+    if series.always_missing.all():
+        raise InputError("it holds no valid vector; check --valid-flags, --zeros and the export.")
+    notes.facts["Direction"] = "u and v are positive toward rising x and y" + (
+        "; y and v were mirrored" * (settings.y_axis == "down")
+        + "; v was flipped" * settings.flip_v
+    )
+    if v_seems_flipped(first.axes, first.values):
+        notes.warn(
+            "The flow would be much closer to divergence-free with the opposite sign of v. If v is "
+            f"positive toward falling y, {'leave out' if settings.flip_v else 'give'} --flip-v."
+        )
+    arrays: dict[str, Any] = {name: series.array(name) for name in first.values}
+    if "w" in arrays and "z" not in first.axes and _is_planar(arrays["w"], len(series.times)):
+        notes.facts["Third component"] = "zero everywhere, so left out"
+        arrays = {name: array for name, array in arrays.items() if not name.startswith("w")}
+    for name in [name for name in arrays if series.frames_without.get(name)]:
+        if (empty := series.frames_without[name]) == series.frames_with_vectors:
+            del arrays[name]
+            notes.warn(f"The file states no value of {name}, so it was left out.")
+        else:
+            notes.warn(f"{empty} frame(s) state no value of {name}, so their vectors are not used.")
+    arrays.update(first.axes)
+    constants: dict[str, Any] = first.constants | {
+        name: value
+        for name in ("density", "kinematic_viscosity", "window_overlap")
+        if (value := getattr(settings, name)) is not None
+    }
+    return Measurement(
+        **arrays,
+        **constants,
+        t=_times(series, files, settings, notes),
+        mask=_body(series, settings),
+    )
+
+
+def _is_planar(w: Sliceable, frames: int) -> bool:
+    return not any(np.nan_to_num(w[frame if frames > 1 else ...]).any() for frame in range(frames))
+
+
+def _times(series: Series, files: list[Path], settings: PivImport, notes: Notes) -> Array | None:
+    count = len(series.times)
+    if count == 1:
+        return None
+    if settings.dt is not None:
+        if gap := numbering.first_gap(files) or _skipped_number(series.numbers):
+            raise InputError(
+                f"{gap}, so --dt would be wrong across the gap; restore it, or import the frames "
+                "before it. Independent frames need no --dt."
+            )
+        if (step := numbering.frame_step(files)) > 1:
+            notes.warn(
+                f"The files are numbered in steps of {step}; --dt is the time between files."
+            )
+    stated = None
+    if None not in series.times and len(set(series.times)) > 1:
+        found = (
+            even_axis(times) if np.isfinite(times := np.array(series.times, float)).all() else None
+        )
+        if found is not None and np.array_equal(found[1], np.arange(count)):
+            stated = found[0]
+        else:
+            notes.warn("The file's times are not evenly spaced; a frame may be missing.")
+    if settings.dt is None:
+        if stated is not None:
+            notes.facts["Times"] = "from the file, in seconds unless it names a unit"
+        return stated
+    if stated is not None and not np.isclose(stated[1] - stated[0], settings.dt, rtol=0.01):
+        notes.warn(f"--dt {settings.dt:g} s replaces the file's own {stated[1] - stated[0]:g} s.")
+    return settings.dt * np.arange(count)
+
+
+def _skipped_number(numbers: list[float | None]) -> str | None:
+    """In a column of frame numbers. They may start again in each file."""
+    rising = [(a, b) for a, b in pairwise(n for n in numbers if n is not None) if b > a]
+    step = min((b - a for a, b in rising), default=0)
+    skips = (f"from {a:g} to {b:g}" for a, b in rising if b - a > 1.01 * step)
+    return next((f"A frame is missing: the column 'frame' goes {skip}" for skip in skips), None)
+
+
+def _body(series: Series, settings: PivImport) -> Sliceable | None:
+    fixed = np.zeros(series.shape, bool)
+    if settings.mask is not None:
+        fixed |= _read_mask(settings.mask, series.shape)
+    if settings.body == "missing":
+        fixed |= patches(series.always_missing)
+    marked = series.body()
+    if isinstance(marked, np.ndarray):
+        return marked | fixed if marked.any() or fixed.any() else None
+    both = np.broadcast_to(fixed, marked.shape)
+    return Lazy(marked.shape, np.dtype(bool), lambda index: marked[index] | both[index])
+
+
+def _read_mask(reference: str, shape: tuple[int, ...]) -> Array:
+    path, variable = split_reference(reference)
+    if path.suffix.lower() in images.SUFFIXES:
+        file = images.ImageFile(path)
+        mask = np.squeeze([file.read(page, labels=True) for page in range(len(file))])
+    else:
+        cure = f"name the mask, as in {path}:NAME"
+        mask = choose_array(path, variable, lambda array: array.shape == shape, cure)[1][...]
+    if mask.shape != shape:
+        raise InputError(
+            f"{path} has the shape {mask.shape}, but the vectors ([z,] y, x) have {shape}; give it "
+            "one value per vector."
+        )
+    return np.asarray(mask != 0)

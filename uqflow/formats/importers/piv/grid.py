@@ -1,0 +1,106 @@
+"""The even grid behind a list of points, whatever their order and rounding."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from uqflow.core.arrays import Array
+from uqflow.core.errors import InputError
+from uqflow.formats.disk.limits import MAX_SPARSITY, MAX_VECTORS
+from uqflow.piv.measurement import EVENNESS
+
+Blame = Callable[[int, str], InputError]
+"""Makes the error for a row and a problem."""
+
+_SAME_NODE = 0.3
+"""As a share of a step."""
+
+
+def even_axis(values: Array) -> tuple[Array, Array] | None:
+    """The even axis on which rounded ``values`` lie, and each value's place on it.
+
+    The axis runs the way the values first do. None if there is no such axis.
+    """
+    distinct, inverse = np.unique(values, return_inverse=True)
+    distinct = distinct.astype(float)
+    if distinct[-1] - distinct[0] <= 1e-7 * np.abs(distinct).max():
+        return distinct[:1], np.zeros(len(values), int)
+    gaps = np.diff(distinct)
+    # The step is the gap that makes up the middle of the extent; jitter adds nothing to that.
+    ordered = np.sort(gaps)
+    typical = ordered[np.searchsorted(np.cumsum(ordered), 0.35 * ordered.sum())]
+    step = gaps[(gaps > _SAME_NODE * typical) & (gaps < 1.55 * typical)].mean()
+    places = np.concatenate([[0], np.cumsum(np.rint(gaps / step))]).astype(int)
+    # A few lines of the grid may have no row; many are a coarser part of an uneven grid.
+    if not 0 < places[-1] < 1.25 * len(np.unique(places)):
+        return None
+    step, start = np.polyfit(places, distinct - distinct[0], 1)
+    axis = distinct[0] + start + step * np.arange(places[-1] + 1)
+    misfit = np.abs(axis[places] - distinct).max()
+    if misfit > max(EVENNESS * step, min(_SAME_NODE * step, 0.8 * _last_digit(distinct))):
+        return None
+    if misfit < 1e-9 * step and len(axis) == len(distinct):
+        axis = distinct
+    places = places[inverse]
+    if places[np.argmax(places != places[0])] < places[0] and places[-1] <= places[0]:
+        return axis[::-1], len(axis) - 1 - places
+    return axis, places
+
+
+def _last_digit(values: Array) -> float:
+    """The value of the last printed digit of the largest numbers, which are rounded most."""
+    size = np.abs(values[np.abs(values) > 1e-12 * np.abs(values).max()])
+    decades = np.floor(np.log10(size))
+    for digits in range(8):
+        scaled = size / 10.0 ** (decades - digits)
+        if np.abs(scaled - np.rint(scaled)).max() < 1e-6 * 10.0 ** (digits / 2):
+            return float(10.0 ** (decades.max() - digits))
+    return 0.0
+
+
+def place_on_grid(points: dict[str, Array], blame: Blame) -> tuple[dict[str, Array], Array]:
+    """The axes, and each point's flat index into ``([z,] y, x)``."""
+    axes, places = {}, {}
+    for name, values in points.items():
+        if not (np.abs(values) < 1e30).all():
+            row = int(np.argmin(np.abs(values) < 1e30))
+            raise blame(row, f"the coordinate {name} is not a finite number; correct it.")
+        if (found := even_axis(values)) is None:
+            raise blame(
+                _odd_one_out(values),
+                f"the values of {name} are uneven, and lie on no even grid; correct the row, or "
+                "resample the field onto an even grid.",
+            )
+        axes[name], places[name] = found
+    shape = [len(axis) for axis in reversed(axes.values())]
+    count = len(points["x"])
+    if math.prod(shape) > min(MAX_VECTORS, MAX_SPARSITY * count):
+        raise blame(0, f"{count} vectors span a grid of {shape}; they do not form one field.")
+    flat = np.ravel_multi_index(tuple(reversed(places.values())), shape)
+    if np.bincount(flat).max() > 1:
+        repeated = np.setdiff1d(np.arange(count), np.unique(flat, return_index=True)[1])[0]
+        raise blame(
+            int(repeated),
+            "this position occurs twice. If the file holds several frames or planes, name its "
+            "column t or z with --columns.",
+        )
+    if count < math.prod(shape) and _stops_early(list(places.values())):
+        raise blame(
+            count - 1,
+            f"the file ends after {count} of the grid's {math.prod(shape)} vectors; it is cut off, "
+            "so copy or export it again.",
+        )
+    return axes, flat
+
+
+def _odd_one_out(values: Array) -> int:
+    _, first, counts = np.unique(values, return_index=True, return_counts=True)
+    return int(first[np.argmin(counts)])
+
+
+def _stops_early(places: list[Array]) -> bool:
+    """Whether the points fill the grid in order, up to where they end."""
+    by_speed = sorted(places, key=lambda place: np.count_nonzero(np.diff(place)))
+    order = np.ravel_multi_index(by_speed, [int(place.max()) + 1 for place in by_speed])
+    return bool((order == np.arange(len(order))).all())

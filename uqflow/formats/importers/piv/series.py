@@ -1,0 +1,90 @@
+"""Fields, one after another, in a scratch file."""
+
+import numpy as np
+from scipy import ndimage
+
+from uqflow.core.arrays import Array, Sliceable
+from uqflow.core.errors import InputError
+from uqflow.formats.disk.lazy import Spool, raw_array
+from uqflow.formats.importers.piv.field import STDS, Field
+
+
+class Series:
+    """Only the first field stays in memory."""
+
+    def __init__(self, first: Field) -> None:
+        self.first = first
+        self.times: list[float | None] = []
+        self.numbers: list[float | None] = []
+        self.frames_with_vectors = 0
+        self.frames_without = dict.fromkeys([name for name in STDS if name in first.values], 0)
+        self.shape = first.values["u"].shape
+        self.always_missing = np.ones(self.shape, bool)
+        self._types = {name: array.dtype for name, array in first.values.items()} | {
+            "body": np.dtype(bool)
+        }
+        self._spools = {name: Spool() for name in self._types}
+        self._first_body = self._body_of(first)
+        self._body_moves = False
+
+    def _body_of(self, field: Field) -> Array:
+        return np.zeros(self.shape, bool) if field.body is None else field.body
+
+    def append(self, field: Field) -> None:
+        field = self._aligned(field)
+        for name, array in (field.values | {"body": self._body_of(field)}).items():
+            self._spools[name].append(np.asarray(array, self._types[name]).tobytes())
+        self.times.append(field.time)
+        self.numbers.append(field.number)
+        if np.isfinite(field.values["u"]).any():
+            self.frames_with_vectors += 1
+            for name in self.frames_without:
+                self.frames_without[name] += not np.isfinite(field.values[name]).any()
+        self.always_missing &= np.isnan(field.values["u"])
+        self._body_moves |= not np.array_equal(self._body_of(field), self._first_body)
+
+    def _aligned(self, field: Field) -> Field:
+        """The field with its axes running as the first's do, if it has that grid."""
+        first = self.first
+        if field.values.keys() != first.values.keys():
+            raise InputError(
+                f"{field.origin} holds {', '.join(field.values)}, but {first.origin} holds "
+                f"{', '.join(first.values)}; import one recording at a time."
+            )
+        for number, (name, axis) in enumerate(first.axes.items()):
+            own = field.axes.get(name, axis[:0])
+            if len(own) == len(axis) > 1 and (own[1] - own[0]) * (axis[1] - axis[0]) < 0:
+                own = own[::-1]
+                field.values = {
+                    key: np.flip(array, -1 - number) for key, array in field.values.items()
+                }
+                field.body = None if field.body is None else np.flip(field.body, -1 - number)
+            tolerance = 0.05 * np.ptp(axis) / len(axis)
+            if (
+                field.axes.keys() != first.axes.keys()
+                or len(own) != len(axis)
+                or np.abs(own - axis).max() > tolerance
+            ):
+                raise InputError(
+                    f"{field.origin} has another grid than {first.origin} ({len(own)} against "
+                    f"{len(axis)} nodes in {name}); one is cut off, or they are not one recording."
+                )
+        return field
+
+    def array(self, name: str) -> Sliceable:
+        """``([t,] [z,] y, x)``: a single field has no time axis."""
+        frames = (len(self.times),) if len(self.times) > 1 else ()
+        return raw_array(self._spools[name], 0, (*frames, *self.shape), self._types[name])
+
+    def body(self) -> Sliceable:
+        """One field if it never moves."""
+        return self.array("body") if self._body_moves else self._first_body
+
+
+def patches(marked: Array) -> Array:
+    """The marked nodes that hang together with a block of two in each direction.
+
+    A wall or a stagnation point is only one node thick.
+    """
+    blocks = ndimage.binary_opening(marked, np.ones((2,) * marked.ndim, bool))
+    return np.asarray(ndimage.binary_propagation(blocks, mask=marked))

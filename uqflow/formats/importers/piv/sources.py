@@ -1,0 +1,105 @@
+"""Which files make up a recording, and which reader each needs."""
+
+import re
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+from uqflow.core.errors import InputError
+from uqflow.formats.containers.recognise import recognise, wrong_kind
+from uqflow.formats.importers import numbering
+from uqflow.formats.importers.arrays.any_file import read_arrays, read_variables
+from uqflow.formats.importers.notes import Notes
+from uqflow.formats.importers.piv import named_arrays, netcdf, pivlab, tables, tecplot, vc7
+from uqflow.formats.importers.piv.columns import role_of
+from uqflow.formats.importers.piv.field import Field
+from uqflow.formats.importers.piv.settings import PivImport
+
+_SUFFIXES = (
+    ".vc7",
+    ".vec",
+    ".v3d",
+    ".dat",
+    ".plt",
+    ".tec",
+    ".txt",
+    ".csv",
+    ".tsv",
+    ".nc",
+    ".mat",
+    ".npy",
+    ".npz",
+)
+_NOT_DATA = re.compile(r"\.|readme|licen[sc]e|provenance|notes", re.IGNORECASE)
+_READERS = {"DaVis": vc7.read, "netCDF": netcdf.read, "Tecplot": tecplot.read}
+_READABLE = "text tables, Tecplot, DaVis .vc7, classic netCDF, MATLAB and NumPy files"
+
+
+def list_files(sources: Sequence[Path], notes: Notes) -> list[Path]:
+    """Numbered files are sorted by their numbers; others keep the order given."""
+    files = []
+    for source in sources:
+        found = numbering.matching(source)
+        if not found:
+            raise wrong_kind(source, "piv", _READABLE)
+        for path in found:
+            files += _recording_in(path, notes) if path.is_dir() else [path]
+    if len(set(files)) < len(files):
+        twice = next(file for file in files if files.count(file) > 1)
+        raise InputError(f"{twice} is given twice; give each frame once.")
+    if len(set(map(numbering.name_pattern, files))) == 1:
+        files.sort(key=numbering.natural_key)
+    return files
+
+
+def _recording_in(folder: Path, notes: Notes) -> list[Path]:
+    """The largest family of names."""
+    families: dict[str, list[Path]] = {}
+    for path in sorted(folder.iterdir(), key=numbering.natural_key):
+        if path.is_file() and path.suffix.lower() in _SUFFIXES and not _NOT_DATA.match(path.name):
+            family = "arrays" if _is_one_array(path) else numbering.name_pattern(path)
+            families.setdefault(family, []).append(path)
+    ranked = sorted(families.values(), key=len, reverse=True)
+    if not ranked:
+        raise InputError(f"{folder} holds no vector files; 'import piv' reads {_READABLE}.")
+    if len(ranked) > 1:
+        others = ", ".join(family[0].name for family in ranked[1:4])
+        if len(ranked[0]) == len(ranked[1]):
+            raise InputError(
+                f"{folder} holds several recordings ({ranked[0][0].name}, {others}); name the "
+                "files of one."
+            )
+        notes.warn(f"Only the files named like {ranked[0][0].name} were taken, not {others}.")
+    return ranked[0]
+
+
+def _is_one_array(path: Path) -> bool:
+    known = role_of(path.stem) or named_arrays.constant_of(path.stem)
+    return path.suffix.lower() == ".npy" and known is not None
+
+
+def read_fields(files: list[Path], settings: PivImport, notes: Notes) -> Iterator[Field]:
+    if len(files) > 1 and all(map(_is_one_array, files)):
+        notes.facts["Format"] = "NumPy, one file per array"
+        arrays = {name: array for file in files for name, array in read_arrays(file).items()}
+        yield from named_arrays.to_fields(files[0].parent, arrays, settings, notes)
+        return
+    for path in files:
+        found = recognise(path)
+        name = found.name if found else ""
+        if name in _READERS:
+            yield from _READERS[name](path, settings, notes)
+        elif name in ("MATLAB", "NumPy"):
+            yield from _read_arrays(path, name, settings, notes)
+        elif (found and "piv" not in found.kinds) or path.suffix.lower() in (".h5", ".nc"):
+            raise wrong_kind(path, "piv", _READABLE)
+        else:
+            yield from tables.read(path, settings, notes)
+
+
+def _read_arrays(path: Path, program: str, settings: PivImport, notes: Notes) -> Iterator[Field]:
+    variables = read_variables(path)
+    if pivlab.is_pivlab(variables):
+        return pivlab.read(path, variables, settings, notes)
+    notes.facts["Format"] = f"{program} arrays"
+    arrays = {name: item for name, item in variables.items() if not isinstance(item, str)}
+    return named_arrays.to_fields(path, arrays, settings, notes)

@@ -1,0 +1,141 @@
+"""A camera's image files as one array of frames."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+
+from uqflow.core.arrays import Array
+from uqflow.core.errors import InputError
+from uqflow.core.settings import frame_slice
+from uqflow.formats.disk.lazy import Index, Lazy, along
+from uqflow.formats.importers import numbering
+from uqflow.formats.importers.arrays.images import SUFFIXES, ImageFile
+from uqflow.formats.importers.notes import Notes
+from uqflow.formats.importers.ptv.source import View
+
+_NOT_FRAMES = re.compile(
+    r"^cal|calib|[_ -]cal\b|mask|^res|^bg|background|^param|^\.", re.IGNORECASE
+)
+
+
+def is_image(path: Path) -> bool:
+    """OpenPTV's images have their number in place of a suffix."""
+    known = path.suffix.lower() in SUFFIXES or path.suffix[1:].isdecimal()
+    return known and path.is_file() and not path.name.startswith(".")
+
+
+def images_in(folder: Path) -> list[Path]:
+    return sorted(filter(is_image, folder.iterdir()), key=numbering.natural_key)
+
+
+def find_images(root: Path, name: str) -> list[Path]:
+    """The frames that have a camera's name in their own, or in their folder's."""
+    if not root.is_dir():
+        raise InputError(f"{root} is not a folder; check --images.")
+    named = re.compile(rf"{re.escape(name)}(?!\d)", re.IGNORECASE)
+    found = {}
+    for folder in (root, *sorted(root.glob("*/")), *sorted(root.glob("*/*/"))):
+        parts = folder.relative_to(root).parts
+        if folder.is_dir() and not any(map(_NOT_FRAMES.search, parts)):
+            own = any(map(named.search, parts))
+            files = [f for f in images_in(folder) if own or named.search(f.name)]
+            if files := [file for file in files if not _NOT_FRAMES.match(file.name)]:
+                found[folder] = files
+    if len(found) != 1:
+        places = " and in ".join(map(str, found))
+        raise InputError(
+            f"{root}: images of camera {name} lie {f'in {places}' if found else 'nowhere in it'}; "
+            "name their folder with --images."
+        )
+    return found.popitem()[1]
+
+
+def open_frames(views: list[View], frames: str, notes: Notes) -> tuple[list[Lazy], range]:
+    """Each view's ``(frame, row, col)``, and which of the recording's frames they are."""
+    pages = [
+        [(file, page) for file in map(ImageFile, view.files) for page in range(len(file))]
+        for view in views
+    ]
+    chosen = range(max(map(len, pages)))[frame_slice(frames)]
+    pages = [own[chosen.start : chosen.stop] for own in pages]
+    if not all(pages):
+        raise InputError(f"--frames {frames} selects no frame of a camera; they count from 0.")
+    files = [list(dict.fromkeys(file.path for file, _ in own)) for own in pages]
+    _check_numbers(files, notes)
+    notes.facts["Images"] = f"{files[0][0]}" + f" … {files[0][-1].name}" * (len(files[0]) > 1)
+    return [_stack(view, own, notes) for view, own in zip(views, pages, strict=True)], chosen
+
+
+def _check_numbers(files: list[list[Path]], notes: Notes) -> None:
+    numbers = [numbering.frame_numbers(own) if len(own) > 1 else None for own in files]
+    every = {number for own in numbers for number in own or ()}
+    for own, present in zip(files, numbers, strict=True):
+        gap = numbering.first_gap(own)
+        if gap is None and present and len(own) < max(map(len, files)) and every - set(present):
+            absent = min(every - set(present))
+            gap = f"Frame {absent} is missing: there is no {numbering.renumbered(own, absent)}"
+        if gap:
+            raise InputError(f"{gap}; restore it, or import the frames before it with --frames.")
+    if len({tuple(own) for own in numbers if own}) > 1:
+        spans = ", ".join(f"{own[0]} to {own[-1]}" for own in numbers if own)
+        notes.warn(
+            f"The cameras' frames are numbered differently ({spans}) and were paired in their "
+            "order. Check that no camera misses a frame."
+        )
+    if (step := numbering.frame_step(files[0])) > 1:
+        notes.warn(f"The frames are numbered in steps of {step}; --dt is the time between files.")
+
+
+def _stack(view: View, pages: list[tuple[ImageFile, int]], notes: Notes) -> Lazy:
+    first_file, first_page = pages[0]
+    first = first_file.read(first_page)
+    window = _window(view, first.shape)
+    shape = first[window].shape
+    if view.size is not None and shape != view.size:
+        raise InputError(
+            f"{first_file.path} has {shape[1]} × {shape[0]} pixels, but camera {view.name} was "
+            f"calibrated for {view.size[1]} × {view.size[0]}; check that they belong together."
+        )
+    notes.facts.setdefault("Grey levels", _depth(first))
+    if first_file.path.suffix.lower() in (".jpg", ".jpeg"):
+        notes.warn("JPEG compression shifts particle images; use the camera's lossless files.")
+    stored = (first.shape, first.dtype)
+
+    def read(frame: int, rest: Index) -> Array:
+        file, page = pages[frame]
+        image = file.read(page)
+        if (image.shape, image.dtype) != stored:
+            raise InputError(
+                f"{file.path} has the shape {image.shape} and type {image.dtype}, but "
+                f"{first_file.path.name} has {stored[0]} and {stored[1]}; keep one recording."
+            )
+        return image[window][rest]
+
+    return along(0, (len(pages), *shape), first.dtype, read)
+
+
+def _window(view: View, shape: tuple[int, ...]) -> tuple[slice, slice]:
+    column, row, width, height = view.crop or (0, 0, shape[1], shape[0])
+    if min(column, row, width, height) < 0 or column + width > shape[1] or row + height > shape[0]:
+        raise InputError(
+            f"The crop {list(view.crop or ())} of camera {view.name} leaves its {shape[1]} × "
+            f"{shape[0]} image; give [first column, first row, width, height]."
+        )
+    return slice(row, row + height), slice(column, column + width)
+
+
+def _depth(image: Array) -> str:
+    text = f"{image.dtype}, up to {np.nanmax(image):g} in the first frame"
+    if image.dtype != np.uint16 or not image.any():
+        return text
+    used = int(np.bitwise_or.reduce(image, axis=None))
+    return f"{text} ({len(f'{used:b}'.rstrip('0'))} of 16 bits in use)"
+
+
+def read_mask(view: View, shape: tuple[int, ...]) -> Array | None:
+    """True where the picture is not black. It covers the view, or the whole sensor."""
+    if view.mask is None:
+        return None
+    picture = ImageFile(view.mask).read()
+    return (picture if picture.shape == shape else picture[_window(view, picture.shape)]) != 0

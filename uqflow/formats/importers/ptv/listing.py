@@ -1,0 +1,74 @@
+"""A TOML file that lists each camera's images and target points."""
+
+from pathlib import Path
+from typing import Annotated
+
+from pydantic import Field
+
+from uqflow.core.errors import InputError, naming
+from uqflow.core.settings import Settings, comma_separated
+from uqflow.core.units import conversion_factor
+from uqflow.formats.importers import numbering
+from uqflow.formats.importers.notes import Notes
+from uqflow.formats.importers.ptv.frames import images_in
+from uqflow.formats.importers.ptv.points import read_target
+from uqflow.formats.importers.ptv.settings import PtvImport
+from uqflow.formats.importers.ptv.source import Source, View
+from uqflow.formats.text.config import read_config
+
+
+class CameraEntry(Settings):
+    images: str | list[str]
+    target: str
+    target_columns: Annotated[tuple[str, ...], comma_separated] | None = None
+    pixel_origin: float = 0
+    crop: tuple[int, int, int, int] | None = None
+    mask: str | None = None
+
+
+class Listing(PtvImport):
+    cameras: dict[str, CameraEntry] = Field(min_length=1)
+
+
+def read_listing(path: Path, flags: PtvImport) -> Listing:
+    """The file's keys are those of ``import ptv``; a flag beats them."""
+    values = read_config(path)
+    for key in ("particle_file", "images"):
+        if isinstance(values.get(key), str):
+            values[key] = path.parent / values[key]
+    with naming(path):
+        if not isinstance(values.get("cameras"), dict):
+            raise InputError("it lists no cameras; add a table [cameras.NAME] for each.")
+        return Listing.parse(values | flags.model_dump(exclude_unset=True))
+
+
+def read(path: Path, listing: Listing, notes: Notes) -> Source:
+    notes.facts["Format"] = "a list of images and target points"
+    views = []
+    for name, entry in listing.cameras.items():
+        target = path.parent / entry.target
+        world, pixel, unit = read_target(target, entry.target_columns)
+        if (unit or listing.length_unit) is None:
+            raise InputError(
+                f'{target} does not state its unit; add length_unit = "mm" to {path}, or give '
+                "--length-unit."
+            )
+        with naming(target):
+            world = world * conversion_factor(unit or listing.length_unit or "", "m")
+        pixel = pixel - entry.pixel_origin - (entry.crop or (0, 0))[:2]
+        mask = None if entry.mask is None else path.parent / entry.mask
+        files = _files(listing.images or path.parent, entry.images)
+        views.append(View(name, files, (world, pixel), crop=entry.crop, mask=mask))
+    return Source(views, unit="m")
+
+
+def _files(folder: Path, images: str | list[str]) -> list[Path]:
+    """Each entry is a file, a folder or a wildcard."""
+    files = []
+    for entry in [images] if isinstance(images, str) else images:
+        found = numbering.matching(folder / entry.replace("\\", "/"))
+        found = [file for path in found for file in (images_in(path) if path.is_dir() else [path])]
+        if not found:
+            raise InputError(f"{folder / entry} is missing or matches no image; check the path.")
+        files += found
+    return files

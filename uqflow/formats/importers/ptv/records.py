@@ -1,0 +1,103 @@
+"""The small parameter files of PTV programs."""
+
+import re
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import yaml
+
+from uqflow.core.arrays import Array
+from uqflow.core.errors import InputError
+from uqflow.formats.disk.limits import MAX_SETTINGS_BYTES
+from uqflow.formats.text import cells
+from uqflow.formats.text.decoding import read_lines, read_text
+
+
+class Records:
+    """A file's lines without blanks and ``#`` comments, taken one after another.
+
+    With ``commas``, a comma parts numbers unless the file uses semicolons for that.
+    """
+
+    def __init__(self, path: Path, commas: bool = False) -> None:
+        self.path = path
+        lines = read_lines(path, MAX_SETTINGS_BYTES)
+        stripped = ((number, text.partition("#")[0].strip(" \t\n;,\x1a")) for number, text in lines)
+        self.lines = [(number, text) for number, text in stripped if text]
+        self.position = 0
+        semicolons = any(re.search(r"\d;\s*[-+]?\d", text) for _, text in self.lines)
+        self._separator = r"[\s;,]+" if commas and not semicolons else r",?[\s;]+"
+
+    def __bool__(self) -> bool:
+        return self.position < len(self.lines)
+
+    def error(self, problem: str) -> InputError:
+        """An error at the line last taken."""
+        number = self.lines[max(0, self.position - 1)][0] if self.lines else 1
+        return InputError(f"{self.path}, line {number}: {problem}")
+
+    def words(self, text: str) -> list[str]:
+        return re.split(self._separator, text)
+
+    def skip_titles(self) -> None:
+        """Move to the first line that is all numbers."""
+        while self and not all(map(cells.looks_numeric, self.words(self.lines[self.position][1]))):
+            self.position += 1
+
+    def text(self) -> str:
+        if not self:
+            raise self.error("the file ends too early; it is cut off, empty or of another kind.")
+        self.position += 1
+        return self.lines[self.position - 1][1]
+
+    def row(self) -> Array:
+        words = self.words(self.text())
+        try:
+            values = np.array([cells.to_number(word) for word in words])
+        except ValueError as error:
+            raise self.error(f"{error}.") from None
+        if not np.isfinite(values).all():
+            raise self.error("a number is not finite; correct it.")
+        return values
+
+    def numbers(self, count: int) -> Array:
+        """The next ``count`` numbers, which must end with a line."""
+        values: list[float] = []
+        while len(values) < count:
+            values.extend(self.row())
+        if len(values) > count:
+            raise self.error(f"{len(values)} numbers stand where {count} belong; check the file.")
+        return np.array(values)
+
+    def count(self, most: int) -> int:
+        (value,) = self.numbers(1)
+        if value != int(value) or not 1 <= value <= most:
+            raise self.error(f"{value:g} is not a count from 1 to {most}; check the file.")
+        return int(value)
+
+
+def read_yaml(path: Path) -> Any:
+    try:
+        text = read_text(path, MAX_SETTINGS_BYTES)
+        # Aliases can make a small file stand for an endless one.
+        if (
+            sum(isinstance(event, yaml.AliasEvent) for event in yaml.parse(text, yaml.SafeLoader))
+            > 12
+        ):
+            raise InputError(f"{path} has too many aliases for a parameter file; check the file.")
+        return yaml.safe_load(text)
+    except (yaml.YAMLError, RecursionError) as error:
+        mark = getattr(error, "problem_mark", None)
+        raise InputError(
+            f"{path}, line {mark.line + 1 if mark else 1}: this is not valid YAML "
+            f"({getattr(error, 'problem', 'unreadable')}); correct it."
+        ) from None
+
+
+def beside(folder: Path, name: str) -> Path:
+    """A path from a parameter file, which may come from Windows or from another computer: its
+    longest tail that exists under ``folder``."""
+    path = Path(name.strip().replace("\\", "/"))
+    tails = (folder.joinpath(*path.parts[start:]) for start in range(len(path.parts)))
+    return next((tail for tail in tails if tail.exists()), folder / path)

@@ -1,0 +1,227 @@
+"""What ``compare`` reads: result files, their JSON summaries, and tables of values."""
+
+import math
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+import h5py
+import numpy as np
+
+from uqflow.core.errors import InputError, naming
+from uqflow.core.result import Result
+from uqflow.core.summary import parse_summary
+from uqflow.formats.metrology.any_unit import proportional_factor, si_unit_of
+from uqflow.formats.result import open_result
+from uqflow.formats.text.decoding import read_text
+from uqflow.formats.text.table import Table, read_table
+from uqflow.uncertainty.measurand import BudgetLine, Measurand, evaluate
+from uqflow.uncertainty.type_a import TypeAForm, evaluate_readings
+
+_COLUMNS = ("label", "value", "std", "unit", "dof")
+_HDF5_SUFFIXES = (".h5", ".hdf5", ".nc")
+# Beyond these, squares leave the range of floating-point numbers.
+_SMALLEST, _LARGEST = 1e-70, 1e70
+
+
+@dataclass(frozen=True)
+class _Entry:
+    """A result or a row as written. A single reading has no budget."""
+
+    label: str
+    value: float
+    unit: str
+    budget: tuple[BudgetLine, ...]
+    path: Path
+    place: str
+
+
+@dataclass
+class Comparands:
+    """Results by label, in one unit. ``written_in`` is the name and size of the first table's."""
+
+    results: dict[str, Measurand] = field(default_factory=dict)
+    written_in: tuple[str, float] | None = None
+    warnings: list[str] = field(default_factory=list)
+
+
+def read_comparands(
+    paths: Sequence[Path], measurand: str | None, coverage: float, type_a: TypeAForm
+) -> Comparands:
+    """A table's rows that share a label and have no ``std`` are readings of one result."""
+    found = Comparands()
+    _refuse_repeats(paths)
+    results = {path: _read_result(path) for path in paths if _holds_result(path)}
+    name = _choose_measurand(results, measurand) if results else ""
+    entries: list[_Entry] = []
+    for path in paths:
+        if path in results:
+            entries.append(_result_entry(path, results[path].measurands[name], found.warnings))
+        else:
+            entries += _table_entries(path, found.warnings)
+    _warn_of_shared_data(results, found.warnings)
+    unit = _common_unit(entries, found)
+    entries = _merge_readings([_converted(entry, unit) for entry in entries], type_a)
+    for label, entry in zip(_distinct_labels(entries), entries, strict=True):
+        result = evaluate(entry.value, unit, entry.budget, coverage)
+        if not (_SMALLEST < result.std < _LARGEST and abs(result.value) < _LARGEST):
+            raise InputError(
+                f"{entry.place}: '{entry.label}' is {result.value:g} with a standard uncertainty "
+                f"of {result.std:g}; a comparison needs a finite value and a positive uncertainty."
+            )
+        found.results[label] = result
+    return found
+
+
+def _refuse_repeats(paths: Sequence[Path]) -> None:
+    for path, count in Counter(path.resolve() for path in paths).items():
+        if count > 1:
+            raise InputError(f"{path.name} is given twice, and would count twice; give it once.")
+
+
+def _holds_result(path: Path) -> bool:
+    return path.suffix.lower() in (".json", *_HDF5_SUFFIXES) or h5py.is_hdf5(path)
+
+
+def _read_result(path: Path) -> Result:
+    if path.suffix.lower() != ".json":
+        with open_result(path) as result:
+            return result
+    text = read_text(path)
+    with naming(path):
+        return parse_summary(text, f"{path} is not a method's summary; give its RESULT.h5.")
+
+
+def _choose_measurand(results: dict[Path, Result], asked: str | None) -> str:
+    shared = set.intersection(*(set(result.measurands) for result in results.values()))
+    if asked is None and len(shared) == 1:
+        return shared.pop()
+    for path, result in results.items():
+        if asked not in result.measurands:
+            problem = f"has no measurand '{asked}'" if asked else "needs --measurand NAME"
+            raise InputError(
+                f"{path} {problem}; it holds {', '.join(result.measurands) or 'none'}."
+            )
+    return str(asked)
+
+
+def _result_entry(path: Path, measurand: Measurand, warnings: list[str]) -> _Entry:
+    label = path.stem.removesuffix(".result")
+    warnings += [f"{path.name}: {warning}" for warning in measurand.warnings]
+    whole = BudgetLine(label, "B", measurand.std, measurand.unit, dof=measurand.dof)
+    budget = measurand.budget or (whole,)
+    return _Entry(label, measurand.value, measurand.unit, budget, path, str(path))
+
+
+def _warn_of_shared_data(results: dict[Path, Result], warnings: list[str]) -> None:
+    by_data: dict[tuple[str, str], list[str]] = {}
+    for path, result in results.items():
+        if digest := result.provenance.get("input_sha256"):
+            by_data.setdefault((digest, result.settings.get("frames", ":")), []).append(str(path))
+    warnings += [
+        f"{' and '.join(names)} come from the same data. They are not independent, so the "
+        "consensus's uncertainty is too small and their agreement proves little."
+        for names in by_data.values()
+        if len(names) > 1
+    ]
+
+
+def _table_entries(path: Path, warnings: list[str]) -> list[_Entry]:
+    table = read_table(path, required=("label", "value"))
+    if unused := [name for name in table.header if name.strip().lower() not in _COLUMNS]:
+        if any(name.strip().lower().startswith("unit") for name in unused):
+            raise InputError(f"{path}: name the column of units 'unit'.")
+        warnings.append(f"{path}: only {', '.join(_COLUMNS)} are read, not {', '.join(unused)}.")
+    absent = np.full(len(table), np.nan)
+    stds, dofs = (table.numbers(name) if name in table else absent for name in ("std", "dof"))
+    units = table.text("unit") if "unit" in table else [""] * len(table)
+    rows = zip(table.text("label"), table.numbers("value", finite=True), units, strict=True)
+    return [
+        _Entry(
+            label or f"line {table.rows[row][0]}",
+            float(value),
+            unit.strip(),
+            _stated_budget(table, row, float(stds[row]), float(dofs[row]), unit.strip()),
+            path,
+            f"{path}, line {table.rows[row][0]}",
+        )
+        for row, (label, value, unit) in enumerate(rows)
+    ]
+
+
+def _stated_budget(
+    table: Table, row: int, std: float, dof: float, unit: str
+) -> tuple[BudgetLine, ...]:
+    if math.isnan(std):
+        return ()
+    if not 0 < std < math.inf:
+        raise table.error(row, f"std is {std:g}; give a positive, finite standard uncertainty.")
+    if dof < 1:
+        raise table.error(row, f"dof is {dof:g}; give 1 or more, or leave it empty for infinity.")
+    dof = math.inf if math.isnan(dof) else dof
+    return (BudgetLine("Stated uncertainty", "B", std, unit, dof=dof),)
+
+
+def _common_unit(entries: list[_Entry], found: Comparands) -> str:
+    """The SI unit of the first entry that names one. A bare number is SI if all the others are."""
+    named = [entry for entry in entries if entry.unit]
+    if not named:
+        return "1"
+    unit = si_unit_of(named[0].unit)
+    sizes = ((entry.unit, _factor(entry, unit)) for entry in named)
+    found.written_in = next((size for size in sizes if size[1] != 1), None)
+    if bare := next((entry for entry in entries if not entry.unit), None):
+        if found.written_in:
+            raise InputError(
+                f"{bare.place}: '{bare.label}' has no unit, while others are in "
+                f"{found.written_in[0]}; give it one in the column 'unit'."
+            )
+        if unit != "1":
+            found.warnings.append(f"{bare.path}: values without a unit are taken to be in {unit}.")
+    return unit
+
+
+def _factor(entry: _Entry, unit: str) -> float:
+    try:
+        return proportional_factor(entry.unit, unit)
+    except InputError as error:
+        raise InputError(f"{entry.place}: {error}") from None
+
+
+def _converted(entry: _Entry, unit: str) -> _Entry:
+    factor = _factor(entry, unit)
+    budget = tuple(
+        replace(line, standard_uncertainty=line.standard_uncertainty * factor, unit=unit)
+        if line.unit == entry.unit
+        else replace(line, sensitivity=line.sensitivity * factor)
+        for line in entry.budget
+    )
+    return replace(entry, value=entry.value * factor, unit=unit, budget=budget)
+
+
+def _merge_readings(entries: list[_Entry], form: TypeAForm) -> list[_Entry]:
+    groups: dict[object, list[_Entry]] = {}
+    for index, entry in enumerate(entries):
+        groups.setdefault(index if entry.budget else (entry.path, entry.label), []).append(entry)
+    merged = []
+    for first, *others in groups.values():
+        if not first.budget:
+            if not others:
+                raise InputError(
+                    f"{first.place}: '{first.label}' has no std; give its standard uncertainty, "
+                    "or two or more readings with that label."
+                )
+            readings = [entry.value for entry in (first, *others)]
+            value, line = evaluate_readings(readings, first.unit, form)
+            first = replace(first, value=value, budget=(line,))
+        merged.append(first)
+    return merged
+
+
+def _distinct_labels(entries: list[_Entry]) -> list[str]:
+    counts = Counter(entry.label for entry in entries)
+    return [
+        entry.label if counts[entry.label] == 1 else f"{entry.label} ({entry.place})"
+        for entry in entries
+    ]
