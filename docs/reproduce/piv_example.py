@@ -8,15 +8,21 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from uqflow.piv.boundaries import Boundaries
-from uqflow.piv.exact import Product, QuadraticSource, Term, pressure_variance, source_moments
-from uqflow.piv.grid import Grid
-from uqflow.piv.kernels import Kernel
-from uqflow.piv.kriging import Kriging, Prior
-from uqflow.piv.momentum import Geometry
-from uqflow.piv.noise import Noise, NoiseCorrelation
-from uqflow.piv.poisson import Poisson
-from uqflow.piv.tuning import choose, three_sigma_misfit
+from uqflow.piv.numerics.grid import Grid
+from uqflow.piv.posterior.covariance_functions import Kernel
+from uqflow.piv.posterior.kriging import Kriging, Prior
+from uqflow.piv.posterior.tuning import choose, three_sigma_misfit
+from uqflow.piv.pressure.boundaries import Boundaries
+from uqflow.piv.pressure.momentum import Geometry
+from uqflow.piv.pressure.poisson import Poisson
+from uqflow.piv.propagation.exact import (
+    Product,
+    QuadraticSource,
+    Term,
+    pressure_variance,
+    source_moments,
+)
+from uqflow.piv.vectors.noise import Noise, NoiseCorrelation
 
 MEASURED = Grid((6,), (0.2,), (0.0,))
 STD, LENGTH, VARIANCE = 5e-3, 2.0, 0.48

@@ -8,19 +8,19 @@ from uqflow.compute.blocks import Runner
 from uqflow.compute.device import open_device
 from uqflow.core.errors import InputError
 from uqflow.core.result import Result
-from uqflow.piv.findings import Totals, describe_run
-from uqflow.piv.frame_analysis import FrameWork, Outcome, RandomPart
-from uqflow.piv.measurands import Budgets
 from uqflow.piv.measurement import Measurement
-from uqflow.piv.monte_carlo import Samples, batches_per_block, plan_sampling
-from uqflow.piv.output import Output
-from uqflow.piv.recording import Recording
-from uqflow.piv.resolution import exact_cost, resolve
-from uqflow.piv.scalars import Scalars
-from uqflow.piv.series import Series
+from uqflow.piv.posterior.survey import survey
+from uqflow.piv.pressure.scalars import Scalars
+from uqflow.piv.pressure.series import Series
+from uqflow.piv.pressure.settings_check import exact_cost, resolve
+from uqflow.piv.propagation.monte_carlo import Samples, batches_per_block, plan_sampling
+from uqflow.piv.propagation.systematic import systematic_lines
+from uqflow.piv.results.findings import Totals, describe_run
+from uqflow.piv.results.frame_analysis import FrameWork, Outcome, RandomPart
+from uqflow.piv.results.measurands import Budgets
+from uqflow.piv.results.output import Output
 from uqflow.piv.settings import PivSettings
-from uqflow.piv.survey import survey
-from uqflow.piv.systematic import systematic_lines
+from uqflow.piv.vectors.recording import Recording
 
 _BYTES_PER_VALUE = {True: 1200, False: 2000}  # at a block's peak, by whether it has no prior
 

@@ -1,0 +1,72 @@
+"""A covariance that depends on separation alone."""
+
+import math
+from functools import cached_property
+
+import numpy as np
+
+from uqflow.piv.numerics.grid import Floats, Grid, Indices
+from uqflow.piv.posterior.covariance_functions import Kernel
+from uqflow.piv.posterior.fourier import FourierSeries
+
+
+class StationaryCovariance:
+    """The matrix of a kernel on a grid. Fields are ``(batch, component, node)``."""
+
+    def __init__(self, kernel: Kernel, grid: Grid) -> None:
+        self.kernel = kernel
+        self.grid = grid
+        self._support = tuple(
+            math.ceil(length / step) - 1
+            for length, step in zip(kernel.length, grid.spacing, strict=True)
+        )
+        # How many nodes apart two correlated nodes of this grid can be.
+        self.reach = tuple(
+            min(support, count - 1)
+            for support, count in zip(self._support, grid.shape, strict=True)
+        )
+
+    @cached_property
+    def table(self) -> Floats:
+        """The kernel at lags ``−reach..reach`` of each axis, ``(component, component, *lags)``."""
+        steps = zip(self.reach, self.grid.spacing, strict=True)
+        return self.kernel(list(np.ix_(*(h * np.arange(-reach, reach + 1) for reach, h in steps))))
+
+    @cached_property
+    def series(self) -> FourierSeries:
+        return FourierSeries(self.kernel, self.grid, self.reach)
+
+    @cached_property
+    def _whole_series(self) -> FourierSeries:
+        """Only a series of the kernel's whole support has a spectrum that is never negative."""
+        if self._support == self.reach:
+            return self.series
+        return FourierSeries(self.kernel, self.grid, self._support)
+
+    def apply(self, fields: Floats) -> Floats:
+        """Multiply by the covariance matrix, in the precision of ``fields``."""
+        return self.series.apply(fields)
+
+    def draw(self, rng: np.random.Generator, count: int) -> Floats:
+        """Gaussian fields with exactly this covariance."""
+        return self._whole_series.draw(rng, count)
+
+    def between(self, lags: Indices) -> Floats:
+        """The kernel at integer lags ``(ndim, …)``, as ``(component, component, …)``."""
+        entry = np.zeros(lags.shape[1:], np.intp)
+        for lag, reach in zip(lags, self.reach, strict=True):
+            entry *= 2 * reach + 3
+            entry += np.clip(lag, -reach - 1, reach + 1) + (reach + 1)
+        return np.take(self._padded_table, entry, axis=2)
+
+    def dense(self, rows: Indices, columns: Indices) -> Floats:
+        """The covariance between two lists of nodes; the component varies slowest."""
+        positions = self.grid.positions().astype(np.int32)
+        blocks = self.between(positions[:, rows, None] - positions[:, None, columns])
+        return blocks.transpose(0, 2, 1, 3).reshape(len(blocks) * len(rows), -1)
+
+    @cached_property
+    def _padded_table(self) -> Floats:
+        """With a rim of zeros for all lags beyond the reach, and flat."""
+        padded = np.pad(self.table, [(0, 0)] * 2 + [(1, 1)] * self.grid.ndim)
+        return padded.reshape(*padded.shape[:2], -1)

@@ -1,0 +1,185 @@
+"""What is settled once for the whole recording, from frames spread over it: noise and prior."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from itertools import islice
+from typing import TypeVar
+
+import numpy as np
+
+from uqflow.core.errors import InputError
+from uqflow.piv.numerics.grid import Floats
+from uqflow.piv.posterior.tuning import Tuning, tune
+from uqflow.piv.pressure.boundaries import UnusableFrame
+from uqflow.piv.pressure.scalars import MOST_BODIES, label_bodies
+from uqflow.piv.settings import PivSettings
+from uqflow.piv.vectors.noise import NoiseCorrelation
+from uqflow.piv.vectors.noise_estimate import (
+    NoiseEstimate,
+    divergence_excess,
+    estimate_noise,
+    roughness,
+)
+from uqflow.piv.vectors.recording import Frame, Recording
+from uqflow.piv.vectors.screening import Typical, require_typical, require_vectors, screen
+
+T = TypeVar("T")
+
+_MOST_FRAMES = 24
+_MOST_NODES = 800_000
+_FEWEST_FOR_TYPICAL = 3
+# The divergence is worth a warning beyond both: times the noise's, and share of the gradient.
+_DIVERGENCE_RATIO, _DIVERGENCE_SHARE = 1.25, 0.15
+_ROUGHNESS_RATIO = 2.0
+_SMOOTH_RANGE = (0.01, 0.6)  # of the residual to the stated std; below it the data have no noise
+_SMOOTHNESS_RATIO = 1.5  # of the residual over four nodes to that over one
+
+
+@dataclass(frozen=True)
+class Survey:
+    """``velocity_std`` is each component's RMS std, and ``bodies`` the usual number of them."""
+
+    noise: NoiseEstimate | None
+    typical: Typical | None
+    tuning: Tuning | None
+    velocity_std: list[float]
+    bodies: int
+    warnings: list[str]
+
+
+def survey(recording: Recording, settings: PivSettings) -> Survey:
+    """It disregards ``--frames``, so that parts of a recording give the numbers of the whole."""
+    grid = recording.grid
+    correlation = NoiseCorrelation(grid.shape, settings.window_overlap or 0.0)
+    frames = _spread_frames(recording)
+    typical = Typical.of(grid, [*frames.values()], correlation)
+    compared = typical if len(frames) >= _FEWEST_FOR_TYPICAL else None
+    noise = None
+    if any(std is None for std in recording.stated_stds):
+
+        def if_typical(frame: Frame) -> Frame:
+            require_typical(grid, frame, correlation, compared)
+            return frame
+
+        noise = estimate_noise(grid, _usable(if_typical, frames.values()), correlation)
+    estimated = None if noise is None else noise.std
+    clean = _usable(
+        lambda index: screen(
+            grid, recording.frame(index, estimated), correlation, compared, settings
+        ),
+        frames,
+    )
+    variance = np.mean([np.mean(f.std[:, f.valid] ** 2, axis=1) for f in clean], axis=0)
+    tuning = None
+    if settings.prior != "none" and not (settings.prior_length and settings.prior_std):
+        solenoidal = settings.prior == "solenoidal"
+        tuning = tune(
+            grid, clean, correlation, solenoidal, settings.prior_length, settings.prior_std
+        )
+    warnings = _divergence_warnings(recording, clean, correlation, settings)
+    if noise is None:
+        warnings += _roughness_warnings(
+            recording, clean, correlation, float(variance.mean()) ** 0.5
+        )
+    else:
+        warnings.insert(0, _estimate_warning(recording, clean, correlation, noise, variance))
+    counts = [int(label_bodies(grid, frame.body).max()) for frame in clean]
+    bodies = int(np.bincount(counts).argmax())
+    if len(set(counts)) > 1 or bodies == MOST_BODIES:
+        warnings.append(
+            f"Forces are given for the {bodies} largest bodies, in the frames that have that many."
+        )
+    return Survey(noise, compared, tuning, np.sqrt(variance).tolist(), bodies, warnings)
+
+
+def _spread_frames(recording: Recording) -> dict[int, Frame]:
+    grid, count = recording.grid, recording.measurement.frames
+    wanted = min(count, _MOST_FRAMES, max(_FEWEST_FOR_TYPICAL, _MOST_NODES // grid.size))
+    spread = np.linspace(0, count - 1, wanted).round().astype(int).tolist()
+
+    def read(index: int) -> tuple[int, Frame]:
+        return index, require_vectors(grid, recording.frame(index))
+
+    try:
+        return dict(_usable(read, spread))
+    except InputError:
+        return dict(_usable(read, range(count), wanted))
+
+
+def _usable(take: Callable[..., T], items: Iterable[object], most: int | None = None) -> list[T]:
+    """What ``take`` makes of the items that it does not refuse; an error if it refuses all."""
+    causes = []
+
+    def attempts() -> Iterable[T]:
+        for item in items:
+            try:
+                yield take(item)
+            except UnusableFrame as cause:
+                causes.append(str(cause))
+
+    if found := list(islice(attempts(), most)):
+        return found
+    raise InputError(f"no frame is usable: {causes[0]}; check 'mask' and the NaNs in the fields.")
+
+
+def _divergence_warnings(
+    recording: Recording, frames: list[Frame], correlation: NoiseCorrelation, settings: PivSettings
+) -> list[str]:
+    ratio, share = divergence_excess(recording.grid, frames, correlation)
+    if ratio < _DIVERGENCE_RATIO or share < _DIVERGENCE_SHARE:
+        return []
+    found = f"is not divergence-free: beyond the noise, {share:.0%} of its RMS gradient remains."
+    if recording.grid.ndim == 3:
+        return [
+            f"The volume {found} Check its std, and the units and signs of axes and components."
+        ]
+    cure = " The solenoidal prior forces it to be: use --prior smooth."
+    return [
+        f"The plane {found} If it cuts a 3-D flow, the pressure lacks the out-of-plane terms, and "
+        "the error bars do not cover that." + cure * (settings.prior == "solenoidal")
+    ]
+
+
+def _roughness_warnings(
+    recording: Recording, frames: list[Frame], correlation: NoiseCorrelation, stated: float
+) -> list[str]:
+    frame = frames[len(frames) // 2]
+    seen = roughness(recording.grid, frame, correlation, nearest=True)
+    if correlation.is_white and _SMOOTH_RANGE[0] * stated < seen < _SMOOTH_RANGE[1] * stated:
+        return [
+            f"Neighbouring vectors scatter by only {seen:.2g} m/s, but their stated std is "
+            f"{stated:.2g} m/s. If their windows overlap or they were smoothed, their errors are "
+            "correlated and the error bars too small; give --window-overlap."
+        ]
+    speed = max(np.abs(frame.velocity).max() for frame in frames)
+    if not seen > max(_ROUGHNESS_RATIO * stated, 1e-3 * speed):
+        return []
+    return [
+        f"The vectors scatter by {seen:.2g} m/s at the smallest scale, but their stated std is "
+        f"{stated:.2g} m/s. If that scatter is noise, the error bars are too small."
+    ]
+
+
+def _estimate_warning(
+    recording: Recording,
+    frames: list[Frame],
+    correlation: NoiseCorrelation,
+    noise: NoiseEstimate,
+    variance: Floats,
+) -> str:
+    grid, frame = recording.grid, frames[len(frames) // 2]
+    stds = zip(recording.measurement.components, recording.stated_stds, variance, strict=True)
+    figures = ", ".join(f"{name} {v**0.5:.2g}" for name, stated, v in stds if stated is None)
+    warning = f"No std is given, so it was estimated from the {noise.source}: {figures} m/s."
+    if not correlation.is_white:
+        nearest, wider = (roughness(grid, frame, correlation, near) for near in (True, False))
+        doubt = " The flow has detail on the windows' scale, so this may well be too large."
+        return warning + doubt * (grid.ndim == 2 and wider > _SMOOTHNESS_RATIO * nearest)
+    wider = roughness(grid, frame, NoiseCorrelation(grid.shape, 0.75))
+    if not wider > _SMOOTHNESS_RATIO * roughness(grid, frame, correlation):
+        return warning
+    return (
+        f"{warning} The vectors look smoothed, or their windows overlap; the error bars are then "
+        f"far too small. Give --window-overlap (0.75 would give about {wider:.2g} m/s) or "
+        "--velocity-std."
+    )

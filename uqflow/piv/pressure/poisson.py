@@ -1,0 +1,177 @@
+"""The pressure from its gradient, by least squares: Ap = f (eq. 2).
+
+Every pair of neighbouring fluid nodes asks that its pressure difference match the mean of the two
+gradients. The normal equations are a Poisson problem whose Neumann sides, bodies and gaps are
+compatible by construction.
+"""
+
+from functools import cached_property, reduce
+from typing import Any
+
+import numpy as np
+from scipy import ndimage, sparse
+from scipy.sparse.linalg import splu
+
+from uqflow.compute.device import Device
+from uqflow.core.errors import InputError
+from uqflow.piv.numerics.grid import Flags, Floats, Grid, Indices
+from uqflow.piv.numerics.separable import transform_columns
+from uqflow.piv.numerics.sparse_operator import on_device
+from uqflow.piv.pressure.boundaries import Boundaries
+
+# Pairs that run along a body or a gap count this much. Their gradient is one-sided and often
+# unresolved, and at full weight a corner's error spreads through the whole field.
+_WALL_WEIGHT = 0.1
+# No measurement is 1-D, but the paper's worked example is.
+_MOST_FACTORISED = {1: np.inf, 2: 2_000_000, 3: 10_000}  # nodes
+_TOLERANCE = 1e-10
+_MOST_STEPS = 5000
+
+
+class Poisson:
+    """The source is f = Σₐ ``divergence[a]`` · ∂p/∂xₐ + ``lift`` · (the pressure on fixed nodes).
+
+    ``matrix`` is A. It is symmetric, and has the rows of the identity at nodes that are not
+    ``free``: outside the fluid, on fixed sides, and at one pin in each floating part.
+    """
+
+    def __init__(self, grid: Grid, fluid: Flags, boundaries: Boundaries) -> None:
+        self.grid, self.fluid, self.boundaries = grid, fluid, boundaries
+        fixed = boundaries.fixed
+        inner = _selecting(fluid & ~fixed)
+        laplacian = sparse.csr_array((grid.size, grid.size))
+        self.divergence = []
+        at_wall = ndimage.maximum_filter(~fluid.reshape(grid.shape), 3).ravel()
+        for axis, step in enumerate(grid.spacing):
+            difference = _differences(grid, fluid, axis)
+            trust = np.where(abs(difference) @ at_wall == 2, _WALL_WEIGHT, 1.0)
+            weighted = sparse.csr_array(difference.T * (trust * (grid.mean_spacing / step) ** 2))
+            laplacian += weighted @ difference
+            integral = step / 2 * (weighted @ abs(difference))
+            self.divergence.append(sparse.csr_array(inner @ integral))
+        self.lift = _selecting(fixed) - inner @ laplacian @ _selecting(fixed)
+        self.pins: Indices = np.zeros(0, int)
+        if boundaries.floating.shape[1]:
+            self.pins = np.asarray(boundaries.floating.argmax(axis=0))
+        self.free = fluid & ~fixed
+        self.free[self.pins] = False
+        free = _selecting(self.free)
+        self.matrix = sparse.csr_array(free @ laplacian @ free + _selecting(~self.free))
+
+    @cached_property
+    def solver(self) -> "Solver":
+        return Solver(self, Device())
+
+    def pressure(self, source: Floats) -> Floats:
+        """For one source or a column of them, relative to each floating part's reference."""
+        return self.solver.pressure(source.reshape(self.grid.size, -1)).reshape(source.shape)
+
+    def adjoint(self, functionals: Floats) -> Floats:
+        """The transpose of `pressure`: one solve gives a scalar's weight on every source."""
+        reference, floating = self.boundaries.reference, self.boundaries.floating
+        return self.solver.solve(functionals - reference.T @ (floating.T @ functionals))
+
+
+class Solver:
+    """Solves for ``(node, batch)`` on a device.
+
+    A plain box is diagonal in sines and cosines. Any other fluid is factorised if the CPU can, and
+    else iterated on with the box for a preconditioner.
+    """
+
+    def __init__(self, poisson: Poisson, device: Device) -> None:
+        grid, boundaries = poisson.grid, poisson.boundaries
+        self._xp = device.xp
+        self._is_box = bool(poisson.fluid.all())
+        self._floating = on_device(boundaries.floating, device)
+        self._reference = on_device(boundaries.reference, device)
+        self._has_floating = len(poisson.pins) > 0
+        self._fixed = device.put(boundaries.fixed[:, None].astype(float))
+        self._free = device.put(poisson.free[:, None].astype(float))
+        self._factor = None
+        if not self._is_box and device.is_cpu and grid.size <= _MOST_FACTORISED[grid.ndim]:
+            options = {"permc_spec": "MMD_AT_PLUS_A", "options": {"SymmetricMode": True}}
+            self._factor = splu(poisson.matrix.tocsc(), diag_pivot_thresh=0, **options)
+            return
+        self._matrix = on_device(poisson.matrix, device)
+        modes, inverse = _box_modes(grid, boundaries, self._is_box)
+        self._to_modes = [device.put(np.ascontiguousarray(m.T)) for m in modes]
+        self._to_nodes = [device.put(m) for m in modes]
+        self._inverse = device.put(inverse[:, None])
+
+    def pressure(self, source: Any) -> Any:
+        solution = self.solve(source)
+        if self._has_floating:
+            solution = solution - self._floating @ (self._reference @ solution)
+        return solution
+
+    def solve(self, source: Any) -> Any:
+        """The source must sum to zero over a floating part, whose level is then arbitrary."""
+        if self._is_box:
+            inner = self._solve_box(source)
+        elif self._factor is not None:
+            inner = self._factor.solve(source * self._free)
+        else:
+            inner = self._iterate(source * self._free)
+        return inner + self._fixed * source
+
+    def _solve_box(self, source: Any) -> Any:
+        modes = transform_columns(source, self._to_modes, self._xp)
+        return transform_columns(self._inverse * modes, self._to_nodes, self._xp)
+
+    def _iterate(self, residual: Any) -> Any:
+        xp = self._xp
+
+        def dot(first: Any, second: Any) -> Any:
+            return xp.sum(first * second, axis=0) + 1e-300  # never 0/0 for a solved column
+
+        solution, goal = xp.zeros_like(residual), _TOLERANCE**2 * dot(residual, residual) + 2e-300
+        direction, previous = solution, 1.0
+        for _ in range(_MOST_STEPS):
+            if bool(xp.all(dot(residual, residual) <= goal)):
+                return solution
+            preconditioned = self._free * self._solve_box(residual)
+            size = dot(residual, preconditioned)
+            direction = preconditioned + size / previous * direction
+            image = self._matrix @ direction
+            step = size / dot(direction, image)
+            solution, residual = solution + step * direction, residual - step * image
+            previous = size
+        raise InputError(
+            "the pressure did not converge, for the fluid is a maze of gaps; fill them with "
+            "--prior smooth, or mask the scattered vectors."
+        )
+
+
+def _selecting(nodes: Flags) -> sparse.csr_array:
+    matrix = sparse.diags_array(nodes.astype(float), format="csr")
+    matrix.eliminate_zeros()
+    return matrix
+
+
+def _differences(grid: Grid, fluid: Flags, axis: int) -> sparse.csr_array:
+    """One row per pair of fluid neighbours along the axis."""
+    low = np.flatnonzero(fluid & grid.neighbour(fluid, axis, 1))
+    columns = np.column_stack([low, low + grid.stride(axis)]).astype(np.int32).ravel()
+    starts = np.arange(0, len(columns) + 1, 2, dtype=np.int32)
+    return sparse.csr_array(
+        (np.tile([-1.0, 1.0], len(low)), columns, starts), (len(low), grid.size)
+    )
+
+
+def _box_modes(grid: Grid, boundaries: Boundaries, exact: bool) -> tuple[list[Floats], Floats]:
+    """Each axis's eigenvectors as columns, and the inverse eigenvalues of the whole box."""
+    modes, eigenvalues = [], []
+    for name, count, step in zip("xyz", grid.shape, grid.spacing, strict=False):
+        difference = np.diff(np.eye(count), axis=0) * grid.mean_spacing / step
+        low, high = (
+            bool(np.any(boundaries.shares.get(f"{name}_{end}", 0))) for end in ("min", "max")
+        )
+        inner = difference[:, int(low) : count - high]
+        values, vectors = np.linalg.eigh(inner.T @ inner)
+        modes.append(np.pad(vectors, [(int(low), int(high)), (0, 0)]))
+        eigenvalues.append(values)
+    total = reduce(np.add.outer, eigenvalues).ravel()
+    if not boundaries.fixed.any():
+        total[0] = np.inf if exact else 1 / grid.size  # the constant; a pin holds it that stiffly
+    return modes, 1 / total

@@ -1,0 +1,134 @@
+"""Probes, pressure differences and forces: weighted sums of the pressure."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage, sparse
+
+from uqflow.piv.numerics.grid import AXIS_NAMES, Flags, Floats, Grid, Indices
+from uqflow.piv.pressure.boundaries import point_weights
+from uqflow.piv.pressure.momentum import Geometry
+from uqflow.piv.pressure.poisson import Poisson
+
+MOST_BODIES = 16
+
+
+@dataclass(frozen=True)
+class Scalars:
+    """The scalars of a run, in the order probes, differences, forces (body by body)."""
+
+    probes: list[tuple[float, ...]]
+    pairs: list[tuple[int, int]]
+    bodies: int
+    ndim: int
+
+    @property
+    def names(self) -> list[str]:
+        return [
+            *(f"probe_{number + 1}" for number in range(len(self.probes))),
+            *(f"difference_{first}_{second}" for first, second in self.pairs),
+            *(f"force_{b + 1}_{a}" for b in range(self.bodies) for a in AXIS_NAMES[: self.ndim]),
+        ]
+
+    @property
+    def force_unit(self) -> str:
+        return "N" if self.ndim == 3 else "N m-1"
+
+    @property
+    def units(self) -> list[str]:
+        pressures = len(self.probes) + len(self.pairs)
+        return ["Pa"] * pressures + [self.force_unit] * (self.bodies * self.ndim)
+
+    @property
+    def area_powers(self) -> Floats:
+        """The power of length by which each scalar exceeds a pressure."""
+        return np.array([0 if unit == "Pa" else self.ndim - 1 for unit in self.units], float)
+
+    def interpolation_error(
+        self, weights: sparse.csr_array, geometry: Geometry, pressure: Floats
+    ) -> Floats:
+        """What the pressure's curvature adds to a probe between nodes, and to its differences."""
+        grid, rows = geometry.poisson.grid, weights[: len(self.probes)]
+        errors = np.zeros(len(self.probes))
+        for place, step, second in zip(
+            grid.positions(), grid.spacing, geometry.second, strict=True
+        ):
+            spread = (rows @ place**2 - (rows @ place) ** 2) * step**2
+            errors += spread / 2 * (rows @ (second @ pressure))
+        differences = [errors[first - 1] - errors[second - 1] for first, second in self.pairs]
+        return np.concatenate([errors, differences, np.zeros(self.bodies * self.ndim)])
+
+    def weights(
+        self, poisson: Poisson, measured: Grid, body: Flags
+    ) -> tuple[sparse.csr_array, Flags]:
+        """``(scalar, node)``, and which scalars this frame determines. ``body`` is as measured."""
+        grid, region = poisson.grid, poisson.boundaries.region
+        rows = [point_weights(grid, region, point) for point in self.probes]
+        for first, second in self.pairs:
+            a, b = rows[first - 1], rows[second - 1]
+            known = a is not None and b is not None and _has_one_level(poisson, abs(a) + abs(b))
+            rows.append(a - b if known and a is not None else None)
+        labels = label_bodies(measured, body)
+        for label in range(1, self.bodies + 1):
+            force = _force_weights(poisson, measured, labels == label, body)
+            known = labels.max() == self.bodies and force is not None
+            rows += [
+                force[[axis]] if known and force is not None else None for axis in range(self.ndim)
+            ]
+        empty = sparse.csr_array((1, grid.size))
+        stacked = sparse.vstack(
+            [empty[:0], *(empty if r is None else r for r in rows)], format="csr"
+        )
+        return stacked, np.array([row is not None for row in rows], bool)
+
+
+def label_bodies(grid: Grid, body: Flags) -> Indices:
+    """1, 2, … for the largest bodies in the order of their lowest x, and 0 elsewhere."""
+    labels, count = ndimage.label(body.reshape(grid.shape), np.ones((3,) * grid.ndim))
+    sizes = np.bincount(labels.ravel(), minlength=1)[1:]
+    largest = np.sort(np.argsort(-sizes, kind="stable")[:MOST_BODIES])
+    renumbered = np.zeros(count + 1, int)
+    renumbered[largest + 1] = np.arange(1, len(largest) + 1)
+    return renumbered[labels.ravel()]
+
+
+def _has_one_level(poisson: Poisson, weights: sparse.csr_array) -> bool:
+    """Pressures of separate parts can be combined only if none is relative to its own mean."""
+    boundaries, nodes = poisson.boundaries, weights.indices
+    return len(set(boundaries.region[nodes])) == 1 or not boundaries.relative[nodes].any()
+
+
+def _force_weights(
+    poisson: Poisson, measured: Grid, own: Flags, body: Flags
+) -> sparse.csr_array | None:
+    """−∮ p n dS, one row per axis; None if a gap hides part of the surface.
+
+    The surface lies halfway between the measured nodes of body and fluid, whatever the mesh.
+    """
+    grid, fluid = poisson.grid, poisson.fluid
+    refine = (grid.shape[0] - 1) // (measured.shape[0] - 1)
+    rows = np.zeros((grid.ndim, grid.size))
+    for axis, row in enumerate(rows):
+        area = np.prod(grid.spacing) / grid.spacing[axis]
+        for towards in (1, -1):
+            beside = ~body & measured.neighbour(own, axis, towards)
+            surface = _surface_weights(grid, np.flatnonzero(beside), refine, axis, towards)
+            if surface[~fluid].any():
+                return None
+            if refine % 2:  # these nodes are half a step short of the surface
+                backed = surface * grid.neighbour(fluid, axis, -towards)
+                surface += (backed - np.roll(backed, -towards * grid.stride(axis))) / 2
+            row += towards * area * surface
+    weights = sparse.csr_array(rows)
+    return weights if _has_one_level(poisson, weights) else None
+
+
+def _surface_weights(mesh: Grid, beside: Indices, refine: int, axis: int, towards: int) -> Floats:
+    """Quadrature weights at the mesh's nodes on, or just before, the faces of measured cells."""
+    surface = np.zeros(mesh.size)
+    surface[mesh.every(refine)[beside] + towards * (refine // 2) * mesh.stride(axis)] = 1
+    across = np.ones(refine) if refine % 2 else np.convolve(np.ones(refine), [0.5, 0.5])
+    surface = surface.reshape(mesh.shape)
+    for other in set(range(mesh.ndim)) - {axis}:
+        surface = ndimage.convolve1d(surface, across, other, mode="constant")
+    return surface.ravel()

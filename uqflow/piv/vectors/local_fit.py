@@ -1,0 +1,67 @@
+"""A vector as its neighbours predict it: a weighted quadratic fit over five nodes per axis."""
+
+import itertools
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from uqflow.piv.numerics.grid import Flags, Floats, Grid, Indices
+
+_WIDTH = 1.2  # of the Gaussian weights, in nodes
+_MOST_AMPLIFICATION = 25.0  # of the noise's variance; beyond it the fit is an extrapolation
+_AT_ONCE = 4096
+
+
+@dataclass(frozen=True)
+class LocalFit:
+    """One entry per target node.
+
+    Attributes
+    ----------
+    weights : ``(target, node)``; times a field, they give the prediction.
+    amplification : the sum of their squares.
+    scatter : ``(component, target)``, the variance of the neighbours about the fit.
+    reliable : whether the neighbours determine the fit.
+    """
+
+    weights: sparse.csr_array
+    amplification: Floats
+    scatter: Floats
+    reliable: Flags
+
+
+def fit_locally(grid: Grid, velocity: Floats, usable: Flags, targets: Indices) -> LocalFit:
+    """Predict one or more ``targets`` from the ``usable`` nodes round them."""
+    starts = range(0, len(targets), _AT_ONCE)
+    parts = [_fit(grid, velocity, usable, targets[start : start + _AT_ONCE]) for start in starts]
+    return LocalFit(
+        sparse.vstack([part.weights for part in parts], format="csr"),
+        np.concatenate([part.amplification for part in parts]),
+        np.concatenate([part.scatter for part in parts], axis=1),
+        np.concatenate([part.reliable for part in parts]),
+    )
+
+
+def _fit(grid: Grid, velocity: Floats, usable: Flags, targets: Indices) -> LocalFit:
+    offsets = np.indices((5,) * grid.ndim).reshape(grid.ndim, -1) - 2
+    products = itertools.combinations_with_replacement([np.ones(5**grid.ndim), *offsets], 2)
+    terms = np.array([first * second for first, second in products])
+    neighbours, inside = grid.around(targets, offsets)
+    weight = np.exp(-np.sum(offsets**2, axis=0) / (2 * _WIDTH**2)) * (inside & usable[neighbours])
+    weighted = terms * weight[:, None]
+    # The ridge only keeps an undetermined fit finite; such a fit is then called unreliable.
+    inverse = np.linalg.inv(weighted @ terms.T + 1e-9 * np.eye(len(terms)))
+    solution = inverse @ weighted
+    values = velocity[:, neighbours]
+    residual = values - np.einsum("tkn,ctn->ctk", solution, values) @ terms
+    freedom = np.sum(weight * (1 - np.einsum("kn,tkn->tn", terms, solution)), axis=1)
+    amplification = np.sum(solution[:, 0] ** 2, axis=1)
+    reliable = (inverse[:, 0, 0] < 1e6) & (amplification < _MOST_AMPLIFICATION) & (freedom > 1e-2)
+    rows = np.repeat(np.arange(len(targets)), offsets.shape[1])
+    weights = sparse.csr_array(
+        (solution[:, 0].ravel(), (rows, neighbours.ravel())), (len(targets), grid.size)
+    )
+    weights.eliminate_zeros()
+    scatter = np.sum(weight * residual**2, axis=2) / np.maximum(freedom, 1e-2)
+    return LocalFit(weights, amplification, scatter, reliable)

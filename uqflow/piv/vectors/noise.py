@@ -1,0 +1,99 @@
+"""The covariance R of the measurement errors (§2.1, §4)."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property, partial, reduce
+
+import numpy as np
+from scipy import linalg, sparse
+
+from uqflow.piv.numerics.grid import Floats, Indices
+from uqflow.piv.numerics.separable import transform
+from uqflow.piv.posterior.covariance_functions import wendland
+
+_WENDLAND_INTEGRAL = 16 / 27
+
+
+class NoiseCorrelation:
+    """The correlation between the errors of one velocity component at two nodes.
+
+    Two windows' errors are correlated by the share of their area that they have in common, which is
+    a product of one triangle per axis. Each triangle is replaced by Wendland's function with the
+    same integral, and a white part for the triangle's cusp.
+    """
+
+    def __init__(self, shape: tuple[int, ...], overlap: float) -> None:
+        self.overlap, self.is_white = overlap, overlap == 0
+        self.window = 1 / (1 - overlap)  # in nodes
+        self._shape = shape
+        self._white = 1.0 if self.is_white else min(0.15, 0.6 / self.window)
+        self._support = 1.0
+        if not self.is_white:
+            self._support = (self.window - self._white) / (1 - self._white) / _WENDLAND_INTEGRAL
+        self.reach = math.ceil(self._support) - 1  # in nodes
+
+    def between(self, lags: Indices) -> Floats:
+        """The correlation at integer lags ``(ndim, …)``."""
+        distance = np.arange(self.reach + 2)
+        line = (1 - self._white) * wendland(distance / self._support) + self._white * (
+            distance == 0
+        )
+        return reduce(np.multiply, (line.take(np.abs(lag), mode="clip") for lag in lags))
+
+    def apply(self, fields: Floats) -> Floats:
+        return self._along_axes(fields, self._lines)
+
+    def draw(self, rng: np.random.Generator, count: int, components: int) -> Floats:
+        white = rng.standard_normal((count, components, math.prod(self._shape)), np.float32)
+        return self._along_axes(white, self._roots)
+
+    def dense(self, nodes: Indices) -> Floats:
+        places = np.array(np.unravel_index(nodes, self._shape), np.int32)
+        return self.between(places[:, :, None] - places[:, None])
+
+    def sparse(self) -> sparse.csr_array:
+        return reduce(partial(sparse.kron, format="csr"), map(sparse.csr_array, self._lines))
+
+    def variance_of(self, matrices: list[Floats]) -> Floats:
+        """The variances of a Kronecker product of ``matrices`` times noise of unit std."""
+        pairs = zip(matrices, self._lines, strict=True)
+        return reduce(np.kron, [np.sum(matrix @ line * matrix, axis=1) for matrix, line in pairs])
+
+    @cached_property
+    def _lines(self) -> list[Floats]:
+        return [linalg.toeplitz(self.between(np.arange(count)[None])) for count in self._shape]
+
+    @cached_property
+    def _roots(self) -> list[Floats]:
+        return [np.linalg.cholesky(line) for line in self._lines]
+
+    def _along_axes(self, fields: Floats, matrices: list[Floats]) -> Floats:
+        if self.is_white:
+            return fields
+        rounded = [matrix.astype(fields.dtype, copy=False) for matrix in matrices]
+        return transform(fields.reshape(-1, fields.shape[-1]), rounded).reshape(fields.shape)
+
+
+@dataclass(frozen=True)
+class Noise:
+    """R for one frame. ``std`` is ``(component, node)`` in m/s; components are independent."""
+
+    std: Floats
+    correlation: NoiseCorrelation
+
+    def apply(self, fields: Floats) -> Floats:
+        std = self.std.astype(fields.dtype)
+        return std * self.correlation.apply(std * fields)
+
+    def draw(self, rng: np.random.Generator, count: int) -> Floats:
+        return self.std.astype(np.float32) * self.correlation.draw(rng, count, len(self.std))
+
+    def dense(self, nodes: Indices) -> Floats:
+        std = self.std[:, nodes].ravel()
+        return np.kron(np.eye(len(self.std)), self.correlation.dense(nodes)) * np.outer(std, std)
+
+    def sparse_blocks(self) -> list[sparse.csr_array]:
+        """The covariance of each component."""
+        correlation = self.correlation.sparse()
+        scales = [sparse.diags_array(std) for std in self.std]
+        return [sparse.csr_array(scale @ correlation @ scale) for scale in scales]

@@ -1,0 +1,191 @@
+"""The velocity's std from the data themselves (§4), and the test of their divergence."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cache, reduce
+
+import numpy as np
+from scipy import ndimage
+
+from uqflow.core.errors import InputError
+from uqflow.piv.numerics.grid import Floats, Grid
+from uqflow.piv.numerics.stencils import derivative_weights
+from uqflow.piv.vectors.noise import NoiseCorrelation
+from uqflow.piv.vectors.outliers import find_outliers
+from uqflow.piv.vectors.recording import Frame
+
+_DOF_PER_TILE = 600  # gives each tile's std to 3%
+_SMALLEST_TILE = 4
+_CLIP = 4.5  # residuals beyond this many standard deviations are flow or outliers, not noise
+_MEDIAN_OF_NORMAL = 0.6745
+
+
+@dataclass(frozen=True)
+class NoiseEstimate:
+    """``std`` is ``(component, node)``; ``dof`` are the degrees of freedom of a local value."""
+
+    std: Floats
+    dof: float
+    source: str
+
+
+def estimate_noise(grid: Grid, frames: list[Frame], correlation: NoiseCorrelation) -> NoiseEstimate:
+    """The small-scale residual gives each component's std; in a volume the divergence scales it."""
+    residuals = _small_scales(grid, frames, correlation, _lags(grid, correlation))
+    rough = np.array([[_robust_std(part)] for part in residuals])
+    if np.isnan(rough).any():
+        raise InputError(
+            "too few neighbouring vectors to estimate their noise; give --velocity-std, or store "
+            "'u_std' and 'v_std'."
+        )
+    frames = [f.without(find_outliers(grid, replace(f, std=rough * f.valid))) for f in frames]
+    # Proportions need no model of the correlation, and the nearest neighbours give them best.
+    lags = (1, 1, 1) if grid.ndim == 3 else _lags(grid, correlation)
+    residuals = _small_scales(grid, frames, correlation, lags)
+    _, redundancy = _residual_statistics(lags, correlation.overlap)
+    dof = np.isfinite(residuals[0]).sum() / max(redundancy, correlation.window**grid.ndim / 2)
+    tiles = _tile_counts(grid, dof)
+    variance = np.array([_tile_variance(part, tiles) for part in residuals])
+    source = "small-scale residual"
+    if grid.ndim == 3:
+        spurious = np.array([_gradient(grid, frame).trace() for frame in frames])
+        expected = np.tensordot(_derivative_gains(grid, correlation), variance, 1)
+        if np.isfinite(spurious).any() and expected.min() > 0:
+            variance *= _tile_variance(spurious, tiles) / expected
+            source = "spurious divergence"
+    std = [_spread(np.sqrt(part), grid) for part in variance]
+    return NoiseEstimate(np.array(std), max(1.0, float(dof) / math.prod(tiles)), source)
+
+
+def _small_scales(
+    grid: Grid, frames: list[Frame], correlation: NoiseCorrelation, lags: tuple[int, ...]
+) -> Floats:
+    """Second differences along every axis in turn, ``(component, frame, *shape)``.
+
+    They remove the flow, and are scaled to the noise's std.
+    """
+    residuals = np.stack([_with_gaps(grid, frame) for frame in frames], axis=1)
+    for axis, lag in enumerate(lags, start=2):
+        residuals = _filter(residuals, {-lag: 1.0, 0: -2.0, lag: 1.0}, axis)
+    return residuals / _residual_statistics(lags, correlation.overlap)[0]
+
+
+def roughness(
+    grid: Grid, frame: Frame, correlation: NoiseCorrelation, nearest: bool = False
+) -> float:
+    """One robust figure for a frame's noise; NaN if its vectors are too scattered.
+
+    From the ``nearest`` neighbours it holds less of the flow, but leans on the correlation's model.
+    """
+    lags = (1,) * grid.ndim if nearest else _lags(grid, correlation)
+    return _robust_std(_small_scales(grid, [frame], correlation, lags))
+
+
+def divergence_excess(
+    grid: Grid, frames: list[Frame], correlation: NoiseCorrelation
+) -> tuple[float, float]:
+    """The RMS divergence over what the noise explains, and the rest over the RMS gradient."""
+    gains = _derivative_gains(grid, correlation)
+    measured = explained = total = rounding = 0.0
+    for frame in frames:
+        gradient = _gradient(grid, frame)
+        usable = np.isfinite(gradient).all(axis=(0, 1))
+        measured += float(np.sum(gradient.trace()[usable] ** 2))
+        explained += float(np.sum(gains @ frame.std[: grid.ndim, usable.ravel()] ** 2))
+        total += float(np.sum(gradient[:, :, usable] ** 2))
+        rounding += 1e-12 * float(np.sum(frame.velocity**2)) / grid.mean_spacing**2
+    if measured <= rounding:
+        return 0.0, 0.0
+    ratio = math.sqrt(measured / explained) if explained else math.inf
+    flow = max(total - grid.ndim * explained, measured)
+    return ratio, math.sqrt(max(measured - explained, 0) / flow)
+
+
+def _with_gaps(grid: Grid, frame: Frame) -> Floats:
+    return np.where(frame.valid, frame.velocity, np.nan).reshape(-1, *grid.shape)
+
+
+def _filter(fields: Floats, taps: dict[int, float], axis: int) -> Floats:
+    """NaN wherever a tap has no data."""
+    reach = max(taps)
+    lines = np.moveaxis(fields, axis, 0)
+    filtered = np.full_like(lines, np.nan)
+    stop = len(lines) - reach
+    filtered[reach:stop] = sum(w * lines[reach + at : stop + at] for at, w in taps.items())
+    return np.moveaxis(filtered, 0, axis)
+
+
+def _lags(grid: Grid, correlation: NoiseCorrelation) -> tuple[int, ...]:
+    """Just beyond a window, where the exact shape of the correlation no longer matters."""
+    lag = 1 if correlation.is_white else math.ceil(1.2 * correlation.window)
+    return tuple(max(1, min(lag, count // 4)) for count in grid.shape)
+
+
+@cache
+def _residual_statistics(lags: tuple[int, ...], overlap: float) -> tuple[float, float]:
+    """The residual's std for noise of unit std, and how many residuals are worth one reading."""
+    period = 8 * math.ceil(1 / (1 - overlap))
+    shape = (period,) * len(lags)
+    places = (np.indices(shape) + period // 2) % period - period // 2
+    gains = [(2 - 2 * np.cos(2 * np.pi * lag * np.fft.fftfreq(period))) ** 2 for lag in lags]
+    noise = np.fft.fftn(NoiseCorrelation(shape, overlap).between(places)).real
+    spectrum = noise * reduce(np.multiply.outer, gains)
+    return math.sqrt(spectrum.mean()), float(np.mean(spectrum**2) / spectrum.mean() ** 2)
+
+
+def _derivative_taps(grid: Grid, axis: int) -> dict[int, float]:
+    """Of fourth order, so that truncation does not pass for noise."""
+    offsets = (-2, -1, 1, 2) if grid.shape[axis] > 6 else (-1, 1)
+    weights = derivative_weights(offsets, degree=3) / grid.spacing[axis]
+    return dict(zip(offsets, weights.tolist(), strict=True))
+
+
+def _gradient(grid: Grid, frame: Frame) -> Floats:
+    velocity = _with_gaps(grid, frame)[: grid.ndim]
+    return np.array([_filter(velocity, _derivative_taps(grid, a), a + 1) for a in range(grid.ndim)])
+
+
+def _derivative_gains(grid: Grid, correlation: NoiseCorrelation) -> Floats:
+    """The variance of each axis's derivative for noise of unit std.
+
+    Only the divergent part of the noise shows in the divergence; this is the share that does.
+    """
+    gains = []
+    for axis in range(grid.ndim):
+        offsets, weights = np.array(list(_derivative_taps(grid, axis).items())).T
+        lags = np.subtract.outer(offsets, offsets).astype(int)
+        along = np.multiply.outer(np.arange(grid.ndim) == axis, lags)
+        gains.append(weights @ correlation.between(along) @ weights)
+    return np.array(gains)
+
+
+def _tile_counts(grid: Grid, dof: float) -> tuple[int, ...]:
+    edge = max(_SMALLEST_TILE, (grid.size * _DOF_PER_TILE / max(dof, 1)) ** (1 / grid.ndim))
+    return tuple(max(1, int(count / edge)) for count in grid.shape)
+
+
+def _tile_variance(residuals: Floats, tiles: tuple[int, ...]) -> Floats:
+    """Of ``(frame, *shape)``. A tile with little data takes the value of the nearest with more."""
+    edges = [
+        np.linspace(0, count, parts + 1).astype(int)
+        for count, parts in zip(residuals.shape[1:], tiles, strict=True)
+    ]
+    variance, count = np.zeros(tiles), np.zeros(tiles)
+    for tile in np.ndindex(tiles):
+        part = residuals[:, *(slice(e[k], e[k + 1]) for e, k in zip(edges, tile, strict=True))]
+        part = part[np.abs(part) <= _CLIP * _robust_std(part)]
+        variance[tile], count[tile] = np.sum(part**2) / max(part.size, 1), part.size
+    scarce = count < 0.2 * count.max()
+    nearest = ndimage.distance_transform_edt(scarce, return_distances=False, return_indices=True)
+    return variance[tuple(nearest)]
+
+
+def _spread(by_tile: Floats, grid: Grid) -> Floats:
+    """Linear between the tiles' centres."""
+    zoom = np.divide(grid.shape, by_tile.shape)
+    return ndimage.zoom(by_tile, zoom, order=1, mode="nearest", grid_mode=True).ravel()
+
+
+def _robust_std(residuals: Floats) -> float:
+    finite = residuals[np.isfinite(residuals)]
+    return float(np.median(np.abs(finite))) / _MEDIAN_OF_NORMAL if finite.size else math.nan

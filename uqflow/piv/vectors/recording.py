@@ -1,0 +1,103 @@
+"""The measurement's frames on the engine's grid, and the way back to the file's order."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import ndimage
+
+from uqflow.core.arrays import Array, Sliceable
+from uqflow.core.errors import InputError
+from uqflow.piv.measurement import Measurement, step_of
+from uqflow.piv.numerics.grid import Flags, Floats, Grid
+
+_UNSURE = 5.0
+
+
+@dataclass(frozen=True)
+class Frame:
+    """``velocity`` and ``std`` are ``(component, node)``, and 0 where ``valid`` is false."""
+
+    velocity: Floats
+    std: Floats
+    valid: Flags
+    body: Flags
+
+    def unsure(self, grid: Grid) -> Flags:
+        """Lone vectors whose std is many times their neighbours'. A patch of them is a feature."""
+        std = self.std.max(axis=0)
+        typical = np.median(std[self.valid])
+        large = std > _UNSURE * typical
+        if not large.any():
+            return large
+        filled = np.where(self.valid, std, typical).reshape(grid.shape)
+        return large & (std > _UNSURE * ndimage.median_filter(filled, 3).ravel())
+
+    def without(self, nodes: Flags) -> "Frame":
+        valid = self.valid & ~nodes
+        return Frame(self.velocity * valid, self.std * valid, valid, self.body)
+
+
+@dataclass(frozen=True)
+class Recording:
+    """``velocity_std`` replaces the measurement's own, if it is given."""
+
+    measurement: Measurement
+    velocity_std: float | None = None
+
+    @cached_property
+    def grid(self) -> Grid:
+        axes = self.measurement.axes.values()
+        return Grid(
+            tuple(len(axis) for axis in axes),
+            tuple(abs(step_of(axis)) for axis in axes),
+            tuple(float(min(axis[0], axis[-1])) for axis in axes),
+        )
+
+    @property
+    def stated_stds(self) -> list[Sliceable | float | None]:
+        names = self.measurement.components
+        if self.velocity_std is not None:
+            return [self.velocity_std] * len(names)
+        return [self.measurement.std_of(name) for name in names]
+
+    def body(self, index: int) -> Flags:
+        mask = self.measurement.mask
+        return self._read(0 if mask is None else mask, index) != 0
+
+    def frame(self, index: int, estimated_std: Floats | None = None) -> Frame:
+        """``estimated_std`` serves the components that state none."""
+        components = self.measurement.components
+        velocity = np.array([self._read(field, index) for field in components.values()], float)
+        std = np.zeros_like(velocity) if estimated_std is None else estimated_std.copy()
+        for component, stated in enumerate(self.stated_stds):
+            if stated is not None:
+                std[component] = self._read(stated, index)
+        body = self.body(index)
+        valid = np.isfinite(velocity).all(axis=0) & np.isfinite(std).all(axis=0) & ~body
+        for name, values in zip(components, std, strict=True):
+            if (values[valid] < 0).any():
+                raise InputError(
+                    f"'{name}_std' is negative ({values[valid].min():g}) in frame {index}; "
+                    "give standard deviations, and mark an invalid vector with NaN."
+                )
+        return Frame(np.where(valid, velocity, 0), np.where(valid, std, 0), valid, body)
+
+    def as_stored(self, field: Array, grid: Grid) -> Array:
+        """A flat field on ``grid``, with the axes ordered and directed as in the measurement."""
+        return np.flip(field.reshape(grid.shape), self._falling).T
+
+    def stored_axes(self, grid: Grid) -> dict[str, Floats]:
+        """The coordinates of `as_stored`."""
+        return {
+            name: axis if len(axis) == count else np.linspace(axis[0], axis[-1], count)
+            for (name, axis), count in zip(self.measurement.axes.items(), grid.shape, strict=True)
+        }
+
+    @property
+    def _falling(self) -> tuple[int, ...]:
+        axes = self.measurement.axes.values()
+        return tuple(number for number, axis in enumerate(axes) if step_of(axis) < 0)
+
+    def _read(self, field: Sliceable | float, index: int) -> Array:
+        return np.flip(self.measurement.in_frame(field, index).T, self._falling).ravel()
