@@ -1,4 +1,4 @@
-"""Files of bare arrays, whichever program wrote them."""
+"""One way to read MATLAB, NumPy and BART files, and to pick an array from them."""
 
 from collections.abc import Callable, Mapping
 from pathlib import Path
@@ -30,10 +30,12 @@ def read_variables(path: Path) -> Mapping[str, Sliceable | str]:
 
 
 def read_arrays(path: Path) -> dict[str, Sliceable]:
+    """Like `read_variables`, without the texts."""
     return {name: item for name, item in read_variables(path).items() if not isinstance(item, str)}
 
 
 def listing(arrays: Mapping[str, Sliceable]) -> str:
+    """The arrays' names and shapes, for an error message."""
     entries = [f"{name} ({'×'.join(map(str, item.shape))})" for name, item in arrays.items()]
     more = ", …" if len(entries) > _MOST_LISTED else ""
     return ", ".join(entries[:_MOST_LISTED]) + more or "no array of numbers"
@@ -42,7 +44,12 @@ def listing(arrays: Mapping[str, Sliceable]) -> str:
 def choose_array(
     path: Path, name: str | None, fits: Callable[[Sliceable], int], cure: str
 ) -> tuple[str, Sliceable]:
-    """The named array; or the only one; or the one that ``fits`` better than all others."""
+    """Pick one array of a file, and return its name and the lazy array.
+
+    It is the one called ``name``, if that is given, or else the file's only array. Among several,
+    ``fits`` scores each (0 means unusable) and the single best is taken. A tie is an error that
+    lists the arrays and ends with ``cure``.
+    """
     arrays = read_arrays(path)
     if name is not None and arrays:
         if name not in arrays:
@@ -60,7 +67,7 @@ def choose_array(
 
 
 def split_reference(reference: str) -> tuple[Path, str | None]:
-    """``FILE`` or ``FILE:VARIABLE``."""
+    """Split a flag's ``FILE`` or ``FILE:VARIABLE`` into the path and the variable, if any."""
     file, colon, name = reference.rpartition(":")
     if colon and not Path(reference).exists() and Path(file).suffix.lower() in SUFFIXES:
         return Path(file), name
@@ -68,6 +75,6 @@ def split_reference(reference: str) -> tuple[Path, str | None]:
 
 
 def with_bart_suffix(path: Path) -> Path:
-    """BART's users name a pair of files without either suffix."""
+    """Add ``.cfl`` to a path that lacks it, since BART's commands name files without a suffix."""
     data = Path(f"{path}.cfl")
     return data if not path.exists() and data.is_file() else path

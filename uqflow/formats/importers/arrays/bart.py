@@ -11,11 +11,14 @@ from uqflow.formats.text.decoding import read_lines
 
 SUFFIXES = (".cfl", ".hdr")
 DIMENSIONS = {0: "kx", 1: "ky", 2: "kz", 3: "coil", 10: "frame", 13: "slice", 14: "repetition"}
-"""Those of BART's dimensions (its ``mri.h``) that have one meaning here."""
+"""Our axis name for each BART dimension (numbered as in its ``mri.h``) whose meaning is fixed."""
 
 
 def read_cfl(path: Path) -> dict[str, Lazy]:
-    """The array with all of BART's dimensions, from either file of the pair."""
+    """Read the complex array, named after the file, given the path of either the .cfl or the .hdr.
+
+    Dimensions of length 1 are kept, because BART gives each position a meaning.
+    """
     data = path.with_suffix(".cfl")
     shape = _dimensions(path.with_suffix(".hdr"))
     with parsing(data, "a BART file"):

@@ -40,6 +40,10 @@ _COMPLEX, _LOGICAL = 0x800, 0x200
 
 @dataclass(frozen=True)
 class _Element:
+    """One data element of the file: its type code ``kind``, and where its bytes lie in ``source``.
+    ``order`` is the byte order, as `struct` writes it.
+    """
+
     source: FileBytes | Spool
     order: str
     kind: int
@@ -83,6 +87,7 @@ def read_variables(path: Path) -> dict[str, Lazy | str]:
 
 
 def _inflate(element: _Element, spool: Spool) -> _Element:
+    """Decompress an element into the scratch file ``spool``, and return the matrix inside it."""
     start, end = spool.size, element.offset + element.size
     inflater = zlib.decompressobj()
     for position in range(element.offset, end, _BLOCK_BYTES):
@@ -99,6 +104,9 @@ def _inflate(element: _Element, spool: Spool) -> _Element:
 
 
 def _variables(matrix: _Element, name: str | None, depth: int) -> Iterator[tuple[str, Lazy | str]]:
+    """The arrays and texts in one matrix element, by name. Cells and structs are searched
+    through.
+    """
     parts = matrix.children()
     if matrix.kind != _MATRIX or not matrix.size or depth > _DEEPEST:
         return
@@ -129,14 +137,20 @@ def _variables(matrix: _Element, name: str | None, depth: int) -> Iterator[tuple
 
 
 def cell_subscript(number: int, shape: tuple[int, ...]) -> str:
-    """``{3}`` in a list of cells, ``{3,2}`` in a table of them."""
+    """MATLAB's subscript of the cell at the flat index ``number`` (from 0, column by column):
+    ``{3}`` in a row or column of cells, ``{3,2}`` in a table.
+    """
     if max(shape, default=1) == math.prod(shape):
         return f"{{{number + 1}}}"
     return f"{{{number % shape[0] + 1},{number // shape[0] + 1}}}"
 
 
 def _numeric(parts: list[_Element], shape: tuple[int, ...], word: int) -> Lazy:
-    """MATLAB may store each of the two parts in a smaller type than the array's own."""
+    """A lazy array from its real part and, if it has one, its imaginary part.
+
+    ``word`` holds the array's class and flags. MATLAB may store each part in a smaller type than
+    that class, so the values are converted as they are read.
+    """
     halves = []
     for part in parts:
         stored = np.dtype(part.order + _STORED[part.kind])

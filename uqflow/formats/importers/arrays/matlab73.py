@@ -24,6 +24,7 @@ def read_variables(path: Path) -> dict[str, Sliceable | str]:
 def _walk(
     item: h5py.HLObject, name: str, depth: int, seen: set[h5py.HLObject]
 ) -> Iterator[tuple[str, Sliceable | str]]:
+    """The arrays and texts in or below ``item``. ``seen`` stops a cell that refers to itself."""
     if depth > _DEEPEST or "MATLAB_empty" in item.attrs or "MATLAB_sparse" in item.attrs:
         return
     if isinstance(item, h5py.Group) or h5py.check_dtype(ref=item.dtype):
@@ -38,6 +39,7 @@ def _walk(
 
 
 def _members(item: h5py.Group | h5py.Dataset) -> Iterator[tuple[str, h5py.HLObject]]:
+    """A struct's fields or a cell array's cells, each with the text that it adds to the name."""
     if isinstance(item, h5py.Group):
         yield from ((f".{field}", item[field]) for field in item)
         return

@@ -20,13 +20,14 @@ _HEADER_BYTES = 2**14
 
 
 def read_npy(path: Path) -> dict[str, Lazy]:
+    """The file's one array, named after the file."""
     with parsing(path, "a NumPy file"):
         array = _array(FileBytes(path))
     return {path.stem: array}
 
 
 def read_npz(path: Path) -> dict[str, Lazy]:
-    """The numeric members. Each is unpacked to a scratch file when it is first read."""
+    """The archive's numeric arrays by name. Each is unpacked to a scratch file when first read."""
     with parsing(path, "a NumPy archive"), zipfile.ZipFile(path) as archive:
         arrays = {}
         for member in archive.infolist():

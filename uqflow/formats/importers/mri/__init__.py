@@ -1,4 +1,9 @@
-"""Raw MRI files and bare k-space arrays."""
+"""``uqflow import mri``: from a scanner's or a colleague's files to a measurement.
+
+In: raw data (MRD, Siemens twix) or k-space arrays (MATLAB, NumPy, BART), and the flags in
+`MriImport`. Out: a `Measurement` whose k-space is read a frame at a time, and `Notes` that say how
+the files were understood.
+"""
 
 from uqflow.formats.importers.mri.assemble import import_mri
 from uqflow.formats.importers.mri.settings import MriImport

@@ -1,4 +1,4 @@
-"""From any MRI source and the flags to one measurement."""
+"""Read the sources, join them, and apply the flags, to give one measurement."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -75,6 +75,7 @@ def _is_array_file(reference: str) -> bool:
 
 
 def _full_sampling(scan: Measurement) -> Sliceable:
+    """The scan's sampling pattern, broadcast to the shape of its k-space."""
     shape = scan.kspace.shape
     if scan.sampling is not None and scan.sampling.shape == shape:
         return scan.sampling
@@ -85,6 +86,9 @@ def _full_sampling(scan: Measurement) -> Sliceable:
 
 
 def _joined(scans: list[Measurement], axis: str | None) -> Measurement:
+    """Stack scans of one protocol along the new first axis ``axis``, and pool their noise
+    samples.
+    """
     first = scans[0]
     if len(scans) == 1:
         return first
@@ -114,6 +118,7 @@ def _joined(scans: list[Measurement], axis: str | None) -> Measurement:
 
 
 def _with_encodings(scan: Measurement, chosen: tuple[int, ...]) -> Measurement:
+    """Keep the ``chosen`` encodings in that order, so that the first becomes the reference."""
     count = scan.size("encoding")
     distinct = len(set(chosen)) == len(chosen) > 0
     if "encoding" not in scan.axes or not distinct or not set(chosen) <= set(range(count)):
@@ -133,6 +138,7 @@ def _with_encodings(scan: Measurement, chosen: tuple[int, ...]) -> Measurement:
 
 
 def _with_flags(scan: Measurement, settings: MriImport, notes: Notes) -> Measurement:
+    """Let the flags for venc, pixel size and noise replace what the file states, with a warning."""
     changes: dict[str, Any] = {}
     for name in ("venc", "pixel_size", "noise_std"):
         given, stated = getattr(settings, name), getattr(scan, name)
@@ -170,7 +176,11 @@ def _with_regions(scan: Measurement, settings: MriImport, notes: Notes) -> Measu
 
 
 def _check_centre(scan: Measurement, notes: Notes) -> None:
-    """The energy of k-space lies at its middle. If not, the axes or the domain are mistaken."""
+    """Warn if the first frame does not look like centred Cartesian k-space.
+
+    Most of an image's energy lies at low spatial frequencies. If the middle of the array holds
+    little of it, the axes are misnamed, the centre is not at ``n // 2``, or the data are images.
+    """
     kspace = scan.read(0, 0)[0]
     images = kspace.reshape(-1, *kspace.shape[-2:])
     power = np.asarray(sum(np.abs(image.astype(complex)) ** 2 for image in images))

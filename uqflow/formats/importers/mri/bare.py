@@ -1,4 +1,7 @@
-"""k-space and noise in MATLAB, NumPy and BART files, which say nothing of what they hold."""
+"""k-space, noise and sampling patterns from MATLAB, NumPy and BART files.
+
+These files hold arrays with no header, so the flags must say what the axes are.
+"""
 
 from pathlib import Path
 
@@ -45,6 +48,7 @@ def _plain_axes(name: str, array: Sliceable) -> tuple[str, ...]:
 
 
 def _bart_axes(shape: tuple[int, ...]) -> tuple[str, ...]:
+    """Name the axes longer than 1 by their positions among BART's dimensions."""
     used = [dimension for dimension, size in enumerate(shape) if size > 1]
     sizes = tuple(shape[dimension] for dimension in used)
     if used[0] == 0 and not {1, 2} & set(used):
@@ -66,7 +70,7 @@ def _bart_axes(shape: tuple[int, ...]) -> tuple[str, ...]:
 
 
 def _with_rank(name: str, array: Sliceable, axes: tuple[str, ...]) -> Sliceable:
-    """Axes of length 1 need no name."""
+    """Drop axes of length 1 until the array has one axis for each name in ``axes``."""
     parse_axes(",".join(axes))
     if len(squeezed(array).shape) == len(axes):
         return squeezed(array)
@@ -79,7 +83,10 @@ def _with_rank(name: str, array: Sliceable, axes: tuple[str, ...]) -> Sliceable:
 
 
 def read_noise(reference: str, coils: int) -> Array:
-    """Noise-only samples as ``(coil, n)``. The coil axis is the one of the right length."""
+    """Read noise-only samples from ``FILE[:VARIABLE]``, as a complex array ``(coil, n)``.
+
+    The file's coil axis is the one whose length is ``coils``; its other axes are flattened.
+    """
     path, variable = split_reference(reference)
     name, array = choose_array(
         path, variable, lambda a: a.dtype.kind == "c", f"name the noise, as in {path}:NAME"
@@ -102,7 +109,10 @@ def read_noise(reference: str, coils: int) -> Array:
 
 
 def read_sampling(reference: str, scan: Measurement) -> Sliceable:
-    """A pattern shaped like the k-axes or like the k-space."""
+    """Read from ``FILE[:VARIABLE]`` which samples were measured.
+
+    The result is boolean, and shaped like the scan's k-axes or like its whole k-space.
+    """
     path, variable = split_reference(reference)
     k_shape = tuple(scan.size(axis) for axis in scan.axes if axis in K_AXES)
     shapes = (k_shape, scan.kspace.shape)

@@ -130,7 +130,7 @@ def _image_readouts(lines: Lines, echo: int | None, notes: Notes) -> Array:
 
 
 def _ranks(*counters: Array) -> Array:
-    """Each row's number among the distinct combinations of the counters."""
+    """Number the distinct combinations of the counters from 0, and give each readout its number."""
     key = np.ravel_multi_index(counters, [int(counter.max()) + 1 for counter in counters])
     return np.unique(key, return_inverse=True)[1]
 
@@ -169,8 +169,12 @@ def _lay_out(lines: Lines, readouts: Array, settings: MriImport, notes: Notes) -
 
 
 def _fitting_size(size: int, lowest: int, highest: int) -> int:
-    """``size``, or more if the offsets from k = 0 need it. One offset may wrap round, as +n/2 and
-    −n/2 are one frequency."""
+    """The length of a k-axis that holds the samples from ``lowest`` to ``highest``, counted from k
+    = 0.
+
+    That is the header's ``size`` unless they do not fit. One sample beyond an end still fits,
+    because +n/2 and −n/2 are the same frequency in a discrete Fourier transform.
+    """
     overflow = max(-(size // 2) - lowest, highest - (size - 1) // 2)
     if overflow <= 0 or (overflow == 1 and highest - lowest < size):
         return size
@@ -200,6 +204,7 @@ def _repeat_numbers(places: Array, averages: Array, notes: Notes) -> Array:
 
 
 def _check_credible(sizes: dict[str, int], measured: int) -> None:
+    """Refuse a header whose k-space is far larger than the ``measured`` samples could fill."""
     if math.prod(sizes.values()) > MAX_SPARSITY * measured * sizes["coil"]:
         shape = ", ".join(f"{axis} {size}" for axis, size in sizes.items())
         raise InputError(
@@ -258,9 +263,11 @@ def _sampling(layout: _Layout, frame: int) -> Array:
 
 
 def central_band(readouts: Array, count: int) -> Array:
-    """Readouts with their field of view cut to its middle ``count`` pixels.
+    """Remove readout oversampling: keep the middle ``count`` pixels of the field of view.
 
-    Both transforms are unitary, so white noise stays white and keeps its variance per sample.
+    ``readouts`` is complex ``(..., kx)`` with k = 0 at ``n // 2``, and the result is ``(...,
+    count)``. Both Fourier transforms are unitary, so white noise stays white and keeps its variance
+    per sample.
     """
     width = readouts.shape[-1]
     profile = scipy.fft.ifft(scipy.fft.ifftshift(readouts, -1), norm="ortho")

@@ -1,6 +1,7 @@
-"""ISMRMRD (MRD version 1) in HDF5.
+"""Read ISMRMRD raw data (MRD version 1, in HDF5).
 
-Acquisitions are read in blocks: the ``ismrmrd`` package reads one at a time.
+The ``ismrmrd`` package reads one acquisition per call, which is slow for a long scan. This reads
+them in blocks with h5py.
 """
 
 from collections.abc import Iterator
@@ -120,7 +121,7 @@ def _refuse_other_trajectories(header: ElementTree.Element) -> None:
 
 
 def _venc(header: ElementTree.Element) -> tuple[float, ...]:
-    """``VENC_0``, ``VENC_1``, … are user parameters in cm/s."""
+    """The header's user parameters ``VENC_0``, ``VENC_1``, …, converted from cm/s to m/s."""
     stated = {
         item.findtext("name"): item.findtext("value") for item in header.findall("userParameters/*")
     }
@@ -128,6 +129,7 @@ def _venc(header: ElementTree.Element) -> tuple[float, ...]:
 
 
 def _has(flags: Array, *numbers: int) -> Array:
+    """Whether each acquisition has any of the flags ``numbers``, which count from 1."""
     return np.asarray(flags & np.uint64(sum(1 << (number - 1) for number in numbers)) != 0)
 
 

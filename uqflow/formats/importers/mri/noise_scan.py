@@ -1,4 +1,4 @@
-"""A noise scan, brought to the scale of the image's samples."""
+"""Scale a noise scan so that it has the noise level of the image's samples."""
 
 import numpy as np
 
@@ -9,10 +9,12 @@ from uqflow.formats.importers.notes import Notes
 
 
 def scaled_noise(source: Lines, scan: Lines, notes: Notes) -> Array | None:
-    """The noise readouts of ``source`` as ``(coil, n)``, with the variance that ``scan`` has.
+    """The noise readouts of ``source`` as ``(coil, n)``, scaled to the noise level of ``scan``.
 
-    Variance goes as 1 / dwell time. The receiver's filter lowers it at the band's edges, where the
-    image is not, so the level in the pass band is the one to state.
+    Noise variance is proportional to the receiver's bandwidth, which is 1 / dwell time, so the
+    samples are multiplied by √(noise dwell time / image dwell time). The receiver's filter also
+    weakens the noise at the edges of the band, which lie outside the image; that is undone as well.
+    Returns None if ``source`` has no usable noise readouts.
     """
     image = scan.readouts[scan.readouts["role"] == IMAGE][0]
     readouts = source.readouts[source.readouts["role"] == NOISE]
@@ -44,6 +46,11 @@ def scaled_noise(source: Lines, scan: Lines, notes: Notes) -> Array | None:
 
 
 def _in_pass_band(parts: list[Array], factor: float | None) -> tuple[Array, str]:
+    """Join noise readouts, each ``(coil, n)``, at the level of the filter's flat middle.
+
+    ``factor`` is the header's ratio of the mean noise power to that in the middle. Without it, only
+    the middle half of a spectrum that falls off is kept. Also returns what was done, in words.
+    """
     noise = np.concatenate(parts, axis=1)
     if factor is not None:
         return noise / factor**0.5, f"bandwidth factor {factor:g}"

@@ -37,9 +37,13 @@ _LONGEST_PROTOCOL = 2**26
 
 
 class _Version(NamedTuple):
-    """The bytes before a readout's channels and before each channel, and the header's fields:
-    length, mask, samples, coils, 8 counters, both cut-offs, and the centre column, line and
-    partition."""
+    """The byte layout of a readout in one line of Siemens' software.
+
+    ``scan_header`` bytes come before the readout's channels, and ``channel_header`` bytes before
+    each channel's samples. ``fields`` unpacks the length, the flags, the numbers of samples and
+    coils, 8 loop counters, the samples to discard at both ends, and the column, line and partition
+    of k = 0.
+    """
 
     scan_header: int
     channel_header: int
@@ -60,12 +64,14 @@ class _Protocol:
         self.entries = {name.strip(): value.strip(' \t"') for name, _, value in pairs}
 
     def number(self, name: str, default: float = 0) -> float:
-        """A zero is not listed."""
+        """An entry of the ASCCONV listing. The scanner leaves out entries that are 0."""
         word = (self.entries.get(name) or "").split()[:1]
         return default if not word else int(word[0], 16) if "x" in word[0] else float(word[0])
 
     def parameter(self, name: str, default: float) -> float:
-        """The first value of an entry outside the listing."""
+        """The first value of a ``<Param...>`` entry, from the part of the header outside the
+        listing.
+        """
         pattern = rf'<Param\w+\."{name}">\s*\{{\s*(?:<\w+>\s*\S+\s*)*+(\d[\d.]*)\s'
         found = re.search(pattern, self.text)
         return float(found[1]) if found else default
@@ -101,6 +107,7 @@ def read_lines(path: Path, variable: str | None, notes: Notes) -> Lines:
 
 
 def _measurements(file: IO[bytes], size: int) -> tuple[_Version, list[tuple[int, int]]]:
+    """The file's software line, and the first and last byte of each measurement in it."""
     _, count = struct.unpack("<II", file.read(8))
     if file.read(6) == b"Config":
         return _VB, [(0, size)]
@@ -210,7 +217,9 @@ def _field_of_view(protocol: _Protocol, oversampling: float) -> tuple[float, flo
 
 
 def _trust_only_readouts(lines: Lines, notes: Notes) -> None:
-    """Pulseq plays a sequence file of which the header knows little."""
+    """Take the matrix from the readouts, since a Pulseq scan's header does not describe its
+    sequence.
+    """
     readouts = lines.readouts
     image = readouts["role"] == IMAGE
     if not image.any():

@@ -1,4 +1,4 @@
-"""Which zeros of a bare k-space were never measured."""
+"""Tell the zeros that mark unmeasured k-space from measured samples that happen to be 0."""
 
 from dataclasses import replace
 from functools import lru_cache
@@ -12,12 +12,17 @@ from uqflow.formats.importers.notes import Notes
 from uqflow.mri.measurement import K_AXES, Measurement
 
 _FEW = 0.01
-"""The share of the samples that may be exactly zero and still count as measured."""
+"""Up to this share of the samples may be scattered zeros and still count as measured."""
 _HANDFUL = 8
+"""This many scattered zeros count as measured however small the array is."""
 
 
 def with_sampling_from_zeros(scan: Measurement, all_zeros: bool, notes: Notes) -> Measurement:
-    """One pass over the frames. A pattern that all images share is stored once."""
+    """Give the scan the sampling pattern that the zeros in its k-space imply.
+
+    With ``all_zeros``, every sample that is 0 in all coils is unmeasured; otherwise `_unmeasured`
+    decides. Frames are read one at a time, and a pattern that all images share is stored once.
+    """
     axes = tuple(axis for axis in scan.axes if axis != "frame")
     others = tuple(i for i, axis in enumerate(axes) if axis not in K_AXES)
 
@@ -58,8 +63,11 @@ def _positions(axes: tuple[str, ...], *names: str) -> tuple[int, ...]:
 
 
 def _unmeasured(kspace: Array, zero: Array, axes: tuple[str, ...]) -> Array:
-    """Whole lines of zeros; then, while more than a few are left, those that all images share;
-    then all."""
+    """Which of one frame's zeros were never measured. ``zero`` is true where all coils hold 0.
+
+    Three explanations are tried in turn: only whole lines were skipped; also the points that are 0
+    in every image; every zero. The first is taken that leaves no more zeros than chance would give.
+    """
     if not zero.any():
         return zero
     lines = zero.all(axes.index("kx"), keepdims=True) | zero.all(axes.index("ky"), keepdims=True)
@@ -73,7 +81,11 @@ def _unmeasured(kspace: Array, zero: Array, axes: tuple[str, ...]) -> Array:
 
 
 def _zeros_by_chance(kspace: Array, coils: int) -> float:
-    """In digitised noise, 0 is about as common as each of its neighbours ±1 and ±i."""
+    """How many measured samples are expected to be exactly 0.
+
+    Digitised noise takes the value 0 about as often as each of its four neighbours, ±1 and ±i
+    steps, so those are counted. Several coils are all but never 0 at once.
+    """
     if coils > 1:
         return 0.0
     size = np.abs(kspace[kspace != 0])
