@@ -14,11 +14,11 @@ from uqflow.compute.blocks import Runner, block_rng
 from uqflow.compute.device import Device
 from uqflow.formats.mri import write_measurement
 from uqflow.mri import MriSettings, analyse
-from uqflow.mri.arrays import fft, ifft, moved
-from uqflow.mri.nominal import solve_nominal
-from uqflow.mri.propagation import Points
-from uqflow.mri.response import Response
-from uqflow.mri.spread import prepare
+from uqflow.mri.flow.nominal import solve_nominal
+from uqflow.mri.operators.arrays import fft, ifft, moved
+from uqflow.mri.propagation.points import Points
+from uqflow.mri.propagation.response import Response
+from uqflow.mri.propagation.spread import prepare
 from uqflow.simulate.mri import PipeScan
 from uqflow.uncertainty.sigma_points import SigmaPoints
 

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from uqflow.mri import MriSettings, analyse
-from uqflow.mri.nominal import solve_nominal
+from uqflow.mri.flow.nominal import solve_nominal
 from uqflow.simulate.mri import PipeScan
 
 SIZE = (48, 48)

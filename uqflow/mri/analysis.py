@@ -13,17 +13,17 @@ from uqflow.compute.device import Device, open_device
 from uqflow.core.arrays import Array
 from uqflow.core.errors import InputError
 from uqflow.core.result import Result, listed
-from uqflow.mri.budget import Reading, measurand, over_frames, readings
-from uqflow.mri.diagnostics import doubts
-from uqflow.mri.findings import choices, describe_run, idle_weights, resolved_settings
+from uqflow.mri.flow.nominal import solve_nominal
 from uqflow.mri.measurement import Measurement
-from uqflow.mri.nominal import solve_nominal
-from uqflow.mri.output import Output
-from uqflow.mri.propagation import working_memory
+from uqflow.mri.propagation.own_error import own_error
+from uqflow.mri.propagation.points import working_memory
+from uqflow.mri.propagation.spread import propagate
+from uqflow.mri.results.budget import Reading, measurand, over_frames, readings
+from uqflow.mri.results.diagnostics import doubts
+from uqflow.mri.results.findings import choices, describe_run, idle_weights, resolved_settings
+from uqflow.mri.results.output import Output
+from uqflow.mri.results.sweep import sweep
 from uqflow.mri.settings import MriSettings
-from uqflow.mri.spread import propagate
-from uqflow.mri.sweep import sweep
-from uqflow.mri.undersampling import own_error
 from uqflow.uncertainty.measurand import Measurand
 
 

@@ -1,0 +1,30 @@
+"""Choosing a reconstruction and its weights."""
+
+from uqflow.mri.acquisition.scan import Scan
+from uqflow.mri.reconstruction.fixed_point import PUBLISHED_WEIGHTS, reconstruct_fixed_point
+from uqflow.mri.reconstruction.l1 import DEFAULT_WEIGHTS, reconstruct_l1
+from uqflow.mri.reconstruction.solver import Reconstruction, Weights, reconstruct_direct
+from uqflow.mri.settings import MriSettings
+
+
+def reconstruct(scan: Scan, settings: MriSettings) -> Reconstruction:
+    """The image of the measured data."""
+    encoding, samples, limit = scan.encoding, scan.samples, settings.max_iterations
+    if settings.recon == "direct" or (settings.recon == "auto" and encoding.is_full):
+        return reconstruct_direct(encoding, samples)
+    if settings.recon == "fixed-point":
+        weights = _weights(scan, settings, PUBLISHED_WEIGHTS)
+        return reconstruct_fixed_point(
+            encoding, samples, scan.support, weights, limit, settings.mu, scan.scale
+        )
+    weights = _weights(scan, settings, DEFAULT_WEIGHTS)
+    return reconstruct_l1(encoding, samples, scan.support, weights, limit)
+
+
+def _weights(scan: Scan, settings: MriSettings, defaults: Weights) -> Weights:
+    support = defaults.support if settings.lambda_support is None else settings.lambda_support
+    return Weights(
+        defaults.tv if settings.lambda_tv is None else settings.lambda_tv,
+        defaults.wavelet if settings.lambda_wavelet is None else settings.lambda_wavelet,
+        0.0 if scan.support is None else support,
+    )

@@ -1,0 +1,266 @@
+"""The terms of the ``l1`` cost, each as one split of ADMM.
+
+A split is a term g(Kx) with a weight ρ. In Douglas–Rachford form, one step with state s is
+
+    v = s + γ K x,    z = prox_{g/2ρ}(v),    s ← v − γ z,    pull += ρ Kᴴ (2z − v),
+
+after which x solves (Σ ρ KᴴK) x = pull. ``step`` returns the new state and pull, and may overwrite
+the old ones. ``gram`` is ρ KᴴK in k-space, where all of them are diagonal.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from uqflow.compute.kernels import kernel
+from uqflow.core.arrays import Array
+from uqflow.mri.operators.arrays import namespace, on_cpu, power, real_view
+from uqflow.mri.operators.differences import (
+    active_axes,
+    add_difference,
+    add_difference_adjoint,
+    difference,
+    difference_adjoint,
+    laplacian_spectrum,
+    real_strides,
+)
+from uqflow.mri.operators.encoding import Encoding
+from uqflow.mri.operators.wavelet import Wavelet, cascade_in_place
+
+RELAXATION = 1.8
+"""γ. Any value below 2 converges; this one takes about half the iterations of 1."""
+_TINY = 1e-30
+
+
+def _shrink(v: Any, threshold: Any, rho: float) -> tuple[Any, Any]:
+    """The new state and ρ(2z − v) for soft thresholding of the norm over axis 1."""
+    xp = namespace(v)
+    norm = xp.sqrt(xp.sum(power(v), axis=1, keepdims=True) + _TINY)
+    kept = xp.clip(1 - threshold / norm, min=0.0)
+    return v * (1 - RELAXATION * kept), v * (rho * (2 * kept - 1))
+
+
+@kernel
+def _shrink_fused(v: Array, threshold: Array, gains: Array, kept: Array, out: Array) -> None:
+    """`_shrink` on ``(group, real parts)``; ``gains`` is (ρ, γ, 1, tiny) in v's precision."""
+    rho, relaxation, one, tiny = gains[0], gains[1], gains[2], gains[3]
+    groups, size = v.shape
+    for i in range(size):
+        kept[i] = tiny + v[0, i] * v[0, i]
+    for group in range(1, groups):
+        for i in range(size):
+            kept[i] += v[group, i] * v[group, i]
+    for i in range(size // 2):
+        cut = threshold[i] / np.sqrt(kept[2 * i] + kept[2 * i + 1])
+        kept[2 * i] = kept[2 * i + 1] = one - min(cut, one)
+    for group in range(groups):
+        for i in range(size):
+            value, share = v[group, i], kept[i]
+            out[group, i] = rho * (share + share - one) * value
+            v[group, i] = (one - relaxation * share) * value
+
+
+def _gains(rho: float, like: Array) -> Array:
+    return np.array([rho, RELAXATION, 1, _TINY], like.real.dtype)
+
+
+@dataclass(frozen=True)
+class TotalVariation:
+    """λ Σ_pixels ‖∇x‖, with one norm over the axes and the encodings, which share their edges."""
+
+    rho: float
+    threshold: Any
+
+    def gram(self) -> Array:
+        return self.rho * laplacian_spectrum(self.threshold.shape)
+
+    def new_state(self, image: Array) -> Array:
+        batch, encodings, *shape = image.shape
+        return np.zeros((batch, len(active_axes(image.shape)) * encodings, *shape), image.dtype)
+
+    def step(self, image: Any, state: Any, pull: Any, kspace: Any) -> tuple[Any, Any]:
+        batch, encodings = image.shape[:2]
+        if on_cpu(image):
+            _total_variation_fused(
+                real_view(image, batch, encodings, -1),
+                real_view(state, batch, state.shape[1], -1),
+                real_view(pull, batch, encodings, -1),
+                real_strides(image.shape),
+                self.threshold.ravel(),
+                _gains(self.rho, image),
+            )
+            return state, pull
+        axes = active_axes(image.shape)
+        steps = namespace(image).concat([difference(image, a, True) for a in axes], axis=1)
+        state, push = _shrink(state + RELAXATION * steps, self.threshold, self.rho)
+        for number, axis in enumerate(axes):
+            own = push[:, number * encodings : (number + 1) * encodings, ...]
+            pull = pull + difference_adjoint(own, axis, True)
+        return state, pull
+
+
+@kernel
+def _total_variation_fused(
+    image: Array, state: Array, pull: Array, strides: Array, threshold: Array, gains: Array
+) -> None:
+    batch, encodings, size = image.shape
+    kept, push = np.empty(size, image.dtype), np.empty(state.shape[1:], image.dtype)
+    for item in range(batch):
+        for group in range(len(push)):
+            step, span = strides[group // encodings, 0], strides[group // encodings, 1]
+            source = image[item, group % encodings]
+            add_difference(state[item, group], source, step, span, gains[1], True)
+        _shrink_fused(state[item], threshold, gains, kept, push)
+        for group in range(len(push)):
+            step, span = strides[group // encodings, 0], strides[group // encodings, 1]
+            add_difference_adjoint(pull[item, group % encodings], push[group], step, span, True)
+
+
+@dataclass(frozen=True)
+class WaveletSparsity:
+    """λ Σ_details ‖W x‖, with one norm over the encodings."""
+
+    rho: float
+    threshold: Any
+    wavelet: Wavelet
+
+    def gram(self) -> float:
+        return self.rho
+
+    def new_state(self, image: Array) -> Array:
+        return np.zeros_like(image)
+
+    def step(self, image: Any, state: Any, pull: Any, kspace: Any) -> tuple[Any, Any]:
+        forward, adjoint = self.wavelet.forward, self.wavelet.adjoint
+        if on_cpu(image):
+            threshold, gains = self.threshold.ravel(), _gains(self.rho, image)
+            _sparsity_fused(image, state, pull, forward.taps, adjoint.taps, threshold, gains)
+            return state, pull
+        state, push = _shrink(state + RELAXATION * forward(image), self.threshold, self.rho)
+        return state, pull + adjoint(push)
+
+
+@kernel
+def _sparsity_fused(
+    image: Array,
+    state: Array,
+    pull: Array,
+    forward: Any,
+    adjoint: Any,
+    threshold: Array,
+    gains: Array,
+) -> None:
+    """One point at a time, so that both transforms stay in the cache."""
+    batch, encodings = image.shape[:2]
+    images, states, pulls = (
+        image.view(gains.dtype).reshape(batch, -1),
+        state.view(gains.dtype).reshape(batch, -1),
+        pull.view(gains.dtype).reshape(batch, -1),
+    )
+    push, work = np.empty_like(image[0]), np.empty((2, threshold.size), image.dtype)
+    parts, relaxation = push.view(gains.dtype).ravel(), gains[1]
+    kept = np.empty(2 * threshold.size, gains.dtype)
+    for item in range(batch):
+        for i in range(parts.size):
+            parts[i] = images[item, i]
+        cascade_in_place(push, forward, work)
+        for i in range(parts.size):
+            states[item, i] += relaxation * parts[i]
+        v = states[item].reshape(encodings, -1)
+        _shrink_fused(v, threshold, gains, kept, parts.reshape(encodings, -1))
+        cascade_in_place(push, adjoint, work)
+        for i in range(parts.size):
+            pulls[item, i] += parts[i]
+
+
+@dataclass(frozen=True)
+class Support:
+    """λ ‖x‖² outside the support (eq. 12). Its prox multiplies by ``kept``, ``(z, y, x)``."""
+
+    rho: float
+    kept: Any
+
+    def gram(self) -> float:
+        return self.rho
+
+    def new_state(self, image: Array) -> Array:
+        return np.zeros_like(image)
+
+    def step(self, image: Any, state: Any, pull: Any, kspace: Any) -> tuple[Any, Any]:
+        if on_cpu(image):
+            shape = (-1, 2 * self.kept.size)
+            _support_fused(
+                real_view(image, *shape),
+                real_view(state, *shape),
+                real_view(pull, *shape),
+                self.kept.ravel(),
+                _gains(self.rho, image),
+            )
+            return state, pull
+        v = state + RELAXATION * image
+        return v * (1 - RELAXATION * self.kept), pull + v * (self.rho * (2 * self.kept - 1))
+
+
+@kernel
+def _support_fused(image: Array, state: Array, pull: Array, kept: Array, gains: Array) -> None:
+    rho, relaxation, one = gains[0], gains[1], gains[2]
+    share = np.empty(2 * kept.size, kept.dtype)
+    for i in range(kept.size):
+        share[2 * i] = share[2 * i + 1] = kept[i]
+    for row in range(len(image)):
+        for i in range(share.size):
+            v = state[row, i] + relaxation * image[row, i]
+            pull[row, i] += rho * (share[i] + share[i] - one) * v
+            state[row, i] = (one - relaxation * share[i]) * v
+
+
+@dataclass(frozen=True)
+class CoilData:
+    """‖M F S x − y‖² for several coils, split at K = F S, for which KᴴK = I."""
+
+    rho: float
+    encoding: Encoding
+
+    def gram(self) -> float:
+        return self.rho
+
+    def new_state(self, image: Array) -> Array:
+        return np.zeros((len(image), self.encoding.coils, *image.shape[1:]), image.dtype)
+
+    def step(self, image: Any, state: Any, pull: Any, kspace: Any) -> tuple[Any, Any]:
+        push = self.encoding.to_kspace(image)
+        if on_cpu(image):
+            shape = (len(image) * self.encoding.coils, -1)
+            _coil_data_fused(
+                real_view(push, *shape),
+                real_view(state, *shape),
+                real_view(kspace, *shape),
+                self.encoding.sampled.ravel(),
+                _gains(self.rho, image),
+            )
+        else:
+            v = state + RELAXATION * push
+            z = v + (kspace - v) * (self.encoding.sampled / (1 + self.rho))
+            state, push = v - RELAXATION * z, self.rho * (2 * z - v)
+        pull += self.encoding.to_image(push, consume=True)
+        return state, pull
+
+
+@kernel
+def _coil_data_fused(
+    push: Array, state: Array, kspace: Array, sampled: Array, gains: Array
+) -> None:
+    rho, relaxation, one = gains[0], gains[1], gains[2]
+    share = one / (one + rho)
+    for row in range(len(state)):
+        for sample in range(sampled.size):
+            weight = share * sampled[sample]
+            for i in (2 * sample, 2 * sample + 1):
+                v = state[row, i] + relaxation * push[row, i]
+                z = v + weight * (kspace[row, i] - v)
+                state[row, i] = v - relaxation * z
+                push[row, i] = rho * (z + z - v)
+
+
+Split = TotalVariation | WaveletSparsity | Support | CoilData
