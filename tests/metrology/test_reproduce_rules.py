@@ -36,7 +36,8 @@ def test_a_second_call_does_nothing(make):
 
 
 @pytest.mark.parametrize(
-    ("edited", "reruns"), [("docs/reproduce/mri_figures.py", False), ("uqflow/mri/l1.py", True)]
+    ("edited", "reruns"),
+    [("docs/reproduce/mri_figures.py", False), ("uqflow/mri/analysis.py", True)],
 )
 def test_only_what_is_stale_is_rebuilt(make, tmp_path, edited, reruns):
     os.utime(tmp_path / edited, (time.time() + 60,) * 2)

@@ -8,6 +8,7 @@ from uqflow.core.errors import InputError
 from uqflow.mri import Measurement, MriSettings, analyse
 from uqflow.mri.acquisition.noise import from_noise_scan
 from uqflow.mri.acquisition.scan import load_scan
+from uqflow.mri.reconstruction.held_out_noise import without_predictable_signal
 from uqflow.simulate.mri import PipeScan
 
 
@@ -30,7 +31,9 @@ def test_each_source_finds_the_level(case, source):
 
 
 def test_scattered_sampling_without_a_noise_source_errs_on_the_safe_side():
-    scan = load_scan(PipeScan(noise="none", sampling=0.3).simulate()[0], 0, 0)
+    scan = load_scan(
+        PipeScan(noise="none", sampling=0.3).simulate()[0], 0, 0, refine=without_predictable_signal
+    )
     assert 1 <= scan.noise.std * 40 < 1.5
     assert "too large" in scan.warnings[0]
 

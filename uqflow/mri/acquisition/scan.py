@@ -18,14 +18,11 @@ from uqflow.mri.acquisition.noise import (
     from_noise_scan,
     from_repetitions,
 )
-from uqflow.mri.acquisition.patterns import squared_radius
 from uqflow.mri.acquisition.sensitivities import estimate_maps
 from uqflow.mri.measurement import Measurement
 from uqflow.mri.operators.arrays import SPACE, centring_phase, namespace
 from uqflow.mri.operators.encoding import Encoding
-from uqflow.mri.reconstruction.l1 import DEFAULT_WEIGHTS, reconstruct_l1
 
-_REFINEMENTS = 2
 _AMPLE_PER_COIL = 100
 
 
@@ -66,6 +63,7 @@ def load_scan(
     slice_: int,
     noise_std: float | None = None,
     pattern: Array | None = None,
+    refine: Callable[[Array, Array, Noise, Array | None], Noise] | None = None,
 ) -> Scan:
     """``noise_std`` beats the file's noise. ``pattern``, centred, leaves out further samples."""
     repetitions, sampled = measurement.read(frame, slice_)
@@ -82,13 +80,13 @@ def load_scan(
     )
     if noise is None:
         noise = from_background(kspace, counts)
-        for _ in range(_REFINEMENTS if noise.source == EDGE_OF_KSPACE else 0):
-            noise = _without_predictable_signal(kspace, counts, noise, support)
-    scan = _whitened(kspace, counts if pattern is None else counts * pattern, noise, support)
+        if refine and noise.source == EDGE_OF_KSPACE:
+            noise = refine(kspace, counts, refine(kspace, counts, noise, support), support)
+    scan = whitened(kspace, counts if pattern is None else counts * pattern, noise, support)
     return replace(scan, warnings=noise.warnings + _unmarked_zeros(kspace, counts) + scan.warnings)
 
 
-def _whitened(kspace: Array, counts: Array, noise: Noise, support: Array | None) -> Scan:
+def whitened(kspace: Array, counts: Array, noise: Noise, support: Array | None) -> Scan:
     usual = math.sqrt(np.median(counts[counts > 0]))
     white = np.tensordot(noise.whitener() * usual, kspace * (counts > 0), 1)
     maps, warnings = estimate_maps(white, counts > 0) if len(white) > 1 else (None, ())
@@ -104,30 +102,6 @@ def _whitened(kspace: Array, counts: Array, noise: Noise, support: Array | None)
         support=support,
         warnings=warnings,
     )
-
-
-def _without_predictable_signal(
-    kspace: Array, counts: Array, rough: Noise, support: Array | None
-) -> Noise:
-    """What a reconstruction fails to predict of outer samples that it was not shown.
-
-    That is their noise and its own error: an upper bound still, and a much closer one.
-    """
-    scan = _whitened(kspace, counts, rough, support)
-    encoding, shape = scan.encoding, counts.shape[1:]
-    radius = squared_radius(shape)
-    radius = radius[encoding.positions % radius.size]
-    hidden = np.flatnonzero(radius > np.quantile(radius, 0.6))[::3]
-    shown = encoding.sampled > 0
-    shown.flat[encoding.positions[hidden]] = False
-    rest = np.delete(scan.samples, hidden, axis=1)
-    made = reconstruct_l1(Encoding.of(shown, encoding.maps), rest, support, DEFAULT_WEIGHTS, 200)
-    missed = (scan.samples - encoding.forward(made.image[None])[0]) / scan.disturbance.gain
-    residuals = np.linalg.solve(rough.whitener(), missed[:, hidden])
-    if len(hidden) < 10 * rough.coils:
-        return rough
-    finer = Noise.from_residuals(rough.source, residuals, len(hidden))
-    return replace(finer, warnings=rough.warnings) if finer.std < rough.std else rough
 
 
 def _best_noise(

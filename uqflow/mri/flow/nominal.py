@@ -10,6 +10,7 @@ from uqflow.mri.flow.regions import Region, chosen_pixels, find_regions
 from uqflow.mri.flow.velocity import PhaseMap, Readout, phase_map
 from uqflow.mri.measurement import Measurement
 from uqflow.mri.reconstruction.choice import reconstruct
+from uqflow.mri.reconstruction.held_out_noise import without_predictable_signal
 from uqflow.mri.reconstruction.solver import Reconstruction
 from uqflow.mri.settings import MriSettings
 
@@ -54,7 +55,9 @@ def solve_nominal(
 ) -> Nominal:
     regions = find_regions(measurement, slice_, settings)
     chosen = chosen_pixels(measurement, settings)
-    scan = load_scan(measurement, frame, slice_, settings.noise_std, pattern)
+    scan = load_scan(
+        measurement, frame, slice_, settings.noise_std, pattern, without_predictable_signal
+    )
     reconstruction = reconstruct(scan, settings)
     mask, static = (measurement.region(name, slice_) for name in ("mask", "static"))
     phases = phase_map(reconstruction.image, mask, static, settings)
