@@ -1,7 +1,7 @@
 import pytest
 
 from uqflow.ptv import PtvSettings, analyse
-from uqflow.ptv.calibration import calibrate
+from uqflow.ptv.cameras.calibration import calibrate
 from uqflow.simulate.ptv import VortexRingRecording
 
 

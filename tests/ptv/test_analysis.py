@@ -9,7 +9,9 @@ from scipy.spatial import cKDTree
 from tests.ptv.scoring import Errors, score
 from uqflow.compute.blocks import Runner
 from uqflow.core.errors import InputError
-from uqflow.ptv import GivenParticles, PtvSettings, analyse, ipr, survey
+from uqflow.ptv import GivenParticles, PtvSettings, analyse
+from uqflow.ptv.reconstruction import ipr
+from uqflow.ptv.survey import passes as survey
 from uqflow.simulate.ptv import PipeRecording, VortexRingRecording
 
 QUICK = PtvSettings(recon="triangulation")

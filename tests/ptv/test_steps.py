@@ -8,23 +8,23 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from uqflow.ptv import Camera
-from uqflow.ptv.calibration import fit_target
-from uqflow.ptv.detection import find_spots
-from uqflow.ptv.disparity import gaussian_width, kept_variance, tail_dof
-from uqflow.ptv.images import Source, load_frame
-from uqflow.ptv.location import Located
-from uqflow.ptv.matching import Matches, Search, candidates, exclusive
-from uqflow.ptv.observations import Observations, view_spots
-from uqflow.ptv.otf import first_optics
-from uqflow.ptv.particles import Rig
-from uqflow.ptv.predictor import predict
-from uqflow.ptv.propagation import solve
-from uqflow.ptv.soloff import basis
-from uqflow.ptv.spots import MAX_WINDOW, normal_equations, paint_all, sample
-from uqflow.ptv.subvolumes import divide
-from uqflow.ptv.track_fit import fit_parabolas
-from uqflow.ptv.tracking import link
-from uqflow.ptv.velocity import Correlation, step_variance
+from uqflow.ptv.cameras.calibration import fit_target
+from uqflow.ptv.cameras.soloff import basis
+from uqflow.ptv.cameras.subvolumes import divide
+from uqflow.ptv.imaging.detection import find_spots
+from uqflow.ptv.imaging.frames import Source, load_frame
+from uqflow.ptv.imaging.spots import MAX_WINDOW, normal_equations, paint_all, sample
+from uqflow.ptv.linking.links import link
+from uqflow.ptv.linking.predictor import predict
+from uqflow.ptv.reconstruction.intersection import solve
+from uqflow.ptv.reconstruction.matching import Matches, Search, candidates, exclusive
+from uqflow.ptv.reconstruction.observations import Observations, view_spots
+from uqflow.ptv.reconstruction.particles import Rig
+from uqflow.ptv.survey.otf import first_optics
+from uqflow.ptv.tracking.track_fit import fit_parabolas
+from uqflow.ptv.tracking.velocity import Correlation, step_variance
+from uqflow.ptv.uncertainty.disparity import gaussian_width, kept_variance, tail_dof
+from uqflow.ptv.uncertainty.location import Located
 from uqflow.simulate.ptv import VortexRingRecording
 from uqflow.simulate.ptv_camera import Pinhole, expose
 

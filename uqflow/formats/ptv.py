@@ -9,7 +9,7 @@ from uqflow.core.arrays import Array
 from uqflow.core.errors import InputError
 from uqflow.formats.containers import hdf5
 from uqflow.formats.description import Description
-from uqflow.ptv.calibration import calibrate
+from uqflow.ptv.cameras.calibration import calibrate
 from uqflow.ptv.measurement import Camera, GivenParticles, Measurement
 
 

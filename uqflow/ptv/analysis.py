@@ -10,23 +10,23 @@ import numpy as np
 from uqflow.compute.blocks import Runner
 from uqflow.core.errors import InputError
 from uqflow.core.result import Result, listed
-from uqflow.ptv import findings
-from uqflow.ptv.background import open_sources
-from uqflow.ptv.calibration import calibrate
-from uqflow.ptv.ghosts import ghost_share, spots_of
-from uqflow.ptv.location import Located, Locator, fit_locator
-from uqflow.ptv.mean_velocity import default_bins
+from uqflow.ptv.cameras.calibration import calibrate
+from uqflow.ptv.cameras.subvolumes import divide
+from uqflow.ptv.imaging.background import open_sources
+from uqflow.ptv.linking.links import spacing_of
 from uqflow.ptv.measurement import Measurement
-from uqflow.ptv.observations import Observations
-from uqflow.ptv.reconstruction import Reconstruction, Reconstructor
-from uqflow.ptv.recorder import Recorder, given_tracks
+from uqflow.ptv.reconstruction.observations import Observations
+from uqflow.ptv.reconstruction.reconstructor import Reconstruction, Reconstructor
+from uqflow.ptv.results import findings
+from uqflow.ptv.results.mean_velocity import default_bins
+from uqflow.ptv.results.output import Recorder, given_tracks
 from uqflow.ptv.settings import PtvSettings
-from uqflow.ptv.subvolumes import divide
-from uqflow.ptv.survey import Survey
-from uqflow.ptv.tracking import spacing_of
-from uqflow.ptv.tracks import TrackedFrame, Tracker
-from uqflow.ptv.velocity import Correlation, measure_correlation
-from uqflow.ptv.vibration import measure_vibration, steadied
+from uqflow.ptv.survey.passes import Survey
+from uqflow.ptv.tracking.tracks import TrackedFrame, Tracker
+from uqflow.ptv.tracking.velocity import Correlation, measure_correlation
+from uqflow.ptv.uncertainty.ghosts import ghost_share, spots_of
+from uqflow.ptv.uncertainty.location import Located, Locator, fit_locator
+from uqflow.ptv.uncertainty.vibration import measure_vibration, steadied
 
 FEWEST_PARTICLES = 5
 EDGE = 1.0  # px beyond the volume within which a particle is still reported

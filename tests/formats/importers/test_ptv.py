@@ -13,7 +13,7 @@ from uqflow.formats.importers.notes import Notes
 from uqflow.formats.importers.ptv import PtvImport, import_ptv
 from uqflow.formats.importers.ptv.optics import refracted
 from uqflow.formats.ptv import read_measurement
-from uqflow.ptv.calibration import calibrate
+from uqflow.ptv.cameras.calibration import calibrate
 
 WORLD = np.random.default_rng(0).uniform(-5, 5, (30, 3)).round(2)
 PICTURE = np.random.default_rng(1).integers(0, 4096, (24, 32)).astype(np.uint16)

@@ -1,0 +1,49 @@
+"""Equal sub-volumes, which give way to coarser ones where they hold too few particles."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from uqflow.ptv.arrays import Floats, Integers
+from uqflow.ptv.cameras.soloff import Cameras
+
+FEWEST_PARTICLES = 50
+
+
+def cell_of(cameras: Cameras, points: Floats, counts: int | tuple[int, ...]) -> Integers:
+    """The cell that holds each point, or the nearest, in a grid whose x index runs fastest."""
+    shape = np.broadcast_to(counts, 3)
+    index = np.clip((cameras.to_unit(points) + 1) / 2 * shape, 0, shape - 1).astype(np.int64)
+    return (index[:, 2] * shape[1] + index[:, 1]) * shape[0] + index[:, 0]
+
+
+@dataclass(frozen=True)
+class Subvolumes:
+    """For each of ``per_axis``³ cells, the group of particles that speaks for it.
+
+    ``coarse_share`` is the share of the particles whose own cell was too sparse.
+    """
+
+    per_axis: int
+    group_of_cell: Integers
+    groups: list[Integers]
+    coarse_share: float
+
+
+def divide(cameras: Cameras, points: Floats, per_axis: int) -> Subvolumes:
+    """Give every cell the finest enclosing one with 50 particles or more, or else all of them."""
+    centres = cameras.lattice(per_axis)
+    centres = centres[np.argsort(cell_of(cameras, centres, per_axis))]
+    group_of_cell = np.full(len(centres), -1)
+    groups: list[Integers] = []
+    level, coarse_share = per_axis, 1.0
+    while (open_ := group_of_cell < 0).any():
+        cell, parent = cell_of(cameras, points, level), cell_of(cameras, centres, level)
+        enough = (np.bincount(cell, minlength=level**3) >= FEWEST_PARTICLES) | (level == 1)
+        for number in np.unique(parent[open_ & enough[parent]]):
+            group_of_cell[open_ & (parent == number)] = len(groups)
+            groups.append(np.flatnonzero(cell == number))
+        if level == per_axis and len(points) >= FEWEST_PARTICLES:
+            coarse_share = float(np.mean(~enough[cell]))
+        level = (level + 1) // 2
+    return Subvolumes(per_axis, group_of_cell, groups, coarse_share)

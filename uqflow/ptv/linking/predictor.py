@@ -1,0 +1,84 @@
+"""A particle's displacement as its linked neighbours predict it."""
+
+import numpy as np
+from scipy.spatial import cKDTree
+
+from uqflow.compute.kernels import kernel
+from uqflow.ptv.arrays import Floats, Integers
+from uqflow.ptv.imaging.spots import eliminate, substitute
+
+PREDICTORS = 14
+SLOPE_DAMPING = 0.01
+
+
+def predict(
+    points: Floats, linked: Integers, values: Floats, spacing: float
+) -> tuple[Floats, Floats]:
+    """A robust linear fit at each of ``points`` ``(n, 3)`` to its linked neighbours' ``values``
+    ``(links, 3)``, never to its own. Also returns by how much such fits typically miss there.
+    """
+    count = min(PREDICTORS + 1, len(linked))
+    near = cKDTree(points[linked]).query(points, k=range(1, count + 1))[1]
+    fit = np.empty_like(points)
+    _fit_locally(points / spacing, linked, near, values, (1e-6 * spacing) ** 2, fit)
+    miss = np.linalg.norm(values - fit[linked], axis=1)
+    return fit, np.median(miss[near], axis=1)
+
+
+@kernel
+def _fit_locally(
+    points: Floats, linked: Integers, near: Integers, values: Floats, floor: float, fit: Floats
+) -> None:
+    """Two reweighted fits, starting from the median. Far and ill-fitting neighbours count less."""
+    count, zero, four = near.shape[1], np.int64(0), np.int64(4)
+    design, known, squares = np.ones((count, 4)), np.empty((3, count)), np.empty(count)
+    systems, terms, scratch = np.empty((3, 4, 5)), np.empty((3, 4)), np.empty(count)
+    for p in range(len(points)):
+        terms[:] = 0.0
+        for axis in range(3):
+            for k in range(count):
+                design[k, axis + 1] = points[linked[near[p, k]], axis] - points[p, axis]
+                known[axis, k] = values[near[p, k], axis]
+            terms[axis, 0] = _median(known[axis], scratch)
+        for _ in range(2):
+            for k in range(count):
+                squares[k] = 0.0
+                for axis in range(3):
+                    residual = known[axis, k]
+                    for j in range(4):
+                        residual -= design[k, j] * terms[axis, j]
+                    squares[k] += residual * residual
+            typical = _median(squares, scratch) + floor
+            systems[:] = 0.0
+            for k in range(count):
+                if linked[near[p, k]] == p:
+                    continue
+                remoteness = 1 + design[k, 1] ** 2 + design[k, 2] ** 2 + design[k, 3] ** 2
+                weight = 1 / (remoteness * (1 + squares[k] / (3 * typical)) ** 2) + 1e-12
+                for j in range(4):
+                    for i in range(j + 1):
+                        systems[0, j, i] += weight * design[k, j] * design[k, i]
+                    for axis in range(3):
+                        systems[axis, j, 4] += weight * design[k, j] * known[axis, k]
+            for j in range(4):
+                systems[0, j, j] += SLOPE_DAMPING * systems[0, 0, 0] if j else 0.0
+                for i in range(j + 1):
+                    systems[1, j, i] = systems[2, j, i] = systems[0, j, i]
+            for axis in range(3):
+                eliminate(systems[axis], four, zero)
+                substitute(systems[axis], four, zero, terms[axis])
+        for axis in range(3):
+            fit[p, axis] = terms[axis, 0]
+
+
+@kernel
+def _median(values: Floats, ordered: Floats) -> float:
+    """By insertion, which is quickest for so few."""
+    count = len(values)
+    for k in range(count):
+        place = k
+        while place and ordered[place - 1] > values[k]:
+            ordered[place] = ordered[place - 1]
+            place -= 1
+        ordered[place] = values[k]
+    return float(ordered[(count - 1) // 2] + ordered[count // 2]) / 2

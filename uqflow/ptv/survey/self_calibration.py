@@ -1,0 +1,157 @@
+"""Volumetric self-calibration (Wieneke 2008), with the covariance of the corrected coefficients.
+
+The mean disparities of sub-volumes update the target's calibration, which acts as the prior. They
+cannot see a movement of all cameras together, so there the target's uncertainty stays. A camera
+may also have moved since the target was recorded; each such story is weighed by its evidence.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.linalg import cho_factor, cho_solve
+
+from uqflow.ptv.arrays import Floats, Integers, apply, sandwich, sum_by
+from uqflow.ptv.cameras.soloff import DEGREE, Cameras
+from uqflow.ptv.cameras.subvolumes import cell_of
+from uqflow.ptv.reconstruction.observations import Observations
+
+PER_SUBVOLUME = 25
+FEWEST_IN_SUBVOLUME = 4
+FINEST_GRID = 5
+MOVES = (0.03, 0.15, 0.8, 4.0)  # px
+MISFITS = (0.0, 0.01, 0.03, 0.1, 0.3, 1.0)  # px, RMS over the volume
+MOVE_BY_DEGREE = np.array([1.0, 0.3, 0.03, 0.005])[DEGREE]
+STILL_ODDS = 100.0  # that no camera moved, against any one other story
+
+
+@dataclass(frozen=True)
+class Equations:
+    """Per sub-volume: ``disparity = design @ correction``, in the 2N − 3 observable directions."""
+
+    design: Floats  # (cells, 2N − 3, 38 N)
+    disparity: Floats  # (cells, 2N − 3)
+    variance: Floats  # (cells,)
+
+
+def self_calibrate(target: Cameras, current: Cameras, observed: Observations) -> Cameras | None:
+    """Correct the ``target`` calibration on particles found with ``current``; None if too few."""
+    observed = observed[np.flatnonzero(observed.used.all(axis=1))]
+    equations = _equations(target, current, observed)
+    if equations is None:
+        return None
+    count = len(target)
+    everywhere = _prior(target, np.ones(count), MOVES[-1])
+    # What the loosest fit leaves is beyond the polynomial, and no reason to trust it further.
+    excess = 0.0
+    for _ in range(2):
+        correction = _posterior(everywhere, *_normal(equations, excess))[1]
+        excess = max(_excess_variance(equations, correction), target.misfit)
+    normal = _normal(equations, excess)
+    # Likewise the polynomial may suit the particles' region less well than it suited the target.
+    even = np.linalg.inv(_mean_square(target)) / len(DEGREE)
+    misshapen = [size**2 * even for size in MISFITS]
+    misfit = max(
+        misshapen,
+        key=lambda extra: (
+            _posterior(everywhere + extra, *normal)[0] - np.log(STILL_ODDS) * extra.any()
+        ),
+    )
+    target = replace(target, covariance=target.covariance + misfit)
+    stories = [target.covariance] + [
+        _prior(target, moved, size) for moved in (*np.eye(count), np.ones(count)) for size in MOVES
+    ]
+    evidence, means, covariances = zip(*(_posterior(p, *normal) for p in stories), strict=True)
+    odds = np.exp(np.array(evidence) - max(evidence))
+    odds[0] *= STILL_ODDS
+    odds /= odds.sum()
+    mean = odds @ np.array(means)
+    apart = np.array(means) - mean
+    covariance = np.tensordot(odds, covariances, 1) + apart.T * odds @ apart
+    coefficients = target.coefficients + mean.reshape(target.coefficients.shape)
+    return replace(target, coefficients=coefficients, covariance=covariance)
+
+
+def _equations(target: Cameras, current: Cameras, observed: Observations) -> Equations | None:
+    per_axis = int(np.clip(np.cbrt(len(observed) / PER_SUBVOLUME) + 0.5, 2, FINEST_GRID))
+    cell = cell_of(current, observed.position, per_axis)
+    enough = np.bincount(cell, minlength=1)[cell] >= FEWEST_IN_SUBVOLUME
+    if enough.sum() < 3 * FEWEST_IN_SUBVOLUME:
+        return None
+    observed, rows = observed[enough], 2 * len(current)
+    _, cell, counts = np.unique(cell[enough], return_inverse=True, return_counts=True)
+    centres = sum_by(cell, observed.position, len(counts)) / counts[:, None]
+    observable = np.linalg.svd(current.gradient(centres).reshape(-1, rows, 3))[0][:, :, 3:].mT
+    disparity = (observed.pixel - current.project(observed.position)).reshape(-1, rows)
+    fit = np.einsum("ncii->n", observed.fit_covariance)
+    values = apply(observable[cell], disparity)
+    share, means = _robust_means(values, 1 / (fit + np.median(fit)), cell, len(counts))
+    terms = sum_by(cell, share * current.terms(observed.position), len(counts))
+    design = np.einsum("gor,gt->gort", observable, terms).reshape(*means.shape, -1)
+    gauge = _common_movements(target)
+    measured = gauge.T @ _mean_square(target)
+    design -= design @ gauge @ np.linalg.solve(measured @ gauge, measured)
+    so_far = (current.coefficients - target.coefficients).ravel()
+    # Reweighting towards the mean hides some of its error; 1.5 restores that for normal scatter.
+    squares = sum_by(cell, (share * (values - means[cell])) ** 2, len(counts)).mean(axis=1)
+    each = 1.5 * squares * counts**2 / (counts - 1)
+    # A few particles give a poor variance, so each sub-volume's is pooled with the typical one.
+    pooled = (counts * each + 10 * np.median(each)) / (counts + 10) / counts + 1e-8
+    return Equations(design, means + design @ so_far, pooled)
+
+
+def _common_movements(cameras: Cameras) -> Floats:
+    """Orthonormal changes ``(38 N, 57)`` of the coefficients that only deform the world.
+
+    The polynomial holds them not quite exactly. If the disparities were allowed to see that small
+    difference, they would move the whole scene to fit what the 19 terms lack.
+    """
+    grid = cameras.lattice(5)
+    terms = cameras.terms(grid)
+    changes = np.einsum(
+        "tg,gcka,gs->cktas", np.linalg.pinv(terms), cameras.gradient(grid), terms, optimize=True
+    )
+    return np.linalg.qr(changes.reshape(cameras.coefficients.size, -1))[0]
+
+
+def _mean_square(cameras: Cameras) -> Floats:
+    """The quadratic form that turns a change of coefficients into its mean square in the volume."""
+    terms = cameras.terms(cameras.lattice(5))
+    return np.kron(np.eye(2 * len(cameras)), terms.T @ terms / len(terms))
+
+
+def _robust_means(
+    values: Floats, weight: Floats, cell: Integers, cells: int
+) -> tuple[Floats, Floats]:
+    """Each value's share ``(n, 1)`` in its cell's mean, which ghosts hardly move, and the means."""
+    share = weight
+    for _ in range(5):
+        used = (share / np.bincount(cell, share)[cell])[:, None]
+        means = sum_by(cell, used * values, cells)
+        squares = np.sum((values - means[cell]) ** 2, axis=1) * weight
+        share = weight / (1 + squares / (2 * np.median(squares) + 1e-12))
+    return used, means
+
+
+def _prior(target: Cameras, moved: Floats, size: float) -> Floats:
+    return target.covariance + np.diag(np.kron(np.repeat(moved, 2), size * MOVE_BY_DEGREE) ** 2)
+
+
+def _normal(equations: Equations, excess: float) -> tuple[Floats, Floats]:
+    scale = 1 / np.sqrt(equations.variance[:, None] + excess)
+    design = (equations.design * scale[..., None]).reshape(-1, equations.design.shape[-1])
+    return design.T @ design, design.T @ (equations.disparity * scale).ravel()
+
+
+def _posterior(prior: Floats, matrix: Floats, right: Floats) -> tuple[float, Floats, Floats]:
+    """The log evidence, mean and covariance of the correction."""
+    root = np.linalg.cholesky(prior)
+    factor = cho_factor(np.eye(len(root)) + sandwich(root.T, matrix), check_finite=False)
+    covariance = root @ cho_solve(factor, root.T, check_finite=False)
+    mean = covariance @ right
+    return float(right @ mean / 2 - np.log(np.diag(factor[0])).sum()), mean, covariance
+
+
+def _excess_variance(equations: Equations, correction: Floats) -> float:
+    residual = equations.disparity - apply(equations.design, correction)
+    free = max(1 - len(DEGREE) / len(residual), 0.3)
+    return max(0.0, float(np.mean(residual**2) / free - equations.variance.mean()))
