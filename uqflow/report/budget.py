@@ -28,7 +28,12 @@ _MOST_TABLES = 8
 
 
 def budget_section(measurands: dict[str, Measurand], unit: Unit | None = None) -> Section:
-    """A table for each of the first measurands, one for all the rest, and the intervals."""
+    """The report's section on budgets.
+
+    The first eight measurands get a table each, and the rest share one. A last table sets the
+    Gaussian intervals beside the Monte Carlo ones, where those exist. ``unit`` replaces the
+    customary unit of display.
+    """
     items = list(measurands.items())
     tables = [
         TextTable(_HEADER, _rows(each, unit), f"{title_of(name)}: {quote(each, unit).statement}")

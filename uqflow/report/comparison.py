@@ -97,7 +97,7 @@ def methods_table(comparison: Comparison, unit: Unit) -> tuple[tuple[str, ...], 
 
 
 def headlines(comparison: Comparison, unit: Unit) -> list[tuple[str, str, str]]:
-    """The conclusions, each as a name, a statement and its small print."""
+    """The conclusions, each as a name, a statement and a detail."""
     quoted = quote(comparison.consensus, unit)
     test = comparison.consistency
     name = f"Consensus ({METHOD_NAMES[comparison.method]})" if test else "Result"
@@ -125,7 +125,7 @@ def _flagged(en: float) -> str:
 
 
 def _probability(probability: float) -> str:
-    """Never rounded to certainty."""
+    """A probability as a percentage, which is never rounded to 0% or 100%."""
     if probability > 0.999:
         return "> 99.9%"
     return "< 0.1%" if probability < 0.001 else f"{probability:.1%}"

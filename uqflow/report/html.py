@@ -26,7 +26,11 @@ def page(
     warnings: list[str],
     sections: list[Section],
 ) -> str:
-    """Any report. A headline is a name, a statement and its small print."""
+    """The HTML of any report. All text is escaped.
+
+    Each of ``headlines`` is a box at the top, given as a name, a statement in large type, and a
+    detail in small type. The warnings follow, then the sections.
+    """
     templates = Environment(
         loader=PackageLoader("uqflow.report"), autoescape=True, undefined=StrictUndefined
     )

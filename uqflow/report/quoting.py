@@ -7,7 +7,7 @@ from typing import Any
 
 from uqflow.uncertainty.measurand import Measurand
 
-# Per SI unit: (name, size in SI), largest first. The first that the value reaches is taken.
+# Per SI unit: (name, size in SI), largest first. The first that is not above the value is taken.
 _CUSTOMARY = {
     "m3 s-1": (("L/min", 1e-3 / 60), ("mL/min", 1e-6 / 60)),
     "m s-1": (("m/s", 1.0), ("cm/s", 1e-2), ("mm/s", 1e-3)),
@@ -46,7 +46,11 @@ def round_together(value: float, uncertainty: float) -> tuple[str, str]:
 
 @dataclass(frozen=True)
 class Quote:
-    """A measurand in words. ``scale`` is the SI size of ``unit``."""
+    """A measurand as text: ``statement`` is "value ± expanded uncertainty unit".
+
+    ``std`` and ``coverage`` are the standard uncertainty and the coverage factor as text. ``scale``
+    is the size of ``unit`` in SI.
+    """
 
     statement: str
     std: str
@@ -56,7 +60,7 @@ class Quote:
 
 
 def quote(measurand: Measurand, shown_in: Unit | None = None) -> Quote:
-    """``shown_in`` is a unit to use in place of the customary one."""
+    """Round a measurand for display, in the unit ``shown_in`` or else the customary one."""
     expanded = measurand.coverage_factor * measurand.std
     unit, scale = shown_in or customary_unit(measurand.unit, max(abs(measurand.value), expanded))
     value, uncertainty = round_together(measurand.value / scale, expanded / scale)
@@ -76,7 +80,7 @@ def quote_uncertainty(uncertainty: float, shown_in: Unit) -> str:
 
 
 def quote_interval(measurand: Measurand, ends: Sequence[float]) -> str:
-    """An interval of the measurand, in the unit and to the place of its quote."""
+    """An interval's ``ends`` (SI) as text, in the unit and with the decimals of `quote`."""
     quoted = quote(measurand)
     expanded = measurand.coverage_factor * measurand.std / quoted.scale
     low, high = (round_together(end / quoted.scale, expanded)[0] for end in ends)

@@ -51,6 +51,9 @@ class Comparison:
         return self.consistency is None or self.consistency.p_value >= 1 - self.consensus.coverage
 
     def conformance(self, measurand: Measurand) -> float | None:
+        """The probability that ``measurand`` lies within the limits; None if there are no
+        limits.
+        """
         if self.limits == NO_LIMITS:
             return None
         return conformance_probability(measurand, *self.limits)
@@ -80,7 +83,12 @@ def compare(
     coverage: float,
     limits: tuple[float, float] = NO_LIMITS,
 ) -> Comparison:
-    """Compare independent results that have one unit and positive uncertainties."""
+    """Test whether independent results agree, and combine them.
+
+    ``results`` are by label, in one unit, each with a positive uncertainty. ``method`` chooses the
+    consensus that is quoted; the others are kept as alternatives. ``coverage`` is the probability
+    of the intervals, and ``limits`` are the lower and upper tolerance limits in the results' unit.
+    """
     if len(results) == 1:
         return Comparison(results, method, {}, None, {}, limits)
     alternatives = {each: consensus(results, each, coverage) for each in get_args(ConsensusMethod)}

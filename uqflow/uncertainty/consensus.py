@@ -44,6 +44,11 @@ class Consensus:
 
 
 def consistency(results: Mapping[str, Measurand]) -> Consistency:
+    """Test two or more results against their weighted mean x̄.
+
+    χ² = Σ (xᵢ − x̄)²/uᵢ² has n − 1 degrees of freedom if the stated uncertainties explain all the
+    scatter. The p-value is the chance of a χ² at least this large.
+    """
     values, stds = _arrays(results)
     statistic, dof = _chi_squared(values, stds), len(values) - 1
     return Consistency(statistic, dof, float(chdtrc(dof, statistic)))
@@ -52,7 +57,12 @@ def consistency(results: Mapping[str, Measurand]) -> Consistency:
 def consensus(
     results: Mapping[str, Measurand], method: ConsensusMethod, coverage: float
 ) -> Consensus:
-    """The consensus of two or more results, with a budget line for each."""
+    """Combine two or more independent results of one unit into a weighted mean.
+
+    Result i has the weight 1/(uᵢ² + eᵢ²), where ``method`` sets the excess eᵢ: zero for the plain
+    weighted mean, uᵢ·√(χ²/(n − 1) − 1) for Birge's, and one common τ for the two random-effects
+    methods. The budget has a line for each result, and one for the excess.
+    """
     values, stds = _arrays(results)
     tau = _TAU[method](values, stds) if method in _TAU else 0.0
     excess = np.full(len(values), tau)
@@ -77,13 +87,17 @@ def consensus(
 def degrees_of_equivalence(
     results: Mapping[str, Measurand], reference: Consensus
 ) -> dict[str, Measurand]:
-    """Each result minus the consensus. It is part of that, so u²(d) = uᵢ² + excess² − u²."""
+    """Each result minus the consensus, with the uncertainty of that difference.
+
+    A result is correlated with a consensus that it helped to form, so the variances subtract:
+    u²(dᵢ) = uᵢ² + eᵢ² − u²(consensus), where eᵢ is the excess that the method added.
+    """
     mean, differences = reference.measurand, {}
     stds, dofs = np.array([(result.std, result.dof) for result in results.values()]).T
     for index, (label, result) in enumerate(results.items()):
         slopes = reference.weights.copy()
         slopes[index] = np.delete(reference.weights, index).sum()
-        # All results as one line, so that the work per result stays in NumPy.
+        # One budget line stands for all results; a line for each would take n² Python steps.
         variances = (slopes * stds) ** 2
         inverse_dof = float(np.sum((variances / variances.sum()) ** 2 / dofs))
         dof = 1 / inverse_dof if inverse_dof else math.inf
@@ -99,7 +113,7 @@ def normalised_error(difference: Measurand) -> float:
 
 
 def _scatter(slopes: Array, excess: Array, unit: str) -> list[BudgetLine]:
-    """The excess's line, if any, in the budget of the sum of the results times ``slopes``."""
+    """The excess scatter's budget line, if there is any, for the sum Σ slopesᵢ·xᵢ."""
     scatter = float(np.linalg.norm(slopes * excess))
     source = "Scatter beyond the stated uncertainties"
     return [BudgetLine(source, "A", scatter, unit, dof=len(slopes) - 1)] if scatter else []
@@ -125,7 +139,7 @@ def _chi_squared(values: Array, stds: Array) -> float:
 
 
 def _mandel_paule(values: Array, stds: Array) -> float:
-    """The τ at which chi-squared equals its expectation."""
+    """The τ for which χ², computed with the variances uᵢ² + τ², equals its expectation n − 1."""
 
     def surplus(tau: float) -> float:
         return _chi_squared(values, np.hypot(stds, tau)) - (len(values) - 1)
@@ -139,7 +153,7 @@ def _dersimonian_laird(values: Array, stds: Array) -> float:
     """The method of moments, τ² = (χ² − (n − 1)) / (Σw − Σw²/Σw) with w = 1/u²."""
     surplus = max(_chi_squared(values, stds) - (len(values) - 1), 0)
     weights = np.sort(_weights(stds))
-    # Σ over pairs, because the difference above cancels when one weight dominates.
+    # The denominator is summed over pairs, as its two terms cancel when one weight dominates.
     pairs = 2 * weights[1:] @ np.cumsum(weights)[:-1]
     return float(stds.min() * math.sqrt(surplus * weights[-1] / pairs))
 

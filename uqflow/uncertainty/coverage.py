@@ -12,14 +12,15 @@ Array = NDArray[Any]
 _CONFIDENCE = 0.95
 _CELLS_PER_POINT = 8
 _MOST_CELLS = 2**22
-# Outliers would whiten the spectrum, and so hide the correlation of the rest.
+# Scores are clipped to this, because a few huge ones would hide the correlation of the rest.
 _LARGEST_SCORE = 4.0
 
 
 def coverage_interval(hits: float, trials: float) -> tuple[float, float]:
-    """Clopper and Pearson's 95% confidence interval of a success rate.
+    """Clopper and Pearson's 95% confidence interval of the success rate ``hits / trials``.
 
-    The trials must be independent; for correlated ones, pass effective counts.
+    The trials must be independent. For correlated ones, pass the counts scaled to
+    `effective_count`; they need not be whole numbers.
     """
     tail = (1 - _CONFIDENCE) / 2
     low = betaincinv(hits, trials - hits + 1, tail) if hits > 0 else 0.0
@@ -28,11 +29,13 @@ def coverage_interval(hits: float, trials: float) -> tuple[float, float]:
 
 
 def effective_count(scores: Array) -> float:
-    """How many independent trials a grid of errors over their uncertainties is worth.
+    """The number of independent trials that a grid of correlated errors is equivalent to.
 
-    NaN marks a gap. For Gaussian errors of correlation ρ, two hits correlate by at most ρ², so
-    the variance of the success rate grows by at most the sum of ρ² over a point's partners.
-    ρ is estimated at each lag, about zero, so that a common bias counts as correlation.
+    ``scores`` are errors divided by their uncertainties, on a grid with any number of axes; NaN
+    marks a gap. The result is count / Σρ², between 1 and the count, where ρ is the scores'
+    correlation at each lag. The reason: if two Gaussian errors correlate by ρ, the events "inside
+    its interval" correlate by at most ρ². The mean is not removed first, so a bias that all points
+    share counts as correlation.
     """
     present = ~np.isnan(scores)
     count = int(present.sum())
@@ -43,7 +46,7 @@ def effective_count(scores: Array) -> float:
     bounded = np.clip(np.where(present, scores / typical, 0), -_LARGEST_SCORE, _LARGEST_SCORE)
     bounded = bounded.astype(np.float64) / math.sqrt(np.mean(bounded[present] ** 2))
     pairs = np.rint(_lagged_products(present.astype(np.float64)))
-    # Without each product's own square, the estimate of ρ² is unbiased for uncorrelated errors.
+    # Subtracting the squares of the single products makes ρ² average zero for independent errors.
     cross = _lagged_products(bounded) ** 2 - _lagged_products(bounded**2)
     inflation = np.sum(cross[pairs > 1] / (pairs[pairs > 1] - 1)) / count
     return float(max(count / max(inflation, 1), 1))
@@ -55,9 +58,11 @@ def _lagged_products(values: Array) -> Array:
 
 
 def grid_of_points(frame: Array, position: Array, scores: Array) -> Array:
-    """The scores of scattered points on a ``(frame, x, y, z)`` grid.
+    """Put the scores of scattered points on a ``(frame, x, y, z)`` grid, for `effective_count`.
 
-    A cell keeps one of its points. Fewer points are worth fewer trials, so that errs safely.
+    ``frame`` and ``scores`` are ``(point,)`` and ``position`` is ``(point, 3)``. Empty cells are
+    NaN. Where several points fall in one cell, only one is kept. That lowers the count of trials,
+    which makes the confidence interval wider, never narrower.
     """
     frames, frame_index = np.unique(frame, return_inverse=True)
     cells = min(_CELLS_PER_POINT * len(frame), _MOST_CELLS) / len(frames)

@@ -7,14 +7,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 HALF_WIDTHS = {"rectangular": math.sqrt(3), "triangular": math.sqrt(6), "arcsine": math.sqrt(2)}
-"""Of the bounded distributions, in standard deviations."""
+"""The half-width of each bounded distribution, divided by its standard deviation."""
 
 
 def draw(distribution: str, dof: float, count: int, rng: np.random.Generator) -> NDArray[Any]:
-    """Centred draws of unit scale. Finite ``dof`` says that the scale itself is uncertain.
+    """``count`` random values of a named distribution, with mean 0 and standard deviation 1.
 
-    A normal distribution then becomes Student's (6.4.9). A bounded one gets inexact limits
-    (6.4.3), whose relative half-width is the reliability 1/√(2ν) of GUM eq. G.3.
+    Finite ``dof`` says that the standard deviation is itself uncertain, which widens the draws. A
+    normal distribution then becomes Student's (JCGM 101, 6.4.9). A bounded one gets inexact limits
+    (6.4.3), which vary by the relative amount 1/√(2ν) of GUM eq. G.3.
     """
     if distribution not in HALF_WIDTHS:
         return rng.standard_normal(count) * student_scale(dof, count, rng)

@@ -8,29 +8,31 @@ from numpy.typing import NDArray
 
 Interval = tuple[float, float]
 
-# An end point within this part of the expanded uncertainty is as good as the same.
+# Two end points count as equal if they differ by less than this share of the half-width.
 _TOLERANCE = 0.05
-# In standard errors. A result may hold hundreds of measurands, and none should warn by chance.
+# Standard errors allowed for sampling noise: so many that hundreds of measurands raise no alarm.
 _NOISE_MARGIN = 4.0
 
 
 def symmetric_interval(ordered: NDArray[Any], coverage: float) -> Interval:
-    """The interval that leaves the same probability on either side."""
+    """The interval of probability ``coverage`` with equal tails, from draws in rising order."""
     tail = (1 - coverage) / 2
     return _quantile(ordered, tail), _quantile(ordered, 1 - tail)
 
 
 def shortest_interval(ordered: NDArray[Any], coverage: float) -> Interval:
-    """The shortest interval that holds the probability ``coverage``."""
+    """The shortest interval of probability ``coverage``, from draws in rising order."""
     span = min(round(coverage * (len(ordered) + 1)), len(ordered) - 1)
     start = int(np.argmin(ordered[span:] - ordered[: len(ordered) - span]))
     return float(ordered[start]), float(ordered[start + span])
 
 
 def agrees(interval: Interval, ordered: NDArray[Any], coverage: float, independent: float) -> bool:
-    """Whether the draws bear out both ends of a symmetric ``interval``.
+    """Whether both ends of ``interval`` match the Monte Carlo quantiles (JCGM 101, clause 8).
 
-    ``independent`` is the number of independent draws that they are worth.
+    ``ordered`` are the draws in rising order, and ``independent`` is how many of them are
+    independent. An end may miss its quantile by 5% of the half-width, plus four standard errors of
+    that quantile.
     """
     tail = (1 - coverage) / 2
     noise = _NOISE_MARGIN * math.sqrt(tail * (1 - tail) / independent)
@@ -44,7 +46,7 @@ def agrees(interval: Interval, ordered: NDArray[Any], coverage: float, independe
 
 
 def _quantile(ordered: NDArray[Any], level: float) -> float:
-    """The r-th of M draws has on average the probability r/(M + 1) below it."""
+    """Interpolated between sorted draws, of which the r-th of M stands at level r/(M + 1)."""
     rank = min(max(level * (len(ordered) + 1) - 1, 0), len(ordered) - 1)
     below = min(int(rank), len(ordered) - 2)
     return float(ordered[below] + (rank - below) * (ordered[below + 1] - ordered[below]))

@@ -34,18 +34,33 @@ class BudgetLine:
 
     @property
     def contribution(self) -> float:
+        """The standard uncertainty that this source gives the measurand, |c|·u."""
         return abs(self.sensitivity) * self.standard_uncertainty
 
     @property
     def scale(self) -> float:
-        """The contribution that Student's factor applies to: a t line has it in part already."""
+        """The contribution to which Student's factor is applied.
+
+        The standard deviation of a t-distribution is √(ν/(ν − 2)) times its scale. That widening is
+        taken out here, so that the coverage factor does not add it again.
+        """
         widened = self.distribution == "t" and self.dof > 2
         return self.contribution * (math.sqrt(1 - 2 / self.dof) if widened else 1.0)
 
 
 @dataclass(frozen=True)
 class Measurand:
-    """A value as a laboratory quotes it. ``details`` are further JSON-ready keys."""
+    """A scalar result with everything that a laboratory quotes beside it.
+
+    Attributes
+    ----------
+    value, std : the estimate and its combined standard uncertainty, in the SI unit ``unit``.
+    interval : value ± coverage_factor · std, which holds the truth with probability ``coverage``.
+    dof : the effective degrees of freedom of ``std``; infinite if it is well known.
+    budget : the independent sources that make up ``std``.
+    not_covered : errors that the budget does not include, in words.
+    details : further keys for the JSON summary.
+    """
 
     value: float
     std: float
@@ -61,12 +76,12 @@ class Measurand:
 
 
 def coverage_factor(coverage: float, dof: float = math.inf) -> float:
-    """Student's two-sided factor (GUM G.3)."""
+    """The k for which value ± k·u has the probability ``coverage``: Student's t (GUM G.3)."""
     return float(stdtrit(dof, (1 + coverage) / 2))
 
 
 def effective_dof(budget: Sequence[BudgetLine]) -> float:
-    """Welch–Satterthwaite degrees of freedom (GUM eq. G.2b)."""
+    """The Welch–Satterthwaite degrees of freedom, ν = u⁴ / Σ (uᵢ⁴/νᵢ) (GUM eq. G.2b)."""
     variance = sum(line.scale**2 for line in budget)
     if not variance > 0:
         return math.inf
@@ -81,7 +96,7 @@ def is_gaussian(budget: Sequence[BudgetLine]) -> bool:
 def draw_effects(
     budget: Sequence[BudgetLine], count: int, rng: np.random.Generator
 ) -> NDArray[Any]:
-    """Draws of the sum of the lines' effects on the measurand."""
+    """``count`` random errors of the measurand: each the sum of one draw from every line."""
     total = np.zeros(count)
     for line in budget:
         if line.scale > 0:
@@ -100,12 +115,16 @@ def evaluate(
     not_covered: Sequence[str] = (),
     details: dict[str, Any] | None = None,
 ) -> Measurand:
-    """Combine a budget (GUM eq. 10) into ``value ± k·std``, with Student's k.
+    """Turn a value and its budget into a `Measurand` with the interval value ± k·u.
 
-    ``deviations`` are random draws of the first line's effect, as differences from ``value``
-    (sigma points are not). With them, or with a line that is not normal, the distributions are
-    propagated as well: ``details["monte_carlo"]`` then holds Supplement 1's intervals, and
-    ``warnings`` says if they contradict ``interval``.
+    u² = Σ (cᵢ·uᵢ)² (GUM eq. 10), and k is Student's factor for the probability ``coverage`` and the
+    effective degrees of freedom. ``value`` is in the SI unit ``unit``.
+
+    ``deviations`` are optional Monte Carlo samples of the first line's error, as differences from
+    ``value``; sigma points are not random and must not be passed. With them, or if a line is not
+    normal, the distributions are also propagated by Monte Carlo (JCGM 101), seeded by ``seed``.
+    ``details["monte_carlo"]`` then holds those intervals, and ``warnings`` says if they contradict
+    ``interval``.
     """
     value = float(value)
     std = math.hypot(*(line.contribution for line in budget))
@@ -155,7 +174,7 @@ def _with_monte_carlo(
         "samples": len(draws if deviations is None else deviations),
         "agrees": agreed,
     }
-    # No numbers, so that a hundred measurands with one cause make one warning.
+    # The text holds no value, so that the same warning from many measurands is shown once.
     warning = (
         f"A Gaussian {100 * coverage:g}% interval (value ± k·u) disagrees with the Monte Carlo "
         "one. Where the budget says so, quote the Monte Carlo interval ('monte_carlo' in the JSON)."
@@ -167,7 +186,7 @@ def _with_monte_carlo(
 def _propagate(
     measurand: Measurand, deviations: NDArray[Any] | None, rng: np.random.Generator
 ) -> tuple[NDArray[Any], float]:
-    """Draws of the sum of all effects, and how many independent draws they are worth."""
+    """Monte Carlo draws of the measurand's total error, and how many of them are independent."""
     count = min(round(1e4 / (1 - measurand.coverage)), _MOST_DRAWS)  # JCGM 101, 7.2.2
     lines = list(measurand.budget)
     total, independent = np.zeros(count), float(count)

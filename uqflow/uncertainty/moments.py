@@ -11,10 +11,11 @@ Array = NDArray[Any]
 
 @dataclass(frozen=True)
 class Moments:
-    """Power sums and extremes of real deviations from a nominal value, element by element.
+    """Running statistics of samples, kept for each element of an array.
 
-    Deviations are near zero, so plain power sums in double precision lose nothing, and merging
-    is an addition. ``sums[p − 1]`` is the sum of p-th powers.
+    The samples are real deviations from a nominal value. Their mean is near zero, so sums of powers
+    in double precision suffer no cancellation, and two blocks merge by addition. ``sums`` is
+    ``(order, …)``, and ``sums[p − 1]`` is the sum of p-th powers.
     """
 
     count: int
@@ -24,7 +25,10 @@ class Moments:
 
     @classmethod
     def of(cls, deviations: Any, order: int = 2, xp: Any = np, get: Any = np.asarray) -> Self:
-        """From ``(sample, …)`` in the namespace ``xp``; ``get`` brings an array to NumPy."""
+        """The moments up to ``order`` of one block of ``deviations``, shaped ``(sample, …)``.
+
+        ``xp`` is the block's array namespace, and ``get`` copies one of its arrays to NumPy.
+        """
         wide = xp.astype(deviations, xp.float64)
         sums, power = [xp.sum(wide, axis=0)], wide
         for _ in range(order - 1):

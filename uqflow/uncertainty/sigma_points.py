@@ -19,10 +19,12 @@ _CORNERS = np.array([1 + 1j, 1 - 1j, -1 - 1j, -1 + 1j])
 
 @dataclass(frozen=True)
 class SigmaPoints:
-    """``count`` of the 4N′ points. ``phases`` is ``(N′,)`` for spread points, else None.
+    """A choice of ``count`` of the 4N′ sigma points, where N′ is ``dimension``.
 
-    A subset takes ``columns`` in turn, each at a random first corner. A corner that followed from
-    the column would be a DFT wave itself, and would tie pairs of samples together.
+    ``phases`` is ``(N′,)`` for spread points and None for axis points. ``columns`` and ``corners``
+    are None for the complete set. A subset goes through ``columns`` in turn, and starts each at a
+    random one of its four corners ±1 ± i. If the corner were a fixed function of the column, it
+    would act as one more DFT wave and make pairs of k-space samples correlated.
     """
 
     dimension: int
@@ -48,9 +50,10 @@ class SigmaPoints:
         return self.columns is None
 
     def precision(self, kurtosis: float = 3.0) -> float:
-        """The relative standard error of a std taken from these points.
+        """The relative standard error of a std that is computed from these points.
 
-        2N′ points already span every direction, so from there on a linear map's std is exact.
+        It is that of random sampling, reduced as the points come to span all 2N′ real directions.
+        With exactly 2N′ or 4N′ points, the std of a linear map is exact.
         """
         unseen = max(0.0, 1 - self.count / (2 * self.dimension))
         if not self.complete and unseen == 0:  # some directions now count twice
@@ -59,7 +62,11 @@ class SigmaPoints:
         return sampling_precision(self.count, kurtosis) * math.sqrt(unseen)
 
     def points(self, start: int, stop: int, dtype: Any, xp: Any = np, put: Any = np.asarray) -> Any:
-        """Points ``start`` to ``stop`` as ``(point, N′)``. ``put`` moves an array into ``xp``."""
+        """The points numbered ``start`` to ``stop``, as a complex ``(point, N′)`` array.
+
+        They are in units of the noise's standard deviation. ``put`` copies a NumPy array into the
+        array namespace ``xp``.
+        """
         size = self.dimension
         rounds, position = np.divmod(np.arange(start, stop), size)
         column = position if self.columns is None else self.columns[position]

@@ -20,9 +20,11 @@ _FACTORS = ndtri((1 + LEVELS) / 2)
 
 
 def standard_scores(error: Array, std: Array, dof: Array | float = math.inf) -> Array:
-    """Errors over uncertainties, as the normal deviates of equal probability.
+    """Errors divided by their standard uncertainties: standard normal if the bars are right.
 
-    An error of zero where zero uncertainty is stated, as at a reference point, is no trial: NaN.
+    With finite ``dof`` the ratio follows Student's distribution, and is mapped to the normal value
+    of the same probability. Zero error with zero uncertainty, as at a pressure's reference point,
+    tests nothing and gives NaN.
     """
     with np.errstate(divide="ignore", invalid="ignore"):
         scores = np.asarray(error / std, np.float64)
@@ -50,10 +52,15 @@ class Coverage:
 
 @dataclass
 class Tally:
-    """Running sums over the errors of one quantity.
+    """Running sums over the errors of one quantity, in the SI unit ``unit``.
 
-    ``independent`` is the number of independent trials that they are worth; its owner sets it.
-    ``missing`` counts true values for which the result has no value or no uncertainty.
+    Attributes
+    ----------
+    independent : how many independent trials the errors are equivalent to; the caller sets it.
+    missing : the true values for which the result has no value or no uncertainty.
+    sums : Σ error, Σ error², Σ std² and Σ score².
+    hits : how many errors lie inside the interval of each of `LEVELS`.
+    histogram : of the scores, between `SCORE_EDGES`.
     """
 
     unit: str
@@ -65,7 +72,7 @@ class Tally:
     histogram: Array = field(default_factory=lambda: np.zeros(len(SCORE_EDGES) - 1, np.int64))
 
     def add(self, error: Array, std: Array, scores: Array) -> None:
-        """Count the entries whose score is not NaN."""
+        """Add errors, their stds and their scores, all of one shape. A NaN score is skipped."""
         counted = ~np.isnan(scores)
         error, std, scores = (np.asarray(a, np.float64)[counted] for a in (error, std, scores))
         self.count += len(scores)
@@ -96,7 +103,7 @@ class Tally:
         return float(chdtrc(self.independent, self.independent * self.sums[3] / self.count))
 
     def coverage(self, stated: float) -> Coverage:
-        """At one of `LEVELS`."""
+        """The share of errors inside the interval of probability ``stated``, one of `LEVELS`."""
         achieved = float(self.hits[list(LEVELS).index(stated)] / self.count)
         interval = coverage_interval(achieved * self.independent, self.independent)
         return Coverage(float(stated), achieved, interval)

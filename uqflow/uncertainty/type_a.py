@@ -49,7 +49,10 @@ def evaluate_readings(
 
 
 def too_alike(readings: ArrayLike, noise_std: float) -> bool:
-    """Whether readings scatter less than independent ones with this noise could (χ² test)."""
+    """Whether readings scatter too little to be independent, given that each has ``noise_std``.
+
+    True if a χ² this small has a chance below 0.1%, as when one frame was stored twice.
+    """
     values = np.asarray(readings, np.float64)
     squares = values.var() * len(values)
     return bool(noise_std > 0 and chdtr(len(values) - 1, squares / noise_std**2) < _TOO_ALIKE)
@@ -84,5 +87,8 @@ def _qn_bias_factor(count: int) -> float:
 
 
 def _qn_dof(count: int) -> float:
-    """Those of a standard deviation that scatters as much as Qn, whose efficiency rises to 82%."""
+    """The degrees of freedom of a standard deviation that is as precise as Qn.
+
+    Qn's efficiency is 82% for many readings, and less for few.
+    """
     return 0.82 * (count - 1) * count / (count + 3)

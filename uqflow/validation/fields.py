@@ -16,12 +16,17 @@ from uqflow.validation.frames import analysed_frames, has_frames
 from uqflow.validation.levels import free_level, levelled
 from uqflow.validation.outcome import TruthLookup, Validation
 
-# Correlation is judged on every n-th node of a larger field. Fewer nodes are worth fewer trials.
+# A larger field is thinned before its correlation is estimated, which can only lower the trials.
 _MOST_KEPT_SCORES = 2**22
 _SPACE = ("z", "y", "x")
 
 
 def check_field(result: Result, truth: TruthLookup, name: str, validation: Validation) -> None:
+    """Tally the errors of the field ``name`` against ``name_std``, and add them to ``validation``.
+
+    One frame is in memory at a time. Where the result stores ``name_lower`` and ``name_upper``,
+    those intervals are tested in place of value ± k·std.
+    """
     excess = math.prod(result.lazy(name).shape) / _MOST_KEPT_SCORES
     step = max(math.ceil(excess ** (1 / max(_spatial_axes(result, name), 1))), 1)
     tally, kept = Tally(result.labels[name].units), []
@@ -46,12 +51,16 @@ def check_field(result: Result, truth: TruthLookup, name: str, validation: Valid
 
 
 def as_gaussian(result: Result, lower: Array, upper: Array) -> tuple[Array, Array]:
-    """The mean and standard deviation of the Gaussian that has a stated interval."""
+    """The mean and std of the Gaussian whose coverage interval is ``lower`` to ``upper``."""
     return (lower + upper) / 2, (upper - lower) / (2 * coverage_factor(result.settings["coverage"]))
 
 
 def true_frames(result: Result, truth: TruthLookup, name: str) -> Iterator[tuple[Any, Array]]:
-    """Each frame's index in the result, and its truth on the result's terms, NaN off the fluid."""
+    """Yield each frame's index in the result, and the true field of that frame.
+
+    The truth is in the result's unit and NaN outside the fluid. A true pressure is shifted to the
+    result's reference level.
+    """
     stored = truth(name, result.labels[name].units)
     assert stored is not None
     frames = _pair_frames(result, name, stored)
@@ -77,12 +86,13 @@ def _every(step: int, result: Result, name: str) -> Any:
 
 
 def _frame(result: Result, name: str, index: Any) -> Array:
-    """At the measured nodes, which are those of the truth, however fine the mesh."""
+    """One frame of a field at the measured nodes. The truth has no values at those of --refine."""
     values = np.asarray(result.lazy(name)[index], np.float64)
     return values[_every(result.settings.get("refine", 1), result, name)]
 
 
 def _pair_frames(result: Result, name: str, stored: Sliceable) -> list[tuple[Any, Any]]:
+    """For each frame, its index in the result and its index in the truth."""
     indices: list[Any] = [...]
     if has_frames(result, name):
         indices = list(range(result.lazy(name).shape[0]))

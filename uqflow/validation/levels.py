@@ -9,14 +9,17 @@ from uqflow.validation.probes import at_probe, probe_stencil
 
 
 def free_level(result: Result) -> str | None:
-    """``mean`` or ``tap`` if that is a mere convention. An uncertain tap is a measurement."""
+    """``"mean"`` or ``"tap"`` if the pressure's zero was chosen by that convention, else None.
+
+    A tap with an uncertainty is a measurement of the level, so its error counts and gives None.
+    """
     reference = result.findings.get("pressure_reference")
     defined_by_tap = reference == "tap" and not result.settings["tap"]["std"]
     return str(reference) if reference == "mean" or defined_by_tap else None
 
 
 def at_measured_nodes(result: Result, pressure: Array, position: list[float]) -> float:
-    """Interpolated from one frame on the measurement's grid."""
+    """The value at ``position`` (m) of one frame of pressure given on the measurement's grid."""
     step = result.settings.get("refine", 1)
     return float(at_probe(pressure, probe_stencil(result, "pressure", position, step)))
 

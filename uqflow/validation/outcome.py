@@ -31,6 +31,7 @@ class ScalarCheck:
 
     @property
     def error(self) -> Measurand:
+        """The result minus the reference, with the uncertainty of both."""
         own = self.measurand
         lines = own.budget or (BudgetLine("Result", "A", own.std, own.unit, dof=own.dof),)
         budget = [
@@ -60,9 +61,15 @@ class Trace:
 
 @dataclass
 class Validation:
-    """``quantities`` are many errors each, and ``scalars`` one.
+    """Everything that one validation found.
 
-    ``notes`` say how values were paired. ``matching`` counts particles and vectors, JSON-ready.
+    Attributes
+    ----------
+    quantities : the fields and series, each with many errors.
+    scalars : the measurands, each with one error.
+    matching : for PTV, the counts of true, found and matched particles and vectors.
+    notes : how the values were paired, in words.
+    trace : the two signals, if the reference is a series.
     """
 
     quantities: dict[str, Tally] = field(default_factory=dict)
@@ -73,7 +80,7 @@ class Validation:
     trace: Trace | None = None
 
     def only(self, name: str) -> "Validation":
-        """Without the other quantities' rows. Their warnings stay."""
+        """A copy that keeps only the quantity ``name``, and all the warnings."""
         quantities = {key: each for key, each in self.quantities.items() if key == name}
         scalars = {key: each for key, each in self.scalars.items() if key == name}
         if not (quantities or scalars):
@@ -82,7 +89,7 @@ class Validation:
         return replace(self, quantities=quantities, scalars=scalars)
 
     def record_scalar(self, name: str, check: ScalarCheck) -> None:
-        """One miss in twenty is expected, so only a far one draws a warning."""
+        """Keep a scalar's check. It warns only beyond the 99.9% interval, as 5% miss by chance."""
         self.scalars[name] = check
         error = check.error
         if abs(error.value) > coverage_factor(1 - _RARE, error.dof) * error.std:
@@ -119,7 +126,7 @@ def verdict(tally: Tally) -> str:
     off = [
         level for level in levels if not math.isclose(level.achieved, level.stated, abs_tol=_SLACK)
     ]
-    # A common bias is one trial, too few for a rate; but its size can still speak.
+    # A bias that all points share is a single trial, too few to test a rate, so its size is tested.
     gross = tally.p_value < _RARE and levels[1].achieved < 0.95 - _SLACK
     if gross or any(level.too_low for level in off):
         return "too small"

@@ -20,7 +20,11 @@ _MANY_UNMATCHED = 0.05
 def check_particles(
     result: Result, truth: TruthLookup, radius: float | None, validation: Validation
 ) -> None:
-    """Pair particles within ``radius`` metres (default: a pixel), and tally each axis."""
+    """Pair found particles and vectors with true ones, and tally their errors along each axis.
+
+    A particle's partner must lie within ``radius`` metres (default: one pixel). The counts of
+    matches and the tallies are added to ``validation``.
+    """
     true_position, true_frame = _required(truth, "position", "m"), _required(truth, "frame", None)
     if true_position.shape != (len(true_frame), 3):
         raise InputError("/truth/particles needs a position (n, 3) for each frame number (n).")
@@ -50,7 +54,12 @@ def check_particles(
 def match_particles(
     frame: Array, position: Array, true_frame: Array, true_position: Array, radius: float
 ) -> Array:
-    """Each particle's row in the truth: the nearest of its frame, which no nearer one claims."""
+    """For each found particle, the row of its true partner, or `UNMATCHED`.
+
+    Frames are ``(n,)``, and positions ``(n, 3)`` in the unit of ``radius``. The partner is the
+    nearest true particle of the same frame within ``radius``. If several found particles have the
+    same nearest one, only the closest of them gets it.
+    """
     partner = np.full(len(frame), UNMATCHED)
     rows = np.flatnonzero(np.isfinite(position).all(axis=1))
     # As a fourth coordinate, the frame keeps different frames farther apart than the radius.
@@ -64,7 +73,11 @@ def match_particles(
 
 
 def match_vectors(start: Array, end: Array, true_start: Array, true_end: Array) -> Array:
-    """Each vector's row in the truth, given the true particles that its two ends pair with."""
+    """For each found vector, the row of the true vector with the same ends, or `UNMATCHED`.
+
+    All four arguments are rows of the true particles: ``start`` and ``end`` are the partners of the
+    found vectors' two ends.
+    """
     linked = np.full(len(start), UNMATCHED)
     if len(true_start):
         order = np.argsort(true_start)

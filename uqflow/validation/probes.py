@@ -13,9 +13,10 @@ Stencil = list[tuple[tuple[int, ...], float]]
 
 
 def probe_stencil(result: Result, name: str, position: Sequence[float], step: int = 1) -> Stencil:
-    """Indices into the field's spatial axes, and their weights, for linear interpolation.
+    """The nodes around ``position`` (x, y[, z] in metres), with their interpolation weights.
 
-    With ``step``, they are for the field at every so many nodes.
+    Each entry is an index ``([z,] y, x)`` into the field ``name``, and its weight in linear
+    interpolation. With ``step``, the indices are for that field thinned to every step-th node.
     """
     axes = [dim for dim in "xyz" if dim in result.labels[name].dims]
     if len(axes) != len(position) or not all(axis in result for axis in axes):
@@ -39,5 +40,5 @@ def probe_stencil(result: Result, name: str, position: Sequence[float], step: in
 
 
 def at_probe(field: Sliceable, stencil: Stencil) -> Array:
-    """The interpolated values along the axes that precede the spatial ones."""
+    """Interpolate a field ``(…, [z,] y, x)`` with a stencil. The result has the shape ``(…)``."""
     return np.sum([weight * field[(..., *index)] for index, weight in stencil], axis=0)

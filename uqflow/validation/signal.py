@@ -21,8 +21,10 @@ from uqflow.validation.probes import at_probe, probe_stencil
 
 @dataclass(frozen=True)
 class Signal:
-    """Readings of the result's quantity ``name``, in SI, at rising frames or times if known.
+    """A reference instrument's readings of the result's quantity ``name``.
 
+    ``value`` and ``std`` are ``(reading,)``, in SI. ``at`` holds their frame numbers or times in
+    seconds, in rising order, and ``axis`` says which; both are None if the table gives neither.
     ``dof`` is the fewest degrees of freedom that a reading's ``std`` has.
     """
 
@@ -53,7 +55,10 @@ def quantity_units(result: Result) -> dict[str, str]:
 
 
 def default_quantity(result: Result, probed: bool) -> str | None:
-    """What a flow meter or a microphone reads, if the result has it."""
+    """The quantity that a table most likely holds if it does not say; None if it is unclear.
+
+    That is the pressure or velocity where a probe's position is given, else the flow rate.
+    """
     units = quantity_units(result)
     usual = ("pressure", "velocity") if probed else ("flow_rate", "probe_pressure", "pressure")
     only = next(iter(units)) if len(units) == 1 else None
@@ -63,7 +68,12 @@ def default_quantity(result: Result, probed: bool) -> str | None:
 def against_signal(
     result: Result, signal: Signal, selection: Selection, remove_offset: bool
 ) -> Validation:
-    """A measurand against one reading, or a quantity's frames against a series of them."""
+    """Hold a measurand against one reading, or a quantity's frames against a series of readings.
+
+    ``selection`` picks one series out of a field. ``remove_offset`` subtracts the mean difference
+    first, for an instrument that sees only changes, such as a microphone. The reference's
+    uncertainty is added to the result's as an independent one.
+    """
     validation, name = Validation(), signal.name
     series = f"{name}_std" in result and has_frames(result, name)
     series = series and (result.lazy(name).shape[0] > 1 or signal.axis is not None)
@@ -110,7 +120,7 @@ def _check_series(
     if centred:
         offset = np.mean((value - reference)[shared])
         reference, count = reference + offset, shared.sum()
-        # Each difference is itself part of the offset that is taken off it.
+        # This is the variance of a difference minus the mean of all, of which it is one term.
         combined = np.sqrt(combined**2 * (1 - 2 / count) + np.mean(combined[shared] ** 2) / count)
         validation.notes.append(
             f"The reference is shifted by the mean difference, {offset:.4g} {unit}."
@@ -133,7 +143,7 @@ def _check_series(
 
 
 def _series(result: Result, name: str, selection: Selection) -> Array:
-    """One number per frame."""
+    """The selected series of the field ``name``, with one value for each frame."""
     field, dims = result.lazy(name), list(result.labels[name].dims)
     if "x" in dims or selection.probe:
         if not selection.probe:

@@ -20,7 +20,11 @@ from uqflow.validation.particles import check_particles
 def against_truth(
     result: Result, truth: TruthLookup, match_radius: float | None = None
 ) -> Validation:
-    """Check every field and measurand that has both an uncertainty and a true value."""
+    """Check every field and measurand that has both an uncertainty and a true value.
+
+    ``truth`` looks up the simulation's values by the result's names. ``match_radius`` is for PTV:
+    the farthest, in metres, that a found particle may lie from its true partner.
+    """
     validation = Validation()
     if "particles/position" in result:
         check_particles(result, truth, match_radius, validation)
@@ -43,7 +47,7 @@ def against_truth(
 
 
 def _true_scalar(result: Result, truth: TruthLookup, name: str, measurand: Measurand) -> float:
-    """NaN where the simulation does not know it."""
+    """A measurand's true value: stored, a mean over frames, or at a probe. NaN if unknown."""
     stored = truth(name, measurand.unit)
     if stored is not None and math.prod(stored.shape) == 1:
         return float(stored[...].item())

@@ -1,4 +1,4 @@
-"""How a line of a table falls into cells, and a cell into a number."""
+"""Splits a table's line into cells, and reads a cell as a number."""
 
 import csv
 import re
@@ -64,7 +64,7 @@ def might_be_thousands(cell: str, mark: str) -> bool:
 
 
 def find_delimiter(lines: Sequence[str]) -> str:
-    """The delimiter that makes numbers of the largest share of the cells."""
+    """The delimiter of sample ``lines``: the one with which most of their cells are numbers."""
 
     def share(delimiter: str) -> float:
         used = (line for line in lines if delimiter == WHITESPACE or delimiter in line)
@@ -76,7 +76,7 @@ def find_delimiter(lines: Sequence[str]) -> str:
         ]
         return sum(shares)
 
-    # A mark that parts most lines is the delimiter, whatever text some columns hold.
+    # A semicolon or bar in most lines is the delimiter, even if some columns hold text.
     for mark in (";", "|"):
         if sum(mark in line for line in lines) > len(lines) / 2 and share(mark):
             return mark

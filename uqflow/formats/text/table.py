@@ -80,7 +80,9 @@ class Table:
 
     @cached_property
     def _plain(self) -> Array | None:
-        """All columns at the speed of NumPy's parser, if nothing in the table needs care."""
+        """All columns, parsed quickly by NumPy; None if there is text or a doubtful
+        decimal mark.
+        """
         text = "".join(line for _, line in self.rows)
         if self.delimiter != ",":
             text = text.replace(self.delimiter, "\t") if self.delimiter == ", " else text
@@ -122,7 +124,7 @@ class Table:
         return values
 
     def _check_marks(self, position: int) -> None:
-        """Refuse a column in which a comma or a point might part thousands."""
+        """Refuse a column in which a comma or a point might be a thousands separator."""
         column = self.text(position)
         for mark, other in (",.", ".,"):
             marked = [index for index, cell in enumerate(column) if mark in cell]
@@ -170,7 +172,11 @@ def parse_table(path: Path, lines: Sequence[Line], required: Sequence[str] = ())
 
 
 def _refuse_cut_number(table: Table) -> None:
-    """A last line without a line end is whole, unless its number lacks the others' digits."""
+    """Refuse a file that ends in the middle of a number.
+
+    The sign is a last line without a line end, whose last number has fewer decimals than the same
+    column has in every row before it.
+    """
     if table.rows[-1][1].endswith("\n") or len(table) < _ROWS_COMPARED:
         return
     endings = [

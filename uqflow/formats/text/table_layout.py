@@ -1,4 +1,4 @@
-"""Where a table's header and rows are among its lines, and what parts its cells."""
+"""Finds a table's header, its rows and its delimiter among the lines of a file."""
 
 import re
 from collections import Counter
@@ -10,7 +10,7 @@ from uqflow.core.errors import InputError
 from uqflow.formats.text import cells
 from uqflow.formats.text.decoding import Line
 
-# A spreadsheet's error, such as #DIV/0! or #N/A, begins no comment.
+# A spreadsheet's error value, such as #DIV/0! or #N/A, is not a comment.
 _COMMENT = re.compile(r"\s*(?:%|//|#(?!N/A|[A-Z/0]+[!?]))")
 _SAMPLE_ROWS = 24
 _HEADER_WITHIN = 200
@@ -53,6 +53,7 @@ def _header_cells(line: str, delimiter: str) -> list[str]:
 
 
 def named_layout(path: Path, lines: list[Line], required: Sequence[str]) -> Layout:
+    """The layout of a table whose header holds the ``required`` names. Columns may be text."""
     wanted = set(map(name_key, required))
     readings = (
         (index, delimiter, _header_cells(line, delimiter))
@@ -65,7 +66,7 @@ def named_layout(path: Path, lines: list[Line], required: Sequence[str]) -> Layo
             f"{path}, line {lines[index][0]}: the header has no column '{absent[0]}'; name the "
             f"columns {', '.join(required)}."
         )
-    # A label may well begin with '#', so a comment is a line that is no row.
+    # A label may begin with '#', so such a line is a comment only if it holds no number.
     rows = [
         (number, line)
         for number, line in _join_quoted(lines[index + 1 :])
@@ -96,6 +97,7 @@ def _join_quoted(lines: list[Line]) -> list[Line]:
 
 
 def numeric_layout(path: Path, lines: list[Line]) -> Layout:
+    """The layout of a table whose rows are mostly numbers. It need not have a header."""
     body = [line for _, line in lines if not _is_comment(line)]
     sample = body[:: -max(1, len(body) // _SAMPLE_ROWS)]
     delimiter = cells.find_delimiter(sample)
@@ -125,7 +127,10 @@ def numeric_layout(path: Path, lines: list[Line]) -> Layout:
 
 
 def _short_header(path: Path, line: str, rows: list[Line], delimiter: str, width: int) -> list[str]:
-    """Fewer names than columns: the last have none or, as R writes it, the rows' numbers."""
+    """A header with fewer names than the rows have columns, padded with empty names.
+
+    The unnamed columns are the last ones, unless the first column numbers the rows, as R writes it.
+    """
     names = _header_cells(line, delimiter)
     if not 2 < len(names) < width or "=" in line or max(map(len, names)) > 24:
         return []
