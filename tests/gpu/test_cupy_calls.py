@@ -126,7 +126,7 @@ def calls(monkeypatch):
     monkeypatch.setattr(type(strict.zeros(1)), "__getattribute__", attribute, raising=False)
     monkeypatch.setattr(device, "_require_gpu", lambda: None)
     monkeypatch.setattr(device.Device, "xp", property(lambda self: np if self.is_cpu else strict))
-    for name in ("put", "get", "batch_size"):
+    for name in ("put", "get", "sparse", "batch_size"):
         monkeypatch.setattr(device.Device, name, stand_in_off_the_cpu(name))
     return seen, attributes
 
@@ -167,3 +167,21 @@ def test_no_device_is_status_3_and_never_a_cpu_run(uqflow, monkeypatch):
     monkeypatch.setattr(cupy.cuda.runtime, "getDeviceCount", no_device)
     assert "cudaErrorNoDevice" in uqflow("mri-ut", "in.h5", "--device", "gpu", status=3).stderr
     assert [path.name for path in Path().iterdir()] == ["in.h5"]
+
+
+def test_a_device_without_its_libraries_is_found_before_the_work(uqflow, monkeypatch):
+    def no_library(values):
+        raise ImportError("libcufft.so.12: cannot open shared object file")
+
+    uqflow("simulate", "mri-pipe", "--shape", "16,16", "-o", "in.h5")
+    monkeypatch.setattr(cupy.cuda.runtime, "getDeviceCount", lambda: 1)
+    monkeypatch.setattr(cupy, "ones", np.ones)
+    monkeypatch.setattr(cupy.fft, "fft", no_library)
+    assert "libcufft" in uqflow("mri-ut", "in.h5", "--device", "gpu", status=3).stderr
+    assert [path.name for path in Path().iterdir()] == ["in.h5"]
+
+
+def test_cupyx_has_the_sparse_product():
+    cupyx = pytest.importorskip("cupyx.scipy.sparse")
+    assert fault(Call("csr_matrix", 1, frozenset()), cupyx) is None
+    assert fault(Call("csr_matrix.__matmul__", 2, frozenset()), cupyx) is None

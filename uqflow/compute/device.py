@@ -1,6 +1,7 @@
 """The array namespace that batches run in: NumPy, or CuPy on a GPU."""
 
 from dataclasses import dataclass
+from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -38,6 +39,14 @@ class Device:
     def get(self, array: Any) -> NDArray[Any]:
         """Bring an array back as NumPy."""
         return np.asarray(array if self.is_cpu else array.get())
+
+    def sparse(self, matrix: Any) -> Any:
+        """A SciPy sparse matrix, moved here to multiply ``(node, batch)`` arrays with ``@``."""
+        if self.is_cpu:
+            return matrix
+        import cupyx.scipy.sparse
+
+        return cupyx.scipy.sparse.csr_matrix(matrix.tocsr())
 
     def batch_size(self, bytes_per_item: int, most: int) -> int:
         """How many of ``most`` items a block may take at once. No number may depend on it.
@@ -85,3 +94,12 @@ def _require_gpu() -> None:
             f"--device gpu found no usable CUDA device ({cause}). Check nvidia-smi, ask SLURM "
             "for one with --gres=gpu:1, or use --device cpu."
         )
+    try:
+        # CuPy loads its kernel compiler, cuFFT and cuSPARSE at their first use, which may be late.
+        cupy.fft.fft(cupy.ones(4, cupy.complex64)).get()
+        import_module("cupyx.cusparse")
+    except Exception as error:  # noqa: BLE001  (each missing library fails in its own way)
+        raise ResourceError(
+            f"--device gpu found a device, but cannot compute on it ({error}). Install CUDA's "
+            "libraries with pip install '.[gpu]' or '.[gpu-cuda12]', or use --device cpu."
+        ) from None
