@@ -1,4 +1,4 @@
-"""Which program wrote a file, and the command that converts it."""
+"""Tells which program wrote a file, and words the error that names the command to convert it."""
 
 import re
 import shlex
@@ -13,7 +13,7 @@ from uqflow.formats.text.decoding import encoding_of
 
 
 class Format(NamedTuple):
-    """``kinds`` are the ``import`` subcommands that read it."""
+    """A file format. ``kinds`` are the subcommands of ``uqflow import`` that read it."""
 
     name: str
     kinds: tuple[str, ...]
@@ -38,7 +38,9 @@ _BY_TEXT = (
 
 
 def recognise(path: Path) -> Format | None:
-    """From a file's first bytes or, where those say nothing, its name."""
+    """The format of a file or folder, from its suffix or its first 16 KiB. None if it is
+    unknown.
+    """
     if path.is_dir():
         return Format("folder", _PTV + _PIV)
     if not path.is_file():
@@ -83,13 +85,17 @@ def _is_twix(start: bytes) -> bool:
 
 
 def import_line(path: Path, kind: str) -> str:
+    """The command that imports ``path``, ready to paste into a shell."""
     stem = re.sub(r"[^\w.]", "_", path.resolve().stem) or "measurement"
     output = f"{stem}.imported.h5" if path.suffix == ".h5" else f"{stem}.h5"
     return f"uqflow import {kind} {shlex.quote(str(path))} -o {output}"
 
 
 def needs_import(path: Path, kind: str | None = None) -> InputError | None:
-    """For another program's file, the error with the command to run. ``kind`` is the caller's."""
+    """The error for a file that was given as a measurement but must be imported first.
+
+    ``kind`` is the method that was asked for (mri, ptv or piv). None if no importer reads the file.
+    """
     found = recognise(path)
     if found is None:
         return None
@@ -100,7 +106,9 @@ def needs_import(path: Path, kind: str | None = None) -> InputError | None:
 
 
 def wrong_kind(path: Path, kind: str, readable: str) -> InputError:
-    """The error of ``import KIND`` for a source that it does not read."""
+    """The error of ``import KIND`` for a source that it does not read. ``readable`` lists what it
+    does read.
+    """
     if not path.exists():
         return InputError(f"{path} does not exist; check the path.")
     if path.is_file() and not path.stat().st_size:

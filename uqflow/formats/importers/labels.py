@@ -1,4 +1,4 @@
-"""A column's label, as the quantity and the unit that it names."""
+"""Splits a column's label into the quantity's name and its unit."""
 
 import re
 
@@ -13,7 +13,11 @@ _BRACKETED = re.compile(r"(.+?)\s*[\[(]([^\[\]()]*)[\])]")
 
 
 def split_label(label: str) -> tuple[str, str | None]:
-    """``"Velocity u [m/s]"`` as ``("velocityu", "m/s")``; also ``x (mm)``, ``X mm``, ``u_m_s``."""
+    """The name, in lower case without spaces or separators, and the unit if the label has one.
+
+    ``"Velocity u [m/s]"`` gives ``("velocityu", "m/s")``. The forms ``x (mm)``, ``X mm`` and
+    ``u_m_s`` are understood too.
+    """
     name, unit = plain(label).strip("'\"#% "), None
     while found := _BRACKETED.fullmatch(name):
         name, unit = found[1], unit or found[2].strip(" -")

@@ -1,4 +1,4 @@
-"""What a reader understood, and what it doubts."""
+"""The record of an import: how the files were understood, and what the user should check."""
 
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -22,12 +22,15 @@ class Notes:
 
 
 def write_notes(path: Path, notes: Notes) -> None:
-    """Keep the facts for ``inspect``, and the warnings for the results too."""
+    """Store the notes in the measurement file. ``inspect`` shows the facts and the warnings, and
+    every result repeats the warnings.
+    """
     with writable_hdf5(path, "r+") as file:
         write_lines(file, "imported", (f"{name}: {fact}" for name, fact in notes.facts.items()))
         write_warnings(file, [f"On import: {warning}" for warning in notes.warnings])
 
 
 def read_notes(file: h5py.File) -> dict[str, str]:
+    """The facts that `write_notes` stored, by their names."""
     lines = (text_attribute(file, "imported") or "").splitlines()
     return {name: fact for name, _, fact in (line.partition(": ") for line in lines)}

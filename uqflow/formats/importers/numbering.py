@@ -11,12 +11,12 @@ _DIGITS = re.compile(r"([0-9]+)")
 
 
 def natural_key(path: Path) -> list[str | int]:
-    """Sorts 2 before 10."""
+    """A sort key that compares the numbers in a path by value, so that 2 comes before 10."""
     return [int(p) if i % 2 else p.lower() for i, p in enumerate(_DIGITS.split(str(path)))]
 
 
 def name_pattern(path: Path) -> str:
-    """What the files of one recording have in common."""
+    """The file's name with each number replaced by ``#``. The files of one recording share it."""
     return _DIGITS.sub("#", path.name.lower())
 
 
@@ -28,8 +28,11 @@ def matching(pattern: Path) -> list[Path]:
 
 
 def _counter(files: Sequence[Path]) -> int | None:
-    """Which of the names' numbers counts the frames: the one that takes most values, in the
-    smallest range."""
+    """Which of the numbers in the paths counts the frames, as an index among those numbers.
+
+    It is the one with the most distinct values and, in a tie, the narrowest range. None if the
+    paths hold no numbers, or not equally many.
+    """
     numbers = [[int(n) for n in _DIGITS.findall(str(file))] for file in files]
     if len({len(row) for row in numbers}) != 1 or not numbers[0]:
         return None
@@ -41,13 +44,13 @@ def _counter(files: Sequence[Path]) -> int | None:
 
 
 def frame_numbers(files: Sequence[Path]) -> list[int] | None:
-    """Each file's number, if the names have one."""
+    """Each file's frame number, or None if the names do not number the frames."""
     counter = _counter(files)
     return None if counter is None else [int(_DIGITS.findall(str(f))[counter]) for f in files]
 
 
 def renumbered(files: Sequence[Path], number: int) -> str:
-    """The name that the file of another frame would have."""
+    """The path that frame ``number`` would have among ``files``, to name a missing file."""
     parts = _DIGITS.split(str(files[0]))
     position = 2 * (_counter(files) or 0) + 1
     is_padded = any(_DIGITS.split(str(file))[position].startswith("0") for file in files)
@@ -56,12 +59,17 @@ def renumbered(files: Sequence[Path], number: int) -> str:
 
 
 def frame_step(files: Sequence[Path]) -> int:
+    """The smallest difference between two frame numbers; 1 if the files have none."""
     numbers = sorted(set(frame_numbers(files) or ()))
     return min((after - before for before, after in pairwise(numbers)), default=1)
 
 
 def first_gap(files: Sequence[Path]) -> str | None:
-    """A sentence that names the first missing frame. The two files of a pair share a number."""
+    """A sentence that names the first missing frame, or None if the numbering has no gap.
+
+    Several files may share a number, as the two images of a double frame do. Every number must then
+    have equally many.
+    """
     counts = Counter(frame_numbers(files) or ())
     step = frame_step(files)
     for before, after in pairwise(sorted(counts)):

@@ -1,4 +1,4 @@
-"""How a parser's failure is blamed on its file."""
+"""Turns the exceptions of third-party parsers into one error that names the file."""
 
 import struct
 import zipfile
@@ -28,7 +28,10 @@ _PARSE_ERRORS = (
 
 @contextmanager
 def parsing(path: Path, kind: str) -> Iterator[None]:
-    """Like `naming`, and a parser's own failure becomes an `InputError`."""
+    """Wrap the reading of ``path``, so that any failure is an `InputError` that names the file.
+
+    ``kind`` says what the file should be, with its article: ``"a MAT-file"``.
+    """
     if not path.is_file():
         raise InputError(f"{path} is not a file; check the path.")
     if not path.stat().st_size:

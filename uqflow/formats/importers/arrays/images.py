@@ -1,4 +1,4 @@
-"""TIFF, PNG and BMP images, with their stored values."""
+"""Reads camera images and masks. Grey levels are the counts as stored, never rescaled."""
 
 import logging
 import warnings
@@ -25,7 +25,11 @@ logging.getLogger("tifffile").addHandler(logging.NullHandler())
 
 
 class ImageFile:
-    """The pages of one file. It is open only while a page is read."""
+    """One image file, which may hold several pages (frames) if it is a TIFF.
+
+    The file is open only while a page is read, so a recording of thousands of files needs one
+    handle.
+    """
 
     def __init__(self, path: Path) -> None:
         self.path = path
@@ -40,8 +44,10 @@ class ImageFile:
         return max(1, len(self._offsets))
 
     def read(self, page: int = 0, labels: bool = False) -> Array:
-        """``(row, col)``. Colours are averaged; with ``labels``, a palette's
-        indices are kept."""
+        """One page as ``(row, col)``. A colour image gives the mean of its channels.
+
+        With ``labels``, a palette image gives its indices, which number the regions of a mask.
+        """
         with self._reading():
             values = self._read_tiff(page) if self._offsets else None
             if values is None:
@@ -69,7 +75,9 @@ class ImageFile:
                 raise _too_large() from None
 
     def _read_tiff(self, page: int) -> Array | None:
-        """None where Pillow does better: it has LZW and packed 12-bit data built in."""
+        """The page as tifffile decodes it, or None to leave it to Pillow, which needs no extra
+        package for palettes, LZW and packed 12-bit data.
+        """
         with tifffile.TiffFile(self.path) as file:
             # Straight to the page: walking there from the first would be quadratic in a long file.
             file.filehandle.seek(self._offsets[page])
@@ -104,6 +112,7 @@ class ImageFile:
 
 
 def _tiff_pages(path: Path) -> list[int]:
+    """The byte offset of each full-size page. Thumbnails are left out."""
     with tifffile.TiffFile(path) as file:
         pages: Any = file.pages
         offsets = [page.offset for page in pages if not page.is_reduced]

@@ -1,4 +1,4 @@
-"""From any PIV source and the flags to one measurement."""
+"""Joins the fields of any PIV reader and the user's flags into one measurement."""
 
 from collections.abc import Sequence
 from itertools import pairwise
@@ -30,7 +30,12 @@ _MARKS_INVALID = 1e9
 def import_piv(
     sources: Sequence[Path], settings: PivImport | None = None, notes: Notes | None = None
 ) -> Measurement:
-    """Read vector files or folders of them. The fields go to a scratch file one at a time."""
+    """Read vector files, or folders of them, as one recording in SI.
+
+    The frames go to a scratch file one at a time, so memory does not grow with their number.
+    ``notes`` receives what was understood and the warnings. Raises `InputError` for a file that
+    cannot be read without guessing.
+    """
     settings, notes = settings or PivImport(), notes or Notes()
     files = list_files(sources, notes)
     notes.facts["Source"] = files[0].name + f" … {files[-1].name}" * (len(files) > 1)
@@ -47,6 +52,9 @@ def import_piv(
 
 
 def _blank_invalid(field: Field, settings: PivImport, notes: Notes) -> None:
+    """Set to NaN, in place, the vectors that were not measured: placeholders, zeros that stand for
+    "no vector", and those inside a body.
+    """
     vectors = np.array([field.values[name] for name in COMPONENTS if name in field.values])
     invalid = ~(np.abs(vectors) < _MARKS_INVALID).all(axis=0)
     zero = (vectors == 0).all(axis=0)
@@ -68,6 +76,7 @@ def _blank_invalid(field: Field, settings: PivImport, notes: Notes) -> None:
 
 
 def _oriented(field: Field, settings: PivImport) -> Field:
+    """Apply ``--y-axis down``, which negates y and v, and ``--flip-v``, which negates v alone."""
     if settings.y_axis == "down":
         field.axes["y"] = -field.axes["y"]
     if settings.flip_v != (settings.y_axis == "down"):
@@ -115,10 +124,14 @@ def _measurement(
 
 
 def _is_planar(w: Sliceable, frames: int) -> bool:
+    """Whether w is zero in every frame, as programs write it for a two-component field."""
     return not any(np.nan_to_num(w[frame if frames > 1 else ...]).any() for frame in range(frames))
 
 
 def _times(series: Series, files: list[Path], settings: PivImport, notes: Notes) -> Array | None:
+    """Each frame's time in seconds, from ``--dt`` or else from the file. None for a single frame,
+    or if neither gives even steps.
+    """
     count = len(series.times)
     if count == 1:
         return None
@@ -151,7 +164,9 @@ def _times(series: Series, files: list[Path], settings: PivImport, notes: Notes)
 
 
 def _skipped_number(numbers: list[float | None]) -> str | None:
-    """In a column of frame numbers. They may start again in each file."""
+    """A sentence that names the first gap in a column of frame numbers, or None. The numbers may
+    start again in each file.
+    """
     rising = [(a, b) for a, b in pairwise(n for n in numbers if n is not None) if b > a]
     step = min((b - a for a, b in rising), default=0)
     skips = (f"from {a:g} to {b:g}" for a, b in rising if b - a > 1.01 * step)
@@ -159,6 +174,9 @@ def _skipped_number(numbers: list[float | None]) -> str | None:
 
 
 def _body(series: Series, settings: PivImport) -> Sliceable | None:
+    """The mask of solid nodes, from the file, ``--mask`` and ``--body``: one field, one per frame
+    if the body moves, or None.
+    """
     fixed = np.zeros(series.shape, bool)
     if settings.mask is not None:
         fixed |= _read_mask(settings.mask, series.shape)

@@ -1,4 +1,6 @@
-"""From labelled columns, one row per vector, to fields."""
+"""Turns a table with one row per vector into fields on a grid. The labels tell the
+columns apart.
+"""
 
 import re
 from collections.abc import Callable, Iterator, Sequence
@@ -17,10 +19,11 @@ from uqflow.formats.importers.piv.grid import Blame, place_on_grid
 from uqflow.formats.importers.piv.settings import PivImport
 
 FLAGS = ("chc", "isvalid", "invalid", "flags", "flag", "vectortype", "status", "valid")
-"""The columns that tell good vectors from bad, the most telling first."""
+"""The names of columns that mark valid vectors. Of several in one file, the first here is used."""
 
 
 def _patterns() -> dict[str, str]:
+    """For each role, a regular expression for the names that programs give that column."""
     patterns = {
         "t": "t|time|solutiontime",
         "frame": "frame|frameid|snapshot",
@@ -41,14 +44,25 @@ _PATTERNS = _patterns()
 
 
 def role_of(label: str) -> str | None:
+    """What a column holds (``x``, ``u``, ``u_std``, ``t``, ``mask``, a flag…), or None if its label
+    is unknown.
+    """
     name = split_label(label)[0]
     return next((role for role, pattern in _PATTERNS.items() if re.fullmatch(pattern, name)), None)
 
 
 @dataclass
 class Columns:
-    """``read`` gives a column by its position. ``good_flags`` are the values that mark a good
-    vector, if the file says so."""
+    """A table of vectors, whichever format it came from.
+
+    Attributes
+    ----------
+    origin : the file, for messages.
+    labels : the columns' names, with their units if they state any.
+    read : gives the column at a position, as ``(row,)``.
+    blame : makes the error that points to a row.
+    good_flags : the values of the flag column that mark a valid vector, if the file defines them.
+    """
 
     origin: str
     labels: Sequence[str]
@@ -58,7 +72,9 @@ class Columns:
 
 
 def to_fields(columns: Columns, settings: PivImport, notes: Notes) -> Iterator[Field]:
-    """One field, or one per value of a column of times or frame numbers."""
+    """Place the rows on their grid. A column of times or frame numbers gives one field for each of
+    its values, in rising order. Invalid vectors and nodes without a row are NaN.
+    """
     positions, units = _roles(columns, settings)
     data = {role: columns.read(position) for role, position in positions.items()}
     named = (f"{role} = {position + 1}" for role, position in positions.items())
@@ -103,7 +119,7 @@ def _scatter(values: Array, flat: Array, shape: tuple[int, ...], fill: float) ->
 
 
 def _roles(columns: Columns, settings: PivImport) -> tuple[dict[str, int], dict[str, str]]:
-    """Each quantity's position and stated unit."""
+    """By role, the position of its column and the unit that the column states."""
     labels = settings.columns or columns.labels
     if len(labels) > len(columns.labels):
         raise columns.blame(0, f"--columns names {len(labels)} columns of {len(columns.labels)}.")
@@ -136,7 +152,9 @@ def _roles(columns: Columns, settings: PivImport) -> tuple[dict[str, int], dict[
 def _flags(
     data: dict[str, Array], columns: Columns, settings: PivImport, notes: Notes
 ) -> tuple[Array, Array | None]:
-    """Which rows are invalid, and which lie in a body."""
+    """Two boolean arrays over the rows: the vector is invalid; it lies in a body (None if the file
+    marks no body).
+    """
     name = next((name for name in FLAGS if name in data), None)
     body = np.nan_to_num(data["mask"]) != 0 if "mask" in data else None
     if name is None:
@@ -159,7 +177,11 @@ def _flags(
 
 
 def _by_evidence(name: str, data: dict[str, Array], columns: Columns) -> Array:
-    """Programs disagree on whether 0 or 1 is good, but the bad vectors are often blanked."""
+    """Which rows are valid, for a flag column whose meaning the file does not state.
+
+    Programs disagree on whether 0 or 1 is good, but most write a bad vector as zero or NaN. If all
+    other vectors share one flag value, that value means valid. Otherwise the user must say.
+    """
     flag = np.nan_to_num(data[name], nan=-1)
     blank = (data["u"] == 0) & (data["v"] == 0) | np.isnan(data["u"] + data["v"])
     in_use = np.unique(flag[~blank])

@@ -1,4 +1,6 @@
-"""Continuity as a witness: a mistaken axis or sign makes a flow diverge."""
+"""Checks axes and signs by the divergence: an incompressible flow that is read wrongly
+has ∇·u ≠ 0.
+"""
 
 import numpy as np
 
@@ -7,13 +9,15 @@ from uqflow.formats.importers.piv.field import COMPONENTS, COORDINATES
 
 _FEWEST_NODES = 16
 CLEARLY_SMALLER = 0.7
-"""The ratio of two readings' divergences that decides between them."""
+"""One reading of a file is preferred if its divergence is below this share of the other's."""
 
 
 def relative_divergence(axes: dict[str, Array], values: dict[str, Array]) -> float:
-    """The mean size of ∇·u over that of its terms: 0 if they cancel, 1 if they all add.
+    """Σ|∂u/∂x + ∂v/∂y + …| / Σ(|∂u/∂x| + |∂v/∂y| + …) over the nodes: 0 without divergence, 1 if
+    the terms never cancel.
 
-    NaN if the field is too small or too plain to tell.
+    ``axes`` holds the 1-D coordinates and ``values`` the components ``([z,] y, x)``, by name. NaN
+    if the field is uniform or has too few valid nodes.
     """
     terms = []
     for number, (x, u) in enumerate(zip(COORDINATES, COMPONENTS, strict=True)):
@@ -30,5 +34,6 @@ def relative_divergence(axes: dict[str, Array], values: dict[str, Array]) -> flo
 
 
 def v_seems_flipped(axes: dict[str, Array], values: dict[str, Array]) -> bool:
+    """Whether negating v lowers the relative divergence by 40% or more."""
     flipped = relative_divergence(axes, values | {"v": -values["v"]})
     return flipped < 0.6 * relative_divergence(axes, values)

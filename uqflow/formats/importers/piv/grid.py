@@ -1,4 +1,4 @@
-"""The even grid behind a list of points, whatever their order and rounding."""
+"""Finds the even grid on which a list of points lies, whatever their order and rounding."""
 
 import math
 from collections.abc import Callable
@@ -11,16 +11,20 @@ from uqflow.formats.disk.limits import MAX_SPARSITY, MAX_VECTORS
 from uqflow.piv.measurement import EVENNESS
 
 Blame = Callable[[int, str], InputError]
-"""Makes the error for a row and a problem."""
+"""Takes a row's index and a sentence, and returns the error that names the file and that row's
+line.
+"""
 
 _SAME_NODE = 0.3
-"""As a share of a step."""
+"""Coordinates closer than this share of a grid step are one node, rounded differently."""
 
 
 def even_axis(values: Array) -> tuple[Array, Array] | None:
-    """The even axis on which rounded ``values`` lie, and each value's place on it.
+    """Fit an evenly spaced axis to the coordinates ``values`` ``(n,)``, which may repeat and be
+    rounded.
 
-    The axis runs the way the values first do. None if there is no such axis.
+    Returns the axis and each value's index on it, ``(n,)``. The axis falls if the values come in
+    falling order. None if they lie further from an even axis than rounding explains.
     """
     distinct, inverse = np.unique(values, return_inverse=True)
     distinct = distinct.astype(float)
@@ -49,7 +53,9 @@ def even_axis(values: Array) -> tuple[Array, Array] | None:
 
 
 def _last_digit(values: Array) -> float:
-    """The value of the last printed digit of the largest numbers, which are rounded most."""
+    """The rounding step of the printed numbers, such as 0.01 for 12.34. It is that of the largest
+    numbers, which is the coarsest; 0 if they have over eight digits.
+    """
     size = np.abs(values[np.abs(values) > 1e-12 * np.abs(values).max()])
     decades = np.floor(np.log10(size))
     for digits in range(8):
@@ -60,7 +66,12 @@ def _last_digit(values: Array) -> float:
 
 
 def place_on_grid(points: dict[str, Array], blame: Blame) -> tuple[dict[str, Array], Array]:
-    """The axes, and each point's flat index into ``([z,] y, x)``."""
+    """Find the grid of ``points``, which holds the coordinates ``(n,)`` under x, y and perhaps z.
+
+    Returns the 1-D axes by name, and each point's flat index into an array ``([z,] y, x)``. An
+    uneven grid, a position that occurs twice and a file that is cut off are refused through
+    ``blame``.
+    """
     axes, places = {}, {}
     for name, values in points.items():
         if not (np.abs(values) < 1e30).all():
@@ -95,12 +106,15 @@ def place_on_grid(points: dict[str, Array], blame: Blame) -> tuple[dict[str, Arr
 
 
 def _odd_one_out(values: Array) -> int:
+    """The first row with the rarest value, which is the likeliest to be mistyped."""
     _, first, counts = np.unique(values, return_index=True, return_counts=True)
     return int(first[np.argmin(counts)])
 
 
 def _stops_early(places: list[Array]) -> bool:
-    """Whether the points fill the grid in order, up to where they end."""
+    """Whether the points fill the grid row by row without a gap until they end, as those of a
+    cut-off file do.
+    """
     by_speed = sorted(places, key=lambda place: np.count_nonzero(np.diff(place)))
     order = np.ravel_multi_index(by_speed, [int(place.max()) + 1 for place in by_speed])
     return bool((order == np.arange(len(order))).all())

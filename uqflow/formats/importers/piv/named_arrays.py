@@ -32,6 +32,12 @@ _CONSTANTS = {
 def to_fields(
     path: Path, arrays: Mapping[str, Sliceable], settings: PivImport, notes: Notes
 ) -> Iterator[Field]:
+    """Yield the frames of a file's arrays, given by name.
+
+    Three layouts are read: one matrix with a row per vector; 1-D lists x, y, u, v of equal length;
+    and u, v on a grid, with x and y as axes or as meshes.
+    """
+
     def blame(row: int, problem: str) -> InputError:
         return InputError(f"{path}: {problem}")
 
@@ -70,7 +76,9 @@ def to_fields(
 
 
 def _labels(path: Path, arrays: Mapping[str, Sliceable]) -> dict[str, str]:
-    """Each quantity's array. Of ``x`` and ``X``, the smaller is the axis."""
+    """By role, the name of its array. If a coordinate is there both as an axis and as a mesh (``x``
+    and ``X``), the axis is taken.
+    """
     labels: dict[str, str] = {}
     for label in sorted(arrays, key=lambda label: np.prod(arrays[label].shape)):
         role = columns.role_of(label.rpartition(".")[2])
@@ -85,6 +93,7 @@ def _labels(path: Path, arrays: Mapping[str, Sliceable]) -> dict[str, str]:
 
 
 def constant_of(label: str) -> str | None:
+    """Which constant of the measurement a name such as ``rho`` stands for, or None."""
     name = split_label(label)[0]
     return next((constant for constant, names in _CONSTANTS.items() if name in names), None)
 
@@ -106,6 +115,7 @@ def _gridded(
     settings: PivImport,
     notes: Notes,
 ) -> Iterator[Field]:
+    """Yield the frames of arrays that are already on a grid, with their axes in any order."""
     axes, along = {}, {}
     for name in COORDINATES:
         if name in named and named[name].shape:
@@ -148,7 +158,7 @@ def _gridded(
 
 
 def _axis(path: Path, name: str, values: Array) -> tuple[Array, int | None]:
-    """A list of coordinates; and for a mesh, the axis along which it varies."""
+    """The even 1-D axis of a coordinate. For a mesh, also the array axis along which it varies."""
     along = None
     if values.ndim > 1:
         along = int(np.argmax([np.ptp(values, axis=axis).max() for axis in range(values.ndim)]))
@@ -170,7 +180,11 @@ def _order(
     settings: PivImport,
     notes: Notes,
 ) -> tuple[str, ...]:
-    """The arrays' axes: as given, as the lengths tell, or as continuity does."""
+    """The names of the axes of u, such as ``("t", "y", "x")``.
+
+    They come from ``--axes``, or else from the coordinates' lengths. Where several orders fit, as
+    on a square grid, the one with clearly the least divergence is taken.
+    """
     shape = named["u"].shape
     lengths = {name: len(axis) for name, axis in axes.items()}
     spatial = [
@@ -215,6 +229,7 @@ def _by_continuity(
     axes: dict[str, Array],
     orders: list[tuple[str, ...]],
 ) -> list[tuple[str, ...]]:
+    """Of ``orders``, the one in which the first frame has clearly the least divergence."""
     shape = named["u"].shape
     roles = [role for role in COMPONENTS if role in named]
     scores = [
@@ -241,7 +256,9 @@ def _frame_of(
     shape: tuple[int, ...],
     frame: int,
 ) -> Array:
-    """One frame as ``([z,] y, x)``, of a series, of one field or of a number."""
+    """One frame of ``array`` as ``([z,] y, x)``. ``order`` and ``shape`` are those of u. A std,
+    flag or mask may also be one field or one number for all frames.
+    """
     spatial = [name for name in order if name != "t"]
     field_shape = tuple(size for name, size in zip(order, shape, strict=True) if name != "t")
     if array.shape == shape:

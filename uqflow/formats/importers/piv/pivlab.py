@@ -63,7 +63,11 @@ def _frame_arrays(variables: Variables, frame: int, is_session: bool) -> list[Sl
 
 
 def _calibration(variables: Variables, is_session: bool) -> tuple[str, str, list[float]]:
-    """The units, and each column's factor. A session stays in pixels; an export is converted."""
+    """The units of length and velocity, and the factors that bring x, y, u, v and the vector type
+    to them.
+
+    A session stores pixels beside its calibration. An export is already calibrated.
+    """
 
     def number(*names: str) -> float:
         items = [variables.get(name, "") for name in names]

@@ -1,4 +1,4 @@
-"""Fields, one after another, in a scratch file."""
+"""Stacks the frames of a recording in a scratch file, and checks that they share one grid."""
 
 import numpy as np
 from scipy import ndimage
@@ -10,7 +10,15 @@ from uqflow.formats.importers.piv.field import STDS, Field
 
 
 class Series:
-    """Only the first field stays in memory."""
+    """The frames appended so far. Only the first stays in memory.
+
+    Attributes
+    ----------
+    times, numbers : each frame's time in seconds and its number, or None.
+    frames_with_vectors : how many frames have any valid vector.
+    frames_without : by the name of a std, how many of those frames have no value of it.
+    always_missing : ``([z,] y, x)``, true where no frame has a vector.
+    """
 
     def __init__(self, first: Field) -> None:
         self.first = first
@@ -44,7 +52,9 @@ class Series:
         self._body_moves |= not np.array_equal(self._body_of(field), self._first_body)
 
     def _aligned(self, field: Field) -> Field:
-        """The field with its axes running as the first's do, if it has that grid."""
+        """The field, flipped so that its axes run as the first frame's do. Another grid, or other
+        quantities, are refused.
+        """
         first = self.first
         if field.values.keys() != first.values.keys():
             raise InputError(
@@ -72,19 +82,22 @@ class Series:
         return field
 
     def array(self, name: str) -> Sliceable:
-        """``([t,] [z,] y, x)``: a single field has no time axis."""
+        """One quantity in all frames, ``([t,] [z,] y, x)``, read on demand. A single frame has no
+        time axis.
+        """
         frames = (len(self.times),) if len(self.times) > 1 else ()
         return raw_array(self._spools[name], 0, (*frames, *self.shape), self._types[name])
 
     def body(self) -> Sliceable:
-        """One field if it never moves."""
+        """The mask of solid nodes: one field if it never changes, else one per frame."""
         return self.array("body") if self._body_moves else self._first_body
 
 
 def patches(marked: Array) -> Array:
-    """The marked nodes that hang together with a block of two in each direction.
+    """The connected regions of ``marked`` that contain a block of 2 × 2 (× 2) nodes.
 
-    A wall or a stagnation point is only one node thick.
+    This tells an area that was blanked from a wall or a stagnation point, where the velocity is
+    truly zero but only one node thick.
     """
     blocks = ndimage.binary_opening(marked, np.ones((2,) * marked.ndim, bool))
     return np.asarray(ndimage.binary_propagation(blocks, mask=marked))

@@ -35,7 +35,9 @@ _READABLE = "text tables, Tecplot, DaVis .vc7, classic netCDF, MATLAB and NumPy 
 
 
 def list_files(sources: Sequence[Path], notes: Notes) -> list[Path]:
-    """Numbered files are sorted by their numbers; others keep the order given."""
+    """Expand folders and wildcards to the recording's files. Files of one naming pattern are sorted
+    by their numbers; others keep the order given.
+    """
     files = []
     for source in sources:
         found = numbering.matching(source)
@@ -52,7 +54,7 @@ def list_files(sources: Sequence[Path], notes: Notes) -> list[Path]:
 
 
 def _recording_in(folder: Path, notes: Notes) -> list[Path]:
-    """The largest family of names."""
+    """The largest group of vector files in the folder whose names differ only in their numbers."""
     families: dict[str, list[Path]] = {}
     for path in sorted(folder.iterdir(), key=numbering.natural_key):
         if path.is_file() and path.suffix.lower() in _SUFFIXES and not _NOT_DATA.match(path.name):
@@ -73,11 +75,13 @@ def _recording_in(folder: Path, notes: Notes) -> list[Path]:
 
 
 def _is_one_array(path: Path) -> bool:
+    """Whether the file is one quantity of a recording, such as ``u.npy`` or ``rho.npy``."""
     known = role_of(path.stem) or named_arrays.constant_of(path.stem)
     return path.suffix.lower() == ".npy" and known is not None
 
 
 def read_fields(files: list[Path], settings: PivImport, notes: Notes) -> Iterator[Field]:
+    """Yield every frame of the files in turn, each file through the reader of its format."""
     if len(files) > 1 and all(map(_is_one_array, files)):
         notes.facts["Format"] = "NumPy, one file per array"
         arrays = {name: array for file in files for name, array in read_arrays(file).items()}

@@ -36,7 +36,9 @@ def _names_vectors(labels: list[str]) -> bool:
 
 
 def _davis_labels(table: Table, header: str) -> list[str]:
-    """``#DaVis 8.1 2D-vector GRID ROWS COLUMNS``, then names and units of x, y and vectors."""
+    """Column labels from DaVis' first line: ``#DaVis 8.1 2D-vector STEP ROWS COLUMNS``, then the
+    quoted name and unit of x, of y and of the vectors.
+    """
     kind = re.search(r"(\d)d-vector\w*\s+\d+((?:\s+\d+){2,3})", header.lower())
     units = re.findall(r'"+([^"]*)"+', header)[1::2]
     layouts = {4: "xyuv", 5: "xyuvw", 6: "xyzuvw"}
@@ -53,6 +55,7 @@ def _davis_labels(table: Table, header: str) -> list[str]:
 
 
 def _labels(table: Table, settings: PivImport, notes: Notes) -> list[str]:
+    """The columns' labels: the header's if it names vectors, else OpenPIV's usual order."""
     roles = [role_of(label) for label in table.header]
     if settings.columns is not None:
         return table.header or [""] * table.width
@@ -85,7 +88,11 @@ def _as_flags(roles: list[str | None]) -> list[str]:
 def unnamed_labels(
     width: int, read: Callable[[int], Array], blame: Blame, notes: Notes
 ) -> list[str]:
-    """OpenPIV's order. Of further columns only those of 0 and 1 mean anything: its flags."""
+    """Labels for a table without a header, in OpenPIV's order: x, y, u, v, flags, mask.
+
+    The fifth and sixth columns are used only if they hold nothing but 0 and 1. The user is warned,
+    and a table that could as well be read another way is refused.
+    """
     if width < 4:
         raise blame(
             0, f"{width} columns cannot hold x, y, u and v; check that it is the right file."

@@ -66,7 +66,9 @@ def _blame(path: Path, lines: Array, row: int, problem: str) -> InputError:
 
 
 def _zones(path: Path) -> Iterator[tuple[list[Line], list[Line]]]:
-    """Each run of header lines with the lines of numbers after it."""
+    """Split the file into zones: yield the header lines of each, and the lines of numbers after
+    them.
+    """
     header: list[Line] = []
     rows: list[Line] = []
     started, size = False, 0
@@ -88,6 +90,7 @@ def _zones(path: Path) -> Iterator[tuple[list[Line], list[Line]]]:
 
 
 def _variables(path: Path, line: int, text: str, with_comments: str) -> list[str]:
+    """The column labels that the record ``VARIABLES =`` lists."""
     found = re.search(
         rf'\bvariables\s*=((?:"[^"]*"|(?!\b(?:{_KEYWORD})\b)[^"])*)', text, re.IGNORECASE
     )
@@ -109,17 +112,21 @@ def _variables(path: Path, line: int, text: str, with_comments: str) -> list[str
 
 
 def _zone_record(text: str) -> str | None:
-    """From ZONE on, in lower case and without the quoted names."""
+    """The header from the keyword ZONE on, in lower case with quoted text emptied. None if it has
+    no ZONE.
+    """
     found = re.search(r"\bzone\b.*", re.sub(r'"[^"]*"', '""', text.lower()), re.DOTALL)
     return found[0] if found else None
 
 
 def _number(text: str, name: str) -> float | None:
+    """The value of ``name = number`` in a header, or None."""
     found = re.search(rf'\b{name}\s*=\s*"?([-+]?[\d.]+(?:,\d+)?(?:e[-+]?\d+)?)', text.lower())
     return cells.to_number(found[1]) if found and cells.looks_numeric(found[1]) else None
 
 
 def _good_flags(header: str, labels: list[str], values: Array) -> tuple[int, ...] | None:
+    """The flag values that mark a valid vector, if the header or the data show them."""
     if "3=validdata" in header.lower():
         return _PIVVIEW_GOOD
     roles = [role_of(label) for label in labels]
@@ -134,7 +141,11 @@ def _good_flags(header: str, labels: list[str], values: Array) -> tuple[int, ...
 def _values(
     path: Path, zone: str, rows: list[Line], width: int, previous: Array | None
 ) -> tuple[Array, Array]:
-    """A zone as ``(variable, node)``, and the line of each node."""
+    """A zone's values as ``(variable, node)``, and for messages the line number of each node.
+
+    ``width`` is the number of variables. ``previous`` holds the zone before, from which shared
+    variables are copied.
+    """
     where = f"{path}, line {rows[0][0]}"
     if re.search(r"cellcentered|passivevarlist|\b(f|zonetype)\s*=\s*fe", zone):
         raise InputError(
@@ -177,7 +188,7 @@ def _shared(where: str, zone: str, width: int, previous: Array | None) -> list[i
 
 
 def _numbers(path: Path, rows: list[Line], nodes: int | None, width: int) -> tuple[Array, Array]:
-    """All values in their order, and how many there are up to the end of each line."""
+    """A zone's numbers as one flat array, and their running count at the end of each line."""
     delimiter = cells.find_delimiter([rows[0][1], rows[len(rows) // 2][1]])
     first = cells.split_cells(rows[0][1].rstrip(",; \t\n"), delimiter)
     if len(rows) == nodes and len(first) == width and "*" not in rows[0][1]:
@@ -202,7 +213,7 @@ def _numbers(path: Path, rows: list[Line], nodes: int | None, width: int) -> tup
 
 
 def _repeats(word: str) -> int:
-    """``3*0.5`` is three values."""
+    """How many values a word stands for: Tecplot writes three times 0.5 as ``3*0.5``."""
     count, star, _ = word.partition("*")
     return int(count) if star and count.isdecimal() and len(count) < 10 else 1
 

@@ -1,4 +1,4 @@
-"""A field's units, from its file and the flags, to SI."""
+"""Converts a field to SI, from the units that its file states and those that the flags give."""
 
 import re
 from contextlib import suppress
@@ -16,6 +16,12 @@ _FLUID = {"density": "kg m-3", "kinematic_viscosity": "m2 s-1"}
 
 
 def in_si(field: Field, settings: PivImport, notes: Notes) -> Field:
+    """The field with coordinates in m, and velocities and their stds in m/s.
+
+    A flag overrules the file, with a warning. A quantity without a unit takes that of its sibling:
+    y that of x, a std that of its component. Pixels need ``--pixel-size``, and displacements the
+    pulse separation.
+    """
     stated = {name: unit.strip() for name, unit in field.units.items() if unit.strip()}
     for role, first in ((field.axes, "x"), (field.values, "u")):
         for name in role:
@@ -43,7 +49,9 @@ def in_si(field: Field, settings: PivImport, notes: Notes) -> Field:
 
 
 def _constants(field: Field, is_si: bool, notes: Notes) -> dict[str, float]:
-    """One without a unit is SI only if the rest of the file is."""
+    """The file's density and viscosity in SI. One without a unit is used only if the coordinates
+    and velocities are in SI too.
+    """
     constants = dict(field.constants)
     for name in [name for name in _FLUID if name in constants]:
         value, unit = constants.pop(name), field.units.get(name, "")
@@ -61,7 +69,9 @@ def _constants(field: Field, is_si: bool, notes: Notes) -> dict[str, float]:
 def _defaults(
     field: Field, stated: dict[str, str], settings: PivImport, notes: Notes
 ) -> tuple[str, str]:
-    """The units of x and u. A pixel size for a file without units says that it has pixels."""
+    """The units of x and u, from the flags or the file. If neither names a length unit,
+    ``--pixel-size`` implies pixels.
+    """
     length = settings.length_unit or stated.get("x") or ("px" if settings.pixel_size else None)
     velocity = settings.velocity_unit or stated.get("u")
     if velocity is None and length is not None and _PIXEL.match(length.lower()):
@@ -92,6 +102,9 @@ def _metres(unit: str, settings: PivImport) -> float:
 
 
 def _metres_per_second(unit: str, field: Field, settings: PivImport, notes: Notes) -> float:
+    """The factor from ``unit`` to m/s. A bare length or a length per frame is a displacement, and
+    is divided by the pulse separation.
+    """
     unit = _PER_FRAME.sub("", unit.lower())
     if not re.fullmatch(r"[^\W\d]+", unit):
         scale = _metres("px", settings) if _PIXEL.match(unit) else 1.0

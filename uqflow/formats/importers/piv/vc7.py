@@ -37,6 +37,8 @@ _TEXT_ATTRIBUTE = 6
 
 
 class _Scale(NamedTuple):
+    """DaVis' linear scale: the physical value is ``slope * stored + offset``, in ``unit``."""
+
     slope: float
     offset: float
     unit: str
@@ -59,7 +61,7 @@ class _Reader(io.BytesIO):
         return int(struct.unpack("<i", self.take(4))[0])
 
     def text(self) -> bytes:
-        """A length, that many bytes, and one more."""
+        """A string, stored as its length, its bytes and a closing byte."""
         return self.take(self.integer() + 1)[:-1]
 
     def array(self, packing: int, shape: tuple[int, ...], dtype: str) -> Array:
@@ -119,8 +121,12 @@ def _read_field(path: Path, file: _Reader, notes: Notes) -> Field:
 
 
 def _chosen(planes: Array, count: int) -> tuple[Array, Array]:
-    """The vectors and whether each is enabled. Choice 0 is disabled; 1 to 4 name a candidate; a
-    filled-in or smoothed vector has a higher number and lies in the last."""
+    """The vectors that DaVis chose, ``(count, z, y, x)``, and where they are enabled.
+
+    A file may keep four candidates for each vector, after a first plane that holds the choice: 0 is
+    disabled, and 1 to 4 name a candidate. A filled-in or smoothed vector has a higher number and is
+    stored as the fourth.
+    """
     if len(planes) == count:
         return planes, np.ones(planes.shape[1:], bool)
     choice = np.nan_to_num(planes[0])
@@ -144,7 +150,9 @@ def _attributes(file: _Reader) -> tuple[dict[str, _Scale], dict[str, str]]:
 def _extras(
     file: _Reader, shape: tuple[int, ...]
 ) -> tuple[Array | bool, dict[str, tuple[Array, _Scale]]]:
-    """The mask and the scalar fields, through the table of offsets at the file's end."""
+    """Where the mask lets vectors through, and the uncertainty fields with their scales. A table of
+    offsets at the file's end locates both.
+    """
     file.seek(-_TAIL_BYTES, io.SEEK_END)
     end = file.tell()
     attributes, _, mask, scalars, packed_scalars, packed_mask = struct.unpack("<6Q", file.take(48))
@@ -172,7 +180,9 @@ def _extras(
 
 
 def _without_zeros(std: Array, velocity: Array, notes: Notes) -> Array:
-    """DaVis writes 0 where it has no uncertainty, and no vector is exact."""
+    """The std with its zeros replaced by the frame's 95th percentile. DaVis writes 0 where it has
+    no estimate, which would make that vector count as exact.
+    """
     valid = np.isfinite(velocity)
     known = valid & (std > 0)
     if not known.any():

@@ -1,4 +1,9 @@
-"""The folders of OpenPTV, MyPTV and OpenLPT, and lists of images and target points."""
+"""``uqflow import ptv``: a tracker's working folder or a TOML list in, a ``ptv.Measurement`` out.
+
+A reader (``openptv``, ``myptv``, ``openlpt``, ``listing``) gives a ``Source``: each camera's image
+files, and its target points or camera model. ``assemble`` opens the images, settles the volume,
+turns camera models into target points and converts to metres.
+"""
 
 from uqflow.formats.importers.ptv.assemble import import_ptv
 from uqflow.formats.importers.ptv.settings import PtvImport

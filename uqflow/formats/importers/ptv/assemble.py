@@ -1,4 +1,4 @@
-"""From any PTV source and the flags to one measurement."""
+"""Joins the source of any PTV reader and the user's flags into one measurement."""
 
 import re
 from collections.abc import Sequence
@@ -20,7 +20,9 @@ from uqflow.formats.importers.ptv.source import Source, View
 from uqflow.ptv.measurement import Camera, GivenParticles, Measurement
 
 _MOST_GROWTH = 1 / 3
-"""Of the volume's sides. Far ghost particles would spoil the calibration's fit for all others."""
+"""The volume grows to hold given particles by at most this share of each side. Growing it for far
+ghosts would worsen the calibration's fit for all the others.
+"""
 
 
 def import_ptv(
@@ -85,7 +87,9 @@ def _assemble(source: Source, settings: PtvImport, notes: Notes) -> Measurement:
 def _volume(
     source: Source, stacks: list[Lazy], settings: PtvImport, metres: float, notes: Notes
 ) -> Array:
-    """In the source's unit."""
+    """The bounds ``(3, 2)`` in the source's unit: ``--volume``, else the program's own. Bounds that
+    it leaves open come from the target's extent, or from what all cameras see.
+    """
     if settings.volume is not None:
         if len(settings.volume) != 6:
             raise InputError("the volume needs six numbers: xmin, xmax, ymin, ymax, zmin, zmax.")
@@ -106,6 +110,10 @@ def _volume(
 
 
 def _holding(volume: Array, points: Array, may_grow: bool, notes: Notes) -> Array:
+    """The volume, widened if ``may_grow`` to hold the ``points`` ``(n, 3)`` near it. Warns of those
+    that stay outside.
+    """
+
     def within(box: Array) -> Array:
         return np.asarray(((points >= box[:, 0]) & (points <= box[:, 1])).all(axis=1))
 
@@ -141,6 +149,9 @@ def _camera(view: View, images: Lazy, volume: Array, metres: float, notes: Notes
 def _particles(
     source: Source, settings: PtvImport, metres: float, chosen: range, notes: Notes
 ) -> GivenParticles | None:
+    """Another tracker's particles in the ``chosen`` frames, in metres, if the flags ask
+    for them.
+    """
     if settings.particle_file is not None:
         found, unit = read_particles(settings.particle_file)
         unit = unit or settings.length_unit

@@ -1,4 +1,4 @@
-"""A camera's image files as one array of frames."""
+"""Finds a camera's image files, and presents them as one array that is read a frame at a time."""
 
 import re
 from pathlib import Path
@@ -20,7 +20,9 @@ _NOT_FRAMES = re.compile(
 
 
 def is_image(path: Path) -> bool:
-    """OpenPTV's images have their number in place of a suffix."""
+    """Whether the file is named like an image. OpenPTV's have the frame number as their suffix:
+    ``cam1.10001``.
+    """
     known = path.suffix.lower() in SUFFIXES or path.suffix[1:].isdecimal()
     return known and path.is_file() and not path.name.startswith(".")
 
@@ -30,7 +32,9 @@ def images_in(folder: Path) -> list[Path]:
 
 
 def find_images(root: Path, name: str) -> list[Path]:
-    """The frames that have a camera's name in their own, or in their folder's."""
+    """The frames of camera ``name``, up to two folders below ``root``: the images with that name in
+    their own or their folder's. Calibration images, masks and backgrounds are left out.
+    """
     if not root.is_dir():
         raise InputError(f"{root} is not a folder; check --images.")
     named = re.compile(rf"{re.escape(name)}(?!\d)", re.IGNORECASE)
@@ -52,7 +56,9 @@ def find_images(root: Path, name: str) -> list[Path]:
 
 
 def open_frames(views: list[View], frames: str, notes: Notes) -> tuple[list[Lazy], range]:
-    """Each view's ``(frame, row, col)``, and which of the recording's frames they are."""
+    """Each view's images as a lazy ``(frame, row, col)``, and the range of the recording that
+    ``frames`` (``"A:B"``) selects.
+    """
     pages = [
         [(file, page) for file in map(ImageFile, view.files) for page in range(len(file))]
         for view in views
@@ -68,6 +74,9 @@ def open_frames(views: list[View], frames: str, notes: Notes) -> tuple[list[Lazy
 
 
 def _check_numbers(files: list[list[Path]], notes: Notes) -> None:
+    """Refuse a gap in any camera's frame numbers, and warn if the cameras number theirs
+    differently.
+    """
     numbers = [numbering.frame_numbers(own) if len(own) > 1 else None for own in files]
     every = {number for own in numbers for number in own or ()}
     for own, present in zip(files, numbers, strict=True):
@@ -116,6 +125,7 @@ def _stack(view: View, pages: list[tuple[ImageFile, int]], notes: Notes) -> Lazy
 
 
 def _window(view: View, shape: tuple[int, ...]) -> tuple[slice, slice]:
+    """The rows and columns of the sensor that belong to the view."""
     column, row, width, height = view.crop or (0, 0, shape[1], shape[0])
     if min(column, row, width, height) < 0 or column + width > shape[1] or row + height > shape[0]:
         raise InputError(
@@ -126,6 +136,7 @@ def _window(view: View, shape: tuple[int, ...]) -> tuple[slice, slice]:
 
 
 def _depth(image: Array) -> str:
+    """A phrase on the grey levels, from which the user can tell 12-bit data in a 16-bit file."""
     text = f"{image.dtype}, up to {np.nanmax(image):g} in the first frame"
     if image.dtype != np.uint16 or not image.any():
         return text
@@ -134,7 +145,9 @@ def _depth(image: Array) -> str:
 
 
 def read_mask(view: View, shape: tuple[int, ...]) -> Array | None:
-    """True where the picture is not black. It covers the view, or the whole sensor."""
+    """The view's mask ``(row, col)``, true where the image is ignored, which is where the mask's
+    picture is not black. The picture may cover the view or the whole sensor.
+    """
     if view.mask is None:
         return None
     picture = ImageFile(view.mask).read()

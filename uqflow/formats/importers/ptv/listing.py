@@ -31,7 +31,9 @@ class Listing(PtvImport):
 
 
 def read_listing(path: Path, flags: PtvImport) -> Listing:
-    """The file's keys are those of ``import ptv``; a flag beats them."""
+    """The TOML file as settings. Its top-level keys are the flags of ``import ptv``, and a flag
+    that was given overrules them.
+    """
     values = read_config(path)
     for key in ("particle_file", "images"):
         if isinstance(values.get(key), str):

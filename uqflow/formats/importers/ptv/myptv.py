@@ -59,7 +59,9 @@ def read(path: Path, settings: PtvImport, notes: Notes) -> Source:
 
 
 def _with_own_particles(region: Array, path: Path, notes: Notes) -> Array:
-    """MyPTV starts its search in the ROI, but keeps the particles that it finds outside."""
+    """The ROI, widened to hold MyPTV's matched particles: MyPTV starts its search in the ROI, but
+    keeps what it finds outside.
+    """
     points = read_table(path).matrix(range(3))
     low, high = points.min(axis=0), points.max(axis=0)
     if (low >= region[:, 0]).all() and (high <= region[:, 1]).all():
@@ -75,6 +77,9 @@ def _items(value: Any) -> list[str]:
 
 
 def read_camera(path: Path) -> tuple[Projection, tuple[int, int] | None]:
+    """A MyPTV camera file as a projection, and the image's ``(rows, columns)`` if the file states
+    them.
+    """
     records = Records(path)
     while records:
         model = records.text().lower()
@@ -120,7 +125,9 @@ def _soloff(records: Records) -> Projection:
 
 
 def _particles(folder: Path, steps: dict[str, Any], cameras: int, notes: Notes) -> Particles:
-    """Rows are ``[track] x y z``, a blob number per camera, an error and the frame."""
+    """MyPTV's trajectories, or else its matched particles. A row holds the track's number
+    (trajectories only), x, y, z, a blob number for each camera, an error and the frame.
+    """
     if steps.get("segmentation", {}).get("image_start") not in (0, None, "None"):
         notes.warn("MyPTV's image_start is not 0; check that its frame 0 is the first image.")
     for step, default in (("tracking", "trajectories"), ("matching", "particles")):

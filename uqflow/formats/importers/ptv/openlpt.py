@@ -103,7 +103,11 @@ def _listed_images(listing: Path, folder: Path) -> list[Path]:
 
 
 def _particles(folder: Path, first: int, notes: Notes) -> Particles:
-    """Each save repeats the active tracks, and each file numbers its tracks from 0."""
+    """OpenLPT's tracks, with frames counted from ``first``.
+
+    Every save writes all active tracks again, so only the last such file is read. Each file numbers
+    its tracks from 0, so they are renumbered.
+    """
     saved = folder / "ConvergeTrack" if (folder / "ConvergeTrack").is_dir() else folder
     files = sorted(saved.glob("LongTrackActive*.csv"), key=natural_key)[-1:]
     files += sorted([*saved.glob("LongTrackInactive*.csv"), *saved.glob("ExitTrack*.csv")])

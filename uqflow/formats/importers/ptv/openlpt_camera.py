@@ -13,7 +13,7 @@ MODELS = ("PINHOLE", "PINPLATE", "POLYNOMIAL")
 
 
 def read_camera(path: Path) -> tuple[Projection, tuple[int, int]]:
-    """The model and the image's ``(rows, columns)``."""
+    """The camera's projection, and the ``(rows, columns)`` of its images."""
     records = Records(path, commas=True)
     while (model := records.text().upper()) not in MODELS:
         pass
@@ -57,7 +57,12 @@ def _pinhole(records: Records, model: str) -> Projection:
 
 
 def _plates(records: Records, position: Array) -> Projection:
-    """The file lists the media from the far side, and its plane is the farthest surface."""
+    """Read the refracting plates in front of the camera at ``position``.
+
+    Returns a function that moves world points onto the rays by which they reach the camera. The
+    file lists the media from the far side to the camera, and its plane is the surface farthest from
+    the camera.
+    """
     surface, normal = records.numbers(3), records.numbers(3)
     indices, widths = records.row()[::-1], records.row()[::-1]
     if len(indices) != len(widths) + 2 or indices.min() <= 0 or not normal.any():
@@ -70,7 +75,9 @@ def _plates(records: Records, position: Array) -> Projection:
 
 
 def _distorted(flat: Array, coefficients: Array) -> Array:
-    """OpenCV's model, with its order of coefficients."""
+    """Apply OpenCV's lens distortion to ``flat`` ``(n, 2)``, which is x/z and y/z. ``coefficients``
+    are in OpenCV's order.
+    """
     k1, k2, p1, p2, k3, k4, k5, k6, s1, s2, s3, s4 = np.r_[coefficients, np.zeros(12)][:12]
     x, y = flat.T
     r2 = x**2 + y**2

@@ -161,7 +161,9 @@ def _sequence(
 
 
 def _particles(folder: Path, numbers: list[int], notes: Notes) -> Particles:
-    """``ptv_is`` has each particle's row in the frame before; ``rt_is`` has only positions."""
+    """OpenPTV's particles in the frames ``numbers``. The files ``ptv_is.N`` link each particle to
+    its row in the frame before, which gives the tracks; ``rt_is.N`` have positions only.
+    """
     found = {
         kind: {int(p.suffix[1:]): p for p in folder.glob(f"{kind}.*") if p.suffix[1:].isdecimal()}
         for kind in ("ptv_is", "rt_is")
@@ -194,7 +196,7 @@ def _particles(folder: Path, numbers: list[int], notes: Notes) -> Particles:
 
 
 def _read_rows(path: Path, columns: range | tuple[int, ...]) -> Array:
-    """The first line counts the rows."""
+    """The given columns of a result file, whose first line is its number of rows."""
     lines = [line for line in read_lines(path) if line[1].strip()]
     start = next(
         (i for i, (_, t) in enumerate(lines) if re.fullmatch(r"\s*-?\d{1,9}[\s;]*", t)), None

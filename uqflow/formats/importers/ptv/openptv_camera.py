@@ -17,8 +17,14 @@ _NO_DISTORTION = np.array([0, 0, 0, 0, 0, 1, 0.0])
 
 @dataclass(frozen=True)
 class Sensor:
-    """What all cameras share. ``size`` and ``pitch`` are across, then down. ``indices`` are those
-    of the air, the wall and the liquid."""
+    """What all of OpenPTV's cameras share.
+
+    Attributes
+    ----------
+    size, pitch : the image's width and height in pixels, and one pixel's in mm.
+    indices : the refractive indices of the air, the wall and the liquid.
+    wall : the wall's thickness in mm.
+    """
 
     size: Array
     pitch: Array
@@ -27,6 +33,9 @@ class Sensor:
 
 
 def read_camera(ori: Path, sensor: Sensor, affine_scale: str, notes: Notes) -> Projection:
+    """The projection of the camera in an ``.ori`` file and the ``.addpar`` beside it.
+    ``affine_scale`` names the axes that the latter's scale stretches, ``"x"`` or ``"xy"``.
+    """
     records = Records(ori)
     records.skip_titles()
     position, angles = records.numbers(3), records.numbers(3)
@@ -68,7 +77,9 @@ def _read_distortion(path: Path, notes: Notes) -> Array:
 
 
 def _through_wall(position: Array, points: Array, glass: Array, sensor: Sensor) -> Array:
-    """``glass`` runs from the origin to the wall's wet side, at right angles to it."""
+    """Move ``points`` ``(n, 3)`` onto the rays by which they reach the camera through the wall.
+    ``glass`` runs from the origin to the wall's wet side, at right angles to it.
+    """
     wet_side = float(np.linalg.norm(glass))
     outward = glass / wet_side
     depths: list[Array | float] = [

@@ -1,4 +1,6 @@
-"""From another program's camera model to target points."""
+"""Turns another program's camera model into target points, which is how a measurement holds a
+calibration.
+"""
 
 from collections.abc import Sequence
 
@@ -17,11 +19,13 @@ _MARGIN = 0.1
 def refracted(
     camera: Array, points: Array, normal: Array, depths: Sequence[Array | float], indices: Array
 ) -> Array:
-    """A point on the ray that leaves the camera for each of ``points``, through flat layers.
+    """For each of ``points`` ``(n, 3)``, a point on the ray that leaves the ``camera`` and reaches
+    it through flat layers. A pinhole model of those points gives the refracted image.
 
-    ``normal`` is their unit normal, away from the camera. ``depths`` are the path's extents along
-    it in each medium, from the camera's on. By Snell's law n sin θ is the same in all, and is
-    found by bisection.
+    ``normal`` is the layers' unit normal, away from the camera. ``depths`` dᵢ are the path's
+    extents along it in each medium, starting at the camera, and ``indices`` nᵢ the refractive
+    indices. By Snell's law nᵢ sin θᵢ is the same in all media. Bisection finds the value at which Σ
+    dᵢ tan θᵢ equals the point's sideways distance.
     """
     offset = points - camera
     sideways = offset - np.outer(offset @ normal, normal)
@@ -36,11 +40,13 @@ def refracted(
 
 
 def lattice(volume: Array, ticks: int) -> Array:
+    """``(ticks³, 3)`` points, evenly spread over the bounds ``volume`` ``(3, 2)``."""
     axes = [np.linspace(low, high, ticks) for low, high in volume]
     return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, 3)
 
 
 def _seen(project: Projection, shape: tuple[int, ...], points: Array, margin: float) -> Array:
+    """Which points fall on an image of ``shape``, enlarged by the share ``margin`` on each side."""
     size = np.array(shape[::-1])
     with np.errstate(all="ignore"):
         pixels = project(points) + 0.5
@@ -52,7 +58,9 @@ def _seen(project: Projection, shape: tuple[int, ...], points: Array, margin: fl
 def target_grid(
     name: str, project: Projection, shape: tuple[int, ...], volume: Array
 ) -> tuple[Array, Array]:
-    """A lattice over the volume, as far as the camera sees it, and its pixels."""
+    """Synthetic target points for a camera model: those of a lattice over the volume that the
+    camera sees, ``(n, 3)``, and their pixels, ``(n, 2)``.
+    """
     for ticks in (_TARGET_TICKS, 2 * _TARGET_TICKS):
         points = lattice(volume, ticks)
         points = points[_seen(project, shape, points, _MARGIN)]
@@ -67,7 +75,9 @@ def target_grid(
 
 
 def common_view(cameras: list[tuple[Projection, tuple[int, ...]]], bounds: Array) -> Array:
-    """``bounds`` with each NaN replaced by the extent of what all cameras see."""
+    """``bounds`` ``(3, 2)`` with each NaN replaced by the extent of the region that all cameras
+    see. A camera is its projection and its image's shape.
+    """
     free = np.isnan(bounds.sum(axis=1, keepdims=True))
 
     def extent(box: Array, ticks: int) -> Array | None:

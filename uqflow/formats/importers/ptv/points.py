@@ -21,7 +21,7 @@ _NAMES = {
 
 
 def _columns(table: Table, labels: Sequence[str]) -> tuple[dict[str, int], str | None]:
-    """Where each known quantity stands, and the unit of the positions if they state one."""
+    """The position of each known column, and the unit of x, y and z if their labels state one."""
     columns: dict[str, int] = {}
     units = set()
     for position, (name, unit) in enumerate(map(split_label, labels)):
@@ -42,7 +42,9 @@ def _columns(table: Table, labels: Sequence[str]) -> tuple[dict[str, int], str |
 
 
 def read_target(path: Path, labels: Sequence[str] | None) -> tuple[Array, Array, str | None]:
-    """World points, their pixels as column and row, and the stated unit of the former."""
+    """A table of target points: world positions ``(n, 3)``, pixels ``(n, 2)`` as column and row,
+    and the positions' unit if stated. ``labels`` replace the file's header.
+    """
     table = read_table(path)
     columns, unit = _columns(table, labels or table.header)
     for role in ("x", "y", "z", "col", "row"):
@@ -57,7 +59,9 @@ def read_target(path: Path, labels: Sequence[str] | None) -> tuple[Array, Array,
 
 
 def read_particles(path: Path) -> tuple[Particles, str | None]:
-    """Named columns, or three unnamed ones for the positions in frame 0; and their unit."""
+    """A table of particles, and its unit of length if stated. Three columns without names are x, y
+    and z in frame 0.
+    """
     table = read_table(path)
     columns, unit = _columns(table, table.header or ("xyz" if table.width == 3 else ()))
     if not {"x", "y", "z"} <= set(columns):

@@ -15,9 +15,11 @@ from uqflow.formats.text.decoding import read_lines, read_text
 
 
 class Records:
-    """A file's lines without blanks and ``#`` comments, taken one after another.
+    """A parameter file whose values are known by their order, read line by line. Blank lines and
+    ``#`` comments are skipped.
 
-    With ``commas``, a comma parts numbers unless the file uses semicolons for that.
+    With ``commas``, a comma separates numbers, unless the file uses semicolons for that. Otherwise
+    it is a decimal mark.
     """
 
     def __init__(self, path: Path, commas: bool = False) -> None:
@@ -62,7 +64,7 @@ class Records:
         return values
 
     def numbers(self, count: int) -> Array:
-        """The next ``count`` numbers, which must end with a line."""
+        """The next ``count`` numbers. They may span lines, but the last must end its line."""
         values: list[float] = []
         while len(values) < count:
             values.extend(self.row())
@@ -96,8 +98,12 @@ def read_yaml(path: Path) -> Any:
 
 
 def beside(folder: Path, name: str) -> Path:
-    """A path from a parameter file, which may come from Windows or from another computer: its
-    longest tail that exists under ``folder``."""
+    """Find a file that a parameter file names, though the folder may have moved from another
+    computer.
+
+    Leading folders of ``name`` are dropped until the rest exists under ``folder``. Backslashes
+    count as separators.
+    """
     path = Path(name.strip().replace("\\", "/"))
     tails = (folder.joinpath(*path.parts[start:]) for start in range(len(path.parts)))
     return next((tail for tail in tails if tail.exists()), folder / path)
