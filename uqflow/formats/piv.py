@@ -22,7 +22,11 @@ _FRAMES_DESCRIBED = 8
 
 
 def read_measurement(path: Path | str) -> Measurement:
-    """Read and check velocity fields. They stay on disk until a frame is asked for."""
+    """Read and check the measurement file at ``path``, converting its units to SI.
+
+    The fields stay on disk until a frame is asked for. Raises `InputError` if the file is not a
+    valid PIV measurement. `write_measurement` has an example.
+    """
     with hdf5.open_measurement(Path(path), "piv") as file:
         u, v, w = (hdf5.lazy_array(file, name, _VELOCITY) for name in "uvw")
         x, y, z = (_coordinate(file, name, "m") for name in "xyz")
@@ -53,7 +57,7 @@ def read_measurement(path: Path | str) -> Measurement:
 
 
 def _unit_doubts(file: h5py.File) -> Iterator[str]:
-    """No unit means SI, but beside millimetres it was more likely forgotten."""
+    """Warn of datasets without a unit beside others in, say, mm: SI is then a doubtful guess."""
     for names, si in (("x y z", "m"), ("u v w u_std v_std w_std", _VELOCITY)):
         units = {name: _stated_unit(file, name, si) for name in names.split()}
         other = next((n for n, u in units.items() if u and conversion_factor(u, si) != 1), None)
@@ -73,7 +77,7 @@ def _stated_unit(file: h5py.File, name: str, si: str) -> str | None:
 
 
 def _order_doubts(file: h5py.File, measurement: Measurement) -> Iterator[str]:
-    """On a square grid, the (x, y, t) of MATLAB's h5write has the shape of NumPy's (y, x, t)."""
+    """On a square grid the shape cannot tell (x, y, t) from (y, x, t), so ask the divergence."""
     shape = measurement.field_shape
     if shape != shape[::-1] or not has_reversed_fields(file):
         return
@@ -118,7 +122,15 @@ def _std(file: h5py.File, name: str) -> Sliceable | float | None:
 
 
 def write_measurement(path: Path | str, measurement: Measurement) -> None:
-    """Write the fields, holding one frame at a time."""
+    """Write ``measurement`` to the HDF5 file ``path`` in SI, holding one frame at a time.
+
+    >>> import tempfile
+    >>> axis, still = np.arange(4) * 1e-3, np.zeros((4, 4))
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     write_measurement(f"{folder}/m.h5", Measurement(x=axis, y=axis, u=still, v=still))
+    ...     read_measurement(f"{folder}/m.h5").field_shape
+    (4, 4)
+    """
     with hdf5.create_measurement(Path(path), measurement.notes) as file:
         for name in _CONSTANTS:
             if (value := getattr(measurement, name)) is not None:

@@ -1,4 +1,9 @@
-"""Pressure from PIV, with its uncertainty (Azijli et al.)."""
+"""Pressure from PIV, with its uncertainty (Azijli et al.).
+
+In: a `Measurement` of velocity fields, and `PivSettings`. Out: a result with the pressure, its
+uncertainty, and probes and forces with their budgets. `analyse` runs the stages, each a folder:
+``vectors``, ``posterior``, ``pressure``, ``propagation``, ``results``. All use ``numerics``.
+"""
 
 from uqflow.piv.analysis import analyse
 from uqflow.piv.measurement import Measurement

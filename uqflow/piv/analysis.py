@@ -1,24 +1,22 @@
 """From velocity fields to the pressure with its uncertainty."""
 
-from collections.abc import Iterator
 from functools import partial
-from itertools import islice
 
 from uqflow.compute.blocks import Runner
 from uqflow.compute.device import open_device
-from uqflow.core.errors import InputError
 from uqflow.core.result import Result
 from uqflow.piv.measurement import Measurement
 from uqflow.piv.posterior.survey import survey
 from uqflow.piv.pressure.scalars import Scalars
 from uqflow.piv.pressure.series import Series
-from uqflow.piv.pressure.settings_check import exact_cost, resolve
-from uqflow.piv.propagation.monte_carlo import Samples, batches_per_block, plan_sampling
+from uqflow.piv.pressure.settings_check import complete_settings
+from uqflow.piv.propagation.choice import choose_method, exact_cost
+from uqflow.piv.propagation.monte_carlo import batches_per_block, plan_sampling
 from uqflow.piv.propagation.systematic import systematic_lines
-from uqflow.piv.results.findings import Totals, describe_run
-from uqflow.piv.results.frame_analysis import FrameWork, Outcome, RandomPart
+from uqflow.piv.results.collection import collect
+from uqflow.piv.results.findings import describe_run
+from uqflow.piv.results.frame_analysis import FrameWork
 from uqflow.piv.results.measurands import Budgets
-from uqflow.piv.results.output import Output
 from uqflow.piv.settings import PivSettings
 from uqflow.piv.vectors.recording import Recording
 
@@ -31,7 +29,32 @@ def analyse(
     runner: Runner | None = None,
     result: Result | None = None,
 ) -> Result:
-    """The pressure in every frame, with the uncertainty that the velocity's errors give it."""
+    """Compute the pressure in every frame, with its uncertainty.
+
+    Parameters
+    ----------
+    measurement : the velocity fields, in SI.
+    settings : the flags of ``piv-pressure``; by default, its defaults.
+    runner : runs the blocks of work; by default on one core.
+    result : an empty result to fill, such as one backed by a file; by default one in memory.
+
+    Returns
+    -------
+    The result. ``pressure`` and ``pressure_std`` are in Pa, shaped and ordered like ``u``, and NaN
+    in bodies. Probes, differences and forces are in ``measurands``.
+
+    Examples
+    --------
+    Water that turns like a solid body at 1 rad/s has p = ρr²/2:
+
+    >>> import numpy as np
+    >>> axis = np.linspace(-0.1, 0.1, 9)
+    >>> x, y = np.meshgrid(axis, axis)
+    >>> flow = Measurement(x=axis, y=axis, u=-y, v=x, u_std=1e-3, v_std=1e-3, density=1000.0)
+    >>> result = analyse(flow, PivSettings(steady=True, probe=[(0, 0), (0.1, 0)]))
+    >>> round(result.measurands["difference_2_1"].value, 3)
+    5.0
+    """
     settings, runner = settings or PivSettings(), runner or Runner()
     result = Result("piv-pressure") if result is None else result
     for note in measurement.notes:
@@ -39,12 +62,13 @@ def analyse(
     device = open_device(settings.device)
     frames = settings.frame_range(measurement.frames)
     recording = Recording(measurement, settings.velocity_std)
-    settings = resolve(recording, settings, result)
+    settings = complete_settings(recording, settings, result)
+    settings = settings.model_copy(update={"method": choose_method(recording, settings, result)})
     systematic_lines(settings, recording.grid.ndim)  # refuses a bad term before any work
     values = len(measurement.components) * recording.grid.refined(settings.refine).size
     memory = _BYTES_PER_VALUE[settings.prior == "none"] * values
     if settings.method == "exact":
-        memory += int(exact_cost(recording, settings).bytes)
+        memory += int(exact_cost(recording, settings)[1])
     runner.require_memory(memory, f"one frame with --method {settings.method}")
 
     found = runner.once("Noise and prior", partial(survey, recording, settings))
@@ -62,38 +86,7 @@ def analyse(
     parts = [batches[start : start + step] for start in batches[::step]]
     work = FrameWork(series, scalars, frames, device, parts)
     outcomes = runner.map("Pressure", work, len(frames) * len(parts), memory)
-    totals = _collect(work, outcomes, Budgets(scalars, settings, found.noise), result)
+    totals = collect(work, outcomes, Budgets(scalars, settings, found.noise), result)
     describe_run(result, series, found, totals)
     result.gather_warnings()
     return result
-
-
-def _collect(
-    work: FrameWork, outcomes: Iterator[Outcome], budgets: Budgets, result: Result
-) -> Totals:
-    """Write each frame as its blocks arrive. The middle frame's scalars are quoted."""
-    output, totals = Output(result, work.series, work.scalars, work.frames), Totals()
-    middle, quoted = work.frames[len(work.frames) // 2], None
-    for index in work.frames:
-        first = next(outcomes)
-        samples: Samples | None = first.samples
-        for later in islice(outcomes, len(work.parts) - 1):
-            if samples is not None and later.samples is not None:
-                samples = samples.merge(later.samples)
-        random = first.random if samples is None else RandomPart.of(samples, first.velocity_std)
-        if (nominal := first.nominal) is None or random is None:
-            totals.failures[first.failure].append(index)
-            continue
-        output.write_fields(index, nominal, random, samples)
-        output.write_scalars(index, nominal.scalar_values, budgets.covariance(nominal, random))
-        budgets.add(nominal, random)
-        totals.add(index, nominal, random, work.scalars.names)
-        if quoted is None or index <= middle:
-            quoted = (index, nominal, random, samples)
-    next(outcomes, None)  # lets the runner finish its stage
-    if quoted is None:
-        cause, (index, *_) = next(iter(totals.failures.items()))
-        raise InputError(f"frame {index} cannot be analysed: {cause}; check it, or choose another.")
-    result.measurands = budgets.of_frame(*quoted) | budgets.of_means()
-    result.findings |= {"first_frame": work.frames[0], "quoted_frame": quoted[0]}
-    return totals

@@ -80,6 +80,14 @@ class PivTypeB(Settings):
 
 
 class PivSettings(MethodSettings):
+    """The settings of ``piv-pressure``. Each field is a flag and a config key.
+
+    A physical value is a number in SI, or text with a unit.
+
+    >>> PivSettings(prior="smooth", probe=["3, -2 mm"]).probe
+    [(0.003, -0.002)]
+    """
+
     method: Literal["auto", "exact", "mc", "linear"] = Field(
         "auto",
         description="Exact moments, Monte Carlo, or the linear estimate (too low; for comparison). "

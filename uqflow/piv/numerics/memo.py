@@ -6,8 +6,6 @@ from collections import OrderedDict
 from collections.abc import Callable, Hashable
 from typing import Any, Generic, TypeVar
 
-import numpy as np
-
 from uqflow.core.arrays import Array
 
 T = TypeVar("T")
@@ -37,7 +35,5 @@ class Memo(Generic[T]):
 
 
 def fingerprint(*arrays: Array) -> bytes:
-    digest = hashlib.sha256()
-    for array in arrays:
-        digest.update(np.ascontiguousarray(array).data)
-    return digest.digest()
+    """A short key that differs whenever the arrays' values do."""
+    return hashlib.sha256(b"".join(array.tobytes() for array in arrays)).digest()

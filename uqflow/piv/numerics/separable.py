@@ -11,7 +11,7 @@ from uqflow.piv.numerics.grid import Floats
 
 
 def transform(fields: Floats, matrices: Sequence[Floats]) -> Floats:
-    """Apply to ``(batch, node)``; ``matrices[a]`` maps axis ``a``."""
+    """Multiply ``(batch, node)`` by the Kronecker product of ``matrices``, one per axis."""
     batch = len(fields)
     *leading, last = matrices
     fields = fields.reshape(-1, last.shape[1]) @ last.T

@@ -15,10 +15,11 @@ _MODES_IN_CACHE = 2**16
 
 
 class FourierSeries:
-    """Exact for all lags up to ``reach`` nodes; the periods leave no room for wrapping round.
+    """A kernel's covariance matrix on a grid, diagonalised by sines and cosines.
 
-    Each wave number has a cosine and a sine. Along its own axis a component takes their
-    derivatives, which makes the coupling between a solenoidal field's components real and diagonal.
+    The grid is padded by ``reach`` nodes per axis to a period, so the matrix is exact for lags up
+    to ``reach``. Each wave number has a cosine and a sine. Along its own axis a solenoidal
+    component uses their derivatives instead, which makes the coupling between components real.
     """
 
     def __init__(self, kernel: Kernel, grid: Grid, reach: tuple[int, ...]) -> None:

@@ -12,14 +12,15 @@ from uqflow.piv.posterior.preconditioner import Preconditioner
 from uqflow.piv.posterior.stationary import StationaryCovariance
 from uqflow.piv.vectors.noise import Noise
 
-_ALWAYS_DENSE = 1500  # measured values, up to which a factorisation beats iterating
+_ALWAYS_DENSE = 1500  # up to this many measured values, Cholesky is faster than iterating
 _MOST_DENSE = 6000
-# No measurement is 1-D, but the paper's worked example is.
-_DENSE_PER_DRAW = {1: 10, 2: 10, 3: 40}  # by dimension: values per draw for which it pays
+# Cholesky also pays while there are at most this many values per posterior draw. The key is the
+# grid's dimension; 1 serves the paper's worked example.
+_DENSE_PER_DRAW = {1: 10, 2: 10, 3: 40}
 _MOST_STEPS = 3000
 # Iterations end when the estimate has moved by less than this share of the noise in three steps.
 _MEAN_TOLERANCE, _SAMPLE_TOLERANCE = 1e-3, 3e-2
-_SINGLE_PRECISION_RANGE = 100.0  # of the prior's std over the noise's
+_SINGLE_PRECISION_RANGE = 100.0  # float32 serves while prior std / noise std is below this
 _VALUES_AT_ONCE = 2**17
 # No vector counts as surer than these shares of the prior's std and of the median std, which keeps
 # R + HPHᵀ invertible.
@@ -56,7 +57,11 @@ class Kriging:
         self._count = len(std) * int(observed.sum())
 
     def mean(self, velocity: Floats) -> Floats:
-        """Eq. 8 on the mesh, for ``(component, node)``."""
+        """The posterior mean μ + PHᵀ(R + HPHᵀ)⁻¹(y − Hμ) of eq. 8.
+
+        ``velocity`` is y, ``(component, measured node)`` in m/s, and μ is its mean over the
+        observed nodes. Returns ``(component, mesh node)``.
+        """
         level = velocity[:, self._observed].mean(axis=1, keepdims=True)
         data = (velocity - level)[None] * self._observed
         if self._count <= _ALWAYS_DENSE:
@@ -64,10 +69,12 @@ class Kriging:
         return level + self._estimate_iteratively(data, _MEAN_TOLERANCE, np.float64)[0]
 
     def draw_errors(self, rng: np.random.Generator, noise: Floats, planned: int) -> Floats:
-        """Draws from the posterior less its mean: prior draws, less their estimate from noisy data.
+        """Draw from the posterior less its mean, ``(draw, component, mesh node)`` in m/s.
 
-        There is one per draw of ``noise``.
-        ``planned`` is the number of draws in all, which decides whether to factorise.
+        A field is drawn from the prior and "measured" by adding one draw of ``noise``, ``(draw,
+        component, measured node)``. The field less its estimate by eq. 8 has the covariance of eq.
+        9. ``planned`` is the number of draws in the whole run, which decides whether factorising
+        pays.
         """
         count = len(noise)
         fields = self.prior.mesh.draw(rng, count)
@@ -119,13 +126,8 @@ class Kriging:
 
     @cached_property
     def _preconditioner(self) -> Preconditioner:
-        return Preconditioner(
-            self.prior.measured,
-            self._level,
-            self.noise.correlation,
-            self._variance,
-            self._observed,
-        )
+        prior, correlation = self.prior.measured, self.noise.correlation
+        return Preconditioner(prior, self._level, correlation, self._variance, self._observed)
 
     def _apply_prior(self, covariance: StationaryCovariance, weights: Floats) -> Floats:
         return covariance.apply(weights) + self._level * weights.sum(axis=2, keepdims=True)

@@ -17,13 +17,17 @@ from uqflow.piv.posterior.stationary import StationaryCovariance
 from uqflow.piv.vectors.noise import NoiseCorrelation
 
 _NEIGHBOURS = 40
-# No measurement is 1-D, but the paper's worked example is.
+# In nodes, by the grid's dimension; 1 serves the paper's worked example.
 _SEARCH_RADIUS = {1: 40, 2: 6, 3: 3}
 _AT_ONCE = 128
 
 
 class Preconditioner:
-    """``variance`` is each component's typical noise variance; ``level`` that of its mean."""
+    """Approximates (R + HPHᵀ)⁻¹.
+
+    ``variance`` is each component's typical noise variance, and ``level`` the variance of the
+    prior's constant mean, both in m²/s². ``observed`` flags the nodes with a vector.
+    """
 
     def __init__(
         self,

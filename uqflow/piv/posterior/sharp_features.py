@@ -14,13 +14,17 @@ from uqflow.piv.numerics.stencils import derivative_weights
 from uqflow.piv.vectors.recording import Frame
 
 _WIDTHS = (0.5, 1.0, 2.0)  # in nodes, of the Gaussians under which the misfit is summed
-_FALSE_ALARMS = 0.01  # per frame and width, were the nodes independent
+_FALSE_ALARMS = 0.01  # the chance, per frame and width, that pure noise counts as a feature
 _MARGIN = 2  # nodes round a feature, which its smoothing reaches too
 _LEAST_STD = 1e-4  # as a share of the largest speed
 
 
 def find_sharp_features(grid: Grid, frame: Frame, smoothed: Floats) -> Flags:
-    """``smoothed`` is the posterior mean at the measured nodes."""
+    """Flag the nodes where the prior misses the vectors by more than noise explains.
+
+    ``smoothed`` is the posterior mean at the measured nodes, ``(component, node)`` in m/s. The
+    misfit over the std is averaged under Gaussians of several widths and tested against χ².
+    """
     floor = _LEAST_STD * np.abs(frame.velocity).max() or 1.0
     misfit = frame.valid * (frame.velocity - smoothed) / np.maximum(frame.std, floor)
     misfit = misfit.reshape(-1, *grid.shape)

@@ -10,9 +10,8 @@ import numpy as np
 from uqflow.core.errors import InputError
 from uqflow.piv.numerics.grid import Floats
 from uqflow.piv.posterior.tuning import Tuning, tune
-from uqflow.piv.pressure.boundaries import UnusableFrame
-from uqflow.piv.pressure.scalars import MOST_BODIES, label_bodies
 from uqflow.piv.settings import PivSettings
+from uqflow.piv.vectors.gaps import MOST_BODIES, label_bodies
 from uqflow.piv.vectors.noise import NoiseCorrelation
 from uqflow.piv.vectors.noise_estimate import (
     NoiseEstimate,
@@ -20,7 +19,7 @@ from uqflow.piv.vectors.noise_estimate import (
     estimate_noise,
     roughness,
 )
-from uqflow.piv.vectors.recording import Frame, Recording
+from uqflow.piv.vectors.recording import Frame, Recording, UnusableFrame
 from uqflow.piv.vectors.screening import Typical, require_typical, require_vectors, screen
 
 T = TypeVar("T")
@@ -28,10 +27,12 @@ T = TypeVar("T")
 _MOST_FRAMES = 24
 _MOST_NODES = 800_000
 _FEWEST_FOR_TYPICAL = 3
-# The divergence is worth a warning beyond both: times the noise's, and share of the gradient.
+# Warn if the divergence is this many times what noise explains, and this share of the gradient.
 _DIVERGENCE_RATIO, _DIVERGENCE_SHARE = 1.25, 0.15
 _ROUGHNESS_RATIO = 2.0
-_SMOOTH_RANGE = (0.01, 0.6)  # of the residual to the stated std; below it the data have no noise
+# Scatter between neighbours over the stated std. In this range the errors must be correlated;
+# below it the data are noise-free, as from a simulation.
+_SMOOTH_RANGE = (0.01, 0.6)
 _SMOOTHNESS_RATIO = 1.5  # of the residual over four nodes to that over one
 
 
@@ -48,7 +49,11 @@ class Survey:
 
 
 def survey(recording: Recording, settings: PivSettings) -> Survey:
-    """It disregards ``--frames``, so that parts of a recording give the numbers of the whole."""
+    """Estimate the noise if none is stated, tune the prior, and check the vectors for doubts.
+
+    Up to 24 frames spread over the whole recording are used, whatever ``--frames`` says, so that a
+    part of a recording gives the same numbers as the whole.
+    """
     grid = recording.grid
     correlation = NoiseCorrelation(grid.shape, settings.window_overlap or 0.0)
     frames = _spread_frames(recording)
@@ -107,7 +112,7 @@ def _spread_frames(recording: Recording) -> dict[int, Frame]:
 
 
 def _usable(take: Callable[..., T], items: Iterable[object], most: int | None = None) -> list[T]:
-    """What ``take`` makes of the items that it does not refuse; an error if it refuses all."""
+    """Apply ``take`` to the items, skipping unusable frames. Raises if every one is unusable."""
     causes = []
 
     def attempts() -> Iterable[T]:

@@ -70,7 +70,12 @@ def tune(
     length: float | None = None,
     std: float | None = None,
 ) -> Tuning:
-    """Hold out each value of small tiles in turn. A ``length`` or ``std`` that is given stays."""
+    """Choose the prior's length θ (m) and std τ (m/s) by leave-one-out prediction (§2.6).
+
+    The frames are cut into small tiles, and each value is predicted from the rest of its tile.
+    Among the candidates with nearly the least RMS error G, the one whose errors best follow the
+    three-sigma rule (J, eq. 18) wins. A ``length`` or ``std`` that is given is kept.
+    """
     # A tile has one noise level, which a few vectors with a huge std must not set.
     frames = [frame.without(frame.unsure(grid)) for frame in frames]
     spread = math.sqrt(np.mean([np.var(f.velocity[:, f.valid], axis=1) for f in frames])) or 1.0
@@ -98,16 +103,12 @@ def tune(
     # What chance alone adds to J, and a percent or two of each share for the model's own faults.
     tolerance = 1 / sum(tiles.values.size for tiles in groups) + 4e-4
     best = choose(np.where(accurate, three_sigma_misfit(within), np.inf), error, tolerance)
-    return Tuning(
-        float(lengths[best[0]]),
-        float(stds[best[1]]),
-        tuple(within[best].tolist()),
-        float(error[best]),
-    )
+    shares = tuple(within[best].tolist())
+    return Tuning(float(lengths[best[0]]), float(stds[best[1]]), shares, float(error[best]))
 
 
 def _candidate_lengths(grid: Grid) -> Floats:
-    """Longer ones would cost memory and change little: only τ²/θ⁵ then shapes the posterior."""
+    """Lengths to try, in m. Beyond the longest, the posterior depends only on τ²/θ⁵."""
     extent = max((count - 1) * step for count, step in zip(grid.shape, grid.spacing, strict=True))
     longest = min(3 * extent, (128 if grid.ndim == 2 else 64) * grid.mean_spacing)
     return np.geomspace(min(6 * grid.mean_spacing, longest / 2), longest, _LENGTHS)
@@ -180,7 +181,7 @@ def _gather(places: Indices, valid: Flags, tiles: list[tuple[Floats, float]]) ->
 
 
 def _thin(groups: list[_Tiles], most: int) -> list[_Tiles]:
-    """Let the middle one of each run of like variance stand for the run."""
+    """Reduce the groups to ``most``: of those with similar variance one is kept, and reweighted."""
     if len(groups) <= most:
         return groups
     ranked = sorted(groups, key=lambda tiles: float(tiles.values.var(axis=1).mean()))

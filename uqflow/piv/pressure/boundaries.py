@@ -7,12 +7,9 @@ from scipy import ndimage, sparse
 
 from uqflow.piv.numerics.grid import Flags, Floats, Grid, Indices
 from uqflow.piv.settings import GivenSide, PivSettings
+from uqflow.piv.vectors.recording import UnusableFrame
 
 _LEAST_PROBE_WEIGHT = 0.1
-
-
-class UnusableFrame(Exception):
-    """One frame cannot be analysed; the message says why."""
 
 
 @dataclass(frozen=True)
@@ -49,6 +46,12 @@ class Boundaries:
 
 
 def set_boundaries(grid: Grid, fluid: Flags, body: Flags, settings: PivSettings) -> Boundaries:
+    """Work out which nodes have a fixed pressure, and what sets the level of the others.
+
+    ``fluid`` flags the nodes that get a pressure, and ``body`` those inside a body. A connected
+    part of the fluid that touches no side with a pressure is relative to the tap, or else to its
+    own mean.
+    """
     conditions = settings.conditions(grid.ndim)
     # Bernoulli's law holds wherever the vectors end; a given pressure only at the grid's own edge.
     (box,) = ndimage.find_objects((fluid | body).reshape(grid.shape).astype(np.int8))

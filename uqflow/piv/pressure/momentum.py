@@ -13,7 +13,6 @@ from uqflow.piv.numerics.sparse_operator import on_device
 from uqflow.piv.numerics.stencils import IN_SPACE, THREE_POINTS, Stencil, space_stencil
 from uqflow.piv.pressure.poisson import Poisson, Solver
 from uqflow.piv.pressure.trajectories import Trajectories
-from uqflow.piv.propagation.exact import Product, QuadraticSource, Term
 
 
 class Geometry:
@@ -50,24 +49,6 @@ class Momentum:
         """The frames that the pressure depends on, counted from its own."""
         traced = self.trajectories.offsets if self.trajectories else set()
         return sorted({0, *self.time.weights, *traced})
-
-    def quadratic_source(self, components: int) -> QuadraticSource:
-        """The Eulerian source in the form whose moments are known."""
-        poisson, first = self.geometry.poisson, self.geometry.first
-        terms, linear = [], {offset: dict[int, Any]() for offset in self.offsets}
-        for a, divergence in enumerate(poisson.divergence):
-            weights = -self.density * divergence
-            terms.append(Term(weights, [Product(b, along, a) for b, along in enumerate(first)]))
-            for offset, weight in self.time.weights.items():
-                linear[offset][a] = weights @ sparse.diags_array(weight / self.dt)
-            if self.viscosity:
-                viscous = -self.viscosity * (weights @ self.geometry.laplacian)
-                linear[0][a] = linear[0][a] + viscous if a in linear[0] else viscous
-        if poisson.boundaries.bernoulli.any():
-            on_sides = sparse.csr_array(sparse.diags_array(poisson.boundaries.bernoulli))
-            squares = [Product(a, on_sides, a) for a in range(components)]
-            terms.append(Term(-self.density / 2 * poisson.lift, squares))
-        return QuadraticSource(terms, linear)
 
     def imbalance(self, velocities: dict[int, Floats], pressure: Floats, variance: float) -> float:
         """The share of the acceleration that is no pressure gradient, and no noise either.

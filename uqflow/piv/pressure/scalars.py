@@ -9,8 +9,7 @@ from uqflow.piv.numerics.grid import AXIS_NAMES, Flags, Floats, Grid, Indices
 from uqflow.piv.pressure.boundaries import point_weights
 from uqflow.piv.pressure.momentum import Geometry
 from uqflow.piv.pressure.poisson import Poisson
-
-MOST_BODIES = 16
+from uqflow.piv.vectors.gaps import label_bodies
 
 
 @dataclass(frozen=True)
@@ -61,7 +60,11 @@ class Scalars:
     def weights(
         self, poisson: Poisson, measured: Grid, body: Flags
     ) -> tuple[sparse.csr_array, Flags]:
-        """``(scalar, node)``, and which scalars this frame determines. ``body`` is as measured."""
+        """The matrix ``(scalar, node)`` that turns a pressure field into the scalars.
+
+        Also flags the scalars that this frame determines; the others have rows of zeros. ``body``
+        flags the nodes of the ``measured`` grid that are inside a body.
+        """
         grid, region = poisson.grid, poisson.boundaries.region
         rows = [point_weights(grid, region, point) for point in self.probes]
         for first, second in self.pairs:
@@ -80,16 +83,6 @@ class Scalars:
             [empty[:0], *(empty if r is None else r for r in rows)], format="csr"
         )
         return stacked, np.array([row is not None for row in rows], bool)
-
-
-def label_bodies(grid: Grid, body: Flags) -> Indices:
-    """1, 2, … for the largest bodies in the order of their lowest x, and 0 elsewhere."""
-    labels, count = ndimage.label(body.reshape(grid.shape), np.ones((3,) * grid.ndim))
-    sizes = np.bincount(labels.ravel(), minlength=1)[1:]
-    largest = np.sort(np.argsort(-sizes, kind="stable")[:MOST_BODIES])
-    renumbered = np.zeros(count + 1, int)
-    renumbered[largest + 1] = np.arange(1, len(largest) + 1)
-    return renumbered[labels.ravel()]
 
 
 def _has_one_level(poisson: Poisson, weights: sparse.csr_array) -> bool:

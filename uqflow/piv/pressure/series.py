@@ -19,13 +19,13 @@ from uqflow.piv.posterior.velocity import (
     Sampling,
     SharedErrors,
 )
-from uqflow.piv.pressure.boundaries import UnusableFrame, set_boundaries
+from uqflow.piv.pressure.boundaries import set_boundaries
 from uqflow.piv.pressure.momentum import Geometry, Momentum
 from uqflow.piv.pressure.poisson import Poisson
 from uqflow.piv.pressure.trajectories import Trajectories, windows
 from uqflow.piv.settings import PivSettings
 from uqflow.piv.vectors.noise import Noise, NoiseCorrelation
-from uqflow.piv.vectors.recording import Frame, Recording
+from uqflow.piv.vectors.recording import Frame, Recording, UnusableFrame
 from uqflow.piv.vectors.screening import screen
 
 

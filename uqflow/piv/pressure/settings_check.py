@@ -1,7 +1,5 @@
 """Checking the settings against the measurement, and choosing what they leave open."""
 
-import math
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,30 +8,14 @@ from uqflow.core.errors import InputError
 from uqflow.core.result import Result
 from uqflow.piv.numerics.grid import AXIS_NAMES
 from uqflow.piv.pressure.boundaries import point_weights
-from uqflow.piv.propagation.selected_inversion import operations
 from uqflow.piv.settings import GivenSide, PivSettings
-from uqflow.piv.vectors.noise import NoiseCorrelation
 from uqflow.piv.vectors.recording import Recording
 
-# Rough costs on one core. They only rank the methods, and never depend on the machine.
-_SECONDS_PER_OPERATION = 2.5e-11
-_SECONDS_PER_ENTRY = 4e-8
-_AFFORDABLE_SECONDS = 8.0
-_MOST_SECONDS = 3600.0
 _MOST_PRIOR_MODES = 10**7
-_SOURCE_REACH = 4  # nodes that differencing twice adds to the noise's correlation
 
 
-@dataclass(frozen=True)
-class Cost:
-    """Of one frame."""
-
-    seconds: float
-    bytes: float
-
-
-def resolve(recording: Recording, settings: PivSettings, result: Result) -> PivSettings:
-    """The settings with the file's constants filled in, and with a definite method."""
+def complete_settings(recording: Recording, settings: PivSettings, result: Result) -> PivSettings:
+    """Fill in the settings from the file's constants, and refuse those that do not fit the data."""
     measurement = recording.measurement
     chosen: dict[str, Any] = {
         name: getattr(measurement, name)
@@ -51,47 +33,7 @@ def resolve(recording: Recording, settings: PivSettings, result: Result) -> PivS
     _check_boundaries(recording, settings, result)
     for number, point in enumerate(settings.probe, start=1):
         _check_point(recording, point, f"probe {number}")
-    return settings.model_copy(update={"method": _choose_method(recording, settings, result)})
-
-
-def exact_cost(recording: Recording, settings: PivSettings) -> Cost:
-    mesh, components = recording.grid.refined(settings.refine), len(recording.stated_stds)
-    pairs = mesh.ndim**3 + 2 * components * (1 if settings.steady else 2)
-    if settings.prior != "none":
-        values = float(components * mesh.size)
-        seconds = (
-            2.3 * values**3 * _SECONDS_PER_OPERATION + pairs * values**2 * _SECONDS_PER_ENTRY / 2
-        )
-        return Cost(seconds, 8 * values**2 * (6 if settings.steady else 18))
-    reach = NoiseCorrelation(mesh.shape, settings.window_overlap or 0.0).reach + _SOURCE_REACH
-    band = math.prod(min(2 * reach + 1, count) for count in mesh.shape) / (mesh.ndim - 1 or 1) / 2
-    seconds = operations(mesh.shape, reach) * _SECONDS_PER_OPERATION
-    seconds += pairs * band * mesh.size * _SECONDS_PER_ENTRY
-    return Cost(seconds, mesh.size * (24 * mesh.size / max(mesh.shape) + 100 * band))
-
-
-def _choose_method(recording: Recording, settings: PivSettings, result: Result) -> str:
-    seconds = exact_cost(recording, settings).seconds
-    if settings.method == "exact" and seconds > _MOST_SECONDS:
-        raise InputError(
-            "--method exact would take hours per frame on a grid of this size; use --method mc."
-        )
-    if settings.method == "linear":
-        result.warn(
-            "--method linear is for comparison only. It is an underestimate, by about 30% for "
-            "white noise and by more otherwise; do not publish it."
-        )
-    if settings.method != "auto":
-        return settings.method
-    method, reason = "exact", "it applies and is affordable"
-    if settings.acceleration == "lagrangian":
-        method, reason = "mc", "the Lagrangian acceleration has no exact moments"
-    elif seconds > _AFFORDABLE_SECONDS:
-        method, reason = "mc", "exact is too costly on this grid"
-    elif settings.device == "gpu":
-        method, reason = "mc", "only Monte Carlo runs on the GPU"
-    result.findings["method_choice"] = f"auto took {method}: {reason}"
-    return method
+    return settings
 
 
 def _is_steady(recording: Recording, settings: PivSettings, result: Result) -> bool:

@@ -10,6 +10,7 @@ from scipy import sparse
 
 from uqflow.piv.numerics.grid import Floats
 from uqflow.piv.posterior.velocity import Blocks
+from uqflow.piv.pressure.momentum import Momentum
 from uqflow.piv.pressure.poisson import Poisson
 from uqflow.piv.propagation.selected_inversion import solution_variance
 
@@ -41,10 +42,35 @@ class QuadraticSource:
     linear: dict[int, dict[int, sparse.csr_array]]
 
 
+def quadratic_source(momentum: Momentum, components: int) -> QuadraticSource:
+    """The Eulerian source in the form whose moments are known."""
+    poisson, first = momentum.geometry.poisson, momentum.geometry.first
+    terms, linear = [], {offset: dict[int, Any]() for offset in momentum.offsets}
+    for a, divergence in enumerate(poisson.divergence):
+        weights = -momentum.density * divergence
+        terms.append(Term(weights, [Product(b, along, a) for b, along in enumerate(first)]))
+        for offset, weight in momentum.time.weights.items():
+            linear[offset][a] = weights @ sparse.diags_array(weight / momentum.dt)
+        if momentum.viscosity:
+            viscous = -momentum.viscosity * (weights @ momentum.geometry.laplacian)
+            linear[0][a] = linear[0][a] + viscous if a in linear[0] else viscous
+    if poisson.boundaries.bernoulli.any():
+        on_sides = sparse.csr_array(sparse.diags_array(poisson.boundaries.bernoulli))
+        squares = [Product(a, on_sides, a) for a in range(components)]
+        terms.append(Term(-momentum.density / 2 * poisson.lift, squares))
+    return QuadraticSource(terms, linear)
+
+
 def source_moments(
     source: QuadraticSource, mean: Floats, covariances: dict[int, Blocks]
 ) -> tuple[Floats, Any]:
-    """E(f) − f(E(u)) and Σ(f), for Gaussian frames that are independent of each other."""
+    """The mean and covariance of the source f, which is quadratic in the velocity (eqs. 16, 17).
+
+    ``mean`` is this frame's posterior mean, ``(component, node)`` in m/s. ``covariances`` holds the
+    posterior covariance of each frame, by its offset from this one; frames are independent. Returns
+    E(f) − f(E(u)) as ``(node,)`` in Pa, and Σ(f) as ``(node, node)`` in Pa², sparse if the inputs
+    are.
+    """
     covariances = {offset: _densified(blocks) for offset, blocks in covariances.items()}
     own = covariances[0]
     shift = np.zeros(mean.shape[1])
@@ -63,16 +89,20 @@ def source_moments(
     for offset, matrices in (source.linear | {0: jacobian}).items():
         for (a, b), block in covariances[offset].items():
             if a in matrices and b in matrices:
-                covariance = _plus(covariance, _between(matrices[a], block, matrices[b]))
+                covariance = _plus(covariance, matrices[a] @ block @ matrices[b].T)
     for first, second in itertools.combinations_with_replacement(source.terms, 2):
         if (products := _product_covariance(first, second, own)) is not None:
-            part = _between(first.weights, products, second.weights)
+            part = first.weights @ products @ second.weights.T
             covariance = _plus(covariance, part if first is second else part + part.T)
     return shift, covariance
 
 
 def pressure_variance(poisson: Poisson, covariance: Any) -> Floats:
-    """The diagonal of eq. 15, for the pressure relative to its reference."""
+    """The pressure's variance at each node, in Pa²: the diagonal of A⁻¹Σ(f)A⁻ᵀ (eq. 15).
+
+    ``covariance`` is Σ(f), sparse or dense. Where a mean or a tap sets the level, the variance is
+    that of the pressure relative to it.
+    """
     if not sparse.issparse(covariance):
         return np.maximum(poisson.pressure(poisson.pressure(covariance).T).diagonal(), 0)
     unpinned = np.ones(poisson.grid.size)
@@ -96,16 +126,12 @@ def _product_covariance(first: Term, second: Term, blocks: Blocks) -> Any:
     total = None
     for p, q in itertools.product(first.products, second.products):
         if (p.plain, q.plain) in blocks and (p.operated, q.operated) in blocks:
-            both = _between(p.operator, blocks[p.operated, q.operated], q.operator)
+            both = p.operator @ blocks[p.operated, q.operated] @ q.operator.T
             total = _plus(total, blocks[p.plain, q.plain] * both)
         if (p.plain, q.operated) in blocks and (p.operated, q.plain) in blocks:
             right = (q.operator @ blocks[q.operated, p.plain]).T
             total = _plus(total, (p.operator @ blocks[p.operated, q.plain]) * right)
     return total
-
-
-def _between(left: sparse.csr_array, middle: Any, right: sparse.csr_array) -> Any:
-    return left @ middle @ right.T
 
 
 def _plus(total: Any, part: Any) -> Any:

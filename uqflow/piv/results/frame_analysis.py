@@ -8,15 +8,15 @@ from scipy import sparse
 from uqflow.compute.device import Device
 from uqflow.piv.numerics.grid import Flags, Floats
 from uqflow.piv.posterior.velocity import KrigedVelocity, MeasuredVelocity
-from uqflow.piv.pressure.boundaries import UnusableFrame
 from uqflow.piv.pressure.momentum import PressureMap
 from uqflow.piv.pressure.scalars import Scalars
 from uqflow.piv.pressure.series import Series
 from uqflow.piv.propagation.discretisation import discretisation_error
-from uqflow.piv.propagation.exact import pressure_variance, source_moments
+from uqflow.piv.propagation.exact import pressure_variance, quadratic_source, source_moments
 from uqflow.piv.propagation.monte_carlo import Samples, sample
 from uqflow.piv.propagation.systematic import sensitivity_field, systematic_lines
 from uqflow.piv.results.diagnostics import frame_notes
+from uqflow.piv.vectors.recording import UnusableFrame
 
 
 @dataclass(frozen=True)
@@ -139,7 +139,7 @@ def _exact(series: Series, index: int, weights: sparse.csr_array) -> RandomPart:
     momentum, mean = series.momentum(index), series.observation(index).posterior.mean
     poisson = momentum.geometry.poisson
     blocks = {at: series.observation(index + at).posterior.covariance() for at in momentum.offsets}
-    source_shift, covariance = source_moments(momentum.quadratic_source(len(mean)), mean, blocks)
+    source_shift, covariance = source_moments(quadratic_source(momentum, len(mean)), mean, blocks)
     shift = poisson.pressure(source_shift)
     adjoint = poisson.adjoint(weights.toarray().T) if weights.shape[0] else weights.toarray().T
     variances = [blocks[0][a, a].diagonal() for a in range(len(mean))]

@@ -6,18 +6,20 @@ from scipy import ndimage
 from uqflow.piv.numerics.grid import Flags, Floats, Grid, Indices
 from uqflow.piv.vectors.recording import Frame
 
+MOST_BODIES = 16
 # A gap at the edge that is deeper than this many nodes lies outside the field of view.
 _DEEPEST_EDGE_GAP = 4
 _RING = 2  # nodes round a gap that tell how lively the flow is there
 
 
 def small_gaps(grid: Grid, frame: Frame) -> Flags:
+    """Flag the nodes of gaps that a local fit can bridge: up to 9 vectors, or 27 in a volume."""
     labels = _labels(grid, frame)
     return (labels > 0) & (np.bincount(labels) <= 3**grid.ndim)[labels]
 
 
 def out_of_view(grid: Grid, frame: Frame) -> Flags:
-    """Deep gaps at the edge. To fill them would be to extrapolate, at the cost of all the rest."""
+    """Flag deep gaps that touch the grid's edge. A prior could only extrapolate into them."""
     labels = _labels(grid, frame)
     depth = ndimage.distance_transform_cdt(~frame.valid.reshape(grid.shape)).ravel()
     edge = ~ndimage.binary_erosion(np.ones(grid.shape, bool)).ravel()
@@ -26,9 +28,11 @@ def out_of_view(grid: Grid, frame: Frame) -> Flags:
 
 
 def liveliness(grid: Grid, frame: Frame, smoothed: Floats, wide: Flags) -> Floats:
-    """In each ``wide`` gap, the RMS curvature round it over the whole field's; 1 or more.
+    """The factor, 1 or more at each node, by which the posterior std is raised in ``wide`` gaps.
 
-    The prior has one variance for the whole field, but seeding is lost where the flow is liveliest.
+    It is the RMS curvature of ``smoothed``, ``(component, node)``, round the gap over that of the
+    whole field. The prior has one variance everywhere, but seeding tends to be lost where the flow
+    varies most, so the prior alone would be too sure there.
     """
     labels = _labels(grid, frame) * wide
     inner = ndimage.binary_erosion(np.ones(grid.shape, bool)).ravel() & frame.valid
@@ -44,3 +48,13 @@ def liveliness(grid: Grid, frame: Frame, smoothed: Floats, wide: Flags) -> Float
 
 def _labels(grid: Grid, frame: Frame) -> Indices:
     return ndimage.label((~frame.valid & ~frame.body).reshape(grid.shape))[0].ravel()
+
+
+def label_bodies(grid: Grid, body: Flags) -> Indices:
+    """1, 2, … for the largest bodies in the order of their lowest x, and 0 elsewhere."""
+    labels, count = ndimage.label(body.reshape(grid.shape), np.ones((3,) * grid.ndim))
+    sizes = np.bincount(labels.ravel(), minlength=1)[1:]
+    largest = np.sort(np.argsort(-sizes, kind="stable")[:MOST_BODIES])
+    renumbered = np.zeros(count + 1, int)
+    renumbered[largest + 1] = np.arange(1, len(largest) + 1)
+    return renumbered[labels.ravel()]

@@ -9,7 +9,7 @@ from scipy import sparse
 from uqflow.piv.numerics.grid import Flags, Floats, Grid, Indices
 
 _WIDTH = 1.2  # of the Gaussian weights, in nodes
-_MOST_AMPLIFICATION = 25.0  # of the noise's variance; beyond it the fit is an extrapolation
+_MOST_AMPLIFICATION = 25.0  # a fit that raises the noise's variance more is an extrapolation
 _AT_ONCE = 4096
 
 
@@ -32,7 +32,11 @@ class LocalFit:
 
 
 def fit_locally(grid: Grid, velocity: Floats, usable: Flags, targets: Indices) -> LocalFit:
-    """Predict one or more ``targets`` from the ``usable`` nodes round them."""
+    """Predict the vectors at the nodes ``targets`` from the ``usable`` nodes round them.
+
+    A quadratic is fitted by least squares to five nodes per axis, with Gaussian weights.
+    ``velocity`` is ``(component, node)`` in m/s; there must be at least one target.
+    """
     starts = range(0, len(targets), _AT_ONCE)
     parts = [_fit(grid, velocity, usable, targets[start : start + _AT_ONCE]) for start in starts]
     return LocalFit(

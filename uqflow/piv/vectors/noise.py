@@ -41,9 +41,11 @@ class NoiseCorrelation:
         return reduce(np.multiply, (line.take(np.abs(lag), mode="clip") for lag in lags))
 
     def apply(self, fields: Floats) -> Floats:
+        """Multiply ``(…, node)`` by the correlation matrix."""
         return self._along_axes(fields, self._lines)
 
     def draw(self, rng: np.random.Generator, count: int, components: int) -> Floats:
+        """Correlated Gaussian noise of unit std, ``(count, component, node)``."""
         white = rng.standard_normal((count, components, math.prod(self._shape)), np.float32)
         return self._along_axes(white, self._roots)
 

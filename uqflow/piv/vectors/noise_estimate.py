@@ -30,7 +30,12 @@ class NoiseEstimate:
 
 
 def estimate_noise(grid: Grid, frames: list[Frame], correlation: NoiseCorrelation) -> NoiseEstimate:
-    """The small-scale residual gives each component's std; in a volume the divergence scales it."""
+    """Estimate each component's std, in m/s at every node, from frames that state none.
+
+    Second differences along every axis remove a smooth flow and leave the noise. Their variance is
+    taken in tiles and divided by what noise of unit std with this ``correlation`` would give. In a
+    volume the true divergence is zero, so the measured one then sets the overall level (§4).
+    """
     residuals = _small_scales(grid, frames, correlation, _lags(grid, correlation))
     rough = np.array([[_robust_std(part)] for part in residuals])
     if np.isnan(rough).any():
@@ -73,9 +78,10 @@ def _small_scales(
 def roughness(
     grid: Grid, frame: Frame, correlation: NoiseCorrelation, nearest: bool = False
 ) -> float:
-    """One robust figure for a frame's noise; NaN if its vectors are too scattered.
+    """One robust estimate of a frame's noise std in m/s; NaN if too few vectors are adjacent.
 
-    From the ``nearest`` neighbours it holds less of the flow, but leans on the correlation's model.
+    Differences between ``nearest`` neighbours contain less of the flow than those a window apart,
+    but depend more on the model of the correlation.
     """
     lags = (1,) * grid.ndim if nearest else _lags(grid, correlation)
     return _robust_std(_small_scales(grid, [frame], correlation, lags))
@@ -116,7 +122,7 @@ def _filter(fields: Floats, taps: dict[int, float], axis: int) -> Floats:
 
 
 def _lags(grid: Grid, correlation: NoiseCorrelation) -> tuple[int, ...]:
-    """Just beyond a window, where the exact shape of the correlation no longer matters."""
+    """The step of the differences, in nodes: just over a window, where errors are independent."""
     lag = 1 if correlation.is_white else math.ceil(1.2 * correlation.window)
     return tuple(max(1, min(lag, count // 4)) for count in grid.shape)
 
@@ -134,7 +140,7 @@ def _residual_statistics(lags: tuple[int, ...], overlap: float) -> tuple[float, 
 
 
 def _derivative_taps(grid: Grid, axis: int) -> dict[int, float]:
-    """Of fourth order, so that truncation does not pass for noise."""
+    """A central first derivative, of fourth order so that truncation is not taken for noise."""
     offsets = (-2, -1, 1, 2) if grid.shape[axis] > 6 else (-1, 1)
     weights = derivative_weights(offsets, degree=3) / grid.spacing[axis]
     return dict(zip(offsets, weights.tolist(), strict=True))

@@ -11,7 +11,7 @@ from uqflow.core.errors import InputError
 from uqflow.piv.measurement import Measurement, step_of
 from uqflow.piv.numerics.grid import Flags, Floats, Grid
 
-_UNSURE = 5.0
+_UNSURE = 5.0  # a vector is unsure if its std is this many times its neighbours'
 
 
 @dataclass(frozen=True)
@@ -24,7 +24,10 @@ class Frame:
     body: Flags
 
     def unsure(self, grid: Grid) -> Flags:
-        """Lone vectors whose std is many times their neighbours'. A patch of them is a feature."""
+        """Flag single vectors whose std is many times their neighbours'.
+
+        A whole patch with a large std, such as a vortex core, is not flagged.
+        """
         std = self.std.max(axis=0)
         typical = np.median(std[self.valid])
         large = std > _UNSURE * typical
@@ -66,7 +69,10 @@ class Recording:
         return self._read(0 if mask is None else mask, index) != 0
 
     def frame(self, index: int, estimated_std: Floats | None = None) -> Frame:
-        """``estimated_std`` serves the components that state none."""
+        """Read frame ``index`` onto the grid. A vector is valid if it and its std are finite.
+
+        ``estimated_std`` is ``(component, node)`` in m/s, and serves components that state no std.
+        """
         components = self.measurement.components
         velocity = np.array([self._read(field, index) for field in components.values()], float)
         std = np.zeros_like(velocity) if estimated_std is None else estimated_std.copy()
@@ -101,3 +107,7 @@ class Recording:
 
     def _read(self, field: Sliceable | float, index: int) -> Array:
         return np.flip(self.measurement.in_frame(field, index).T, self._falling).ravel()
+
+
+class UnusableFrame(Exception):
+    """One frame cannot be analysed; the message says why."""

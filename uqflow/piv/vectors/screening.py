@@ -6,15 +6,14 @@ import numpy as np
 
 from uqflow.piv.numerics.grid import Grid
 from uqflow.piv.numerics.stencils import differentiable
-from uqflow.piv.pressure.boundaries import UnusableFrame
 from uqflow.piv.settings import PivSettings
 from uqflow.piv.vectors.noise import NoiseCorrelation
 from uqflow.piv.vectors.noise_estimate import roughness
 from uqflow.piv.vectors.outliers import find_outliers
-from uqflow.piv.vectors.recording import Frame
+from uqflow.piv.vectors.recording import Frame, UnusableFrame
 
 _FEWEST_VECTORS = 0.1  # as a share of the typical count
-_MOST_ROUGHNESS = 8.0  # over both the typical roughness and the frame's own std
+_MOST_ROUGHNESS = 8.0  # a frame fails at this many times the usual noise and its own std
 _MOST_SPEED = 1e8  # m/s; programs write such numbers for "invalid"
 
 
@@ -48,6 +47,7 @@ def require_vectors(grid: Grid, frame: Frame) -> Frame:
 def require_typical(
     grid: Grid, frame: Frame, correlation: NoiseCorrelation, typical: Typical | None
 ) -> None:
+    """Raise `UnusableFrame` if the frame is nearly empty, all zeros or far noisier than usual."""
     if typical is None:
         return
     if frame.valid.sum() < _FEWEST_VECTORS * typical.vectors:

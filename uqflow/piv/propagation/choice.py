@@ -1,0 +1,58 @@
+"""Choosing between exact moments and Monte Carlo, by their cost."""
+
+import math
+
+from uqflow.core.errors import InputError
+from uqflow.core.result import Result
+from uqflow.piv.propagation.selected_inversion import operations
+from uqflow.piv.settings import PivSettings
+from uqflow.piv.vectors.noise import NoiseCorrelation
+from uqflow.piv.vectors.recording import Recording
+
+# Rough costs on one core. They only rank the methods, and never depend on the machine.
+_SECONDS_PER_OPERATION = 2.5e-11
+_SECONDS_PER_ENTRY = 4e-8
+_AFFORDABLE_SECONDS = 8.0
+_MOST_SECONDS = 3600.0
+_SOURCE_REACH = 4  # nodes that differencing twice adds to the noise's correlation
+
+
+def exact_cost(recording: Recording, settings: PivSettings) -> tuple[float, float]:
+    """Rough seconds and bytes that the exact moments of one frame take."""
+    mesh, components = recording.grid.refined(settings.refine), len(recording.stated_stds)
+    pairs = mesh.ndim**3 + 2 * components * (1 if settings.steady else 2)
+    if settings.prior != "none":
+        values = float(components * mesh.size)
+        seconds = (
+            2.3 * values**3 * _SECONDS_PER_OPERATION + pairs * values**2 * _SECONDS_PER_ENTRY / 2
+        )
+        return (seconds, 8 * values**2 * (6 if settings.steady else 18))
+    reach = NoiseCorrelation(mesh.shape, settings.window_overlap or 0.0).reach + _SOURCE_REACH
+    band = math.prod(min(2 * reach + 1, count) for count in mesh.shape) / (mesh.ndim - 1 or 1) / 2
+    seconds = operations(mesh.shape, reach) * _SECONDS_PER_OPERATION
+    seconds += pairs * band * mesh.size * _SECONDS_PER_ENTRY
+    return (seconds, mesh.size * (24 * mesh.size / max(mesh.shape) + 100 * band))
+
+
+def choose_method(recording: Recording, settings: PivSettings, result: Result) -> str:
+    seconds, _ = exact_cost(recording, settings)
+    if settings.method == "exact" and seconds > _MOST_SECONDS:
+        raise InputError(
+            "--method exact would take hours per frame on a grid of this size; use --method mc."
+        )
+    if settings.method == "linear":
+        result.warn(
+            "--method linear is for comparison only. It is an underestimate, by about 30% for "
+            "white noise and by more otherwise; do not publish it."
+        )
+    if settings.method != "auto":
+        return settings.method
+    method, reason = "exact", "it applies and is affordable"
+    if settings.acceleration == "lagrangian":
+        method, reason = "mc", "the Lagrangian acceleration has no exact moments"
+    elif seconds > _AFFORDABLE_SECONDS:
+        method, reason = "mc", "exact is too costly on this grid"
+    elif settings.device == "gpu":
+        method, reason = "mc", "only Monte Carlo runs on the GPU"
+    result.findings["method_choice"] = f"auto took {method}: {reason}"
+    return method
