@@ -9,7 +9,6 @@ from scipy import sparse
 
 from uqflow.compute.device import Device
 from uqflow.piv.numerics.grid import Floats
-from uqflow.piv.numerics.sparse_operator import on_device
 from uqflow.piv.numerics.stencils import IN_SPACE, THREE_POINTS, Stencil, space_stencil
 from uqflow.piv.pressure.poisson import Poisson, Solver
 from uqflow.piv.pressure.trajectories import Trajectories
@@ -87,9 +86,9 @@ class PressureMap:
         geometry, poisson = momentum.geometry, momentum.geometry.poisson
         self._momentum, self._device = momentum, device
         self._solver = poisson.solver if device.is_cpu else Solver(poisson, device)
-        self._first = [on_device(matrix, device) for matrix in geometry.first]
-        self._divergence = [on_device(matrix, device) for matrix in poisson.divergence]
-        self._laplacian = on_device(geometry.laplacian, device) if momentum.viscosity else None
+        self._first = [device.sparse(matrix) for matrix in geometry.first]
+        self._divergence = [device.sparse(matrix) for matrix in poisson.divergence]
+        self._laplacian = device.sparse(geometry.laplacian) if momentum.viscosity else None
         self._time = {
             offset: device.put(weight[:, None] / momentum.dt)
             for offset, weight in momentum.time.weights.items()
@@ -97,7 +96,7 @@ class PressureMap:
         sides = np.flatnonzero(poisson.boundaries.bernoulli)
         self._sides = device.put(sides) if len(sides) else None
         lift = poisson.lift[:, sides] * poisson.boundaries.bernoulli[sides]
-        self._lift = on_device(sparse.csr_array(lift), device)
+        self._lift = device.sparse(sparse.csr_array(lift))
 
     def __call__(self, velocities: dict[int, Any]) -> Any:
         xp, velocity = self._device.xp, velocities[0]

@@ -16,7 +16,6 @@ from uqflow.compute.device import Device
 from uqflow.core.errors import InputError
 from uqflow.piv.numerics.grid import Flags, Floats, Grid, Indices
 from uqflow.piv.numerics.separable import transform_columns
-from uqflow.piv.numerics.sparse_operator import on_device
 from uqflow.piv.pressure.boundaries import Boundaries
 
 # Pairs that run along a body or a gap count this much. Their gradient is one-sided and often
@@ -83,8 +82,8 @@ class Solver:
         grid, boundaries = poisson.grid, poisson.boundaries
         self._xp = device.xp
         self._is_box = bool(poisson.fluid.all())
-        self._floating = on_device(boundaries.floating, device)
-        self._reference = on_device(boundaries.reference, device)
+        self._floating = device.sparse(boundaries.floating)
+        self._reference = device.sparse(boundaries.reference)
         self._has_floating = len(poisson.pins) > 0
         self._fixed = device.put(boundaries.fixed[:, None].astype(float))
         self._free = device.put(poisson.free[:, None].astype(float))
@@ -93,7 +92,7 @@ class Solver:
             options = {"permc_spec": "MMD_AT_PLUS_A", "options": {"SymmetricMode": True}}
             self._factor = splu(poisson.matrix.tocsc(), diag_pivot_thresh=0, **options)
             return
-        self._matrix = on_device(poisson.matrix, device)
+        self._matrix = device.sparse(poisson.matrix)
         modes, inverse = _box_modes(grid, boundaries, self._is_box)
         self._to_modes = [device.put(np.ascontiguousarray(m.T)) for m in modes]
         self._to_nodes = [device.put(m) for m in modes]

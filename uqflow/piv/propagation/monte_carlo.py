@@ -8,7 +8,6 @@ from scipy import sparse
 
 from uqflow.compute.device import Device
 from uqflow.piv.numerics.grid import Floats
-from uqflow.piv.numerics.sparse_operator import on_device
 from uqflow.piv.posterior.velocity import Sampling
 from uqflow.piv.pressure.momentum import PressureMap
 from uqflow.piv.pressure.series import Series
@@ -62,7 +61,7 @@ def sample(
     momentum, sampling, xp = series.momentum(index), series.sampling, device.xp
     posteriors = {at: series.observation(index + at).posterior for at in momentum.offsets}
     means = {at: device.put(posterior.mean[:, :, None]) for at, posterior in posteriors.items()}
-    pressure_of, scalars_of = PressureMap(momentum, device), on_device(weights, device)
+    pressure_of, scalars_of = PressureMap(momentum, device), device.sparse(weights)
     nominal = pressure_of(means)
     per_sample = 8 * series.mesh.size * (3 * len(means) + 3 * _FIELDS_IN_USE)
     at_once = device.batch_size(per_sample, sampling.batch_size)
