@@ -12,9 +12,10 @@ from uqflow.core.errors import InputError, naming
 from uqflow.formats.containers.recognise import recognise, wrong_kind
 from uqflow.formats.disk import lazy
 from uqflow.formats.importers.arrays import any_file
-from uqflow.formats.importers.mri import bare, masks, mrd, twix
-from uqflow.formats.importers.mri.lines import Lines, to_measurement
-from uqflow.formats.importers.mri.noise_scan import scaled_noise
+from uqflow.formats.importers.mri import bare, masks
+from uqflow.formats.importers.mri.raw import mrd, twix
+from uqflow.formats.importers.mri.raw.lines import Lines, to_measurement
+from uqflow.formats.importers.mri.raw.noise_scan import scaled_noise
 from uqflow.formats.importers.mri.settings import MriImport
 from uqflow.formats.importers.mri.zeros import with_sampling_from_zeros
 from uqflow.formats.importers.notes import Notes

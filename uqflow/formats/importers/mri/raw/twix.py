@@ -13,7 +13,7 @@ import numpy as np
 
 from uqflow.core.arrays import Array
 from uqflow.core.errors import InputError
-from uqflow.formats.importers.mri.lines import (
+from uqflow.formats.importers.mri.raw.lines import (
     EPI_REFUSAL,
     IMAGE,
     NOISE,

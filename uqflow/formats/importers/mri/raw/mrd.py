@@ -15,7 +15,7 @@ from uqflow.core.arrays import Array
 from uqflow.core.errors import InputError
 from uqflow.formats.containers import hdf5
 from uqflow.formats.containers.recognise import mrd_groups
-from uqflow.formats.importers.mri.lines import (
+from uqflow.formats.importers.mri.raw.lines import (
     EPI_REFUSAL,
     IMAGE,
     NOISE,
