@@ -24,4 +24,4 @@ def tiny():
 
 @pytest.fixture(scope="session")
 def cameras(ring):
-    return calibrate(ring[0], [])[0]
+    return calibrate(ring[0])[0]

@@ -14,7 +14,11 @@ from uqflow.ptv.measurement import Camera, GivenParticles, Measurement
 
 
 def read_measurement(path: Path | str) -> Measurement:
-    """Read and check a recording. Its images stay on disk until a frame is asked for."""
+    """Read and check the HDF5 recording at ``path``, converting its units to SI.
+
+    The images stay on disk until a frame is asked for. A file that lacks something, or contradicts
+    itself, raises `InputError`. `write_measurement` has an example.
+    """
     with hdf5.open_measurement(Path(path), "ptv") as file:
         if not isinstance(file.get("cameras"), h5py.Group):
             raise InputError("it has no group 'cameras'; make one with 'uqflow import ptv'.")
@@ -79,7 +83,15 @@ def _whole_numbers(group: h5py.Group, name: str) -> Array:
 
 
 def write_measurement(path: Path | str, measurement: Measurement) -> None:
-    """Write a recording, holding one image at a time."""
+    """Write ``measurement`` to the HDF5 file ``path`` in SI units, holding one image at a time.
+
+    >>> from tempfile import TemporaryDirectory
+    >>> from uqflow.simulate.ptv import PipeRecording
+    >>> with TemporaryDirectory() as folder:
+    ...     write_measurement(f"{folder}/m.h5", PipeRecording(size=32, frames=2).simulate()[0])
+    ...     read_measurement(f"{folder}/m.h5").cameras[0].images.shape
+    (2, 32, 32)
+    """
     with hdf5.create_measurement(Path(path), measurement.notes) as file:
         file.attrs.update(volume=measurement.volume, dt=measurement.dt, pairing=measurement.pairing)
         cameras = file.create_group("cameras", track_order=True)
@@ -127,7 +139,7 @@ def describe(path: Path) -> Description:
         facts["Given particles"] = f"{len(recording.particles.frame)}; they only get an uncertainty"
     missing = [] if recording.frames > 1 else ["a second frame, for velocities."]
     try:
-        cameras, fits = calibrate(recording, [])
+        cameras, fits = calibrate(recording)
     except InputError as error:
         missing.append(f"a usable calibration. {error}")
     else:

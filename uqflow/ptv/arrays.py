@@ -20,7 +20,9 @@ def robust_std(values: Floats, axis: int | None = None) -> Floats:
 
 
 def tree_of(points: Floats) -> cKDTree:
-    """A k-d tree that is quick to build, for the few queries that each of ours answers."""
+    """Return a k-d tree of ``points``, unbalanced because building it costs more than our
+    queries.
+    """
     return cKDTree(points, balanced_tree=False, compact_nodes=False)
 
 
@@ -47,7 +49,7 @@ def invert_2x2(matrices: Floats) -> Floats:
 
 
 def invert_3x3(matrices: Floats) -> Floats:
-    """Likewise for ``(n, 3, 3)``."""
+    """Return the inverses of symmetric matrices ``(n, 3, 3)``, in closed form for speed."""
     (a, b, c), (_, d, e), (_, _, f) = matrices.transpose(1, 2, 0)
     xx, xy, xz = d * f - e * e, c * e - b * f, b * e - c * d
     yy, yz, zz = a * f - c * c, b * c - a * e, a * d - b * b

@@ -78,14 +78,23 @@ class GivenParticles:
 
 @dataclass(frozen=True)
 class Measurement:
-    """A recording.
+    """A recording by two cameras or more.
 
     Attributes
     ----------
+    cameras : one `Camera` for each view, all with the same number of frames.
     volume : ``(3, 2)``, the lower and upper bounds of x, y and z in metres.
     dt : seconds between frames, or between the two frames of a pair.
     pairing : ``"sequence"``, or ``"pairs"`` if frames 0 and 1, 2 and 3, … belong together.
+    particles : another tracker's result, which then only gets its uncertainty.
     notes : doubts from reading the file, which become the result's warnings.
+
+    Examples
+    --------
+    >>> images, world, pixel = np.zeros((5, 32, 32)), np.zeros((8, 3)), np.zeros((8, 2))
+    >>> views = tuple(Camera(name, images, world, pixel) for name in ("left", "right"))
+    >>> Measurement(views, volume=np.array([[0, 0.04], [0, 0.04], [0, 0.01]]), dt=1e-3).frames
+    5
     """
 
     cameras: tuple[Camera, ...]

@@ -21,6 +21,12 @@ class PtvTypeB(Settings):
 
 
 class PtvSettings(MethodSettings):
+    """The flags and config keys of ``ptv-uq``. A length is in metres, or text with a unit.
+
+    >>> PtvSettings(track_fit=5, max_displacement="2 mm").max_displacement
+    0.002
+    """
+
     recon: Literal["ipr", "triangulation"] = Field(
         "ipr", description="Iterative particle reconstruction, or the faster triangulation alone."
     )

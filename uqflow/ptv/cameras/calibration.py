@@ -1,5 +1,6 @@
 """Camera calibration on a target: Soloff's coefficients and their covariance."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -35,7 +36,9 @@ class TargetFit:
     misfit: float  # px², the part of the residual that neighbouring points share
 
 
-def calibrate(measurement: Measurement, warnings: list[str]) -> tuple[Cameras, list[TargetFit]]:
+def calibrate(
+    measurement: Measurement, warn: Callable[[str], None] = lambda _: None
+) -> tuple[Cameras, list[TargetFit]]:
     """Fit every camera to its target, and check that together they see the volume."""
     fits = [fit_target(camera, measurement.volume) for camera in measurement.cameras]
     cameras = Cameras(
@@ -46,9 +49,9 @@ def calibrate(measurement: Measurement, warnings: list[str]) -> tuple[Cameras, l
         covariance=block_diag(*(fit.covariance for fit in fits)),
         misfit=float(np.mean([fit.misfit for fit in fits])),
     )
-    _check_view(cameras, warnings)
+    _check_view(cameras, warn)
     for name, fit in zip(cameras.names, fits, strict=True):
-        warnings.extend(_remarks(name, fit))
+        _remark(name, fit, warn)
     return cameras, fits
 
 
@@ -149,7 +152,7 @@ def _check_target(camera: Camera) -> None:
         )
 
 
-def _check_view(cameras: Cameras, warnings: list[str]) -> None:
+def _check_view(cameras: Cameras, warn: Callable[[str], None]) -> None:
     seen = cameras.on_sensor(cameras.project(cameras.lattice(16)))
     cure = "Check the volume and its unit against the target's coordinates."
     blind = [name for name, sees in zip(cameras.names, seen.T, strict=True) if not sees.any()]
@@ -158,7 +161,7 @@ def _check_view(cameras: Cameras, warnings: list[str]) -> None:
         who = f"Camera {', '.join(blind)} does not" if len(blind) == 1 else "The cameras do not"
         raise InputError(f"{who} see the volume {cameras.volume.tolist()} m. {cure}")
     if shared < 0.5:
-        warnings.append(f"Only {shared:.0%} of the volume is seen by two cameras or more. {cure}")
+        warn(f"Only {shared:.0%} of the volume is seen by two cameras or more. {cure}")
     strength = np.linalg.svd(cameras.gradient(cameras.centre[None]).reshape(-1, 3))[1]
     if strength[2] < 0.01 * strength[0]:
         raise InputError(
@@ -167,26 +170,22 @@ def _check_view(cameras: Cameras, warnings: list[str]) -> None:
         )
 
 
-def _remarks(name: str, fit: TargetFit) -> list[str]:
-    remarks = []
+def _remark(name: str, fit: TargetFit, warn: Callable[[str], None]) -> None:
     if fit.dropped:
         terms = (
             "curved terms"
             if len(fit.dropped) == np.sum(DEGREE > 1)
             else f"terms {', '.join(fit.dropped)}"
         )
-        remarks.append(
+        warn(
             f"The target of camera {name} cannot determine the calibration's {terms} over the "
             "volume; they were dropped from the fit and follow a pinhole model. "
             "A target that fills the volume on three planes or more determines all 19."
         )
     if fit.outliers:
-        remarks.append(
-            f"{fit.outliers} target points of camera {name} fit badly and were left out."
-        )
+        warn(f"{fit.outliers} target points of camera {name} fit badly and were left out.")
     if fit.residual > POOR_FIT:
-        remarks.append(
+        warn(
             f"The calibration of camera {name} misses its target by {fit.residual:.1f} px. "
             "Check that the world and pixel points are listed in the same order."
         )
-    return remarks

@@ -19,9 +19,11 @@ def cell_of(cameras: Cameras, points: Floats, counts: int | tuple[int, ...]) -> 
 
 @dataclass(frozen=True)
 class Subvolumes:
-    """For each of ``per_axis``³ cells, the group of particles that speaks for it.
+    """A grid of ``per_axis``³ cells, each with the particles that its statistics come from.
 
-    ``coarse_share`` is the share of the particles whose own cell was too sparse.
+    ``groups[group_of_cell[cell]]`` are the rows of those particles. Sparse cells share the group of
+    a larger cell around them; ``coarse_share`` is the share of the particles that lie in such
+    cells.
     """
 
     per_axis: int
@@ -31,7 +33,11 @@ class Subvolumes:
 
 
 def divide(cameras: Cameras, points: Floats, per_axis: int) -> Subvolumes:
-    """Give every cell the finest enclosing one with 50 particles or more, or else all of them."""
+    """Group ``points`` ``(n, 3)``, in metres, into ``per_axis``³ sub-volumes (section 2.2).
+
+    A histogram of disparities needs 50 particles. A cell with fewer uses those of the enclosing
+    cell in a grid half as fine, and so on up to the whole volume.
+    """
     centres = cameras.lattice(per_axis)
     centres = centres[np.argsort(cell_of(cameras, centres, per_axis))]
     group_of_cell = np.full(len(centres), -1)

@@ -14,8 +14,12 @@ SLOPE_DAMPING = 0.01
 def predict(
     points: Floats, linked: Integers, values: Floats, spacing: float
 ) -> tuple[Floats, Floats]:
-    """A robust linear fit at each of ``points`` ``(n, 3)`` to its linked neighbours' ``values``
-    ``(links, 3)``, never to its own. Also returns by how much such fits typically miss there.
+    """Predict a displacement at each of ``points`` ``(n, 3)`` from those of its neighbours.
+
+    ``values`` ``(links, 3)`` are known at the rows ``linked``, and ``spacing`` is the distance
+    between particles, all in metres. Each prediction is a robust linear fit to the nearest 14,
+    leaving out the point's own value. Returns the predictions ``(n, 3)``, and the median length
+    ``(n,)`` by which the neighbours' own predictions miss.
     """
     count = min(PREDICTORS + 1, len(linked))
     near = cKDTree(points[linked]).query(points, k=range(1, count + 1))[1]
@@ -73,7 +77,7 @@ def _fit_locally(
 
 @kernel
 def _median(values: Floats, ordered: Floats) -> float:
-    """By insertion, which is quickest for so few."""
+    """The median by insertion sort into ``ordered``, which is quickest for so few values."""
     count = len(values)
     for k in range(count):
         place = k

@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from uqflow.ptv.arrays import Floats, Integers, tree_of
+from uqflow.ptv.cameras.soloff import Cameras
 from uqflow.ptv.imaging.frames import Frame
 from uqflow.ptv.imaging.spot_errors import examine
 from uqflow.ptv.reconstruction.particles import (
@@ -20,7 +21,6 @@ from uqflow.ptv.reconstruction.particles import (
     remove,
     touching,
 )
-from uqflow.ptv.uncertainty.unresolved import stretch_patterns
 
 SIGNIFICANCE = 4.5
 WORTH_A_PARTICLE = 25.0  # in χ²
@@ -116,3 +116,13 @@ def _stretch(rig: Rig, frame: Frame, particles: Particles) -> tuple[Floats, Floa
 
 def _marked(particles: Particles, rows: Integers) -> np.ndarray:
     return np.isin(np.arange(len(particles)), rows)
+
+
+def stretch_patterns(cameras: Cameras, count: int) -> tuple[Floats, Floats]:
+    """Directions ``(count, 3)``, and the elongations ``(count, 2N)`` of pairs at ±1 px."""
+    height = (np.arange(count) + 0.5) / count
+    angle, radius = np.pi * (3 - np.sqrt(5)) * np.arange(count), np.sqrt(1 - height**2)
+    directions = np.column_stack([radius * np.cos(angle), radius * np.sin(angle), height])
+    gradient = cameras.gradient(cameras.centre[None])[0] * cameras.pixel_size
+    a, b = np.einsum("cki,di->kdc", gradient, directions)
+    return directions, np.stack([a * a - b * b, 2 * a * b], axis=-1).reshape(count, -1)

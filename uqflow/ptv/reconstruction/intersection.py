@@ -41,14 +41,24 @@ class Solution:
         return np.maximum(self.known.sum(axis=1) - 3, 0)
 
     def disparity_variance(self, image_covariance: Floats) -> Floats:
-        """Triangulation absorbs part of each image error, and leaves (1 − h) of its variance."""
+        """Return the variance ``(n, 2N)``, in px², that the disparities should have.
+
+        Fitting the position absorbs the share h (the leverage) of each image error's variance, so a
+        disparity keeps only 1 − h of it.
+        """
         own = np.einsum("ncii->nci", image_covariance).reshape(self.known.shape)
         absorbed = np.sum((self.gradient @ self.covariance) * self.gradient, axis=-1)
         return np.where(self.known, np.maximum(own - absorbed, 1e-6 * own), own)
 
 
 def solve(cameras: Cameras, observed: Observations, image_covariance: Floats) -> Solution:
-    """Triangulate with the weights that ``image_covariance`` ``(n, N, 2, 2)`` implies."""
+    """Intersect each particle's lines of sight by weighted least squares.
+
+    ``image_covariance`` ``(n, N, 2, 2)``, in px², is that of the observed spot centres, and W its
+    inverse. With the mapping's gradient C (eq. 5), the position has the covariance (CᵀWC)⁻¹, and B
+    = (CᵀWC)⁻¹CᵀW turns image errors into position errors (eq. 10). The disparity is what remains
+    between the spots and the projected position.
+    """
     shape = (len(observed), 2 * len(cameras))
     known = np.repeat(observed.used, 2, axis=1)
     gradient = cameras.gradient(observed.position).reshape(*shape, 3)
@@ -65,7 +75,11 @@ def solve(cameras: Cameras, observed: Observations, image_covariance: Floats) ->
 
 
 def sensitivity(cameras: Cameras, position: Floats, gain: Floats) -> Floats:
-    """The derivative ``(n, 3, 38 N)`` of positions by the coefficients, less its sign."""
+    """Return how positions ``(n, 3)`` depend on the calibration, as ``(n, 3, 38 N)`` in m/px.
+
+    It is B ``(n, 3, 2N)`` times Soloff's terms. The true derivative has the opposite sign, which no
+    covariance notices.
+    """
     product = gain[..., None] * cameras.terms(position)[:, None, None, :]
     return product.reshape(len(position), 3, cameras.coefficients.size)
 

@@ -78,9 +78,13 @@ def camera_orders(cameras: Cameras) -> list[tuple[int, ...]]:
 def candidates(
     cameras: Cameras, spots: list[Floats], visible: Booleans, search: Search, brightness: Floats
 ) -> Matches:
-    """Every ray's best candidates, which may share spots.
+    """Find the sets of spots, one from each camera, that could be images of one particle.
 
-    ``brightness`` ``(N, 2)`` holds each camera's typical light and the spread of log light.
+    Each spot of the first camera defines a ray, which is followed through the other images.
+    ``spots`` holds each camera's ``(m, ≥3)`` column, row and light; ``visible`` ``(N, rows,
+    columns)`` is where a spot could show; ``brightness`` ``(N, 2)`` is each camera's typical light
+    and the spread of its logarithm. Returns every ray's best candidates. They may share spots;
+    `exclusive` chooses among them.
     """
     cell = float(np.clip(np.sqrt(visible[0].size / max(1, *map(len, spots))), 3, 64))
     indexed, starts, original = _grid_index(spots, visible.shape[1:], cell, brightness)
@@ -109,7 +113,11 @@ def candidates(
 
 
 def exclusive(matches: Matches) -> Integers:
-    """The rows that a greedy choice, cheapest first, takes if each spot serves only once."""
+    """Return the rows of the matches to keep, so that no spot serves two particles.
+
+    The choice is greedy, lowest cost first. Each pass accepts at once all matches that are the
+    cheapest claim on every one of their spots.
+    """
     remaining = np.argsort(matches.cost, kind="stable")
     size, taken = matches.members.max(initial=0) + 3, [remaining[:0]]
     while len(remaining):
@@ -147,6 +155,10 @@ def _grid_index(
 
 
 def _segments(cameras: Cameras) -> int:
-    """A chord across the unit box leaves a quadratic by about the size of its coefficients."""
+    """How many straight segments follow a curved line of sight to within `CHORD_ERROR`.
+
+    One chord across the volume is off by about the size of the curved terms, and k chords by 1/k²
+    of that.
+    """
     bend = np.linalg.norm(cameras.coefficients[:, :, DEGREE >= 2], axis=-1).max()
     return int(np.clip(np.ceil(np.sqrt(bend / CHORD_ERROR)), 2, MAX_SEGMENTS))

@@ -6,13 +6,13 @@ import numpy as np
 
 from uqflow.ptv.arrays import Floats, tree_of
 from uqflow.ptv.imaging.frames import Frame, Source, load_frame
+from uqflow.ptv.imaging.noise import noise_sample
 from uqflow.ptv.measurement import GivenParticles
 from uqflow.ptv.reconstruction import ipr
 from uqflow.ptv.reconstruction.matching import MARGIN
 from uqflow.ptv.reconstruction.observations import Observations, observe_particles
 from uqflow.ptv.reconstruction.particles import Rig, place
 from uqflow.ptv.reconstruction.triangulation import Detections, detect, triangulate
-from uqflow.ptv.survey.otf import noise_sample
 
 FARTHEST_GIVEN = 3.0  # px from the particle in the images
 

@@ -162,7 +162,10 @@ def _type_b(
 
 
 def _group(track: Integers) -> Integers:
-    """A hash, since track numbers follow position and an even deal would hide the scatter."""
+    """Assign each track to one of the `GROUPS` by a hash of its number.
+
+    Track numbers follow position, so taking them in turn would make the groups too alike.
+    """
     mixed = track.astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15)
     mixed = (mixed ^ (mixed >> np.uint64(31))) * np.uint64(0xBF58476D1CE4E5B9)
     return ((mixed >> np.uint64(33)) % np.uint64(GROUPS)).astype(np.int64)

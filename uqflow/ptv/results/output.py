@@ -11,7 +11,7 @@ from uqflow.ptv.measurement import Measurement
 from uqflow.ptv.results.mean_velocity import SPEED, MeanVelocity
 from uqflow.ptv.settings import PtvSettings
 from uqflow.ptv.tracking.track_fit import fit_tracks
-from uqflow.ptv.tracking.tracks import NONE, TrackedFrame, Tracker
+from uqflow.ptv.tracking.tracks import NONE, TrackedFrame, Tracker, given_tracks
 from uqflow.ptv.tracking.velocity import Correlation, step_variance
 from uqflow.ptv.uncertainty.location import Located, Locator
 
@@ -133,9 +133,3 @@ class Recorder:
     def _append(self, name: str, unit: str, meaning: str, rows: np.ndarray) -> None:
         row = "particle" if name.startswith("particles") else "vector"
         self._result.append(name, Label((row, "axis", "axis2")[: rows.ndim], unit, meaning), rows)
-
-
-def given_tracks(measurement: Measurement, index: int) -> np.ndarray | None:
-    """Another tracker's track numbers for one frame's particles, if it gave any."""
-    given = measurement.particles
-    return None if given is None or given.track is None else given.track[given.frame == index]

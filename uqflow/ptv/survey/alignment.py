@@ -43,7 +43,7 @@ def find_shifts(rig: Rig, frames: list[Detections]) -> Floats:
 
 
 def find_swap(rig: Rig, frames: list[Detections]) -> tuple[str, str] | None:
-    """Two cameras whose images agree with the rest once they are exchanged."""
+    """Return the names of two cameras whose images fit each other's calibration, or None."""
     for a, b in combinations(range(len(rig.cameras)), 2):
         order = np.arange(len(rig.cameras))
         order[[a, b]] = b, a
@@ -57,7 +57,11 @@ def find_swap(rig: Rig, frames: list[Detections]) -> tuple[str, str] | None:
 
 
 def swapped_pair(rig: Rig, frames: list[Detections]) -> tuple[str, str] | None:
-    """Two cameras keep their epipolar lines when swapped, but perspective then loses matches."""
+    """Return the names of a two-camera rig's cameras if their images are exchanged, or None.
+
+    Exchanged images keep nearly the same epipolar lines, so both ways give matches. Perspective
+    makes the right way give clearly more within a tight tolerance.
+    """
     search, counts = Search((0, 1), SWAP_TOLERANCE, fewest=2), np.zeros(2)
     for frame in frames:
         counts[0] += len(match(rig, frame.spots, frame.visible, search))
@@ -107,7 +111,11 @@ def _shifts(
 def _pairs(
     rig: Rig, spots: list[Floats], visible: np.ndarray, pair: list[int], reach: float, rays: int
 ) -> tuple[Floats, Floats, Floats]:
-    """Possible pairs: a point on the first's ray, the second's offset, and that offset's axis."""
+    """Pair the spots of two cameras whose rays pass within ``reach`` px of each other.
+
+    Returns for each pair the point ``(m, 3)`` on the first ray, the second spot's signed distance
+    ``(m,)`` in px from its epipolar line, and the unit normal ``(m, 2)`` of that line.
+    """
     whole = rig.cameras
     names = tuple(whole.names[c] for c in pair)
     cameras = Cameras(

@@ -4,6 +4,7 @@ It measures the optics, corrects the calibration and fits the uncertainty model.
 frame is reconstructed on its own, so memory does not grow with the recording.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
 
@@ -14,6 +15,7 @@ from uqflow.core.errors import InputError
 from uqflow.ptv.arrays import Floats
 from uqflow.ptv.cameras.soloff import Cameras
 from uqflow.ptv.imaging.frames import Source
+from uqflow.ptv.imaging.noise import with_noise
 from uqflow.ptv.imaging.optics import Optics
 from uqflow.ptv.imaging.spots import LIGHT
 from uqflow.ptv.measurement import Measurement
@@ -24,7 +26,7 @@ from uqflow.ptv.reconstruction.reconstructor import Reconstruction, Reconstructo
 from uqflow.ptv.reconstruction.triangulation import Detections, triangulate
 from uqflow.ptv.settings import PtvSettings
 from uqflow.ptv.survey.alignment import find_shifts, find_swap, swapped_pair
-from uqflow.ptv.survey.otf import first_optics, glance, with_noise, with_spots
+from uqflow.ptv.survey.otf import first_optics, glance, with_spots
 from uqflow.ptv.survey.self_calibration import self_calibrate
 
 ENOUGH_PARTICLES = 12_000
@@ -46,7 +48,7 @@ class Survey:
     settings: PtvSettings
     runner: Runner
     target: Cameras
-    warnings: list[str]
+    warn: Callable[[str], None]
     sources: list[Source] = field(init=False)
     rig: Rig = field(init=False)
     frames: dict[int, Reconstruction] = field(init=False)
@@ -69,7 +71,7 @@ class Survey:
         self._reconstruct("Measuring the optics", min(FIRST_ROUNDS, self.settings.ipr_rounds))
         self._settle_optics()
         if passes and self._self_calibrate() == np.inf:
-            self.warnings.append(
+            self.warn(
                 "Too few particles are seen by all cameras for self-calibration, so the target's "
                 "calibration is used as it is. Give more frames."
             )
@@ -190,7 +192,7 @@ class Survey:
         if lost:
             self._refuse_swap(find_swap(self.rig, self.detections))
             who = "the cameras" if len(lost) == len(shifts) else f"camera {', '.join(lost)}"
-            self.warnings.append(
+            self.warn(
                 f"The particle images of {who} match the others no better than by chance, so the "
                 "particles may all be ghosts. Look for swapped or unsynchronised cameras, a "
                 "mirrored image, a calibration off by more than 10 px, or a wrong volume."
@@ -200,7 +202,7 @@ class Survey:
                 self.rig = replace(self.rig, cameras=self.target.shifted(shifts))
                 return True
             else:
-                self.warnings.append(
+                self.warn(
                     f"The cameras disagree by about {np.abs(shifts).max():.1f} px, which loses "
                     "particles and makes ghosts. Turn --self-calibration on."
                 )
@@ -250,7 +252,11 @@ class Survey:
         return float(np.sqrt(np.mean((after.project(grid) - before.project(grid)) ** 2)))
 
     def _measure_optics(self, noise: bool = True) -> float:
-        """Returns about the largest change in log width that would matter as much as the update."""
+        """Fit the optics again, and return how much they changed.
+
+        The change is the largest of three: that of the log width, that of its spread, and a
+        twentieth of that of the log noise variance.
+        """
         old = self.rig.optics
         new = with_spots(old, self.rig.cameras, self.pooled())
         if noise:

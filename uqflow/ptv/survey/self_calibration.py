@@ -1,8 +1,9 @@
 """Volumetric self-calibration (Wieneke 2008), with the covariance of the corrected coefficients.
 
 The mean disparities of sub-volumes update the target's calibration, which acts as the prior. They
-cannot see a movement of all cameras together, so there the target's uncertainty stays. A camera
-may also have moved since the target was recorded; each such story is weighed by its evidence.
+cannot show a movement of all cameras together, so there the target's uncertainty stays. A camera
+may also have moved since the target was recorded. The hypotheses that none, one or all have moved,
+by each of several amounts, are averaged with their Bayesian evidence as weights.
 """
 
 from dataclasses import dataclass, replace
@@ -21,7 +22,7 @@ FINEST_GRID = 5
 MOVES = (0.03, 0.15, 0.8, 4.0)  # px
 MISFITS = (0.0, 0.01, 0.03, 0.1, 0.3, 1.0)  # px, RMS over the volume
 MOVE_BY_DEGREE = np.array([1.0, 0.3, 0.03, 0.005])[DEGREE]
-STILL_ODDS = 100.0  # that no camera moved, against any one other story
+STILL_ODDS = 100.0  # that no camera moved, against any one other hypothesis
 
 
 @dataclass(frozen=True)
@@ -57,10 +58,10 @@ def self_calibrate(target: Cameras, current: Cameras, observed: Observations) ->
         ),
     )
     target = replace(target, covariance=target.covariance + misfit)
-    stories = [target.covariance] + [
+    hypotheses = [target.covariance] + [
         _prior(target, moved, size) for moved in (*np.eye(count), np.ones(count)) for size in MOVES
     ]
-    evidence, means, covariances = zip(*(_posterior(p, *normal) for p in stories), strict=True)
+    evidence, means, covariances = zip(*(_posterior(p, *normal) for p in hypotheses), strict=True)
     odds = np.exp(np.array(evidence) - max(evidence))
     odds[0] *= STILL_ODDS
     odds /= odds.sum()
@@ -72,6 +73,11 @@ def self_calibrate(target: Cameras, current: Cameras, observed: Observations) ->
 
 
 def _equations(target: Cameras, current: Cameras, observed: Observations) -> Equations | None:
+    """Average the disparities in sub-volumes, as linear equations for the change of coefficients.
+
+    The change is counted from the ``target`` calibration, though the particles were found with
+    ``current``. Returns None if too few sub-volumes hold particles.
+    """
     per_axis = int(np.clip(np.cbrt(len(observed) / PER_SUBVOLUME) + 0.5, 2, FINEST_GRID))
     cell = cell_of(current, observed.position, per_axis)
     enough = np.bincount(cell, minlength=1)[cell] >= FEWEST_IN_SUBVOLUME
@@ -133,6 +139,7 @@ def _robust_means(
 
 
 def _prior(target: Cameras, moved: Floats, size: float) -> Floats:
+    """The target's covariance, widened as if the cameras in ``moved`` had moved by ``size`` px."""
     return target.covariance + np.diag(np.kron(np.repeat(moved, 2), size * MOVE_BY_DEGREE) ** 2)
 
 

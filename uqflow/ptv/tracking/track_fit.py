@@ -81,7 +81,10 @@ def _follow(frames: Sequence[TrackedFrame], centre: int) -> Integers:
 def _fit(
     cameras: Cameras, points: list[Located], times: Floats, correlation: Correlation
 ) -> tuple[Floats, Floats, float]:
-    """Errors in two frames have the covariance ρσᵢσⱼ, with ρ fading geometrically in between."""
+    """Fit parabolas to the same particles at ``times``; return values, their std and the total χ².
+
+    A particle's errors in frames i and j have the covariance ρ^|i − j| σᵢσⱼ, for each source.
+    """
     lag = np.abs(times[:, None] - times)
     sources = [
         ([correlation.image_variance(at) for at in points], correlation.image),

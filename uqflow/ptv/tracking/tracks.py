@@ -6,6 +6,7 @@ import numpy as np
 
 from uqflow.ptv.arrays import Floats, Integers
 from uqflow.ptv.linking.links import Links, link
+from uqflow.ptv.measurement import Measurement
 from uqflow.ptv.uncertainty.location import Located
 
 NONE = -1
@@ -66,3 +67,9 @@ class Tracker:
             second.located.position[links.end] - first.located.position[links.start]
         )
         return links
+
+
+def given_tracks(measurement: Measurement, index: int) -> np.ndarray | None:
+    """Another tracker's track numbers for one frame's particles, if it gave any."""
+    given = measurement.particles
+    return None if given is None or given.track is None else given.track[given.frame == index]

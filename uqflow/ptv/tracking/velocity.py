@@ -37,7 +37,11 @@ class Correlation:
 
 
 def measure_correlation(pairs: list[tuple[Located, Located]], published: bool) -> Correlation:
-    """From pairs of frames whose rows are the same particles."""
+    """Measure ρ of eq. 11: how alike a particle's errors are in two successive frames.
+
+    Each of ``pairs`` holds the same particles at the start and at the end of their steps. The
+    errors are unknown, so their disparities stand in for them.
+    """
     if sum(len(start) for start, _ in pairs) < FEWEST_LINKS:
         return Correlation()
     first, second, offset_first, offset_second = [], [], [], []
@@ -66,7 +70,11 @@ def _correlation(first: list[Floats], second: list[Floats]) -> float:
 def step_variance(
     cameras: Cameras, start: Located, end: Located, correlation: Correlation, published: bool
 ) -> dict[str, Floats]:
-    """The variance ``(n, 3)`` of ``end − start``, by source."""
+    """Return the variance ``(n, 3)`` in m² of the steps ``end − start``, by source.
+
+    Errors with the correlation ρ give σ₁² + σ₂² − 2ρσ₁σ₂. Both ends share one calibration, so most
+    of its error cancels. With ``published``, eq. 11 is used as printed.
+    """
     if published:  # eq. 11 as printed: the bias stays, and the covariance counts only once
         one, two = start.variance("image", "calibration"), end.variance("image", "calibration")
         parts = {

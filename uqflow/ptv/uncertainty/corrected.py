@@ -1,7 +1,8 @@
-"""The default uncertainty model.
+"""The default model of the image errors, which corrects eqs. 7 and 10.
 
-A spot's fit says how it compares with other spots. The disparities then set the level: over the
-whole volume, in each sub-volume, and last for the particle itself. Nothing is counted twice.
+Each spot's fit says how precise it is compared with other spots. The disparities then set the
+absolute level: first over the whole volume, then in each sub-volume, and last for the particle
+itself. The paper adds the fit's variance to the disparity's, which counts it twice.
 """
 
 from dataclasses import dataclass, replace
@@ -55,7 +56,7 @@ def variance_terms(rig: Rig, observed: Observations) -> Floats:
 
 
 def _median(values: Floats, used: Booleans) -> Floats:
-    """Over each particle's cameras, as ``(n, 1)``."""
+    """The median ``(n, 1)`` of ``values`` ``(n, N)`` over the cameras that each particle uses."""
     ordered = np.sort(np.where(used, values, np.inf), axis=1)
     count = np.maximum(used.sum(axis=1, keepdims=True), 1)
     middle = np.take_along_axis(ordered, np.hstack([(count - 1) // 2, count // 2]), axis=1)
@@ -102,7 +103,12 @@ class CorrectedModel:
 def fit_corrected(
     rig: Rig, observed: Observations, cells: Subvolumes, tolerance: float
 ) -> CorrectedModel:
-    """Fit the model to pooled particles, whose disparity matching cut off at ``tolerance``."""
+    """Fit the image errors to the disparities of the survey's particles.
+
+    In turn it estimates the weights of the `variance_terms`, the variance of the bias, a scale for
+    each of the sub-volumes ``cells``, and the length of the tails. ``tolerance`` is the disparity
+    in px beyond which matching rejected a particle, or infinity.
+    """
     cameras = rig.cameras
     flat = np.ones((cells.per_axis**3, len(cameras), 2))
     model = CorrectedModel(rig, FIRST_GUESS, cells.per_axis, flat, bias=0.0, tail=200.0)
@@ -130,7 +136,11 @@ def fit_corrected(
 def _mixture(
     cameras: Cameras, observed: Observations, model: CorrectedModel, tolerance: float
 ) -> Floats:
-    """One scoring step of restricted maximum likelihood, which allows for leverage exactly."""
+    """Improve the weights of the `variance_terms` by one step of restricted maximum likelihood.
+
+    With R = W − WC(CᵀWC)⁻¹CᵀW and terms T, the weights m ≥ 0 solve Σₖ tr(RTⱼRTₖ) mₖ = dᵀWTⱼWd for
+    the disparities d. R allows exactly for the error that triangulation absorbs.
+    """
     image = model.image_covariance(observed)
     solution = solve(cameras, observed, image)
     weighted = solution.weight @ solution.gradient

@@ -46,7 +46,12 @@ _NORMS = np.sum(_SHAPES**2, axis=1)
 
 
 def kept_variance(variance: Floats, tolerance: float) -> Floats:
-    """The share of a round Gaussian's ``variance`` per axis that lies within the tolerance."""
+    """Return the factor by which the matching tolerance lowers the variance of disparities.
+
+    Matching rejects disparities longer than ``tolerance`` (px). Of a round Gaussian with
+    ``variance`` (px²) per axis, those that pass have 1 − c / (eᶜ − 1) of it, with c = tolerance² /
+    (2 variance).
+    """
     cut = np.clip(tolerance**2 / (2 * np.maximum(variance, 1e-12)), 0.5, 50)
     return 1 - cut / np.expm1(cut)
 
@@ -66,14 +71,24 @@ def tail_dof(chi_squared: Floats, dof: Integers) -> float:
 
 
 def own_factor(chi_squared: Floats, dof: Integers | int, tail: float) -> Floats:
-    """A particle's expected variance over the stated one, given its own disparity."""
+    """Return the factor on a particle's variance that its own disparity calls for.
+
+    If errors follow Student's distribution with ``tail`` degrees of freedom, a particle whose
+    disparity gives ``chi_squared`` on ``dof`` degrees of freedom has the expected variance (tail −
+    2 + χ²) / (tail − 2 + dof) times the usual one.
+    """
     return (tail - 2 + chi_squared) / (tail - 2 + dof)
 
 
 def mean_square_bias(
     disparity: Floats, variance: Floats, known: Booleans, groups: list[Integers]
 ) -> Floats:
-    """Per group, the squared mean disparity ``(groups, 2N)`` less what chance adds to it."""
+    """Estimate the squared mean disparity ``(groups, 2N)`` of each sub-volume, in px².
+
+    ``disparity``, its ``variance`` and whether it is ``known`` are ``(n, 2N)``. The square of a
+    mean of noisy values is too large by the mean's variance; this estimate is not, so it can be
+    negative.
+    """
     squares = np.zeros((len(groups), disparity.shape[1]))
     for number, rows in enumerate(groups):
         weight = known[rows] / (variance[rows] + np.median(variance[rows]))

@@ -45,6 +45,12 @@ class PublishedModel:
 
 
 def fit_published(cameras: Cameras, observed: Observations, cells: Subvolumes) -> PublishedModel:
+    """Measure the paper's statistics in each sub-volume, and fit eq. 9 to them.
+
+    The disparity's Gaussian width and its mean come from unweighted triangulation (section 2.2).
+    Eq. 9 turns their values on a regular grid into a covariance of the 19 coefficients, for each
+    image axis of each camera.
+    """
     solution = _unweighted(cameras, observed)
     disparity = np.where(solution.known, solution.disparity, np.nan)
     variance, bias, fit = [], [], []

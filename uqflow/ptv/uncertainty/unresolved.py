@@ -10,23 +10,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from uqflow.ptv.arrays import Floats, robust_std, tree_of
-from uqflow.ptv.cameras.soloff import Cameras
+from uqflow.ptv.reconstruction.close_pairs import stretch_patterns
 from uqflow.ptv.reconstruction.observations import Observations
 from uqflow.ptv.reconstruction.particles import Rig
 
 HALF_DISTANCES = np.linspace(0.1, 0.9, 9)  # px
 DIRECTIONS = 30
 TAIL = 12.0  # Student degrees of freedom of the measured elongation
-
-
-def stretch_patterns(cameras: Cameras, count: int) -> tuple[Floats, Floats]:
-    """Directions ``(count, 3)``, and the elongations ``(count, 2N)`` of pairs at ±1 px."""
-    height = (np.arange(count) + 0.5) / count
-    angle, radius = np.pi * (3 - np.sqrt(5)) * np.arange(count), np.sqrt(1 - height**2)
-    directions = np.column_stack([radius * np.cos(angle), radius * np.sin(angle), height])
-    gradient = cameras.gradient(cameras.centre[None])[0] * cameras.pixel_size
-    a, b = np.einsum("cki,di->kdc", gradient, directions)
-    return directions, np.stack([a * a - b * b, 2 * a * b], axis=-1).reshape(count, -1)
 
 
 @dataclass(frozen=True)

@@ -43,7 +43,7 @@ def measure_vibration(cameras: Cameras, frames: list[Observations]) -> float:
 
 
 def steadied(cameras: Cameras, observed: Observations) -> Observations:
-    """One frame without its observable shift."""
+    """Return one frame's observations with the shift that its disparities show taken off."""
     shift = frame_shift(cameras, observed)
     return observed if shift is None else replace(observed, pixel=observed.pixel - shift[0])
 

@@ -1,0 +1,87 @@
+"""The noise of a pixel, as a function of its brightness."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.optimize import nnls
+
+from uqflow.ptv.arrays import Floats
+from uqflow.ptv.imaging.frames import (
+    Frame,
+)
+from uqflow.ptv.imaging.optics import Optics
+from uqflow.ptv.imaging.spots import paint_all, spot_area
+
+SHAPE_MISFIT = 0.01  # of a pixel's brightness; no real spot is more nearly Gaussian
+# A bright pixel has pulled its own fit, so its residual is smaller than its noise.
+RESIDUAL_SHARE = 0.65
+LEVELS = np.array([0.0, 0.01, 0.05, 0.15, 0.4, 1.0, 3.0])  # of the typical peak
+
+
+def dark_noise(image: Floats, ignored: np.ndarray) -> float:
+    """The scatter of pixels about their four neighbours, where the surroundings are darkest."""
+    step = max(1, int(np.sqrt(image.size / 60_000)))
+    rows, columns = image.shape
+
+    def shifted(down: int, right: int, of: np.ndarray = image) -> np.ndarray:
+        return of[2 + down : rows - 2 + down : step, 2 + right : columns - 2 + right : step]
+
+    near = (shifted(0, 1) + shifted(1, 0) + shifted(0, -1) + shifted(-1, 0)) / 4
+    around = ((1, 1), (1, -1), (-1, 1), (-1, -1), (0, 2), (2, 0), (0, -2), (-2, 0))
+    ring = np.sum([shifted(down, right) for down, right in around], axis=0)
+    usable = ~shifted(0, 0, ignored)
+    if not usable.any():
+        return 0.0
+    dark = usable & (ring <= np.quantile(ring[usable], 0.15))
+    return float(np.sqrt(clipped_mean((shifted(0, 0) - near)[dark] ** 2) / 1.25))
+
+
+def noise_sample(frame: Frame, spots: list[Floats], optics: Optics) -> Floats:
+    """By level of brightness: count, mean brightness and residual variance ``(N, 3, levels)``."""
+    table = np.zeros((len(spots), 3, len(LEVELS) - 1))
+    for camera, own in enumerate(spots):
+        scale = frame.scales[camera]
+        model = np.zeros_like(frame.residual[camera])
+        paint_all(model, np.ascontiguousarray(own), 1.0)
+        peak = optics.light[camera] / spot_area(optics.typical_sigma[camera])
+        bright = np.flatnonzero(model.ravel() > LEVELS[1] * peak)
+        every = np.arange(0, model.size, model.size // 20_000 | 1)
+        every = every[model.ravel()[every] <= LEVELS[1] * peak]
+        index = np.concatenate([every, bright[:: len(bright) // 30_000 + 1]])
+        index = index[frame.weight[camera].ravel()[index] > 0]
+        brightness, residual = model.ravel()[index], frame.residual[camera].ravel()[index]
+        level = np.searchsorted(LEVELS[1:] * peak, brightness)
+        for k in range(len(LEVELS) - 1):
+            if (count := np.sum(level == k)) >= 10:
+                variance = clipped_mean(residual[level == k].astype(float) ** 2)
+                table[camera, :, k] = (
+                    count,
+                    scale * brightness[level == k].mean(),
+                    scale**2 * variance,
+                )
+    return table
+
+
+def clipped_mean(squares: Floats) -> float:
+    """The mean of squares, without those beyond four standard deviations."""
+    mean = float(squares.mean())
+    for _ in range(6):
+        mean = float(squares[squares <= 16 * mean].mean())
+    return mean
+
+
+def with_noise(optics: Optics, samples: list[Floats]) -> Optics:
+    """Fit the noise law to `noise_sample` tables."""
+    noise = optics.noise.copy()
+    for camera, (count, brightness, variance) in enumerate(np.concatenate(samples, axis=-1)):
+        known = count > 0
+        if known.sum() < 3:
+            continue
+        peak = optics.light[camera] / spot_area(optics.typical_sigma[camera])
+        level, floor = brightness[known] / peak, (2e-3 * peak) ** 2
+        variance = variance[known] / np.interp(level, [0.0, 0.4], [1.0, RESIDUAL_SHARE]) + floor
+        weight = np.sqrt(np.minimum(count[known], 500)) * np.where(level < LEVELS[1], 4, 1)
+        design = level[:, None] ** np.arange(3) * (weight / variance)[:, None]
+        law = nnls(design, weight)[0] / peak ** np.arange(3)
+        noise[camera] = np.maximum(law, [floor, 0.0, SHAPE_MISFIT**2])
+    return replace(optics, noise=noise)
