@@ -23,8 +23,12 @@ _SMALLEST_LIKELY_IMAGE = 16
 
 
 def read_measurement(path: Path | str) -> Measurement:
-    """Read and check a scan, in our layout or MRD. Its k-space stays on disk until a frame is
-    asked for."""
+    """Read and check a scan from an HDF5 file in uqflow's layout, or from an MRD file.
+
+    K-space stays on disk until a frame is asked for. Values come back in SI. A bad file raises
+    `InputError`, and doubts about a readable one are in the measurement's ``notes``.
+    `write_measurement` has an example.
+    """
     path = Path(path)
     if (found := recognise(path)) and found.name == "MRD":
         notes = Notes()
@@ -42,7 +46,11 @@ def read_measurement(path: Path | str) -> Measurement:
 def _best_reading(
     file: h5py.File, kspace: hdf5.LazyArray, given: dict[str, hdf5.LazyArray]
 ) -> tuple[Measurement, list[str]]:
-    """'axes' may list the axes as MATLAB shows them or as they are stored; the shapes tell."""
+    """The scan, and doubts about it, with its arrays taken as stored or with reversed axes.
+
+    MATLAB reverses the axes when it writes HDF5, and its users may name them in either order. The
+    reading in which all shapes fit one another is taken.
+    """
     others = {name: array.transposed() for name, array in given.items()}
     readings = [(kspace, given), (kspace.transposed(), others)]
     if is_matlab(file["kspace"]):
@@ -71,7 +79,10 @@ def _sizes(scan: Measurement) -> str:
 
 
 def _likeliest(scans: list[Measurement]) -> Measurement:
-    """The first, unless it makes an image axis of what must be coils or encodings."""
+    """The first reading, unless its image is a sliver and another reading's is far wider.
+
+    A sliver means that the short axis of coils or encodings was taken for an image axis.
+    """
     sides = [min(scan.image_shape[-2:]) for scan in scans]
     is_sliver = sides[0] < _SMALLEST_LIKELY_IMAGE and max(sides) >= 4 * sides[0]
     return scans[sides.index(max(sides)) if is_sliver else 0]
@@ -100,7 +111,15 @@ def _scan(file: h5py.File, kspace: Sliceable, arrays: dict[str, hdf5.LazyArray])
 
 
 def write_measurement(path: Path | str, measurement: Measurement) -> None:
-    """Write a scan, a frame at a time."""
+    """Write a scan as HDF5 in uqflow's layout, one frame at a time.
+
+    >>> import tempfile
+    >>> scan = Measurement(np.ones((2, 16, 16), complex), ("encoding", "ky", "kx"), venc=1.5)
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     write_measurement(Path(folder, "scan.h5"), scan)
+    ...     print(read_measurement(Path(folder, "scan.h5")).venc)
+    (1.5,)
+    """
     axes = measurement.axes
     with hdf5.create_measurement(Path(path), measurement.notes) as file:
         _copy_by_frame(file, "kspace", measurement.kspace, axes).attrs["axes"] = ",".join(axes)
@@ -131,6 +150,7 @@ def _copy_by_frame(
 
 
 def describe(path: Path) -> Description:
+    """What ``uqflow inspect`` says of a measurement file: what it holds, and what is missing."""
     scan = read_measurement(path)
     with naming(path):
         return _describe(scan)

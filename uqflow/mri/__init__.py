@@ -1,7 +1,17 @@
-"""MRI velocimetry: k-space to velocity and flow rate (Rauh et al. 2021).
+"""MRI velocimetry: from k-space to velocity and flow rate, with their uncertainties.
 
-Inside this package an image is ``(batch, encoding, z, y, x)``, with z of length 1 in 2-D, and data
-are whitened and scaled so that the noise has unit variance in each real part.
+A `Measurement` and `MriSettings` go into `analyse`, and a result comes out. The method is that of
+Rauh et al. (2021), whose steps the modules cite by these labels:
+
+- U1: measure the noise of the real and imaginary parts of k-space.
+- U2: average the repetitions.
+- U3: place sigma points around that average, which are disturbed copies of the data.
+- U4: reconstruct an image from every point.
+- U5a: take the mean and covariance of those images.
+- U5b: turn each image into velocity and flow rate, and take their mean, variance and histogram.
+
+Inside this package an image is ``(batch, encoding, z, y, x)``, with z of length 1 in 2-D. Data are
+whitened and scaled so that the noise has unit variance in each real part.
 """
 
 from uqflow.mri.analysis import analyse

@@ -33,7 +33,34 @@ def analyse(
     runner: Runner | None = None,
     result: Result | None = None,
 ) -> Result:
-    """Velocity maps, and flow rate and mean velocity per region, with their uncertainties."""
+    """Velocity maps, and the flow rate and mean velocity of each region, with uncertainties.
+
+    Parameters
+    ----------
+    measurement : the scan.
+    settings : the flags of ``uqflow mri-ut``; by default, their defaults.
+    runner : spreads the work over cores, as ``Runner(workers=8)``; by default, one core.
+    result : an empty result to fill, such as one backed by a file; by default, one in memory.
+
+    Returns
+    -------
+    The fields ``velocity`` and ``velocity_std`` in m/s, with the axes ``([frame,] [slice,]
+    [component,] [z,] y, x)``; the measurands ``flow_rate`` in m³/s and ``mean_velocity`` in m/s;
+    and the warnings. docs/mri-ut.md lists the rest.
+
+    Examples
+    --------
+    A uniform phase of π/4 is a quarter of venc. It crosses 16 × 16 pixels of 1 mm².
+
+    >>> import numpy as np
+    >>> kspace = np.zeros((16, 16), complex)
+    >>> kspace[8, 8] = 16 * np.exp(0.25j * np.pi)
+    >>> mask = np.ones((16, 16))
+    >>> scan = Measurement(kspace, venc=1.0, pixel_size=1e-3, noise_std=0.02, mask=mask)
+    >>> flow = analyse(scan, MriSettings(method="linear")).measurands["flow_rate"]
+    >>> print(f"{flow.value:.2e} +- {flow.std:.1e} {flow.unit}")
+    6.40e-05 +- 1.0e-07 m3 s-1
+    """
     settings, runner = settings or MriSettings(), runner or Runner()
     result = result or Result("mri-ut")
     measurement, settings = _completed(measurement, settings, result)

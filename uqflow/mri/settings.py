@@ -9,14 +9,17 @@ from uqflow.core.settings import MethodSettings, Settings, comma_separated, si_l
 from uqflow.core.type_b import TypeB, measured_in
 
 DEFAULT_POINTS = 576
-"""1/√(2·576) is a precision of 2.9% in a std."""
+"""A std from n points has the relative standard error 1/√(2n), which is 2.9% for these."""
 
 Percent = Annotated[float, Field(gt=0, le=100)]
 Pixel = Annotated[tuple[NonNegativeInt, ...], comma_separated]
 
 
 class MriTypeB(Settings):
-    """What is known beyond the scan. ``mask_edge`` is a shift of the whole outline, outwards."""
+    """Uncertainties that the scan cannot show, such as a calibration's (GUM Type B).
+
+    ``mask_edge`` is a shift of a region's whole outline, outwards.
+    """
 
     venc: Annotated[TypeB | None, measured_in("m s-1")] = None
     pixel_size: Annotated[TypeB | None, measured_in("m")] = None
@@ -24,6 +27,16 @@ class MriTypeB(Settings):
 
 
 class MriSettings(MethodSettings):
+    """The settings of `analyse`. Each field is a flag of ``uqflow mri-ut`` and a config key.
+
+    A physical value is an SI number, or text with a unit. The fields' descriptions say what each
+    does.
+
+    >>> settings = MriSettings(venc="120 cm/s", background_order=1)
+    >>> settings.venc, settings.method
+    ((1.2,), 'ut')
+    """
+
     recon: Literal["auto", "direct", "fixed-point", "l1"] = Field(
         "auto", description="Reconstruction. auto is direct for a full scan, and l1 otherwise."
     )

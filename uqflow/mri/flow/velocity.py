@@ -1,4 +1,7 @@
-"""From complex images to phase, which is velocity times π / venc (eq. 35, step U5b)."""
+"""From complex images to phase, which is velocity times π / venc (eq. 35).
+
+This is the first half of the paper's step U5b, which takes the phase of every sigma point's image.
+"""
 
 from dataclasses import dataclass
 from typing import Any, Self

@@ -25,13 +25,17 @@ def choices(nominal: Nominal, spread: Spread) -> dict[str, Any]:
 
 
 def resolved_settings(settings: MriSettings, chosen: list[dict[str, Any]]) -> dict[str, Any]:
-    """Where the images chose differently, a setting stays as given, so that it repeats the run."""
+    """The settings with what the run chose for them, such as the reconstruction for ``auto``.
+
+    Where the images chose differently, a setting stays as given, so that it repeats the run.
+    """
     first = chosen[0]
     agreed = {key: first[key] for key in first if all(own[key] == first[key] for own in chosen)}
     return settings.model_dump(mode="json") | agreed
 
 
 def idle_weights(settings: MriSettings, chosen: list[dict[str, Any]]) -> Iterator[str]:
+    """Warnings for regularisation weights that were given but that no reconstruction used."""
     if all(own["recon"] == "direct" for own in chosen):
         for name in ("tv", "wavelet", "support"):
             if getattr(settings, f"lambda_{name}"):

@@ -1,4 +1,7 @@
-"""Filling the result's fields, one image at a time (steps U5a and U5b)."""
+"""Filling the result's fields, one image at a time.
+
+They hold the moments of the image (the paper's step U5a) and of velocity and flow rate (U5b).
+"""
 
 import math
 from dataclasses import dataclass, field

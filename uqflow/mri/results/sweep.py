@@ -1,4 +1,4 @@
-"""The analysis again at each sampling percentage, beside the full scan's (Figs. 2 and 4)."""
+"""The analysis repeated on a full scan with ever fewer of its samples (Figs. 2 and 4)."""
 
 from collections.abc import Callable
 from itertools import product
