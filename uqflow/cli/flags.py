@@ -9,6 +9,7 @@ import typer
 from pydantic import BaseModel
 from pydantic.fields import FieldInfo
 
+from uqflow.cli.console import print_warning
 from uqflow.core.errors import InputError
 from uqflow.core.settings import Settings, leaves, refuse_unknown_keys
 from uqflow.formats.text.config import read_config
@@ -44,11 +45,12 @@ def with_flags(*models: type[Settings]) -> Callable[[Command], Command]:
 
 def resolve(flags: dict[str, Any], config: Path | None, *models: type[Settings]) -> list[Any]:
     """One validated instance per model, from the config and the flags that beat it."""
-    values = read_config(config) if config else {}
+    known = [name for model in models for name in model.model_fields]
+    values = read_config(config, known, print_warning) if config else {}
     try:
         for model in models:
             values = model.spelled_out(values)
-        refuse_unknown_keys(values, [name for model in models for name in model.model_fields])
+        refuse_unknown_keys(values, known)
     except InputError as error:
         raise InputError(f"{config}: {error}") from None
     given = {name: value for name, value in flags.items() if value not in (None, [], ())}
