@@ -1,6 +1,7 @@
 import importlib.util
 import sys
 from pathlib import Path
+from types import ModuleType
 
 import numpy as np
 import pytest
@@ -79,3 +80,26 @@ def test_a_full_cache_folder_is_no_error(new_job, monkeypatch):
 
     monkeypatch.setattr(Path, "write_bytes", full)
     assert new_job()(np.ones(1)) == 1
+
+
+@pytest.mark.parametrize("call", ["helper(values)", "other.helper(values)", "values[0] * SCALE"])
+def test_a_changed_helper_or_constant_in_another_file_is_compiled_in(
+    new_job, tmp_path, monkeypatch, call
+):
+    def upgrade(scale):
+        other = ModuleType("other")
+        monkeypatch.setitem(sys.modules, "other", other)
+        text = SOURCE.replace("first", "helper").replace("+ {offset}", f"* {scale}")
+        (tmp_path / "other.py").write_text(f"{text}\nSCALE = {scale}")
+        exec(
+            compile((tmp_path / "other.py").read_text(), tmp_path / "other.py", "exec"), vars(other)
+        )
+
+    text = SOURCE.replace("values[0] + {offset}", call)
+    (tmp_path / "install" / "example.py").write_text(
+        f"import other\nfrom other import SCALE, helper\n{text}"
+    )
+    for scale, cached in ((2, 0), (2, 1), (3, 0)):
+        upgrade(scale)
+        kernel = new_job()
+        assert (kernel(np.ones(1)), hits(kernel)) == (scale, cached)

@@ -3,13 +3,14 @@
 import hashlib
 import pickle
 import secrets
-import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from pathlib import Path
+from types import CodeType, FunctionType, ModuleType
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
 from numba.core.caching import FunctionCache
 from numba.core.serialize import dumps
 
@@ -17,6 +18,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Everything but the assumption that there are no NaNs or infinities, which we test for.
 _FAST_MATH = {"nsz", "arcp", "contract", "afn", "reassoc"}
+_CHECKSUM_BYTES = 16
 
 
 def kernel(function: Function) -> Function:
@@ -38,8 +40,7 @@ class _SharedCache(FunctionCache):
 
     def __init__(self, function: Callable[..., Any]) -> None:
         super().__init__(function)
-        stamp = (numba.__version__, self._impl.locator.get_source_stamp())
-        self._cache_file = _Entries(Path(self.cache_path), self._impl.filename_base, stamp)
+        self._cache_file = _Entries(Path(self.cache_path), self._impl.filename_base, function)
 
     def save_overload(self, sig: Any, data: Any) -> None:
         with suppress(OSError):  # a full home folder is no reason to stop
@@ -49,17 +50,17 @@ class _SharedCache(FunctionCache):
 class _Entries:
     """One file per key, named after it, with no index. A damaged or stale file is a miss."""
 
-    def __init__(self, folder: Path, name: str, stamp: Any) -> None:
-        self._folder, self._name, self._stamp = folder, name, stamp
+    def __init__(self, folder: Path, name: str, function: Callable[..., Any]) -> None:
+        self._folder, self._name, self._function = folder, name, function
 
     def load(self, key: Any) -> Any:
         try:
             stored = self._path(key).read_bytes()
         except OSError:
             return None
-        if stored[:4] != self._checksum(stored[4:]):
+        if stored[:_CHECKSUM_BYTES] != self._checksum(stored[_CHECKSUM_BYTES:]):
             return None
-        stored_key, data = pickle.loads(stored[4:])
+        stored_key, data = pickle.loads(stored[_CHECKSUM_BYTES:])
         return data if stored_key == key else None
 
     def save(self, key: Any, data: Any) -> None:
@@ -76,9 +77,42 @@ class _Entries:
             path.unlink(missing_ok=True)
 
     def _checksum(self, body: bytes) -> bytes:
-        return zlib.crc32(body, zlib.crc32(repr(self._stamp).encode())).to_bytes(4)
+        stamp = repr([numba.__version__, sorted(_FAST_MATH), *_compiled_in(self._function, set())])
+        return hashlib.sha256(stamp.encode() + body).digest()[:_CHECKSUM_BYTES]
 
     def _path(self, key: Any) -> Path:
         signature, processor, _ = key
         digest = hashlib.sha256(repr((signature, processor)).encode()).hexdigest()
         return self._folder / f"{self._name}.{digest[:16]}.nbc"
+
+
+def _compiled_in(value: Any, seen: set[Any]) -> Iterator[Any]:
+    """All that Numba freezes into a kernel: its code, and the helpers and constants that it names.
+
+    Numba's own stamp is that of the kernel's file alone, and misses a change in any other file.
+    """
+    value = getattr(value, "py_func", value)
+    if isinstance(value, FunctionType) and value not in seen:
+        seen.add(value)
+        yield from _compiled_in((value.__code__, value.__defaults__), seen)
+        names = _names(value.__code__)
+        named = [value.__globals__.get(name) for name in names]
+        for module in [item for item in named if isinstance(item, ModuleType)]:
+            if module.__name__.partition(".")[0] not in ("numpy", "math", "numba"):
+                named += [vars(module).get(name) for name in names]
+        yield from _compiled_in(tuple(named), seen)
+    elif isinstance(value, CodeType):
+        yield value.co_code, value.co_names
+        yield from _compiled_in(value.co_consts, seen)
+    elif isinstance(value, tuple):
+        for item in value:
+            yield from _compiled_in(item, seen)
+    elif isinstance(value, np.ndarray):
+        yield value.shape, value.dtype.str, value.tobytes()
+    elif isinstance(value, int | float | complex | str | type | np.generic):
+        yield value
+
+
+def _names(code: CodeType) -> list[str]:
+    inner = [_names(part) for part in code.co_consts if isinstance(part, CodeType)]
+    return [*code.co_names, *(name for names in inner for name in names)]
