@@ -17,6 +17,7 @@ from uqflow.core.result import Label, Result
 from uqflow.core.summary import FORMAT_VERSION, parse_summary, summarise
 from uqflow.formats.containers.hdf5 import open_hdf5, text_attribute
 from uqflow.formats.disk.output import writable_hdf5
+from uqflow.formats.disk.reading import readable_hdf5
 
 _ROWS_PER_CHUNK = 4096
 
@@ -95,7 +96,25 @@ def is_result(path: Path) -> bool:
 
 @contextmanager
 def open_result(path: Path | str) -> Iterator[Result]:
-    """A result file. Its fields are read on demand, while it is open."""
+    """Open a result file of any release, in a ``with`` statement.
+
+    Parameters
+    ----------
+    path : the ``RESULT.h5`` that a method wrote.
+
+    Yields
+    ------
+    Result : its measurands, warnings and settings, and its fields in SI. ``result["pressure"]``
+        reads a whole field, and ``result.lazy("pressure")[0]`` one frame; both need the file open.
+
+    Examples
+    --------
+    >>> with create_result(Path("p.h5"), "piv-pressure") as result:
+    ...     result.put("pressure", Label(("y", "x"), "Pa", "Pressure"), np.eye(2))
+    >>> with open_result("p.h5") as result:
+    ...     result["pressure"].shape, result.labels["pressure"].units
+    ((2, 2), 'Pa')
+    """
     with open_hdf5(Path(path)) as file:
         result = _read_summary(file)
 
@@ -105,7 +124,7 @@ def open_result(path: Path | str) -> Iterator[Result]:
 
         file.visititems(note_field)
     # Opened anew, so that the caller's own errors are not blamed on this file.
-    with h5py.File(path, "r", locking=False) as file:
+    with readable_hdf5(path, held=True) as file:
         result.storage = FileStorage(file)
         yield result
 

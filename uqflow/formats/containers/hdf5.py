@@ -19,6 +19,7 @@ from uqflow.formats.containers.recognise import needs_import
 from uqflow.formats.disk.lazy import full_index, shape_of
 from uqflow.formats.disk.limits import check_size
 from uqflow.formats.disk.output import writable_hdf5
+from uqflow.formats.disk.reading import readable_hdf5
 
 MEASUREMENT_VERSION = 1
 _LARGEST_UNWRITTEN_BYTES = 2**26
@@ -40,8 +41,7 @@ def _opened(path: Path) -> Iterator[h5py.File]:
     if not path.is_file():
         raise needs_import(path) or InputError(f"{path} is not a file; check the path.")
     try:
-        # No locks: they fail on many cluster file systems, and inputs are only read.
-        with naming(path), h5py.File(path.resolve(), "r", locking=False) as file:
+        with naming(path), readable_hdf5(path.resolve()) as file:
             yield file
     except InputError:
         raise
@@ -57,6 +57,8 @@ def _opened(path: Path) -> Iterator[h5py.File]:
 def _why_unreadable(path: Path, error: Exception) -> str:
     if isinstance(error, PermissionError):
         return f"{path} may not be read; check its permissions."
+    if "already open for write" in str(error):
+        return f"{path} is open for writing in another program; close it there."
     if "truncated" in str(error):
         return f"{path} is cut off (truncated); copy or export it again."
     if not path.stat().st_size:
@@ -239,7 +241,9 @@ def _complex_members(dtype: np.dtype[Any]) -> tuple[str, ...] | None:
 
 
 def _native(stored: Array, factor: float) -> Array:
-    """Native byte order, true complex numbers, and SI."""
+    """``stored`` in this machine's byte order, with pairs of real and imaginary parts as complex
+    numbers, and multiplied by the ``factor`` that gives SI.
+    """
     if members := _complex_members(stored.dtype):
         real, imaginary = (stored[member] for member in members)
         stored = real.astype(np.result_type(real.dtype, imaginary.dtype, np.complex64))

@@ -5,6 +5,7 @@ from pathlib import Path
 import h5py
 
 from uqflow.core.errors import InputError
+from uqflow.formats.disk.reading import readable_hdf5
 
 _CURE = "store the data in the file itself, or in a file beside it"
 
@@ -27,7 +28,7 @@ def check_links(file: h5py.File, folder: Path, checked: set[Path] | None = None)
             )
         if "%" in target or not path.is_file():
             raise InputError(f"'{name}' is an external link to {target}, which is absent; {_CURE}.")
-        with h5py.File(path, "r", locking=False) as other:
+        with readable_hdf5(path) as other:
             if path not in checked:
                 check_links(other, folder, checked)
             if other.get(inner) is None:
