@@ -7,7 +7,6 @@ import numpy as np
 import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from uqflow.compute import limits
 from uqflow.compute.blocks import Runner, block_rng
 from uqflow.compute.checkpoint import Checkpoint
 from uqflow.compute.device import Device
@@ -52,7 +51,7 @@ def test_blas_keeps_to_one_thread_in_overlapping_stages_and_is_then_released():
 def allocation(monkeypatch):
     """A job with 1100 MiB, of which it uses 100."""
     monkeypatch.setenv("SLURM_MEM_PER_NODE", "1100")
-    monkeypatch.setattr(limits, "memory_in_use", lambda: (100 * MIB, 100 * MIB))
+    monkeypatch.setattr("psutil.Process.memory_info", lambda self: (100 * MIB, 100 * MIB))
 
 
 @pytest.mark.parametrize(("megabytes", "at_once"), [(10, 4), (350, 2), (850, 1)])

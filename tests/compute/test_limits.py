@@ -1,6 +1,6 @@
 import os
-import resource
 
+import psutil
 import pytest
 
 from uqflow.cli import method
@@ -69,7 +69,7 @@ def test_slurms_memory_may_be_per_core_or_the_whole_node(tmp_path, monkeypatch):
 
 
 def test_a_limit_on_the_address_space_counts(tmp_path, monkeypatch):
-    monkeypatch.setattr(resource, "getrlimit", lambda kind: (GIB, GIB))
+    monkeypatch.setattr(psutil.Process, "rlimit", lambda self, kind: (GIB, GIB))
     assert memory_limit(tmp_path).source == "ulimit -v"
 
 

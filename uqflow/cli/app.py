@@ -11,7 +11,7 @@ from typing import Annotated
 import typer
 
 from uqflow import __version__
-from uqflow.cli.console import print_error
+from uqflow.cli.console import print_error, spell_out_what_cannot_be_encoded
 from uqflow.compute.errors import ResourceError, disk_trouble
 from uqflow.compute.interrupts import handling_signals, interruption_status, leave
 from uqflow.compute.threads import limit_future_libraries
@@ -70,6 +70,7 @@ def build_app(loaded: Collection[str]) -> typer.Typer:
 
 def run(arguments: list[str]) -> int:
     """Run a command line and return its exit status."""
+    spell_out_what_cannot_be_encoded()
     completing = "_UQFLOW_COMPLETE" in os.environ
     try:
         build_app(COMMANDS if completing else arguments[:1])(arguments, prog_name="uqflow")

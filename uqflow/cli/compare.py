@@ -11,6 +11,7 @@ from uqflow.cli.console import print_warning, show
 from uqflow.cli.flags import ConfigFlag, resolve, with_flags
 from uqflow.cli.options import PageOptions
 from uqflow.cli.pages import check_page, write_page
+from uqflow.cli.wildcards import matching_files
 from uqflow.core.errors import InputError
 from uqflow.core.settings import Settings
 from uqflow.core.summary import strict
@@ -45,7 +46,11 @@ class CompareSettings(Settings):
 def command(
     sources: Annotated[
         list[Path],
-        typer.Argument(metavar="SOURCE...", help="Result files, or CSVs with label,value,std."),
+        typer.Argument(
+            metavar="SOURCE...",
+            callback=matching_files,
+            help="Result files, or CSVs with label,value,std.",
+        ),
     ],
     config: ConfigFlag = None,
     **flags: Any,

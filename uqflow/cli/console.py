@@ -1,7 +1,31 @@
 """Results go to stdout; warnings and errors to stderr. No text is read as markup."""
 
+import codecs
+import io
 import sys
+import unicodedata
 from typing import Any
+
+_IN_ASCII = {"→": "->", "−": "-", "–": "-", "≤": "<=", "≥": ">=", "≈": "~", "√": "sqrt"}
+_IN_ASCII |= {"±": "+/-", "×": "x", "·": "*", "°": "deg", "∂": "d", "∞": "inf", "⁻": "^-"}
+
+
+def spell_out_what_cannot_be_encoded() -> None:
+    """Make stdout and stderr write "pi" for π where they lack it, as Windows' pipes do."""
+    codecs.register_error("spell_out", _spelled_out)
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="spell_out")
+
+
+def _spelled_out(error: Any) -> tuple[str, int]:
+    sign = error.object[error.start]
+    plain = unicodedata.normalize("NFKD", sign)
+    name = unicodedata.name(plain[0], "").lower().replace("lamda", "lambda")
+    text = (
+        name.split()[-1] if name.startswith("greek") else plain.encode("ascii", "ignore").decode()
+    )
+    return _IN_ASCII.get(sign, text or ascii(sign)[1:-1]), error.start + 1
 
 
 def show(renderable: Any) -> None:

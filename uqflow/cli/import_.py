@@ -11,6 +11,7 @@ from uqflow.cli.console import print_warning, show
 from uqflow.cli.flags import ConfigFlag, resolve, with_flags
 from uqflow.cli.inspect import describe_measurement, show_description
 from uqflow.cli.options import MeasurementOptions
+from uqflow.cli.wildcards import matching_files
 from uqflow.core.errors import InputError
 from uqflow.core.settings import Settings
 from uqflow.formats import mri, piv, ptv
@@ -28,7 +29,7 @@ command = typer.Typer(
     help="Turn an instrument's files into a measurement, and show what was understood.\n\n"
     "Example: uqflow import mri meas.dat --mask lumen.png -o scan.h5"
 )
-Sources = Annotated[list[Path], typer.Argument(metavar="SOURCE...", show_default=False)]
+Sources = Annotated[list[Path], typer.Argument(metavar="SOURCE...", callback=matching_files)]
 
 
 class MriOptions(MeasurementOptions):

@@ -7,6 +7,7 @@ from typing import Annotated
 import typer
 
 from uqflow.cli.console import print_warning, show
+from uqflow.cli.wildcards import matching_file
 from uqflow.core.errors import InputError
 from uqflow.formats.containers.hdf5 import kind_of, open_measurement
 from uqflow.formats.containers.recognise import recognise
@@ -17,7 +18,10 @@ from uqflow.report.terminal import result_table, table
 
 
 def command(
-    path: Annotated[Path, typer.Argument(metavar="FILE", help="A measurement or a result.")],
+    path: Annotated[
+        Path,
+        typer.Argument(metavar="FILE", callback=matching_file, help="A measurement or a result."),
+    ],
 ) -> None:
     """Show what a file holds, and what its method would still need.
 

@@ -16,6 +16,7 @@ from uqflow.cli.options import PageOptions
 from uqflow.cli.pages import present, write_texts
 from uqflow.cli.progress import print_notice, progress_display
 from uqflow.cli.resuming import WatchedInput, fingerprint, resumable
+from uqflow.cli.wildcards import matching_file
 from uqflow.compute.blocks import Runner
 from uqflow.compute.checkpoint import checkpoints_of, remove_checkpoints
 from uqflow.compute.device import open_device
@@ -33,7 +34,12 @@ from uqflow.formats.result import create_result, open_result
 _WITHOUT_GPU_CODE = {"ptv-uq"}
 
 MeasurementArgument = Annotated[
-    Path, typer.Argument(metavar="MEASUREMENT", help="From 'uqflow import' or 'uqflow simulate'.")
+    Path,
+    typer.Argument(
+        metavar="MEASUREMENT",
+        callback=matching_file,
+        help="From 'uqflow import' or 'uqflow simulate'.",
+    ),
 ]
 
 

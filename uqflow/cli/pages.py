@@ -26,7 +26,9 @@ def check_page(output: Path, inputs: Sequence[Path], options: PageOptions) -> No
 def write_page(
     output: Path, summary: dict[str, Any], render: Callable[[], str], options: PageOptions
 ) -> list[Path]:
-    """The JSON comes last, since Make takes it as the sign that all is done."""
+    """Write ``summary`` as JSON to ``output``, and the page that ``render`` gives beside it. The
+    JSON appears last, since Make takes it as the sign that all is done.
+    """
     page = output.with_suffix(".html")
     texts = {output: _json_text(summary)} | ({} if options.no_report else {page: render()})
     # An earlier run's page would now tell of other numbers.

@@ -29,7 +29,9 @@ def progress_display(quiet: bool) -> Iterator[Progress | None]:
 
 
 class PlainLines:
-    """The pause between lines doubles up to a minute, so a day's log stays readable."""
+    """Progress as lines in a log. The pause between them doubles up to a minute, so that a day's
+    log stays readable.
+    """
 
     def __init__(self, clock: Callable[[], float] = time.monotonic) -> None:
         self._clock, self._pause = clock, _FIRST_PAUSE

@@ -9,6 +9,7 @@ from pydantic import Field, field_validator
 from uqflow.cli.flags import ConfigFlag, resolve, with_flags
 from uqflow.cli.options import OutputOptions
 from uqflow.cli.pages import present, write_summaries
+from uqflow.cli.wildcards import matching_file
 from uqflow.core.errors import InputError
 from uqflow.formats.disk.output import check_outputs, replacing_together
 from uqflow.formats.export.csv_files import csv_writers
@@ -32,7 +33,10 @@ class ReportOptions(OutputOptions):
 
 @with_flags(ReportOptions)
 def command(
-    path: Annotated[Path, typer.Argument(metavar="RESULT.h5", help="A method's result file.")],
+    path: Annotated[
+        Path,
+        typer.Argument(metavar="RESULT.h5", callback=matching_file, help="A method's result file."),
+    ],
     config: ConfigFlag = None,
     **flags: Any,
 ) -> None:

@@ -23,11 +23,15 @@ _WORTH_KEEPING_SECONDS = 10.0
 
 
 class InputChanged(InputError):
-    """Blocks may have read either version, so none can be kept."""
+    """The input file changed during the run. Blocks may have read either version, so the checkpoint
+    is dropped.
+    """
 
 
 class WatchedInput:
-    """The input's SHA-256, taken before the work. Blocks go on reading it, so it must rest."""
+    """The input's SHA-256, taken before the work, and a check that the file has not changed while
+    the blocks were reading it.
+    """
 
     def __init__(self, path: Path) -> None:
         self._states = {file: _state(file) for file in (path, *_linked_files(path))}
@@ -57,7 +61,9 @@ def _linked_files(path: Path) -> list[Path]:
 
 
 def fingerprint(method: str, source: WatchedInput, settings: Settings) -> str:
-    """Of all that decides the numbers. How and where the job runs does not."""
+    """A digest of all that decides the numbers: code, input and settings, but not the workers or
+    the cluster.
+    """
 
     def spelled(value: Any) -> str:
         return sha256_of(value) if isinstance(value, Path) and value.is_file() else repr(value)

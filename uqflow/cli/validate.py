@@ -11,6 +11,7 @@ from uqflow.cli.console import print_warning, show
 from uqflow.cli.flags import ConfigFlag, resolve, with_flags
 from uqflow.cli.options import PageOptions
 from uqflow.cli.pages import check_page, write_page
+from uqflow.cli.wildcards import matching_file
 from uqflow.core.errors import InputError, naming
 from uqflow.core.result import Result
 from uqflow.core.settings import Settings, comma_separated, si, si_list
@@ -50,7 +51,10 @@ class ValidateSettings(Settings):
 
 @with_flags(ValidateSettings, PageOptions)
 def command(
-    path: Annotated[Path, typer.Argument(metavar="RESULT.h5", help="A method's result file.")],
+    path: Annotated[
+        Path,
+        typer.Argument(metavar="RESULT.h5", callback=matching_file, help="A method's result file."),
+    ],
     config: ConfigFlag = None,
     **flags: Any,
 ) -> None:

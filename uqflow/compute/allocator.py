@@ -2,6 +2,7 @@
 
 import ctypes
 import platform
+import sys
 from functools import cache
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # malloc.h
@@ -14,7 +15,7 @@ def reuse_freed_memory() -> None:
     It would reach these thresholds by itself, but only after freeing a 32 MiB array, and never
     under Dask.
     """
-    if platform.libc_ver()[0] == "glibc":
+    if sys.platform == "linux" and platform.libc_ver()[0] == "glibc":
         set_option = ctypes.CDLL(None).mallopt
         set_option(_M_MMAP_THRESHOLD, 2**25)
         set_option(_M_TRIM_THRESHOLD, 2**26)

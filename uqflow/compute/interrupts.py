@@ -10,6 +10,12 @@ from contextlib import contextmanager, suppress
 from types import FrameType
 from typing import Any, NoReturn
 
+# Windows has no SIGHUP, and only Windows has SIGBREAK.
+_SIGNALS = [
+    getattr(signal, name)
+    for name in ("SIGTERM", "SIGINT", "SIGHUP", "SIGBREAK")
+    if hasattr(signal, name)
+]
 _REMINDER_SECONDS = 0.25
 _PATIENCE_SECONDS = 25.0  # SLURM's default is to kill after 30
 
@@ -18,26 +24,29 @@ _postponing = 0
 
 
 class Interrupted(BaseException):
-    """Not a `SystemExit`, on which Cython's finalisers end the process at once."""
+    """Raised in the main thread by a signal. It is not a `SystemExit`, because Cython's finalisers
+    answer that by ending the process at once.
+    """
 
 
 def interruption_status() -> int | None:
-    """128 and the signal's number, if one has come."""
+    """The exit status for the signal that has come (128 plus its number), or None."""
     return None if _received is None else 128 + _received
 
 
 @contextmanager
 def handling_signals() -> Iterator[None]:
-    """For the program alone; a library leaves signals to its caller."""
-    signal.signal(signal.SIGTERM, _interrupt)
-    signal.signal(signal.SIGINT, _interrupt)
-    if signal.getsignal(signal.SIGHUP) is not signal.SIG_IGN:  # as it is under nohup
-        signal.signal(signal.SIGHUP, _interrupt)
+    """Turn signals into `Interrupted`. Only the command does this: a library leaves signals to its
+    caller.
+    """
+    for number in _SIGNALS:
+        if number.name != "SIGHUP" or signal.getsignal(number) is not signal.SIG_IGN:  # nohup
+            signal.signal(number, _interrupt)
     with catching_dropped(lambda error: _received is not None):
         try:
             yield
             # The work is done, and a signal has nothing left to unwind.
-            for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
+            for number in _SIGNALS:
                 signal.signal(number, signal.SIG_IGN)
         except Interrupted:
             leave(interruption_status() or 1)
@@ -54,7 +63,9 @@ def leave(status: int) -> NoReturn:
 
 @contextmanager
 def catching_dropped(catch: Callable[[BaseException | None], bool]) -> Iterator[None]:
-    """Show ``catch`` the errors of finalisers, which Python prints and drops. True hides one."""
+    """Pass to ``catch`` the exceptions of finalisers, which Python only prints. Those for which it
+    returns true are not printed.
+    """
     usual = sys.excepthook, sys.unraisablehook
 
     def printed(kind: Any, error: Any, trace: Any) -> None:
@@ -99,5 +110,8 @@ def _insist(number: int) -> None:
     deadline = time.monotonic() + _PATIENCE_SECONDS
     while time.monotonic() < deadline:
         time.sleep(_REMINDER_SECONDS)
-        signal.pthread_kill(threading.main_thread().ident or 0, number)
+        if hasattr(signal, "pthread_kill"):  # this also wakes a main thread that waits
+            signal.pthread_kill(threading.main_thread().ident or 0, number)
+        else:
+            signal.raise_signal(number)
     os._exit(128 + number)

@@ -2,7 +2,7 @@
 
 import math
 import os
-import resource
+import sys
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cache
@@ -10,7 +10,6 @@ from pathlib import Path
 
 from uqflow.compute.errors import ResourceError, size_text
 
-_PAGE = resource.getpagesize()
 # Estimates of a block's memory are rough, and passing a cgroup's limit is fatal.
 _USABLE_SHARE = 0.8
 
@@ -49,22 +48,25 @@ class MemoryLimit:
 
 
 def memory_limit(root: Path = Path("/")) -> MemoryLimit:
-    """The limit that this process would meet first."""
-    mapped, resident = memory_in_use()
-    limits = [MemoryLimit(os.sysconf("SC_PHYS_PAGES") * _PAGE, "the machine's memory", resident)]
+    """The limit that this process would meet first: the machine's, a cgroup's, SLURM's or ulimit's.
+
+    psutil knows nothing of cgroups and SLURM, so those are read here, from under ``root``.
+    """
+    try:
+        import psutil
+    except ImportError:  # it does not load on every system, and a limit is only a safeguard
+        return MemoryLimit(sys.maxsize, "the machine's memory", 0)
+    process = psutil.Process()
+    resident, mapped = process.memory_info()[:2]
+    limits = [MemoryLimit(psutil.virtual_memory().total, "the machine's memory", resident)]
     limits += [MemoryLimit(size, "its cgroup's limit", resident) for size in _memory_caps(root)]
     if granted := _slurm_memory():
         limits.append(MemoryLimit(granted, "its SLURM allocation", resident))
-    for kind, flag in ((resource.RLIMIT_AS, "-v"), (resource.RLIMIT_DATA, "-d")):
-        if (size := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
-            limits.append(MemoryLimit(size, f"ulimit {flag}", mapped))
+    if sys.platform == "linux" and hasattr(process, "rlimit"):
+        for kind, flag in ((psutil.RLIMIT_AS, "-v"), (psutil.RLIMIT_DATA, "-d")):
+            if (size := process.rlimit(kind)[0]) != psutil.RLIM_INFINITY:
+                limits.append(MemoryLimit(size, f"ulimit {flag}", mapped))
     return min(limits, key=lambda limit: limit.room)
-
-
-def memory_in_use() -> tuple[int, int]:
-    """This process's mapped and resident bytes; zeros where there is no /proc."""
-    pages = _words(Path("/proc/self/statm")) or ["0", "0"]
-    return int(pages[0]) * _PAGE, int(pages[1]) * _PAGE
 
 
 def _positive_variable(name: str) -> int | None:

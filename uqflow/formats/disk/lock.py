@@ -1,18 +1,16 @@
-"""One job at a time works on each output."""
+"""Only one job at a time works on each output."""
 
-import errno
-import fcntl
 import os
 import re
 import shutil
 import socket
-import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+from filelock import FileLock, Timeout
+
 from uqflow.core.errors import InputError
-from uqflow.formats.disk.output import writing_in
 
 _LOCK_PATIENCE = 2.0  # seconds; a job that was just killed needs a moment to let go
 
@@ -25,54 +23,48 @@ def sole_writer(paths: Sequence[Path]) -> Iterator[None]:
     whole files.
     """
     # Named by the stem, since flow.h5 and flow.nc would share flow.json.
-    lock = paths[0].with_name(f".{paths[0].stem}.lock")
-    with writing_in(lock.parent):
-        descriptor = _acquire(lock, paths[0])
+    name = paths[0].with_name(f".{paths[0].stem}.lock")
+    holder = name.with_suffix(".holder")  # apart, since Windows lets nobody read a locked file
+    # A soft lock would outlive a job that SLURM kills, and bar its requeued run on another node.
+    lock = FileLock(name, _LOCK_PATIENCE, fallback_to_soft=False)
     try:
-        if descriptor is not None:
+        lock.acquire()
+    except OSError as error:
+        # Any other failure means no locks here, or a folder that the first write will report.
+        if isinstance(error, Timeout) and name.exists():
+            raise InputError(
+                f"Another job ({_signed(holder)}) is writing {paths[0]}; wait for it or choose "
+                "another -o."
+            ) from None
+    try:
+        if lock.is_locked:
+            _sign(holder)
             _clear_scratch(paths)
         yield
     finally:
-        with suppress(OSError):
-            lock.unlink()
-        if descriptor is not None:
-            os.close(descriptor)
+        for path in (holder, name):
+            with suppress(OSError):
+                path.unlink()
+        lock.release()
 
 
-def _acquire(lock: Path, output: Path) -> int | None:
-    deadline = time.monotonic() + _LOCK_PATIENCE
-    while True:
-        descriptor = os.open(lock, os.O_RDWR | os.O_CREAT | os.O_NOFOLLOW, 0o666)
-        try:
-            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            # The last holder removes the file; a lock on a removed file keeps nobody out.
-            if os.path.samestat(os.fstat(descriptor), lock.stat()):
-                _sign(descriptor)
-                return descriptor
-        except (BlockingIOError, FileNotFoundError, PermissionError):
-            pass
-        except OSError as error:
-            if error.errno != errno.ESTALE:
-                os.close(descriptor)
-                return None
-        holder = os.pread(descriptor, 200, 0).decode(errors="replace") or "unknown"
-        os.close(descriptor)
-        if time.monotonic() > deadline:
-            raise InputError(
-                f"Another job ({holder}) is writing {output}; wait for it or choose another -o."
-            )
-        time.sleep(0.05)
-
-
-def _sign(descriptor: int) -> None:
+def _sign(holder: Path) -> None:
     job = os.environ.get("SLURM_JOB_ID")
-    holder = f"SLURM job {job}" if job else f"process {os.getpid()}"
+    who = f"SLURM job {job}" if job else f"process {os.getpid()}"
     with suppress(OSError):
-        os.ftruncate(descriptor, 0)
-        os.write(descriptor, f"{holder} on {socket.gethostname()}".encode())
+        holder.unlink(missing_ok=True)
+        with holder.open("x", encoding="utf-8") as file:
+            file.write(f"{who} on {socket.gethostname()}")
+
+
+def _signed(holder: Path) -> str:
+    with suppress(OSError):
+        return holder.read_text("utf-8", "replace")[:200]
+    return "unknown"
 
 
 def _clear_scratch(paths: Sequence[Path]) -> None:
+    """Remove the half-written files that a killed job has left for these outputs."""
     names = "|".join(re.escape(path.name) for path in paths)
     for found in paths[0].parent.glob(".*.partial"):
         if re.fullmatch(rf"\.({names})\.[0-9a-f]{{8}}\.partial", found.name):
