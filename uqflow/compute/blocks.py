@@ -22,7 +22,9 @@ _STILL_TO_LOAD = 100 * 2**20  # compiled kernels and the report's libraries, mea
 
 
 def block_rng(seed: int, *block: int) -> np.random.Generator:
-    """The random numbers of one block, whoever runs it and when."""
+    """The random generator of one block. It depends on the user's ``seed`` and the block's numbers
+    alone, so the block draws the same values on any worker, in any order.
+    """
     return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=block))
 
 
@@ -31,7 +33,9 @@ def _only_block(job: Callable[[], T], block: int) -> T:
 
 
 class Cluster(Protocol):
-    """Other processes that run blocks. ``seconds_idle`` were spent waiting for any to exist."""
+    """Other processes that run blocks. ``seconds_idle`` is the time spent waiting for a first
+    worker, which the estimate of the time left must not count.
+    """
 
     seconds_idle: float
 
@@ -42,8 +46,25 @@ class Cluster(Protocol):
 
 @dataclass
 class Runner:
-    """Runs blocks. Every way of running gives the same numbers.
+    """Runs the blocks of an analysis. Every way of running gives the same numbers.
 
+    Parameters
+    ----------
+    workers : how many threads compute at once.
+    progress : called with a `Status` after each block.
+    checkpoint : where finished blocks are saved, and found again by a resumed run.
+    cluster : other processes to run the blocks on, in place of the threads.
+
+    Examples
+    --------
+    Give one to a method's ``analyse`` as its third argument, or run blocks of your own:
+
+    >>> from functools import partial
+    >>> list(Runner(workers=2).map("Powers", partial(pow, 2), 4))
+    [1, 2, 4, 8]
+
+    Notes
+    -----
     ``work`` maps a block's number to its result. It must be picklable (a dataclass with
     ``__call__``, or a `functools.partial` of a module-level function) and change nothing that it
     shares. Results are arrays, numbers, text and None, or tuples, lists, dicts and uqflow
@@ -68,11 +89,17 @@ class Runner:
         self._pace = Pace(lambda: time.monotonic() - getattr(self.cluster, "seconds_idle", 0.0))
 
     def require_memory(self, size: float, what: str) -> None:
-        """Stop now if ``size`` more bytes cannot be had. ``what`` follows "memory for"."""
+        """Raise `ResourceError` now if ``size`` more bytes would pass the job's memory limit.
+        ``what`` completes the message "Not enough memory for …".
+        """
         self._limit.require(size + _STILL_TO_LOAD, what)
 
     def rounds(self, label: str, items: Collection[T]) -> Iterator[T]:
-        """Yield ``items``, each of which takes the same stages, so the time left covers all."""
+        """Yield ``items`` (frames, say) to a loop that runs the same stages for each.
+
+        The progress then reads "Frame 3 of 40", with ``label`` "Frame", and the time left covers
+        the whole loop.
+        """
         if self._pace.rounds is not None or len(items) < 2:
             yield from items
             return
@@ -127,6 +154,7 @@ class Runner:
         return total
 
     def _begin(self, stage: str, work: Any, count: int, memory: float) -> bytes:
+        """Check a new stage's memory, and return the key under which its blocks are saved."""
         if self.cluster is None:  # a cluster's workers answer for their own memory
             self.require_memory(memory, f"one block of '{stage}'")
         if self.checkpoint is not None:
@@ -153,6 +181,9 @@ class Runner:
     def _outcomes(
         self, work: Callable[[int], T], blocks: Sequence[int], memory: float
     ) -> Generator[T, None, None]:
+        """The results of ``blocks`` in order, from the cluster or from as many threads as fit in
+        memory.
+        """
         if self.cluster is not None and len(blocks) > 1:
             return self.cluster.outcomes(work, blocks, memory)
         threads = self.workers
@@ -167,6 +198,7 @@ class Runner:
         return work(block)
 
     def _saved_total(self, key: bytes) -> tuple[int, Any]:
+        """How many blocks an earlier run had merged, and their total; ``(0, None)`` if none."""
         if self.checkpoint is not None:
             for merged in sorted(self.checkpoint.saved(key), reverse=True):
                 with suppress(LookupError):
@@ -182,6 +214,7 @@ class Runner:
             self.checkpoint.save_total(key, merged, total)
 
     def _teller(self, stage: str, count: int, saved: int) -> Callable[[int], None]:
+        """A function that reports how many of the stage's ``count`` blocks are done."""
         status = self._pace.begin_stage(stage, count, saved)
 
         def tell(done: int) -> None:

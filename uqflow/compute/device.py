@@ -49,9 +49,10 @@ class Device:
         return cupyx.scipy.sparse.csr_matrix(matrix.tocsr())
 
     def batch_size(self, bytes_per_item: int, most: int) -> int:
-        """How many of ``most`` items a block may take at once. No number may depend on it.
+        """How many items, up to ``most``, a block may hold in memory at once.
 
-        The blocks that run side by side share half of the job's memory, or of the GPU's free one.
+        The blocks that run side by side share half of the job's memory, or of the GPU's free
+        memory. The answer differs between machines, so no result may depend on it.
         """
         room = memory_limit().size if self.is_cpu else _free_on_gpu()
         if bytes_per_item > room and not self.is_cpu:

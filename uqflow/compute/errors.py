@@ -1,4 +1,4 @@
-"""The error for something the machine lacks."""
+"""The error for a resource that the machine lacks, and how a full disk is recognised."""
 
 import errno
 import os

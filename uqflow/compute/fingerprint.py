@@ -20,7 +20,10 @@ _WITHOUT_NUMBERS = {"cli", "report", "simulate"}
 
 @cache
 def code_digest() -> str:
-    """Of the source and libraries behind the numbers; a checkout changes without a new version."""
+    """A digest of uqflow's source and the numerical libraries' versions.
+
+    uqflow's version number would not do, since a checkout changes without a new one.
+    """
     package = Path(__file__).parents[1]
     digest = hashlib.sha256(" ".join(map(version, ("numpy", "scipy", "numba"))).encode())
     for path in sorted(package.rglob("*.py")):
@@ -30,7 +33,7 @@ def code_digest() -> str:
 
 
 def file_glance(path: Path) -> str | None:
-    """Of a file's size and of pieces spread over it; None if it cannot be read."""
+    """A quick digest of a file's size and of pieces spread over it; None if it cannot be read."""
     try:
         with path.open("rb") as file:
             size = file.seek(0, os.SEEK_END)
@@ -44,10 +47,11 @@ def file_glance(path: Path) -> str | None:
 
 
 def stage_key(previous: bytes, stage: str, count: int, work: Any) -> bytes:
-    """Names a stage by all that came before it, and by a glance at its work.
+    """The key of a stage's saved blocks: a digest of the ``previous`` stage's key and a sample of
+    ``work``.
 
-    Input, settings and code already decide the work. The glance is a second guard, for a run
-    that reaches a stage in another state, as it may on another kind of processor.
+    Input, settings and code already decide the work. The sample is a second guard, for a run that
+    reaches the stage with other numbers, as it may on another kind of processor.
     """
     digest = hashlib.sha256(previous + repr((stage, count)).encode())
     for part in _glance(work, _DEEPEST):
@@ -56,7 +60,9 @@ def stage_key(previous: bytes, stage: str, count: int, work: Any) -> bytes:
 
 
 def _glance(value: Any, depth: int) -> Iterator[bytes]:
-    """Only what is the same in every run: no paths, addresses or caches."""
+    """Bytes that sample ``value``, down to ``depth`` levels. Paths, addresses and caches are left
+    out, since they differ between runs.
+    """
     if value is None or isinstance(value, bool | int | float | complex | str | range | np.generic):
         yield repr(value).encode()
     elif isinstance(value, np.ndarray) and value.dtype.kind in "biufc":

@@ -29,7 +29,9 @@ class _Rounds:
 
 @dataclass
 class Pace:
-    """Times what was computed. What came from a checkpoint says nothing about speed."""
+    """Estimates the time left from the blocks computed so far. Blocks that were read from a
+    checkpoint are not timed.
+    """
 
     clock: Callable[[], float] = time.monotonic
     rounds: _Rounds | None = field(default=None, init=False)

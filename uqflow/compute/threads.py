@@ -39,7 +39,9 @@ def limit_future_libraries() -> None:
 
 @lru_cache(maxsize=1)
 def _libraries(modules_loaded: int) -> ThreadpoolController:
-    """Finding them takes milliseconds, so it is done again only after an import."""
+    """The loaded BLAS and OpenMP libraries. Finding them takes milliseconds, so it is repeated only
+    when ``modules_loaded`` has changed.
+    """
     return ThreadpoolController()
 
 
@@ -65,7 +67,9 @@ def single_threaded() -> Iterator[None]:
 
 
 def blocks_side_by_side() -> int:
-    """How many blocks share this process, and so its GPU, with the calling one counted."""
+    """How many blocks run at once in this process, the calling one included. They share its memory
+    and its GPU.
+    """
     return getattr(_this_thread, "side_by_side", 1)
 
 

@@ -7,7 +7,17 @@ from pathlib import Path
 
 
 class InputError(ValueError):
-    """Bad input or usage (exit status 2). The message gives the cause and the cure."""
+    """Bad input or usage (exit status 2). The message gives the cause and the cure.
+
+    Examples
+    --------
+    >>> from uqflow.mri import MriSettings
+    >>> try:
+    ...     MriSettings.parse({"lamda_tv": 0.1})
+    ... except InputError as error:
+    ...     print(error)
+    'lamda_tv' is not a setting; the nearest known one is 'lambda_tv'.
+    """
 
 
 def nearest_name(name: str, known: Iterable[str]) -> str:
@@ -17,7 +27,9 @@ def nearest_name(name: str, known: Iterable[str]) -> str:
 
 @contextmanager
 def naming(path: Path, unless: Sequence[Path] = ()) -> Iterator[None]:
-    """Any `InputError` raised inside comes to name the file, unless it names one of the others."""
+    """Put ``path`` before the message of any `InputError` raised inside, unless the message already
+    names that file or one of ``unless``.
+    """
     try:
         yield
     except InputError as error:

@@ -22,7 +22,10 @@ def listed(noun: str, numbers: Sequence[float]) -> str:
 
 @dataclass(frozen=True)
 class Label:
-    """What an array means. Within a group, axes of one name have one length."""
+    """What a field means: its axes' names, its SI unit, and a description for readers.
+
+    Within a group of fields, axes of one name have one length.
+    """
 
     dims: tuple[str, ...]
     units: str

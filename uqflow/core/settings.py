@@ -78,7 +78,7 @@ def leaves(annotation: Any) -> Iterator[Any]:
 
 
 def _spelled(value: Any, annotation: Any) -> Any:
-    """A choice may be written in any letter case."""
+    """``value`` in lower case if that is one of the setting's choices, so that any case works."""
     if isinstance(value, str) and value.lower() in leaves(annotation):
         return value.lower()
     return value

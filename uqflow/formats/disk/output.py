@@ -111,9 +111,10 @@ def writable_hdf5(
 
 @contextmanager
 def _no_write_unnoticed() -> Iterator[None]:
-    """A library may write its last buffer when an object is collected, where errors are dropped.
+    """Raise `OSError` if a write failed inside a finaliser, where Python drops exceptions.
 
-    If the disk has room again a moment later, the file would close well with a hole in it.
+    A library may write its last buffer there. If the disk has room again a moment later, the file
+    would close without an error and have a hole in it.
     """
     failures: list[str] = []
 

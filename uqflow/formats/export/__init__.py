@@ -1,0 +1,1 @@
+"""A result goes in; CSV files for spreadsheets, or VTK files for ParaView, come out."""
