@@ -58,9 +58,10 @@ def from_background(kspace: Array, counts: Array) -> Noise:
 
 
 def _quietest(energy: Array, sampled: Array) -> Array:
-    """The points whose neighbours are at the noise floor.
+    """Select the sampled points whose neighbours' mean ``energy`` is at the noise floor.
 
-    A point's own value plays no part in its choice, so the chosen ones are an unbiased sample.
+    A point's own value plays no part in its selection. Otherwise small values would be preferred,
+    and the noise level underestimated.
     """
     axes = [axis for axis in SPACE if energy.shape[axis] > 1]
     width = ((_NEIGHBOURS + 1) / sampled.mean()) ** (1 / len(axes))
@@ -83,7 +84,10 @@ def _quietest(energy: Array, sampled: Array) -> Array:
 
 
 def _correlation(values: Array, chosen: Array, axis: int) -> float:
-    """Between neighbours along an axis, beyond chance; noise has none."""
+    """The correlation of neighbouring ``chosen`` values along an axis, less what chance explains.
+
+    White noise gives about zero, and signal or filtered noise much more.
+    """
     pairs = chosen & np.roll(chosen, 1, axis)
     if not pairs.any():
         return 1.0

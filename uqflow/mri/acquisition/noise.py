@@ -1,4 +1,7 @@
-"""The receiver's noise (step U1), and its whitening."""
+"""The receiver's noise: its covariance between coils, and how to whiten it.
+
+Estimating it from repetitions or from a noise scan is the paper's step U1.
+"""
 
 import math
 from dataclasses import dataclass
@@ -38,7 +41,11 @@ class Noise:
 
     @classmethod
     def from_residuals(cls, source: str, residuals: Array, count: int) -> Self:
-        """From zero-mean samples ``(coil, n)`` that hold ``count`` independent ones."""
+        """Estimate the covariance from zero-mean complex noise ``(coil, n)``.
+
+        ``count`` is the number of independent samples per coil: n, less the means that were
+        subtracted. Too few samples, or a coil without noise, raise an `InputError`.
+        """
         coils = len(residuals)
         if count < 2 * coils + 2:
             raise InputError(
@@ -71,6 +78,7 @@ class Noise:
 
     @property
     def dof(self) -> float:
+        """The degrees of freedom of a variance that is scaled by this estimate."""
         return 2 * (self.count - self.coils + 1)
 
     @property
@@ -83,7 +91,11 @@ class Noise:
         return _matrix_power(self.coil_covariance, -0.5)
 
     def colouring(self) -> "Colouring":
-        """What turns unit white noise into this noise after whitening."""
+        """The map from unit white noise to this noise as it is after whitening.
+
+        It is nearly the identity. What remains is any difference between real and imaginary noise,
+        and an allowance for the error of the estimated covariance.
+        """
         if math.isinf(self.count):
             return Colouring(None, None)
         w = self.whitener()
@@ -98,7 +110,11 @@ class Noise:
 
 @dataclass(frozen=True)
 class Colouring:
-    """n = proper · u + improper · conj(u), over the coils. None stands for n = u."""
+    """A map from white noise u to the coils' noise: n = proper · u + improper · conj(u).
+
+    Both are ``(coil, coil)``. ``improper`` is zero where real and imaginary noise are equal and
+    uncorrelated. If both are None, n = u.
+    """
 
     proper: Any
     improper: Any
@@ -131,14 +147,16 @@ def _matrix_power(matrix: Array, exponent: float) -> Array:
 
 
 def from_noise_scan(samples: Array) -> Noise:
+    """The noise of samples ``(coil, n)`` that were recorded without excitation."""
     centred = samples - samples.mean(axis=1, keepdims=True, dtype=complex)
     return Noise.from_residuals("noise scan", centred, samples.shape[1] - 1)
 
 
 def from_repetitions(kspace: Array, sampled: Array, mean: Array) -> Noise | None:
-    """From the scatter about ``mean`` ``(coil, encoding, kz, ky, kx)``; None without repeats.
+    """The noise from the scatter of repeated samples about their mean; None if none is repeated.
 
-    ``kspace`` and ``sampled`` are as `Measurement.read` gives them.
+    ``kspace`` is ``(repetition, encoding, coil, kz, ky, kx)``, ``sampled`` the same without coils,
+    and ``mean`` is ``(coil, encoding, kz, ky, kx)``.
     """
     counts = sampled.sum(axis=0)
     repeated = counts > 1
@@ -155,7 +173,11 @@ def from_repetitions(kspace: Array, sampled: Array, mean: Array) -> Noise | None
 
 
 def _drift(scatter: Array, strength: Array) -> tuple[str, ...]:
-    """Noise is the same everywhere; a change between repetitions shows where the signal is."""
+    """A warning if the strongest samples scatter more than the rest.
+
+    Receiver noise is equal all over k-space, whereas a change of the object between repetitions is
+    largest where the signal is.
+    """
     spread = power(scatter).sum(axis=0)
     strongest = spread[strength >= np.quantile(strength, 1 - _CENTRE_SHARE)]
     ratio = math.sqrt(strongest.mean() / spread.mean())

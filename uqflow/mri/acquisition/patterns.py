@@ -38,8 +38,11 @@ def variable_density(
 
 
 def _factorised(sampled: Array) -> tuple[Array, Array]:
-    """A pattern ``(encoding, kz, ky, kx)`` as a product: its own choice, and its profile along
-    the axes that it only repeats along, such as the readout."""
+    """Split a pattern ``(encoding, kz, ky, kx)`` into two whose logical and is the pattern.
+
+    The first says which lines were chosen, and has length 1 along the axes in which all lines are
+    alike, such as the readout. The second says which samples each line holds along those axes.
+    """
     profile = np.ones((1, 1, 1, 1), bool)
     for axis in (3, 1, 2):
         across = np.asarray(sampled.any(axis, keepdims=True))
@@ -50,14 +53,15 @@ def _factorised(sampled: Array) -> tuple[Array, Array]:
 
 
 def squared_radius(shape: tuple[int, ...]) -> Array:
-    """Flat, in the FFT's order, in cycles per pixel."""
+    """|k|² of every grid point in (cycles per pixel)², as a flat array in the FFT's order."""
     return np.ravel(sum(np.ix_(*(np.fft.fftfreq(n) ** 2 for n in shape))))
 
 
 def _shells(sampled: Array) -> tuple[Array, Array]:
-    """The flat positions from the centre outwards, and a thin shell's number for each.
+    """Sort k-space into thin shells about its centre.
 
-    Shell 0 is the complete centre.
+    Returns the flat positions from the centre outwards, and the shell number of each. Shell 0 is
+    the fully sampled centre.
     """
     outwards = np.argsort(squared_radius(sampled.shape[1:]), kind="stable")
     complete = sampled.reshape(len(sampled), -1)[:, outwards].all(axis=0)

@@ -1,4 +1,7 @@
-"""One frame of one slice, averaged (step U2), whitened and scaled to unit noise."""
+"""One frame of one slice, ready to reconstruct: averaged, whitened and scaled to unit noise.
+
+Averaging the repetitions is the paper's step U2.
+"""
 
 import math
 from collections.abc import Callable
@@ -46,7 +49,12 @@ class Disturbance:
 
 @dataclass(frozen=True)
 class Scan:
-    """``samples`` is ``(coil, m)``. An image times ``scale`` is on the scale of the file."""
+    """The data y of one image, and the model y = A x + n that they follow.
+
+    ``samples`` is y, ``(coil, m)``, in units of the noise std. ``encoding`` is A, and
+    ``disturbance`` makes n from white noise. An image times ``scale`` is in the file's units.
+    ``support``, ``(z, y, x)``, is true where signal can exist.
+    """
 
     samples: Array
     encoding: Encoding

@@ -15,7 +15,7 @@ T = TypeVar("T")
 
 
 def on_cpu(array: Any) -> bool:
-    """Whether the fused kernels can take this array."""
+    """Whether this is a NumPy array, which the Numba kernels need."""
     return isinstance(array, np.ndarray)
 
 
@@ -30,7 +30,10 @@ def power(values: Any) -> Any:
 
 
 def real_view(array: Array, *shape: int) -> Array:
-    """A contiguous complex array as interleaved real parts, which kernels can vectorise."""
+    """A contiguous complex array, seen as real numbers (Re, Im, Re, …) of the given shape.
+
+    Nothing is copied. Numba vectorises loops over real numbers better than over complex ones.
+    """
     return array.view(array.real.dtype).reshape(shape, copy=False)
 
 
@@ -42,7 +45,10 @@ def _transform(name: str, array: Any, consume: bool) -> Any:
 
 
 def fft(image: Any, consume: bool = False) -> Any:
-    """The unitary DFT over space, with no shifts. ``consume`` lets it overwrite its input."""
+    """The unitary DFT over the last three axes, with zero frequency at index 0.
+
+    With ``consume`` the input may be overwritten, which saves an allocation.
+    """
     return _transform("fftn", image, consume)
 
 
@@ -51,14 +57,21 @@ def ifft(spectrum: Any, consume: bool = False) -> Any:
 
 
 def centring_phase(shape: tuple[int, ...]) -> Array:
-    """With it, ``fft(image) = ifftshift(kspace) · phase`` for an image centred at ``n // 2``."""
+    """The phase ramp that converts the file's centred k-space to the plain FFT's convention.
+
+    For an image whose origin is at index ``n // 2``, ``fft(image) = ifftshift(kspace) · ramp``.
+    Applying it once to the data spares every later transform its shifts.
+    """
     turns = np.ix_(*(np.arange(size) * (size // 2) / size for size in shape))
     return np.exp(-2j * np.pi * sum(turns))
 
 
 def moved(item: T, device: Device, dtype: Any) -> T:
-    """A copy of nested dataclasses with their arrays on ``device``, in complex ``dtype``'s
-    precision. Arrays that are already right are shared."""
+    """Copy an array, or nested tuples and dataclasses of arrays, to ``device``.
+
+    Complex arrays become ``dtype`` and real ones get the same precision; indices keep their type.
+    An array that needs no change is shared, not copied.
+    """
     if isinstance(item, np.ndarray):
         wanted = {"c": dtype, "f": np.finfo(dtype).dtype}.get(item.dtype.kind, item.dtype)
         return device.put(np.ascontiguousarray(item, wanted))

@@ -26,6 +26,7 @@ def _without_last(image: Any, axis: int) -> Any:
 
 
 def difference(image: Any, axis: int, periodic: bool) -> Any:
+    """D x along one axis, with the shape of ``image``."""
     steps = namespace(image).roll(image, -1, axis=axis) - image
     return steps if periodic else _without_last(steps, axis)
 
@@ -41,8 +42,11 @@ def laplacian_spectrum(shape: tuple[int, ...]) -> Array:
 
 
 def real_strides(shape: tuple[int, ...]) -> Array:
-    """For the kernels, per active axis: the distance to the neighbour, and the axis's whole span,
-    in one image's interleaved real parts."""
+    """Where the kernels find a pixel's neighbours, as ``(axis longer than 1, 2)``.
+
+    For an image stored as a flat row of real numbers, column 0 is the offset to the next pixel
+    along the axis, and column 1 the offset after which that axis starts again.
+    """
     z, y, x = shape[-3:]
     strides = {-3: (2 * y * x, 2 * z * y * x), -2: (2 * x, 2 * y * x), -1: (2, 2 * x)}
     return np.array([strides[axis] for axis in active_axes(shape)])

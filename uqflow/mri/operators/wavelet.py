@@ -23,10 +23,12 @@ _SHORTEST_SPLIT = 16
 
 @dataclass(frozen=True)
 class Cascade:
-    """Levels, each of which applies one square matrix per axis to a corner of the image.
+    """A multi-level separable transform, stored as matrices.
 
-    ``taps`` holds the same for `cascade_in_place`: the corners ``(level, 3)``, then the columns and
-    weights ``(row, tap)`` of the non-zeros of all matrices, one below the other.
+    Level l applies ``matrices[l]``, one square matrix per axis, to the corner of the image that has
+    the shape ``corners[l]``. ``taps`` is the same transform in the sparse form that
+    `cascade_in_place` reads: the corners ``(level, 3)``, then the columns and the weights ``(row,
+    tap)`` of the non-zeros, with the rows of all matrices stacked.
     """
 
     corners: tuple[tuple[int, ...], ...]
@@ -141,7 +143,11 @@ def _analysis_matrix(size: int) -> Array:
 
 @dataclass(frozen=True)
 class Wavelet:
-    """``adjoint`` is also the inverse. ``approximation`` is the shape of the last corner."""
+    """The wavelet transform W of images of ``shape`` ``(z, y, x)``. It is orthogonal, so ``adjoint`` is also
+    its inverse.
+
+    ``approximation`` is the shape of the corner that holds the coarsest level.
+    """
 
     shape: tuple[int, ...]
     approximation: tuple[int, ...]

@@ -1,4 +1,7 @@
-"""Sigma points or random draws through the reconstruction, in blocks (steps U3 to U5)."""
+"""Sending sigma points or Gaussian draws through the reconstruction, in blocks.
+
+These are the paper's steps U3 (place the points), U4 (reconstruct each) and U5 (take the moments).
+"""
 
 import math
 from dataclasses import dataclass
@@ -18,16 +21,19 @@ from uqflow.uncertainty.sigma_points import SigmaPoints
 _CACHED_PIXELS = 2**15
 """A CPU batch holds this many pixels, so that an iteration stays in the core's own cache."""
 _STREAMED_PIXELS = 2**17
-"""Or this many, where one iteration is all: then fewer calls, and waits for the GIL, gain more."""
+"""The pixels in a CPU batch of a solver that needs one iteration. Nothing is reused from the cache
+then, so larger batches, with fewer Python calls, are faster.
+"""
 _ARRAYS_PER_COIL, _ARRAYS_PER_IMAGE = 5, 16
 
 
 @dataclass(frozen=True)
 class Tally:
-    """Changes from the measured data's values, with α not yet undone.
+    """Moments over the points of the differences from the measured data's result.
 
-    ``phase`` and ``magnitude`` are over ``(component, pixel)``, ``image`` over ``(encoding, pixel,
-    real and imaginary)``. ``scalars`` is every point's, ``(point, scalar)``.
+    ``phase`` (rad) and ``magnitude`` are over ``(component, pixel)``, and ``image`` is over
+    ``(encoding, pixel, real and imaginary)``. ``scalars``, ``(point, scalar)``, keeps every point's
+    values. All are still scaled by α.
     """
 
     phase: Moments

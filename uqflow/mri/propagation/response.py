@@ -26,11 +26,11 @@ _FIRST_LOOK = 24
 
 @dataclass(frozen=True)
 class Response:
-    """The map from white noise, times ``alpha``, to changes of the image.
+    """The map from white noise u to the change of the image for the data y + α·n(u).
 
-    Every point runs the same number of ``iterations`` from the measured data's converged state.
-    ``rest`` is what those iterations give without any change, so what is left of that state's own
-    drift cancels.
+    Every point runs the same number of ``iterations`` from the measured data's final state. That
+    state has not converged exactly, so the iterations would move it a little even without noise.
+    ``rest`` is the image that they then give, and is subtracted.
     """
 
     solver: Solver
@@ -56,9 +56,10 @@ class Response:
 
 
 def calibrate(response: Response, spread: bool, limit: int, rng: np.random.Generator) -> Response:
-    """Find the fewest iterations that give the converged std, on a few trial points.
+    """Choose the number of iterations per point: the fewest that give the converged std.
 
-    The trial runs on until the count that it finds is a small part of its own length.
+    A few trial points (spread ones if ``spread``) are iterated, at most ``limit`` times. A count is
+    accepted once the trial has run three times as long without changing their result.
     """
     if isinstance(response.solver, Direct):
         return response
@@ -99,12 +100,15 @@ def _trial(response: Response, white: Array, limit: int) -> Iterator[tuple[int, 
 
 
 def _agrees(phase: Array, scalars: Array, final_phase: Array, final_scalars: Array) -> bool:
+    """Whether the trial points' early phases and scalars match their latest ones."""
     return _is_close(phase.ravel(), final_phase.ravel(), _PIXEL_TOLERANCE) and _is_close(
         scalars, final_scalars, _SCALAR_TOLERANCE
     )
 
 
 def _is_close(early: Array, final: Array, tolerance: float) -> bool:
-    """Along axis 0: the size, which is a std, within 1%, and the pattern within ``tolerance``."""
+    """Whether the norms along axis 0 agree within 1%, and the values within ``tolerance``
+    of them.
+    """
     size, own, miss = (np.linalg.norm(values, axis=0) for values in (final, early, early - final))
     return bool(np.all((abs(own - size) <= _STD_TOLERANCE * size) & (miss <= tolerance * size)))

@@ -25,7 +25,11 @@ _LEAST_ALPHA_TO_CENTRE = 0.1
 
 @dataclass(frozen=True)
 class Cloud:
-    """Where the points landed, as changes from the measured data's values with α undone."""
+    """Means and extremes over the points, as differences from the measured data's result.
+
+    They are rescaled to α = 1. Phases are in rad, ``(component, pixel)``. ``image_mean`` is
+    ``(encoding, pixel, real and imaginary)``, and ``scalars`` is ``(point, scalar)``.
+    """
 
     phase_mean: Array
     phase_min: Array
@@ -37,9 +41,12 @@ class Cloud:
 
 @dataclass(frozen=True)
 class Spread:
-    """Variances, over ``(component, pixel)`` or ``(encoding, pixel)``, and the scalars' covariance.
+    """The variances that noise causes.
 
-    A precision is the relative standard error of a std that the finite number of points leaves.
+    ``phase`` (rad²) and ``magnitude`` are ``(component, pixel)``, ``image`` is ``(encoding,
+    pixel)``, and ``covariance`` is that of the readout's scalars. ``precision`` and
+    ``scalar_precision`` are the relative standard errors of a map's and of a scalar's std, which
+    come from using finitely many ``points``.
     """
 
     phase: Array
@@ -55,6 +62,11 @@ class Spread:
 
 
 def propagate(nominal: Nominal, settings: MriSettings, device: Device, runner: Runner) -> Spread:
+    """Propagate the receiver's noise through the reconstruction of one image (eqs. 27–34).
+
+    ``settings.method`` chooses sigma points, Monte Carlo or first order. The points run on
+    ``device``, in blocks that ``runner`` distributes.
+    """
     alpha = {"ut": settings.alpha, "mc": 1.0, "linear": LINEAR_STEP}[settings.method]
     solver = nominal.reconstruction.solver
     response = Response(solver, nominal.scan.disturbance, nominal.readout, alpha)
@@ -81,7 +93,7 @@ def propagate(nominal: Nominal, settings: MriSettings, device: Device, runner: R
 def prepare(
     response: Response, made: Reconstruction, spread: bool, limit: int, seed: tuple[int, ...]
 ) -> Response:
-    """The response, centred and with its number of iterations."""
+    """Centre the points on the fitted data, and choose how many iterations each gets."""
     if isinstance(made.solver, Admm) and response.alpha > _LEAST_ALPHA_TO_CENTRE:
         solver = centred_on_fit(made.solver, made, response.alpha**2, limit)
         response = replace(response, solver=solver)

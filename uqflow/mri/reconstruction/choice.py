@@ -8,7 +8,11 @@ from uqflow.mri.settings import MriSettings
 
 
 def reconstruct(scan: Scan, settings: MriSettings) -> Reconstruction:
-    """The image of the measured data."""
+    """Reconstruct the measured data by the method and with the weights of ``settings``.
+
+    ``auto`` means the inverse DFT for a fully sampled scan, and compressed sensing otherwise. The
+    image is ``(encoding, z, y, x)``, in units of the noise std.
+    """
     encoding, samples, limit = scan.encoding, scan.samples, settings.max_iterations
     if settings.recon == "direct" or (settings.recon == "auto" and encoding.is_full):
         return reconstruct_direct(encoding, samples)

@@ -35,7 +35,11 @@ _POWER_ITERATIONS = 30
 
 @dataclass(frozen=True)
 class FixedPoint:
-    """``diagonal`` is 2 − λ₃ M_b; ``start`` is 𝕄Aᴴy (eq. 21); ``image`` is where it stands."""
+    """The iteration of eq. 20, with the weights ``tv`` (λ₁) and ``wavelet`` (λ₂).
+
+    ``diagonal``, ``(z, y, x)``, is 2 − λ₃ M_b, where M_b is 1 outside the support. ``start`` is
+    𝕄Aᴴy (eq. 21) and ``image`` the current iterate, each a batch of one.
+    """
 
     encoding: Encoding
     tv: float
@@ -74,7 +78,7 @@ class FixedPoint:
         return self._iterates(shift, force)
 
     def _iterates_on_a_full_grid(self, shift: Array) -> Iterator[Array]:
-        """There 𝕄 is diagonal, so one kernel takes an image through a whole iteration."""
+        """With full sampling AᴴA = I, so 𝕄 is diagonal and one kernel does a whole iteration."""
         shape, dtype = (-1, 2 * self.diagonal.size), shift.real.dtype
         gain = np.repeat(self.diagonal.real.ravel() - 1, 2).astype(dtype)
         known = (real_view(shift, *shape), real_view(self.start, *shape), gain)
@@ -135,7 +139,7 @@ def _iteration_fused(
     mu: float,
     out: Array,
 ) -> None:
-    """The ``first`` iteration begins at the measured data's images, shifted."""
+    """One step of eq. 20 for each image. The ``first`` starts from ``last`` plus 𝕄 ``shift``."""
     shifted = np.empty((1, gain.size), out.dtype)
     for item in range(len(out)):
         own, before, base, step = (
@@ -162,7 +166,12 @@ def reconstruct_fixed_point(
     mu: float,
     scale: float,
 ) -> Reconstruction:
-    """Iterate eq. 20. The weights and μ apply to the data as stored: ``scale · samples``."""
+    """Iterate eq. 20 on ``samples`` ``(coil, m)`` until the image stops changing.
+
+    The weights and μ are absolute, as in the paper, so they apply to the data in the file's units,
+    ``scale · samples``. An iteration that diverges, or needs more than ``limit`` steps, raises an
+    `InputError`.
+    """
     if weights.support >= 1:
         raise InputError(
             f"The fixed point's series (eq. 23) diverges for --lambda-support {weights.support:g}; "

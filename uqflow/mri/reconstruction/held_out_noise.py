@@ -15,9 +15,12 @@ from uqflow.mri.reconstruction.l1 import DEFAULT_WEIGHTS, reconstruct_l1
 def without_predictable_signal(
     kspace: Array, counts: Array, rough: Noise, support: Array | None
 ) -> Noise:
-    """What a reconstruction fails to predict of outer samples that it was not shown.
+    """Improve a ``rough`` noise estimate that was taken from the edge of k-space.
 
-    That is their noise and its own error: an upper bound still, and a much closer one.
+    Some outer samples are hidden, and predicted by a reconstruction of the rest. The residuals hold
+    the noise and the prediction's error, so their level is still an upper bound, but a much closer
+    one. ``kspace`` is centred, ``(coil, encoding, kz, ky, kx)``, and averaged over ``counts``
+    repetitions.
     """
     scan = whitened(kspace, counts, rough, support)
     encoding, shape = scan.encoding, counts.shape[1:]

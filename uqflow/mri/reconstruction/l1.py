@@ -43,8 +43,12 @@ _SINGLE_PRECISION_SIGNAL = 2000
 
 @dataclass(frozen=True)
 class Admm:
-    """``inverse`` is that of the x-update's matrix, in k-space. ``states`` and ``spectrum``, the
-    DFT of the last pull, are where the iteration stands, for a batch of one."""
+    """The ADMM iteration for J, with the state that it has reached.
+
+    ``splits`` are the terms of J. The x-update solves a system that is diagonal in k-space, and
+    ``inverse`` is the inverse of that diagonal. ``states`` holds each split's variable and
+    ``spectrum`` the DFT of the x-update's right-hand side, both for a batch of one.
+    """
 
     encoding: Encoding
     samples: Any
@@ -115,7 +119,7 @@ def reconstruct_l1(
 
 
 def settle(solver: Admm, weights: Weights, limit: int) -> Reconstruction:
-    """Iterate on the solver's own data until the image stands still."""
+    """Iterate on the solver's own data until the image stops changing, or ``limit`` times."""
     earlier = np.inf
     for count, (image, states, spectrum) in enumerate(solver.steps(np.zeros_like(solver.samples))):
         if count % _CHECK_EVERY == 0 or count == limit:
@@ -128,10 +132,11 @@ def settle(solver: Admm, weights: Weights, limit: int) -> Reconstruction:
 
 
 def centred_on_fit(solver: Admm, made: Reconstruction, share: float, limit: int) -> Admm:
-    """The solver at data moved ``share`` of the way from the measured ones to the fitted A x.
+    """The solver, converged on data moved ``share`` of the way from the measured y to the fitted A
+    x.
 
-    Points about the measured data carry its noise as well as their own. Twice the variance gets
-    past the thresholds more often, which overstates the std by up to 15% with many coils.
+    Sigma points about y would carry the noise of y as well as their own. With twice the variance,
+    more noise passes the soft thresholds, and the std comes out up to 15% too large.
     """
     fitted = solver.encoding.forward(made.image[None])
     moved_data = replace(solver, samples=solver.samples + share * (fitted - solver.samples))

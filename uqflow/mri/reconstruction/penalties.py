@@ -34,7 +34,7 @@ _TINY = 1e-30
 
 
 def _shrink(v: Any, threshold: Any, rho: float) -> tuple[Any, Any]:
-    """The new state and ρ(2z − v) for soft thresholding of the norm over axis 1."""
+    """Soft-threshold v by its norm over axis 1, which gives z. Returns v − γz and ρ(2z − v)."""
     xp = namespace(v)
     norm = xp.sqrt(xp.sum(power(v), axis=1, keepdims=True) + _TINY)
     kept = xp.clip(1 - threshold / norm, min=0.0)

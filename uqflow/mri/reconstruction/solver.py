@@ -15,11 +15,14 @@ class Solver(Protocol):
     def encoding(self) -> Encoding: ...
 
     def iterates(self, change: Any, force: Any = None) -> Iterator[Any]:
-        """Ever better images for the data plus ``change``, ``(batch, coil, m)``, up to an offset
-        that does not depend on it. An image may be overwritten by the next.
+        """Yield the iterates ``(batch, encoding, z, y, x)`` for the measured data plus ``change``.
 
-        ``force``, an image, is added to Aᴴy. Every solver's response to it is symmetric, which
-        makes it the adjoint solve too.
+        ``change`` is ``(batch, coil, m)``. Only differences between iterates for different changes
+        have a meaning, since a linear solver leaves the measured image out. An iterate may be
+        overwritten by the next.
+
+        ``force`` is a batch of images that is added to Aᴴy. The solution responds to it through a
+        symmetric matrix, so the same iteration serves for adjoint solves.
         """
         ...
 
@@ -35,7 +38,11 @@ class Weights:
 
 @dataclass(frozen=True)
 class Reconstruction:
-    """The measured data's image ``(encoding, z, y, x)``, and the solver standing at it."""
+    """The image of the measured data, ``(encoding, z, y, x)``, and how it was found.
+
+    ``solver`` holds the final state of the iteration, from which disturbed data converge quickly.
+    ``contraction`` is the fixed point's contraction factor (eq. 26).
+    """
 
     name: str
     solver: Solver
