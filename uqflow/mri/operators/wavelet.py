@@ -143,8 +143,7 @@ def _analysis_matrix(size: int) -> Array:
 
 @dataclass(frozen=True)
 class Wavelet:
-    """The wavelet transform W of images of ``shape`` ``(z, y, x)``. It is orthogonal, so ``adjoint`` is also
-    its inverse.
+    """The transform W of images ``(z, y, x)``. It is orthogonal, so ``adjoint`` is its inverse.
 
     ``approximation`` is the shape of the corner that holds the coarsest level.
     """
