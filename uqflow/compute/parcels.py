@@ -39,7 +39,7 @@ class _Packer(cloudpickle.Pickler):
         if type(value) is not np.ndarray or value.dtype.hasobject:
             return super().reducer_override(value)
         values = packed(value)
-        data = pickle.PickleBuffer(values.reshape(-1).view(np.uint8))
+        data = pickle.PickleBuffer(values.reshape(-1).view(np.uint8).data)
         return _array, (data, values.dtype, values.shape, value.shape, value.strides)
 
 
