@@ -8,6 +8,7 @@ import scipy.fft
 from array_api_compat import array_namespace
 
 from uqflow.compute.device import Device
+from uqflow.compute.kernels import kernel
 from uqflow.core.arrays import Array
 
 SPACE = (-3, -2, -1)
@@ -37,23 +38,39 @@ def real_view(array: Array, *shape: int) -> Array:
     return array.view(array.real.dtype).reshape(shape, copy=False)
 
 
-def _transform(name: str, array: Any, consume: bool) -> Any:
-    axes = SPACE if array.shape[-3] > 1 else SPACE[1:]
+def _transform(name: str, array: Any, consume: bool, axes: tuple[int, ...]) -> Any:
+    axes = tuple(axis for axis in axes if array.shape[axis] > 1)
+    if not axes:
+        return array * 1
     if on_cpu(array):
         return getattr(scipy.fft, name)(array, axes=axes, norm="ortho", overwrite_x=consume)
     return getattr(namespace(array).fft, name)(array, axes=axes, norm="ortho")
 
 
-def fft(image: Any, consume: bool = False) -> Any:
+def fft(image: Any, consume: bool = False, axes: tuple[int, ...] = SPACE) -> Any:
     """The unitary DFT over the last three axes, with zero frequency at index 0.
 
     With ``consume`` the input may be overwritten, which saves an allocation.
     """
-    return _transform("fftn", image, consume)
+    return _transform("fftn", image, consume, axes)
 
 
-def ifft(spectrum: Any, consume: bool = False) -> Any:
-    return _transform("ifftn", spectrum, consume)
+def ifft(spectrum: Any, consume: bool = False, axes: tuple[int, ...] = SPACE) -> Any:
+    return _transform("ifftn", spectrum, consume, axes)
+
+
+@kernel
+def transpose(source: Array, target: Array) -> None:
+    """Four rows at a time, since a whole column of a wide image would not stay in the cache."""
+    height, width = np.uint64(source.shape[0]), np.uint64(source.shape[1])
+    one, two, three, four = np.uint64(1), np.uint64(2), np.uint64(3), np.uint64(4)
+    for j in range(np.uint64(0), height - height % four, four):
+        for i in range(width):
+            a, b, c, d = source[j, i], source[j + one, i], source[j + two, i], source[j + three, i]
+            target[i, j], target[i, j + one], target[i, j + two], target[i, j + three] = a, b, c, d
+    for j in range(height - height % four, height):
+        for i in range(width):
+            target[i, j] = source[j, i]
 
 
 def centring_phase(shape: tuple[int, ...]) -> Array:

@@ -15,7 +15,7 @@ import pywt
 
 from uqflow.compute.kernels import kernel
 from uqflow.core.arrays import Array
-from uqflow.mri.operators.arrays import namespace, on_cpu
+from uqflow.mri.operators.arrays import namespace, on_cpu, transpose
 
 _TAPS = 8
 _SHORTEST_SPLIT = 16
@@ -86,7 +86,7 @@ def cascade_in_place(images: Array, taps: tuple[Array, Array, Array], work: Arra
                         weights[first:],
                         target.reshape(size, -1),
                     )
-                    _transpose(rows.reshape(size, -1), block.reshape(-1, size))
+                    transpose(rows.reshape(size, -1), block.reshape(-1, size))
                     first += size
             _copy(block.reshape(depth, height, width), image, corner)
 
@@ -116,20 +116,6 @@ def _filter(source: Array, columns: Array, weights: Array, target: Array) -> Non
                 + w6 * source[c6, i]
                 + w7 * source[c7, i]
             )
-
-
-@kernel
-def _transpose(source: Array, target: Array) -> None:
-    """Four rows at a time, since a whole column of a wide image would not stay in the cache."""
-    height, width = np.uint64(source.shape[0]), np.uint64(source.shape[1])
-    one, two, three, four = np.uint64(1), np.uint64(2), np.uint64(3), np.uint64(4)
-    for j in range(np.uint64(0), height - height % four, four):
-        for i in range(width):
-            a, b, c, d = source[j, i], source[j + one, i], source[j + two, i], source[j + three, i]
-            target[i, j], target[i, j + one], target[i, j + two], target[i, j + three] = a, b, c, d
-    for j in range(height - height % four, height):
-        for i in range(width):
-            target[i, j] = source[j, i]
 
 
 def _analysis_matrix(size: int) -> Array:
