@@ -5,29 +5,20 @@ from dataclasses import dataclass
 import numpy as np
 
 from uqflow.core.arrays import Array
-from uqflow.mri.acquisition.scan import Scan, load_scan
+from uqflow.mri.acquisition.scan import load_scan
 from uqflow.mri.flow.regions import Region, chosen_pixels, find_regions
+from uqflow.mri.flow.solved import Solved
 from uqflow.mri.flow.velocity import PhaseMap, Readout, phase_map
 from uqflow.mri.measurement import Measurement
 from uqflow.mri.reconstruction.choice import reconstruct
 from uqflow.mri.reconstruction.held_out_noise import without_predictable_signal
-from uqflow.mri.reconstruction.solver import Reconstruction
 from uqflow.mri.settings import MriSettings
 
 
 @dataclass(frozen=True)
-class Nominal:
-    frame: int
-    slice: int
-    scan: Scan
-    reconstruction: Reconstruction
+class Nominal(Solved):
     phases: PhaseMap
     regions: list[Region]
-    readout: Readout
-
-    def seed(self, settings: MriSettings, purpose: int) -> tuple[int, ...]:
-        """A key for `block_rng` that no other image or purpose has."""
-        return settings.seed, self.frame, self.slice, purpose
 
     def by_region(self, scalars: Array) -> Array:
         """The regions' mean phases among ``(…, scalar)``, as ``(…, component, region)``."""
@@ -62,4 +53,4 @@ def solve_nominal(
     mask, static = (measurement.region(name, slice_) for name in ("mask", "static"))
     phases = phase_map(reconstruction.image, mask, static, settings)
     readout = Readout.of(reconstruction.image, phases, regions, chosen)
-    return Nominal(frame, slice_, scan, reconstruction, phases, regions, readout)
+    return Nominal(frame, slice_, scan, reconstruction, readout, phases, regions)

@@ -9,7 +9,7 @@ import numpy as np
 from uqflow.compute.blocks import Runner, block_rng
 from uqflow.compute.device import Device
 from uqflow.core.arrays import Array
-from uqflow.mri.flow.nominal import Nominal
+from uqflow.mri.flow.solved import Solved
 from uqflow.mri.propagation.linear import LINEAR_STEP, AdjointSolve, direct_variances
 from uqflow.mri.propagation.points import Points
 from uqflow.mri.propagation.response import Response, calibrate
@@ -59,9 +59,15 @@ class Spread:
     precision: float = 0.0
     scalar_precision: float = 0.0
     converged: bool = True
+    scalar_dof: float = math.inf
 
 
-def propagate(nominal: Nominal, settings: MriSettings, device: Device, runner: Runner) -> Spread:
+def propagate(nominal: Solved, settings: MriSettings, device: Device, runner: Runner) -> Spread:
+    spread = _propagate(nominal, settings, device, runner)
+    return replace(spread, scalar_dof=noise_dof(nominal, spread))
+
+
+def _propagate(nominal: Solved, settings: MriSettings, device: Device, runner: Runner) -> Spread:
     """Propagate the receiver's noise through the reconstruction of one image (eqs. 27–34).
 
     ``settings.method`` chooses sigma points, Monte Carlo or first order. The points run on
@@ -72,7 +78,7 @@ def propagate(nominal: Nominal, settings: MriSettings, device: Device, runner: R
     response = Response(solver, nominal.scan.disturbance, nominal.readout, alpha)
     if settings.method != "linear":
         return _sampled(nominal, response, settings, device, runner)
-    if isinstance(solver, Direct) and nominal.readout.fit is None:
+    if isinstance(solver, Direct) and getattr(nominal.readout, "fit", None) is None:
         spread = Spread(*direct_variances(response), covariance=np.zeros((0, 0)))
     else:
         spread = _sampled(nominal, response, settings, device, runner)
@@ -101,7 +107,7 @@ def prepare(
 
 
 def _sampled(
-    nominal: Nominal, response: Response, settings: MriSettings, device: Device, runner: Runner
+    nominal: Solved, response: Response, settings: MriSettings, device: Device, runner: Runner
 ) -> Spread:
     on_axes = settings.method == "ut" and settings.sigma_points == "axis"
     seed = partial(nominal.seed, settings)
@@ -145,7 +151,7 @@ def _sampled(
     )
 
 
-def noise_dof(nominal: Nominal, spread: Spread) -> float:
+def noise_dof(nominal: Solved, spread: Spread) -> float:
     """Of a scalar's std, which rests on a noise estimate and on finitely many points (GUM G.3)."""
     inverse = 1 / nominal.scan.noise.dof + 2 * spread.scalar_precision**2
     return 1 / inverse if inverse else math.inf
