@@ -126,7 +126,7 @@ def calls(monkeypatch):
     monkeypatch.setattr(type(strict.zeros(1)), "__getattribute__", attribute, raising=False)
     monkeypatch.setattr(device, "_require_gpu", lambda: None)
     monkeypatch.setattr(device.Device, "xp", property(lambda self: np if self.is_cpu else strict))
-    for name in ("put", "get", "sparse", "batch_size"):
+    for name in ("put", "get", "rng", "sparse", "batch_size"):
         monkeypatch.setattr(device.Device, name, stand_in_off_the_cpu(name))
     return seen, attributes
 

@@ -40,6 +40,19 @@ class Device:
         """Bring an array back as NumPy."""
         return np.asarray(array if self.is_cpu else array.get())
 
+    def rng(self, seed: int, *block: int) -> Any:
+        """The random generator of one block, which draws its numbers on this device.
+
+        Use its ``random(shape, dtype)`` and ``standard_normal(shape, dtype)``. On the CPU it is
+        `block_rng`. A GPU draws other numbers, which also repeat with the seed.
+        """
+        sequence = np.random.SeedSequence(seed, spawn_key=block)
+        if self.is_cpu:
+            return np.random.default_rng(sequence)
+        import cupy
+
+        return cupy.random.default_rng(int(sequence.generate_state(1, np.uint64)[0]))
+
     def sparse(self, matrix: Any) -> Any:
         """A SciPy sparse matrix, moved here to multiply ``(node, batch)`` arrays with ``@``."""
         if self.is_cpu:

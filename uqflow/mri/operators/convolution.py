@@ -43,14 +43,15 @@ class Convolution:
         """Convolve ``(batch, encoding, z, y, x)``. ``maps`` is S, ``(coil, 1, z, y, x)``."""
         if on_cpu(images) and self.fused is not None:
             out, size = np.empty(images.shape, images.dtype), 2 * math.prod(images.shape[2:])
-            gain, factors, *stages = self.fused
+            gain, factors, outer, inner = self.fused
             maps = out[:0] if maps is None else maps
             _convolve(
                 real_view(np.ascontiguousarray(images), -1, size),
                 real_view(np.ascontiguousarray(maps, out.dtype), len(maps), size),
                 gain.astype(out.real.dtype, copy=False),
                 factors.astype(out.dtype, copy=False),
-                *stages,
+                outer,
+                inner,
                 images.shape[-1],
                 real_view(out, -1, size),
             )
