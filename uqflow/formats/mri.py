@@ -1,5 +1,6 @@
 """The measurement file of ``mri-ut``."""
 
+import re
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -16,9 +17,9 @@ from uqflow.formats.containers.recognise import recognise
 from uqflow.formats.description import Description
 from uqflow.formats.importers.mri import import_mri
 from uqflow.formats.importers.notes import Notes
-from uqflow.mri.measurement import K_AXES, Measurement, parse_axes
+from uqflow.mri.measurement import K_AXES, REGIONS, Measurement, parse_axes, parse_directions
 
-_REGIONS = ("mask", "support", "static")
+_WHOLE_ARRAYS = ("noise", "calibration", "coil_maps", "maxwell_phase", *REGIONS)
 _SMALLEST_LIKELY_IMAGE = 16
 
 
@@ -34,35 +35,48 @@ def read_measurement(path: Path | str) -> Measurement:
         notes = Notes()
         return replace(import_mri([path], None, notes), notes=tuple(notes.warnings))
     with hdf5.open_measurement(path, "mri") as file:
-        kspace = hdf5.lazy_array(file, "kspace")
-        if kspace is None:
-            raise InputError("it has no 'kspace'; make a measurement with 'uqflow import mri'.")
-        arrays = {name: hdf5.lazy_array(file, name) for name in ("sampling", "noise", *_REGIONS)}
-        given = {name: array for name, array in arrays.items() if array is not None}
-        scan, doubts = _best_reading(file, kspace, given)
-        return replace(scan, notes=(*hdf5.read_warnings(file), *doubts))
+        scan = _read_group(file)
+        if "flow_off" in file:
+            if not isinstance(file["flow_off"], h5py.Group):
+                raise InputError("'flow_off' must be a group that is laid out like a scan.")
+            scan = replace(scan, flow_off=_read_group(file["flow_off"]))
+        return replace(scan, notes=(*hdf5.read_warnings(file), *scan.notes))
+
+
+def _read_group(group: h5py.Group) -> Measurement:
+    found = {name: hdf5.lazy_array(group, name) for name in ("kspace", "image", "sampling")}
+    found |= {name: hdf5.lazy_array(group, name) for name in _WHOLE_ARRAYS}
+    given = {name: array for name, array in found.items() if array is not None}
+    # Beside k-space, an 'image' is the user's own picture of it.
+    name = "kspace" if "kspace" in given else "image"
+    if name not in given:
+        raise InputError(
+            "it has no 'kspace' and no 'image'; make a measurement with 'uqflow import mri'."
+        )
+    scan, doubts = _best_reading(group, name, given.pop(name), given)
+    return replace(scan, notes=tuple(doubts))
 
 
 def _best_reading(
-    file: h5py.File, kspace: hdf5.LazyArray, given: dict[str, hdf5.LazyArray]
+    file: h5py.Group, name: str, kspace: hdf5.LazyArray, given: dict[str, hdf5.LazyArray]
 ) -> tuple[Measurement, list[str]]:
     """The scan, and doubts about it, with its arrays taken as stored or with reversed axes.
 
     MATLAB reverses the axes when it writes HDF5, and its users may name them in either order. The
     reading in which all shapes fit one another is taken.
     """
-    others = {name: array.transposed() for name, array in given.items()}
+    others = {key: array.transposed() for key, array in given.items()}
     readings = [(kspace, given), (kspace.transposed(), others)]
-    if is_matlab(file["kspace"]):
+    if is_matlab(file[name]):
         readings.insert(1, (kspace.transposed(), given))
     scans = []
     for reading in readings:
         with suppress(InputError):
-            scans.append(_scan(file, *reading))
-    scan = _likeliest(scans) if scans else _scan(file, kspace, given)
-    if scan.kspace is not kspace:
+            scans.append(_scan(file, name, *reading))
+    scan = _likeliest(scans) if scans else _scan(file, name, kspace, given)
+    if scan.data is not kspace:
         return scan, [
-            f"The axes of 'kspace' were taken in reverse, as {_sizes(scan)}, since only then do "
+            f"The axes of '{name}' were taken in reverse, as {_sizes(scan)}, since only then do "
             "the shapes fit. If that is wrong, correct 'axes' and the shapes of the other arrays."
         ]
     turned = scan.noise is not None and scan.noise.shape[::-1] == given["noise"].shape
@@ -75,7 +89,12 @@ def _best_reading(
 
 
 def _sizes(scan: Measurement) -> str:
-    return ", ".join(f"{axis} {scan.size(axis)}" for axis in scan.axes)
+    return ", ".join(f"{axis} {n}" for axis, n in zip(_axes(scan), scan.data.shape, strict=True))
+
+
+def _axes(scan: Measurement) -> list[str]:
+    """As a file names them: an image's are z, y and x."""
+    return [axis if scan.image is None else axis.removeprefix("k") for axis in scan.axes]
 
 
 def _likeliest(scans: list[Measurement]) -> Measurement:
@@ -88,8 +107,10 @@ def _likeliest(scans: list[Measurement]) -> Measurement:
     return scans[sides.index(max(sides)) if is_sliver else 0]
 
 
-def _scan(file: h5py.File, kspace: Sliceable, arrays: dict[str, hdf5.LazyArray]) -> Measurement:
-    named = hdf5.text_attribute(file["kspace"], "axes") or hdf5.text_attribute(file, "axes")
+def _scan(
+    file: h5py.Group, name: str, kspace: Sliceable, arrays: dict[str, hdf5.LazyArray]
+) -> Measurement:
+    named = hdf5.text_attribute(file[name], "axes") or hdf5.text_attribute(file, "axes")
     axes = parse_axes(named or "ky,kx")
     coils = dict(zip(axes, kspace.shape, strict=False)).get("coil", 1)
     noise = np.atleast_2d(arrays["noise"][...]) if "noise" in arrays else None
@@ -97,16 +118,25 @@ def _scan(file: h5py.File, kspace: Sliceable, arrays: dict[str, hdf5.LazyArray])
         noise = noise.T
     venc = hdf5.array_attribute(file, "venc", "m s-1")
     pixel_size = hdf5.array_attribute(file, "pixel_size", "m")
-    regions: dict[str, Any] = {name: arrays[name][...] for name in _REGIONS if name in arrays}
+    fields: dict[str, Any] = {key: arrays[key][...] for key in _WHOLE_ARRAYS if key in arrays}
+    fields |= {name: kspace, "noise": noise}
+    if "calibration" in arrays:
+        own = hdf5.text_attribute(file["calibration"], "axes")
+        fields["calibration_axes"] = parse_axes(own) if own else axes
+    if directions := hdf5.text_attribute(file, "directions"):
+        # A list of single letters comes back joined, as "xyz".
+        fields["directions"] = parse_directions(re.sub("(?i)([xyz])", r"\1,", directions))
     return Measurement(
-        kspace=kspace,
         axes=axes,
         venc=None if venc is None else tuple(venc.ravel()),
         pixel_size=None if pixel_size is None else tuple(pixel_size.ravel()),
         sampling=arrays.get("sampling"),
-        noise=noise,
         noise_std=hdf5.number_attribute(file, "noise_std", "1"),
-        **regions,
+        t=hdf5.read_array(file, "t", "s") if "t" in file else hdf5.array_attribute(file, "t", "s"),
+        dt=hdf5.number_attribute(file, "dt", "s"),
+        period=hdf5.number_attribute(file, "period", "s"),
+        scheme=(hdf5.text_attribute(file, "scheme") or "simple").lower(),
+        **fields,
     )
 
 
@@ -120,21 +150,33 @@ def write_measurement(path: Path | str, measurement: Measurement) -> None:
     ...     print(read_measurement(Path(folder, "scan.h5")).venc)
     (1.5,)
     """
-    axes = measurement.axes
     with hdf5.create_measurement(Path(path), measurement.notes) as file:
-        _copy_by_frame(file, "kspace", measurement.kspace, axes).attrs["axes"] = ",".join(axes)
-        if measurement.sampling is not None:
-            _copy_by_frame(file, "sampling", measurement.sampling, axes)
-        for name in ("noise", *_REGIONS):
-            if (values := getattr(measurement, name)) is not None:
-                file.create_dataset(name, data=values, compression="gzip")
-        for name in ("venc", "pixel_size", "noise_std"):
-            if (value := getattr(measurement, name)) is not None:
-                file.attrs[name] = np.squeeze(value)
+        _write_group(file, measurement)
+        if measurement.flow_off is not None:
+            _write_group(file.create_group("flow_off"), measurement.flow_off)
+
+
+def _write_group(group: h5py.Group, scan: Measurement) -> None:
+    data = _copy_by_frame(group, scan.data_name, scan.data, scan.axes)
+    data.attrs["axes"] = ",".join(_axes(scan))
+    if scan.sampling is not None:
+        _copy_by_frame(group, "sampling", scan.sampling, scan.axes)
+    for name in ("t", *_WHOLE_ARRAYS):
+        if (values := getattr(scan, name)) is not None:
+            group.create_dataset(name, data=values, compression="gzip")
+    if scan.calibration is not None:
+        group["calibration"].attrs["axes"] = ",".join(scan.calibration_axes)
+    for name in ("venc", "pixel_size", "noise_std", "dt", "period"):
+        if (value := getattr(scan, name)) is not None:
+            group.attrs[name] = np.squeeze(value)
+    if scan.directions is not None:
+        group.attrs["directions"] = ",".join(scan.directions)
+    if scan.scheme != "simple":
+        group.attrs["scheme"] = scan.scheme
 
 
 def _copy_by_frame(
-    file: h5py.File, name: str, source: Sliceable, axes: tuple[str, ...]
+    file: h5py.Group, name: str, source: Sliceable, axes: tuple[str, ...]
 ) -> h5py.Dataset:
     packing = {"compression": "gzip"} if name == "sampling" else {}
     if "frame" not in axes or len(source.shape) != len(axes):
@@ -167,8 +209,8 @@ def describe_mrd(path: Path) -> Description:
 def _describe(scan: Measurement) -> Description:
     _, sampled = scan.read(0, 0)
     facts = {
-        "k-space": _sizes(scan),
-        "Sampled": f"{sampled.any(axis=0).mean():.1%}",
+        "k-space" if scan.image is None else "Images": _sizes(scan),
+        **({"Sampled": f"{sampled.any(axis=0).mean():.1%}"} if scan.image is None else {}),
         "Velocity components": str(scan.components),
         "Noise": _noise_source(scan),
     }
@@ -182,8 +224,20 @@ def _describe(scan: Measurement) -> Description:
     else:
         facts["Pixel size"] = " × ".join(f"{1e3 * value:g}" for value in scan.pixel_size) + " mm"
     if scan.mask is None:
-        missing.append("a mask, for a flow rate. Import with --mask FILE or --mask-threshold.")
-    for name in _REGIONS:
+        missing.append(
+            "a mask, for a flow rate. Import with --mask FILE or --mask-threshold, or give mri-ut "
+            "a --seed-point, --circle or --plane."
+        )
+    if scan.directions is not None:
+        facts["Directions"] = f"{', '.join(scan.directions)} ({scan.scheme} encoding)"
+    elif scan.components > 1:
+        missing.append("directions, the components' image axes. Give --directions, such as x,y,z.")
+    if scan.period is not None:
+        facts["Period"] = f"{scan.period:g} s"
+    extras = ("calibration", "coil_maps", "maxwell_phase", "flow_off")
+    if held := [name for name in extras if getattr(scan, name) is not None]:
+        facts["Also holds"] = ", ".join(held)
+    for name in REGIONS:
         if (values := getattr(scan, name)) is not None:
             facts[name.title()] = f"{np.count_nonzero(values)} pixels ({np.mean(values != 0):.1%})"
     if scan.mask is not None:
@@ -192,6 +246,8 @@ def _describe(scan: Measurement) -> Description:
 
 
 def _noise_source(scan: Measurement) -> str:
+    if scan.image is not None:
+        return "it will be measured in the images, with its correlation between pixels"
     sources = []
     if scan.size("repetition") > 1:
         sources.append(f"{scan.size('repetition')} repetitions")
