@@ -313,7 +313,7 @@ class Measurement:
                 )
             if not np.isfinite(values).all():
                 raise InputError(f"'{name}' holds NaN or infinity; repair or remove it.")
-        if np.iscomplexobj(self.maxwell_phase):
+        if self.maxwell_phase is not None and self.maxwell_phase.dtype.kind == "c":
             raise InputError("'maxwell_phase' is complex; it must be a phase in radians.")
 
     def _check_flow_off(self) -> None:

@@ -47,8 +47,13 @@ class PipeScan(Case):
     coils: int = Field(1, ge=1, description="Receive coils, in a ring.")
     coil_correlation: float = Field(0.4, ge=0, lt=1, description="Of neighbouring coils' noise.")
     sampling: float = Field(1.0, gt=0, le=1, description="Measured share of k-space.")
-    pattern: Literal["points", "lines"] = Field(
-        "points", description="What is left out: single samples, or whole readouts."
+    pattern: Literal["points", "lines", "regular"] = Field(
+        "points",
+        description="What is left out: random samples, random whole readouts, or all but every "
+        "n-th readout, where n is 1 / sampling.",
+    )
+    centre: int | None = Field(
+        None, ge=0, description="Fully sampled lines at the centre. Default: 16% of them at most."
     )
     pattern_seed: int = Field(0, ge=0, description="Seed of the sampling pattern.")
     frames: int = Field(1, ge=1, description="Frames over one cycle of pulsation.")
@@ -163,11 +168,19 @@ class PipeScan(Case):
         return noise / self.snr
 
     def _pattern(self) -> Array:
-        """Random, with a density that falls as a Gaussian onto a floor, and a full centre."""
-        drawn = (*self._volume[:2], 1) if self.pattern == "lines" else self._volume
+        """Regular, or random with a density that falls as a Gaussian onto a floor; and a full
+        centre."""
+        drawn = self._volume if self.pattern == "points" else (*self._volume[:2], 1)
         frequencies = np.broadcast_arrays(*np.ix_(*((np.arange(n) - n // 2) / n for n in drawn)))
         weight = 0.15 + np.exp(-np.sum(np.square(frequencies), axis=0) / (2 * 0.15**2))
         centre = np.max(np.abs(frequencies), axis=0) <= min(0.08, self.sampling / 3)
+        steps = np.ix_(*(np.arange(n) - n // 2 for n in drawn))
+        if (width := self.centre) is not None:
+            near = [(-width <= 2 * step) & (2 * step < width) for step in steps]
+            centre = near[0] & near[1] & near[2]
+        if self.pattern == "regular":
+            kept = (steps[1] + self.pattern_seed) % round(1 / self.sampling) == 0
+            return np.broadcast_to(kept | centre, self._volume)
         weight = np.where(centre, 1e12, weight).ravel()
         count = max(1, round(self.sampling * weight.size))
         chosen = np.random.default_rng(self.pattern_seed).choice(

@@ -93,6 +93,7 @@ class Readout:
     pixels: Any
     weights: Any
     chosen: Any
+    mixing: Any
 
     @classmethod
     def of(cls, image: Array, phases: PhaseMap, regions: list[Region], chosen: Array) -> Self:
@@ -104,7 +105,8 @@ class Readout:
             weights[np.searchsorted(pixels, group), scalar] = 1 / len(group)
         magnitude = phases.magnitude.reshape(len(phases.magnitude), -1)
         turn = np.exp(-1j * np.angle(flat))
-        return cls(np.abs(flat), turn, magnitude, phases.fit, pixels, weights, chosen)
+        mixing = np.eye(len(flat))[1:] - np.eye(len(flat))[0] if len(flat) > 1 else np.eye(1)
+        return cls(np.abs(flat), turn, magnitude, phases.fit, pixels, weights, chosen, mixing)
 
     def fields(self, change: Any) -> tuple[Any, Any]:
         """Phase and magnitude ``(batch, component, pixel)`` of ``(batch, encoding, pixel)``."""
