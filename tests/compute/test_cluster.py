@@ -1,3 +1,4 @@
+import os
 import socket
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -116,6 +117,11 @@ def test_a_large_input_reaches_each_worker_once_for_all_stages(runner, address):
             assert found == [(2 * (block + offset), (16,)) for block in range(30)]
             client.amm.run_once()  # drops the copies that no task waits for
         assert received(client) - before == pytest.approx(table.nbytes, rel=0.02)
+
+
+def test_a_stage_of_one_block_runs_on_the_cluster_and_a_serial_step_here(runner):
+    assert list(runner.map("One", lambda block: os.getpid(), 1)) != [os.getpid()]
+    assert runner.once("Serial", os.getpid) == os.getpid()
 
 
 def refuse(block):

@@ -118,8 +118,12 @@ class Runner:
         return self._map(self._begin(stage, work, count, memory), stage, work, count, memory)
 
     def once(self, stage: str, job: Callable[[], T]) -> T:
-        """A serial step as a single block, so that a resumed run need not repeat it."""
-        (outcome,) = self.map(stage, partial(_only_block, job), 1)
+        """Run a short serial step in this process, and save it so that a resumed run skips it."""
+        cluster, self.cluster = self.cluster, None
+        try:
+            (outcome,) = self.map(stage, partial(_only_block, job), 1)
+        finally:
+            self.cluster = cluster
         return outcome
 
     def reduce(
@@ -184,7 +188,7 @@ class Runner:
         """The results of ``blocks`` in order, from the cluster or from as many threads as fit in
         memory.
         """
-        if self.cluster is not None and len(blocks) > 1:
+        if self.cluster is not None and blocks:
             return self.cluster.outcomes(work, blocks, memory)
         threads = self.workers
         if threads > 1 and memory > 0:
