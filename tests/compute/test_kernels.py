@@ -7,6 +7,8 @@ import numpy as np
 import pytest
 from numba.core import caching, config
 
+from uqflow.compute.pace import before_compiling
+
 SOURCE = """
 from uqflow.compute.kernels import kernel
 
@@ -103,3 +105,12 @@ def test_a_changed_helper_or_constant_in_another_file_is_compiled_in(
         upgrade(scale)
         kernel = new_job()
         assert (kernel(np.ones(1)), hits(kernel)) == (scale, cached)
+
+
+def test_only_a_first_run_says_that_it_compiles(new_job):
+    said = []
+    for _ in range(2):
+        before_compiling[:] = [lambda: said.append("compiling")]
+        new_job()(np.ones(1))
+        assert said == ["compiling"]
+    before_compiling.clear()

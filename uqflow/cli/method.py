@@ -22,6 +22,7 @@ from uqflow.compute.checkpoint import checkpoints_of, remove_checkpoints
 from uqflow.compute.device import open_device
 from uqflow.compute.interrupts import uninterrupted
 from uqflow.compute.limits import available_cores
+from uqflow.compute.pace import before_compiling
 from uqflow.compute.threads import single_threaded
 from uqflow.core.errors import InputError, naming
 from uqflow.core.result import Result
@@ -32,6 +33,7 @@ from uqflow.formats.result import create_result, open_result
 
 # These accept --device gpu and say that they run on the CPU, so they ask for no device.
 _WITHOUT_GPU_CODE = {"ptv-uq"}
+_COMPILING = "Compiling kernels for this computer. They are kept, so later runs start sooner."
 
 MeasurementArgument = Annotated[
     Path,
@@ -72,6 +74,7 @@ def run_method(
     settings, options = resolve(flags | {"cluster": None}, config, model, RunOptions)
     where = cluster_settings(flags.get("cluster"), options.cluster)
     notify = (lambda message: None) if options.quiet else print_notice
+    before_compiling[:] = [lambda: notify(_COMPILING)]
     measurement = read(source)
     outputs = _outputs(source, options)
     output, written = outputs[0], outputs[: 2 if options.no_report else 3]

@@ -14,6 +14,8 @@ import numpy as np
 from numba.core.caching import FunctionCache
 from numba.core.serialize import dumps
 
+from uqflow.compute.pace import before_compiling
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Everything but the assumption that there are no NaNs or infinities, which we test for.
@@ -41,6 +43,13 @@ class _SharedCache(FunctionCache):
     def __init__(self, function: Callable[..., Any]) -> None:
         super().__init__(function)
         self._cache_file = _Entries(Path(self.cache_path), self._impl.filename_base, function)
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        found = super().load_overload(sig, target_context)
+        if found is None:
+            with suppress(IndexError):  # another thread may have taken it
+                before_compiling.pop()()
+        return found
 
     def save_overload(self, sig: Any, data: Any) -> None:
         with suppress(OSError):  # a full home folder is no reason to stop

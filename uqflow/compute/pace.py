@@ -4,6 +4,9 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
+before_compiling: list[Callable[[], None]] = []
+"""Called and removed when a kernel is not in the cache, so that the command can say so once."""
+
 
 @dataclass(frozen=True)
 class Status:
