@@ -2,13 +2,20 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any, Protocol
+from typing import Any, Literal, Protocol, get_args
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from uqflow.core.arrays import Array, Fillable
 from uqflow.uncertainty.measurand import Measurand
+
+FORMAT_VERSION = 2
+"""Of result files and their JSON. In version 1, a field's std held the random noise alone."""
+
+Level = Literal["serious", "caution", "note"]
+"""How much a warning matters. ``serious``: the value or its interval is probably wrong.
+``caution``: it may be, or it rests on an assumption to check. ``note``: the numbers stand."""
 
 _MOST_LISTED = 6
 
@@ -74,6 +81,7 @@ class Result:
     findings : what else the run established (noise level, counts), JSON-ready. The report lists it.
     provenance : the input's name and SHA-256, the version, the time.
     labels : the fields by name; a slash in a name makes a group.
+    format_version : that of the file which it was read from, or else the newest.
     """
 
     method: str
@@ -84,10 +92,18 @@ class Result:
     warnings: list[str] = field(default_factory=list)
     provenance: dict[str, str] = field(default_factory=dict)
     labels: dict[str, Label] = field(default_factory=dict)
+    warning_levels: dict[str, Level] = field(default_factory=dict)
+    format_version: int = FORMAT_VERSION
 
-    def warn(self, message: str) -> None:
+    def warn(self, message: str, level: Level = "caution") -> None:
+        """Add a warning, once. `warnings` is kept in order, with the most serious first."""
         if message not in self.warnings:
+            self.warning_levels[message] = level
             self.warnings.append(message)
+            self.warnings.sort(key=lambda text: get_args(Level).index(self.level_of(text)))
+
+    def level_of(self, warning: str) -> Level:
+        return self.warning_levels.get(warning, "caution")
 
     def gather_warnings(self) -> None:
         """Repeat the measurands' warnings, so that `warnings` is all that needs reading."""

@@ -8,11 +8,8 @@ from typing import Any
 import numpy as np
 
 from uqflow.core.errors import InputError
-from uqflow.core.result import Result
+from uqflow.core.result import FORMAT_VERSION, Result
 from uqflow.uncertainty.measurand import BudgetLine, Measurand
-
-FORMAT_VERSION = 1
-"""Of result files and their JSON. A change of layout raises it and comes with a migration."""
 
 
 def strict(value: Any) -> Any:
@@ -29,10 +26,11 @@ def strict(value: Any) -> Any:
 def summarise(result: Result) -> dict[str, Any]:
     """The content of ``RESULT.json``. Infinite degrees of freedom are null."""
     summary = {
-        "format_version": FORMAT_VERSION,
+        "format_version": result.format_version,
         "method": result.method,
         "measurands": {name: describe_measurand(item) for name, item in result.measurands.items()},
         "warnings": result.warnings,
+        "warning_levels": [result.level_of(warning) for warning in result.warnings],
         "findings": result.findings,
         "settings": result.settings,
         "provenance": result.provenance,
@@ -46,6 +44,10 @@ def restore(summary: dict[str, Any]) -> Result:
         method=summary["method"],
         measurands={name: _unflatten(item) for name, item in summary["measurands"].items()},
         warnings=summary["warnings"],
+        warning_levels=dict(
+            zip(summary["warnings"], summary.get("warning_levels", ()), strict=False)
+        ),
+        format_version=summary["format_version"],
         findings=summary["findings"],
         settings=summary["settings"],
         provenance=summary["provenance"],

@@ -13,8 +13,8 @@ import numpy as np
 
 from uqflow.core.arrays import Array, Fillable
 from uqflow.core.errors import InputError
-from uqflow.core.result import Label, Result
-from uqflow.core.summary import FORMAT_VERSION, parse_summary, summarise
+from uqflow.core.result import FORMAT_VERSION, Label, Result
+from uqflow.core.summary import parse_summary, summarise
 from uqflow.formats.containers.hdf5 import open_hdf5, text_attribute
 from uqflow.formats.disk.output import writable_hdf5
 from uqflow.formats.disk.reading import readable_hdf5

@@ -21,7 +21,7 @@ from uqflow.formats.disk.limits import check_size
 from uqflow.formats.disk.output import writable_hdf5
 from uqflow.formats.disk.reading import readable_hdf5
 
-MEASUREMENT_VERSION = 1
+MEASUREMENT_VERSION = 2
 _LARGEST_UNWRITTEN_BYTES = 2**26
 _BEST_COMPRESSION = 2000  # deflate cannot pass 1032 : 1
 _COMPLEX_MEMBERS = (("real", "imag"), ("r", "i"), ("re", "im"))
