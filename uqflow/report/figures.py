@@ -13,20 +13,26 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
 from uqflow.core.arrays import Array
+from uqflow.report.quoting import plain
 
 # Users' labels are drawn as typed, dollar signs included.
 rcParams["text.parse_math"] = False
 
 BLUE, ORANGE, GREY = "#1f5f9f", "#d2691e", "#8a8f98"
+_CONSTANT_WITHIN = 0.01  # of a map's largest value
 
 
 @dataclass(frozen=True)
 class Picture:
-    """One figure as base64 PNG. Pictures flow side by side, and stack on a narrow screen."""
+    """One figure as base64 PNG, with the Matplotlib ``figure`` for other formats.
+
+    Pictures flow side by side, and stack on a narrow screen. Without a PNG, the caption says all.
+    """
 
     png: str
     caption: str
     wide: bool = False
+    figure: Figure | None = field(default=None, repr=False)
 
 
 @dataclass(frozen=True)
@@ -51,13 +57,15 @@ def new_axes(wide: bool = False, **options: Any) -> Axes:
 
 
 def picture(axes: Axes, caption: str) -> Picture:
-    """Render the figure that holds ``axes``."""
+    """Render the figure that holds ``axes``. A map of one constant colour becomes a sentence."""
     figure = axes.get_figure(root=True)
     assert figure is not None
+    if constant := figure.get_label():
+        return Picture("", f"{caption} {constant}")
     buffer = io.BytesIO()
     FigureCanvasAgg(figure).print_png(buffer, metadata={"Software": None})  # savefig draws twice
     png = base64.b64encode(buffer.getvalue()).decode()
-    return Picture(png, caption, wide=figure.get_figwidth() > 6)
+    return Picture(png, caption, figure.get_figwidth() > 6, figure)
 
 
 def draw_map(
@@ -95,6 +103,8 @@ def draw_map(
     # Fixed margins, with room for ticks of nine characters, halve the time that a map takes.
     figure = axes.get_figure(root=True)
     assert figure is not None
+    if finite.size and np.ptp(finite) <= _CONSTANT_WITHIN * np.abs(finite).max():
+        figure.set_label(f"{label}: {plain(float(f'{np.median(finite):.2g}'))} throughout.")
     figure.set_layout_engine(None)
     axes.set_position((0.18, 0.13, 0.565, 0.81))
     bar = figure.colorbar(image, cax=axes.inset_axes((1.04, 0, 0.05, 1)), label=label)

@@ -1,22 +1,26 @@
 """The self-contained HTML page."""
 
+from collections.abc import Sequence
 from importlib import import_module
+from itertools import zip_longest
 from typing import Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from uqflow.core.result import Result
 from uqflow.report.budget import budget_section
+from uqflow.report.explorer import explorer
 from uqflow.report.figures import Section, TextTable
 from uqflow.report.quoting import plain, quote, title_of
+from uqflow.report.verdict import verdict
+from uqflow.report.wording import methods_section, worded_findings
 
-# Each of these modules has ``sections(result) -> list[Section]``.
 _METHODS = {
     "mri-ut": ("MRI velocimetry", "uqflow.report.mri"),
     "ptv-uq": ("Particle tracking", "uqflow.report.ptv"),
     "piv-pressure": ("Pressure from PIV", "uqflow.report.piv"),
 }
-_MOST_HEADLINES = 8
+_MOST_HEADLINES = 6
 
 
 def page(
@@ -25,41 +29,69 @@ def page(
     headlines: list[tuple[str, str, str]],
     warnings: list[str],
     sections: list[Section],
+    levels: Sequence[str] = (),
+    verdict: Sequence[tuple[str, str]] = (),
+    explorer: dict[str, str] | None = None,
 ) -> str:
     """The HTML of any report. All text is escaped.
 
     Each of ``headlines`` is a box at the top, given as a name, a statement in large type, and a
-    detail in small type. The warnings follow, then the sections.
+    detail in small type. The ``verdict``'s questions and answers follow, then the warnings with
+    their ``levels``, the `explorer.explorer` of the fields, and the sections.
     """
     templates = Environment(
         loader=PackageLoader("uqflow.report"), autoescape=True, undefined=StrictUndefined
     )
     return templates.get_template("page.html").render(
-        title=title, subtitle=subtitle, headlines=headlines, warnings=warnings, sections=sections
+        title=title,
+        subtitle=subtitle,
+        headlines=headlines,
+        warnings=list(zip_longest(warnings, levels, fillvalue="")),
+        sections=sections,
+        verdict=verdict,
+        explorer=explorer,
     )
 
 
+def method_report(result: Result) -> Any:
+    """The module that reports on the result's method.
+
+    It has ``sections(result)``, ``methods(result)``, ``FINDINGS``, ``REMEDIES`` and, where the
+    measurands are not what a reader asks first, ``headlines(result)``.
+    """
+    return import_module(_METHODS[result.method][1])
+
+
 def result_page(result: Result) -> str:
-    """The quoted result and its warnings, then the method's figures, budgets and provenance."""
-    title, module = _METHODS[result.method]
+    """The answer and how far to trust it, then the figures, budgets, method and provenance."""
+    own = method_report(result)
     quotes = [(title_of(name), quote(item)) for name, item in result.measurands.items()]
-    headlines = [
+    headlines = getattr(own, "headlines", lambda result: None)(result) or [
         (name, quoted.statement, f"{quoted.coverage} coverage; standard uncertainty {quoted.std}")
         for name, quoted in quotes[:_MOST_HEADLINES]
     ]
-    sections = import_module(module).sections(result)
-    if len(quotes) > _MOST_HEADLINES:
+    sections = own.sections(result)
+    if {name for name, _ in quotes} - {name for name, _, _ in headlines}:
         rows = [(name, q.statement, q.coverage, q.std) for name, q in quotes]
         header = ("Quantity", "Value ± expanded uncertainty", "Coverage", "Standard uncertainty")
         sections.append(Section("All quantities", tables=[TextTable(header, rows)]))
     if result.measurands:
         sections.append(budget_section(result.measurands))
-    sections += [
-        _listing("Findings", {title_of(key): value for key, value in result.findings.items()}),
-        _listing("Settings", result.settings),
-        _listing("Provenance", result.provenance),
-    ]
-    return page(title, result.provenance.get("input", ""), headlines, result.warnings, sections)
+    findings = worded_findings(result.findings, getattr(own, "FINDINGS", {}))
+    sections.append(Section("Findings", tables=[TextTable((), findings)]))
+    if hasattr(own, "methods"):
+        sections.append(methods_section(result, *own.methods(result)))
+    sections += [_listing("Settings", result.settings), _listing("Provenance", result.provenance)]
+    return page(
+        _METHODS[result.method][0],
+        result.provenance.get("input", ""),
+        headlines,
+        result.warnings,
+        sections,
+        levels=[result.level_of(warning) for warning in result.warnings],
+        verdict=verdict(result, getattr(own, "REMEDIES", {})),
+        explorer=explorer(result),
+    )
 
 
 def _listing(title: str, entries: dict[str, Any]) -> Section:

@@ -1,6 +1,7 @@
 """Numbers as a laboratory quotes them (GUM 7.2)."""
 
 import math
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -11,6 +12,9 @@ from uqflow.uncertainty.measurand import Measurand
 _CUSTOMARY = {
     "m3 s-1": (("L/min", 1e-3 / 60), ("mL/min", 1e-6 / 60)),
     "m s-1": (("m/s", 1.0), ("cm/s", 1e-2), ("mm/s", 1e-3)),
+    "m3": (("L", 1e-3), ("mL", 1e-6)),
+    "m2": (("m²", 1.0), ("mm²", 1e-6)),
+    "s": (("s", 1.0), ("ms", 1e-3), ("µs", 1e-6)),
     "m s-2": (("m/s²", 1.0), ("mm/s²", 1e-3)),
     "m": (("m", 1.0), ("mm", 1e-3), ("µm", 1e-6)),
     "Pa": (("kPa", 1e3), ("Pa", 1.0), ("mPa", 1e-3)),
@@ -87,6 +91,13 @@ def quote_interval(measurand: Measurand, ends: Sequence[float]) -> str:
     return f"{low} to {high} {quoted.unit}".strip()
 
 
+def quantity(value: float, unit: str) -> str:
+    """An SI value to three digits, in its customary unit. The unit "%" takes a fraction."""
+    name, scale = ("%", 0.01) if unit == "%" else customary_unit(unit, value)
+    number = plain(float(f"{value / scale:.3g}"))
+    return f"{number}%" if name == "%" else f"{number} {name}".strip()
+
+
 def printable(text: str) -> str:
     """A user's text with line breaks and terminal escapes written out, so that it stays text."""
     return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
@@ -101,10 +112,14 @@ def plain(value: Any) -> str:
     if isinstance(value, bool):
         return str(value).lower()
     if isinstance(value, float):
+        if 1e3 <= abs(value) < 1e7:
+            return f"{value:.0f}"
         return "∞" if value == math.inf else f"{value:.4g}"
     return "–" if value is None else str(value)
 
 
 def title_of(name: str) -> str:
-    """``flow_rate`` as ``Flow rate``."""
+    """A measurand's name in words: ``flow_rate_region_2`` is "Flow rate, region 2"."""
+    name = re.sub(r"difference_(\d+)_(\d+)", r"probe \1 minus probe \2", name)
+    name = re.sub(r"_(region|frame|slice|component|body)_(?=\d)", r", \1 ", name)
     return name[:1].upper() + name[1:].replace("_", " ")
