@@ -26,7 +26,7 @@
   // Colour limits that all frames share, and that a few wild values do not set.
   function limits(sample) {
     const sorted = Float64Array.from(sample.filter(Number.isFinite)).sort();
-    return [0.005, 0.995].map((share) => sorted[Math.floor(share * (sorted.length - 1))]);
+    return [0.001, 0.999].map((share) => sorted[Math.floor(share * (sorted.length - 1))]);
   }
 
   function gridView(view) {
