@@ -69,6 +69,18 @@ def test_a_written_measurement_reads_back(tmp_path):
     assert (back.v_std, back.window_overlap, back.kinematic_viscosity) == (0.02, 0.5, 0.05)
 
 
+def test_stresses_and_their_count_read_back(tmp_path):
+    stresses = {name: np.full((14, 16), k + 1.0) for k, name in enumerate(["uu", "uv", "vv"])}
+    write_measurement(tmp_path / "m.h5", taylor_green(snapshots=500, **stresses)[0])
+    back = read_measurement(tmp_path / "m.h5")
+    assert {name: field[0, 0] for name, field in back.stresses.items()} == {
+        "uu": 1,
+        "uv": 2,
+        "vv": 3,
+    }
+    assert back.snapshots == 500
+
+
 def test_released_files_still_open(uqflow):
     released = ROOT / "tests/released"
     assert "planar, 12 × 12" in uqflow("inspect", released / "piv-v1.h5").stdout
@@ -86,6 +98,8 @@ BAD_INPUTS = {
     "'mask' has the shape": ({"mask": np.zeros((3, 3))}, []),
     "'u_std' is negative": ({"u_std": -1.0}, []),
     "'v_std' is negative (-0.5) in frame 0": ({"v_std": 0.5 - np.eye(14, 16)}, []),
+    "stresses lack 'uv', 'vv'": ({"uu": np.ones((14, 16))}, []),
+    "'snapshots' is 0": ({"@snapshots": 0}, []),
     "density is missing": ({"@density": None}, []),
     "'window_overlap' is 75": ({"@window_overlap": 75}, []),
     "no dataset 'v'": ({"v": None}, []),

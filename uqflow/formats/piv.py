@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import h5py
 import numpy as np
@@ -14,9 +15,9 @@ from uqflow.core.units import conversion_factor
 from uqflow.formats.containers import hdf5
 from uqflow.formats.containers.axis_order import has_reversed_fields
 from uqflow.formats.description import Description
-from uqflow.piv.measurement import Measurement, step_of
+from uqflow.piv.measurement import STRESSES, Measurement, step_of
 
-_VELOCITY = "m s-1"
+_VELOCITY, _STRESS = "m s-1", "m2 s-2"
 _CONSTANTS = {"density": "kg m-3", "kinematic_viscosity": "m2 s-1", "window_overlap": "1"}
 _FRAMES_DESCRIBED = 8
 
@@ -36,6 +37,7 @@ def read_measurement(path: Path | str) -> Measurement:
         density, viscosity, overlap = (
             hdf5.number_attribute(file, *item) for item in _CONSTANTS.items()
         )
+        stresses: dict[str, Any] = {name: hdf5.lazy_array(file, name, _STRESS) for name in STRESSES}
         measurement = Measurement(
             x=x,
             y=y,
@@ -51,9 +53,11 @@ def read_measurement(path: Path | str) -> Measurement:
             density=density,
             kinematic_viscosity=viscosity or 0.0,
             window_overlap=overlap or 0.0,
+            snapshots=_count(file, "snapshots"),
+            **stresses,
         )
         notes = (*hdf5.read_warnings(file), *_unit_doubts(file), *_order_doubts(file, measurement))
-        return replace(measurement, notes=notes)
+        return replace(measurement, notes=(*notes, *_stress_unit_doubts(file)))
 
 
 def _unit_doubts(file: h5py.File) -> Iterator[str]:
@@ -66,6 +70,16 @@ def _unit_doubts(file: h5py.File) -> Iterator[str]:
                 f"{', '.join(bare)} state{'s' * (len(bare) == 1)} no unit, so {si} is assumed, "
                 f"but '{other}' is in {units[other]}. If they are alike, add the attribute 'units'."
             )
+
+
+def _stress_unit_doubts(file: h5py.File) -> Iterator[str]:
+    unit = _stated_unit(file, "u", _VELOCITY)
+    bare = [f"'{name}'" for name in STRESSES if _stated_unit(file, name, _STRESS) == ""]
+    if bare and unit and conversion_factor(unit, _VELOCITY) != 1:
+        yield (
+            f"No unit is stated for {', '.join(bare)}, so {_STRESS} is assumed, but 'u' is in "
+            f"{unit}. Add the attribute 'units'."
+        )
 
 
 def _stated_unit(file: h5py.File, name: str, si: str) -> str | None:
@@ -114,6 +128,13 @@ def _coordinate(file: h5py.File, name: str, unit: str) -> Array | None:
     return np.atleast_1d(np.squeeze(values)).astype(float)
 
 
+def _count(file: h5py.File, name: str) -> int | None:
+    value = hdf5.number_attribute(file, name, "1")
+    if value is not None and not value.is_integer():
+        raise InputError(f"'{name}' is {value:g}; give a whole number.")
+    return None if value is None else int(value)
+
+
 def _std(file: h5py.File, name: str) -> Sliceable | float | None:
     field = hdf5.lazy_array(file, name, _VELOCITY)
     if field is None or math.prod(field.shape) == 1:
@@ -132,7 +153,7 @@ def write_measurement(path: Path | str, measurement: Measurement) -> None:
     (4, 4)
     """
     with hdf5.create_measurement(Path(path), measurement.notes) as file:
-        for name in _CONSTANTS:
+        for name in (*_CONSTANTS, "snapshots"):
             if (value := getattr(measurement, name)) is not None:
                 file.attrs[name] = value
         for name, axis in measurement.axes.items():
@@ -143,6 +164,7 @@ def write_measurement(path: Path | str, measurement: Measurement) -> None:
         for name, component in measurement.components.items():
             fields[name] = (component, _VELOCITY)
             fields[f"{name}_std"] = (measurement.std_of(name), _VELOCITY)
+        fields |= {name: (stress, _STRESS) for name, stress in measurement.stresses.items()}
         datasets = {}
         for name, (field, unit) in fields.items():
             if field is not None:
@@ -188,6 +210,9 @@ def describe(path: Path) -> Description:
     facts["Uncertainty"] = (
         f"given for {', '.join(stated)}" if stated else "not given; it will be estimated"
     )
+    if measurement.stresses:
+        count = measurement.snapshots or "an unknown number of"
+        facts["Reynolds stresses"] = f"{', '.join(measurement.stresses)}, from {count} snapshots"
     facts["Window overlap"] = f"{measurement.window_overlap:.0%}"
     facts["Kinematic viscosity"] = f"{measurement.kinematic_viscosity:g} m²/s"
     missing = []
@@ -197,6 +222,8 @@ def describe(path: Path) -> Description:
         facts["Density"] = f"{measurement.density:g} kg/m³"
     if measurement.t is None and measurement.frames > 1:
         missing.append("the frames' times. Import with --dt, or analyse with --steady.")
+    if measurement.stresses and measurement.snapshots is None:
+        missing.append("the number of snapshots, for the sampling error. Give --snapshots.")
     return Description("a measurement for piv-pressure", facts, missing, measurement.notes)
 
 

@@ -10,6 +10,7 @@ from uqflow.core.errors import InputError
 FEWEST_NODES = 3
 # Coordinates may lie this share of a step off an even grid: text files round them.
 EVENNESS = 0.02
+STRESSES = ("uu", "uv", "vv", "uw", "vw", "ww")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -26,6 +27,15 @@ class Measurement:
     density : may be left to the settings.
     window_overlap : the share of an interrogation window that its neighbour covers.
     notes : doubts from reading the file, which become the result's warnings.
+    uu, uv, vv, uw, vw, ww : covariances of the fluctuations in m²/s², one field or one per frame.
+        With them ``u``, ``v`` and ``w`` are means, and ``u_std`` is the noise left in the mean.
+    snapshots : the number of independent snapshots behind those means.
+
+    Examples
+    --------
+    >>> x, y = np.arange(4) * 1e-3, np.arange(3) * 1e-3
+    >>> Measurement(x=x, y=y, u=np.ones((3, 4)), v=np.zeros((3, 4)), density=1.2).kind
+    'planar'
     """
 
     x: Array
@@ -43,6 +53,13 @@ class Measurement:
     kinematic_viscosity: float = 0.0
     window_overlap: float = 0.0
     notes: tuple[str, ...] = ()
+    uu: Sliceable | None = None
+    uv: Sliceable | None = None
+    vv: Sliceable | None = None
+    uw: Sliceable | None = None
+    vw: Sliceable | None = None
+    ww: Sliceable | None = None
+    snapshots: int | None = None
 
     def __post_init__(self) -> None:
         for name, axis in self.axes.items():
@@ -53,6 +70,7 @@ class Measurement:
             self._check_std(name)
         if self.mask is not None:
             self._check_field_shape("mask", self.mask)
+        self._check_stresses()
         self._check_constants()
 
     @property
@@ -65,6 +83,11 @@ class Measurement:
     def components(self) -> dict[str, Sliceable]:
         named = {"u": self.u, "v": self.v, "w": self.w}
         return {name: field for name, field in named.items() if field is not None}
+
+    @property
+    def stresses(self) -> dict[str, Sliceable]:
+        """The Reynolds stresses that are given, by name."""
+        return {name: field for name in STRESSES if (field := getattr(self, name)) is not None}
 
     @property
     def field_shape(self) -> tuple[int, ...]:
@@ -140,6 +163,21 @@ class Measurement:
         elif not 0 <= (value := float(np.asarray(self.in_frame(std, 0)).flat[0])) < np.inf:
             cause = "negative" if value < 0 else "not finite"
             raise InputError(f"'{name}_std' is {cause} ({value:g}); give a standard deviation.")
+
+    def _check_stresses(self) -> None:
+        for name, field in self.stresses.items():
+            self._check_field_shape(name, field)
+            if np.dtype(field.dtype).kind not in "fiu":
+                raise InputError(f"'{name}' holds {field.dtype}; store it as real numbers.")
+        needed = STRESSES[: 3 if self.z is None else 6]
+        if self.stresses and (absent := [name for name in needed if name not in self.stresses]):
+            raise InputError(
+                f"the Reynolds stresses lack {', '.join(map(repr, absent))}; the mean pressure "
+                f"needs all of {', '.join(needed)}."
+            )
+        count = self.snapshots
+        if count is not None and not (2 <= count < np.inf and count == int(count)):
+            raise InputError(f"'snapshots' is {count:g}; give a whole number, 2 or more.")
 
     def _check_field_shape(self, name: str, field: Sliceable) -> None:
         if tuple(field.shape) not in (self.field_shape, tuple(self.u.shape)):
