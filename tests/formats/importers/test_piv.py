@@ -10,7 +10,6 @@ from scipy.io import netcdf_file, savemat
 from tests.formats.importers.writers import SAVED_AS, stored, write_vc7
 from uqflow.core.errors import InputError
 from uqflow.formats.importers.labels import split_label
-from uqflow.formats.importers.notes import Notes
 from uqflow.formats.importers.piv import PivImport, import_piv
 from uqflow.formats.importers.piv.grid import even_axis
 
@@ -78,19 +77,6 @@ TEXTS = {
 }
 
 
-@pytest.fixture
-def read(tmp_path):
-    def run(content=None, name="field.txt", **settings):
-        if content is not None:
-            (tmp_path / name).write_bytes(
-                content if isinstance(content, bytes) else content.encode()
-            )
-        run.notes = Notes()
-        return import_piv([tmp_path / name], PivImport.parse(settings), run.notes)
-
-    return run
-
-
 def check(fields, frame=..., bad=BAD):
     assert np.allclose(fields.x, X[0] / 1e3)
     assert np.allclose(fields.y, Y[:, 0] / 1e3)
@@ -99,20 +85,20 @@ def check(fields, frame=..., bad=BAD):
 
 
 @pytest.mark.parametrize("kind", TEXTS)
-def test_each_text_format_however_saved(read, kind):
+def test_each_text_format_however_saved(vectors, kind):
     text, settings = TEXTS[kind]
     for content in (text, *(save(text) for save in SAVED_AS.values())):
-        fields = read(content, **settings)
+        fields = vectors(content, **settings)
         check(fields)
         assert fields.mask is None
 
 
 @pytest.mark.parametrize("kind", TEXTS)
-def test_a_cut_off_text_is_refused_with_its_line(read, kind):
+def test_a_cut_off_text_is_refused_with_its_line(vectors, kind):
     text, settings = TEXTS[kind]
     for end in (len(text) - 30, text.rindex("\n", 0, -1) + 1):
         with pytest.raises(InputError, match=r"field.txt, line \d+: .*cut off"):
-            read(text[:end], **settings)
+            vectors(text[:end], **settings)
 
 
 def test_y_up_and_down_in_mm_and_m_give_one_pressure(uqflow, tmp_path):
@@ -143,17 +129,17 @@ def test_y_up_and_down_in_mm_and_m_give_one_pressure(uqflow, tmp_path):
 
 
 @pytest.mark.parametrize("sep", ",\t ")
-def test_columns_without_a_name(read, sep):
+def test_columns_without_a_name(vectors, sep):
     header = sep.join("xyuv") + "\n"
-    check(read(header + rows(X, Y, *bad_as(np.nan), 7, sep=sep), **SI))
-    assert "fewer names" in read.notes.warnings[0]
+    check(vectors(header + rows(X, Y, *bad_as(np.nan), 7, sep=sep), **SI))
+    assert "fewer names" in vectors.notes.warnings[0]
     lines = rows(X, Y, *bad_as(np.nan), sep=sep).splitlines(keepends=True)
-    check(read(header + "".join(f'"{n}"{sep}{line}' for n, line in enumerate(lines, 1)), **SI))
+    check(vectors(header + "".join(f'"{n}"{sep}{line}' for n, line in enumerate(lines, 1)), **SI))
 
 
-def test_a_flipped_v_is_pointed_out(read):
-    read("x,y,u,v\n" + rows(X, Y, U, -V, sep=","), **SI)
-    assert "give --flip-v" in read.notes.warnings[0]
+def test_a_flipped_v_is_pointed_out(vectors):
+    vectors("x,y,u,v\n" + rows(X, Y, U, -V, sep=","), **SI)
+    assert "give --flip-v" in vectors.notes.warnings[0]
 
 
 @given(
@@ -183,50 +169,50 @@ def test_labels(form, name, unit):
     assert split_label(form.format(name, unit)) == (name.lower().replace("_", ""), unit)
 
 
-def test_tecplot_volume_with_zones_that_share_the_grid(read):
+def test_tecplot_volume_with_zones_that_share_the_grid(vectors):
     z, y, x = np.meshgrid(*(np.arange(n, dtype=float) for n in (4, 5, 6)), indexing="ij")
     text = "VARIABLES = x y z u v w\nZONE I=6, J=5, K=4, SOLUTIONTIME=0.5\n" + rows(
         x, y, z, y, z, x + 1
     )
     text += "ZONE I=6, J=5, K=4, F=BLOCK, SOLUTIONTIME=0.75, VARSHARELIST=([1-3]=1)\n"
-    fields = read(text + rows(np.array([2 * y, 2 * z, 2 * x + 1])), **SI)
+    fields = vectors(text + rows(np.array([2 * y, 2 * z, 2 * x + 1])), **SI)
     assert fields.t.tolist() == [0.5, 0.75]
     assert np.array_equal(fields.w[...], [x + 1, 2 * x + 1])
 
 
-def test_one_table_with_times_absent_rows_and_uncertainty(read):
+def test_one_table_with_times_absent_rows_and_uncertainty(vectors):
     frames = [rows(*(a[~BAD] for a in (X, Y, U, V)), t, 0.1, 0.2, sep=";") for t in (4, 2)]
-    fields = read("x;y;u;v;t [ms];Uncertainty Vx;v_std\n" + "".join(frames), **SI)
+    fields = vectors("x;y;u;v;t [ms];Uncertainty Vx;v_std\n" + "".join(frames), **SI)
     check(fields, 1)
     assert fields.t.tolist() == [0.002, 0.004]
     assert (fields.u_std[0, 0, 0], fields.v_std[0, 0, 0]) == (0.1, 0.2)
 
 
-def test_zero_patches_are_missing_but_a_wall_is_not(read):
+def test_zero_patches_are_missing_but_a_wall_is_not(vectors):
     patch = (X > 10) & (Y > 7)
     text = "x y u v\n" + rows(X, Y, *(np.where(patch | (Y < 1), 0, a) for a in (U, V)))
-    assert np.array_equal(np.isnan(read(text, **SI).u[...]), patch)
-    assert np.array_equal(read(text, body="missing", **SI).mask, patch)
-    assert np.isfinite(read(text, zeros="measured", **SI).u[...]).all()
+    assert np.array_equal(np.isnan(vectors(text, **SI).u[...]), patch)
+    assert np.array_equal(vectors(text, body="missing", **SI).mask, patch)
+    assert np.isfinite(vectors(text, zeros="measured", **SI).u[...]).all()
 
 
-def test_openpiv_mask_is_a_body_and_its_flags_are_not(read):
-    fields = read("# x y u v flags mask\n" + rows(X, Y, U, V, BAD, X > 10), **SI)
+def test_openpiv_mask_is_a_body_and_its_flags_are_not(vectors):
+    fields = vectors("# x y u v flags mask\n" + rows(X, Y, U, V, BAD, X > 10), **SI)
     assert np.array_equal(fields.mask, X > 10)
     check(fields, bad=BAD | (X > 10))
 
 
-def test_a_folder_is_sorted_by_number_and_a_gap_is_named(read, tmp_path):
+def test_a_folder_is_sorted_by_number_and_a_gap_is_named(vectors, tmp_path):
     (tmp_path / "README.txt").write_text("about 3 4\n")
     for number in range(8, 12):
         (tmp_path / f"f{number}.csv").write_text("x y u v\n" + rows(X, Y, number, V))
-    assert read(name="", dt=0.1, **SI).u[:, 0, 0].tolist() == [8, 9, 10, 11]
+    assert vectors(name="", dt=0.1, **SI).u[:, 0, 0].tolist() == [8, 9, 10, 11]
     (tmp_path / "f10.csv").unlink()
     with pytest.raises(InputError, match=r"Frame 10 is missing: there is no .*f10\.csv"):
-        read(name="", dt=0.1, **SI)
+        vectors(name="", dt=0.1, **SI)
     (tmp_path / "f10.csv").write_text("x y u v\n" + rows(X[:-1], Y[:-1], 10, V[:-1]))
     with pytest.raises(InputError, match=r"f10\.csv has another grid"):
-        read(name="", **SI)
+        vectors(name="", **SI)
 
 
 @pytest.mark.parametrize(
@@ -246,13 +232,13 @@ def test_a_folder_is_sorted_by_number_and_a_gap_is_named(read, tmp_path):
     ],
     ids=lambda value: "" if "\n" in str(value) else None,
 )
-def test_refusals_name_the_file_and_the_cure(read, text, settings, words):
+def test_refusals_name_the_file_and_the_cure(vectors, text, settings, words):
     with pytest.raises(InputError, match=f"field.txt.*{words}"):
-        read(text, **settings)
+        vectors(text, **settings)
 
 
 @pytest.mark.parametrize("form", ["t,y,x", "t,x,y", "mesh", "matlab", "lists", "netcdf"])
-def test_named_arrays(read, tmp_path, form):
+def test_named_arrays(vectors, tmp_path, form):
     u, v = (np.array([a, a]) for a in bad_as(np.nan))
     arrays = {"x": X[0], "y": Y[:, 0], "u": u, "v": v}
     arrays |= {
@@ -281,20 +267,20 @@ def test_named_arrays(read, tmp_path, form):
         savemat(tmp_path / name, arrays) if form == "matlab" else np.savez(
             tmp_path / name, **arrays
         )
-    check(read(name=name, **SI), 1)
+    check(vectors(name=name, **SI), 1)
 
 
-def test_square_arrays_are_told_by_continuity_or_not_at_all(read, tmp_path):
+def test_square_arrays_are_told_by_continuity_or_not_at_all(vectors, tmp_path):
     x, y = np.meshgrid(np.arange(8.0), np.arange(8.0))
     np.savez(tmp_path / "f.npz", x=x[0], y=x[0], u=(x + 3 * y).T, v=(2 * x - y).T)
-    assert np.array_equal(read(name="f.npz", **SI).u[...], x + 3 * y)
+    assert np.array_equal(vectors(name="f.npz", **SI).u[...], x + 3 * y)
     np.savez(tmp_path / "f.npz", x=x[0], y=x[0], u=x + y, v=x + y + 1)
     with pytest.raises(InputError, match="give --axes"):
-        read(name="f.npz", **SI)
-    assert read(name="f.npz", axes="x,y", **SI).v[0, 0] == 1
+        vectors(name="f.npz", **SI)
+    assert vectors(name="f.npz", axes="x,y", **SI).v[0, 0] == 1
 
 
-def test_pivlab_export(read, tmp_path):
+def test_pivlab_export(vectors, tmp_path):
     def cells(array):
         column = np.empty((2, 1), object)
         column[0, 0] = column[1, 0] = array
@@ -312,15 +298,15 @@ def test_pivlab_export(read, tmp_path):
         tmp_path / "p.mat",
         {k: cells(a) for k, a in variables.items()} | {"units": "[m] respectively [m/s]"},
     )
-    check(read(name="p.mat"), 1)
+    check(vectors(name="p.mat"), 1)
 
 
 @pytest.mark.parametrize("packed", [False, True])
-def test_vc7(read, tmp_path, packed):
+def test_vc7(vectors, tmp_path, packed):
     choice = np.arange(63).reshape(7, 9) % 6
     candidates = np.arange(1, 5)[:, None, None, None] * np.array([U, V])
     write_vc7(tmp_path / "B1.vc7", choice, candidates, np.where(choice == 5, 0, 0.4), packed)
-    fields = read(name="B1.vc7")
+    fields = vectors(name="B1.vc7")
     factor = np.where(choice, np.minimum(choice, 4), np.nan) / 2
     assert np.allclose([fields.u[...], fields.v[...]], [factor * U, -factor * V], equal_nan=True)
     assert np.allclose(fields.v_std[...], np.where(choice, 0.1, np.nan), equal_nan=True)
@@ -328,24 +314,24 @@ def test_vc7(read, tmp_path, packed):
     assert fields.window_overlap == 0.75
 
 
-def test_an_uncertainty_of_only_zeros_is_left_out(read, tmp_path):
+def test_an_uncertainty_of_only_zeros_is_left_out(vectors, tmp_path):
     write_vc7(tmp_path / "B1.vc7", np.ones(X.shape), np.array([[U, V]] * 4), 0 * U)
-    fields = read(name="B1.vc7")
+    fields = vectors(name="B1.vc7")
     assert fields.u_std is None and np.allclose(fields.u[...], U / 2)
-    assert any("u_std" in warning for warning in read.notes.warnings)
+    assert any("u_std" in warning for warning in vectors.notes.warnings)
 
 
-def test_a_gap_in_a_frame_column_is_refused_with_dt(read):
+def test_a_gap_in_a_frame_column_is_refused_with_dt(vectors):
     def table(*frames):
         return "x y u v frame\n" + "".join(rows(X, Y, U, V, frame) for frame in frames)
 
     with pytest.raises(InputError, match="from 1 to 3"):
-        read(table(0, 1, 3, 4), dt="1 ms", **SI)
-    assert read(table(0, 1, 3, 4), **SI).frames == 4
-    assert read(table(2, 4, 6), dt="1 ms", **SI).t == pytest.approx([0, 1e-3, 2e-3])
+        vectors(table(0, 1, 3, 4), dt="1 ms", **SI)
+    assert vectors(table(0, 1, 3, 4), **SI).frames == 4
+    assert vectors(table(2, 4, 6), dt="1 ms", **SI).t == pytest.approx([0, 1e-3, 2e-3])
 
 
-def test_the_fluid_is_read_from_netcdf_and_single_arrays(read, tmp_path):
+def test_the_fluid_is_read_from_netcdf_and_single_arrays(vectors, tmp_path):
     arrays = {"x": X[0], "y": Y[:, 0], "u": U, "v": V, "rho": 998.0, "nu": 1.5}
     units = {"x": "mm", "u": "m s-1", "rho": "kg m-3", "nu": "mm2 s-1"}
     (tmp_path / "arrays").mkdir()
@@ -356,9 +342,9 @@ def test_the_fluid_is_read_from_netcdf_and_single_arrays(read, tmp_path):
             np.save(tmp_path / "arrays" / key, array)
             variable = file.createVariable(key, "d", key if key in "xy" else "yx"[: np.ndim(array)])
             variable.data[...], variable.units = array, units.get(key, "")
-    fields = read(name="f.nc")
+    fields = vectors(name="f.nc")
     assert (fields.density, fields.kinematic_viscosity) == pytest.approx((998, 1.5e-6))
-    fields = read(name="arrays", length_unit="m", velocity_unit="m/s")
+    fields = vectors(name="arrays", length_unit="m", velocity_unit="m/s")
     assert (fields.density, fields.kinematic_viscosity) == (998, 1.5)
 
 

@@ -15,7 +15,7 @@ from uqflow.core.errors import InputError, naming
 from uqflow.core.units import conversion_factor, to_si_list
 from uqflow.formats.containers.axis_order import axis_order, has_reversed_cameras
 from uqflow.formats.containers.links import check_links, stored_bytes
-from uqflow.formats.containers.recognise import needs_import
+from uqflow.formats.containers.recognise import has_foreign_vectors, needs_import
 from uqflow.formats.disk.lazy import full_index, shape_of
 from uqflow.formats.disk.limits import check_size
 from uqflow.formats.disk.output import writable_hdf5
@@ -89,7 +89,7 @@ def open_measurement(path: Path, kind: str | None = None) -> Iterator[h5py.File]
 
 def kind_of(file: h5py.File) -> str | None:
     """The method whose measurement this is: "mri", "ptv" or "piv"."""
-    marks = {"kspace": "mri", "cameras": "ptv", "u": "piv"}
+    marks = {"kspace": "mri", "image": "mri", "cameras": "ptv", "u": "piv"}
     return next((kind for entry, kind in marks.items() if entry in file), None)
 
 
@@ -97,7 +97,7 @@ def _has_our_layout(path: Path) -> bool:
     if not path.is_file() or not h5py.is_hdf5(path):
         return False
     with open_hdf5(path) as file:
-        return kind_of(file) is not None
+        return kind_of(file) is not None and not has_foreign_vectors(file)
 
 
 def create_measurement(path: Path, warnings: Sequence[str] = ()) -> h5py.File:

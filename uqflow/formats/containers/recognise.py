@@ -3,12 +3,16 @@
 import re
 import shlex
 import struct
+from itertools import chain, islice
 from pathlib import Path
 from typing import NamedTuple
 
 import h5py
+import numpy as np
 
 from uqflow.core.errors import InputError
+from uqflow.formats.containers.other_kinds import other_kind
+from uqflow.formats.disk.reading import readable_hdf5
 from uqflow.formats.text.decoding import encoding_of
 
 
@@ -20,12 +24,17 @@ class Format(NamedTuple):
 
 
 _MRI, _PTV, _PIV = ("mri",), ("ptv",), ("piv",)
+_FILES_LOOKED_AT = 20
 _BY_SUFFIX = {
     ".cfl": Format("BART", _MRI),
     ".hdr": Format("BART", _MRI),
     ".npy": Format("NumPy", _MRI + _PIV),
     ".npz": Format("NumPy", _MRI + _PIV),
     ".mat": Format("MATLAB", _MRI + _PIV),
+    ".dcm": Format("DICOM", _MRI),
+    ".ima": Format("DICOM", _MRI),
+    ".nii": Format("NIfTI", _MRI),
+    ".xlsx": Format("Excel workbook", _PIV),
     ".vc7": Format("DaVis", _PIV),
     ".toml": Format("TOML", _PTV),
 }
@@ -42,26 +51,61 @@ def recognise(path: Path) -> Format | None:
     unknown.
     """
     if path.is_dir():
-        return Format("folder", _PTV + _PIV)
+        return Format("folder", _MRI if _is_dicom(path) else _MRI + _PTV + _PIV)
     if not path.is_file():
         return None
     try:
         with path.open("rb") as file:
             start = file.read(16384)
-        if path.suffix.lower() in _BY_SUFFIX:
-            return _BY_SUFFIX[path.suffix.lower()]
+        suffix = ".nii" if path.name.lower().endswith(".nii.gz") else path.suffix.lower()
+        if suffix in _BY_SUFFIX:
+            return _BY_SUFFIX[suffix]
         if h5py.is_hdf5(path):
-            with h5py.File(path, "r", locking=False) as content:
-                return Format("MRD", _MRI) if mrd_groups(content) else None
+            with readable_hdf5(path) as content:
+                if mrd_groups(content):
+                    return Format("MRD", _MRI)
+                return Format("netCDF-4", _PIV) if has_foreign_vectors(content) else None
     except (OSError, KeyError, RuntimeError):
         return None
     if start.startswith((b"CDF\1", b"CDF\2")):
         return Format("netCDF", _PIV)
+    if start[128:132] == b"DICM":
+        return Format("DICOM", _MRI)
+    if other_kind(path):
+        return None
     if _is_twix(start):
         return Format("Siemens twix", _MRI)
     text = start.decode(encoding_of(start[:512]), errors="replace").lower().replace("\r", "\n")
     return next(
         (kind for mark, kind in _BY_TEXT if "\0" not in text and re.search(mark, text)), None
+    )
+
+
+def _is_dicom(path: Path) -> bool:
+    """Whether the file is DICOM or, in a folder, one of the first files down to two levels."""
+    levels = (islice(path.glob(depth + "*"), _FILES_LOOKED_AT) for depth in ("", "*/", "*/*/"))
+    files = filter(Path.is_file, chain.from_iterable(levels)) if path.is_dir() else [path]
+    return any(found.name == "DICOM" for found in map(recognise, files) if found)
+
+
+def has_foreign_vectors(file: h5py.File) -> bool:
+    """Whether this is a netCDF-4 file whose vectors would be misread as a measurement's.
+
+    That is so if it has validity flags, packed or filled values, or x before y.
+    """
+    if "_NCProperties" not in file.attrs or {"format_version", "summary"} & set(file.attrs):
+        return False
+    if not isinstance(file.get("u", getlink=True), h5py.HardLink):
+        return False
+    u = file["u"]
+    fills = [u.attrs[name] for name in ("_FillValue", "missing_value") if name in u.attrs]
+    names = [axis[0].name for axis in getattr(u, "dims", ()) if len(axis)]
+    order = [name for name in names if name in ("/z", "/y", "/x")]
+    return bool(
+        {"chc", "flags", "flag", "valid"} & set(file)
+        or {"scale_factor", "add_offset"} & set(u.attrs)
+        or any(np.any(fill == fill) for fill in fills)  # other than NaN
+        or order != sorted(order, reverse=True)
     )
 
 
@@ -87,6 +131,8 @@ def _is_twix(start: bytes) -> bool:
 def import_line(path: Path, kind: str) -> str:
     """The command that imports ``path``, ready to paste into a shell."""
     stem = re.sub(r"[^\w.]", "_", path.resolve().stem) or "measurement"
+    if kind == "mri" and _is_dicom(path):  # such names are often the patient's
+        stem = "scan"
     output = f"{stem}.imported.h5" if path.suffix == ".h5" else f"{stem}.h5"
     return f"uqflow import {kind} {shlex.quote(str(path))} -o {output}"
 
@@ -94,11 +140,12 @@ def import_line(path: Path, kind: str) -> str:
 def needs_import(path: Path, kind: str | None = None) -> InputError | None:
     """The error for a file that was given as a measurement but must be imported first.
 
-    ``kind`` is the method that was asked for (mri, ptv or piv). None if no importer reads the file.
+    ``kind`` is the method that was asked for (mri, ptv or piv). None if the kind of the file.
     """
     found = recognise(path)
     if found is None:
-        return None
+        other = other_kind(path)
+        return InputError(f"{path} is {other.what}; {other.advice}.") if other else None
     kinds = (kind,) if kind in found.kinds else found.kinds
     what = "a folder" if path.is_dir() else f"a file of the kind '{found.name}'"
     lines = "".join(f"\n  {import_line(path, kind)}" for kind in kinds)
@@ -116,7 +163,12 @@ def wrong_kind(path: Path, kind: str, readable: str) -> InputError:
     found = recognise(path)
     problem = f"'import {kind}' reads {readable}"
     if found is None or path.is_dir() or kind in found.kinds:
-        return InputError(f"{path} is of another kind, or cut off or damaged; {problem}.")
+        if other := other_kind(path):
+            return InputError(f"{path} is {other.what}; {other.advice}.")
+        if path.is_dir():
+            return InputError(f"{path} is a folder with nothing to import; {problem}.")
+        what = "an HDF5 file of another layout" if h5py.is_hdf5(path) else "of an unknown kind"
+        return InputError(f"{path} is {what}; {problem}.")
     return InputError(
         f"{path} is of the kind '{found.name}', but {problem}. Try:\n  "
         + import_line(path, found.kinds[0])

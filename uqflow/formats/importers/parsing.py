@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from uqflow.core.errors import InputError, naming
+from uqflow.formats.containers.other_kinds import other_kind
 
 # What parsers raise on bytes that they did not expect.
 _PARSE_ERRORS = (
@@ -44,6 +45,8 @@ def parsing(path: Path, kind: str) -> Iterator[None]:
     except PermissionError:
         raise InputError(f"{path} may not be read; check its permissions.") from None
     except _PARSE_ERRORS as error:
+        if other := other_kind(path, images="image" not in kind):
+            raise InputError(f"{path} is not {kind} but {other.what}; {other.advice}.") from None
         raise InputError(
             f"{path} is cut off, damaged or not {kind} ({str(error)[:120]}); check that it is the "
             "right file, and copy or export it again."

@@ -1,6 +1,6 @@
 """Joins the fields of any PIV reader and the user's flags into one measurement."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from itertools import pairwise
 from pathlib import Path
 from typing import Any
@@ -14,17 +14,19 @@ from uqflow.formats.importers import numbering
 from uqflow.formats.importers.arrays import images
 from uqflow.formats.importers.arrays.any_file import choose_array, split_reference
 from uqflow.formats.importers.notes import Notes
-from uqflow.formats.importers.piv.continuity import v_seems_flipped
+from uqflow.formats.importers.piv import stresses
+from uqflow.formats.importers.piv.continuity import sign_of_v
 from uqflow.formats.importers.piv.field import COMPONENTS, Field
 from uqflow.formats.importers.piv.grid import even_axis
-from uqflow.formats.importers.piv.series import Series, patches
+from uqflow.formats.importers.piv.series import Series
 from uqflow.formats.importers.piv.settings import PivImport
 from uqflow.formats.importers.piv.sources import list_files, read_fields
 from uqflow.formats.importers.piv.units import in_si
-from uqflow.piv.measurement import Measurement
+from uqflow.formats.importers.piv.validity import blank_invalid, patches
+from uqflow.piv.measurement import STRESSES, Measurement
 
-_MARKS_INVALID = 1e9
-"""Insight and others write 9.99e9 for a vector that they do not have."""
+_FRAMES_TESTED, _NODES_TESTED = 8, 300_000
+"""The sign of v is tested on at most this many frames, and on fewer if they are large."""
 
 
 def import_piv(
@@ -41,46 +43,60 @@ def import_piv(
     notes.facts["Source"] = files[0].name + f" … {files[-1].name}" * (len(files) > 1)
     series = None
     with naming(files[0], unless=files):
-        for stored in read_fields(files, settings, notes):
+        for stored in _measured(read_fields(files, settings, notes), notes):
             with naming(Path(stored.origin)):
-                _blank_invalid(stored, settings, notes)
+                blank_invalid(stored, settings, notes)
+                stresses.gather(stored, notes)
                 field = _oriented(in_si(stored, settings, notes), settings)
+                stresses.check(field, notes)
             series = series or Series(field)
             series.append(field)
         assert series is not None
         return _measurement(series, files, settings, notes)
 
 
-def _blank_invalid(field: Field, settings: PivImport, notes: Notes) -> None:
-    """Set to NaN, in place, the vectors that were not measured: placeholders, zeros that stand for
-    "no vector", and those inside a body.
+def _measured(fields: Iterator[Field], notes: Notes) -> Iterator[Field]:
+    """The snapshots, without the statistics that PIVlab appends to them as further frames. A mean
+    is kept only if there is nothing else.
     """
-    vectors = np.array([field.values[name] for name in COMPONENTS if name in field.values])
-    invalid = ~(np.abs(vectors) < _MARKS_INVALID).all(axis=0)
-    zero = (vectors == 0).all(axis=0)
-    if settings.zeros == "missing" or (settings.zeros == "auto" and field.zeros_are_missing):
-        invalid |= zero
-        notes.facts.setdefault("Zero vectors", "taken as missing")
-    elif settings.zeros == "auto":
-        unmasked = zero if field.body is None else zero & ~field.body
-        if (filled := unmasked & patches(zero | invalid)).any():
-            invalid |= filled
-            notes.warn(
-                "Patches of vectors that are exactly zero were taken as missing. If the fluid is "
-                "at rest there, give --zeros measured."
+    mean, skipped, snapshots = None, [], 0
+    for field in fields:
+        if field.statistic is None:
+            snapshots += 1
+            yield field
+        else:
+            skipped.append(field.origin)
+            mean = field if field.statistic == "mean" and mean is None else mean
+    if not snapshots:
+        if mean is None:
+            raise InputError(
+                f"{skipped[0]} holds PIVlab's standard deviation, sum or turbulent energy, not "
+                "velocities; export the frames themselves."
             )
-    if field.body is not None:
-        invalid |= field.body
-        field.body = None if settings.body == "none" else field.body
-    field.values = {name: np.where(invalid, np.nan, array) for name, array in field.values.items()}
+        skipped.remove(mean.origin)
+        if "uv" not in mean.values:
+            notes.warn(
+                "This is a mean field, and PIVlab exports no Reynolds shear stress with it. For "
+                "the mean pressure of a turbulent flow, import all the frames instead."
+            )
+        yield mean
+    if skipped:
+        notes.warn(
+            f"{len(skipped)} frame(s) are PIVlab's statistics of the others and were left out, "
+            f"first {skipped[0]}."
+        )
 
 
 def _oriented(field: Field, settings: PivImport) -> Field:
-    """Apply ``--y-axis down``, which negates y and v, and ``--flip-v``, which negates v alone."""
+    """Apply ``--y-axis down``, which negates y and v, and ``--flip-v``, which negates v alone.
+
+    The shear stresses that hold v change their sign with it.
+    """
     if settings.y_axis == "down":
         field.axes["y"] = -field.axes["y"]
     if settings.flip_v != (settings.y_axis == "down"):
-        field.values["v"] = -field.values["v"]
+        for name in {"v", "uv", "vw"} & set(field.values):
+            field.values[name] = -field.values[name]
     return field
 
 
@@ -94,15 +110,11 @@ def _measurement(
         "; y and v were mirrored" * (settings.y_axis == "down")
         + "; v was flipped" * settings.flip_v
     )
-    if v_seems_flipped(first.axes, first.values):
-        notes.warn(
-            "The flow would be much closer to divergence-free with the opposite sign of v. If v is "
-            f"positive toward falling y, {'leave out' if settings.flip_v else 'give'} --flip-v."
-        )
     arrays: dict[str, Any] = {name: series.array(name) for name in first.values}
+    _check_sign_of_v(series, settings, notes)
     if "w" in arrays and "z" not in first.axes and _is_planar(arrays["w"], len(series.times)):
         notes.facts["Third component"] = "zero everywhere, so left out"
-        arrays = {name: array for name, array in arrays.items() if not name.startswith("w")}
+        arrays = {name: array for name, array in arrays.items() if "w" not in name}
     for name in [name for name in arrays if series.frames_without.get(name)]:
         if (empty := series.frames_without[name]) == series.frames_with_vectors:
             del arrays[name]
@@ -110,6 +122,7 @@ def _measurement(
         else:
             notes.warn(f"{empty} frame(s) state no value of {name}, so their vectors are not used.")
     arrays.update(first.axes)
+    snapshots = _snapshots(arrays, first.constants.pop("snapshots", None), settings, notes)
     constants: dict[str, Any] = first.constants | {
         name: value
         for name in ("density", "kinematic_viscosity", "window_overlap")
@@ -118,9 +131,50 @@ def _measurement(
     return Measurement(
         **arrays,
         **constants,
+        snapshots=snapshots,
         t=_times(series, files, settings, notes),
         mask=_body(series, settings),
     )
+
+
+def _check_sign_of_v(series: Series, settings: PivImport, notes: Notes) -> None:
+    count = len(series.times)
+    tested = int(np.clip(_NODES_TESTED // np.prod(series.shape), 1, min(count, _FRAMES_TESTED)))
+    arrays = {name: series.array(name) for name in COMPONENTS if name in series.first.values}
+    frames = (
+        {name: array[int(frame) if count > 1 else ...] for name, array in arrays.items()}
+        for frame in (np.arange(tested) + 0.5) * count / tested
+    )
+    sign = sign_of_v(series.first.axes, frames)
+    if sign < 0:
+        notes.warn(
+            "The flow would be closer to divergence-free with the opposite sign of v. If v is "
+            f"positive toward falling y, {'leave out' if settings.flip_v else 'give'} --flip-v."
+        )
+    else:
+        notes.facts["Sign of v"] = (
+            "agrees with continuity"
+            if sign
+            else "continuity cannot tell, so check it in the export"
+        )
+
+
+def _snapshots(
+    arrays: dict[str, Any], stated: float | None, settings: PivImport, notes: Notes
+) -> int | None:
+    """The number of snapshots behind the Reynolds stresses. None if there are no stresses."""
+    given = [name for name in STRESSES if name in arrays]
+    if not given:
+        if settings.snapshots:
+            notes.warn("--snapshots was not used, as the file has no Reynolds stresses.")
+        return None
+    notes.facts["Reynolds stresses"] = f"{', '.join(given)}, as covariances such as +⟨u′v′⟩"
+    if settings.snapshots or stated is None or not 2 <= stated < np.inf:
+        return settings.snapshots
+    notes.facts["Snapshots"] = (
+        f"{stated:.0f} by the file, taken as independent; if they are not, give --snapshots"
+    )
+    return round(stated)
 
 
 def _is_planar(w: Sliceable, frames: int) -> bool:
@@ -157,6 +211,11 @@ def _times(series: Series, files: list[Path], settings: PivImport, notes: Notes)
     if settings.dt is None:
         if stated is not None:
             notes.facts["Times"] = "from the file, in seconds unless it names a unit"
+            if stated[1] - stated[0] == 1 and not series.first.units.get("t"):
+                notes.warn(
+                    "The file's times have no unit and rise by 1, and were taken as seconds. If "
+                    "they count frames, give --dt."
+                )
         return stated
     if stated is not None and not np.isclose(stated[1] - stated[0], settings.dt, rtol=0.01):
         notes.warn(f"--dt {settings.dt:g} s replaces the file's own {stated[1] - stated[0]:g} s.")

@@ -19,6 +19,12 @@ _SAME_NODE = 0.3
 """Coordinates closer than this share of a grid step are one node, rounded differently."""
 
 
+def is_constant(values: Array) -> bool:
+    """Whether the values differ by no more than single precision does."""
+    with np.errstate(invalid="ignore"):
+        return bool(np.ptp(values) <= 1e-7 * np.abs(values).max())
+
+
 def even_axis(values: Array) -> tuple[Array, Array] | None:
     """Fit an evenly spaced axis to the coordinates ``values`` ``(n,)``, which may repeat and be
     rounded.
@@ -28,7 +34,7 @@ def even_axis(values: Array) -> tuple[Array, Array] | None:
     """
     distinct, inverse = np.unique(values, return_inverse=True)
     distinct = distinct.astype(float)
-    if distinct[-1] - distinct[0] <= 1e-7 * np.abs(distinct).max():
+    if is_constant(distinct):
         return distinct[:1], np.zeros(len(values), int)
     gaps = np.diff(distinct)
     # The step is the gap that makes up the middle of the extent; jitter adds nothing to that.

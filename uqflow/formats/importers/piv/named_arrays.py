@@ -1,31 +1,34 @@
-"""Arrays named x, y, u, v and so on, in a NumPy, MATLAB or netCDF file."""
+"""Arrays named x, y, u, v and so on, in a NumPy, MATLAB, netCDF or HDF5 file."""
 
 import math
+import re
 from collections.abc import Iterator, Mapping
+from functools import partial
 from itertools import permutations
 from pathlib import Path
 
 import numpy as np
 
 from uqflow.core.arrays import Array, Sliceable
-from uqflow.core.errors import InputError
-from uqflow.core.units import conversion_factor
-from uqflow.formats.disk.lazy import squeezed
+from uqflow.core.errors import InputError, naming
+from uqflow.formats.disk.lazy import squeezed, taken
 from uqflow.formats.disk.limits import MAX_VECTORS
 from uqflow.formats.importers.arrays.any_file import listing
 from uqflow.formats.importers.labels import split_label
 from uqflow.formats.importers.notes import Notes
-from uqflow.formats.importers.piv import columns
+from uqflow.formats.importers.piv import columns, roles, validity
 from uqflow.formats.importers.piv.continuity import CLEARLY_SMALLER, relative_divergence
-from uqflow.formats.importers.piv.field import COMPONENTS, COORDINATES, STDS, Field
-from uqflow.formats.importers.piv.grid import even_axis
+from uqflow.formats.importers.piv.field import COMPONENTS, COORDINATES, QUANTITIES, Field
+from uqflow.formats.importers.piv.grid import even_axis, is_constant
 from uqflow.formats.importers.piv.settings import PivImport
 from uqflow.formats.importers.piv.tables import unnamed_labels
+from uqflow.formats.importers.piv.units import set_time, stated_unit
 
 _CONSTANTS = {
     "density": ("density", "rho"),
     "kinematic_viscosity": ("kinematicviscosity", "nu"),
     "window_overlap": ("windowoverlap", "overlap"),
+    "snapshots": ("snapshots", "nsnapshots", "samples", "nsamples"),
 }
 
 
@@ -37,14 +40,11 @@ def to_fields(
     Three layouts are read: one matrix with a row per vector; 1-D lists x, y, u, v of equal length;
     and u, v on a grid, with x and y as axes or as meshes.
     """
-
-    def blame(row: int, problem: str) -> InputError:
-        return InputError(f"{path}: {problem}")
-
-    labels = _labels(path, arrays)
-    if "u" not in labels and any(array.dtype.kind == "c" for array in arrays.values()):
+    blame = partial(_blame, path)
+    with naming(path):
+        labels, named = _by_role(arrays, settings, notes)
+    if "u" not in named and any(array.dtype.kind == "c" for array in arrays.values()):
         raise blame(0, "it holds complex numbers; if it is k-space, use 'uqflow import mri'.")
-    named = {role: squeezed(arrays[label]) for role, label in labels.items()}
     if (
         len(arrays) == 1
         and len((table := next(iter(arrays.values()))).shape) == 2
@@ -59,37 +59,67 @@ def to_fields(
         yield from columns.to_fields(
             columns.Columns(str(path), names, rows.__getitem__, blame), settings, notes
         )
-    elif not set("xyuv") <= set(named):
-        raise blame(0, f"it holds {listing(arrays)}; save arrays named x, y, u and v.")
-    elif len(named["u"].shape) == 1:
-        lists = [role for role in named if named[role].shape == named["u"].shape]
-        data = [np.asarray(named[role][...], float) for role in lists]
-        listed = columns.Columns(
-            str(path), [labels[role] for role in lists], data.__getitem__, blame
+    elif len(set(COORDINATES) & set(named)) < 2 or len(set(COMPONENTS) & set(named)) < 2:
+        raise blame(
+            0,
+            f"it holds {listing(arrays)}; save arrays named x, y, u and v, or say which they are "
+            "with --names x=NAME,y=NAME,u=NAME,v=NAME.",
         )
-        for field in columns.to_fields(listed, settings, notes):
+    elif len(shape := named["u" if "u" in named else "v"].shape) == 1:
+        lists = [role for role in named if named[role].shape == shape]
+        data = [np.asarray(named[role][...], float) for role in lists]
+        names = [f"{role} [{stated_unit(labels[role]) or ''}]" for role in lists]
+        listed = columns.Columns(str(path), names, data.__getitem__, blame)
+        for field in columns.to_fields(listed, settings.model_copy(update={"names": None}), notes):
             yield _with_constants(field, arrays)
     else:
-        units = {role: unit for role, label in labels.items() if (unit := split_label(label)[1])}
+        units = {role: unit for role, label in labels.items() if (unit := stated_unit(label))}
         for field in _gridded(path, named, units, settings, notes):
             yield _with_constants(field, arrays)
 
 
-def _labels(path: Path, arrays: Mapping[str, Sliceable]) -> dict[str, str]:
-    """By role, the name of its array. If a coordinate is there both as an axis and as a mesh (``x``
-    and ``X``), the axis is taken.
+def _blame(path: Path, row: int, problem: str) -> InputError:
+    return InputError(f"{path}: {problem}")
+
+
+def _by_role(
+    arrays: Mapping[str, Sliceable], settings: PivImport, notes: Notes
+) -> tuple[dict[str, str], dict[str, Sliceable]]:
+    """By role, each array's label and the array without its axes of length 1.
+
+    If a coordinate is there both as an axis and as a mesh (``x`` and ``X``), the axis is taken.
     """
-    labels: dict[str, str] = {}
-    for label in sorted(arrays, key=lambda label: np.prod(arrays[label].shape)):
-        role = columns.role_of(label.rpartition(".")[2])
-        if role is None or arrays[label].dtype.kind == "c":
-            continue
-        if role in labels and role not in COORDINATES:
-            raise InputError(
-                f"{path}: '{labels[role]}' and '{label}' could each be {role}; keep one."
-            )
-        labels.setdefault(role, label)
-    return labels
+    real = [name for name in arrays if arrays[name].dtype.kind != "c"]
+    real.sort(key=lambda name: math.prod(arrays[name].shape))
+    # A field of a MATLAB struct is known by its own name.
+    labels = [re.sub(r"^[^\[]*\.", "", name) for name in real]
+    if len(arrays) > 1:
+        labels = roles.renamed(labels, settings.names)
+    items: list[Sliceable] = [squeezed(arrays[name]) for name in real]
+    for x in COORDINATES:
+        for rival in [n for n, label in enumerate(labels) if roles.role_of(label) == x][1:]:
+            labels[rival] = ""
+    if not {"v", "w", "v_mean"} & set(map(roles.role_of, labels)):
+        _split_vectors(labels, items)
+    positions = roles.assign(labels, notes)
+    return (
+        {role: labels[position] for role, position in positions.items()},
+        {role: items[position] for role, position in positions.items()},
+    )
+
+
+def _split_vectors(labels: list[str], items: list[Sliceable]) -> None:
+    """Append u, v and w from one array ``velocity`` that has the components on its last or first
+    axis. The array's own label is cleared.
+    """
+    for position, (name, unit) in enumerate(map(split_label, labels[:])):
+        shape = items[position].shape
+        ends = [axis for axis in {0, len(shape) - 1} if len(shape) > 1 and shape[axis] in (2, 3)]
+        if name in ("velocity", "vel", "u") and len(ends) == 1:
+            labels[position] = ""
+            for number, u in enumerate(COMPONENTS[: shape[ends[0]]]):
+                labels.append(f"{u} [{unit or ''}]")
+                items.append(squeezed(taken(items[position], ends[0], [number])))
 
 
 def constant_of(label: str) -> str | None:
@@ -116,6 +146,7 @@ def _gridded(
     notes: Notes,
 ) -> Iterator[Field]:
     """Yield the frames of arrays that are already on a grid, with their axes in any order."""
+    named, units, settings = _in_plane(path, named, units, settings, notes)
     axes, along = {}, {}
     for name in COORDINATES:
         if name in named and named[name].shape:
@@ -126,11 +157,7 @@ def _gridded(
         )
     order = _order(path, named, axes, along, settings, notes)
     shape = named["u"].shape
-    times = (
-        np.ravel(named["t"][...]) * conversion_factor(units.get("t", "s"), "s")
-        if "t" in named
-        else None
-    )
+    times = np.ravel(named["t"][...]).astype(float) if "t" in named else None
     frames = shape[order.index("t")] if "t" in order else 1
     if times is not None and len(times) != frames:
         raise InputError(f"{path}: 't' has {len(times)} values for {frames} frames; correct it.")
@@ -138,23 +165,41 @@ def _gridded(
         own = {
             role: _frame_of(path, role, array, order, shape, frame)
             for role, array in named.items()
-            if role in (*COMPONENTS, *STDS, "mask", "valid", "isvalid", "invalid", "flags")
+            if role in (*QUANTITIES, *roles.FLAGS, "mask")
         }
-        body = own.pop("mask", None)
-        values = {role: own.pop(role) for role in (*COMPONENTS, *STDS) if role in own}
-        for role, flag in own.items():
-            good = flag > 0 if role in ("valid", "isvalid") else flag == 0
-            good = np.isin(flag, settings.valid_flags) if settings.valid_flags else good
-            values = {name: np.where(good, array, np.nan) for name, array in values.items()}
-        time = None if times is None else float(times[frame])
-        yield Field(
-            str(path),
-            dict(axes),
-            values,
-            dict(units),
-            None if body is None else body != 0,
-            time=time,
-        )
+        # Without a word on its meaning, an array of flags is OpenPIV's: 0 is valid.
+        good = settings.valid_flags or ((0,) if "flags" in own else None)
+        invalid, body = validity.read_flags(own, good, partial(_blame, path), notes)
+        values = {role: np.where(invalid, np.nan, own[role]) for role in QUANTITIES if role in own}
+        field = Field(str(path), dict(axes), values, dict(units), body)
+        if times is not None:
+            set_time(field, float(times[frame]), units.get("t", ""))
+        yield field
+
+
+def _in_plane(
+    path: Path,
+    named: Mapping[str, Sliceable],
+    units: dict[str, str],
+    settings: PivImport,
+    notes: Notes,
+) -> tuple[dict[str, Sliceable], dict[str, str], PivImport]:
+    """Rename a plane at constant x or y so that it lies in x and y. The constant coordinate is
+    dropped, and so is a whole field called T, which is no time.
+    """
+    varying = [x for x in COORDINATES if x in named and not is_constant(named[x][...])]
+    with naming(path):
+        new = roles.plane_names(named, varying, notes)
+    dropped = set(COORDINATES) - set(varying)
+    if "t" in named and len(named["t"].shape) > 1:
+        dropped.add("t")
+    arrays = {new.get(role, role): array for role, array in named.items() if role not in dropped}
+    if absent := [role for role in "xyuv" if role not in arrays]:
+        raise InputError(f"{path}: it has no array {absent[0]} that varies; see --names.")
+    if settings.axes:
+        axes = tuple(new.get(axis, axis) for axis in settings.axes)
+        settings = settings.model_copy(update={"axes": axes})
+    return arrays, {new.get(role, role): unit for role, unit in units.items()}, settings
 
 
 def _axis(path: Path, name: str, values: Array) -> tuple[Array, int | None]:
@@ -231,10 +276,10 @@ def _by_continuity(
 ) -> list[tuple[str, ...]]:
     """Of ``orders``, the one in which the first frame has clearly the least divergence."""
     shape = named["u"].shape
-    roles = [role for role in COMPONENTS if role in named]
+    present = [role for role in COMPONENTS if role in named]
     scores = [
         relative_divergence(
-            axes, {role: _frame_of(path, role, named[role], order, shape, 0) for role in roles}
+            axes, {role: _frame_of(path, role, named[role], order, shape, 0) for role in present}
         )
         for order in orders
     ]

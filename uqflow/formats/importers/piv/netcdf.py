@@ -13,8 +13,7 @@ from uqflow.core.errors import InputError
 from uqflow.formats.disk.limits import check_size
 from uqflow.formats.importers.notes import Notes
 from uqflow.formats.importers.parsing import parsing
-from uqflow.formats.importers.piv import named_arrays
-from uqflow.formats.importers.piv.columns import role_of
+from uqflow.formats.importers.piv import annotated
 from uqflow.formats.importers.piv.field import COMPONENTS, COORDINATES, Field
 from uqflow.formats.importers.piv.settings import PivImport
 
@@ -28,7 +27,7 @@ def read(path: Path, settings: PivImport, notes: Notes) -> Iterator[Field]:
         check_size("The file", [path.stat().st_size], 1)
         # From memory, a read of an absurd declared length allocates nothing.
         with netcdf_file(io.BytesIO(path.read_bytes()), maskandscale=True) as file:
-            if "piv_data" in file.variables or "velocity" in file.variables:
+            if "piv_flags" in file.variables:
                 notes.facts["Format"] = "PIVview netCDF"
                 fields = iter([_pivview(path, file)])
             else:
@@ -38,7 +37,7 @@ def read(path: Path, settings: PivImport, notes: Notes) -> Iterator[Field]:
 
 
 def _text(variable: Any, name: str) -> str:
-    return bytes(getattr(variable, name, b"")).decode("cp1252", "replace")
+    return annotated.as_text(getattr(variable, name, b""))
 
 
 def _floats(variable: Any) -> Array:
@@ -68,13 +67,9 @@ def _pivview(path: Path, file: Any) -> Field:
 
 def _other(path: Path, file: Any, settings: PivImport, notes: Notes) -> Iterator[Field]:
     variables = {
-        f"{name} [{_text(variable, 'units')}]": variable
-        for name, variable in file.variables.items()
-        if role_of(name) or named_arrays.constant_of(name)
+        name: annotated.Variable(_floats(item), _text(item, "units"), item.dimensions)
+        for name, item in file.variables.items()
+        if item.typecode() != "c"
     }
-    dimensions = next((v.dimensions for k, v in variables.items() if role_of(k) == "u"), ())
-    axes = tuple(role_of(name) or "" for name in dimensions)
-    if settings.axes is None and set(axes) <= {"t", *COORDINATES}:
-        settings = settings.model_copy(update={"axes": axes})
-    arrays = {label: _floats(variable) for label, variable in variables.items()}
-    return named_arrays.to_fields(path, arrays, settings, notes)
+    attributes = {name: getattr(file, name) for name in vars(file)["_attributes"]}
+    return annotated.to_fields(path, variables, attributes, settings, notes)

@@ -1,12 +1,12 @@
 """Stacks the frames of a recording in a scratch file, and checks that they share one grid."""
 
 import numpy as np
-from scipy import ndimage
 
 from uqflow.core.arrays import Array, Sliceable
 from uqflow.core.errors import InputError
 from uqflow.formats.disk.lazy import Spool, raw_array
 from uqflow.formats.importers.piv.field import STDS, Field
+from uqflow.piv.measurement import STRESSES
 
 
 class Series:
@@ -16,7 +16,7 @@ class Series:
     ----------
     times, numbers : each frame's time in seconds and its number, or None.
     frames_with_vectors : how many frames have any valid vector.
-    frames_without : by the name of a std, how many of those frames have no value of it.
+    frames_without : by the name of a std or stress, how many of those frames have no value of it.
     always_missing : ``([z,] y, x)``, true where no frame has a vector.
     """
 
@@ -25,7 +25,9 @@ class Series:
         self.times: list[float | None] = []
         self.numbers: list[float | None] = []
         self.frames_with_vectors = 0
-        self.frames_without = dict.fromkeys([name for name in STDS if name in first.values], 0)
+        self.frames_without = dict.fromkeys(
+            [name for name in (*STDS, *STRESSES) if name in first.values], 0
+        )
         self.shape = first.values["u"].shape
         self.always_missing = np.ones(self.shape, bool)
         self._types = {name: array.dtype for name, array in first.values.items()} | {
@@ -91,13 +93,3 @@ class Series:
     def body(self) -> Sliceable:
         """The mask of solid nodes: one field if it never changes, else one per frame."""
         return self.array("body") if self._body_moves else self._first_body
-
-
-def patches(marked: Array) -> Array:
-    """The connected regions of ``marked`` that contain a block of 2 × 2 (× 2) nodes.
-
-    This tells an area that was blanked from a wall or a stagnation point, where the velocity is
-    truly zero but only one node thick.
-    """
-    blocks = ndimage.binary_opening(marked, np.ones((2,) * marked.ndim, bool))
-    return np.asarray(ndimage.binary_propagation(blocks, mask=marked))

@@ -28,6 +28,12 @@ class PivImport(Settings):
         ge=0,
         description="Of the interrogation windows, such as 0.75. Default: the file's, or 0.",
     )
+    snapshots: int | None = Field(
+        None,
+        ge=2,
+        description="How many independent snapshots gave a mean field and its Reynolds stresses. "
+        "Default: the file's count.",
+    )
     pixel_size: Annotated[float, si("m")] | None = Field(
         None, gt=0, description="One pixel's size in the flow, for files in pixels."
     )
@@ -46,19 +52,29 @@ class PivImport(Settings):
     flip_v: bool = Field(False, description="The file's v is positive toward falling y.")
     columns: Annotated[tuple[str, ...], comma_separated] | None = Field(
         None,
-        description="A table's columns, from x, y, z, t, u, v, w, u_std, v_std, w_std, valid, "
-        "invalid, flag, mask; any other name skips one.",
+        description="A table's columns, from x, y, z, t, u, v, w, u_std, v_std, w_std, uu, uv, "
+        "vv, uw, vw, ww, u_rms, v_rms, w_rms, snapshots, valid, invalid, flag, mask; any other "
+        "name skips one.",
         json_schema_extra={"metavar": "x,y,u,v,..."},
+    )
+    names: Annotated[tuple[str, ...], comma_separated] | None = Field(
+        None,
+        description="What single columns or arrays hold, such as u=velocity_n,v=velocity_z, with "
+        "the roles of --columns. -=NAME skips one.",
+        json_schema_extra={"metavar": "ROLE=NAME,..."},
     )
     axes: Annotated[tuple[Literal["t", "x", "y", "z"], ...], comma_separated] | None = Field(
         None,
-        description="The axes of the arrays in a NumPy or MATLAB file.",
+        description="The axes of the arrays in a NumPy, MATLAB or HDF5 file.",
         json_schema_extra={"metavar": "t,x,y"},
     )
     valid_flags: Annotated[tuple[int, ...], comma_separated] | None = Field(
         None,
         description="The values of the flag column that mark a good vector.",
         json_schema_extra={"metavar": "N,..."},
+    )
+    missing_value: float | None = Field(
+        None, description="A number that stands for a missing vector. -9999 and its like are known."
     )
     zeros: Literal["auto", "missing", "measured"] = Field(
         "auto", description="What a vector of exactly zero is. 'auto': missing, in patches."

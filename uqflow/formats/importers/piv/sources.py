@@ -2,16 +2,28 @@
 
 import re
 from collections.abc import Iterator, Sequence
+from itertools import islice
 from pathlib import Path
 
+import h5py
+
 from uqflow.core.errors import InputError
+from uqflow.formats.containers.other_kinds import other_kind
 from uqflow.formats.containers.recognise import recognise, wrong_kind
 from uqflow.formats.importers import numbering
 from uqflow.formats.importers.arrays.any_file import read_arrays, read_variables
 from uqflow.formats.importers.notes import Notes
-from uqflow.formats.importers.piv import named_arrays, netcdf, pivlab, tables, tecplot, vc7
-from uqflow.formats.importers.piv.columns import role_of
+from uqflow.formats.importers.piv import (
+    hdf5_arrays,
+    named_arrays,
+    netcdf,
+    pivlab,
+    tables,
+    tecplot,
+    vc7,
+)
 from uqflow.formats.importers.piv.field import Field
+from uqflow.formats.importers.piv.roles import role_of
 from uqflow.formats.importers.piv.settings import PivImport
 
 _SUFFIXES = (
@@ -25,13 +37,19 @@ _SUFFIXES = (
     ".csv",
     ".tsv",
     ".nc",
+    ".nc4",
+    ".h5",
+    ".hdf5",
+    ".hdf",
+    ".xlsx",
     ".mat",
     ".npy",
     ".npz",
 )
+_FILES_LOOKED_AT = 20
 _NOT_DATA = re.compile(r"\.|readme|licen[sc]e|provenance|notes", re.IGNORECASE)
 _READERS = {"DaVis": vc7.read, "netCDF": netcdf.read, "Tecplot": tecplot.read}
-_READABLE = "text tables, Tecplot, DaVis .vc7, classic netCDF, MATLAB and NumPy files"
+_READABLE = "text tables, Tecplot, DaVis .vc7, netCDF, HDF5, MATLAB and NumPy files"
 
 
 def list_files(sources: Sequence[Path], notes: Notes) -> list[Path]:
@@ -60,8 +78,15 @@ def _recording_in(folder: Path, notes: Notes) -> list[Path]:
         if path.is_file() and path.suffix.lower() in _SUFFIXES and not _NOT_DATA.match(path.name):
             family = "arrays" if _is_one_array(path) else numbering.name_pattern(path)
             families.setdefault(family, []).append(path)
-    ranked = sorted(families.values(), key=len, reverse=True)
+    # An earlier import or result beside the vectors is no rival recording.
+    others_only = [
+        own for own in families.values() if recognise(own[0]) or not h5py.is_hdf5(own[0])
+    ]
+    ranked = sorted(others_only or families.values(), key=len, reverse=True)
     if not ranked:
+        for path in islice(sorted(folder.iterdir()), _FILES_LOOKED_AT):
+            if other_kind(path):
+                raise wrong_kind(path, "piv", _READABLE)
         raise InputError(f"{folder} holds no vector files; 'import piv' reads {_READABLE}.")
     if len(ranked) > 1:
         others = ", ".join(family[0].name for family in ranked[1:4])
@@ -94,7 +119,11 @@ def read_fields(files: list[Path], settings: PivImport, notes: Notes) -> Iterato
             yield from _READERS[name](path, settings, notes)
         elif name in ("MATLAB", "NumPy"):
             yield from _read_arrays(path, name, settings, notes)
-        elif (found and "piv" not in found.kinds) or path.suffix.lower() in (".h5", ".nc"):
+        elif found and "piv" not in found.kinds:
+            raise wrong_kind(path, "piv", _READABLE)
+        elif h5py.is_hdf5(path):
+            yield from hdf5_arrays.read(path, settings, notes)
+        elif other_kind(path) or path.suffix.lower() in (".h5", ".nc"):
             raise wrong_kind(path, "piv", _READABLE)
         else:
             yield from tables.read(path, settings, notes)

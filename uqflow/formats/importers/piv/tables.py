@@ -1,4 +1,4 @@
-"""Vectors in a text table: OpenPIV, DaVis, PIVlab, or any other with named columns."""
+"""Vectors in a text table: OpenPIV, DaVis, PIVlab, DynamicStudio, or any with named columns."""
 
 import re
 from collections.abc import Callable, Iterator
@@ -8,50 +8,72 @@ import numpy as np
 
 from uqflow.core.arrays import Array
 from uqflow.formats.importers.notes import Notes
-from uqflow.formats.importers.piv.columns import Columns, role_of, to_fields
+from uqflow.formats.importers.piv import pivlab
+from uqflow.formats.importers.piv.columns import Columns, to_fields
 from uqflow.formats.importers.piv.field import Field
 from uqflow.formats.importers.piv.grid import Blame
+from uqflow.formats.importers.piv.roles import names_vectors, role_of
 from uqflow.formats.importers.piv.settings import PivImport
+from uqflow.formats.importers.piv.stresses import stated_snapshots
 from uqflow.formats.text.table import Table, read_table
+
+DANTEC_GOOD = (0,)
+"""DynamicStudio's status is 0 for a valid vector. Its bits mark rejected or substituted ones."""
 
 
 def read(path: Path, settings: PivImport, notes: Notes) -> Iterator[Field]:
     table = read_table(path)
-    preamble = "\n".join(table.preamble).lower()
+    preamble = "\n".join(table.preamble)
     davis = next((line for line in table.preamble if re.match(r"\W*davis\s*\d", line, re.I)), None)
-    if davis and not _names_vectors(table.header):
+    if davis and (davis == table.preamble[-1] or not names_vectors(table.header)):
         notes.facts["Format"] = "DaVis text"
         labels = _davis_labels(table, davis)
     else:
-        notes.facts["Format"] = "PIVlab text" if "pivlab" in preamble else "text table"
+        notes.facts["Format"] = "PIVlab text" if "pivlab" in preamble.lower() else "text table"
         labels = _labels(table, settings, notes)
-    columns = Columns(str(path), labels, table.numbers, table.error)
+    columns = Columns(str(path), labels, table.numbers, table.error, text=table.text)
+    if is_dantec(preamble):
+        notes.facts["Format"], columns.good_flags = "DynamicStudio text", DANTEC_GOOD
     for field in to_fields(columns, settings, notes):
-        field.zeros_are_missing = davis is not None
+        field.zeros_are_missing = davis is not None or "velocity |v|" in preamble.lower()
+        field.constants |= stated_snapshots(preamble)
+        pivlab.apply_header(field, preamble)
         yield field
 
 
-def _names_vectors(labels: list[str]) -> bool:
-    return len({"x", "y", "u", "v"} & set(map(role_of, labels))) > 1
+def is_dantec(header: str) -> bool:
+    return re.search(r"dynamicstudio|dsexport|>>\*data\*<<", header, re.IGNORECASE) is not None
 
 
 def _davis_labels(table: Table, header: str) -> list[str]:
-    """Column labels from DaVis' first line: ``#DaVis 8.1 2D-vector STEP ROWS COLUMNS``, then the
-    quoted name and unit of x, of y and of the vectors.
+    """Column labels from DaVis' first line, which also declares the grid's size.
+
+    Up to version 8 it reads ``#DaVis 8.1 2D-vector STEP ROWS COLUMNS``, then the quoted name and
+    unit of x, of y and of the vectors. From version 10 it reads ``#DaVis 10.x 2C vector field STEP
+    ROWS COLUMNS``, then one quoted label per column.
     """
-    kind = re.search(r"(\d)d-vector\w*\s+\d+((?:\s+\d+){2,3})", header.lower())
-    units = re.findall(r'"+([^"]*)"+', header)[1::2]
+    kind = re.search(r"\d[dc][- ]vector\w*(?: field)?\s+\d+((?:\s+\d+){2,3})", header.lower())
+    quoted = re.findall(r'"+([^";,\t][^"]*)"+', header)
+    # A spreadsheet saves the line with other quotes, but each label still ends with its unit.
+    listed = header[kind.end() if kind else 0 :].replace('"', "")
+    bracketed = re.findall(r"[^\s;,][^;,\t\[]*\[[^\]]*\]", listed)
+    quoted = bracketed if len(bracketed) == table.width else quoted
     layouts = {4: "xyuv", 5: "xyuvw", 6: "xyzuvw"}
-    if kind is None or len(units) < 3 or table.width not in layouts:
+    if len(quoted) == table.width and names_vectors(quoted):
+        labels = quoted
+    elif kind is None and names_vectors(table.header):
+        labels = table.header
+    elif kind and len(units := quoted[1::2]) >= 3 and table.width in layouts:
+        labels = [f"{name} [{units[0 if name in 'xyz' else -1]}]" for name in layouts[table.width]]
+    else:
         raise table.error(0, "this DaVis file holds no vector field; export the vectors.")
-    declared = int(np.prod([float(size) for size in kind[2].split()]))
-    if len(table) != declared:
+    if kind and len(table) != (declared := np.prod([float(size) for size in kind[1].split()])):
         raise table.error(
             -1,
-            f"{len(table)} vectors stand where the header declares {declared}; the file is cut off "
-            "or damaged, so export it again.",
+            f"{len(table)} vectors stand where the header declares {declared:.0f}; the file is cut "
+            "off or damaged, so export it again.",
         )
-    return [f"{name} [{units[0 if name in 'xyz' else -1]}]" for name in layouts[table.width]]
+    return labels
 
 
 def _labels(table: Table, settings: PivImport, notes: Notes) -> list[str]:
@@ -59,6 +81,10 @@ def _labels(table: Table, settings: PivImport, notes: Notes) -> list[str]:
     roles = [role_of(label) for label in table.header]
     if settings.columns is not None:
         return table.header or [""] * table.width
+    # Names may hold spaces or the delimiter, but each ends with its unit in square brackets.
+    by_units = re.findall(r"[^\s,;|\"#%][^\[\]]*\[[^\[\]]*\]", "".join(table.preamble[-1:]))
+    if len(by_units) == table.width and names_vectors(by_units) and not names_vectors(table.header):
+        return by_units
     if roles[:4] == list("xyuv") and table.preamble[-1].startswith("#") and "mask" in roles:
         notes.facts["Format"] = "OpenPIV text"
         if "flags" not in roles:  # before it had both, OpenPIV called its outlier flags 'mask'
@@ -67,7 +93,7 @@ def _labels(table: Table, settings: PivImport, notes: Notes) -> list[str]:
     is_delimited = (
         table.header and table.delimiter != " " and table.delimiter[0] in table.preamble[-1]
     )
-    if _names_vectors(table.header) or is_delimited:
+    if names_vectors(table.header) or is_delimited:
         if not table.header[-1]:
             notes.warn("The header has fewer names than there are columns; the last were left out.")
         return table.header
@@ -78,6 +104,8 @@ def _labels(table: Table, settings: PivImport, notes: Notes) -> list[str]:
                 f"the names in '{line[:60]}' do not match the {table.width} columns; name them "
                 "with --columns.",
             )
+    if any("conversion factor" in line.lower() for line in table.preamble) and table.width > 4:
+        return ["x", "y", "u", "v", "vectortype", *[""] * (table.width - 5)]  # PIVlab's order
     return unnamed_labels(table.width, table.numbers, table.error, notes)
 
 

@@ -14,51 +14,86 @@ import numpy as np
 from uqflow.core.arrays import Array
 from uqflow.core.errors import InputError
 from uqflow.formats.disk.limits import MAX_TABLE_BYTES, MAX_VECTORS
-from uqflow.formats.importers.labels import split_label
 from uqflow.formats.importers.notes import Notes
-from uqflow.formats.importers.piv.columns import Columns, role_of, to_fields
-from uqflow.formats.importers.piv.field import Field
+from uqflow.formats.importers.piv import pivlab
+from uqflow.formats.importers.piv.columns import Columns, to_fields
+from uqflow.formats.importers.piv.field import COORDINATES, Field
+from uqflow.formats.importers.piv.roles import role_of
 from uqflow.formats.importers.piv.settings import PivImport
+from uqflow.formats.importers.piv.stresses import stated_snapshots
+from uqflow.formats.importers.piv.tables import DANTEC_GOOD, is_dantec
+from uqflow.formats.importers.piv.tecplot_header import number_of, variables, zone_record
 from uqflow.formats.text import cells
 from uqflow.formats.text.decoding import Line, stream_lines
 from uqflow.formats.text.table import parse_table
 
 _DATA = re.compile(r"\s*(?:[-+−]?\.?\d|[-+]?(?:nan|inf)\b)", re.IGNORECASE)
-_KEYWORD = r"zone|title|filetype|datasetauxdata|varauxdata"
+_PROSE = re.compile(r"(?!nan|inf|ind|qnan)\b[^\W\d_]{2}|\d[-/.]\d\d?[-/.]\d|\d:\d", re.IGNORECASE)
+"""A word, a date or a time of day: a header line may begin with a digit too."""
+# Values may wrap anywhere. A comma parts them unless only decimal commas give the right count.
+_SEPARATORS = (r"[\s,;]+", r",?[\s;]+")
 _PIVVIEW_GOOD = (3, 4)  # valid, and another peak
 
 
 def read(path: Path, settings: PivImport, notes: Notes) -> Iterator[Field]:
     labels: list[str] = []
-    file_header, previous = "", None
+    file_header, previous, was_counted = "", None, False
     for number, (header, rows) in enumerate(_zones(path), 1):
-        text = "".join(line for _, line in header if not line.lstrip().startswith("#"))
-        if not labels:
+        zone = zone_record(header)
+        if number == 1:
             file_header = "".join(line for _, line in header)
-            labels = _variables(path, header[-1][0], text, file_header)
-        zone = _zone_record(text)
-        if zone is None and number > 1:
-            if re.match(r"\s*(text|geometry)\b", text, re.IGNORECASE):
+            labels = variables(path, header, partial(_fits, rows, _declared(zone or "")))
+        elif zone is None:
+            # Text and drawings may follow a zone, but a row of numbers must not be lost as one.
+            is_record = re.match(
+                r"\W*(text|geometry|\w*auxdata|customlabels)\b", header[0][1], re.I
+            )
+            if is_record or (was_counted and not rows):
                 continue
             raise InputError(f"{path}, line {header[0][0]}: this is not a number; correct it.")
         if not rows:
             raise InputError(f"{path}, line {header[-1][0]}: no values follow; it is cut off.")
-        previous, lines = _values(path, zone or "", rows, len(labels), previous)
+        was_counted = _declared(zone or "") is not None
+        previous, lines = _values(path, zone or "", rows, labels, previous)
         is_insight = "micrometersperpixel" in file_header.lower() or path.suffix.lower() == ".vec"
         notes.facts["Format"] = "TSI Insight" if is_insight else "Tecplot"
+        time = number_of(zone or "", "solutiontime")
         columns = Columns(
             origin=str(path) if number == 1 else f"{path}, zone {number}",
-            labels=labels,
+            # In a zone with its own time, a bare "T" is a temperature.
+            labels=["" if label == "T" and time is not None else label for label in labels],
             read=previous.__getitem__,
             blame=partial(_blame, path, lines),
             good_flags=_good_flags(file_header, labels, previous),
         )
         for field in to_fields(columns, settings, notes):
-            field.time = _number(zone or "", "solutiontime") if field.time is None else field.time
+            field.time = time if field.time is None else field.time
             field.pulse_separation = (
-                _number(file_header, "microsecondsperdeltat") or 0
+                number_of(file_header, "microsecondsperdeltat") or 0
             ) / 1e6 or None
+            field.constants |= stated_snapshots(file_header)
+            pivlab.apply_header(field, file_header)
             yield field
+
+
+def _declared(zone: str) -> int | None:
+    """The number of nodes, I · J · K, if the zone states any of them."""
+    sizes = [number_of(zone, name) for name in "ijk"]
+    return math.prod(int(min(size or 1, 1e18)) for size in sizes) if any(sizes) else None
+
+
+def _fits(rows: list[Line], nodes: int | None, width: int) -> bool:
+    """Whether the zone's rows could hold ``width`` variables."""
+    counted = rows if nodes and len(rows) != nodes else rows[:1]
+    return any(
+        sum(_repeats(word) for _, line in counted for word in _words(line, separator))
+        == width * (nodes if nodes and counted is rows else 1)
+        for separator in _SEPARATORS
+    )
+
+
+def _words(line: str, separator: str) -> list[str]:
+    return re.split(separator, line.strip(" \t\n,;"))
 
 
 def _blame(path: Path, lines: Array, row: int, problem: str) -> InputError:
@@ -78,7 +113,7 @@ def _zones(path: Path) -> Iterator[tuple[list[Line], list[Line]]]:
                 f"{path}, line {line[0]}: the zone is above the limit of "
                 f"{MAX_TABLE_BYTES // 2**20} MiB; export a smaller region."
             )
-        if started and _DATA.match(line[1]):
+        if started and _DATA.match(line[1]) and (rows or not _PROSE.search(line[1])):
             rows.append(line)
         elif line[1].strip(" \t\n,;\x1a") and not (rows and line[1].lstrip().startswith("#")):
             if rows:
@@ -89,47 +124,13 @@ def _zones(path: Path) -> Iterator[tuple[list[Line], list[Line]]]:
     yield header, rows
 
 
-def _variables(path: Path, line: int, text: str, with_comments: str) -> list[str]:
-    """The column labels that the record ``VARIABLES =`` lists."""
-    found = re.search(
-        rf'\bvariables\s*=((?:"[^"]*"|(?!\b(?:{_KEYWORD})\b)[^"])*)', text, re.IGNORECASE
-    )
-    words = re.findall(r'"([^"]*)"|([^\s,;"]+)', found[1] if found else "")
-    labels: list[str] = []
-    for quoted, bare in words:
-        if labels and bare.startswith(("[", "(")):
-            labels[-1] += bare
-        else:
-            labels.append(quoted or bare)
-    if not labels:
-        raise InputError(f"{path}, line {line}: VARIABLES names no columns; check the file.")
-    # PIVview states the units in comments: "# var 1: 'x' - physical coordinate X in [mm]".
-    units = dict(re.findall(r"(?im)^#\s*var\s*(\d+):.*\[(.+)\]", with_comments))
-    return [
-        f"{label} [{units[str(n)]}]" if str(n) in units and not split_label(label)[1] else label
-        for n, label in enumerate(labels, 1)
-    ]
-
-
-def _zone_record(text: str) -> str | None:
-    """The header from the keyword ZONE on, in lower case with quoted text emptied. None if it has
-    no ZONE.
-    """
-    found = re.search(r"\bzone\b.*", re.sub(r'"[^"]*"', '""', text.lower()), re.DOTALL)
-    return found[0] if found else None
-
-
-def _number(text: str, name: str) -> float | None:
-    """The value of ``name = number`` in a header, or None."""
-    found = re.search(rf'\b{name}\s*=\s*"?([-+]?[\d.]+(?:,\d+)?(?:e[-+]?\d+)?)', text.lower())
-    return cells.to_number(found[1]) if found and cells.looks_numeric(found[1]) else None
-
-
 def _good_flags(header: str, labels: list[str], values: Array) -> tuple[int, ...] | None:
     """The flag values that mark a valid vector, if the header or the data show them."""
     if "3=validdata" in header.lower():
         return _PIVVIEW_GOOD
     roles = [role_of(label) for label in labels]
+    if is_dantec(header) and "status" in roles:
+        return DANTEC_GOOD
     if "flag" in roles and "u" in roles:
         flag, u = values[roles.index("flag")], np.nan_to_num(values[roles.index("u")])
         # In these exports 1 is a good vector, unless most of the vectors speak against it.
@@ -139,14 +140,14 @@ def _good_flags(header: str, labels: list[str], values: Array) -> tuple[int, ...
 
 
 def _values(
-    path: Path, zone: str, rows: list[Line], width: int, previous: Array | None
+    path: Path, zone: str, rows: list[Line], labels: list[str], previous: Array | None
 ) -> tuple[Array, Array]:
     """A zone's values as ``(variable, node)``, and for messages the line number of each node.
 
-    ``width`` is the number of variables. ``previous`` holds the zone before, from which shared
+    ``labels`` name the variables. ``previous`` holds the zone before, from which shared
     variables are copied.
     """
-    where = f"{path}, line {rows[0][0]}"
+    where, width = f"{path}, line {rows[0][0]}", len(labels)
     if re.search(r"cellcentered|passivevarlist|\b(f|zonetype)\s*=\s*fe", zone):
         raise InputError(
             f"{where}: the zone has finite elements, cell-centred or passive variables; export an "
@@ -154,9 +155,9 @@ def _values(
         )
     shared = _shared(where, zone, width, previous)
     own = [variable for variable in range(width) if variable not in shared]
-    sizes = [_number(zone, name) for name in "ijk"]
-    in_blocks = re.search(r"\b(f|datapacking)\s*=\s*block", zone) is not None
-    nodes = math.prod(int(min(size or 1, 1e18)) for size in sizes) if any(sizes) else None
+    packing = re.search(r"\b(?:f|datapacking)\s*=\s*(block|point)", zone)
+    in_blocks = packing is not None and packing[1] == "block"
+    nodes = _declared(zone)
     if nodes is not None and not 0 < nodes <= MAX_VECTORS:
         raise InputError(
             f"{where}: the zone declares {nodes} vectors, outside the limit of {MAX_VECTORS}; "
@@ -166,6 +167,8 @@ def _values(
         nodes = len(rows)
     numbers, ends = _numbers(path, rows, nodes, len(own))
     nodes = len(numbers) // len(own)
+    if packing is None:
+        in_blocks = _seems_in_blocks(numbers, [labels[variable] for variable in own], rows)
     values = np.empty((width, nodes))
     values[own] = numbers.reshape(len(own), -1) if in_blocks else numbers.reshape(-1, len(own)).T
     if shared and previous is not None:
@@ -176,10 +179,31 @@ def _values(
     return values, np.array([number for number, _ in rows])[np.searchsorted(ends, places, "right")]
 
 
+def _seems_in_blocks(numbers: Array, labels: list[str], rows: list[Line]) -> bool:
+    """Whether a zone that does not state its packing lists one variable after another.
+
+    The default was POINT in old versions of Tecplot and is BLOCK in Tecplot 360. Read in the
+    right way, the coordinates take far fewer distinct values. A zone without coordinates of its
+    own is in points if it has a line for each node.
+    """
+    coordinates = [n for n, label in enumerate(labels) if role_of(label) in COORDINATES]
+    if not coordinates and any(map(role_of, labels)):
+        return len(rows) * len(labels) != len(numbers)
+    as_blocks, as_points = (
+        sum(len(np.unique(reading[n])) for n in coordinates or range(min(2, len(labels))))
+        for reading in (numbers.reshape(len(labels), -1), numbers.reshape(-1, len(labels)).T)
+    )
+    return as_blocks < as_points
+
+
 def _shared(where: str, zone: str, width: int, previous: Array | None) -> list[int]:
-    """The variables that ``VARSHARELIST=([1-3]=1)`` takes from an earlier zone."""
+    """The variables that ``VARSHARELIST=([1-3]=1)``, or the older ``D=(1,2)``, takes from an
+    earlier zone.
+    """
     found = re.search(r"varsharelist\s*=\s*\(([^)]*)\)", zone)
     lists = ",".join(re.findall(r"\[([^\]]*)\]", found[1])) if found else ""
+    if found := re.search(r"\bd\s*=\s*\(([^)]*)\)", zone):
+        lists = found[1]
     spans = [(int(a), int(b or a)) for a, b in re.findall(r"(\d{1,6})(?:\s*-\s*(\d{1,6}))?", lists)]
     shared = [n for n in range(width) if any(first <= n + 1 <= last for first, last in spans)]
     if shared and (previous is None or len(shared) == width):
@@ -196,9 +220,8 @@ def _numbers(path: Path, rows: list[Line], nodes: int | None, width: int) -> tup
         if len(table) == nodes and table.width == width:
             values = np.column_stack([table.numbers(column) for column in range(width)])
             return values.ravel(), width * np.arange(1, nodes + 1)
-    # Values may wrap anywhere. A comma parts them unless only decimal commas give the right count.
-    for separator in (r"[\s,;]+", r",?[\s;]+"):
-        words = [re.split(separator, line.strip(" \t\n,;")) for _, line in rows]
+    for separator in _SEPARATORS:
+        words = [_words(line, separator) for _, line in rows]
         ends = np.cumsum([sum(map(_repeats, line)) for line in words])
         if ends[-1] == width * (nodes or ends[-1] // width):
             return np.concatenate(

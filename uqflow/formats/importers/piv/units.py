@@ -6,23 +6,62 @@ from dataclasses import replace
 
 from uqflow.core.errors import InputError
 from uqflow.core.units import conversion_factor
+from uqflow.formats.importers.labels import split_label
 from uqflow.formats.importers.notes import Notes
 from uqflow.formats.importers.piv.field import COMPONENTS, Field
+from uqflow.formats.importers.piv.roles import FRAME_UNITS, role_of
 from uqflow.formats.importers.piv.settings import PivImport
+from uqflow.piv.measurement import STRESSES
 
 _PIXEL = re.compile(r"(?:px|pix|pixels?)\b")
 _PER_FRAME = re.compile(r"\s*/\s*(?:frames?|fr|dt|Δt|δt)$")
+_SQUARE = r"(?:(?:\^|\*\*)?2|²)"
+_SQUARED_VELOCITY = re.compile(
+    rf"\(([^()]+)\){_SQUARE}"
+    rf"|([^\W\d²]+){_SQUARE}(?:(?:\s*/\s*|[\s*·.]*(?=\w+?\W*[-⁻]))([^\W\d²]+)"
+    rf"(?:{_SQUARE}|(?:\^|\*\*)?-2|⁻²))?"
+)
 _FLUID = {"density": "kg m-3", "kinematic_viscosity": "m2 s-1"}
 
 
+def stated_unit(label: str) -> str | None:
+    """A label's unit. For a stress ``[-]`` counts as one, since it shows a normalised value."""
+    is_stress = (role_of(label) or "").lstrip("-") in STRESSES
+    return split_label(label)[1] or (
+        "-" if is_stress and re.search(r"[\[(]-[\])]", label) else None
+    )
+
+
+def is_squared_velocity(unit: str) -> bool:
+    return _SQUARED_VELOCITY.fullmatch(unit.strip()) is not None
+
+
+def _root(unit: str) -> str:
+    """``m/s`` from ``(m/s)^2``, ``m2/s2`` or ``m² s⁻²``, and ``px`` from ``px^2``."""
+    found = _SQUARED_VELOCITY.fullmatch(unit)
+    assert found is not None
+    return found[1] or "/".join(filter(None, found.groups()))
+
+
+def set_time(field: Field, value: float, unit: str) -> None:
+    """Give the field its time in seconds, or its number if ``unit`` counts frames."""
+    if unit in FRAME_UNITS:
+        field.number = value
+    else:  # netCDF writes "seconds since 2024-05-03"
+        field.time = value * conversion_factor(unit.partition(" since ")[0], "s")
+
+
 def in_si(field: Field, settings: PivImport, notes: Notes) -> Field:
-    """The field with coordinates in m, and velocities and their stds in m/s.
+    """The field with coordinates in m, velocities and their stds in m/s, and stresses in m²/s².
 
     A flag overrules the file, with a warning. A quantity without a unit takes that of its sibling:
     y that of x, a std that of its component. Pixels need ``--pixel-size``, and displacements the
     pulse separation.
     """
     stated = {name: unit.strip() for name, unit in field.units.items() if unit.strip()}
+    stated |= {
+        name: _root(stated[name]) for name in STRESSES if name in stated.keys() & field.values
+    }
     for role, first in ((field.axes, "x"), (field.values, "u")):
         for name in role:
             sibling = stated.get(name.removesuffix("_std")) or stated.get(first)
@@ -37,12 +76,21 @@ def in_si(field: Field, settings: PivImport, notes: Notes) -> Field:
             "Length unit", unit + ("" if name in stated else " (not in the file)")
         )
     for name, array in field.values.items():
-        unit = _unit(stated.get(name), velocity, settings.velocity_unit, "--velocity-unit", notes)
         if name not in COMPONENTS and stated.get(name) != stated.get("u"):
             unit = stated[name]
-        values[name] = array * _metres_per_second(unit, field, settings, notes)
+        else:
+            unit = _unit(
+                stated.get(name), velocity, settings.velocity_unit, "--velocity-unit", notes
+            )
+        factor = _metres_per_second(unit, field, settings, notes)
+        values[name] = array * (factor**2 if name in STRESSES else factor)
         notes.facts.setdefault(
             "Velocity unit", unit + ("" if name in stated else " (not in the file)")
+        )
+    if settings.pulse_separation and "Displacements" not in notes.facts:
+        notes.warn(
+            "--pulse-separation was not used, as the file holds velocities. If the PIV program's "
+            "time step was left at 1 s, they are displacements: give --velocity-unit m/frame."
         )
     is_si = length == "m" and velocity in ("m/s", "m s-1")
     return replace(field, axes=axes, values=values, constants=_constants(field, is_si, notes))
@@ -106,6 +154,13 @@ def _metres_per_second(unit: str, field: Field, settings: PivImport, notes: Note
     is divided by the pulse separation.
     """
     unit = _PER_FRAME.sub("", unit.lower())
+    if field.time_step_unset and settings.velocity_unit is None:
+        unit = unit.removesuffix("/s")
+        if not (settings.pulse_separation or settings.dt):
+            raise InputError(
+                "PIVlab's time step was left at 1 s, so its velocities are displacements; give the "
+                "time between the two images with --pulse-separation ('1 s' if that is true)."
+            )
     if not re.fullmatch(r"[^\W\d]+", unit):
         scale = _metres("px", settings) if _PIXEL.match(unit) else 1.0
         return scale * conversion_factor(_PIXEL.sub("m", unit), "m s-1")

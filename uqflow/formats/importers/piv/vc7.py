@@ -110,8 +110,13 @@ def _read_field(path: Path, file: _Reader, notes: Notes) -> Field:
         field.values[u], field.units[u] = velocity.astype(np.float32), scale.unit
         if f"Uncertainty V{x}" in scalars:
             std, own = scalars[f"Uncertainty V{x}"]
-            field.values[f"{u}_std"] = _without_zeros(std * abs(own.slope), velocity, notes)
+            field.values[f"{u}_std"] = (std * abs(own.slope)).astype(np.float32)
             field.units[f"{u}_std"] = own.unit
+    if any("stress" in name.lower() for name in scalars):
+        notes.warn(
+            "The Reynolds stresses of a .vc7 file are not read, as it does not say along which "
+            "direction of y they are taken. For the mean pressure, export it as CSV or Tecplot."
+        )
     field.values = {name: array if nz > 1 else array[0] for name, array in field.values.items()}
     field.pulse_separation = _seconds(attributes.get("FrameDt0"))
     field.time = _seconds(attributes.get("AcqTimeSeries0"))
@@ -150,7 +155,7 @@ def _attributes(file: _Reader) -> tuple[dict[str, _Scale], dict[str, str]]:
 def _extras(
     file: _Reader, shape: tuple[int, ...]
 ) -> tuple[Array | bool, dict[str, tuple[Array, _Scale]]]:
-    """Where the mask lets vectors through, and the uncertainty fields with their scales. A table of
+    """Where the mask lets vectors through, and the scalar fields with their scales. A table of
     offsets at the file's end locates both.
     """
     file.seek(-_TAIL_BYTES, io.SEEK_END)
@@ -174,26 +179,8 @@ def _extras(
         if (nz * frames, ny, nx) != shape:
             raise ValueError(f"its field '{name}' is not of the vectors' size")
         values = file.array(_RAW if scalars else file.integer(), shape, _SCALAR_TYPES[kind])
-        if name.startswith("Uncertainty"):
-            fields[name] = values, scale
+        fields[name] = values, scale
     return seen, fields
-
-
-def _without_zeros(std: Array, velocity: Array, notes: Notes) -> Array:
-    """The std with its zeros replaced by the frame's 95th percentile. DaVis writes 0 where it has
-    no estimate, which would make that vector count as exact.
-    """
-    valid = np.isfinite(velocity)
-    known = valid & (std > 0)
-    if not known.any():
-        return np.full(std.shape, np.nan, np.float32)
-    if (valid & ~known).any():
-        notes.warn(
-            "DaVis states no uncertainty for some vectors, mostly those it filled in. They were "
-            "given the 95th percentile of their frame's."
-        )
-    filled = np.where(known, std, np.percentile(std[known], 95))
-    return np.where(valid, filled, np.nan).astype(np.float32)
 
 
 def _seconds(text: str | None) -> float | None:
