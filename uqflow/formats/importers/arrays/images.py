@@ -13,13 +13,16 @@ from PIL import Image
 
 from uqflow.core.arrays import Array
 from uqflow.core.errors import InputError
-from uqflow.formats.disk.limits import MAX_IMAGE_PIXELS
+from uqflow.formats.disk.limits import MAX_IMAGE_PIXELS, check_size
+from uqflow.formats.importers.arrays import packed_pixels
 from uqflow.formats.importers.parsing import parsing
 
 SUFFIXES = (".tif", ".tiff", ".png", ".bmp", ".pgm", ".jpg", ".jpeg")
 # Named, so that Pillow tries none of its other decoders; some of them start programs.
 _FORMATS = ("TIFF", "PNG", "BMP", "PPM", "JPEG")
 _TIFF_MARKS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
+# TIFF's codes of compression. The latter are fax, LZW, JPEG, PackBits, LZMA and Zstandard.
+_PLAIN_OR_DEFLATED, _PILLOW_DECODES = (1, 8, 32946), (2, 3, 4, 5, 6, 7, 32773, 34925, 50000)
 # Damage is told once, as an error of ours.
 logging.getLogger("tifffile").addHandler(logging.NullHandler())
 
@@ -36,8 +39,8 @@ class ImageFile:
         self._offsets: list[int] = []
         with self._reading():
             with path.open("rb") as file:
-                is_tiff = file.read(4) in _TIFF_MARKS
-            if is_tiff:
+                self._start = file.read(4)
+            if self._start in _TIFF_MARKS:
                 self._offsets = _tiff_pages(path)
 
     def __len__(self) -> int:
@@ -50,6 +53,9 @@ class ImageFile:
         """
         with self._reading():
             values = self._read_tiff(page) if self._offsets else None
+            if packed_pixels.is_netpbm(self._start):
+                check_size("The file", [self.path.stat().st_size], 1)
+                values = packed_pixels.read_netpbm(self.path.read_bytes())
             if values is None:
                 values = self._read_with_pillow(page, labels)
         values = values.astype(values.dtype.newbyteorder("="), copy=False)
@@ -75,8 +81,8 @@ class ImageFile:
                 raise _too_large() from None
 
     def _read_tiff(self, page: int) -> Array | None:
-        """The page as tifffile decodes it, or None to leave it to Pillow, which needs no extra
-        package for palettes, LZW and packed 12-bit data.
+        """The page's counts, or None to leave it to Pillow, which needs no extra package for
+        palettes, LZW and JPEG.
         """
         with tifffile.TiffFile(self.path) as file:
             # Straight to the page: walking there from the first would be quadratic in a long file.
@@ -90,13 +96,24 @@ class ImageFile:
             ends = np.add(image.dataoffsets, image.databytecounts)
             if ends.max() > file.filehandle.size:
                 raise EOFError(f"page {page + 1} runs past the end")
-            if image.photometric == tifffile.PHOTOMETRIC.PALETTE or image.bitspersample % 8:
+            is_packed = 8 < image.bitspersample < 16 and image.axes == "YX" and not image.is_tiled
+            decodable = _PLAIN_OR_DEFLATED + (
+                () if is_packed and file.byteorder == ">" else _PILLOW_DECODES
+            )
+            if image.compression not in decodable:
+                raise _unsupported(image)
+            if image.compression in _PILLOW_DECODES or image.predictor > 2:
                 return None
-            if image.compression not in (1, 8, 32946):  # none, and the two codes of deflate
+            if is_packed:
+                values = packed_pixels.read_packed_tiff(file, image)
+            elif image.photometric == tifffile.PHOTOMETRIC.PALETTE or image.bitspersample < 8:
                 return None
-            values = image.asarray(maxworkers=1)
+            elif image.bitspersample % 8:
+                raise _unsupported(image)
+            else:
+                values = image.asarray(maxworkers=1)
         if image.photometric == tifffile.PHOTOMETRIC.MINISWHITE and values.dtype.kind == "u":
-            values = ~values
+            values = 2**image.bitspersample - 1 - values
         return np.moveaxis(values, 0, -1) if image.axes == "SYX" else np.asarray(values)
 
     def _read_with_pillow(self, page: int, labels: bool) -> Array:
@@ -133,4 +150,12 @@ def _too_large() -> InputError:
     return InputError(
         f"it declares more than the limit of {MAX_IMAGE_PIXELS} pixels; check that it is the "
         "right file, or crop it."
+    )
+
+
+def _unsupported(page: Any) -> InputError:
+    compression = getattr(page.compression, "name", page.compression)
+    return InputError(
+        f"it is a TIFF of {page.bitspersample} bits with the compression {compression}, which is "
+        "not read; save it with 8 or 16 bits, plain or with LZW or deflate."
     )

@@ -13,7 +13,7 @@ from uqflow.formats.containers.recognise import wrong_kind
 from uqflow.formats.disk.lazy import Lazy
 from uqflow.formats.importers.notes import Notes
 from uqflow.formats.importers.ptv import listing, myptv, openlpt, openptv, optics
-from uqflow.formats.importers.ptv.frames import open_frames, read_mask
+from uqflow.formats.importers.ptv.frames import ignored_pixels, open_frames, read_mask
 from uqflow.formats.importers.ptv.points import read_particles
 from uqflow.formats.importers.ptv.settings import PtvImport
 from uqflow.formats.importers.ptv.source import Source, View
@@ -34,7 +34,7 @@ def import_ptv(
         raise InputError("'import ptv' takes one folder, or one TOML file that lists the images.")
     path = sources[0]
     if path.suffix.lower() == ".toml":
-        settings = listing.read_listing(path, settings)
+        settings = listing.read_listing(path, settings, notes)
         source = listing.read(path, settings, notes)
     else:
         source = _read_folder(path, settings, notes)
@@ -64,6 +64,7 @@ def _assemble(source: Source, settings: PtvImport, notes: Notes) -> Measurement:
     if source.unit is None:
         usual = "" if settings.length_unit else ", as usual for this program (see --length-unit)"
         notes.facts["Lengths"] = f"read as {unit}{usual}"
+    _apply_flags(source.views, settings)
     stacks, chosen = open_frames(source.views, settings.frames, notes)
     if settings.pairing == "pairs" and chosen.start % 2:
         raise InputError(
@@ -82,6 +83,20 @@ def _assemble(source: Source, settings: PtvImport, notes: Notes) -> Measurement:
     return Measurement(
         tuple(cameras), volume * metres, dt, settings.pairing or "sequence", particles
     )
+
+
+def _apply_flags(views: list[View], settings: PtvImport) -> None:
+    """Let ``--invert`` and ``--masks`` overrule what the source says of each view."""
+    if settings.masks is not None and len(settings.masks) != len(views):
+        raise InputError(
+            f"--masks names {len(settings.masks)} file(s) for the cameras "
+            f"{', '.join(view.name for view in views)}; give one each, or - for none."
+        )
+    for number, view in enumerate(views):
+        view.invert = view.invert if settings.invert is None else settings.invert
+        if settings.masks is not None:
+            name = settings.masks[number]
+            view.masks, view.region = [] if name == "-" else [read_mask(Path(name))], None
 
 
 def _volume(
@@ -143,7 +158,7 @@ def _camera(view: View, images: Lazy, volume: Array, metres: float, notes: Notes
             "a lattice projected through the program's camera model, whose own error shows only "
             "in the particles' disparity"
         )
-    return Camera(view.name, images, world * metres, pixel, read_mask(view, images.shape[1:]))
+    return Camera(view.name, images, world * metres, pixel, ignored_pixels(view, images.shape[1:]))
 
 
 def _particles(

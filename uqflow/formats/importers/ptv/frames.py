@@ -1,13 +1,16 @@
 """Finds a camera's image files, and presents them as one array that is read a frame at a time."""
 
 import re
+from itertools import chain, islice
 from pathlib import Path
 
 import numpy as np
+from scipy import ndimage
 
 from uqflow.core.arrays import Array
 from uqflow.core.errors import InputError
 from uqflow.core.settings import frame_slice
+from uqflow.formats.containers.other_kinds import other_kind
 from uqflow.formats.disk.lazy import Index, Lazy, along
 from uqflow.formats.importers import numbering
 from uqflow.formats.importers.arrays.images import SUFFIXES, ImageFile
@@ -17,6 +20,11 @@ from uqflow.formats.importers.ptv.source import View
 _NOT_FRAMES = re.compile(
     r"^cal|calib|[_ -]cal\b|mask|^res|^bg|background|^param|^\.", re.IGNORECASE
 )
+_FILES_LOOKED_AT = 500
+_DARK_SKEWNESS = -0.5
+"""Noise and edges have a skewness of 0, and particles of 1 or more, with their own sign."""
+_GROUND_WINDOW, _PIXELS_TESTED = 15, 768
+"""In pixels: the window whose mean is the local ground, and the side of the part that is tested."""
 
 
 def is_image(path: Path) -> bool:
@@ -46,6 +54,9 @@ def find_images(root: Path, name: str) -> list[Path]:
             files = [f for f in images_in(folder) if own or named.search(f.name)]
             if files := [file for file in files if not _NOT_FRAMES.match(file.name)]:
                 found[folder] = files
+    for file in () if found else islice(chain(root.glob("*"), root.glob("*/*")), _FILES_LOOKED_AT):
+        if named.search(str(file.relative_to(root))) and (other := other_kind(file, images=False)):
+            raise InputError(f"{file} is {other.what}; {other.advice}.")
     if len(found) != 1:
         places = " and in ".join(map(str, found))
         raise InputError(
@@ -110,6 +121,14 @@ def _stack(view: View, pages: list[tuple[ImageFile, int]], notes: Notes) -> Lazy
     if first_file.path.suffix.lower() in (".jpg", ".jpeg"):
         notes.warn("JPEG compression shifts particle images; use the camera's lossless files.")
     stored = (first.shape, first.dtype)
+    invert = view.invert
+    if invert is None and (invert := _has_dark_particles(first[window])):
+        notes.warn(
+            "The particles are dark on a bright ground, so the images were inverted. If they are "
+            "not, give --no-invert."
+        )
+    if invert:
+        notes.facts[f"Images of {view.name}"] = "inverted"
 
     def read(frame: int, rest: Index) -> Array:
         file, page = pages[frame]
@@ -119,9 +138,29 @@ def _stack(view: View, pages: list[tuple[ImageFile, int]], notes: Notes) -> Lazy
                 f"{file.path} has the shape {image.shape} and type {image.dtype}, but "
                 f"{first_file.path.name} has {stored[0]} and {stored[1]}; keep one recording."
             )
+        if invert:  # an integer's complement is its type's white minus it
+            image = np.nanmax(first) - image if image.dtype.kind == "f" else ~image
         return image[window][rest]
 
     return along(0, (len(pages), *shape), first.dtype, read)
+
+
+def _has_dark_particles(image: Array) -> bool:
+    """Whether the image is a shadowgraph: its ground is bright, and the small features that stand
+    out from the local mean are mostly below it.
+    """
+    top, left = (max(0, (size - _PIXELS_TESTED) // 2) for size in image.shape)
+    part = np.nan_to_num(image[top : top + _PIXELS_TESTED, left : left + _PIXELS_TESTED]).astype(
+        float
+    )
+    ground = np.median(part)
+    if ground - part.min() <= np.percentile(part, 99.9) - ground:
+        return False
+    detail = part - ndimage.uniform_filter(part, _GROUND_WINDOW)
+    # A dead pixel is one pixel wide, unlike a particle's shadow, and the median removes it.
+    detail = ndimage.median_filter(detail, footprint=ndimage.generate_binary_structure(2, 1))
+    detail -= detail.mean()
+    return bool(np.mean(detail**3) < _DARK_SKEWNESS * np.mean(detail**2) ** 1.5)
 
 
 def _window(view: View, shape: tuple[int, ...]) -> tuple[slice, slice]:
@@ -144,11 +183,27 @@ def _depth(image: Array) -> str:
     return f"{text} ({len(f'{used:b}'.rstrip('0'))} of 16 bits in use)"
 
 
-def read_mask(view: View, shape: tuple[int, ...]) -> Array | None:
-    """The view's mask ``(row, col)``, true where the image is ignored, which is where the mask's
-    picture is not black. The picture may cover the view or the whole sensor.
+def ignored_pixels(view: View, shape: tuple[int, ...]) -> Array | None:
+    """The view's masks and region as one ``(row, col)`` of ``shape``, true where the image is
+    ignored. None if it has neither.
     """
-    if view.mask is None:
+    if not view.masks and view.region is None:
         return None
-    picture = ImageFile(view.mask).read()
-    return (picture if picture.shape == shape else picture[_window(view, picture.shape)]) != 0
+    ignored = np.ones(shape, bool)
+    ignored[view.region or ...] = False
+    for mask in view.masks:
+        own = mask if mask.shape == shape else mask[_window(view, mask.shape)]
+        if own.shape != shape:
+            raise InputError(
+                f"the mask of camera {view.name} has {mask.shape[1]} × {mask.shape[0]} pixels, but "
+                f"its images have {shape[1]} × {shape[0]}; draw it on one of them."
+            )
+        ignored |= own
+    if ignored.all():
+        raise InputError(f"the mask of camera {view.name} covers its whole image; see --masks.")
+    return ignored
+
+
+def read_mask(path: Path) -> Array:
+    """A picture as a mask: true where it is not black."""
+    return np.asarray(ImageFile(path).read() != 0)

@@ -10,7 +10,7 @@ from uqflow.core.settings import Settings, comma_separated
 from uqflow.core.units import conversion_factor
 from uqflow.formats.importers import numbering
 from uqflow.formats.importers.notes import Notes
-from uqflow.formats.importers.ptv.frames import images_in
+from uqflow.formats.importers.ptv.frames import images_in, read_mask
 from uqflow.formats.importers.ptv.points import read_target
 from uqflow.formats.importers.ptv.settings import PtvImport
 from uqflow.formats.importers.ptv.source import Source, View
@@ -24,20 +24,23 @@ class CameraEntry(Settings):
     pixel_origin: float = 0
     crop: tuple[int, int, int, int] | None = None
     mask: str | None = None
+    invert: bool | None = None
 
 
 class Listing(PtvImport):
     cameras: dict[str, CameraEntry] = Field(min_length=1)
 
 
-def read_listing(path: Path, flags: PtvImport) -> Listing:
+def read_listing(path: Path, flags: PtvImport, notes: Notes) -> Listing:
     """The TOML file as settings. Its top-level keys are the flags of ``import ptv``, and a flag
     that was given overrules them.
     """
-    values = read_config(path)
+    values = read_config(path, [*Listing.model_fields, *CameraEntry.model_fields], notes.warn)
     for key in ("particle_file", "images"):
         if isinstance(values.get(key), str):
             values[key] = path.parent / values[key]
+    if "masks" in values:
+        raise InputError(f'{path}: give each camera\'s mask in its own table, as mask = "FILE".')
     with naming(path):
         if not isinstance(values.get("cameras"), dict):
             raise InputError("it lists no cameras; add a table [cameras.NAME] for each.")
@@ -49,7 +52,7 @@ def read(path: Path, listing: Listing, notes: Notes) -> Source:
     views = []
     for name, entry in listing.cameras.items():
         target = path.parent / entry.target
-        world, pixel, unit = read_target(target, entry.target_columns)
+        world, pixel, unit = read_target(target, entry.target_columns, notes)
         if (unit or listing.length_unit) is None:
             raise InputError(
                 f'{target} does not state its unit; add length_unit = "mm" to {path}, or give '
@@ -58,9 +61,11 @@ def read(path: Path, listing: Listing, notes: Notes) -> Source:
         with naming(target):
             world = world * conversion_factor(unit or listing.length_unit or "", "m")
         pixel = pixel - entry.pixel_origin - (entry.crop or (0, 0))[:2]
-        mask = None if entry.mask is None else path.parent / entry.mask
+        masks = [] if entry.mask is None else [read_mask(path.parent / entry.mask)]
         files = _files(listing.images or path.parent, entry.images)
-        views.append(View(name, files, (world, pixel), crop=entry.crop, mask=mask))
+        views.append(
+            View(name, files, (world, pixel), crop=entry.crop, masks=masks, invert=entry.invert)
+        )
     return Source(views, unit="m")
 
 

@@ -4,19 +4,16 @@ import re
 from collections.abc import Iterator
 from pathlib import Path
 
-import numpy as np
-
 from uqflow.core.errors import InputError
 from uqflow.formats.importers.notes import Notes
 from uqflow.formats.importers.numbering import natural_key
 from uqflow.formats.importers.ptv.frames import find_images
 from uqflow.formats.importers.ptv.openlpt_camera import MODELS, read_camera
-from uqflow.formats.importers.ptv.points import read_particles
+from uqflow.formats.importers.ptv.openlpt_tracks import read_tracks
 from uqflow.formats.importers.ptv.records import Records, beside
 from uqflow.formats.importers.ptv.settings import PtvImport
-from uqflow.formats.importers.ptv.source import Particles, Source, View
+from uqflow.formats.importers.ptv.source import Source, View
 from uqflow.formats.text.decoding import encoding_of, read_lines
-from uqflow.formats.text.table import read_table
 
 _CAMERA = rf"^\s*({'|'.join(MODELS)})\b"
 _CONFIG = r"#\s*Frame Range"
@@ -48,8 +45,23 @@ def read(path: Path, settings: PtvImport, notes: Notes) -> Source:
         return _from_config(path, settings, notes)
     notes.facts["Format"] = "OpenLPT camera files"
     images = settings.images or (path.parent if path.name.lower() == "camfile" else path)
-    views = [_view(file, find_images(images, _name(file))) for file in _text_files(path, _CAMERA)]
-    return Source(views, particles=lambda: _particles(path, 0, notes))
+    views = [_view(file, find_images(images, _name(file))) for file in _camera_files(path, notes)]
+    project = path.parent if path.name.lower() == "camfile" else path
+    return Source(views, particles=lambda: read_tracks(project, 0, 1, notes))
+
+
+def _camera_files(folder: Path, notes: Notes) -> list[Path]:
+    """One file per camera. The self-calibrated ``vsc_cam1.txt`` replaces ``cam1.txt``."""
+    files: dict[str, Path] = {}
+    for file in _text_files(folder, _CAMERA):
+        rival = files.setdefault(_name(file).lower(), file)
+        if rival != file:
+            refined = [own for own in (rival, file) if own.name.lower().startswith("vsc")]
+            if len(refined) != 1:
+                raise InputError(f"{rival} and {file.name} describe one camera; keep one of them.")
+            files[_name(file).lower()] = refined[0]
+            notes.facts["Cameras"] = "the self-calibrated files, vsc_*.txt"
+    return list(files.values())
 
 
 def _name(camera: Path) -> str:
@@ -73,58 +85,36 @@ def _from_config(path: Path, settings: PtvImport, notes: Notes) -> Source:
     volume = records.numbers(6).reshape(3, 2)
     records.numbers(1)  # the voxel's size
     results = beside(folder, records.text())
+    if records and "tracer" not in (objects := records.text()).lower():
+        notes.warn(
+            f"OpenLPT tracked objects of the type {objects}; ptv-uq fits small tracers only."
+        )
     views = []
     for camera, listing in zip(cameras, listings, strict=True):
         if settings.images is not None:
-            files = find_images(settings.images, _name(camera))
+            files = find_images(settings.images, _name(camera))[first : last + 1]
         else:
-            files = _listed_images(listing, folder)
-        if not files[first : last + 1]:
+            files = _listed_images(listing, folder, slice(first, last + 1))
+        if not files:
             raise InputError(f"{listing} lists none of the frames {first} to {last}; correct it.")
-        views.append(_view(camera, files[first : last + 1]))
+        views.append(_view(camera, files))
     # A rate of 1 is what OpenLPT's front end writes when it is not known.
     dt = 1 / rate if rate > 1 else None
-    return Source(views, volume, dt, particles=lambda: _particles(results, first, notes))
+    return Source(views, volume, dt, particles=lambda: read_tracks(results, first, rate, notes))
 
 
-def _listed_images(listing: Path, folder: Path) -> list[Path]:
+def _listed_images(listing: Path, folder: Path, frames: slice) -> list[Path]:
+    """The images of the ``frames``, from a file that names one per line."""
+    lines = [(number, text.strip(' \t\n";,\x1a')) for number, text in read_lines(listing)]
+    names = [(number, name) for number, name in lines if re.search(r"\.\w+$", name)]
     files = []
-    for number, line in read_lines(listing):
-        if line.strip():
-            places = (beside(root, line) for root in (folder, listing.parent))
-            file = next(filter(Path.is_file, places), None)
-            if file is None:
-                raise InputError(
-                    f"{listing}, line {number}: the image {line.strip()} is missing; restore it, "
-                    "or name the images' folder with --images."
-                )
-            files.append(file)
+    for number, name in names[frames]:
+        places = (beside(root, name) for root in (folder, listing.parent))
+        file = next(filter(Path.is_file, places), None)
+        if file is None:
+            raise InputError(
+                f"{listing}, line {number}: the image {name} is missing; restore it, or name the "
+                "images' folder with --images."
+            )
+        files.append(file)
     return files
-
-
-def _particles(folder: Path, first: int, notes: Notes) -> Particles:
-    """OpenLPT's tracks, with frames counted from ``first``.
-
-    Every save writes all active tracks again, so only the last such file is read. Each file numbers
-    its tracks from 0, so they are renumbered.
-    """
-    saved = folder / "ConvergeTrack" if (folder / "ConvergeTrack").is_dir() else folder
-    files = sorted(saved.glob("LongTrackActive*.csv"), key=natural_key)[-1:]
-    files += sorted([*saved.glob("LongTrackInactive*.csv"), *saved.glob("ExitTrack*.csv")])
-    files = [file for file in files if sum(bool(text.strip()) for _, text in read_lines(file)) > 1]
-    if not files:
-        points = sorted(folder.glob("pt3d*.csv"))
-        if len(points) != 1:
-            raise InputError(f"{folder} has no tracks; name a table with --particle-file.")
-        notes.facts["Particle source"] = str(points[0])
-        return read_particles(points[0])[0]
-    notes.facts["Particle source"] = ", ".join(file.name for file in files)
-    names = ("TrackID", "FrameID", "WorldX", "WorldY", "WorldZ")
-    tables, tracks = [], 0.0
-    for file in files:
-        rows = read_table(file, names).matrix(names)
-        rows[:, 0] += tracks
-        tracks = rows[:, 0].max() + 1
-        tables.append(rows)
-    rows = np.concatenate(tables)
-    return Particles(rows[:, 1] - first, rows[:, 2:], rows[:, 0])

@@ -50,7 +50,8 @@ def _pinhole(records: Records, model: str) -> Projection:
 
     def project(points: Array) -> Array:
         local = bend(points) @ rotation.T + translation
-        flat = local[:, :2] / np.where(local[:, 2:] > 0, local[:, 2:], np.nan)
+        # The depth is negative in a camera that looks along its -z, which OpenLPT allows.
+        flat = local[:, :2] / local[:, 2:]
         return np.asarray(_distorted(flat, distortion) * np.diag(intrinsic)[:2] + intrinsic[:2, 2])
 
     return project

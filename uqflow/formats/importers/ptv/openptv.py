@@ -2,13 +2,16 @@
 
 import re
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from uqflow.core.arrays import Array
 from uqflow.core.errors import InputError
 from uqflow.formats.importers import numbering
+from uqflow.formats.importers.arrays.images import ImageFile
 from uqflow.formats.importers.notes import Notes
 from uqflow.formats.importers.parsing import parsing
 from uqflow.formats.importers.ptv.frames import find_images, images_in
@@ -21,10 +24,24 @@ from uqflow.formats.text.table import parse_table
 
 _MOST_CAMERAS = 16
 _SPLITTER_QUADRANTS = ((0, 0), (1, 0), (1, 1), (0, 1))
+"""Each view's place, across and down, on a sensor behind an image splitter: clockwise."""
 
 
 @dataclass
 class _Parameters:
+    """What both forms of the parameters hold.
+
+    Attributes
+    ----------
+    calibrations, base_names : each camera's files, without ``.ori`` or the frame number.
+    first, last : the numbers of the sequence's frames.
+    field : 0 for whole frames, else which field of an interlaced video is used.
+    x, z : the volume in mm: two planes of x ``(2,)``, and the range of z at each ``(2, 2)``.
+    splitter : all views are quadrants of the first camera's images.
+    negative : PyPTV inverts the images.
+    masking : PyPTV's ``mask_flag`` and ``mask_base_name``.
+    """
+
     calibrations: list[str]
     base_names: list[str]
     first: int
@@ -33,7 +50,9 @@ class _Parameters:
     field: float
     x: Array
     z: Array
-    splitter: bool = False
+    splitter: bool
+    negative: bool
+    masking: dict[str, Any]
 
 
 def parameter_file(source: Path) -> Path | None:
@@ -48,7 +67,8 @@ def parameter_file(source: Path) -> Path | None:
 
 def read(path: Path, settings: PtvImport, notes: Notes) -> Source:
     is_yaml = path.suffix == ".yaml"
-    folder = path.parent if is_yaml else path.absolute().parent.parent
+    is_inside = not is_yaml or path.with_name("ptv.par").exists()
+    folder = path.absolute().parent.parent if is_inside else path.parent
     parameters = _from_yaml(path) if is_yaml else _from_par(path)
     sensor = parameters.sensor
     if parameters.field:
@@ -59,19 +79,75 @@ def read(path: Path, settings: PtvImport, notes: Notes) -> Source:
     notes.facts["Refraction"] = "indices {:g}, {:g}, {:g}".format(*sensor.indices)
     width, height = map(int, sensor.size)
     affine_scale = settings.affine_scale or ("xy" if is_yaml else "x")
+    bases = parameters.base_names[: 1 if parameters.splitter else len(parameters.calibrations)]
+    sequences = [_sequence(folder, base, parameters, settings.images, notes) for base in bases]
     views = []
     for number, calibration in enumerate(parameters.calibrations):
-        base = parameters.base_names[0 if parameters.splitter else number]
-        files = _sequence(folder, base, parameters, settings.images, notes)
+        files = list(sequences[number % len(sequences)].values())
         project = read_camera(beside(folder, f"{calibration}.ori"), sensor, affine_scale, notes)
         views.append(View(f"cam{number + 1}", files, project=project, size=(height, width)))
-        if parameters.splitter:
-            across, down = _SPLITTER_QUADRANTS[number % 4]
-            views[-1].crop = (across * width, down * height, width, height)
+        views[-1].invert = parameters.negative or None
+    if parameters.splitter:
+        _split(views, notes)
+    if settings.masks is None:
+        _add_masks(views, folder, parameters.masking, notes)
     x, z = parameters.x, parameters.z
     volume = np.array([[x.min(), x.max()], [np.nan, np.nan], [z.min(), z.max()]])
-    numbers = numbering.frame_numbers(views[0].files) or []
+    numbers = list(sequences[0])
     return Source(views, volume, particles=lambda: _particles(folder / "res", numbers, notes))
+
+
+def _split(views: list[View], notes: Notes) -> None:
+    """Give each view its quadrant of the sensor, as PyPTV's image splitter does."""
+    rows, columns = (size // 2 for size in ImageFile(views[0].files[0]).read().shape)
+    if len(views) > len(_SPLITTER_QUADRANTS) or (rows, columns) != views[0].size:
+        raise InputError(
+            f"{views[0].files[0]} is the image of all {len(views)} cameras, but they are not its "
+            f"quadrants of {columns} × {rows} pixels; name each camera's images in the parameters."
+        )
+    for view, (across, down) in zip(views, _SPLITTER_QUADRANTS, strict=False):
+        view.crop = (across * columns, down * rows, columns, rows)
+    notes.facts["Image splitter"] = "the views are the quadrants, clockwise from the top left"
+
+
+def _add_masks(views: list[View], folder: Path, masking: dict[str, Any], notes: Notes) -> None:
+    """Ignore the pixels that PyPTV's mask would blank.
+
+    PyPTV subtracts the mask's picture from each image, so it blanks where the picture is white.
+    A grey picture is a background, and is not subtracted here: ``ptv-uq`` finds the background
+    itself, and needs the true counts to judge their noise.
+    """
+    if any(folder.glob("mask_[0-9].txt")):
+        notes.warn(
+            "The polygons in mask_N.txt were not applied, as PyPTV's own sequence does not apply "
+            "them. To mask the images, give pictures with --masks."
+        )
+    base = str(masking.get("mask_base_name") or "")
+    for number, view in enumerate(views if masking.get("mask_flag") else ()):
+        # In PyPTV '%d' counts the cameras from 1, and '#' from 0.
+        name = re.sub(r"%\d*d", partial(_formatted, number + 1), base).replace("#", str(number))
+        if not (file := beside(folder, name)).is_file():
+            notes.warn(f"PyPTV's mask {file} is missing, so {view.name} has none; see --masks.")
+            continue
+        picture = ImageFile(file).read()
+        if picture.min() == 0 and len(np.unique(picture)) <= 2:
+            view.masks.append(picture != 0)
+        else:
+            view.masks.append(picture >= max(255, 2 ** int(picture.max()).bit_length() - 1))
+            notes.warn(
+                "PyPTV's masks are grey backgrounds. Only their white pixels were masked; ptv-uq "
+                "finds the rest of the background itself."
+            )
+        notes.facts[f"Mask of {view.name}"] = f"{name}, ignored where it is white"
+
+
+def _formatted(number: int, placeholder: re.Match[str]) -> str:
+    return placeholder[0] % number
+
+
+def _is_split(names: list[str], cameras: int) -> bool:
+    """Whether several cameras share one sequence, whose name stands alone or is repeated."""
+    return cameras > 1 and len({name for name in names[:cameras] if name.strip("-")}) == 1
 
 
 def _from_par(path: Path) -> _Parameters:
@@ -86,20 +162,28 @@ def _from_par(path: Path) -> _Parameters:
     sequence.skip_titles()
     names = [text for _, text in sequence.lines[: sequence.position]]
     first, last = sequence.numbers(2)
-    # PyPTV pads the list to four names with dashes.
-    names = [name for name in names if name.strip("-")]
-    if len(names) < count:
-        raise sequence.error(f"it names {len(names)} cameras' images, not {count}; correct it.")
     titles = next((i for i, name in enumerate(names) if re.search(r"[/\\%]", name)), 0)
+    names = names[max(0, min(titles, len(names) - count)) :]
+    # PyPTV writes dashes for a camera without images of its own.
+    splitter = _is_split(names, count)
+    if not splitter and (named := sum(bool(name.strip("-")) for name in names[:count])) < count:
+        raise sequence.error(f"it names {named} cameras' images, not {count}; correct it.")
+    masking = {}
+    if (stored := path.with_name("masking.json")).is_file():
+        with parsing(stored, "PyPTV's masking parameters"):
+            masking = dict(read_yaml(stored))
     return _Parameters(
         calibrations=calibrations,
-        base_names=names[min(titles, len(names) - count) :],
+        base_names=names,
         first=int(first),
         last=int(last),
         sensor=Sensor(values[3:5], values[5:7], values[8:11], values[11]),
         field=values[7],
         x=layers[:, 0],
         z=layers[:, 1:],
+        splitter=splitter,
+        negative=False,
+        masking=masking,
     )
 
 
@@ -109,13 +193,16 @@ def _from_yaml(path: Path) -> _Parameters:
         control, sequence, criteria = (
             dict(content[key]) for key in ("ptv", "sequence", "criteria")
         )
-        count = min(_MOST_CAMERAS, int(content.get("num_cams") or control["n_img"]))
-        splitter = bool(control.get("splitter"))
+        count = min(
+            _MOST_CAMERAS, int(content.get("num_cams") or content.get("n_cam") or control["n_img"])
+        )
+        names = [str(name or "") for name in sequence["base_name"]]
+        splitter = bool(control.get("splitter")) or _is_split(names, count)
         keys = ("imx", "imy", "pix_x", "pix_y", "mmp_n1", "mmp_n2", "mmp_n3", "mmp_d")
         values = np.array([float(control[key]) for key in keys])
         return _Parameters(
             calibrations=[str(control["img_cal"][n]) for n in range(count)],
-            base_names=[str(sequence["base_name"][n]) for n in range(1 if splitter else count)],
+            base_names=[names[n] for n in range(1 if splitter else count)],
             first=int(sequence["first"]),
             last=int(sequence["last"]),
             sensor=Sensor(values[0:2], values[2:4], values[4:7], values[7]),
@@ -123,15 +210,17 @@ def _from_yaml(path: Path) -> _Parameters:
             x=np.array(criteria["X_lay"], float).reshape(2),
             z=np.array([criteria["Zmin_lay"], criteria["Zmax_lay"]], float).reshape(2, 2),
             splitter=splitter,
+            negative=bool(control.get("negative") or control.get("inverse")),
+            masking=dict(content.get("masking") or {}),
         )
 
 
 def _sequence(
     folder: Path, base: str, parameters: _Parameters, images: Path | None, notes: Notes
-) -> list[Path]:
-    """The files of a base name such as ``img/cam1.`` or ``img/cam1_%05d.tif``."""
+) -> dict[int, Path]:
+    """By frame number, the files of a base name such as ``img/cam1.`` or ``img/cam1_%05d.tif``."""
     place, _, name = base.replace("\\", "/").rpartition("/")
-    prefix, suffix = [*re.split(r"%\d*d", name, maxsplit=1), ""][:2]
+    prefix, suffix = [*re.split(r"%\d*d|#", name, maxsplit=1), ""][:2]
     pattern = re.compile(rf"{re.escape(prefix)}(\d+){re.escape(suffix)}(\.\w+)?", re.IGNORECASE)
     stated = images or beside(folder, place)
     candidates = images_in(stated) if stated.is_dir() else []
@@ -152,12 +241,12 @@ def _sequence(
             f"No image has a number in the parameters' range, {parameters.first} to "
             f"{parameters.last}, so all were taken."
         )
-        return list(files.values())
+        return files
     for end in (parameters.first, parameters.last):
         if end not in files:
             absent = numbering.renumbered(list(files.values()), end)
             notes.warn(f"Frame {end} of the parameters' range is missing: there is no {absent}.")
-    return [file for number, file in files.items() if number in wanted]
+    return {number: file for number, file in files.items() if number in wanted}
 
 
 def _particles(folder: Path, numbers: list[int], notes: Notes) -> Particles:

@@ -5,7 +5,7 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
-from uqflow.core.settings import FrameRange, Settings, si, si_list
+from uqflow.core.settings import FrameRange, Settings, comma_separated, si, si_list
 
 
 class PtvImport(Settings):
@@ -35,6 +35,17 @@ class PtvImport(Settings):
         ":",
         description="Frames to import, A:B as in a Python slice, counted from 0.",
         json_schema_extra={"metavar": "A:B"},
+    )
+    invert: bool | None = Field(
+        None,
+        description="Whether the particles are dark on a bright ground. Default: PyPTV's setting, "
+        "or as the first frame shows.",
+    )
+    masks: Annotated[tuple[str, ...], comma_separated] | None = Field(
+        None,
+        description="One picture per camera, white where its images are to be ignored, or - for "
+        "none. They replace the program's own masks and ROI.",
+        json_schema_extra={"metavar": "FILE,..."},
     )
     calibration: Literal["auto", "model"] = Field(
         "auto", description="'model' takes MyPTV's camera files even where it has target points."

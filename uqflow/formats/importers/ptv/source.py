@@ -1,22 +1,27 @@
 """What each PTV reader hands over, in its program's own unit of length."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from uqflow.core.arrays import Array
 
 Projection = Callable[[Array], Array]
 """World points ``(n, 3)`` to ``(n, 2)`` as column, row, with the first pixel's centre at 0. NaN
-where a point is behind the camera."""
+where the model does not hold."""
 
 
 @dataclass
 class View:
     """One camera, with target points ``(world, pixel)`` or else a camera model.
 
-    ``crop`` is the view's part of a shared sensor: first column, first row, width, height.
-    ``size`` is the ``(rows, columns)`` that the calibration was made for.
+    Attributes
+    ----------
+    size : the ``(rows, columns)`` that the calibration was made for.
+    crop : the view's part of a shared sensor: first column, first row, width, height.
+    masks : ``(row, col)`` over the view or the whole sensor, true where the image is ignored.
+    region : the rows and columns of the view outside which it is ignored.
+    invert : whether the particles are dark on a bright ground; None to tell from the image.
     """
 
     name: str
@@ -25,7 +30,9 @@ class View:
     project: Projection | None = None
     size: tuple[int, int] | None = None
     crop: tuple[int, int, int, int] | None = None
-    mask: Path | None = None
+    masks: list[Array] = field(default_factory=list)
+    region: tuple[slice, slice] | None = None
+    invert: bool | None = None
 
 
 @dataclass
