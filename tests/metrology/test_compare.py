@@ -1,5 +1,6 @@
 from pathlib import Path
 
+import numpy as np
 import pytest
 from pytest import approx
 from scipy import stats
@@ -120,3 +121,35 @@ def test_labels_stay_text_in_every_output(uqflow):
     assert "<script" not in page and "&lt;script&gt;" in page and "<td>=SUM(A1)</td>" in page
     assert "data:image/png" in page
     assert "--overwrite" in uqflow("compare", "t.csv", "-o", "out.json", status=2).stderr
+
+
+@pytest.mark.parametrize(
+    "table",
+    [
+        "label,value (L/min),std (mL/min)\na,10,3000\nb,20,4000\n",
+        "Values of the label check\n\nLab;Value;u\n;[L/min];[L/min]\na;10;3\nb;20;4\n",
+        "label,value [L/min],U,k\na,10,6,2\nb,20,12,3\n",
+        "label,value,u,k,U,unit\na,10,3,2,6,lpm\nb,20,4,2,8,lpm\n",
+        "label,value_L_min,U (%, k=2)\na,10,60\nb,20,40\n",
+        "label\tvalue\tstd\na\t10 L/min\t30 %\nb\t1.2 m3/h\t±4 L/min\n",
+    ],
+)
+def test_a_table_as_people_type_it(compare, table):
+    summary = compare(table)
+    found = np.array([summary["consensus"][key] for key in ("value", "std")])
+    assert found / LITRES_PER_MINUTE == approx([13.6, 2.4])
+
+
+@pytest.mark.parametrize(
+    ("table", "message"),
+    [
+        ("label,value,U\na,1,1\nb,2,1\n", "add a column 'k'"),
+        ("label,value,u,k\na,1,1,2\nb,2,1,2\n", "standard or an expanded"),
+        ("label,value,U,k\na,1,1,2\nb,2,1,\n", "line 3: the coverage factor"),
+        ("label,value,std (L/min)\na,1,1\nb,2,1\n", "the value has none"),
+        ("label,value (m),std,unit\na,1,1,m\nb,2,1,mm\n", "line 3: 'm' and 'mm' are mixed"),
+        ("label,value,std,unit\na,1,1,psig\nb,16,1,psia\n", "gauge and absolute"),
+    ],
+)
+def test_an_uncertainty_or_unit_with_two_meanings_is_refused(compare, table, message):
+    assert message in compare(table, status=2)

@@ -115,3 +115,20 @@ def test_frames_from_the_end_are_paired_by_their_numbers(validate):
     summary = validate("frame,value,std,dof\n7,0,1,3\n8,1,1,3\n9,2,1,3\n")
     assert summary["quantities"]["flow_rate"]["mean_error"] == 0
     assert "'dof'" in summary["warnings"][0]
+
+
+@pytest.mark.parametrize(
+    ("header", "second", "pascal"),
+    [
+        ("t,p_mbar", 1, 0.01),
+        ("t_ms,Pressure [mmH2O]", 1e3, 1 / 9.80665),
+        ("Pressure at time t\nTime,Tap 3\nms,psig", 1e3, 1 / 6894.757293),
+    ],
+)
+def test_a_signal_gives_one_verdict_in_any_unit(validate, header, second, pascal):
+    fields = {"t": ([0.0, 1, 2], "t", "s"), "pressure": ([11.0, 21, 31], "t", "Pa")}
+    save_result(fields | {"pressure_std": (np.ones(3), "t", "Pa")})
+    rows = "".join(f"{n * second},{10 * (n + 1) * pascal}\n" for n in range(3))
+    summary = validate(f"{header}\n{rows}")
+    assert summary["quantities"]["pressure"]["rms_error"] == approx(1) and not summary["warnings"]
+    assert "no unit that is known" in validate(f"t,p_ounces\n{rows}")["warnings"][0]

@@ -14,12 +14,48 @@ _UNIT = re.compile(rf"{_UNIT_FACTOR}(?:(?:\s*[*/·]\s*|\s+){_UNIT_FACTOR}){{0,5}
 _PIXEL = re.compile(r"(?<![a-z])(?:px|pix|pixels?)(?![a-z])", re.IGNORECASE)
 _DECIMAL_COMMA = re.compile(r"[-+]?\d+,\d+(?:[eE][-+]?\d+)?\s*(?:[^\d.,][^,]*)?")
 
+# What laboratories write and pint lacks. Gauge and absolute pressures differ only in their zero.
+_DEFINITIONS = (
+    "mWC = 9806.65 Pa",
+    "inWC = 0.0254 mWC",
+    "psig = psi = _ = psia = psid",
+    "barg = bar = _ = bara",
+    "lpm = L/min",
+    "lps = L/s",
+    "lph = L/h",
+    "cfm = ft**3/min",
+    "pct = percent",
+)
+_LIQUID_COLUMN = re.compile(r"\b([cm]?m|in)[ _]?(?:(Hg)|H[2₂]O|W[CGS])\b", re.IGNORECASE)
+# Units whose letter case can be restored. MPa and mPa differ in nothing else, so they are absent.
+_SPELLINGS = {
+    unit.lower(): unit
+    for unit in (
+        *("m", "cm", "mm", "um", "ft", "s", "ms", "sec", "min", "h", "hr", "kg", "Hz", "kHz"),
+        *("L", "mL", "cc", "lpm", "lps", "lph", "cfm", "torr", "atm", "ppm", "pct"),
+        *("Pa", "hPa", "kPa", "bar", "mbar", "barg", "bara", "psi", "psig", "psia", "psid"),
+    )
+}
+
 
 @cache
 def _registry() -> Any:
     import pint  # takes half a second, and most files are SI
 
-    return pint.UnitRegistry()
+    registry = pint.UnitRegistry(on_redefinition="ignore")
+    for definition in _DEFINITIONS:
+        registry.define(definition)
+    return registry
+
+
+def _respelled(unit: str) -> str:
+    """In pint's spelling: ``mmH2O`` as ``mmWC``, ``L/MIN`` as ``L/min``, ``m3`` as ``m**3``."""
+    unit = _LIQUID_COLUMN.sub(lambda found: found[1].lower() + ("Hg" if found[2] else "WC"), unit)
+    words = re.findall("[A-Za-zµμ_]+", unit)
+    restorable = all(word.lower() in _SPELLINGS for word in words)
+    if restorable and (unit.isupper() or not all(word in _registry() for word in words)):
+        unit = re.sub("[A-Za-z]+", lambda word: _SPELLINGS[word[0].lower()], unit)
+    return _BARE_EXPONENT.sub(r"**\1", unit)
 
 
 def conversion_factor(unit: str, target: str) -> float:
@@ -28,7 +64,7 @@ def conversion_factor(unit: str, target: str) -> float:
     if unit in ("", target):
         return 1.0
     unknown = InputError(f"'{unit}' is not a known unit; write one like '{target}'.")
-    if not _UNIT.fullmatch(unit):
+    if not _UNIT.fullmatch(_LIQUID_COLUMN.sub("Pa", unit)):
         raise unknown
     if _PIXEL.search(unit):  # pint would take the 1/96 inch of CSS
         raise InputError(f"'{unit}': a pixel has no fixed size; give a unit like '{target}'.")
@@ -36,9 +72,8 @@ def conversion_factor(unit: str, target: str) -> float:
 
     import pint
 
-    source, destination = (_BARE_EXPONENT.sub(r"**\1", text) for text in (unit, target))
     try:
-        return float(_registry().Quantity(1.0, source).to(destination).magnitude)
+        return float(_registry().Quantity(1.0, _respelled(unit)).to(_respelled(target)).magnitude)
     except pint.DimensionalityError:
         raise InputError(f"'{unit}' cannot be converted to '{target}'; check the unit.") from None
     except (pint.PintError, TokenError, ValueError, TypeError):

@@ -34,6 +34,7 @@ class Signal:
     axis: Literal["frame", "t"] | None = None
     at: Array | None = None
     dof: float = math.inf
+    warnings: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -74,7 +75,7 @@ def against_signal(
     first, for an instrument that sees only changes, such as a microphone. The reference's
     uncertainty is added to the result's as an independent one.
     """
-    validation, name = Validation(), signal.name
+    validation, name = Validation(warnings=list(signal.warnings)), signal.name
     series = f"{name}_std" in result and has_frames(result, name)
     series = series and (result.lazy(name).shape[0] > 1 or signal.axis is not None)
     if name in result.measurands and not series:

@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Iterable
 
 from uqflow.core.errors import InputError
 from uqflow.core.units import conversion_factor, to_si
@@ -18,6 +19,13 @@ def proportional_factor(unit: str, target: str) -> float:
     if unit.strip() and not math.isclose(factor * conversion_factor(target, unit.strip()), 1):
         raise InputError(f"'{unit}' is not a multiple of '{target}'; give all values in one unit.")
     return factor
+
+
+def refuse_mixed_zeros(units: Iterable[str], where: str) -> None:
+    """Refuse gauge beside absolute pressures, since the atmosphere between them is not known."""
+    marked = (re.fullmatch(r"(?:psi|m?bar)([ga])", unit.lower()) for unit in set(units))
+    if len({found[1] for found in marked if found}) > 1:
+        raise InputError(f"{where} mixes gauge and absolute pressures; give all from one zero.")
 
 
 def si_unit_of(unit: str) -> str:

@@ -6,21 +6,22 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
-import h5py
 import numpy as np
 
-from uqflow.core.errors import InputError, naming
-from uqflow.core.result import Result
-from uqflow.core.summary import parse_summary
-from uqflow.formats.metrology.any_unit import proportional_factor, si_unit_of
-from uqflow.formats.result import open_result
-from uqflow.formats.text.decoding import read_text
-from uqflow.formats.text.table import Table, read_table
+from uqflow.core.errors import InputError
+from uqflow.formats.metrology.any_unit import proportional_factor, refuse_mixed_zeros, si_unit_of
+from uqflow.formats.metrology.columns import Columns
+from uqflow.formats.metrology.results import (
+    choose_measurand,
+    from_same_data,
+    holds_result,
+    read_result,
+)
+from uqflow.formats.text.table import read_table
 from uqflow.uncertainty.measurand import BudgetLine, Measurand, evaluate
 from uqflow.uncertainty.type_a import TypeAForm, evaluate_readings
 
-_COLUMNS = ("label", "value", "std", "unit", "dof")
-_HDF5_SUFFIXES = (".h5", ".hdf5", ".nc")
+_LABELS = ("label", "name", "lab", "laboratory", "participant", "instrument", "meter", "method")
 # Beyond these, squares leave the range of floating-point numbers.
 _SMALLEST, _LARGEST = 1e-70, 1e70
 
@@ -49,18 +50,27 @@ class Comparands:
 def read_comparands(
     paths: Sequence[Path], measurand: str | None, coverage: float, type_a: TypeAForm
 ) -> Comparands:
-    """A table's rows that share a label and have no ``std`` are readings of one result."""
+    """Read result files and tables into results with intervals of probability ``coverage``.
+
+    ``measurand`` is the name to take from result files. A table's rows that share a label and have
+    no uncertainty are repeated readings of one result, evaluated in the form ``type_a``.
+    """
     found = Comparands()
     _refuse_repeats(paths)
-    results = {path: _read_result(path) for path in paths if _holds_result(path)}
-    name = _choose_measurand(results, measurand) if results else ""
+    results = {path: read_result(path) for path in paths if holds_result(path)}
+    name = choose_measurand(results, measurand) if results else ""
     entries: list[_Entry] = []
     for path in paths:
         if path in results:
             entries.append(_result_entry(path, results[path].measurands[name], found.warnings))
         else:
             entries += _table_entries(path, found.warnings)
-    _warn_of_shared_data(results, found.warnings)
+    found.warnings += [
+        f"{names} come from the same data. They are not independent, so the consensus's "
+        "uncertainty is too small and their agreement proves little."
+        for names in from_same_data(results)
+    ]
+    refuse_mixed_zeros((entry.unit for entry in entries), "The comparison")
     unit = _common_unit(entries, found)
     entries = _merge_readings([_converted(entry, unit) for entry in entries], type_a)
     for label, entry in zip(_distinct_labels(entries), entries, strict=True):
@@ -80,32 +90,6 @@ def _refuse_repeats(paths: Sequence[Path]) -> None:
             raise InputError(f"{path.name} is given twice, and would count twice; give it once.")
 
 
-def _holds_result(path: Path) -> bool:
-    return path.suffix.lower() in (".json", *_HDF5_SUFFIXES) or h5py.is_hdf5(path)
-
-
-def _read_result(path: Path) -> Result:
-    if path.suffix.lower() != ".json":
-        with open_result(path) as result:
-            return result
-    text = read_text(path)
-    with naming(path):
-        return parse_summary(text, f"{path} is not a method's summary; give its RESULT.h5.")
-
-
-def _choose_measurand(results: dict[Path, Result], asked: str | None) -> str:
-    shared = set.intersection(*(set(result.measurands) for result in results.values()))
-    if asked is None and len(shared) == 1:
-        return shared.pop()
-    for path, result in results.items():
-        if asked not in result.measurands:
-            problem = f"has no measurand '{asked}'" if asked else "needs --measurand NAME"
-            raise InputError(
-                f"{path} {problem}; it holds {', '.join(result.measurands) or 'none'}."
-            )
-    return str(asked)
-
-
 def _result_entry(path: Path, measurand: Measurand, warnings: list[str]) -> _Entry:
     label = path.stem.removesuffix(".result")
     warnings += [f"{path.name}: {warning}" for warning in measurand.warnings]
@@ -114,53 +98,27 @@ def _result_entry(path: Path, measurand: Measurand, warnings: list[str]) -> _Ent
     return _Entry(label, measurand.value, measurand.unit, budget, path, str(path))
 
 
-def _warn_of_shared_data(results: dict[Path, Result], warnings: list[str]) -> None:
-    by_data: dict[tuple[str, str], list[str]] = {}
-    for path, result in results.items():
-        if digest := result.provenance.get("input_sha256"):
-            by_data.setdefault((digest, result.settings.get("frames", ":")), []).append(str(path))
-    warnings += [
-        f"{' and '.join(names)} come from the same data. They are not independent, so the "
-        "consensus's uncertainty is too small and their agreement proves little."
-        for names in by_data.values()
-        if len(names) > 1
-    ]
-
-
 def _table_entries(path: Path, warnings: list[str]) -> list[_Entry]:
-    table = read_table(path, required=("label", "value"))
-    if unused := [name for name in table.header if name.strip().lower() not in _COLUMNS]:
-        if any(name.strip().lower().startswith("unit") for name in unused):
+    table = read_table(path, required=("value",), expected=_LABELS)
+    columns = Columns(table)
+    if (labels := columns.find(_LABELS)) is None:
+        raise InputError(f"{path}: the header has no column 'label'; add one that names each row.")
+    stated = columns.quantity("value")
+    columns.refuse(~np.isfinite(stated.value), "column 'value' has no finite number; fill it in.")
+    columns.refuse(stated.std == 0, "std is 0; give a positive standard uncertainty.")
+    warnings += table.warnings
+    if unread := columns.unread():
+        if any(name.strip().lower().startswith("unit") for name in unread):
             raise InputError(f"{path}: name the column of units 'unit'.")
-        warnings.append(f"{path}: only {', '.join(_COLUMNS)} are read, not {', '.join(unused)}.")
-    absent = np.full(len(table), np.nan)
-    stds, dofs = (table.numbers(name) if name in table else absent for name in ("std", "dof"))
-    units = table.text("unit") if "unit" in table else [""] * len(table)
-    rows = zip(table.text("label"), table.numbers("value", finite=True), units, strict=True)
-    return [
-        _Entry(
-            label or f"line {table.rows[row][0]}",
-            float(value),
-            unit.strip(),
-            _stated_budget(table, row, float(stds[row]), float(dofs[row]), unit.strip()),
-            path,
-            f"{path}, line {table.rows[row][0]}",
-        )
-        for row, (label, value, unit) in enumerate(rows)
-    ]
-
-
-def _stated_budget(
-    table: Table, row: int, std: float, dof: float, unit: str
-) -> tuple[BudgetLine, ...]:
-    if math.isnan(std):
-        return ()
-    if not 0 < std < math.inf:
-        raise table.error(row, f"std is {std:g}; give a positive, finite standard uncertainty.")
-    if dof < 1:
-        raise table.error(row, f"dof is {dof:g}; give 1 or more, or leave it empty for infinity.")
-    dof = math.inf if math.isnan(dof) else dof
-    return (BudgetLine("Stated uncertainty", "B", std, unit, dof=dof),)
+        warnings.append(f"{path}: these columns are not read: {', '.join(unread)}.")
+    entries = []
+    for row, label in enumerate(table.text(labels)):
+        place, unit, std = f"line {table.rows[row][0]}", stated.unit_of(row), float(stated.std[row])
+        line = BudgetLine("Stated uncertainty", "B", std, unit, dof=float(stated.dof[row]))
+        budget = () if math.isnan(std) else (line,)
+        value = float(stated.value[row])
+        entries.append(_Entry(label or place, value, unit, budget, path, f"{path}, {place}"))
+    return entries
 
 
 def _common_unit(entries: list[_Entry], found: Comparands) -> str:

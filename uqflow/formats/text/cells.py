@@ -8,11 +8,20 @@ WHITESPACE = " "
 DELIMITERS = ("\t", ";", "|", ", ", ",", WHITESPACE)
 """In order of preference. With ``", "`` the numbers themselves may hold decimal commas."""
 
+NOT_COMPUTED = "#FORMULA!"
+"""Stands for a workbook's formula that was saved without its value."""
+
 _NUMBER = re.compile(r"[-+]?(?:(?:\d+[.,]?\d*|[.,]\d+)(?:[ed][-+]?\d+)?|inf|infinity)", re.ASCII)
-_GROUPED = re.compile(r"[-+]?\d{1,3}(?:[.,' ]\d{3})+(?:[.,]\d+)?", re.ASCII)
+# One mark between the thousands, and perhaps another before the decimals.
+_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([.,' ])\d{3}(?:\1\d{3})*(?:(?!\1)[.,]\d+)?", re.ASCII)
+_WITH_UNIT = re.compile(
+    r"([-+−]?[\d.,]+(?:[eE][-+]?\d+)?)\s*((?![eEdD][-+\d]|[eEdD]$)[^\W\d_].*|[%°].*)"
+)
 # Spreadsheets, R and the Windows C library each have their own spelling of NaN.
 _MISSING = re.compile(r"|[-+]?nan(?:\(ind\))?|#?n/?a|null|-?1[.,]#(?:ind|qnan)0*")
-_TYPOGRAPHY = str.maketrans("−–\xa0\u202f’", "--  '", "\ufeff\u200b\x1a")
+_TYPOGRAPHY = str.maketrans(
+    "−–\xa0\u202f\u2009’０１２３４５６７８９．，＋－", "--   '0123456789.,+-", "\ufeff\u200b\x1a"
+)
 
 
 def split_cells(line: str, delimiter: str) -> list[str]:
@@ -53,9 +62,25 @@ def to_number(cell: str) -> float:
         return float(text.replace(",", ".").replace("d", "e"))
     if _MISSING.fullmatch(text):
         return float("nan")
-    if _GROUPED.fullmatch(text):
-        raise ValueError(f"'{cell}' has a thousands separator; save the numbers without one")
+    if grouped := _GROUPED.fullmatch(text):
+        return float(text.replace(grouped[1], "").replace(",", "."))
+    if cell == NOT_COMPUTED:
+        raise ValueError("a formula has no stored value; open the workbook and save it again")
+    if "±" in cell:
+        raise ValueError(f"'{cell[:40]}' is two numbers; give the uncertainty its own column")
     raise ValueError(f"'{cell[:40]}' is not a number; correct it")
+
+
+def split_unit(cell: str) -> tuple[str, str]:
+    """``"2.5 L/min"`` as its number and its unit. Any other cell comes back whole, with ``""``."""
+    found = _WITH_UNIT.fullmatch(cell)
+    return (found[1], found[2]) if found else (cell, "")
+
+
+def groups_thousands(cell: str, mark: str) -> bool:
+    """Whether ``mark`` can only be a thousands separator, as the comma in ``1,234.5``."""
+    found = _GROUPED.fullmatch(plain(cell))
+    return found is not None and found[1] == mark and not might_be_thousands(cell, mark)
 
 
 def might_be_thousands(cell: str, mark: str) -> bool:

@@ -1,6 +1,7 @@
 """The one place where a text file's bytes become text."""
 
 import codecs
+import io
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -17,6 +18,7 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _WESTERN = "uqflow-western"
+_BLOCK_CHARACTERS = 2**20
 
 
 def _as_western(error: UnicodeError) -> tuple[str, int]:
@@ -40,6 +42,12 @@ def encoding_of(start: bytes) -> str:
 
 def stream_lines(path: Path) -> Iterator[Line]:
     """Lines with their ``\\n``, one at a time. Bytes that are not UTF-8 are Windows-1252."""
+    for block in stream_blocks(path):
+        yield from block
+
+
+def stream_blocks(path: Path) -> Iterator[list[Line]]:
+    """The lines of `stream_lines`, about a megabyte of them at a time."""
     try:
         if not path.is_file():
             raise InputError(f"{path} is not a file; check the path.")
@@ -47,18 +55,23 @@ def stream_lines(path: Path) -> Iterator[Line]:
             encoding = encoding_of(raw.read(512))
         errors = _WESTERN if encoding == "utf-8-sig" else "strict"
         with path.open(encoding=encoding, errors=errors) as file:
-            for number, line in enumerate(iter(lambda: file.readline(MAX_LINE_CHARACTERS), ""), 1):
-                if "\0" in line:
+            number = 1
+            while text := file.read(_BLOCK_CHARACTERS) + file.readline(MAX_LINE_CHARACTERS):
+                lines = list(enumerate(io.StringIO(text, newline="\n"), number))
+                if "\0" in text:
+                    whole = text.count("\n", 0, text.index("\0"))
+                    yield lines[:whole]
                     raise InputError(
-                        f"{path}, line {number}: this is binary data, not text; check that it is "
-                        "the right file, and whole."
+                        f"{path}, line {number + whole}: this is binary data, not text; check "
+                        "that it is the right file, and whole."
                     )
-                if len(line) == MAX_LINE_CHARACTERS:
+                if len(lines[-1][1]) >= MAX_LINE_CHARACTERS:
                     raise InputError(
-                        f"{path}, line {number} is longer than the limit of "
+                        f"{path}, line {lines[-1][0]} is longer than the limit of "
                         f"{MAX_LINE_CHARACTERS} characters; check that it is the right file."
                     )
-                yield number, line
+                yield lines
+                number += len(lines)
     except UnicodeError:
         raise InputError(f"{path} is cut off or damaged {encoding}; save it again.") from None
     except OSError as error:

@@ -1,9 +1,9 @@
-"""Text tables, however a program or a spreadsheet saved them."""
+"""Tables in text files and workbooks, however a program or a person saved them."""
 
 import re
 import unicodedata
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 
@@ -12,10 +12,20 @@ import numpy as np
 from uqflow.core.arrays import Array
 from uqflow.core.errors import InputError
 from uqflow.formats.text import cells
-from uqflow.formats.text.decoding import Line, read_lines
-from uqflow.formats.text.table_layout import name_key, named_layout, numeric_layout, too_many
+from uqflow.formats.text.decoding import Line, read_lines, stream_blocks
+from uqflow.formats.text.headings import name_key
+from uqflow.formats.text.table_layout import (
+    data_rows,
+    named_layout,
+    names_in,
+    numeric_layout,
+    too_many,
+)
+from uqflow.formats.text.workbook import is_workbook, read_sheets
 
 _BLANK = ' \t\n,;|"\xa0\x1a\ufeff'
+# A code fence, or the rule below the header of a table copied from Markdown.
+_MARKUP = re.compile(r"\s*(?:```\w*|[|:+\s]*[-=]{3}[-=|:+\s]*)\s*")
 _ROWS_COMPARED = 24
 
 
@@ -25,8 +35,10 @@ class Table:
 
     Attributes
     ----------
-    header : the column names as written; empty if the file has none.
+    header : the column names as written, with the units from a row of units added in brackets;
+        empty if the file has none.
     preamble : the titles and comments above the rows, the header included.
+    warnings : what the user should be told, such as a row of totals that was left out.
     """
 
     path: Path
@@ -35,12 +47,13 @@ class Table:
     rows: list[Line]
     delimiter: str
     width: int
+    warnings: tuple[str, ...] = ()
 
     def __len__(self) -> int:
         return len(self.rows)
 
     def __contains__(self, name: str) -> bool:
-        return name_key(name) in map(name_key, self.header)
+        return name_key(name) in names_in(self.header)
 
     def error(self, row: int, problem: str) -> InputError:
         """An error that names the file and the line of a row."""
@@ -54,7 +67,8 @@ class Table:
     def numbers(self, column: str | int, finite: bool = False) -> Array:
         """A column as floats. An empty cell or a NaN is NaN or, with ``finite``, an error."""
         position = self._position(column)
-        values = self._parse(position) if self._plain is None else self._plain[:, position]
+        plain = self._plain
+        values = self.parse(self.text(position)) if plain is None else plain[:, position]
         if finite and not np.isfinite(values).all():
             name = f"'{self.header[position]}'" if self.header else position + 1
             row = int(np.argmin(np.isfinite(values)))
@@ -65,12 +79,17 @@ class Table:
         """Several columns of finite numbers, as ``(row, column)``."""
         return np.column_stack([self.numbers(column, finite=True) for column in columns])
 
+    @property
+    def all_numbers(self) -> bool:
+        """Whether every cell is a plain number, so that no column needs reading as text."""
+        return self._plain is not None
+
     def _position(self, column: str | int) -> int:
         if isinstance(column, int):
             if not -self.width <= column < self.width:
                 raise self.error(0, f"{self.width} columns are too few; check the kind of file.")
             return column % self.width
-        found = [i for i, name in enumerate(self.header) if name_key(name) == name_key(column)]
+        found = [i for i, name in enumerate(self.header) if name_key(column) in names_in([name])]
         if len(found) != 1:
             raise InputError(
                 f"{self.path} has {len(found) or 'no'} columns named '{column}' among "
@@ -113,33 +132,38 @@ class Table:
                 raise self.error(index, too_many(len(row), self.width, self.delimiter))
         return rows
 
-    def _parse(self, position: int) -> Array:
+    def parse(self, column: Sequence[str]) -> Array:
+        """One cell of each row as floats, with the decimal mark that the table uses."""
+        for mark, other in (",.", ".,"):
+            column = self._without_separator(column, mark, other)
         values = np.empty(len(self))
-        for index, row in enumerate(self._cells):
+        for index, cell in enumerate(column):
             try:
-                values[index] = cells.to_number(row[position])
+                values[index] = cells.to_number(cell)
             except ValueError as error:
                 raise self.error(index, f"{error}.") from None
-        self._check_marks(position)
         return values
 
-    def _check_marks(self, position: int) -> None:
-        """Refuse a column in which a comma or a point might be a thousands separator."""
-        column = self.text(position)
-        for mark, other in (",.", ".,"):
-            marked = [index for index, cell in enumerate(column) if mark in cell]
-            if not marked or not all(cells.might_be_thousands(column[i], mark) for i in marked):
-                continue
-            if self._is_decimal(mark):
-                continue
-            usual = "," if self.delimiter == ";" else "."
-            ragged = len(marked) < sum(not cells.is_missing(cell) for cell in column)
-            if mark != usual or self._is_decimal(other) or (ragged and self.delimiter == ";"):
-                raise self.error(
-                    marked[0],
-                    f"in '{column[marked[0]]}' the '{mark}' may be a decimal mark or a thousands "
-                    "separator; save the table with decimal points and no thousands separators.",
-                )
+    def _without_separator(self, column: Sequence[str], mark: str, other: str) -> Sequence[str]:
+        """Settle whether ``mark`` in cells such as ``1,234`` separates thousands, or refuse."""
+        marked = [index for index, cell in enumerate(column) if mark in cell]
+        doubtful = [index for index in marked if cells.might_be_thousands(column[index], mark)]
+        if not doubtful:
+            return column
+        grouping = sum(cells.groups_thousands(column[index], mark) for index in marked)
+        decimal = len(doubtful) + grouping < len(marked) or self._is_decimal(mark)
+        if grouping and not decimal:
+            return [cell.replace(mark, "") for cell in column]
+        usual = "," if self.delimiter == ";" else "."
+        ragged = len(marked) < sum(not cells.is_missing(cell) for cell in column)
+        unusual = mark != usual or (ragged and self.delimiter == ";")
+        if grouping or (not decimal and (unusual or self._is_decimal(other))):
+            raise self.error(
+                doubtful[0],
+                f"in '{column[doubtful[0]]}' the '{mark}' may be a decimal mark or a thousands "
+                "separator; save the table with decimal points and no thousands separators.",
+            )
+        return column
 
     def _is_decimal(self, mark: str) -> bool:
         return any(
@@ -149,22 +173,62 @@ class Table:
         )
 
 
-def read_table(path: Path, required: Sequence[str] = ()) -> Table:
-    """A table with any delimiter, decimal mark, encoding, titles, comments and blank rows.
+def read_table(path: Path, required: Sequence[str] = (), expected: Sequence[str] = ()) -> Table:
+    """A table from a text file or an ``.xlsx`` workbook.
 
-    With ``required`` names, the header is the first line that holds them all, and columns may
-    hold text. Without, the rows are mostly numbers and the header is optional.
+    It may have any delimiter, decimal mark and encoding, titles, comments, blank rows and a row of
+    units. With ``required`` names, the header is the line that holds them all, and columns may
+    hold text. The same goes if it holds one of the ``expected`` names. Otherwise the rows are
+    mostly numbers, and the header is optional. Names are matched without their units.
     """
-    return parse_table(path, read_lines(path), required)
+    if not is_workbook(path):
+        return parse_table(path, read_lines(path), required, expected)
+    tables, errors = {}, []
+    for name, lines in read_sheets(path).items():
+        try:
+            tables[name] = parse_table(path, lines, required, expected)
+        except InputError as error:
+            errors.append((len(lines), f"{error} (Sheet '{name}')"))
+    if len(tables) > 1:
+        raise InputError(
+            f"{path}: the sheets {', '.join(map(repr, tables))} each hold a table; hide all but "
+            "one, or save that one as CSV."
+        )
+    if not tables:
+        raise InputError(max(errors)[1] if errors else f"{path} has no visible sheet; show one.")
+    return tables.popitem()[1]
 
 
-def parse_table(path: Path, lines: Sequence[Line], required: Sequence[str] = ()) -> Table:
+def read_table_parts(path: Path, required: Sequence[str]) -> Iterator[Table]:
+    """`read_table` in consecutive parts with one header, for a table too long to hold as text."""
+    if is_workbook(path):
+        yield read_table(path, required)
+        return
+    blocks = stream_blocks(path)
+    first = parse_table(path, next(blocks, []), required)
+    yield first
+    for lines in blocks:
+        part = replace(first, rows=lines, warnings=())
+        if not (lines and lines[0][1].strip() and part.all_numbers):
+            part = replace(part, rows=data_rows(_filled(lines), part.delimiter))
+        if part.rows:
+            _refuse_cut_number(part)
+            yield part
+
+
+def _filled(lines: Sequence[Line]) -> list[Line]:
+    return [line for line in lines if line[1].strip(_BLANK) and not _MARKUP.fullmatch(line[1])]
+
+
+def parse_table(
+    path: Path, lines: Sequence[Line], required: Sequence[str] = (), expected: Sequence[str] = ()
+) -> Table:
     """`read_table` for lines that are already read."""
-    filled = [line for line in lines if line[1].strip(_BLANK)]
+    filled = _filled(lines)
     if not filled:
         raise InputError(f"{path}, line 1: the file is empty; export it again.")
-    layout = named_layout(path, filled, required) if required else numeric_layout(path, filled)
-    table = Table(path, *layout)
+    layout = named_layout(path, filled, required, expected) if required or expected else None
+    table = Table(path, *(layout or numeric_layout(path, filled)))
     if not table.rows:
         raise InputError(f"{path}, line {filled[-1][0]}: no row follows the header; add the rows.")
     _refuse_cut_number(table)
