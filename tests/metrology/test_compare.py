@@ -153,3 +153,13 @@ def test_a_table_as_people_type_it(compare, table):
 )
 def test_an_uncertainty_or_unit_with_two_meanings_is_refused(compare, table, message):
     assert message in compare(table, status=2)
+
+
+def test_an_outlier_is_named_and_may_be_excluded(compare):
+    table = "label,value,std\na,10,1\nb,11,1\nc,9,1\nodd,20,1\n"
+    assert compare(table)["outliers"] == ["odd"]
+    summary = compare(table, "--consensus", "largest-consistent-subset")
+    assert (summary["consensus"]["value"], summary["consensus"]["excluded"]) == (10, ["odd"])
+    assert summary["results"][3]["degree_of_equivalence"]["std"] == approx((4 / 3) ** 0.5)
+    assert summary["largest_consistent_subset"]["chi_squared"] == approx(2)
+    assert "No two" in compare("label,value,std\na,0,1\nb,9,1\n", "--consensus", "lcs", status=2)

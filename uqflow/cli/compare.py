@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Annotated, Any
 
 import typer
-from pydantic import Field
+from pydantic import BeforeValidator, Field
 
 from uqflow.cli.console import print_warning, show
 from uqflow.cli.flags import ConfigFlag, resolve, with_flags
@@ -15,14 +15,18 @@ from uqflow.cli.wildcards import matching_files
 from uqflow.core.errors import InputError
 from uqflow.core.settings import Settings
 from uqflow.core.summary import strict
-from uqflow.formats.metrology.any_unit import value_in
+from uqflow.formats.metrology.any_unit import flag_value
 from uqflow.formats.metrology.comparands import Comparands, read_comparands
 from uqflow.report.comparison import headlines, results_table, summarise_comparison
 from uqflow.report.quoting import customary_unit, printable
 from uqflow.report.terminal import table
-from uqflow.uncertainty.comparison import NO_LIMITS, compare
+from uqflow.uncertainty.comparison import NO_LIMITS, SUBSET, NoConsistentSubset, compare
 from uqflow.uncertainty.consensus import ConsensusMethod
 from uqflow.uncertainty.type_a import TypeAForm
+
+
+def _spelled_out(method: object) -> object:
+    return SUBSET if str(method).lower() == "lcs" else method
 
 
 class CompareSettings(Settings):
@@ -31,7 +35,9 @@ class CompareSettings(Settings):
         description="Summary file; the HTML goes beside it. Default: comparison.json.",
     )
     measurand: str | None = Field(None, description="The quantity to take from result files.")
-    consensus: ConsensusMethod = Field("weighted-mean", description="How results are combined.")
+    consensus: Annotated[ConsensusMethod, BeforeValidator(_spelled_out)] = Field(
+        "weighted-mean", description="How results are combined; lcs is short for the last."
+    )
     coverage: float = Field(0.95, gt=0, lt=1, description="Coverage probability of intervals.")
     lower_limit: float | str | None = Field(
         None, description="Tolerance limit, such as '49 L/min'.", json_schema_extra={"metavar": "X"}
@@ -49,7 +55,7 @@ def command(
         typer.Argument(
             metavar="SOURCE...",
             callback=matching_files,
-            help="Result files, or CSVs with label,value,std.",
+            help="Result files, or tables with label,value,std.",
         ),
     ],
     config: ConfigFlag = None,
@@ -68,7 +74,13 @@ def command(
             "--upper-limit to hold it against."
         )
     check_page(settings.output, sources, options)
-    comparison = compare(found.results, settings.consensus, settings.coverage, limits)
+    try:
+        comparison = compare(found.results, settings.consensus, settings.coverage, limits)
+    except NoConsistentSubset:
+        raise InputError(
+            "No two of the results agree, so there is no consistent subset; use --consensus "
+            "mandel-paule, which allows for their scatter."
+        ) from None
     mean = comparison.consensus
     unit = found.written_in or customary_unit(mean.unit, max(abs(mean.value), mean.std))
     warnings = [printable(warning) for warning in comparison.warnings() + found.warnings]
@@ -95,15 +107,8 @@ def _limits(settings: CompareSettings, found: Comparands) -> tuple[float, float]
     unit, limits = next(iter(found.results.values())).unit, []
     for name, absent in (("lower_limit", -math.inf), ("upper_limit", math.inf)):
         given, flag = getattr(settings, name), "--" + name.replace("_", "-")
-        try:
-            limit, bare = (absent, False) if given is None else value_in(given, unit)
-        except InputError as error:
-            raise InputError(f"{flag}: {error}") from None
-        if bare and limit and found.written_in:
-            found.warnings.append(
-                f"{flag} has no unit, so it is taken in {unit}, not in {found.written_in[0]}."
-            )
-        limits.append(limit)
+        stated = (flag, given, unit, found.written_in, found.warnings)
+        limits.append(absent if given is None else flag_value(*stated))
     if not limits[0] < limits[1]:
         raise InputError("--lower-limit is not below --upper-limit; check the two.")
     return limits[0], limits[1]

@@ -1,12 +1,13 @@
 """A comparison as JSON and as tables."""
 
 import math
+from dataclasses import asdict
 from typing import Any
 
 from uqflow.core.summary import FORMAT_VERSION, describe_measurand, strict
 from uqflow.report.quoting import Unit, plain, printable, quote, quote_uncertainty
 from uqflow.uncertainty.comparison import NO_LIMITS, Comparison
-from uqflow.uncertainty.consensus import normalised_error
+from uqflow.uncertainty.consensus import consistency, normalised_error
 from uqflow.uncertainty.measurand import Measurand
 
 Rows = list[tuple[str, ...]]
@@ -16,6 +17,7 @@ METHOD_NAMES = {
     "birge": "Birge",
     "mandel-paule": "Mandel–Paule",
     "dersimonian-laird": "DerSimonian–Laird",
+    "largest-consistent-subset": "Largest consistent subset",
 }
 
 
@@ -25,7 +27,11 @@ def summarise_comparison(comparison: Comparison, warnings: list[str]) -> dict[st
     summary = {
         "format_version": FORMAT_VERSION,
         "method": "compare",
-        "consensus": {"method": comparison.method, "tau": comparison.tau}
+        "consensus": {
+            "method": comparison.method,
+            "tau": comparison.tau,
+            "excluded": comparison.excluded,
+        }
         | describe_measurand(comparison.consensus)
         | {"conformance_probability": comparison.conformance(comparison.consensus)},
         "consistency": test
@@ -36,6 +42,8 @@ def summarise_comparison(comparison: Comparison, warnings: list[str]) -> dict[st
             "birge_ratio": test.birge_ratio,
             "consistent": comparison.consistent,
         },
+        "outliers": comparison.outliers,
+        "largest_consistent_subset": _describe_subset(comparison),
         "results": [_describe_result(comparison, label) for label in comparison.results],
         "alternatives": {
             method: {"value": each.measurand.value, "std": each.measurand.std, "tau": each.tau}
@@ -45,6 +53,14 @@ def summarise_comparison(comparison: Comparison, warnings: list[str]) -> dict[st
         "warnings": warnings,
     }
     return dict(strict(summary))
+
+
+def _describe_subset(comparison: Comparison) -> dict[str, Any] | None:
+    if not comparison.subsets:
+        return None
+    labels, *rivals = comparison.subsets
+    test = consistency({label: comparison.results[label] for label in labels})
+    return {"labels": labels, "rivals": rivals} | asdict(test)
 
 
 def _describe_result(comparison: Comparison, label: str) -> dict[str, Any]:
@@ -59,6 +75,8 @@ def _describe_result(comparison: Comparison, label: str) -> dict[str, Any]:
         "degree_of_equivalence": difference
         and {"value": difference.value, "std": difference.std, "expanded": _expanded(difference)},
         "en": difference and normalised_error(difference),
+        "outlier": label in comparison.outliers,
+        "excluded": label in comparison.excluded,
         "conformance_probability": comparison.conformance(result),
     }
 
@@ -79,6 +97,12 @@ def results_table(comparison: Comparison, unit: Unit) -> tuple[tuple[str, ...], 
     if differences := comparison.equivalence.values():
         columns["From the consensus"] = [quote(each, unit).statement for each in differences]
         columns["Eₙ"] = [_flagged(normalised_error(each)) for each in differences]
+    if comparison.outliers or comparison.excluded:
+        marks = {"outlier": comparison.outliers, "excluded": comparison.excluded}
+        columns["Note"] = [
+            ", ".join(word for word, labels in marks.items() if label in labels)
+            for label in comparison.results
+        ]
     if comparison.limits != NO_LIMITS:
         columns["Within limits"] = [
             _probability(comparison.conformance(each) or 0) for each in comparison.results.values()
@@ -107,9 +131,8 @@ def headlines(comparison: Comparison, unit: Unit) -> list[tuple[str, str, str]]:
             f"χ² = {test.chi_squared:.4g}, ν = {test.dof}, p = {test.p_value:.2g}; "
             f"Birge ratio {test.birge_ratio:.2f}"
         )
-        lines.append(
-            ("Agreement", "consistent" if comparison.consistent else "inconsistent", detail)
-        )
+        name = "Agreement of all results" if comparison.excluded else "Agreement"
+        lines.append((name, "consistent" if comparison.consistent else "inconsistent", detail))
     if (probability := comparison.conformance(comparison.consensus)) is not None:
         limits = [
             f"{word} {plain(limit / unit[1])} {unit[0]}".strip()

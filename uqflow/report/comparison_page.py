@@ -45,9 +45,11 @@ def _forest_plot(comparison: Comparison, unit: Unit) -> Picture:
     results, rows, scale = comparison.results.values(), np.arange(count), unit[1]
     value, std = np.array([(each.value, each.std) for each in results]).T / scale
     low, high = np.array([each.interval for each in results]).T / scale
-    axes.hlines(rows, low, high, BLUE, lw=1)
-    axes.hlines(rows, value - std, value + std, BLUE, lw=3.5)
-    axes.plot(value, rows, "o", color=BLUE, markerfacecolor="white")
+    marked = {*comparison.outliers, *comparison.excluded}
+    colours = [ORANGE if label in marked else BLUE for label in comparison.results]
+    axes.hlines(rows, low, high, colours, lw=1)
+    axes.hlines(rows, value - std, value + std, colours, lw=3.5)
+    axes.scatter(value, rows, facecolors="white", edgecolors=colours, zorder=3)
     _draw_references(axes, comparison, scale)
     step = math.ceil(count / _MOST_LABELS)
     axes.set_yticks(rows[::step], [_shortened(label) for label in comparison.results][::step])
@@ -56,7 +58,7 @@ def _forest_plot(comparison: Comparison, unit: Unit) -> Picture:
     caption = (
         "Thick bars are one standard uncertainty, thin ones the "
         f"{100 * comparison.consensus.coverage:g}% interval."
-    )
+    ) + " Outliers and excluded results are orange." * bool(marked)
     with warnings.catch_warnings():
         # The font lacks some scripts. The table below shows such a label in full.
         warnings.filterwarnings("ignore", "Glyph|Matplotlib currently does not support")

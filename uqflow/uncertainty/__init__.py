@@ -5,5 +5,5 @@ In: plain arrays and budget lines. Out: moments, intervals, and `Measurand`s rea
 - Propagating noise: `sigma_points`, `moments`.
 - Stating a result (the GUM): `type_a`, `distributions`, `intervals`, `measurand`.
 - Testing error bars against known errors: `tally`, `coverage`.
-- Comparing results: `consensus`, `conformity`, `comparison`.
+- Comparing results: `consensus`, `subset`, `conformity`, `comparison`.
 """

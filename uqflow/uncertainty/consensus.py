@@ -1,7 +1,7 @@
 """Agreement and consensus of independent results for one quantity."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -13,12 +13,16 @@ from scipy.special import chdtrc
 from uqflow.uncertainty.measurand import BudgetLine, Measurand, evaluate
 
 Array = NDArray[Any]
-ConsensusMethod = Literal["weighted-mean", "birge", "mandel-paule", "dersimonian-laird"]
+ConsensusMethod = Literal[
+    "weighted-mean", "birge", "mandel-paule", "dersimonian-laird", "largest-consistent-subset"
+]
+FEW_DOF = 10
+"""With fewer degrees of freedom in a std, a χ² test that takes it as exact is too strict."""
 
 
 @dataclass(frozen=True)
 class Consistency:
-    """The chi-squared test of the results against their weighted mean."""
+    """A χ² test of values against what was fitted to them, such as their weighted mean."""
 
     chi_squared: float
     dof: int
@@ -27,6 +31,9 @@ class Consistency:
     @property
     def birge_ratio(self) -> float:
         return math.sqrt(self.chi_squared / self.dof)
+
+    def passes(self, coverage: float) -> bool:
+        return self.p_value >= 1 - coverage
 
 
 @dataclass(frozen=True)
@@ -49,30 +56,37 @@ def consistency(results: Mapping[str, Measurand]) -> Consistency:
     χ² = Σ (xᵢ − x̄)²/uᵢ² has n − 1 degrees of freedom if the stated uncertainties explain all the
     scatter. The p-value is the chance of a χ² at least this large.
     """
-    values, stds = _arrays(results)
+    values, stds = values_and_stds(results)
     statistic, dof = _chi_squared(values, stds), len(values) - 1
     return Consistency(statistic, dof, float(chdtrc(dof, statistic)))
 
 
 def consensus(
-    results: Mapping[str, Measurand], method: ConsensusMethod, coverage: float
+    results: Mapping[str, Measurand],
+    method: ConsensusMethod,
+    coverage: float,
+    excluded: Collection[str] = (),
 ) -> Consensus:
     """Combine two or more independent results of one unit into a weighted mean.
 
     Result i has the weight 1/(uᵢ² + eᵢ²), where ``method`` sets the excess eᵢ: zero for the plain
     weighted mean, uᵢ·√(χ²/(n − 1) − 1) for Birge's, and one common τ for the two random-effects
     methods. The budget has a line for each result, and one for the excess.
+    The ``excluded`` labels get no weight.
     """
-    values, stds = _arrays(results)
+    values, stds = values_and_stds(results)
     tau = _TAU[method](values, stds) if method in _TAU else 0.0
     excess = np.full(len(values), tau)
     if method == "birge":
         excess = stds * math.sqrt(max(consistency(results).birge_ratio ** 2 - 1, 0))
-    weights = _weights(np.hypot(stds, excess))
+    weights = _weights(
+        np.where([label in excluded for label in results], np.inf, np.hypot(stds, excess))
+    )
     first = next(iter(results.values()))
     lines = [
         BudgetLine(label, _type_of(result), result.std, result.unit, float(weight), dof=result.dof)
         for (label, result), weight in zip(results.items(), weights, strict=True)
+        if label not in excluded
     ]
     measurand = evaluate(
         first.value + float(weights @ (values - first.value)),
@@ -90,7 +104,8 @@ def degrees_of_equivalence(
     """Each result minus the consensus, with the uncertainty of that difference.
 
     A result is correlated with a consensus that it helped to form, so the variances subtract:
-    u²(dᵢ) = uᵢ² + eᵢ² − u²(consensus), where eᵢ is the excess that the method added.
+    u²(dᵢ) = uᵢ² + eᵢ² − u²(consensus), where eᵢ is the excess that the method added. For a
+    result that was excluded they add: u²(dᵢ) = uᵢ² + u²(consensus).
     """
     mean, differences = reference.measurand, {}
     stds, dofs = np.array([(result.std, result.dof) for result in results.values()]).T
@@ -123,7 +138,7 @@ def _type_of(result: Measurand) -> Literal["A", "B"]:
     return "A" if all(line.type == "A" for line in result.budget) else "B"
 
 
-def _arrays(results: Mapping[str, Measurand]) -> tuple[Array, Array]:
+def values_and_stds(results: Mapping[str, Measurand]) -> tuple[Array, Array]:
     values, stds = np.array([(result.value, result.std) for result in results.values()]).T
     return values, stds
 
