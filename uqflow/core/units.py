@@ -42,7 +42,7 @@ _SPELLINGS = {
 def _registry() -> Any:
     import pint  # takes half a second, and most files are SI
 
-    registry = pint.UnitRegistry(on_redefinition="ignore")
+    registry: Any = pint.UnitRegistry(on_redefinition="ignore")
     for definition in _DEFINITIONS:
         registry.define(definition)
     return registry
