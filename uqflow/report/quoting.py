@@ -11,8 +11,6 @@ from uqflow.uncertainty.measurand import Measurand
 # Per SI unit: (name, size in SI), largest first. The first that is not above the value is taken.
 _CUSTOMARY = {
     "m3 s-1": (("L/min", 1e-3 / 60), ("mL/min", 1e-6 / 60)),
-    "m3": (("L", 1e-3), ("mL", 1e-6), ("µL", 1e-9)),
-    "s": (("s", 1.0), ("ms", 1e-3)),
     "m s-1": (("m/s", 1.0), ("cm/s", 1e-2), ("mm/s", 1e-3)),
     "m3": (("L", 1e-3), ("mL", 1e-6)),
     "m2": (("m²", 1.0), ("mm²", 1e-6)),
