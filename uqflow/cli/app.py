@@ -29,6 +29,7 @@ COMMANDS = {
     "report": ("report", "Write a result's summary and report again, or export it."),
     "validate": ("validate", "A result's errors against its stated uncertainties."),
     "compare": ("compare", "Agreement and consensus of several results."),
+    "calibrate": ("calibrate", "A calibration curve, with errors in both variables."),
 }
 _OBJECTS_PER_COLLECTION = 20_000
 

@@ -1,0 +1,137 @@
+from pathlib import Path
+
+import numpy as np
+import pytest
+from pytest import approx
+
+from tests.calibration.peers import PEARSON
+from tests.metrology.made_up import read_json, save_result
+from uqflow.uncertainty.measurand import BudgetLine, evaluate
+
+HEADER = "indication,indication_std,reference,reference_std\n"
+LITRES_PER_MINUTE = 1e-3 / 60
+# reference = 1 + 2 · indication. The slope's std is 0.1/√500, and that of the middle 0.05.
+METER = "indication (L/min),u(indication),reference (L/min),u(reference)\n" + "".join(
+    f"{x},0,{1 + 2 * x + d},0.1\n" for x, d in ((10, 0.1), (20, -0.1), (30, -0.1), (40, 0.1))
+)
+
+
+@pytest.fixture
+def calibrate(uqflow):
+    def run(text, *flags, status=0, output="out.json"):
+        Path("table.csv").write_text(text, encoding="utf-8")
+        fixed = ("-o", output, "--no-report", "--overwrite")
+        outcome = uqflow("calibrate", "table.csv", *fixed, *flags, status=status)
+        return outcome.stderr if status else read_json(output)
+
+    return run
+
+
+def stated(summary, name, size=1.0):
+    return tuple(summary["measurands"][name][key] / size for key in ("value", "std"))
+
+
+def test_pearsons_table_to_its_summary_and_page(uqflow):
+    rows = np.column_stack(list(PEARSON.values()))
+    np.savetxt("york.csv", rows, delimiter=",", header=HEADER.strip(), comments="")
+    assert "consistent" in uqflow("calibrate", "york.csv", "-o", "out.json").stdout
+    summary = read_json("out.json")
+    assert stated(summary, "coefficient_0") == approx((5.4799, 0.29497), rel=1e-4)
+    assert stated(summary, "coefficient_1") == approx((-0.48053, 0.057985), rel=1e-4)
+    assert summary["covariance"][0][1] == approx(-0.016473, rel=1e-3)
+    assert summary["consistency"]["dof"] == 8 and summary["warnings"] == []
+    expected = PEARSON["y"] - 5.47991 + 0.480533 * PEARSON["x"]
+    assert summary["residuals"]["value"] == approx(expected, abs=1e-4)
+    assert Path("out.html").read_text("utf-8").count("<img") == 4
+
+
+@pytest.mark.parametrize(
+    "top",
+    [
+        "Rig 2\nIndication;indication_std;Reference;reference_U;k\nmA;mA;L/min;L/min;-\n",
+        "indication_mA;u(indication);reference [L/min];U(reference);reference_k\n",
+    ],
+)
+def test_units_become_si(calibrate, top):
+    summary = calibrate(top + "4;0;0;0,2;2\n12;0;48;0,2;2\n20;0;96;0,2;2\n")
+    assert summary["measurands"]["coefficient_1"]["unit"] == "m3 s-1 A-1"
+    assert stated(summary, "coefficient_1", LITRES_PER_MINUTE / 1e-3) == approx((6, 0.1 / 128**0.5))
+
+
+def test_a_saved_curve_is_applied_with_a_budget(calibrate, uqflow):
+    Path("c.toml").write_text("[[reference_common]]\nexpanded = '0.4 %'\nk = 2\n")
+    flags = ("--apply", "25 L/min", "--apply", "3 m3/h", "--apply-std", "0.4 %")
+    direct = calibrate(METER, "--config", "c.toml", "--indication-common", "30 mL/min", *flags)
+    expected = np.linalg.norm([0.05, 0.002 * 51, 2 * 0.03, 2 * 0.1])
+    assert stated(direct, "calibrated_value", LITRES_PER_MINUTE) == approx((51, expected))
+    assert len(direct["measurands"]["calibrated_value"]["budget"]) == 4
+    assert len(direct["warnings"]) == 1 and "50 L/min is outside" in direct["warnings"][0]
+    uqflow("calibrate", "out.json", *flags, "-o", "later.json", "--no-report")
+    assert read_json("later.json")["measurands"] == direct["measurands"]
+    assert "--apply" in uqflow("calibrate", "out.json", status=2).stderr
+
+
+def test_a_covariance_is_in_the_columns_unit(calibrate):
+    np.savetxt("cov.csv", 0.01 * np.eye(4) + 0.04, delimiter=",")
+    assert "line 2" in calibrate(METER, "--reference-covariance", "cov.csv", status=2)
+    flags = ("--apply", "25 L/min", "--apply-std", "0", "--reference-covariance", "cov.csv")
+    summary = calibrate(METER.replace(",0.1\n", ",\n"), *flags)
+    assert stated(summary, "calibrated_value", LITRES_PER_MINUTE) == approx((51, 0.0425**0.5))
+
+
+def test_a_prior_from_an_earlier_summary(calibrate):
+    calibrate(METER, output="earlier.json")
+    summary = calibrate(METER.replace("21.1", "21.1000001"), "--prior", "earlier.json")
+    assert stated(summary, "coefficient_1") == approx((2, 0.1 / 1000**0.5))
+    assert "count twice" in calibrate(METER, "--prior", "earlier.json", status=2)
+    assert "degree 1" in calibrate(METER, "--prior", "earlier.json", "--degree", "2", status=2)
+    assert "same instrument" in calibrate(HEADER + "1,0,1,1\n", "--prior", "earlier.json", status=2)
+
+
+def test_results_bring_their_type_b_terms_as_shared_and_their_noise_as_their_own(calibrate):
+    rows = ""
+    for x in (1, 2, 3, 4):
+        budget = [
+            BudgetLine("Noise (stated)", "B", 0.1, "m3 s-1"),
+            BudgetLine("Velocity encoding", "B", 0.03 * x, "m s-1", 2.0),
+            BudgetLine("Mask edge", "B", 0.2, "1", 1.0),
+        ]
+        measurands = {"flow_rate": evaluate(2.0 * x, "m3 s-1", budget, 0.95)}
+        save_result({}, f"{x}.h5", measurands=measurands | {"other": measurands["flow_rate"]})
+        rows += f"{x} m3/s,0,{x}.h5,\n"
+    summary = calibrate(HEADER + rows, "--measurand", "flow_rate")
+    assert stated(summary, "coefficient_1") == approx((2, np.hypot(0.1 / 5**0.5, 0.06)))
+    assert stated(summary, "coefficient_0") == approx((0, np.hypot(0.1 * 1.5**0.5, 0.2)))
+    assert "--measurand" in calibrate(HEADER + rows, status=2)
+    assert "line 6: 1.h5 came before" in calibrate(HEADER + rows + "5 m3/s,0,1.h5,\n", status=2)
+
+
+@pytest.mark.parametrize(
+    ("rows", "flags", "message"),
+    [
+        ("1,1,1,1", (), "too few points"),
+        ("1,1,1,1\n1,1,2,1\n2,1,3,1", ("--degree", "2"), "needs 3 different indications"),
+        ("1,0,1,1\n2,0,2,1\n3,0,3,1", ("--degree", "auto"), "needs four"),
+        ("1,0,1,1\n2,0,2,1\n3,0,3,1", ("--excess", "absolute"), "too few"),
+        ("1,1,1,1\n2,-1,2,1\n3,1,3,1", (), "line 3: indication_std is -1"),
+        ("1,1,1,1\n2,1,2,1\n3,0,3,0", (), "line 4: the std is zero on both sides"),
+        ("1,1,1,1\n2,1,2,\n3,1,3,1", (), "line 3: the reference has no std"),
+        ("1,1,1,1\nnan,1,2,1\n3,1,3,1", (), "line 3: the indication is no finite"),
+        ("1,0,1 Pa,1\n2,0,2 L/min,1\n3,0,3 Pa,1", (), "line 3: 'L/min' cannot be converted"),
+        ("1,0,1 Pa,1\n2,0,2,1\n3,0,3 Pa,1", (), "line 3: this row has no unit"),
+        ("1,0,1 Pa,1 m\n2,0,2 Pa,1", (), "line 2: 'm' cannot be converted"),
+        (
+            "1,0,1,1\n2,0,2,1\n3,0,3,1",
+            ("--reference-covariance", "c.csv"),
+            "c.csv, line 3: the cov",
+        ),
+        ("1,0,1,1\n2,0,2,1", ("--reference-covariance", "c.csv"), "there are 2 points"),
+        ("1,0,1,1\n2,0,2,1", ("--reference-common", "1 kg"), "--reference-common"),
+        ("1,0,1,1\n2,0,2,1", ("--apply", "1"), "--apply-std"),
+        ("1,0,1,1\n2,0,2,1", ("--prior", "c.csv"), "no calibration curve"),
+    ],
+)
+def test_bad_input_is_refused_by_row_and_cause(calibrate, rows, flags, message):
+    Path("c.csv").write_text("1,0.9,0.9\n0.9,1,-0.9\n0.9,-0.9,1\n")
+    assert message in calibrate(f"{HEADER}{rows}\n", *flags, status=2)
+    assert not Path("out.json").exists()

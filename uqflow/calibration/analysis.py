@@ -1,0 +1,75 @@
+"""A whole calibration: the choice of degree, the fit, its uncertainty and its verdict."""
+
+from dataclasses import replace
+from typing import Literal
+
+from uqflow.calibration.curve import Curve
+from uqflow.calibration.degree import choose_degree
+from uqflow.calibration.doubts import find_outliers, lasting_doubts, omissions, remarks
+from uqflow.calibration.excess import solve_with_excess
+from uqflow.calibration.linearised import Problem
+from uqflow.calibration.outcome import Calibration, Candidate
+from uqflow.calibration.points import Points
+from uqflow.calibration.propagation import propagate
+from uqflow.calibration.regression import solve
+from uqflow.core.errors import InputError
+
+ExcessForm = Literal["none", "absolute", "relative"]
+Degree = int | Literal["auto"]
+
+
+def calibrate(
+    points: Points,
+    degree: Degree = 1,
+    coverage: float = 0.95,
+    prior: Curve | None = None,
+    excess: ExcessForm = "none",
+) -> Calibration:
+    """Fit reference = f(indication), a polynomial of the given ``degree``, to ``points``.
+
+    ``coverage`` is the probability of intervals, and 1 − coverage the level of the χ² test.
+    ``prior`` is an earlier curve of the same instrument, degree and units. ``excess`` adds an
+    unknown scatter. Without it, the uncertainties are those that the points' own imply, however
+    well or badly the curve fits.
+
+    >>> import numpy as np
+    >>> from uqflow.calibration.points import Side
+    >>> x, y = Side(np.array([1.0, 2, 3]), np.zeros(3)), Side(np.array([3.0, 5, 7]), np.ones(3))
+    >>> slope = calibrate(Points(x, y)).curve.power_coefficients(0.95)[1]
+    >>> print(f"{slope.value:.3f} ± {slope.std:.3f}")
+    2.000 ± 0.707
+    """
+    candidates: list[Candidate] = []
+    rival = None
+    if degree == "auto":
+        stated, rival, candidates = choose_degree(points, coverage)
+    else:
+        stated = solve(Problem.of(points, degree, prior))
+    solution, scatter = stated, None
+    if excess != "none":
+        if stated.dof < 2:
+            raise InputError(
+                f"{len(points)} points are too few to estimate an excess scatter; that needs two "
+                "more than the curve has coefficients."
+            )
+        solution, scatter = solve_with_excess(stated, excess == "relative", coverage)
+        if rival is not None:
+            rival = solve(replace(solution.problem, basis=rival.problem.basis), rival)
+    components, residuals = propagate(solution, scatter)
+    curve = Curve(
+        solution.problem.basis,
+        solution.coefficients,
+        components,
+        (points.indication.unit, points.reference.unit),
+        scatter,
+        rival.coefficients if rival else None,
+        not_covered=tuple(omissions(points, prior)),
+    )
+    test = stated.test if stated.dof else None
+    outliers = find_outliers(residuals, coverage) if stated.dof > 1 else []
+    found = Calibration(points, curve, residuals, test, coverage, outliers, candidates, {})
+    doubts = dict(lasting_doubts(found, solution))
+    for doubt, level in prior.doubts.items() if prior else ():
+        doubts[f"Of the earlier calibration: {doubt}"] = level
+    warnings = doubts | dict(remarks(found))
+    return replace(found, curve=replace(curve, doubts=doubts), warnings=warnings)

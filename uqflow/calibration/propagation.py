@@ -1,0 +1,207 @@
+"""The coefficients' covariance, split by source, and the points' residuals.
+
+To first order the coefficients' error is K·(the points' errors), with the gain K = C·Aᵀ·V⁻¹, where
+A holds the linear model's columns and C = (RᵀR)⁻¹. A source that gives the points the covariance W
+thus gives the coefficients K·W·Kᵀ. These parts add up to the covariance of ISO/TS 28037.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+from scipy.linalg import cholesky, eigh, solve_triangular
+
+from uqflow.calibration.curve import EXCESS, Component, Excess
+from uqflow.calibration.linearised import Block
+from uqflow.calibration.points import SharedError, Side, of_rows
+from uqflow.calibration.regression import NoSolution, Solution, stacked
+from uqflow.core.arrays import Array
+
+SECOND_ORDER = "Second order in the indications' errors"
+# As in GUM 5.1.2, second-order terms are added where they are significant: above this share of
+# the variance anywhere on the curve. Below it, they would change a std by less than 5%.
+_SIGNIFICANT = 0.1
+
+
+@dataclass(frozen=True)
+class Residuals:
+    """Each ``(point,)``.
+
+    Attributes
+    ----------
+    value : reference − f(indication).
+    std : of that difference, from the point's own errors on both sides and any excess scatter.
+    score : the residual over its standard deviation, which allows for the point's pull on the
+        curve and for shared errors. It is standard normal if all is well.
+    """
+
+    value: Array
+    std: Array
+    score: Array
+
+
+@dataclass
+class _Source:
+    """The sums over all points for one source of independent errors."""
+
+    triangle: Array
+    influence: float = 0.0
+    inverse_dof: float = 0.0
+    fewest_dof: float = math.inf
+
+    def add(
+        self, effects: Array, influence: Array | None = None, dof: Array | float = math.inf
+    ) -> None:
+        """``effects`` are ``(point, size)``; ``influence`` is each point's share of the curve."""
+        self.triangle = stacked(self.triangle, effects)
+        if influence is not None:
+            self.influence += influence.sum()
+            self.inverse_dof += np.sum(influence**2 / dof)
+            self.fewest_dof = min(self.fewest_dof, float(np.min(dof)))
+
+    @property
+    def dof(self) -> float:
+        """By Welch and Satterthwaite. A place on the curve rests on 1/size of the points."""
+        if not self.inverse_dof:
+            return math.inf
+        return float(
+            max(self.influence**2 / self.inverse_dof / len(self.triangle), self.fewest_dof)
+        )
+
+
+def propagate(solution: Solution, excess: Excess | None) -> tuple[tuple[Component, ...], Residuals]:
+    """The components of the coefficients' covariance, and the residuals, in one pass."""
+    problem = solution.problem
+    size, x, y = problem.basis.size, problem.points.indication, problem.points.reference
+    inverse = solve_triangular(solution.triangle, np.eye(problem.unknowns))
+    reference, indication, scatter, weights = (_Source(np.zeros((size, size))) for _ in range(4))
+    residuals = Residuals(*np.empty((3, len(problem.points))))
+    bias, blur = np.zeros(size), np.zeros((size, size))
+    for block in solution.blocks():
+        rows, variance = block.rows, block.variance
+        orthonormal = block.equations()[:, :-1] @ inverse
+        leverage = np.einsum("ij,ij->i", orthonormal, orthonormal)
+        weighted = block.whiten(orthonormal, transposed=True)
+        gain = weighted @ inverse[:size].T
+        inverse_dof = np.zeros(len(gain))
+        for source, side, slope in (
+            (reference, y, np.ones(len(gain))),
+            (indication, x, block.slope),
+        ):
+            share, dof = (slope * side.std[rows]) ** 2 / variance, of_rows(side.dof, rows)
+            source.add(_effects(side, rows, slope[:, None] * gain), leverage * share, dof)
+            inverse_dof += share**2 / dof
+        if excess is not None:
+            scatter.add(problem.tau * block.excess_scale[:, None] * gain)
+        if inverse_dof.any():
+            # Weights from few readings are noisy, and favour points whose std came out too small.
+            # That adds 4·(1 − leverage)/ν of each point's variance (Meier 1953).
+            added = 4 * np.maximum(1 - leverage, 0) * inverse_dof * variance
+            weights.add(np.sqrt(added)[:, None] * gain)
+        block_bias, block_blur = _second_order_sums(solution, block, gain)
+        bias, blur = bias + block_bias, blur + block_blur
+        _fill_residuals(residuals, solution, block, weighted)
+    components = [
+        Component("Reference values", _type_of(y), reference.triangle.T, reference.dof),
+        Component("Indications", _type_of(x), indication.triangle.T, indication.dof),
+        Component("Weights from few readings", "A", weights.triangle.T),
+        Component(EXCESS, "A", scatter.triangle.T, excess.dof if excess else math.inf),
+        *_from_priors(solution, inverse),
+    ]
+    components += _second_order(components, inverse[:size], bias, blur)
+    return tuple(part for part in components if part.factor.any()), residuals
+
+
+def _type_of(side: Side) -> Literal["A", "B"]:
+    return "A" if np.isfinite(side.dof).all() else "B"
+
+
+def _effects(side: Side, rows: slice, gain: Array) -> Array:
+    """Rows whose products sum to K·W·Kᵀ, for the side's own errors and ``gain`` = Kᵀ."""
+    if side.covariance is None:
+        return side.std[rows, None] * gain
+    return cholesky(side.covariance) @ gain
+
+
+def _fill_residuals(
+    residuals: Residuals, solution: Solution, block: Block, weighted: Array
+) -> None:
+    """``weighted`` is V⁻¹·A·R⁻¹. The score is (V⁻¹·r)ᵢ over its std, r being the misfit left."""
+    points, rows = solution.problem.points, block.rows
+    fitted = solution.problem.basis.at(points.indication.value[rows]) @ solution.coefficients
+    residuals.value[rows] = points.reference.value[rows] - fitted
+    residuals.std[rows] = np.sqrt(block.variance)
+    pull = block.whiten(block.whiten(block.misfit - block.shifts @ solution.shared), True)
+    precision = _precision(block)
+    spread = precision - np.einsum("ij,ij->i", weighted, weighted)
+    # A point that alone fixes a coefficient has no residual.
+    residuals.score[rows] = pull / np.sqrt(np.where(spread > 1e-9 * precision, spread, np.inf))
+
+
+def _precision(block: Block) -> Array:
+    """The diagonal of V⁻¹."""
+    if block.root.ndim == 1:
+        return 1 / block.variance
+    return np.sum(block.whiten(np.eye(len(block.root))) ** 2, axis=0)
+
+
+def _from_priors(solution: Solution, inverse: Array) -> Iterator[Component]:
+    """The shared errors, each of which moves a by −C[a, s]/var(s), and the earlier calibration."""
+    problem, size = solution.problem, solution.problem.basis.size
+    covariance = inverse[:size] @ inverse.T
+    earlier = problem.prior.components if problem.prior else ()
+    described: dict[str, Component | SharedError] = {part.source: part for part in earlier}
+    described |= {error.source: error for error in problem.points.shared}
+    effects = -covariance[:, size:] * problem.shared_weights**2
+    for source, effect in zip(problem.sources, effects.T, strict=True):
+        error = described[source]
+        yield Component(source, "B", effect[:, None], error.dof, error.distribution, shared=True)
+    if earlier:
+        dof = min(part.dof for part in earlier if not part.shared)
+        factor = inverse[:size] @ (problem.prior_equations[:, :-1] @ inverse).T
+        yield Component("Earlier calibration", "B", factor, dof)
+
+
+def _second_order_sums(solution: Solution, block: Block, gain: Array) -> tuple[Array, Array]:
+    """What the error of the fitted ξ, of variance σ², does to the coefficients.
+
+    On a bent curve it shifts each misfit by −½·f″·σ², a bias that more points do not reduce. It
+    also spreads the ξ, which makes RᵀR too large by E = Σ σ²·B′ᵀ·V⁻¹·B′. Returns that bias and E.
+    """
+    problem, x = solution.problem, solution.problem.points.indication
+    slopes = block.basis @ problem.derivative
+    if x.covariance is None:
+        own, precision = x.std[block.rows] ** 2, _precision(block)
+        spread = own - (own * block.slope) ** 2 * precision
+        blur = slopes.T @ ((spread * precision)[:, None] * slopes)
+    else:
+        whitener = block.whiten(np.eye(len(slopes)))
+        explained = whitener @ (block.slope[:, None] * x.covariance)
+        remaining = x.covariance - explained.T @ explained
+        spread, blur = np.diag(remaining), slopes.T @ (whitener.T @ whitener * remaining) @ slopes
+    curvature = slopes @ (problem.derivative @ solution.coefficients)
+    return -0.5 * (curvature * spread) @ gain, blur
+
+
+def _second_order(
+    first_order: list[Component], root: Array, bias: Array, blur: Array
+) -> list[Component]:
+    """The second-order terms, if they are significant. ``root @ root.T`` is C of the coefficients.
+
+    The true covariance is (N − E)⁻¹·N·(N − E)⁻¹ with N = C⁻¹, and the squared bias is added to it.
+    """
+    empty = np.zeros_like(blur)
+    root = stacked(empty, root.T).T
+    shares, directions = eigh(root.T @ blur @ root)
+    if shares.max() >= 1:
+        raise NoSolution(
+            "the indications differ by no more than their uncertainties, so they determine no "
+            "curve of this degree; calibrate over a wider range, or lower --degree."
+        )
+    growth = np.sqrt(np.maximum((1 - shares) ** -2 - 1, 0))
+    factor = np.column_stack([root @ directions * growth, bias])
+    total = stacked(empty, np.hstack([part.factor for part in first_order]).T)
+    largest = np.linalg.norm(solve_triangular(total, factor, trans="T"), 2) ** 2
+    return [Component(SECOND_ORDER, "B", factor)] if largest > _SIGNIFICANT else []
