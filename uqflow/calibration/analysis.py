@@ -10,6 +10,7 @@ from uqflow.calibration.excess import solve_with_excess
 from uqflow.calibration.linearised import Problem
 from uqflow.calibration.outcome import Calibration, Candidate
 from uqflow.calibration.points import Points
+from uqflow.calibration.pooling import pooled
 from uqflow.calibration.propagation import propagate
 from uqflow.calibration.regression import solve
 from uqflow.core.errors import InputError
@@ -39,6 +40,8 @@ def calibrate(
     >>> print(f"{slope.value:.3f} ± {slope.std:.3f}")
     2.000 ± 0.707
     """
+    given = points
+    points = replace(given, indication=pooled(given.indication), reference=pooled(given.reference))
     candidates: list[Candidate] = []
     rival = None
     if degree == "auto":
@@ -71,5 +74,5 @@ def calibrate(
     doubts = dict(lasting_doubts(found, solution))
     for doubt, level in prior.doubts.items() if prior else ():
         doubts[f"Of the earlier calibration: {doubt}"] = level
-    warnings = doubts | dict(remarks(found))
+    warnings = doubts | dict(remarks(found, given))
     return replace(found, curve=replace(curve, doubts=doubts), warnings=warnings)

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field, replace
+from functools import cached_property, lru_cache
 from typing import Literal
 
 import numpy as np
@@ -33,6 +34,7 @@ class Basis:
         low, high = self.domain
         return chebyshev.chebvander((2 * indication - low - high) / (high - low), self.degree)
 
+    @cached_property
     def derivative(self) -> Array:
         """The ``(size, size)`` matrix that turns a curve's coefficients into its derivative's."""
         lowered = chebyshev.chebder(np.eye(self.size), scl=2 / (self.domain[1] - self.domain[0]))
@@ -40,12 +42,17 @@ class Basis:
 
     def conversion(self, domain: tuple[float, float] | None) -> Array:
         """The matrix that turns coefficients into those for another domain, or of powers of x."""
-        matrix = np.zeros((self.size, self.size))
-        for order in range(self.size):
-            term = Chebyshev.basis(order, self.domain)
-            converted = term.convert(domain) if domain else term.convert(kind=Polynomial)
-            matrix[: len(converted.coef), order] = converted.coef
-        return matrix
+        return _conversion(self, domain)
+
+
+@lru_cache
+def _conversion(basis: Basis, domain: tuple[float, float] | None) -> Array:
+    matrix = np.zeros((basis.size, basis.size))
+    for order in range(basis.size):
+        term = Chebyshev.basis(order, basis.domain)
+        converted = term.convert(domain) if domain else term.convert(kind=Polynomial)
+        matrix[: len(converted.coef), order] = converted.coef
+    return matrix
 
 
 @dataclass(frozen=True)
@@ -106,7 +113,7 @@ class Curve:
         return self.basis.at(indication) @ self.coefficients
 
     def slope(self, indication: Array) -> Array:
-        return self.basis.at(indication) @ self.basis.derivative() @ self.coefficients
+        return self.basis.at(indication) @ self.basis.derivative @ self.coefficients
 
     def covers(self, indication: float) -> bool:
         """Whether an indication lies in the calibrated range, but for rounding."""
@@ -146,7 +153,7 @@ class Curve:
         coefficients' covariance and τ the excess scatter, which a new reading has too. The new
         indication's error is taken as independent of the calibration's.
         """
-        at, unit, derivative = np.array([indication]), self.units[1], self.basis.derivative()
+        at, unit, derivative = np.array([indication]), self.units[1], self.basis.derivative
         value, budget = float(self(at)[0]), self.budget_at(indication)
         if self.excess is not None:
             # One line for the curve's share and the reading's, as both rest on one estimate of τ.

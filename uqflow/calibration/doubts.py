@@ -30,6 +30,10 @@ _TOO_GOOD = (
     "The points scatter far less than their uncertainties allow. If part of those is common to all "
     "points, it does not average out: give it as --reference-common or --indication-common."
 )
+_POOLED = (
+    "Stds from few readings make poor weights, so those with under 30 degrees of freedom are drawn "
+    "toward their common trend."
+)
 _NONLINEAR = (
     "The indications' errors are large enough for second-order terms to matter. The budget "
     "includes them, so it exceeds the linear estimate of ISO/TS 28037."
@@ -99,8 +103,11 @@ def _contradicts_prior(solution: Solution, coverage: float) -> bool:
     return bool(chdtrc(size, max(solution.chi_squared - alone.chi_squared, 0)) < 1 - coverage)
 
 
-def remarks(found: Calibration) -> Iterator[tuple[str, Level]]:
-    """Warnings about the points, for whoever made the table."""
+def remarks(found: Calibration, given: Points) -> Iterator[tuple[str, Level]]:
+    """Warnings about the points, for whoever made the table. ``given`` is before any pooling."""
+    fitted = found.points
+    if fitted.indication is not given.indication or fitted.reference is not given.reference:
+        yield _POOLED, "note"
     if found.outliers:
         named = "; ".join(
             f"{found.points.place(index)} ({found.residuals.score[index]:+.1f} std)"

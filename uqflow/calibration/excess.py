@@ -23,10 +23,9 @@ from uqflow.calibration.linearised import Problem
 from uqflow.calibration.regression import Solution, reduce_equations, solve
 from uqflow.core.arrays import Array
 
-_GRID_POINTS = 41
+_GRID_POINTS = 33
 # The grid ends where the posterior has fallen to e⁻¹⁰ of its peak.
 _DROP = 10.0
-_MOST_ROUNDS = 8
 
 
 def solve_with_excess(stated: Solution, relative: bool, coverage: float) -> tuple[Solution, Excess]:
@@ -37,11 +36,9 @@ def solve_with_excess(stated: Solution, relative: bool, coverage: float) -> tupl
     typical point's stated uncertainty. ``coverage`` is the probability of τ's interval.
     """
     solution = replace(stated, problem=replace(stated.problem, relative=relative))
-    for _ in range(_MOST_ROUNDS):  # τ changes the curve a little, and the curve changes τ
-        excess, earlier = _posterior(solution, coverage), solution.problem.tau
+    for _ in range(2):  # the first round finds the curve about which the model is made linear
+        excess = _posterior(solution, coverage)
         solution = solve(replace(solution.problem, tau=excess.std), solution)
-        if math.isclose(excess.std, earlier, rel_tol=0.01):
-            break
     return solution, excess
 
 
@@ -50,7 +47,7 @@ def _posterior(solution: Solution, coverage: float) -> Excess:
     typical = 1 / float(np.median(np.concatenate(precisions)))
     log_density = cache(partial(_log_density, solution))
     guess = math.log(solution.problem.tau or math.sqrt(typical))
-    grid = _grid(log_density, guess)
+    grid = _grid(log_density, guess, len(solution.true))
     logs = np.array([log_density(each) for each in grid])
     density = np.exp(logs - logs.max())
     weights, variance = density / density.sum(), np.exp(2 * grid)
@@ -65,13 +62,15 @@ def _posterior(solution: Solution, coverage: float) -> Excess:
     return Excess(math.sqrt(tau_squared), (low, high), float(dof), solution.problem.relative)
 
 
-def _grid(log_density: Callable[[float], float], guess: float) -> Array:
-    """Values of log τ that span the posterior, however narrow many points have made it."""
-    peak = float(minimize_scalar(lambda at: -log_density(at), (guess, guess + 0.3), tol=1e-5).x)
-    ends = []
-    for reach in (-1e-3, 1e-3):
+def _grid(log_density: Callable[[float], float], guess: float, count: int) -> Array:
+    """Values of log τ that span the posterior, whose std with ``count`` points is over 1/√(2n)."""
+    search = minimize_scalar(
+        lambda at: -log_density(at), (guess, guess + 0.3), options={"maxiter": 10}
+    )
+    peak, ends = float(search.x), []
+    for reach in (-3 / math.sqrt(count), 3 / math.sqrt(count)):
         while log_density(peak + reach) > log_density(peak) - _DROP and abs(reach) < 20:
-            reach *= 2
+            reach *= 1.5
         ends.append(peak + reach)
     return np.linspace(ends[0], ends[1], _GRID_POINTS)
 

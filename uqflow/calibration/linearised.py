@@ -75,10 +75,6 @@ class Problem:
         return self.basis.size + len(self.sources)
 
     @cached_property
-    def derivative(self) -> Array:
-        return self.basis.derivative()
-
-    @cached_property
     def prior_equations(self) -> Array:
         """The prior as ``size`` observations of a and s with unit noise: ``(size, unknowns + 1)``.
 
@@ -118,7 +114,7 @@ class Block:
         x, y = problem.points.indication, problem.points.reference
         self.basis = problem.basis.at(true)
         self.value = self.basis @ coefficients
-        self.slope = self.basis @ (problem.derivative @ coefficients)
+        self.slope = self.basis @ (problem.basis.derivative @ coefficients)
         self.misfit = y.value[rows] - self.value - self.slope * (x.value[rows] - true)
         self.indication_shifts = self._shifts(x, true)
         self.shifts = self._shifts(y, self.value) - self.slope[:, None] * self.indication_shifts

@@ -171,7 +171,7 @@ def _second_order_sums(solution: Solution, block: Block, gain: Array) -> tuple[A
     also spreads the ξ, which makes RᵀR too large by E = Σ σ²·B′ᵀ·V⁻¹·B′. Returns that bias and E.
     """
     problem, x = solution.problem, solution.problem.points.indication
-    slopes = block.basis @ problem.derivative
+    slopes = block.basis @ problem.basis.derivative
     if x.covariance is None:
         own, precision = x.std[block.rows] ** 2, _precision(block)
         spread = own - (own * block.slope) ** 2 * precision
@@ -181,7 +181,7 @@ def _second_order_sums(solution: Solution, block: Block, gain: Array) -> tuple[A
         explained = whitener @ (block.slope[:, None] * x.covariance)
         remaining = x.covariance - explained.T @ explained
         spread, blur = np.diag(remaining), slopes.T @ (whitener.T @ whitener * remaining) @ slopes
-    curvature = slopes @ (problem.derivative @ solution.coefficients)
+    curvature = slopes @ (problem.basis.derivative @ solution.coefficients)
     return -0.5 * (curvature * spread) @ gain, blur
 
 
