@@ -1,3 +1,4 @@
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -36,7 +37,12 @@ def save_scan(stated=1.0, frames=slice(1, 4)):
 
 @pytest.mark.parametrize(
     ("stated", "within_95", "verdict"),
-    [(1, 0.95, "consistent"), (0.5, 0.673, "too small"), (2, 1, "too large")],
+    [
+        (1, 0.95, "consistent"),
+        (0.5, 0.673, "too small"),
+        (1.3, 0.989, "consistent"),
+        (2, 1, "too large"),
+    ],
 )
 def test_a_field_is_judged_inside_the_fluid_and_the_chosen_frames(
     validate, stated, within_95, verdict
@@ -47,7 +53,8 @@ def test_a_field_is_judged_inside_the_fluid_and_the_chosen_frames(
     assert (velocity["count"], velocity["verdict"]) == (count, verdict)
     assert (velocity["rms_error"], velocity["ratio"]) == approx((0.01, 1 / stated), rel=0.03)
     assert velocity["coverage_95"]["achieved"] == approx(within_95, abs=0.015)
-    assert len(summary["warnings"]) == (verdict == "too small")
+    assert velocity["factor"] == approx(1 / stated, rel=0.04)
+    assert ["by a factor of" in w for w in summary["warnings"]] == [True] * (verdict == "too small")
     flow_rate = summary["measurands"]["flow_rate"]
     assert (flow_rate["en"], flow_rate["covered"]) == (approx(3 / 1.96, 1e-4), False)
 
@@ -203,3 +210,55 @@ def test_another_file_of_the_same_shape_is_flagged(validate):
     save_scan()
     save_truth({"flow_rate": (1.3, "m3 s-1")})
     assert "not the very file" in validate()["warnings"][0]
+
+
+@pytest.mark.parametrize("whole", [False, True])
+def test_only_a_std_of_noise_alone_is_excused(validate, whole):
+    save_truth({"velocity": (np.zeros((4, 4)), "m s-1")})
+    sizes = {"velocity": 1, "velocity_std": 5} | ({"velocity_noise_std": 3} if whole else {})
+    fields = {name: (np.full((4, 4), size, float), "y,x", "m s-1") for name, size in sizes.items()}
+    save_result(fields, findings={"sampled_share": 0.3})
+    summary = validate()
+    (velocity,) = summary["quantities"].values()
+    assert (velocity["ratio"], velocity["rms_noise_uncertainty"]) == (0.2, 3 if whole else None)
+    assert any("noise only" in note for note in summary["notes"]) != whole
+
+
+def test_the_mean_pressure_is_held_against_the_mean_of_the_true_frames(validate):
+    true = np.random.default_rng(0).normal(100, 5, (6, 4, 5))
+    save_truth({"pressure": (true, "Pa")})
+    found = true[2:] - true[2:].mean(axis=(1, 2), keepdims=True)
+    error = 0.1 * (-1) ** np.arange(20).reshape(4, 5)
+    fields = {"pressure": (found, "t,y,x"), "mean_pressure": (found.mean(axis=0) + error, "y,x")}
+    fields |= {f"{name}_std": (np.ones_like(v), dims) for name, (v, dims) in fields.items()}
+    parts = {"findings": {"pressure_reference": "mean"}, "settings": {"frames": "2:"}}
+    save_result({name: (*field, "Pa") for name, field in fields.items()}, **parts)
+    assert validate()["quantities"]["mean_pressure"]["rms_error"] == approx(0.1)
+
+
+def test_a_cycles_measurands_come_from_the_true_frames_of_their_region(validate):
+    """The frames last 0.2, 0.15, 0.3 and 0.35 s."""
+    flow = np.array([[0, 4.0], [0, 10], [0, -2], [0, 2]])
+    velocity = np.array([[[9, 0.2]], [[9, -0.7]], [[9, 0.1]], [[9, 0.1]]])
+    save_truth({"flow_rate": (flow, "m3 s-1"), "velocity": (velocity, "m s-1")})
+    expected = {"stroke_volume": 2.4, "forward_volume": 3, "backward_volume": 0.6}
+    expected |= {"regurgitant_fraction": 0.2, "peak_flow_rate": 10, "flow_rate": 2.4}
+    expected = {f"{k}_region_5": v for k, v in (expected | {"peak_velocity": -0.7}).items()}
+    fields = {
+        "t": ([0, 0.1, 0.3, 0.7], "frame", "s"),
+        "region": ([2, 5], "region", "1"),
+        "mask": ([[2, 5]], "y,x", "1"),
+        "flow_rate": (flow, "frame,region", "m3 s-1"),
+        "velocity": (velocity, "frame,y,x", "m s-1"),
+    }
+    stated = {name: measurand(value + 0.1, 1) for name, value in expected.items()}
+    save_result(fields, measurands=stated, findings={"period": 1.0})
+    assert {k: v["reference"] for k, v in validate()["measurands"].items()} == approx(expected)
+
+
+def test_a_measurand_is_judged_by_the_interval_that_it_states(validate):
+    save_truth({"flow_rate": (11.5, "m3 s-1")})
+    narrow = replace(measurand(10, 1), interval=(8.8, 11.2), coverage_factor=1.2)
+    save_result({}, measurands={"flow_rate": narrow})
+    check = validate()["measurands"]["flow_rate"]
+    assert (check["en"], check["covered"]) == (approx(-1.25), False)

@@ -29,7 +29,7 @@ _FOR_SIGNALS = ("probe", "index", "remove_offset")
 
 
 class ValidateSettings(Settings):
-    truth: Path = Field(description="A simulation with /truth, or a reference signal as CSV.")
+    truth: Path = Field(description="A simulation with /truth, or a reference signal as a table.")
     output: Path | None = Field(
         None,
         description="Summary file; the HTML goes beside it. Default: RESULT.validation-TRUTH.json.",

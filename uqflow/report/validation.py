@@ -7,9 +7,10 @@ from uqflow.core.summary import FORMAT_VERSION, strict
 from uqflow.report.quoting import customary_unit, quote, round_together, title_of
 from uqflow.uncertainty.consensus import normalised_error
 from uqflow.uncertainty.tally import LEVELS, ONE_SIGMA, Coverage, Tally
-from uqflow.validation.outcome import ScalarCheck, Validation, verdict
+from uqflow.validation.outcome import ScalarCheck, Validation, factor, verdict
 
 ASSUMPTION = (
+    "'The bars need' is the factor with which both their 68% and 95% intervals would just hold. "
     "A coverage's 95% confidence interval counts independent trials, not points: errors are "
     "taken as Gaussian, with a correlation that depends on distance alone and is estimated from "
     "them. It takes the stated uncertainties as they are, and speaks of this one experiment."
@@ -44,7 +45,9 @@ def _describe(tally: Tally) -> dict[str, Any]:
         "mean_error": tally.mean_error,
         "rms_error": tally.rms_error,
         "rms_uncertainty": tally.rms_uncertainty,
+        "rms_noise_uncertainty": tally.rms_noise_uncertainty,
         "ratio": tally.ratio,
+        "factor": factor(tally),
         "coverage_68": asdict(tally.coverage(ONE_SIGMA)),
         "coverage_95": asdict(tally.coverage(0.95)),
         "verdict": verdict(tally),
@@ -69,7 +72,7 @@ def _describe_scalar(check: ScalarCheck) -> dict[str, Any]:
 def tables(validation: Validation) -> list[Table]:
     """Headers and rows: of the fields, the scalars and the matching, where there are any."""
     fields = ("Quantity", "Points (trials)", "RMS error", "RMS std", "Ratio")
-    coverages = ("In 68% interval", "In 95% interval", "Verdict")
+    coverages = ("In 68% interval", "In 95% interval", "Verdict", "The bars need")
     candidates: list[Table] = [
         ((*fields, *coverages), [_row(*item) for item in validation.quantities.items()]),
         (
@@ -95,7 +98,18 @@ def _row(name: str, tally: Tally) -> tuple[str, ...]:
         _coverage(tally.coverage(ONE_SIGMA)),
         _coverage(tally.coverage(0.95)),
         verdict(tally),
+        f"× {factor(tally):.2f}",
     )
+
+
+def verdict_in_words(tally: Tally) -> str:
+    """The verdict with its size, such as "too small by a factor of 1.8"."""
+    found, needed = verdict(tally), factor(tally)
+    if found.startswith("too"):
+        return f"{found} by a factor of {needed if found == 'too small' else 1 / needed:.3g}"
+    if found == "undecided":
+        return "undecided, as there are too few independent errors"
+    return f"consistent; {needed:.2f} times these bars would just hold"
 
 
 def _three_digits(number: float) -> str:

@@ -7,9 +7,9 @@ import numpy as np
 from uqflow.report.figures import BLUE, GREY, ORANGE, Picture, Section, TextTable, new_axes, picture
 from uqflow.report.html import page
 from uqflow.report.quoting import customary_unit, title_of
-from uqflow.report.validation import notes, tables
+from uqflow.report.validation import notes, tables, verdict_in_words
 from uqflow.uncertainty.tally import LEVELS, SCORE_EDGES, Tally
-from uqflow.validation.outcome import Trace, Validation, verdict
+from uqflow.validation.outcome import Trace, Validation
 
 _MOST_HEADLINES = 6
 
@@ -19,7 +19,7 @@ def validation_page(validation: Validation, subtitle: str) -> str:
         (
             title_of(name),
             f"{tally.coverage(0.95).achieved:.1%} in the 95% interval",
-            f"RMS error over RMS uncertainty {tally.ratio:.2f}; verdict: {verdict(tally)}",
+            f"The error bars are {verdict_in_words(tally)}.",
         )
         for name, tally in list(validation.quantities.items())[:_MOST_HEADLINES]
     ]

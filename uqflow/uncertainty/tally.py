@@ -17,6 +17,8 @@ LEVELS = np.sort([*np.arange(5, 100, 5) / 100, ONE_SIGMA, 0.99])
 """The stated coverages at which the achieved one is counted."""
 SCORE_EDGES = np.linspace(-5, 5, 41)
 _FACTORS = ndtri((1 + LEVELS) / 2)
+# The sizes of the scores are counted against limits 1% apart, from which their quantiles are read.
+_SIZE_EDGES = np.geomspace(1e-4, 1e6, 2301)
 
 
 def standard_scores(error: Array, std: Array, dof: Array | float = math.inf) -> Array:
@@ -61,6 +63,8 @@ class Tally:
     sums : Σ error, Σ error², Σ std² and Σ score².
     hits : how many errors lie inside the interval of each of `LEVELS`.
     histogram : of the scores, between `SCORE_EDGES`.
+    sizes : how many scores are no larger in size than each of a fine series of limits.
+    noise_squares : Σ std² of the noise alone, or NaN if the result does not state that part.
     """
 
     unit: str
@@ -70,14 +74,19 @@ class Tally:
     sums: Array = field(default_factory=lambda: np.zeros(4))
     hits: Array = field(default_factory=lambda: np.zeros(len(LEVELS), np.int64))
     histogram: Array = field(default_factory=lambda: np.zeros(len(SCORE_EDGES) - 1, np.int64))
+    sizes: Array = field(default_factory=lambda: np.zeros(len(_SIZE_EDGES), np.int64))
+    noise_squares: float = 0.0
 
-    def add(self, error: Array, std: Array, scores: Array) -> None:
+    def add(self, error: Array, std: Array, scores: Array, noise_std: Array | None = None) -> None:
         """Add errors, their stds and their scores, all of one shape. A NaN score is skipped."""
         counted = ~np.isnan(scores)
         error, std, scores = (np.asarray(a, np.float64)[counted] for a in (error, std, scores))
         self.count += len(scores)
         self.sums += error.sum(), error @ error, std @ std, scores @ scores
-        self.hits += np.searchsorted(np.sort(np.abs(scores)), _FACTORS, "right")
+        self.noise_squares += math.nan if noise_std is None else np.sum(noise_std[counted] ** 2)
+        ordered = np.sort(np.abs(scores))
+        self.hits += np.searchsorted(ordered, _FACTORS, "right")
+        self.sizes += np.searchsorted(ordered, _SIZE_EDGES, "right")
         self.histogram += np.histogram(np.clip(scores, *SCORE_EDGES[[0, -1]]), SCORE_EDGES)[0]
 
     @property
@@ -91,6 +100,10 @@ class Tally:
     @property
     def rms_uncertainty(self) -> float:
         return math.sqrt(self.sums[2] / self.count)
+
+    @property
+    def rms_noise_uncertainty(self) -> float:
+        return math.sqrt(self.noise_squares / self.count)
 
     @property
     def ratio(self) -> float:
@@ -107,3 +120,11 @@ class Tally:
         achieved = float(self.hits[list(LEVELS).index(stated)] / self.count)
         interval = coverage_interval(achieved * self.independent, self.independent)
         return Coverage(float(stated), achieved, interval)
+
+    def factor(self, stated: float) -> float:
+        """What the error bars must be multiplied by for ``stated`` of the errors to lie inside.
+
+        It is that quantile of the scores' sizes, over the same quantile of the normal distribution.
+        """
+        above = min(int(np.searchsorted(self.sizes, stated * self.count)), len(_SIZE_EDGES) - 1)
+        return float(_SIZE_EDGES[above] / ndtri((1 + stated) / 2))

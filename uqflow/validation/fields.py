@@ -18,6 +18,7 @@ from uqflow.validation.outcome import TruthLookup, Validation
 
 # A larger field is thinned before its correlation is estimated, which can only lower the trials.
 _MOST_KEPT_SCORES = 2**22
+_PRESSURES = ("pressure", "mean_pressure")
 _SPACE = ("z", "y", "x")
 
 
@@ -40,14 +41,16 @@ def check_field(result: Result, truth: TruthLookup, name: str, validation: Valid
             lower, upper = (_frame(result, f"{name}_{end}", index) for end in ("lower", "upper"))
             shift, width = as_gaussian(result, lower - value, upper - value)
             scores = standard_scores(error + shift, width)
-        tally.add(error, std, scores)
+        has_noise = f"{name}_noise_std" in result
+        noise_std = _frame(result, f"{name}_noise_std", index) if has_noise else None
+        tally.add(error, std, scores, noise_std)
         kept.append(scores[_every(step, result, name)].astype(np.float32))
     tally.independent = effective_count(np.stack(kept))
     validation.record(name, tally)
     if _spatial_axes(result, name) and truth("fluid", None) is not None:
         validation.notes.append(f"Only {name} inside the fluid counts.")
-    if name == "pressure" and (level := free_level(result)):
-        validation.notes.append(f"Like the result's, the true pressure is relative to the {level}.")
+    if name in _PRESSURES and (level := free_level(result)):
+        validation.notes.append(f"Like the result's, the true {name} is relative to the {level}.")
 
 
 def as_gaussian(result: Result, lower: Array, upper: Array) -> tuple[Array, Array]:
@@ -72,7 +75,7 @@ def true_frames(result: Result, truth: TruthLookup, name: str) -> Iterator[tuple
     for index, true_index in frames:
         true = np.asarray(stored[true_index], np.float64)
         true = np.where(inside[true_index] & np.isfinite(true), true, np.nan)
-        if name == "pressure":
+        if name in _PRESSURES:
             true = levelled(result, _frame(result, name, index), true)
         yield index, true
 

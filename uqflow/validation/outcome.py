@@ -7,6 +7,7 @@ from typing import Any
 
 from uqflow.core.arrays import Array, Sliceable
 from uqflow.core.errors import InputError
+from uqflow.uncertainty.consensus import normalised_error
 from uqflow.uncertainty.measurand import BudgetLine, Measurand, coverage_factor, evaluate
 from uqflow.uncertainty.tally import ONE_SIGMA, Tally
 
@@ -18,6 +19,8 @@ _RARE = 0.001
 _LARGE_RATIO = 1.2
 # A shortfall of coverage smaller than this may be significant, but is not worth a warning.
 _SLACK = 0.02
+# A bar that includes estimated errors is often somewhat wide, which misleads nobody.
+_TOO_WIDE = 1.5
 
 
 @dataclass(frozen=True)
@@ -31,11 +34,16 @@ class ScalarCheck:
 
     @property
     def error(self) -> Measurand:
-        """The result minus the reference, with the uncertainty of both."""
+        """The result minus the reference, with the uncertainty of both.
+
+        The result counts with the interval that it states, which need not be value ± 1.96·std: its
+        half on the side of the reference is taken as Student's factor times a standard uncertainty.
+        """
         own = self.measurand
-        lines = own.budget or (BudgetLine("Result", "A", own.std, own.unit, dof=own.dof),)
+        half_width = abs(own.interval[int(self.reference > own.value)] - own.value)
+        std = half_width / coverage_factor(own.coverage, own.dof)
         budget = [
-            *lines,
+            BudgetLine("Result", "A", std, own.unit, dof=own.dof),
             BudgetLine("Reference", "B", self.reference_std, own.unit, dof=self.reference_dof),
         ]
         return evaluate(own.value - self.reference, own.unit, budget, own.coverage)
@@ -93,8 +101,11 @@ class Validation:
         self.scalars[name] = check
         error = check.error
         if abs(error.value) > coverage_factor(1 - _RARE, error.dof) * error.std:
+            far = (
+                f", at {abs(normalised_error(error)):.1f} times its half-width" if error.std else ""
+            )
             self.warnings.append(
-                f"{name} lies far outside its interval; see what its budget does not cover."
+                f"{name} lies far outside its interval{far}; see what its budget does not cover."
             )
 
     def record(self, name: str, tally: Tally) -> None:
@@ -109,9 +120,9 @@ class Validation:
         self.quantities[name] = tally
         if verdict(tally) == "too small":
             self.warnings.append(
-                f"{name}: the stated uncertainty is too small. Its 68% and 95% intervals hold "
-                f"{tally.coverage(ONE_SIGMA).achieved:.1%} and {tally.coverage(0.95).achieved:.1%} "
-                "of the reference values."
+                f"{name}: the stated uncertainty is too small, by a factor of {factor(tally):.3g}. "
+                f"Its 68% and 95% intervals hold {tally.coverage(ONE_SIGMA).achieved:.1%} and "
+                f"{tally.coverage(0.95).achieved:.1%} of the reference values."
             )
         elif tally.ratio > max(_LARGE_RATIO, 1 + 3 / math.sqrt(2 * tally.independent)):
             self.warnings.append(
@@ -120,8 +131,17 @@ class Validation:
             )
 
 
+def factor(tally: Tally) -> float:
+    """The least that the bars can be multiplied by for both the 68% and 95% intervals to hold."""
+    return max(tally.factor(ONE_SIGMA), tally.factor(0.95))
+
+
 def verdict(tally: Tally) -> str:
-    """What the coverages at 68% and 95% say of the error bars."""
+    """What the coverages at 68% and 95% say of the error bars.
+
+    Any significant shortfall is "too small". A significant surplus is "too large" only if the bars
+    are over 1.5 times as wide as they need be.
+    """
     levels = [tally.coverage(stated) for stated in (ONE_SIGMA, 0.95)]
     off = [
         level for level in levels if not math.isclose(level.achieved, level.stated, abs_tol=_SLACK)
@@ -130,6 +150,6 @@ def verdict(tally: Tally) -> str:
     gross = tally.p_value < _RARE and levels[1].achieved < 0.95 - _SLACK
     if gross or any(level.too_low for level in off):
         return "too small"
-    if any(level.too_high for level in off):
+    if any(level.too_high for level in off) and factor(tally) < 1 / _TOO_WIDE:
         return "too large"
     return "consistent" if tally.independent >= _FEW_TRIALS else "undecided"

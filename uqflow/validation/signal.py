@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
@@ -108,6 +108,13 @@ def _check_series(
 ) -> None:
     name, unit = signal.name, result.labels[signal.name].units
     value, std = (_series(result, each, selection) for each in (name, f"{name}_std"))
+    if name == "mean_pressure":
+        if len(signal.value) > 1:
+            raise InputError(
+                "mean_pressure is one number at a probe; give the readings' mean as one row, or "
+                "hold them against the frames with --measurand pressure."
+            )
+        signal = replace(signal, axis=None)
     axis_label, axis, reference, reference_std = _aligned(result, signal, len(value))
     shared = np.isfinite(reference) & np.isfinite(value + std)
     if shared.sum() < 1 + centred:
