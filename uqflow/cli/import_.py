@@ -20,10 +20,11 @@ from uqflow.formats.disk.output import check_outputs, replacing
 from uqflow.formats.importers.arrays import images
 from uqflow.formats.importers.mri import MriImport, import_mri
 from uqflow.formats.importers.mri.masks import write_magnitude
+from uqflow.formats.importers.mri.sources import is_private
 from uqflow.formats.importers.notes import Notes, write_notes
 from uqflow.formats.importers.piv import PivImport, import_piv
 from uqflow.formats.importers.ptv import PtvImport, import_ptv
-from uqflow.mri.measurement import Measurement
+from uqflow.mri.measurement import REGIONS, Measurement
 
 command = typer.Typer(
     help="Turn an instrument's files into a measurement, and show what was understood.\n\n"
@@ -35,7 +36,7 @@ Sources = Annotated[list[Path], typer.Argument(metavar="SOURCE...", callback=mat
 class MriOptions(MeasurementOptions):
     picture: Path | None = Field(
         None,
-        description="Also write the magnitude as a .png or .tif, to draw a mask on.",
+        description="Also write the magnitude as a .png or .tif, for a mask or a seed point.",
     )
 
 
@@ -52,9 +53,15 @@ def _run(
     options: MeasurementOptions,
     read: Callable[[Sequence[Path], Any, Notes], Any],
     write: Callable[[Path, Any], None],
+    is_named: bool = True,
 ) -> None:
+    """Read the sources, write the measurement with the reader's notes, and show what it holds.
+
+    Unless ``is_named``, the sources' names are neither stored nor shown.
+    """
     output = options.required_output()
-    notes = Notes({"Source": sources[0].name + (f" … {sources[-1].name}" * (len(sources) > 1))})
+    names = sources[0].name + f" … {sources[-1].name}" * (len(sources) > 1)
+    notes = Notes({"Source": names} if is_named else {})
     check_outputs([output], [*sources, *([config] if config else [])], options.overwrite)
     _refuse_foreign(output)
     measurement = read(sources, settings, notes)
@@ -64,7 +71,8 @@ def _run(
         try:
             description = describe_measurement(scratch)
         except InputError as error:
-            raise InputError(f"{sources[0]}: {str(error).removeprefix(f'{scratch}: ')}") from None
+            source = sources[0] if is_named else "The source"
+            raise InputError(f"{source}: {str(error).removeprefix(f'{scratch}: ')}") from None
     for warning in notes.warnings:
         print_warning(warning)
     if not options.quiet:
@@ -72,12 +80,13 @@ def _run(
         show(f"Wrote {output}")
 
 
-@command.command("mri", short_help="MRD, Siemens twix, BART, MATLAB or NumPy k-space.")
+@command.command("mri", short_help="DICOM, NIfTI, MRD, Siemens twix, BART, MATLAB or NumPy.")
 @with_flags(MriImport, MriOptions)
 def _mri(sources: Sources, config: ConfigFlag = None, **flags: Any) -> None:
-    """Import Cartesian k-space: MRD, Siemens twix, BART .cfl, MATLAB .mat or NumPy.
+    """Import a scanner's images (a DICOM folder, NIfTI), its raw data (MRD, Siemens twix), or
+    arrays of k-space or images (BART .cfl, MATLAB .mat, NumPy).
 
-    Example: uqflow import mri k.mat --axes ky,kx,encoding --venc "120 cm/s" -o scan.h5
+    Example: uqflow import mri DICOM/ --picture magnitude.png -o scan.h5
     """
     settings, options = resolve(flags, config, MriImport, MriOptions)
 
@@ -90,9 +99,9 @@ def _mri(sources: Sources, config: ConfigFlag = None, **flags: Any) -> None:
     if options.picture is not None:
         if options.picture.suffix.lower() not in (".png", ".tif", ".tiff"):
             raise InputError(f"--picture {options.picture} must end in .png or .tif.")
-        regions = map(Path, filter(None, (settings.mask, settings.support, settings.static)))
+        regions = map(Path, filter(None, (getattr(settings, name) for name in REGIONS)))
         check_outputs([options.picture], regions, options.overwrite)
-    _run(sources, config, settings, options, import_mri, write)
+    _run(sources, config, settings, options, import_mri, write, not any(map(is_private, sources)))
 
 
 @command.command("ptv", short_help="An OpenPTV, MyPTV or OpenLPT folder, or a TOML list.")

@@ -45,7 +45,7 @@ def describe_measurement(path: Path) -> Description:
         kind, notes = kind_of(file), read_notes(file)
         if kind is None:
             raise InputError(
-                "it holds no 'kspace', 'cameras' or 'u', so it is not a measurement; "
+                "it holds no 'kspace', 'image', 'cameras' or 'u', so it is not a measurement; "
                 "convert it with 'uqflow import'."
             )
     description: Description = import_module(f"uqflow.formats.{kind}").describe(path)

@@ -11,7 +11,7 @@ from uqflow.formats.disk.output import writable_hdf5
 from uqflow.validation.outcome import TruthLookup
 
 # Where a file without /truth/fluid may say what is fluid. A PIV mask marks the opposite.
-_MRI_REGIONS = ("mask", "support")
+_MRI_REGIONS = ("fluid", "mask", "support")
 
 
 def write_truth(path: Path, truth: dict[str, tuple[Array, str]]) -> None:
@@ -34,7 +34,8 @@ def read_truth(path: Path) -> TruthLookup:
 
     def look_up(name: str, unit: str | None) -> LazyArray | None:
         with open_hdf5(path) as file:
-            stand_ins = _MRI_REGIONS if name == "fluid" and "kspace" in file else ()
+            is_mri = "kspace" in file or "image" in file
+            stand_ins = _MRI_REGIONS if name == "fluid" and is_mri else ()
             names = (f"truth/{name}", *stand_ins)
             return next((lazy_array(file, each, unit) for each in names if each in file), None)
 

@@ -183,3 +183,31 @@ def test_bart_noise_scan(imported, real_data, tmp_path):
         "c.npy", "--axes", "coil,ky,kx", "--noise", real_data / "mri/bart_noise/noise.cfl"
     )
     assert np.abs(np.corrcoef(scan.noise) - np.eye(16)).max() == pytest.approx(0.55, abs=0.01)
+
+
+def test_a_square_mask_follows_the_axes_of_its_kspace(imported, tmp_path):
+    square = DISC[:, :24]
+    write_mat73(tmp_path / "k.mat", k=KSPACE[:, :, 4:28].T, lumen=square.T)
+    scan, outcome = imported("k.mat", "--axes", "kx,ky,encoding", "--mask", "k.mat:lumen")
+    assert np.array_equal(scan.mask, square)
+    assert not outcome.stderr
+    np.save(tmp_path / "m.npy", square)
+    scan, outcome = imported("k.mat", "--axes", "kx,ky,encoding", "--mask", "m.npy")
+    assert np.array_equal(scan.mask, square)
+    assert "--mask-axes x,y" in outcome.stderr
+
+
+def test_masks_by_frame_coil_maps_and_calibration_follow_the_source(imported, tmp_path):
+    kspace = np.stack([KSPACE.T, KSPACE.T], axis=-1)
+    masks, maps = np.stack([DISC, DISC[::-1]]), complex_noise((3, 24, 32))
+    arrays = {"k": kspace, "m": masks.T, "maps": maps.T, "acs": KSPACE[:, 8:16].T, "one": DISC.T}
+    savemat(tmp_path / "k.mat", arrays)
+    scan, _ = imported(
+        *shlex.split("k.mat --variable k --axes kx,ky,coil,frame --mask k.mat:m --dt '30 ms'"),
+        *shlex.split("--fluid k.mat:one --coil-maps k.mat:maps --calibration k.mat:acs"),
+    )
+    assert np.array_equal(scan.mask, masks)
+    assert np.array_equal(scan.fluid, DISC)
+    assert np.array_equal(scan.coil_maps, maps)
+    assert np.array_equal(scan.read_calibration(0)[0, :, 0], KSPACE[:, 8:16])
+    assert scan.times == pytest.approx([0, 0.03])

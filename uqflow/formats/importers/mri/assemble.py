@@ -1,6 +1,8 @@
 """Read the sources, join them, and apply the flags, to give one measurement."""
 
-from collections.abc import Sequence
+import os
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -9,75 +11,62 @@ import numpy as np
 
 from uqflow.core.arrays import Array, Sliceable
 from uqflow.core.errors import InputError, naming
-from uqflow.formats.containers.recognise import recognise, wrong_kind
 from uqflow.formats.disk import lazy
 from uqflow.formats.importers.arrays import any_file
 from uqflow.formats.importers.mri import bare, masks
-from uqflow.formats.importers.mri.raw import mrd, twix
-from uqflow.formats.importers.mri.raw.lines import Lines, to_measurement
-from uqflow.formats.importers.mri.raw.noise_scan import scaled_noise
 from uqflow.formats.importers.mri.settings import MriImport
+from uqflow.formats.importers.mri.sources import is_array_file, is_private, read_sources
 from uqflow.formats.importers.mri.zeros import with_sampling_from_zeros
 from uqflow.formats.importers.notes import Notes
-from uqflow.mri.measurement import K_AXES, Measurement
-
-_RAW_READERS = {"MRD": mrd.read_lines, "Siemens twix": twix.read_lines}
+from uqflow.mri.measurement import K_AXES, REGIONS, Measurement, parse_directions
 
 
 def import_mri(
     sources: Sequence[Path], settings: MriImport | None = None, notes: Notes | None = None
 ) -> Measurement:
-    """Read MRD, twix, BART, MATLAB or NumPy files. The k-space stays on disk."""
+    """Read raw data, DICOM, NIfTI or arrays as one measurement, whose data stay on disk.
+
+    ``settings`` add to and overrule what the files state. ``notes`` receive how the files were
+    understood, and every doubt about that.
+    """
     settings, notes = settings or MriImport(), notes or Notes()
     paths = [any_file.with_bart_suffix(path) for path in sources]
-    variables = settings.variable or (None,)
-    scans = [_read(path, variable, settings, notes) for path in paths for variable in variables]
-    with naming(paths[0]):
+    scans, origin = read_sources(paths, settings, notes)
+    with _without_folder(paths[0]) if is_private(paths[0]) else naming(paths[0]):
         scan = _joined(scans, settings.stack)
-        is_bare = paths[0].suffix.lower() in any_file.SUFFIXES
         if settings.sampling not in ("auto", "zeros", "full"):
             scan = replace(scan, sampling=bare.read_sampling(settings.sampling, scan))
-        if settings.encodings is not None:
+        if settings.encodings is not None and not origin.has_components:
             scan = _with_encodings(scan, settings.encodings)
+        is_bare = paths[0].suffix.lower() in any_file.SUFFIXES and scan.image is None
         if settings.sampling == "zeros" or (settings.sampling == "auto" and is_bare):
             scan = with_sampling_from_zeros(scan, settings.sampling == "zeros", notes)
         elif settings.sampling == "full":
             scan = replace(scan, sampling=None)
-        scan = _with_regions(_with_flags(scan, settings, notes), settings, notes)
-        _check_centre(scan, notes)
+        scan = _with_scales(scan, settings, origin.has_components, notes)
+        scan = _with_coils(_with_noise(scan, settings, notes), settings)
+        scan = _with_regions(scan, origin, settings, notes)
+        if scan.image is None:
+            _check_centre(scan, notes)
     return scan
 
 
-def _read_lines(path: Path, variable: str | None, notes: Notes) -> Lines:
-    found = recognise(path)
-    if found is None or found.name not in _RAW_READERS:
-        raise wrong_kind(path, "mri", "MRD, Siemens twix, BART .cfl, MATLAB .mat or NumPy")
-    return _RAW_READERS[found.name](path, variable, notes)
-
-
-def _read(path: Path, variable: str | None, settings: MriImport, notes: Notes) -> Measurement:
-    if path.suffix.lower() in any_file.SUFFIXES:
-        return bare.read_kspace(path, variable, settings.axes, notes)
-    lines = noise = _read_lines(path, variable, notes)
-    if settings.axes is not None:
-        raise InputError(f"{path} names its own axes; leave out --axes.")
-    if settings.noise is not None and not _is_array_file(settings.noise):
-        noise = _read_lines(Path(settings.noise), None, Notes())
-    with naming(path):
-        scan = to_measurement(lines, settings, notes)
-        scan = replace(scan, noise=scaled_noise(noise, lines, notes))
-    if noise is not lines and scan.noise is None:
-        raise InputError(f"{settings.noise} has no noise scan of the image's coils; check --noise.")
-    return scan
-
-
-def _is_array_file(reference: str) -> bool:
-    return any_file.split_reference(reference)[0].suffix.lower() in any_file.SUFFIXES
+@contextmanager
+def _without_folder(source: Path) -> Iterator[None]:
+    """Keep the images' folder, which may bear the patient's name, out of errors about a mask."""
+    folder = source if source.is_dir() else source.parent
+    try:
+        yield
+    except InputError as error:
+        text = str(error)
+        for parent in (folder, *folder.parents):
+            text = text.replace(f"{parent}{os.sep}", "") if parent.name else text
+        raise InputError(text) from None
 
 
 def _full_sampling(scan: Measurement) -> Sliceable:
     """The scan's sampling pattern, broadcast to the shape of its k-space."""
-    shape = scan.kspace.shape
+    shape = scan.data.shape
     if scan.sampling is not None and scan.sampling.shape == shape:
         return scan.sampling
     pattern: Array = np.ones((), bool) if scan.sampling is None else scan.sampling[...]
@@ -95,27 +84,40 @@ def _joined(scans: list[Measurement], axis: str | None) -> Measurement:
         return first
     if axis is None or axis in first.axes:
         raise InputError(
-            f"{len(scans)} k-spaces with the axes {','.join(first.axes)} were given; name the new "
+            f"{len(scans)} scans with the axes {','.join(first.axes)} were given; name the new "
             "axis that joins them, as in --stack encoding."
         )
     for number, scan in enumerate(scans, 1):
-        layouts = [(s.axes, s.kspace.shape, s.pixel_size) for s in (first, scan)]
+        layouts = [(s.axes, s.data.shape, s.pixel_size) for s in (first, scan)]
         if layouts[0] != layouts[1]:
             raise InputError(
-                f"k-space {number} has the axes, shape and pixel size {layouts[1]}, but the first "
+                f"scan {number} has the axes, shape and pixel size {layouts[1]}, but the first "
                 f"has {layouts[0]}; join only scans of one protocol."
             )
     noises = [scan.noise for scan in scans if scan.noise is not None]
     distinct = list({noise.tobytes(): noise for noise in noises}.values())
     full = all(scan.sampling is None for scan in scans)
+    changes: dict[str, Any] = {first.data_name: lazy.stacked([scan.data for scan in scans])}
+    if axis == "encoding":
+        changes |= {"directions": None, "maxwell_phase": None}
+    if axis == "slice":
+        changes |= {name: _stacked(scans, name) for name in ("calibration", "maxwell_phase")}
+        changes["calibration_axes"] = ("slice", *first.calibration_axes)
     return replace(
         first,
-        kspace=lazy.stacked([scan.kspace for scan in scans]),
+        **changes,
         axes=(axis, *first.axes),
         sampling=None if full else lazy.stacked([_full_sampling(scan) for scan in scans]),
         noise=np.concatenate(distinct, axis=1) if distinct else None,
         venc=first.venc if len({scan.venc for scan in scans}) == 1 else None,
     )
+
+
+def _stacked(scans: list[Measurement], name: str) -> Array | None:
+    """The scans' arrays of this name along a new first axis, if all have one of the same shape."""
+    arrays = [getattr(scan, name) for scan in scans]
+    shapes = {None if array is None else array.shape for array in arrays}
+    return np.stack(arrays) if len(shapes) == 1 and None not in shapes else None
 
 
 def _with_encodings(scan: Measurement, chosen: tuple[int, ...]) -> Measurement:
@@ -128,29 +130,53 @@ def _with_encodings(scan: Measurement, chosen: tuple[int, ...]) -> Measurement:
             f"'encoding', which has {count}; they count from 0."
         )
     axis = scan.axes.index("encoding")
-    venc, sampling = scan.venc, scan.sampling
-    if venc is not None and chosen[0] != 0:  # the header's values hold against its own reference
-        venc = None
-    elif venc is not None and len(venc) > 1:
-        venc = tuple(venc[entry - 1] for entry in chosen[1:]) or None
-    if sampling is not None and len(sampling.shape) == len(scan.axes):
-        sampling = lazy.taken(_full_sampling(scan), axis, chosen)
-    return replace(scan, kspace=lazy.taken(scan.kspace, axis, chosen), sampling=sampling, venc=venc)
+    changes: dict[str, Any] = {scan.data_name: lazy.taken(scan.data, axis, chosen)}
+    for name in ("venc", "directions"):
+        values = getattr(scan, name)
+        if values is not None and chosen[0] != 0:  # they hold against the header's own reference
+            changes[name] = None
+        elif values is not None and len(values) > 1:
+            changes[name] = tuple(values[entry - 1] for entry in chosen[1:]) or None
+    if scan.sampling is not None and len(scan.sampling.shape) == len(scan.axes):
+        changes["sampling"] = lazy.taken(_full_sampling(scan), axis, chosen)
+    if scan.maxwell_phase is not None:
+        changes["maxwell_phase"] = scan.maxwell_phase.take(chosen, -1 - len(scan.image_shape))
+    return replace(scan, **changes)
 
 
-def _with_flags(scan: Measurement, settings: MriImport, notes: Notes) -> Measurement:
-    """Let the flags for venc, pixel size and noise replace what the file states, with a warning."""
+def _with_scales(
+    scan: Measurement, settings: MriImport, has_venc: bool, notes: Notes
+) -> Measurement:
+    """Let the flags for venc, lengths, times and directions replace what the file states.
+
+    A value that differs from the header's is worth a warning. ``has_venc`` says that the reader
+    has applied ``--venc`` already.
+    """
     changes: dict[str, Any] = {}
-    for name in ("venc", "pixel_size", "noise_std"):
+    for name in ("pixel_size", "noise_std", "period", *(() if has_venc else ("venc",))):
         given, stated = getattr(settings, name), getattr(scan, name)
         if given is None:
             continue
         changes[name] = given
+        # A header's single venc for several components is only the first one's.
+        compared = given[:1] if name == "venc" and len(stated or ()) == 1 else given
         if stated is not None and not np.allclose(
-            np.unique(given)[[0, -1]], np.unique(stated)[[0, -1]]
+            np.unique(compared)[[0, -1]], np.unique(stated)[[0, -1]]
         ):
             notes.warn(f"The {name} given, {given}, replaces the header's {stated} (both SI).")
-    if settings.noise is not None and _is_array_file(settings.noise):
+    if settings.dt is not None:
+        changes |= {"dt": settings.dt, "t": None}
+    if settings.directions is not None:
+        changes["directions"] = given = parse_directions(settings.directions)
+        if scan.directions not in (None, given):
+            notes.facts["Header's directions"] = f"{','.join(scan.directions or ())}, replaced"
+    return replace(scan, scheme=settings.scheme or scan.scheme, **changes)
+
+
+def _with_noise(scan: Measurement, settings: MriImport, notes: Notes) -> Measurement:
+    """Let ``--noise`` or ``--noise-std`` replace the file's noise scan."""
+    changes: dict[str, Any] = {}
+    if settings.noise is not None and is_array_file(settings.noise):
         changes["noise"] = bare.read_noise(settings.noise, scan.size("coil"))
     elif settings.noise is not None and scan.noise is None:
         raise InputError(
@@ -163,11 +189,22 @@ def _with_flags(scan: Measurement, settings: MriImport, notes: Notes) -> Measure
     return replace(scan, **changes)
 
 
-def _with_regions(scan: Measurement, settings: MriImport, notes: Notes) -> Measurement:
+def _with_coils(scan: Measurement, settings: MriImport) -> Measurement:
+    if settings.coil_maps is not None:
+        scan = replace(scan, coil_maps=bare.read_coil_maps(settings.coil_maps, scan))
+    if settings.calibration is None:
+        return scan
+    lines, axes = bare.read_calibration(settings.calibration, scan)
+    return replace(scan, calibration=lines, calibration_axes=axes)
+
+
+def _with_regions(
+    scan: Measurement, origin: masks.Origin, settings: MriImport, notes: Notes
+) -> Measurement:
     regions: dict[str, Any] = {
-        name: masks.read_region(reference, scan, settings.mask_axes, notes)
-        for name in ("mask", "support", "static")
-        if (reference := getattr(settings, name)) is not None
+        name: masks.read_region(name, scan, origin, settings, notes)
+        for name in REGIONS
+        if getattr(settings, name) is not None
     }
     scan = replace(scan, **regions)
     if settings.mask_threshold is None:
@@ -190,7 +227,7 @@ def _check_centre(scan: Measurement, notes: Notes) -> None:
     if min(rows, columns) >= 8 and middle.sum() < 0.15 * power.sum():
         notes.warn(
             "The k-space's energy does not lie at its middle. Check --axes, and that it is k-space "
-            "with its centre at n // 2 (after fftshift)."
+            "with its centre at n // 2 (after fftshift). The axes of images are y and x."
         )
     by_line, by_column = power.sum(axis=1), power.sum(axis=0)
     is_flat = rows >= 16 and by_line.max() < 3 * by_line.min()

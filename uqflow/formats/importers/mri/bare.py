@@ -1,4 +1,4 @@
-"""k-space, noise and sampling patterns from MATLAB, NumPy and BART files.
+"""Complex k-space or images, and what goes with them, from MATLAB, NumPy and BART files.
 
 These files hold arrays with no header, so the flags must say what the axes are.
 """
@@ -18,31 +18,57 @@ from uqflow.mri.measurement import AXES, K_AXES, Measurement, parse_axes
 _NAMES = {".mat": "MATLAB", ".npy": "NumPy", ".npz": "NumPy", ".cfl": "BART", ".hdr": "BART"}
 
 
-def read_kspace(
-    path: Path, variable: str | None, axes: tuple[str, ...] | None, notes: Notes
-) -> Measurement:
+def choose_scan(
+    path: Path, variable: str | None, axes: tuple[str, ...] | None
+) -> tuple[str, Sliceable]:
+    """The array that holds the scan, and its name: complex if there is one, and of the rank that
+    ``axes`` has."""
+
     def fits(array: Sliceable) -> int:
         rank = len(squeezed(array).shape)
-        return (array.dtype.kind == "c" and rank > 1) * (1 + (rank == len(axes or ())))
+        is_candidate = array.dtype.kind == "c" or (names_images(axes) and array.dtype.kind != "b")
+        return (is_candidate and rank > 1) * (
+            1 + (rank == len(axes or ())) + 2 * (array.dtype.kind == "c")
+        )
 
-    name, array = choose_array(path, variable, fits, "name the k-space with --variable")
+    cure = "name the k-space with --variable, or the images, as in --variable mag,phase"
+    return choose_array(path, variable, fits, cure)
+
+
+def names_images(axes: tuple[str, ...] | None) -> bool:
+    """Whether ``--axes`` says z, y, x and not kz, ky, kx."""
+    names = {axis.lower() for axis in axes or ()}
+    if names & set(K_AXES) and names & set("zyx"):
+        raise InputError("--axes mixes image axes (z, y, x) with those of k-space (kz, ky, kx).")
+    return bool(names & set("zyx"))
+
+
+def read_scan(
+    path: Path, name: str, array: Sliceable, axes: tuple[str, ...] | None, notes: Notes
+) -> Measurement:
+    """A complex array as k-space or, if ``axes`` name an image's, as images."""
     notes.facts["Format"] = f"{_NAMES[path.suffix.lower()]}, array '{name}'"
     with naming(path):
         if array.dtype.kind != "c":
-            raise InputError(f"'{name}' holds {array.dtype}, but k-space is complex; check it.")
+            raise InputError(
+                f"'{name}' holds {array.dtype}, but k-space is complex. If it holds images, name "
+                "their axes with y and x, as in --axes frame,y,x."
+            )
         if len(squeezed(array).shape) < 2:
             raise InputError(f"'{name}' of shape {array.shape} holds no image; check it.")
         if axes is None:
             is_bart = path.suffix.lower() in bart.SUFFIXES
-            axes = _bart_axes(array.shape) if is_bart else _plain_axes(name, array)
-        return Measurement(_with_rank(name, array, axes), axes)
+            axes = _bart_axes(array.shape) if is_bart else plain_axes(name, array)
+        data = with_rank(name, array, axes)
+        return Measurement(axes=axes, image=data) if names_images(axes) else Measurement(data, axes)
 
 
-def _plain_axes(name: str, array: Sliceable) -> tuple[str, ...]:
+def plain_axes(name: str, array: Sliceable) -> tuple[str, ...]:
+    """The axes of an array that came without ``--axes``, which must be a single plane."""
     if len(squeezed(array).shape) > 2:
         raise InputError(
             f"'{name}' has the shape {array.shape}, and the file does not say what its axes are; "
-            f"name them in that order with --axes, from {', '.join(AXES)}."
+            f"name them in that order with --axes, from {', '.join(AXES)} (z, y, x for images)."
         )
     return ("ky", "kx")
 
@@ -69,7 +95,7 @@ def _bart_axes(shape: tuple[int, ...]) -> tuple[str, ...]:
     return tuple(bart.DIMENSIONS[dimension] for dimension in used)
 
 
-def _with_rank(name: str, array: Sliceable, axes: tuple[str, ...]) -> Sliceable:
+def with_rank(name: str, array: Sliceable, axes: tuple[str, ...]) -> Sliceable:
     """Drop axes of length 1 until the array has one axis for each name in ``axes``."""
     parse_axes(",".join(axes))
     if len(squeezed(array).shape) == len(axes):
@@ -115,7 +141,7 @@ def read_sampling(reference: str, scan: Measurement) -> Sliceable:
     """
     path, variable = split_reference(reference)
     k_shape = tuple(scan.size(axis) for axis in scan.axes if axis in K_AXES)
-    shapes = (k_shape, scan.kspace.shape)
+    shapes = (k_shape, scan.data.shape)
     _, array = choose_array(
         path,
         variable,
@@ -124,3 +150,49 @@ def read_sampling(reference: str, scan: Measurement) -> Sliceable:
     )
     pattern = array if len(array.shape) in map(len, shapes) else squeezed(array)
     return np.asarray(pattern[...] != 0)
+
+
+def _read_complex(reference: str, what: str) -> tuple[Path, Array, tuple[str, ...] | None]:
+    """A complex array without its axes of length 1, and their names if it is BART's."""
+    path, variable = split_reference(reference)
+    name, array = choose_array(
+        path, variable, lambda a: a.dtype.kind == "c", f"name the {what}, as in {path}:NAME"
+    )
+    with naming(path):
+        if array.dtype.kind not in "fc":
+            raise InputError(f"'{name}' holds {array.dtype}, but the {what} must be complex.")
+        axes = _bart_axes(array.shape) if path.suffix.lower() in bart.SUFFIXES else None
+    return path, np.squeeze(array[...]).astype(np.complex64), axes
+
+
+def read_coil_maps(reference: str, scan: Measurement) -> Array:
+    """Sensitivities as ``([slice,] coil, [z,] y, x)``.
+
+    The file's axes are in the order of the scan's own array or, if the shape demands it, in that
+    of the result.
+    """
+    path, maps, stated = _read_complex(reference, "coil maps")
+    wanted = [axis for axis in ("slice", "coil", *K_AXES) if scan.size(axis) > 1]
+    for axes in [stated] if stated else ([a for a in scan.axes if a in wanted], wanted):
+        if sorted(axes) == sorted(wanted) and maps.shape == tuple(map(scan.size, axes)):
+            maps = maps.transpose([axes.index(axis) for axis in wanted])
+            slices = (scan.size("slice"),) if "slice" in wanted else ()
+            return maps.reshape(*slices, scan.size("coil"), *scan.image_shape)
+    expected = ", ".join(f"{axis} {scan.size(axis)}" for axis in scan.axes if axis in wanted)
+    raise InputError(f"{path} has the shape {maps.shape}; give the coil maps as ({expected}).")
+
+
+def read_calibration(reference: str, scan: Measurement) -> tuple[Array, tuple[str, ...]]:
+    """Calibration lines and the names of their axes, which are in the order of the scan's own.
+
+    They may lack the scan's encoding axis, or its encoding and slice axes.
+    """
+    path, lines, stated = _read_complex(reference, "calibration lines")
+    for left_out in ((), ("encoding",), ("encoding", "slice")):
+        unused = ("frame", "repetition", *left_out)
+        axes = stated or tuple(a for a in scan.axes if scan.size(a) > 1 and a not in unused)
+        if len(axes) == lines.ndim:
+            return lines, axes
+    raise InputError(
+        f"{path} has the shape {lines.shape}; give the calibration lines the axes {','.join(axes)}."
+    )

@@ -23,6 +23,8 @@ def with_sampling_from_zeros(scan: Measurement, all_zeros: bool, notes: Notes) -
     With ``all_zeros``, every sample that is 0 in all coils is unmeasured; otherwise `_unmeasured`
     decides. Frames are read one at a time, and a pattern that all images share is stored once.
     """
+    if scan.image is not None:
+        raise InputError("--sampling describes k-space, and these are images; leave it out.")
     axes = tuple(axis for axis in scan.axes if axis != "frame")
     others = tuple(i for i, axis in enumerate(axes) if axis not in K_AXES)
 

@@ -1,7 +1,7 @@
 """From a raw file's list of readouts to a Cartesian k-space, one frame at a time."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -12,54 +12,9 @@ from uqflow.core.arrays import Array
 from uqflow.core.errors import InputError
 from uqflow.formats.disk import lazy
 from uqflow.formats.disk.limits import MAX_SPARSITY, check_size
-from uqflow.formats.importers.mri.settings import MriImport
+from uqflow.formats.importers.mri.raw.readouts import Lines, occurrences, ranks
 from uqflow.formats.importers.notes import Notes
 from uqflow.mri.measurement import AXES, Measurement
-
-IMAGE, NOISE, OTHER = range(3)
-COUNTERS = ("line", "partition", "average", "slice", "echo", "phase", "repetition", "set")
-READOUT = np.dtype(
-    [
-        ("place", "i8"),  # where the reader finds its samples
-        ("role", "u1"),
-        ("reversed", "?"),
-        ("dwell", "f4"),  # in µs, 0 if unknown
-        *((name, "u2") for name in ("samples", "coils", "centre", "skip_first", "skip_last")),
-        *((name, "u2") for name in COUNTERS),
-    ]
-)
-EPI_REFUSAL = (
-    "it is an EPI scan, which is not supported: its regridding and ghost correction would leave "
-    "the noise correlated. Use a line-by-line Cartesian scan."
-)
-NON_CARTESIAN_REFUSAL = (
-    "its trajectory is non-Cartesian ({}), which is not supported: gridding would leave the noise "
-    "correlated. Use a Cartesian scan."
-)
-
-
-@dataclass
-class Lines:
-    """What a raw file holds.
-
-    Attributes
-    ----------
-    readouts : one `READOUT` each, in the order of acquisition.
-    read : the samples ``(coil, n)`` of some readouts.
-    matrix, field_of_view : encoded, as ``(z, y, x)``, with oversampling; the latter in metres.
-    centre : the partition and the line at k = 0, where the file states them.
-    oversampling : of the readout.
-    bandwidth_factor : the noise scan's mean spectral density over that in the pass band.
-    """
-
-    readouts: Array
-    read: Callable[[Array], Iterator[Array]]
-    matrix: tuple[int, int, int]
-    centre: tuple[int | None, int | None]
-    oversampling: float
-    field_of_view: tuple[float, float, float] | None
-    venc: tuple[float, ...]
-    bandwidth_factor: float | None = None
 
 
 @dataclass
@@ -73,9 +28,12 @@ class _Layout:
     width: int
 
 
-def to_measurement(lines: Lines, settings: MriImport, notes: Notes) -> Measurement:
-    """The k-space and its sampling, without a noise scan."""
-    layout = _lay_out(lines, _image_readouts(lines, settings.echo, notes), settings, notes)
+def on_grid(lines: Lines, dynamic: bool, notes: Notes) -> Measurement:
+    """Place all readouts of ``lines`` in k-space, and give that with its sampling and pixel size.
+
+    With ``dynamic``, the repetition counter numbers frames; without, repeats that are averaged.
+    """
+    layout = _lay_out(lines, dynamic, notes)
     sizes = layout.sizes
     # With the frame first, a frame is one block of the file.
     order = ("frame", *(axis for axis in AXES if axis != "frame"))
@@ -95,52 +53,16 @@ def to_measurement(lines: Lines, settings: MriImport, notes: Notes) -> Measureme
         kspace=lazy.without_axes(kspace, unused),
         axes=tuple(axis for i, axis in enumerate(order) if i not in unused),
         sampling=pattern,
-        venc=_venc(lines.venc, sizes["encoding"] - 1, notes),
         pixel_size=_pixel_size(lines, layout),
     )
 
 
-def _image_readouts(lines: Lines, echo: int | None, notes: Notes) -> Array:
-    roles = lines.readouts["role"]
-    readouts = lines.readouts[roles == IMAGE]
-    if not len(readouts):
-        cure = "give it to --noise beside the scan" if NOISE in roles else "check the file"
-        raise InputError(f"it holds no image lines; {cure}.")
-    notes.facts["Readouts"] = (
-        f"{len(readouts)} of the image ({np.count_nonzero(readouts['reversed'])} reversed), "
-        f"{np.count_nonzero(roles == NOISE)} of noise, {np.count_nonzero(roles == OTHER)} left out"
-    )
-    echoes = np.unique(readouts["echo"])
-    if echo is None and len(echoes) > 1:
-        notes.warn(f"The scan has {len(echoes)} echoes and the first was taken; see --echo.")
-    if (echo or 0) >= len(echoes):
-        raise InputError(f"--echo {echo} is not among its {len(echoes)}; they count from 0.")
-    readouts = readouts[readouts["echo"] == echoes[echo or 0]]
-    if len(np.unique(readouts["coils"])) > 1 or len(np.unique(readouts["dwell"])) > 1:
-        raise InputError("its lines differ in coils or dwell time; export one scan at a time.")
-    kept = readouts["samples"].astype(int) - readouts["skip_first"] - readouts["skip_last"]
-    if kept.min() < 2 or not readouts["coils"][0]:
-        raise InputError("some of its image lines hold no samples; export it again.")
-    if 0 < np.count_nonzero(readouts["reversed"]) < len(readouts):
-        notes.warn(
-            "Readouts run in both directions. They were turned round, but a phase difference "
-            "between the two directions is not corrected."
-        )
-    return readouts
-
-
-def _ranks(*counters: Array) -> Array:
-    """Number the distinct combinations of the counters from 0, and give each readout its number."""
-    key = np.ravel_multi_index(counters, [int(counter.max()) + 1 for counter in counters])
-    return np.unique(key, return_inverse=True)[1]
-
-
-def _lay_out(lines: Lines, readouts: Array, settings: MriImport, notes: Notes) -> _Layout:
-    dynamic = settings.repetitions_as != "repetition"
+def _lay_out(lines: Lines, dynamic: bool, notes: Notes) -> _Layout:
+    readouts = lines.readouts
     position = {
-        "frame": _ranks(readouts["repetition"] * dynamic, readouts["phase"]),
-        "slice": _ranks(readouts["slice"]),
-        "encoding": _ranks(readouts["set"]),
+        "frame": ranks(readouts["repetition"] * dynamic, readouts["phase"]),
+        "slice": ranks(readouts["slice"]),
+        "encoding": ranks(readouts["set"]),
     }
     if dynamic and len(np.unique(readouts["repetition"])) > 1:
         notes.facts["Repetitions"] = "taken as frames (--repetitions-as repetition averages them)"
@@ -153,8 +75,8 @@ def _lay_out(lines: Lines, readouts: Array, settings: MriImport, notes: Notes) -
         offsets = numbers - (numbers if size == 1 and not np.ptp(numbers) else centre or size // 2)
         sizes[axis] = _fitting_size(size, offsets.min(), offsets.max())
         position[axis] = (offsets + sizes[axis] // 2) % sizes[axis]
-    averages = _ranks(readouts["repetition"] * (not dynamic), readouts["average"])
-    position["repetition"] = _repeat_numbers(_ranks(*position.values()), averages, notes)
+    averages = ranks(readouts["repetition"] * (not dynamic), readouts["average"])
+    position["repetition"] = _repeat_numbers(ranks(*position.values()), averages, notes)
     first, last = _readout_extent(readouts)
     width = _fitting_size(lines.matrix[2], first.min(), last.max())
     sizes |= {
@@ -192,13 +114,14 @@ def _readout_extent(readouts: Array) -> tuple[Array, Array]:
 
 def _repeat_numbers(places: Array, averages: Array, notes: Notes) -> Array:
     """How often each readout's place in k-space was measured before it."""
-    order = np.lexsort((averages, places))
+    order = np.argsort(averages, kind="stable")
     repeats = np.empty(len(order), np.int32)
-    repeats[order] = np.arange(len(order)) - np.searchsorted(places[order], places[order])
-    if doubled := len(places) - int(_ranks(places, averages).max()) - 1:
+    repeats[order] = occurrences(places[order])
+    if doubled := len(places) - int(ranks(places, averages).max()) - 1:
         notes.warn(
             f"{doubled} lines have the same counters as another and were taken as its repetitions. "
-            "Check that they are not other heartbeats' phases or other contrasts."
+            "If they are velocity encodings, give --encoding-counter order; if they are other "
+            "times of the heartbeat, --cardiac-phases."
         )
     return repeats
 
@@ -282,13 +205,3 @@ def _pixel_size(lines: Lines, layout: _Layout) -> tuple[float, ...] | None:
     edges = tuple(length / n for length, n in zip(lines.field_of_view, counts, strict=True))
     edges = edges if counts[0] > 1 else edges[1:]
     return edges if all(0 < edge < np.inf for edge in edges) else None
-
-
-def _venc(stated: tuple[float, ...], components: int, notes: Notes) -> tuple[float, ...] | None:
-    if not stated or not all(0 < value < np.inf for value in stated):
-        return None
-    if len(stated) == components or len(set(stated)) == 1:
-        notes.facts["Header's venc"] = ", ".join(f"{100 * value:g}" for value in stated) + " cm/s"
-        return stated if len(stated) == components else stated[:1]
-    notes.warn(f"The header has {len(stated)} vencs for {components} components; give --venc.")
-    return None

@@ -4,7 +4,8 @@ import numpy as np
 
 from uqflow.core.arrays import Array
 from uqflow.core.errors import InputError
-from uqflow.formats.importers.mri.raw.lines import IMAGE, NOISE, Lines, central_band
+from uqflow.formats.importers.mri.raw.lines import central_band
+from uqflow.formats.importers.mri.raw.readouts import IMAGE, NOISE, Lines
 from uqflow.formats.importers.notes import Notes
 
 

@@ -6,6 +6,7 @@ Only the small header of each readout is read at first, and a cut-off file is re
 import re
 import struct
 from collections.abc import Iterator
+from functools import cache, partial
 from pathlib import Path
 from typing import IO, NamedTuple
 
@@ -13,13 +14,15 @@ import numpy as np
 
 from uqflow.core.arrays import Array
 from uqflow.core.errors import InputError
-from uqflow.formats.importers.mri.raw.lines import (
+from uqflow.formats.importers.mri.raw.readouts import (
+    CALIBRATION,
     EPI_REFUSAL,
     IMAGE,
     NOISE,
     NON_CARTESIAN_REFUSAL,
     OTHER,
     READOUT,
+    SIEMENS_FLOW_AXES,
     Lines,
 )
 from uqflow.formats.importers.notes import Notes
@@ -32,7 +35,8 @@ _END, _SYNC, _REFERENCE, _REFERENCE_AND_IMAGE, _REFLECT, _NOISE = (
 # Both feedbacks, both phase stabilisations, phase correction, multi-band references, dummy scans.
 _NOT_IMAGE = sum(1 << bit for bit in (1, 2, 14, 15, 21, 38, 39, 51, 60))
 _TRAJECTORIES = {2: "radial", 4: "spiral", 8: "BLADE"}
-_INTEGRATED_REFERENCE, _THREE_DIMENSIONS = 2, 4
+_INTEGRATED_REFERENCE, _THREE_DIMENSIONS, _RETROSPECTIVE = 2, 4, 8
+_BASELINE = "sProtConsistencyInfo.tBaselineString"
 _LONGEST_PROTOCOL = 2**26
 
 
@@ -40,18 +44,19 @@ class _Version(NamedTuple):
     """The byte layout of a readout in one line of Siemens' software.
 
     ``scan_header`` bytes come before the readout's channels, and ``channel_header`` bytes before
-    each channel's samples. ``fields`` unpacks the length, the flags, the numbers of samples and
-    coils, 8 loop counters, the samples to discard at both ends, and the column, line and partition
-    of k = 0.
+    each channel's samples. ``fields`` unpacks the length, both time stamps, the flags, the numbers
+    of samples and coils, 14 loop counters, the samples to discard at both ends, and the column,
+    line and partition of k = 0. The slice's centre and orientation start at the byte ``pose``.
     """
 
     scan_header: int
     channel_header: int
     fields: struct.Struct
+    pose: int
 
 
-_VB = _Version(0, 128, struct.Struct("<I16xQ2H8H12x2HH10x2H"))
-_VD = _Version(192, 32, struct.Struct("<I36xQ2H8H12x2HH10x2H"))
+_VB = _Version(0, 128, struct.Struct("<I8x2IQ2H14H2HH10x2H"), 96)
+_VD = _Version(192, 32, struct.Struct("<I8x2I20xQ2H14H2HH10x2H"), 100)
 
 
 class _Protocol:
@@ -72,16 +77,29 @@ class _Protocol:
         """The first value of a ``<Param...>`` entry, from the part of the header outside the
         listing.
         """
-        pattern = rf'<Param\w+\."{name}">\s*\{{\s*(?:<\w+>\s*\S+\s*)*+(\d[\d.]*)\s'
-        found = re.search(pattern, self.text)
-        return float(found[1]) if found else default
+        return (self.parameters(name) or (default,))[0]
+
+    def parameters(self, name: str) -> tuple[float, ...]:
+        """All values of such an entry."""
+        values = r"((?:-?\d[\d.]*(?:e[-+]?\d+)?\s+)++)"
+        found = re.search(rf'<Param\w+\."{name}">\s*\{{\s*(?:<\w+>\s*\S+\s*)*+{values}', self.text)
+        return tuple(map(float, found[1].split())) if found else ()
+
+    def words(self, name: str) -> str:
+        """The text of such an entry."""
+        found = re.search(rf'<ParamString\."{name}">\s*\{{\s*"([^"]*)"', self.text)
+        return found[1] if found else ""
 
 
-def read_lines(path: Path, variable: str | None, notes: Notes) -> Lines:
-    """The last measurement is the scan; an earlier one may bring the noise."""
+def read_lines(path: Path, variable: str | None, notes: Notes) -> tuple[Lines, Lines]:
+    """The scan, which is the file's last measurement, and its noise scan.
+
+    The noise readouts may come from an earlier measurement. They join the scan's own table, so the
+    same `Lines` are returned twice.
+    """
     with parsing(path, "a Siemens twix file"), path.open("rb") as file:
         version, spans = _measurements(file, path.stat().st_size)
-        protocol, readouts, centre = _read_measurement(file, version, *spans[-1])
+        protocol, readouts = _read_measurement(file, version, *spans[-1])
         for span in reversed(spans[:-1]):
             if NOISE not in readouts["role"]:
                 earlier = _read_measurement(file, version, *span)[1]
@@ -89,6 +107,11 @@ def read_lines(path: Path, variable: str | None, notes: Notes) -> Lines:
         _refuse_other_trajectories(protocol, readouts)
         notes.facts["Format"] = f"Siemens twix ({'VB' if version is _VB else 'VD or later'})"
         oversampling = max(1.0, protocol.parameter("flReadoutOSFactor", 2))
+        image = readouts[readouts["role"] == IMAGE]
+        centre = image[["centre_partition", "centre_line"]][0].tolist() if len(image) else (0, 0)
+        count = min(8, int(protocol.number("sAngio.sFlowArray.lSize")))
+        flows = [f"sAngio.sFlowArray.asElm[{n}]" for n in range(count)]
+        axes = [SIEMENS_FLOW_AXES.get(int(protocol.number(f"{flow}.nDir"))) for flow in flows]
         lines = Lines(
             readouts=readouts,
             read=lambda chosen: _read(path, version, chosen),
@@ -96,14 +119,17 @@ def read_lines(path: Path, variable: str | None, notes: Notes) -> Lines:
             centre=(centre[0] or None, centre[1] or None),
             oversampling=oversampling,
             field_of_view=_field_of_view(protocol, oversampling),
-            venc=tuple(
-                protocol.number(f"sAngio.sFlowArray.asElm[{n}].nVelocity") / 100
-                for n in range(min(8, int(protocol.number("sAngio.sFlowArray.lSize"))))
-            ),
+            venc=tuple(protocol.number(f"{flow}.nVelocity") / 100 for flow in flows),
+            directions=tuple(axis for axis in axes if axis),
+            vendor="siemens",
+            is_retrospective=protocol.number("sPhysioImaging.lMethod1") == _RETROSPECTIVE,
+            maxwell=protocol.parameters("aflMaxwellCoefficients"),
+            poses=_poses(file, version, image),
+            patient_position=protocol.words("tPatientPosition"),
         )
     if "pulseq" in protocol.entries.get("tSequenceFileName", "").lower():
         _trust_only_readouts(lines, notes)
-    return lines
+    return lines, lines
 
 
 def _measurements(file: IO[bytes], size: int) -> tuple[_Version, list[tuple[int, int]]]:
@@ -123,7 +149,7 @@ def _measurements(file: IO[bytes], size: int) -> tuple[_Version, list[tuple[int,
 
 def _read_measurement(
     file: IO[bytes], version: _Version, start: int, end: int
-) -> tuple[_Protocol, Array, tuple[int, int]]:
+) -> tuple[_Protocol, Array]:
     file.seek(start)
     (length,) = struct.unpack("<I", file.read(4))
     if length > min(_LONGEST_PROTOCOL, end - start):
@@ -132,27 +158,23 @@ def _read_measurement(
     protocol = _Protocol(text)
     if "MeasYaps\0" in text:  # the listing as it was run; other sections hold drafts
         protocol.entries = _Protocol(text.partition("MeasYaps\0")[2]).entries
-    centres: list[tuple[int, int]] = []
-    rows = _readouts(file, version, start + length, end, protocol, centres)
-    return protocol, np.fromiter(rows, READOUT), centres[0] if centres else (0, 0)
+    rows = _readouts(file, version, start + length, end, protocol)
+    return protocol, np.fromiter(rows, READOUT)
 
 
 def _readouts(
-    file: IO[bytes],
-    version: _Version,
-    place: int,
-    end: int,
-    protocol: _Protocol,
-    centres: list[tuple[int, int]],
+    file: IO[bytes], version: _Version, place: int, end: int, protocol: _Protocol
 ) -> Iterator[tuple[float, ...]]:
-    """Rows of `READOUT`. The first image line's centre partition and line go to ``centres``."""
+    """Rows of `READOUT`, from the byte ``place`` to the measurement's end mark."""
+    noise_dwell = cache(partial(_noise_dwell, protocol, version))
     dwell = protocol.number("sRXSPEC.alDwellTime[0]") / 1000
     integrated = protocol.number("sPat.ucRefScanMode") == _INTEGRATED_REFERENCE
     while place + version.fields.size <= end:
         file.seek(place)
-        length, mask, samples, coils, *rest = version.fields.unpack(file.read(version.fields.size))
-        line, average, slice_, partition, echo, phase, repetition, set_ = rest[:8]
-        skip_first, skip_last, column, centre_line, centre_partition = rest[8:]
+        fields = version.fields.unpack(file.read(version.fields.size))
+        length, clock, since_trigger, mask, samples, coils, *rest = fields
+        line, average, slice_, partition, *later_counters = rest[:14]
+        skip_first, skip_last, column, *centres = rest[14:]
         if mask & _END:
             return
         size = version.scan_header + coils * (version.channel_header + 8 * samples)
@@ -161,14 +183,12 @@ def _readouts(
             break
         if not mask & _SYNC:
             separate = mask & _REFERENCE and not mask & _REFERENCE_AND_IMAGE and not integrated
-            role = NOISE if mask & _NOISE else OTHER if mask & _NOT_IMAGE or separate else IMAGE
-            if role == IMAGE and not centres:
-                centres.append((centre_partition, centre_line))
+            role = OTHER if mask & _NOT_IMAGE else CALIBRATION if separate else IMAGE
             yield (
-                *(place, role, bool(mask & _REFLECT)),
-                _noise_dwell(protocol, version, samples) if role == NOISE else dwell,
-                *(samples, coils, column, skip_first, skip_last),
-                *(line, partition, average, slice_, echo, phase, repetition, set_),
+                *(place, NOISE if mask & _NOISE else role, bool(mask & _REFLECT)),
+                noise_dwell(samples) if mask & _NOISE else dwell,
+                *(clock, since_trigger, samples, coils, column, skip_first, skip_last, *centres),
+                *(line, partition, average, slice_, *later_counters),
             )
         place += size
     raise EOFError(f"the readouts stop at byte {place} without their end mark")
@@ -179,7 +199,26 @@ def _noise_dwell(protocol: _Protocol, version: _Version, samples: int) -> float:
     name = protocol.entries.get("tProtocolName", "")
     if name in ("AdjCoilSens", "AdjQuietCoilSens"):
         return 5.0 if name == "AdjCoilSens" else 4.0
+    software = protocol.words("SoftwareVersions") + protocol.entries.get(_BASELINE, "")
+    if re.search(r"XA\d|NXVA", software):
+        return 5.0
     return 1e6 / 130 / max(1, samples) if version is _VB else 76800 // max(1, samples) / 10
+
+
+def _poses(file: IO[bytes], version: _Version, image: Array) -> dict[int, Array]:
+    """Each slice's pose, as `Lines` defines it, from the header of its first readout."""
+    poses = {}
+    for row in np.unique(image["slice"], return_index=True)[1]:
+        file.seek(int(image["place"][row]) + version.pose)
+        *centre, w, x, y, z = struct.unpack("<7f", file.read(28))
+        if abs(w * w + x * x + y * y + z * z - 1) < 0.01:
+            # The unit quaternion (w, x, y, z) turns the axes into the phase, read and slice ones.
+            cross = np.array([[0, -z, y], [z, 0, -x], [-y, x, 0]])
+            phase, read, slice_ = (np.eye(3) + 2 * w * cross + 2 * cross @ cross).T
+            poses[int(image["slice"][row])] = np.array(
+                [np.divide(centre, 1e3), read, phase, slice_]
+            )
+    return poses
 
 
 def _refuse_other_trajectories(protocol: _Protocol, readouts: Array) -> None:

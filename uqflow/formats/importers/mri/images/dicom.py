@@ -1,0 +1,175 @@
+"""A phase-contrast scan from DICOM files, classic or enhanced."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from uqflow.core.arrays import Array
+from uqflow.core.errors import InputError
+from uqflow.formats.importers.mri.images.cycle import cycle_length
+from uqflow.formats.importers.mri.images.dicom_files import Folder, read_folder
+from uqflow.formats.importers.mri.images.dicom_series import (
+    Stack,
+    axes_of,
+    choose,
+    listing,
+    stacks_of,
+)
+from uqflow.formats.importers.mri.images.directions import image_axes
+from uqflow.formats.importers.mri.images.flow_images import Component, FlowImages, Frames, Scale
+from uqflow.formats.importers.mri.settings import MriImport
+from uqflow.formats.importers.notes import Notes
+
+
+def read_images(sources: Sequence[Path], settings: MriImport, notes: Notes) -> FlowImages:
+    """Find one scan's magnitude and phase series in files and folders, in any order."""
+    folder = read_folder(sources)
+    _check_folder(folder, notes)
+    stacks = stacks_of(folder)
+    phases, magnitude = choose(stacks, settings.series)
+    used = [*phases, *([magnitude] if magnitude else [])]
+    _check_complete(used)
+    first, planes = phases[0].first, len(phases[0].slices)
+    notes.facts["Format"] = f"DICOM; {len(used)} of its {len(stacks)} sets of images were taken"
+    if magnitude is not None:
+        notes.facts["Magnitude"] = f"series {magnitude.first.series}"
+        if magnitude.first.kind == "angiogram":
+            notes.warn(
+                "The only magnitude is an angiogram, in which static tissue is dark. Export the "
+                "anatomical magnitude too, so that noise and background phase can be measured."
+            )
+    is_volume = planes > 1 and (first.is_volume or (len(phases) >= 3 and _is_even(phases[0])))
+    if is_volume and not _is_even(phases[0]):
+        raise InputError(f"Slices of series {first.series} are missing; export all of it.")
+    shape = (1, *((1, planes) if is_volume else (planes, 1)), *first.shape)
+    t = _times(used, notes)
+    directions = [None if settings.directions else stack.first.direction for stack in phases]
+    names = image_axes(directions, axes_of(first), notes)
+    gap = np.linalg.norm(np.ptp(phases[0].positions, axis=0)) / max(1, planes - 1)
+    return FlowImages(
+        shape=(len(phases[0].slices[0]), *shape),
+        components=[
+            _component(folder, stack, magnitude, shape, name, settings)
+            for stack, name in zip(phases, names, strict=True)
+        ],
+        magnitude=_frames(folder, magnitude, shape) if magnitude else None,
+        pixel_size=tuple(float(e) / 1e3 for e in (gap, *first.spacing)) if first.spacing else None,
+        t=t,
+        period=None
+        if t is None
+        else cycle_length(t, first.interval, first.heart_rate, settings, notes),
+        affine=_affine(phases[0]),
+    )
+
+
+def _check_folder(folder: Folder, notes: Notes) -> None:
+    if folder.damaged:
+        more = f", like {len(folder.damaged) - 1} more" * (len(folder.damaged) > 1)
+        raise InputError(
+            f"The DICOM header of {folder.label(folder.damaged[0])} is cut off or damaged{more}; "
+            "copy or export it again, or remove it if it is of another scan."
+        )
+    if not folder.series:
+        raise InputError(
+            "The source holds no DICOM MR images; give their folder, or name the files of another "
+            "format one by one."
+        )
+    if len({patient for patient, _ in folder.studies}) > 1:
+        raise InputError("The DICOM files are of several patients; give the folder of one scan.")
+    if len(folder.studies) > 1:
+        notes.warn("The DICOM files are of several examinations; check the series that were taken.")
+
+
+def _check_complete(stacks: list[Stack]) -> None:
+    """Every slice of every stack must have the same frames, and have each of them once."""
+    counts = {len(planes) for stack in stacks for planes in stack.slices}
+    same_slices = len({len(stack.slices) for stack in stacks}) == 1 and all(
+        np.allclose(stack.positions, stacks[0].positions, atol=0.1) for stack in stacks
+    )
+    if len(counts) > 1 or not same_slices:
+        raise InputError(
+            "Images are missing, since the series differ in their frames or slices; export them "
+            f"whole, or name others with --series. They are:{listing(stacks)}"
+        )
+    for stack in stacks:
+        times = [plane.time for plane in stack.slices[0]]
+        if any(times) and len(set(times)) < len(times):
+            raise InputError(
+                f"Series {stack.first.series} holds several images of one slice and trigger time, "
+                "which its tags do not tell apart; export each echo, direction or repeat as a "
+                "series of its own, and name them with --series."
+            )
+
+
+def _is_even(stack: Stack) -> bool:
+    steps = np.diff(stack.positions, axis=0)
+    return bool(np.abs(steps - steps[0]).max() < 0.02 * np.linalg.norm(steps[0]))
+
+
+def _times(stacks: list[Stack], notes: Notes) -> Array | None:
+    """The frames' trigger times in s, as their mean over the slices of the first stack."""
+    times = np.array([[[p.time or 0 for p in planes] for planes in s.slices] for s in stacks])
+    if times.shape[-1] == 1:
+        return None
+    if not times[0].any():
+        notes.warn(
+            "The images have no trigger times, and were put in the order of their numbers. For a "
+            "stroke volume, give --period."
+        )
+        return None
+    t = times[0].mean(axis=0)
+    offsets = np.abs(times - times[0])[times.any(axis=(1, 2))]
+    if offsets.max() >= 0.75 * np.median(np.diff(t)):
+        notes.warn(
+            f"The series' trigger times differ by up to {1e3 * offsets.max():.0f} ms; check that "
+            "they are of one scan, or name others with --series."
+        )
+    return np.asarray(t)
+
+
+def _frames(folder: Folder, stack: Stack, shape: tuple[int, ...]) -> Frames:
+    return lambda frame: np.reshape(
+        [folder.values(planes[frame]) for planes in stack.slices], shape
+    )
+
+
+def _component(
+    folder: Folder,
+    stack: Stack,
+    magnitude: Stack | None,
+    shape: tuple[int, ...],
+    direction: str | None,
+    settings: MriImport,
+) -> Component:
+    first, frames = stack.first, _frames(folder, stack, shape)
+    name = f"series {first.series}" + f" ({first.direction})" * bool(first.direction)
+    scale = Scale.from_flags(settings) or first.scale
+    if scale is None:
+        values = frames(0)
+        raise InputError(
+            f"The tags of {name} do not say what its values, {values.min():g} to {values.max():g}, "
+            "stand for; give --phase-range (the values at −π and π) or --velocity-unit."
+        )
+    if not first.is_weighted:
+        return Component(name, frames, scale, first.venc, direction)
+    if magnitude is None:
+        raise InputError(f"The phase of {name} is weighted by its magnitude; export that too.")
+    weights = _frames(folder, magnitude, shape)
+
+    def unweighted(frame: int) -> Array:
+        # Both are whole numbers, so in the darkest pixels their ratio is mostly rounding.
+        limit = np.pi / scale.factor
+        return np.asarray(np.clip(frames(frame) / np.maximum(weights(frame), 1), -limit, limit))
+
+    return Component(name, unweighted, scale, first.venc, direction)
+
+
+def _affine(stack: Stack) -> Array | None:
+    """The matrix that `FlowImages` describes. DICOM's first two coordinates run against NIfTI's."""
+    axes, spacing, positions = axes_of(stack.first), stack.first.spacing, stack.positions
+    if axes is None or len(spacing) != 2:
+        return None
+    step = (positions[-1] - positions[0]) / (len(positions) - 1) if len(positions) > 1 else axes[2]
+    columns = np.column_stack([axes[0] * spacing[1], axes[1] * spacing[0], step, positions[0]])
+    return np.vstack([columns * [[-1], [-1], [1]], [0, 0, 0, 1]])

@@ -1,0 +1,124 @@
+"""Tell what kind the sources are, and hand them to their reader."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+from uqflow.core.errors import InputError, naming
+from uqflow.formats.containers.recognise import recognise, wrong_kind
+from uqflow.formats.importers.arrays import any_file
+from uqflow.formats.importers.mri import bare
+from uqflow.formats.importers.mri.images import arrays, flow_images, nifti
+from uqflow.formats.importers.mri.images.file_kinds import is_dicom, is_nifti
+from uqflow.formats.importers.mri.masks import Origin
+from uqflow.formats.importers.mri.raw import mrd, twix
+from uqflow.formats.importers.mri.raw.readouts import Lines
+from uqflow.formats.importers.mri.raw.scan import to_measurement
+from uqflow.formats.importers.mri.settings import MriImport
+from uqflow.formats.importers.notes import Notes
+from uqflow.mri.measurement import Measurement
+
+_RAW_READERS = {"MRD": mrd.read_lines, "Siemens twix": twix.read_lines}
+_READABLE = "MRD, Siemens twix, DICOM, NIfTI, BART .cfl, MATLAB .mat or NumPy"
+_RAW_FLAGS = ("echo", "repetitions_as", "encoding_counter", "cardiac_phases", "time_stamp_unit")
+_REAL_FLAGS = ("magnitude", "phase_range", "velocity_unit")
+_KSPACE_FLAGS = ("noise", "calibration", "coil_maps")
+_USELESS_FLAGS = {
+    "DICOM": (*_RAW_FLAGS, *_KSPACE_FLAGS, "axes", "variable", "stack", "magnitude"),
+    "NIfTI": (*_RAW_FLAGS, *_KSPACE_FLAGS, "series", "variable"),
+    "real images": (*_RAW_FLAGS, *_KSPACE_FLAGS, "series"),
+    "complex arrays": (*_RAW_FLAGS[2:], *_REAL_FLAGS, "series"),
+    "raw data": (*_REAL_FLAGS, "series"),
+}
+"""By the kind of source. A user who gives one of them expects an effect, so it is refused."""
+
+
+def is_array_file(reference: str) -> bool:
+    return any_file.split_reference(reference)[0].suffix.lower() in any_file.SUFFIXES
+
+
+def is_private(source: Path) -> bool:
+    """Whether the source is a scanner's images, whose path may hold the patient's name."""
+    return source.is_dir() or is_nifti(source) or is_dicom(source)
+
+
+def read_sources(
+    paths: Sequence[Path], settings: MriImport, notes: Notes
+) -> tuple[list[Measurement], Origin]:
+    """One measurement for a set of images, or one for each k-space, and how they were stored."""
+    if missing := [path for path in paths if not path.exists()]:
+        raise wrong_kind(missing[0], "mri", _READABLE)
+    if all(map(is_nifti, paths)):
+        _refuse_useless("NIfTI", settings)
+        images = nifti.read_images(paths, settings, notes)
+        origin = Origin(settings.axes or nifti.AXES, paths, images.affine, True)
+    elif any(path.is_dir() or is_dicom(path) for path in paths):
+        from uqflow.formats.importers.mri.images import dicom  # pydicom is slow to import
+
+        _refuse_useless("DICOM", settings)
+        images = dicom.read_images(paths, settings, notes)
+        origin = Origin(("frame", "slice", "z", "y", "x"), paths, images.affine, True)
+    elif all(path.suffix.lower() in any_file.SUFFIXES for path in paths):
+        chosen = [
+            (path, *bare.choose_scan(path, variable, settings.axes))
+            for path in paths
+            for variable in settings.variable or (None,)
+        ]
+        says_images = bare.names_images(settings.axes) or (
+            settings.axes is None and any(getattr(settings, flag) for flag in _REAL_FLAGS)
+        )
+        if not says_images or chosen[0][2].dtype.kind == "c":
+            scans = [bare.read_scan(*array, settings.axes, notes) for array in chosen]
+            _refuse_useless("complex arrays", settings)
+            return scans, Origin(scans[0].axes, paths)
+        _refuse_useless("real images", settings)
+        images = arrays.read_images(chosen, settings, notes)
+        origin = Origin(settings.axes or ("y", "x"), paths, None, True)
+    else:
+        variables = settings.variable or (None,)
+        scans = [_read_raw(path, name, settings, notes) for path in paths for name in variables]
+        return scans, Origin(scans[0].axes, paths)
+    images = _with_chosen_components(images, settings.encodings)
+    return [flow_images.to_measurement(images, settings, notes)], origin
+
+
+def _refuse_useless(kind: str, settings: MriImport) -> None:
+    for name in _USELESS_FLAGS[kind]:
+        if getattr(settings, name) is not None:
+            raise InputError(f"--{name.replace('_', '-')} does not apply to {kind}; leave it out.")
+
+
+def _with_chosen_components(
+    images: flow_images.FlowImages, chosen: tuple[int, ...] | None
+) -> flow_images.FlowImages:
+    if chosen is None:
+        return images
+    count, rest = len(images.components), chosen[1:]
+    if chosen[:1] != (0,) or not rest or len(set(rest) & set(range(1, count + 1))) < len(rest):
+        raise InputError(
+            f"--encodings must begin with 0, the magnitude, and go on with components from 1 to "
+            f"{count}."
+        )
+    return replace(images, components=[images.components[number - 1] for number in rest])
+
+
+def _read_lines(path: Path, variable: str | None, notes: Notes) -> tuple[Lines, Lines]:
+    found = recognise(path)
+    if found is None or found.name not in _RAW_READERS:
+        raise wrong_kind(path, "mri", f"{_READABLE}, one kind at a time")
+    return _RAW_READERS[found.name](path, variable, notes)
+
+
+def _read_raw(path: Path, variable: str | None, settings: MriImport, notes: Notes) -> Measurement:
+    lines, noise = _read_lines(path, variable, notes)
+    if settings.axes is not None:
+        raise InputError(f"{path} names its own axes; leave out --axes.")
+    _refuse_useless("raw data", settings)
+    is_separate = settings.noise is not None and not is_array_file(settings.noise)
+    if is_separate:
+        noise = _read_lines(Path(str(settings.noise)), None, Notes())[1]
+    with naming(path):
+        scan = to_measurement(lines, noise, settings, notes)
+    if is_separate and scan.noise is None:
+        raise InputError(f"{settings.noise} has no noise scan of the image's coils; check --noise.")
+    return scan
