@@ -135,6 +135,13 @@ def test_beats_of_unequal_length_keep_their_systole(mrd):
     assert np.allclose(scan.t, np.arange(10) * scan.period / 10)
 
 
+def test_a_missed_trigger_is_pointed_out(mrd):
+    lines = heartbeats([800, *[400] * 7], lambda _: np.ones((1, 8)))
+    scan, notes = mrd(lines, (8, 8, 1), extra=SIEMENS)
+    assert (scan.size("frame"), scan.sampling) == (10, None)
+    assert "1 of 8 heartbeats" in notes.warnings[0]
+
+
 @pytest.mark.parametrize("frames", [None, 20])
 def test_the_noise_scan_covers_the_interpolated_mean(mrd, frames):
     """More frames than were measured must not shrink the noise of the mean over the cycle."""

@@ -66,14 +66,14 @@ def in_time(lines: Lines, settings: MriImport, notes: Notes) -> Timed:
     tick = _tick(lines, settings, Notes() if rebins and settings.period else notes)
     period = settings.period or float(lengths.mean()) * tick
     if rebins:
-        count = settings.cardiac_phases or max(2, round(float(np.median(phases))))
+        per_beat = round(float(np.median(phases)))
+        count = settings.cardiac_phases or max(2, per_beat)
         fraction = np.empty(len(order))
         fraction[order] = _fraction_of_cycle(stamps[order], lengths[beat], float(lengths.mean()))
-        timed = _rebinned(lines, fraction, count, notes)
+        timed = _rebinned(lines, fraction, count, per_beat, notes)
         frames = np.unique(timed.lines.readouts["phase"])
         timed = replace(timed, t=frames * period / count, period=period)
-        shortest, longest = 1e3 * tick * lengths.min(), 1e3 * tick * lengths.max()
-        notes.facts["Heartbeats"] = f"{len(lengths)}, of {shortest:.0f} to {longest:.0f} ms"
+        _describe_beats(1e3 * tick * lengths, notes)
     else:
         timed = Timed(lines, _means(stamps, readouts["phase"]) * tick, period)
         if not is_clocked and settings.period is None:
@@ -102,6 +102,16 @@ def _beats(readouts: Array) -> tuple[Array, Array]:
     if not 0 < np.count_nonzero(np.diff(stamps) < 0) <= len(stamps) / 2:
         order = np.lexsort((stamps, places(readouts, "phase")))
     return order, np.r_[0, np.cumsum(np.diff(stamps[order]) < 0)]
+
+
+def _describe_beats(lengths: Array, notes: Notes) -> None:
+    """State the beats' ``lengths`` (ms), and warn of those that are not the same kind of beat."""
+    notes.facts["Heartbeats"] = f"{len(lengths)}, of {lengths.min():.0f} to {lengths.max():.0f} ms"
+    if odd := np.count_nonzero(np.abs(lengths / np.median(lengths) - 1) > 0.4):
+        notes.warn(
+            f"{odd} of {len(lengths)} heartbeats are more than 40% off the typical length, as "
+            "after a missed trigger or an extra beat. Their lines may blur the flow curve."
+        )
 
 
 def _means(values: Array, counter: Array) -> Array:
@@ -165,18 +175,18 @@ def _fraction_of_cycle(stamps: Array, lengths: Array, mean: float) -> Array:
     return np.asarray(np.where(stamps > kept, stretched, stamps) / mean)
 
 
-def _rebinned(lines: Lines, fraction: Array, count: int, notes: Notes) -> Timed:
+def _rebinned(lines: Lines, fraction: Array, count: int, per_beat: int, notes: Notes) -> Timed:
     """``count`` frames, from readouts taken at each ``fraction`` of their heartbeat.
 
-    If every line was followed through a whole beat, each is interpolated in time. Otherwise the
-    frames are undersampled by design, and each readout goes to the frame nearest to it.
+    A typical beat holds ``per_beat`` values of the phase counter. If every line was followed
+    through a whole beat, each is interpolated in time. Otherwise the frames are undersampled by
+    design, and each readout goes to the frame nearest to it.
     """
     readouts = lines.readouts
     form = (readouts[name] for name in ("samples", "centre", "reversed", "skip_first", "skip_last"))
     line = ranks(places(readouts, "phase"), *form)
     order = np.lexsort((fraction, line))
     series = np.split(order, np.flatnonzero(np.diff(line[order])) + 1)
-    per_beat = len(np.unique(readouts["phase"]))
     gaps = [np.diff(fraction[rows], append=fraction[rows[0]] + 1) for rows in series]
     is_whole = np.median([gap.max() / gap.mean() for gap in gaps]) < 2.5
     if per_beat > 1 and is_whole and np.median([len(rows) for rows in series]) > 0.6 * per_beat:

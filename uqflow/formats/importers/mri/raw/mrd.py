@@ -107,7 +107,7 @@ def _read_group(path: Path, group: h5py.Group, header: ElementTree.Element) -> L
     user = {
         item.findtext("name"): item.findtext("value") for item in header.findall("userParameters/*")
     }
-    axis = SIEMENS_FLOW_AXES.get(int(user.get("Flow_Dir") or 0))
+    axis = SIEMENS_FLOW_AXES.get(int(float(user.get("Flow_Dir") or 0)))
     return Lines(
         readouts=readouts,
         read=lambda chosen: _read(path, name, chosen),
@@ -118,7 +118,7 @@ def _read_group(path: Path, group: h5py.Group, header: ElementTree.Element) -> L
         venc=tuple(float(cm_s) / 100 for n in range(8) if (cm_s := user.get(f"VENC_{n}"))),
         directions=(axis,) if axis else (),
         vendor="siemens" if "siemens" in vendor else vendor,
-        is_retrospective=bool(user.get("RetroGatedImages")),
+        is_retrospective=float(user.get("RetroGatedImages") or 0) > 0,
         bandwidth_factor=float(factor) if factor and float(factor) > 0 else None,
         maxwell=tuple(float(user.get(f"MaxwellCoefficient_{n}") or 0) for n in range(16)),
         poses=poses,
