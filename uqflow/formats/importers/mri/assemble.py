@@ -190,6 +190,7 @@ def _with_noise(scan: Measurement, settings: MriImport, notes: Notes) -> Measure
 
 
 def _with_coils(scan: Measurement, settings: MriImport) -> Measurement:
+    """Add the sensitivities of ``--coil-maps`` and the lines of ``--calibration``."""
     if settings.coil_maps is not None:
         scan = replace(scan, coil_maps=bare.read_coil_maps(settings.coil_maps, scan))
     if settings.calibration is None:
@@ -201,6 +202,7 @@ def _with_coils(scan: Measurement, settings: MriImport) -> Measurement:
 def _with_regions(
     scan: Measurement, origin: masks.Origin, settings: MriImport, notes: Notes
 ) -> Measurement:
+    """Add the regions that the flags name, and then the mask of ``--mask-threshold``."""
     regions: dict[str, Any] = {
         name: masks.read_region(name, scan, origin, settings, notes)
         for name in REGIONS

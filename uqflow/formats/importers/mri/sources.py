@@ -91,6 +91,7 @@ def _refuse_useless(kind: str, settings: MriImport) -> None:
 def _with_chosen_components(
     images: flow_images.FlowImages, chosen: tuple[int, ...] | None
 ) -> flow_images.FlowImages:
+    """Apply ``--encodings`` to images, whose encoding 0 is the magnitude."""
     if chosen is None:
         return images
     count, rest = len(images.components), chosen[1:]
@@ -110,6 +111,7 @@ def _read_lines(path: Path, variable: str | None, notes: Notes) -> tuple[Lines, 
 
 
 def _read_raw(path: Path, variable: str | None, settings: MriImport, notes: Notes) -> Measurement:
+    """One raw file as a measurement, with its own noise scan or that of another raw file."""
     lines, noise = _read_lines(path, variable, notes)
     if settings.axes is not None:
         raise InputError(f"{path} names its own axes; leave out --axes.")

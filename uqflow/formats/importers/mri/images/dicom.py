@@ -64,6 +64,7 @@ def read_images(sources: Sequence[Path], settings: MriImport, notes: Notes) -> F
 
 
 def _check_folder(folder: Folder, notes: Notes) -> None:
+    """Refuse damaged headers, a folder without MR images, and one of several patients."""
     if folder.damaged:
         more = f", like {len(folder.damaged) - 1} more" * (len(folder.damaged) > 1)
         raise InputError(
@@ -103,6 +104,7 @@ def _check_complete(stacks: list[Stack]) -> None:
 
 
 def _is_even(stack: Stack) -> bool:
+    """Whether the slices are evenly spaced, as the planes of a volume are."""
     steps = np.diff(stack.positions, axis=0)
     return bool(np.abs(steps - steps[0]).max() < 0.02 * np.linalg.norm(steps[0]))
 
@@ -142,6 +144,11 @@ def _component(
     direction: str | None,
     settings: MriImport,
 ) -> Component:
+    """One velocity component from a stack of phase images. ``shape`` is a frame's, and
+    ``direction`` its image axis.
+
+    GE may store the phase multiplied by the magnitude, which is divided out here.
+    """
     first, frames = stack.first, _frames(folder, stack, shape)
     name = f"series {first.series}" + f" ({first.direction})" * bool(first.direction)
     scale = Scale.from_flags(settings) or first.scale

@@ -149,6 +149,9 @@ def _settled(folder: Folder, plane: Plane) -> Plane:
 
 
 def _add(folder: Folder, path: Path, seen: set[str]) -> None:
+    """Add the images of one file to ``folder``. ``seen`` identifies the files that are in it
+    already.
+    """
     file = _read(path, pixels=False)
     kind = str(file.get("SOPClassUID") or file.file_meta.get("MediaStorageSOPClassUID") or "")
     is_mr = kind == _MR_IMAGE_CLASS or kind in (f"{_MR_IMAGE_CLASS}.{n}" for n in (1, 4))

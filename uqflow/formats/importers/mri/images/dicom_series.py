@@ -86,6 +86,7 @@ def stacks_of(folder: Folder) -> list[Stack]:
 
 
 def _by_slice(planes: list[Plane]) -> list[list[Plane]]:
+    """Group images by their position along the normal, and put each group in the order of time."""
     axes = axes_of(planes[0])
     depths = np.array([_position(plane) for plane in planes]) @ (
         (0, 0, 1) if axes is None else axes[2]

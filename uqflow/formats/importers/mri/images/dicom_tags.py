@@ -171,6 +171,9 @@ def read_plane(path: Path, file: Dataset, index: int) -> Plane:
 
 
 def _kind(tags: Tags) -> Kind | None:
+    """Whether the image is a phase or a magnitude, by GE's private tags or by its Image Type. None
+    if neither tells.
+    """
     if tags.get("SamplesPerPixel") not in (None, 1):
         return "other"
     role = tags.private_number(_GE_ROLE, "h")

@@ -143,6 +143,7 @@ def _with_venc(component: Component, venc: float, notes: Notes) -> Component:
 
 
 def _phase(component: Component, frame: int) -> Array:
+    """One frame of a component in rad. A velocity v becomes π v / venc."""
     scale = component.scale
     factor = scale.factor * (np.pi / (component.venc or np.nan) if scale.is_velocity else 1)
     return np.asarray((component.frames(frame) - scale.zero) * factor, np.float32)

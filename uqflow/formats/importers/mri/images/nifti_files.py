@@ -36,6 +36,9 @@ class Nifti:
 
 
 def read_nifti(path: Path) -> Nifti:
+    """Read the header of a ``.nii`` or ``.nii.gz`` file. The values get its slope and intercept as
+    they are indexed.
+    """
     import nibabel
     from nibabel.filebasedimages import ImageFileError
     from nibabel.spatialimages import HeaderDataError

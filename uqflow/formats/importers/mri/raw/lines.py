@@ -19,7 +19,12 @@ from uqflow.mri.measurement import AXES, Measurement
 
 @dataclass
 class _Layout:
-    """Where each readout goes. ``sizes`` are by axis; ``width`` is kx before it is cropped."""
+    """Where each readout goes.
+
+    ``position`` holds, by axis name, each readout's index along that axis, and ``first_column`` the
+    kx index of its first kept sample. ``sizes`` are the axes' lengths. ``width`` is the length of
+    kx before the readout oversampling is removed.
+    """
 
     readouts: Array
     position: dict[str, Array]
@@ -58,6 +63,11 @@ def on_grid(lines: Lines, dynamic: bool, notes: Notes) -> Measurement:
 
 
 def _lay_out(lines: Lines, dynamic: bool, notes: Notes) -> _Layout:
+    """Turn the readouts' counters into indices of a k-space whose centre is at ``n // 2``.
+
+    Frames, slices and encodings are numbered in the order of their counters, without gaps. Lines
+    and partitions keep their distance from the header's centre, so skipped ones stay empty.
+    """
     readouts = lines.readouts
     position = {
         "frame": ranks(readouts["repetition"] * dynamic, readouts["phase"]),
@@ -153,11 +163,17 @@ def _rows_of(layout: _Layout, frame: int) -> Iterator[tuple[Array, tuple[int, ..
 
 
 def _frame_shape(layout: _Layout, coils: int) -> tuple[int, ...]:
+    """``(repetition, slice, encoding, coil, kz, ky, kx)``, with kx still oversampled."""
     outer = (layout.sizes[axis] for axis in ("repetition", "slice", "encoding"))
     return (*outer, coils, layout.sizes["kz"], layout.sizes["ky"], layout.width)
 
 
 def _kspace(lines: Lines, layout: _Layout, frame: int) -> Array:
+    """Read one frame, as ``(repetition, slice, encoding, coil, kz, ky, kx)``.
+
+    Reversed readouts are turned round and the readout oversampling is removed. What was not
+    measured is 0.
+    """
     kspace = np.zeros(_frame_shape(layout, layout.sizes["coil"]), np.complex64)
     by_readout = np.moveaxis(kspace, 3, -2)
     stored = lines.read(layout.readouts[layout.position["frame"] == frame])
@@ -175,7 +191,11 @@ def _kspace(lines: Lines, layout: _Layout, frame: int) -> Array:
 
 
 def _sampling(layout: _Layout, frame: int) -> Array:
-    """With oversampling, a sample counts as measured if it lies within the acquired stretch."""
+    """Which samples of one frame were measured; shaped like `_kspace`, with one coil.
+
+    Once oversampling is removed, a sample counts as measured if it lies within the acquired stretch
+    of kx.
+    """
     sampled = np.zeros(_frame_shape(layout, 1), bool)
     by_readout = sampled[:, :, :, 0]
     for _, place, columns in _rows_of(layout, frame):
@@ -199,6 +219,7 @@ def central_band(readouts: Array, count: int) -> Array:
 
 
 def _pixel_size(lines: Lines, layout: _Layout) -> tuple[float, ...] | None:
+    """The pixel's edges ``([z,] y, x)`` in m: the encoded field of view over the matrix."""
     if lines.field_of_view is None:
         return None
     counts = (layout.sizes["kz"], layout.sizes["ky"], layout.width)

@@ -95,6 +95,9 @@ def _is_adjustment(header: ElementTree.Element) -> bool:
 
 
 def _read_group(path: Path, group: h5py.Group, header: ElementTree.Element) -> Lines:
+    """List the acquisitions of one measurement, and take its geometry, vencs and Maxwell terms from
+    its XML ``header``.
+    """
     readouts, poses = _index(group["data"], header)
     name = group["data"].name
     matrix = [int(_number(header, f"encodedSpace/matrixSize/{axis}") or 1) for axis in "zyx"]
@@ -259,6 +262,7 @@ def _roles(readouts: Array, flags: Array, spaces: Array, header: ElementTree.Ele
 
 
 def _read(path: Path, name: str, readouts: Array) -> Iterator[Array]:
+    """The samples ``(coil, n)`` of each readout of the dataset ``name``, read in blocks."""
     if not len(readouts):
         return
     count = max(

@@ -47,6 +47,9 @@ def to_measurement(lines: Lines, noise: Lines, settings: MriImport, notes: Notes
 def _venc(
     stated: tuple[float, ...], components: int, settings: MriImport, notes: Notes
 ) -> tuple[float, ...] | None:
+    """The header's vencs in m/s, if they fit the number of components. A single one serves all,
+    with a warning.
+    """
     if not stated or not all(0 < value < np.inf for value in stated):
         return None
     if len(stated) != components and len(set(stated)) > 1:

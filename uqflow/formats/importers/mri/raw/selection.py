@@ -69,6 +69,7 @@ def turned_centres(readouts: Array, vendor: str) -> Array:
 
 
 def _move_encodings_to_set(readouts: Array, counter: str | None, notes: Notes) -> None:
+    """Renumber ``set`` in place, from the counter that ``--encoding-counter`` names."""
     if counter in (None, "set"):
         if counter is None and not np.ptp(readouts["set"]):
             _suggest_counters(readouts, notes)

@@ -195,7 +195,11 @@ def _readouts(
 
 
 def _noise_dwell(protocol: _Protocol, version: _Version, samples: int) -> float:
-    """In µs. The file does not hold it; these are the values that siemens_to_ismrmrd uses."""
+    """The noise scan's dwell time in µs, which the file does not hold.
+
+    The values are those of ``siemens_to_ismrmrd``. Up to VE the noise readout has a fixed duration,
+    so its dwell time follows from its ``samples``; from XA on the dwell time is fixed.
+    """
     name = protocol.entries.get("tProtocolName", "")
     if name in ("AdjCoilSens", "AdjQuietCoilSens"):
         return 5.0 if name == "AdjCoilSens" else 4.0
@@ -235,6 +239,7 @@ def _refuse_other_trajectories(protocol: _Protocol, readouts: Array) -> None:
 
 
 def _matrix(protocol: _Protocol, oversampling: float) -> tuple[int, int, int]:
+    """The encoded matrix ``(z, y, x)``, with the readout oversampling."""
     is_volume = protocol.number("sKSpace.ucDimension") == _THREE_DIMENSIONS
     return (
         int(protocol.number("sKSpace.lPartitions", 1)) if is_volume else 1,
@@ -244,6 +249,7 @@ def _matrix(protocol: _Protocol, oversampling: float) -> tuple[int, int, int]:
 
 
 def _field_of_view(protocol: _Protocol, oversampling: float) -> tuple[float, float, float]:
+    """The encoded field of view ``(z, y, x)`` in m, with the oversampling along all three axes."""
     z, y, x = (
         protocol.number(f"sSliceArray.asSlice[0].{name}") / 1000
         for name in ("dThickness", "dPhaseFOV", "dReadoutFOV")
