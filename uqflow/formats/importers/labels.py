@@ -4,6 +4,7 @@ import re
 
 from uqflow.formats.text.cells import plain
 
+_TYPOGRAPHY = str.maketrans("′（）［］／", "'()[]/")
 _LENGTH = r"(?:[mcµμun]?m|px|pix|pixels?|in|inch)"
 _TIME = r"(?:[mµμu]?s|sec)"
 _PER = r"(?:\s*/\s*|_per_|_|p)"
@@ -24,7 +25,7 @@ def split_label(label: str) -> tuple[str, str | None]:
     ``"Velocity u [m/s]"`` gives ``("velocityu", "m/s")``. The forms ``x (mm)``, ``X mm`` and
     ``u_m_s`` are understood too. A leading minus and primes, as in ``-u'v'``, stay in the name.
     """
-    name, unit = plain(label).replace("′", "'").strip('"#% '), None
+    name, unit = plain(label).translate(_TYPOGRAPHY).strip('"#% '), None
     if name.startswith("'"):
         name = name.strip("' ")
     while found := _BRACKETED.fullmatch(name):

@@ -1,6 +1,8 @@
 """netCDF-4 and plain HDF5, as pivpy, xarray and h5py write them. One frame is read at a time."""
 
+import math
 from collections.abc import Iterator
+from functools import lru_cache
 from pathlib import Path, PurePosixPath
 from typing import Any
 
@@ -20,6 +22,9 @@ from uqflow.formats.importers.piv.roles import role_of
 from uqflow.formats.importers.piv.settings import PivImport
 
 _NO_VARIABLE = "This is a netCDF dimension but not a netCDF variable"
+_SLAB_BYTES = 2**25
+"""With time last, as pivpy has it, one frame lies scattered over the whole file. So this much of a
+run of frames is read at once."""
 _ROOT = PurePosixPath("/")
 Groups = dict[PurePosixPath, dict[str, annotated.Variable]]
 
@@ -56,6 +61,7 @@ def read(path: Path, settings: PivImport, notes: Notes) -> Iterator[Field]:
             if group != _ROOT and role_of(name) == "t" and np.asarray(value).dtype.kind in "iuf":
                 variables[name] = annotated.Variable(np.asarray(value), "", ())
         yield from annotated.to_fields(path, variables, stated, settings, notes)
+        groups.pop(group, None)  # and with it what its arrays have cached
 
 
 def _assume_measurement(variables: dict[str, annotated.Variable], notes: Notes) -> None:
@@ -121,8 +127,17 @@ def _unpacked(dataset: h5py.Dataset) -> Sliceable:
     fills = numbers("_FillValue", "missing_value")
     scale, offset = [*numbers("scale_factor"), 1][0], [*numbers("add_offset"), 0][0]
 
+    run = max(1, _SLAB_BYTES // (math.prod(stored.shape[:-1]) * stored.dtype.itemsize))
+
+    @lru_cache(maxsize=1)
+    def slab(number: int) -> Array:
+        return stored[..., number * run : (number + 1) * run]
+
     def read(index: Index) -> Array:
-        values = stored[index]
+        if len(index) > 2 and isinstance(last := index[-1], int):
+            values = slab(last // run)[(*index[:-1], last % run)]
+        else:
+            values = stored[index]
         return np.where(np.isin(values, fills), np.nan, values * float(scale) + float(offset))
 
     return Lazy(stored.shape, np.result_type(stored.dtype, np.float32), read)

@@ -22,7 +22,12 @@ from uqflow.formats.importers.piv.roles import role_of
 from uqflow.formats.importers.piv.settings import PivImport
 from uqflow.formats.importers.piv.stresses import stated_snapshots
 from uqflow.formats.importers.piv.tables import DANTEC_GOOD, is_dantec
-from uqflow.formats.importers.piv.tecplot_header import number_of, variables, zone_record
+from uqflow.formats.importers.piv.tecplot_header import (
+    as_written,
+    number_of,
+    variables,
+    zone_record,
+)
 from uqflow.formats.text import cells
 from uqflow.formats.text.decoding import Line, stream_lines
 from uqflow.formats.text.table import parse_table
@@ -52,6 +57,11 @@ def read(path: Path, settings: PivImport, notes: Notes) -> Iterator[Field]:
                 continue
             raise InputError(f"{path}, line {header[0][0]}: this is not a number; correct it.")
         if not rows:
+            if len(spoilt := [n for n, text in header if _DATA.match(text)]) > 1:
+                raise InputError(
+                    f"{path}, line {spoilt[-1]}: the rows hold text, and Tecplot's only numbers; "
+                    "remove it."
+                )
             raise InputError(f"{path}, line {header[-1][0]}: no values follow; it is cut off.")
         was_counted = _declared(zone or "") is not None
         previous, lines = _values(path, zone or "", rows, labels, previous)
@@ -107,7 +117,8 @@ def _zones(path: Path) -> Iterator[tuple[list[Line], list[Line]]]:
     header: list[Line] = []
     rows: list[Line] = []
     started, size = False, 0
-    for line in stream_lines(path):
+    for number, text in stream_lines(path):
+        line = number, as_written(text)
         if (size := size + len(line[1])) > MAX_TABLE_BYTES:
             raise InputError(
                 f"{path}, line {line[0]}: the zone is above the limit of "
@@ -216,6 +227,8 @@ def _numbers(path: Path, rows: list[Line], nodes: int | None, width: int) -> tup
     delimiter = cells.find_delimiter([rows[0][1], rows[len(rows) // 2][1]])
     first = cells.split_cells(rows[0][1].rstrip(",; \t\n"), delimiter)
     if len(rows) == nodes and len(first) == width and "*" not in rows[0][1]:
+        if rows[0][1].rstrip().endswith(",") and delimiter != ",":
+            rows = [(number, text.rstrip(", \t\n") + "\n") for number, text in rows]
         table = parse_table(path, rows)
         if len(table) == nodes and table.width == width:
             values = np.column_stack([table.numbers(column) for column in range(width)])

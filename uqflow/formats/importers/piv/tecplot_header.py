@@ -18,7 +18,20 @@ _NEXT_RECORD = (
     r"\bzone\b(?=[\s,;]*\w+\s*=)|^\W*zone\W*$|\b(?:title|filetype)\s*=|\b\w+auxdata\b"
     r"|^\s*(?:text|geometry)\s+\w+\s*="
 )
+_SPREADSHEET_CELL = re.compile(r'(?:^|(?<=[,;\t]))"((?:[^"\n]|"")*)"(?= *(?:[,;\t]|$))')
 _MOST_DOUBTFUL_LINES = 8
+
+
+def as_written(line: str) -> str:
+    """A line without the quotes that a spreadsheet adds when it saves the file as CSV.
+
+    It quotes whole cells, and doubles the quotes in them, so a quoted name gets two on each side.
+    """
+    if '"' not in line:
+        return line
+    if re.search(r'""[^"\s,;]|^\s*"[^"]*=|^"[-+.\d#]', line):
+        return _SPREADSHEET_CELL.sub(lambda cell: cell[1].replace('""', '"'), line)
+    return line
 
 
 def _records(header: list[Line]) -> str:

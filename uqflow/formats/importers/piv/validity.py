@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping, Sequence
+from unicodedata import normalize
 
 import numpy as np
 from scipy import ndimage
@@ -28,7 +29,9 @@ def flags_from_words(role: str, words: Sequence[str], blame: Blame) -> tuple[str
     """A flag column of text as a role and numbers. "Valid" and "Rejected" become ``valid`` with
     1 and 0, while "True" and "False" keep the column's own meaning.
     """
-    distinct, rows = np.unique([word.lower() for word in words], return_inverse=True)
+    distinct, rows = np.unique(
+        [normalize("NFKC", word).lower().strip(" .") for word in words], return_inverse=True
+    )
     if set(distinct) <= set(_TRUTH):
         return role, np.array([_TRUTH[word] for word in distinct], float)[rows]
     for number, word in enumerate(distinct):

@@ -6,6 +6,7 @@ import numpy as np
 
 from uqflow.core.arrays import Array
 from uqflow.core.errors import InputError
+from uqflow.formats.importers.labels import split_label
 from uqflow.formats.importers.notes import Notes
 from uqflow.formats.importers.numbering import natural_key
 from uqflow.formats.importers.ptv.points import read_particles
@@ -34,7 +35,7 @@ def read_tracks(results: Path, first: int, rate: float, notes: Notes) -> Particl
     notes.facts["Particle source"] = f"{len(files)} track file(s) in {files[0].parent}"
     tables, tracks = [], 0.0
     for file in files:
-        rows = read_table(file, _COLUMNS).matrix(_COLUMNS)
+        rows = _read_rows(file)
         rows[:, 0] += tracks
         tracks = rows[:, 0].max() + 1
         tables.append(rows)
@@ -48,6 +49,15 @@ def read_tracks(results: Path, first: int, rate: float, notes: Notes) -> Particl
                 "the project's config.txt with its frame rate."
             )
     return Particles(frames - first, rows[:, 2:], rows[:, 0])
+
+
+def _read_rows(path: Path) -> Array:
+    """``(n, 5)``: track, frame, x, y and z."""
+    table = read_table(path)
+    names = [split_label(label)[0] for label in table.header]
+    if absent := [name for name in _COLUMNS if name.lower() not in names]:
+        raise table.error(0, f"the header has no column '{absent[0]}'; check the file.")
+    return table.matrix([names.index(name.lower()) for name in _COLUMNS])
 
 
 def _track_files(results: Path, notes: Notes) -> list[Path]:

@@ -80,8 +80,12 @@ class Records:
 
 
 def read_yaml(path: Path) -> Any:
+    """A YAML or JSON file's content. Tabs, no-break spaces and the fence of a copied snippet,
+    which YAML forbids but which have one meaning, are mended.
+    """
     try:
-        text = read_text(path, MAX_SETTINGS_BYTES)
+        text = read_text(path, MAX_SETTINGS_BYTES).replace("\xa0", " ").expandtabs(4)
+        text = re.sub(r"(?m)^```\w*$", "", text)
         # Aliases can make a small file stand for an endless one.
         if (
             sum(isinstance(event, yaml.AliasEvent) for event in yaml.parse(text, yaml.SafeLoader))
