@@ -90,6 +90,12 @@ def vector_files(uqflow):
             vectors = cells + np.random.default_rng(frame).normal(0, 0.01, cells.shape)
             table = np.reshape([x, y, *vectors], (4, -1)).T
             np.savetxt(f"{folder}/B{frame}.txt", table, "%.5f", header=header, comments="")
+    stresses = np.multiply.outer([0.04, 0.01, 0.03], 1 + cells[0] ** 2)
+    header = "x [mm];y [mm];Velocity u [m/s];Velocity v [m/s]" + "".join(
+        f";Reynolds stress R{axes} [(m/s)^2]" for axes in ("xx", "xy", "yy")
+    )
+    table = np.reshape([x, y, *vectors, *stresses], (7, -1)).T
+    np.savetxt("mean.csv", table, "%.5f", ";", header=header, comments="")
 
 
 @pytest.mark.parametrize(

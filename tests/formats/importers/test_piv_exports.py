@@ -1,6 +1,9 @@
 """The habits of particular PIV programs, as their sources or real files show them."""
 
+import re
+
 import numpy as np
+import openpyxl
 import pytest
 from scipy.io import savemat
 
@@ -166,3 +169,35 @@ def test_flags_that_reject_most_vectors_are_pointed_out(vectors):
     vectors(text, **SI)
     assert "give --valid-flags" in vectors.notes.warnings[0]
     check(vectors(text, valid_flags="0", **SI))
+
+
+CSV = "x [mm];y [mm];u [m/s];v [m/s]\n" + rows(X, Y, *bad_as(np.nan), sep=";")
+TECPLOT = f'TITLE="jet"\n{NAMES}{ZONE}\n' + rows(X, Y, *bad_as(np.nan))
+RESAVED = {
+    "brackets": re.sub(r"-([\d.]+)", r"(\1)", CSV),
+    "trailing minus": re.sub(r"-([\d.]+)", r"\1-", CSV),
+    "units in cells": re.sub(r"(?m)^([\d.]+)", r"\1 mm", CSV.replace("x [mm]", "x")),
+    "quoted lines": re.sub(r"(?m)^(.+)$", r'"\1"', CSV.replace(";", " ")),
+    "quoted tecplot": re.sub(r"(?m)^(.+)$", r'"\1"', TECPLOT.replace('"', '""')),
+    "tecplot with last commas": TECPLOT.replace("\n", ",\n"),
+    "quoted davis": re.sub(r'^([^"]*)"(.*?)"', r'"\1""\2"""', EXPORTS["davis 10"]),
+}
+
+
+@pytest.mark.parametrize("way", RESAVED)
+def test_files_that_a_spreadsheet_saved_again(vectors, way):
+    check(vectors(RESAVED[way]))
+
+
+def test_cells_in_another_unit_than_their_column_are_refused(vectors):
+    with pytest.raises(InputError, match=r"line 2: '0\.250000 cm'"):
+        vectors(re.sub(r"(?m)^([\d.]+)", r"\1 cm", CSV))
+
+
+def test_an_excel_workbook(vectors, tmp_path):
+    book = openpyxl.Workbook()
+    book.active.append(["x [mm]", "y [mm]", "u [m/s]", "v [m/s]"])
+    for row in np.reshape([X, Y, U, V], (4, -1)).T.tolist():
+        book.active.append(row)
+    book.save(tmp_path / "f.xlsx")
+    check(vectors(name="f.xlsx"), bad=NONE)

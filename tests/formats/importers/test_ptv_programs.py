@@ -234,3 +234,11 @@ def test_openlpts_self_calibrated_cameras_replace_the_first(tmp_path):
     (source / "camFile/vsc_cam2.txt").write_bytes((source / "camFile/cam2.txt").read_bytes())
     cameras = read(source, volume="-5,5,-5,5,-4,4 mm").cameras
     assert [camera.name for camera in cameras] == ["cam1", "vsc_cam2"]
+
+
+def test_a_parameter_file_with_tabs_and_no_break_spaces(tmp_path):
+    source = lay_out(tmp_path, myptv)
+    (source / "params_file.yml").write_bytes(
+        "- matching:\n\tcamera_names:\xa0cam1, cam2\n\tROI: -5, 5, -5, 5, -4, 3\n".encode()
+    )
+    assert read(source).volume[2].tolist() == [-4e-3, 3e-3]

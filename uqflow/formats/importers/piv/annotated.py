@@ -46,7 +46,7 @@ def to_fields(
     """Yield the frames of a file's variables. ``attributes`` are the file's own, and may state the
     fluid, the window overlap and the number of snapshots.
     """
-    labels = {name: f"{name} [{variable.unit}]" for name, variable in variables.items()}
+    labels = {name: f"{name} [{own.unit}]" if own.unit else name for name, own in variables.items()}
     if "uv_prime" in labels and {"pivpy_schema_version", "delta_t"} & set(attributes):
         labels["uv_prime"] = "-" + labels["uv_prime"]
         notes.facts["Sign of the stresses"] = "pivpy's uv_prime is −⟨u′v′⟩, and was negated"

@@ -8,6 +8,7 @@ import numpy as np
 
 from uqflow.core.arrays import Array
 from uqflow.formats.importers.notes import Notes
+from uqflow.formats.importers.number_table import read_number_table
 from uqflow.formats.importers.piv import pivlab
 from uqflow.formats.importers.piv.columns import Columns, to_fields
 from uqflow.formats.importers.piv.field import Field
@@ -15,14 +16,14 @@ from uqflow.formats.importers.piv.grid import Blame
 from uqflow.formats.importers.piv.roles import names_vectors, role_of
 from uqflow.formats.importers.piv.settings import PivImport
 from uqflow.formats.importers.piv.stresses import stated_snapshots
-from uqflow.formats.text.table import Table, read_table
+from uqflow.formats.text.table import Table
 
 DANTEC_GOOD = (0,)
 """DynamicStudio's status is 0 for a valid vector. Its bits mark rejected or substituted ones."""
 
 
 def read(path: Path, settings: PivImport, notes: Notes) -> Iterator[Field]:
-    table = read_table(path)
+    table = read_number_table(path, notes)
     preamble = "\n".join(table.preamble)
     davis = next((line for line in table.preamble if re.match(r"\W*davis\s*\d", line, re.I)), None)
     if davis and (davis == table.preamble[-1] or not names_vectors(table.header)):

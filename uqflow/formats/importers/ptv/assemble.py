@@ -168,7 +168,7 @@ def _particles(
     for them.
     """
     if settings.particle_file is not None:
-        found, unit = read_particles(settings.particle_file)
+        found, unit = read_particles(settings.particle_file, notes)
         unit = unit or settings.length_unit
         if unit is None and source.unit is not None:
             raise InputError(f"{settings.particle_file} states no unit; give --length-unit.")

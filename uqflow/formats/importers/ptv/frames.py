@@ -21,8 +21,9 @@ _NOT_FRAMES = re.compile(
     r"^cal|calib|[_ -]cal\b|mask|^res|^bg|background|^param|^\.", re.IGNORECASE
 )
 _FILES_LOOKED_AT = 500
-_DARK_SKEWNESS = -0.5
-"""Noise and edges have a skewness of 0, and particles of 1 or more, with their own sign."""
+_LEAST_SKEWNESS, _SKEWNESS_NOISE = 0.3, 15
+"""Noise and edges have a skewness of 0, which scatters by up to `_SKEWNESS_NOISE` / √pixels. Dense
+particles have 1 or more, and sparse ones before a textured wall about 0.5."""
 _GROUND_WINDOW, _PIXELS_TESTED = 15, 768
 """In pixels: the window whose mean is the local ground, and the side of the part that is tested."""
 
@@ -160,7 +161,8 @@ def _has_dark_particles(image: Array) -> bool:
     # A dead pixel is one pixel wide, unlike a particle's shadow, and the median removes it.
     detail = ndimage.median_filter(detail, footprint=ndimage.generate_binary_structure(2, 1))
     detail -= detail.mean()
-    return bool(np.mean(detail**3) < _DARK_SKEWNESS * np.mean(detail**2) ** 1.5)
+    least = _LEAST_SKEWNESS + _SKEWNESS_NOISE / np.sqrt(detail.size)
+    return bool(np.mean(detail**3) < -least * np.mean(detail**2) ** 1.5)
 
 
 def _window(view: View, shape: tuple[int, ...]) -> tuple[slice, slice]:

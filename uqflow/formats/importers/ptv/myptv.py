@@ -12,6 +12,7 @@ from uqflow.core.arrays import Array
 from uqflow.core.errors import InputError, naming
 from uqflow.formats.importers.arrays.images import ImageFile
 from uqflow.formats.importers.notes import Notes
+from uqflow.formats.importers.number_table import read_number_table
 from uqflow.formats.importers.parsing import parsing
 from uqflow.formats.importers.ptv import myptv_images
 from uqflow.formats.importers.ptv.myptv_camera import read_camera
@@ -20,7 +21,6 @@ from uqflow.formats.importers.ptv.points import read_target
 from uqflow.formats.importers.ptv.records import beside, read_yaml
 from uqflow.formats.importers.ptv.settings import PtvImport
 from uqflow.formats.importers.ptv.source import Particles, Source, View
-from uqflow.formats.text.table import read_table
 
 
 def parameter_file(source: Path) -> Path | None:
@@ -92,7 +92,7 @@ def _with_own_particles(region: Array, path: Path, notes: Notes) -> Array:
     """The ROI, widened to hold MyPTV's matched particles: MyPTV starts its search in the ROI, but
     keeps what it finds outside.
     """
-    points = read_table(path).matrix(range(3))
+    points = read_number_table(path, notes).matrix(range(3))
     low, high = points.min(axis=0), points.max(axis=0)
     if (low >= region[:, 0]).all() and (high <= region[:, 1]).all():
         return region
@@ -115,7 +115,7 @@ def _particles(folder: Path, steps: dict[str, Any], views: list[View], notes: No
         path = beside(folder, str(steps.get(step, {}).get("save_name") or default))
         if path.is_file():
             first = int(step == "tracking")
-            table = read_table(path)
+            table = read_number_table(path, notes)
             rows = table.matrix([0, *range(first, first + 3 + len(views)), -1])
             rows = rows[(rows[:, 4:-1] >= 0).any(axis=1)]  # the others fill gaps in a track
             notes.facts["Particle source"] = str(path)

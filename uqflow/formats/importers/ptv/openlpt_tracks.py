@@ -31,7 +31,7 @@ def read_tracks(results: Path, first: int, rate: float, notes: Notes) -> Particl
         if len(points) != 1:
             raise InputError(f"{results} has no tracks; name a table with --particle-file.")
         notes.facts["Particle source"] = str(points[0])
-        return read_particles(points[0])[0]
+        return read_particles(points[0], notes)[0]
     notes.facts["Particle source"] = f"{len(files)} track file(s) in {files[0].parent}"
     tables, tracks = [], 0.0
     for file in files:

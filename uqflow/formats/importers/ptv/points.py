@@ -10,8 +10,9 @@ from uqflow.core.arrays import Array
 from uqflow.core.errors import InputError
 from uqflow.formats.importers.labels import split_label
 from uqflow.formats.importers.notes import Notes
+from uqflow.formats.importers.number_table import read_number_table
 from uqflow.formats.importers.ptv.source import Particles
-from uqflow.formats.text.table import Table, read_table
+from uqflow.formats.text.table import Table
 
 _NAMES = {
     **{axis: (axis, f"world{axis}", f"{axis}world") for axis in "xyz"},
@@ -73,7 +74,7 @@ def read_target(
 
     ``labels`` replace the file's header. Points that the camera did not see are left out.
     """
-    table = read_table(path)
+    table = read_number_table(path, notes)
     columns, unit = _columns(table, labels or table.header)
     for role in ("x", "y", "z", "col", "row"):
         if role not in columns:
@@ -100,11 +101,11 @@ def read_target(
     return world[seen], pixel[seen], unit
 
 
-def read_particles(path: Path) -> tuple[Particles, str | None]:
+def read_particles(path: Path, notes: Notes) -> tuple[Particles, str | None]:
     """A table of particles, and its unit of length if stated. Three columns without names are x, y
     and z in frame 0.
     """
-    table = read_table(path)
+    table = read_number_table(path, notes)
     columns, unit = _columns(table, table.header or ("xyz" if table.width == 3 else ()))
     if not {"x", "y", "z"} <= set(columns):
         raise table.error(0, "the columns need a header with frame, x, y, z and perhaps track.")
