@@ -10,11 +10,11 @@ from itertools import islice
 import numpy as np
 
 from tests.benchmarks.harness import Figure, Unavailable, best_time, best_times, run_measured
+from tests.mri.nominal import solve_nominal
 from uqflow.compute.blocks import Runner, block_rng
 from uqflow.compute.device import Device
 from uqflow.formats.mri import write_measurement
 from uqflow.mri import MriSettings, analyse
-from uqflow.mri.flow.nominal import solve_nominal
 from uqflow.mri.operators.arrays import fft, ifft, moved
 from uqflow.mri.propagation.points import Points
 from uqflow.mri.propagation.response import Response

@@ -4,8 +4,8 @@ import h5py
 import numpy as np
 import pytest
 
+from tests.mri.nominal import solve_nominal
 from uqflow.mri import MriSettings, analyse
-from uqflow.mri.flow.nominal import solve_nominal
 from uqflow.simulate.mri import PipeScan
 
 SIZE = (48, 48)

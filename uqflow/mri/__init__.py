@@ -14,8 +14,21 @@ Inside this package an image is ``(batch, encoding, z, y, x)``, with z of length
 whitened and scaled so that the noise has unit variance in each real part.
 """
 
-from uqflow.mri.analysis import analyse
+from typing import TYPE_CHECKING, Any
+
 from uqflow.mri.measurement import Measurement
 from uqflow.mri.settings import MriSettings
 
+if TYPE_CHECKING:
+    from uqflow.mri.analysis import analyse
+
 __all__ = ["Measurement", "MriSettings", "analyse"]
+
+
+def __getattr__(name: str) -> Any:
+    """`analyse` is loaded on first use, so that reading or importing a scan needs no engine."""
+    if name == "analyse":
+        from uqflow.mri.analysis import analyse
+
+        return analyse
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -2,28 +2,42 @@
 
 from typing import Annotated, Literal, Self
 
-from pydantic import Field, NonNegativeInt, PositiveFloat, model_validator
+from pydantic import (
+    BeforeValidator,
+    Field,
+    NonNegativeInt,
+    PositiveFloat,
+    PositiveInt,
+    model_validator,
+)
 
 from uqflow.core.errors import InputError
-from uqflow.core.settings import MethodSettings, Settings, comma_separated, si_list
+from uqflow.core.settings import MethodSettings, Settings, comma_separated, si, si_list
 from uqflow.core.type_b import TypeB, measured_in
+from uqflow.mri.measurement import parse_directions
 
 DEFAULT_POINTS = 576
 """A std from n points has the relative standard error 1/√(2n), which is 2.9% for these."""
 
 Percent = Annotated[float, Field(gt=0, le=100)]
 Pixel = Annotated[tuple[NonNegativeInt, ...], comma_separated]
+Circle = Annotated[tuple[float, float, PositiveFloat], comma_separated]
+Plane = Annotated[tuple[float, float, float, float, float, float], comma_separated]
+Labels = Annotated[tuple[PositiveInt, ...], comma_separated, Field(min_length=2)]
 
 
 class MriTypeB(Settings):
     """Uncertainties that the scan cannot show, such as a calibration's (GUM Type B).
 
-    ``mask_edge`` is a shift of a region's whole outline, outwards.
+    ``mask_edge`` is a shift of a region's whole outline, outwards. ``velocity_offset`` is a
+    background velocity that all pixels and frames share; a percentage is one of venc.
     """
 
     venc: Annotated[TypeB | None, measured_in("m s-1")] = None
     pixel_size: Annotated[TypeB | None, measured_in("m")] = None
     mask_edge: Annotated[TypeB | None, measured_in("m")] = None
+    velocity_offset: Annotated[TypeB | None, measured_in("m s-1")] = None
+    period: Annotated[TypeB | None, measured_in("s")] = None
 
 
 class MriSettings(MethodSettings):
@@ -84,19 +98,69 @@ class MriSettings(MethodSettings):
     noise_std: PositiveFloat | None = Field(
         None, description="Noise of one real part of one sample, in place of any other source."
     )
+    directions: Annotated[tuple[str, ...], BeforeValidator(parse_directions)] | None = Field(
+        None,
+        description="Each component's image axis, in place of the file's. One named twice is a "
+        "dual venc.",
+        json_schema_extra={"metavar": "x,y,-z"},
+    )
+    scheme: Literal["simple", "balanced"] | None = Field(
+        None, description="Velocity encoding, in place of the file's. balanced has four points."
+    )
+    dt: Annotated[float, si("s")] | None = Field(
+        None,
+        gt=0,
+        description="Time between frames, such as '30 ms', in place of the file's times.",
+        json_schema_extra={"metavar": "TIME"},
+    )
+    period: Annotated[float, si("s")] | None = Field(
+        None,
+        gt=0,
+        description="Length of the cycle that the frames cover. It adds the stroke volume.",
+        json_schema_extra={"metavar": "TIME"},
+    )
+    seed_point: list[Pixel] = Field(
+        [],
+        description="Make a region of the vessel around this pixel, by index from 0. Repeat the "
+        "flag for more.",
+        json_schema_extra={"metavar": "[Z,]Y,X"},
+    )
+    circle: list[Circle] = Field(
+        [],
+        description="In 2-D, make a region of a circle: centre and radius, in pixels. Repeatable.",
+        json_schema_extra={"metavar": "Y,X,R"},
+    )
+    plane: list[Plane] = Field(
+        [],
+        description="In 3-D, make a region of the fluid in a plane: a point in pixel indices, and "
+        "the normal. Repeatable.",
+        json_schema_extra={"metavar": "Z,Y,X,NZ,NY,NX"},
+    )
+    same_flow: list[Labels] = Field(
+        [],
+        description="Regions that should carry the same flow; warns if they do not. Repeatable.",
+        json_schema_extra={"metavar": "1,2,..."},
+    )
     flow_component: int | None = Field(
-        None, ge=1, description="The velocity component that crosses the mask, counted from 1."
+        None,
+        ge=1,
+        description="The velocity component that crosses the mask, counted from 1. Default: from "
+        "the directions.",
     )
     flow_axis: Literal["z", "y", "x"] | None = Field(
         None, description="In 3-D, the axis that the flow is along. Default: a flat mask's normal."
     )
-    unwrap: bool = Field(False, description="Undo velocity aliasing by spatial unwrapping.")
-    background_order: int | None = Field(
+    unwrap: bool = Field(False, description="Undo velocity aliasing, in space and in time.")
+    background_order: Annotated[int, Field(ge=0, le=3)] | Literal["auto"] | None = Field(
         None,
-        ge=0,
-        le=3,
-        description="Remove a background phase: a polynomial of this order, fitted to static "
-        "material.",
+        description="Remove a background phase fitted to static tissue: a polynomial of this "
+        "order (0 to 3), or with auto the smooth field that the tissue supports.",
+    )
+    flow_off: str | None = Field(
+        None,
+        description="A measurement of the same protocol with the flow stopped. Its background "
+        "phase is removed.",
+        json_schema_extra={"metavar": "FILE"},
     )
     undersampling_error: bool = Field(
         True, description="Estimate the reconstruction's own error, and add it to the budgets."

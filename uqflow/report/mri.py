@@ -76,7 +76,9 @@ def _maps(result: Result) -> Section:
     sizes = dict(zip(result.labels["velocity"].dims, result.lazy("velocity").shape, strict=True))
     at, count = _shown_place(result, sizes), sizes.get("component", 1)
     pictures = []
-    flowing = result.settings["flow_component"] - 1
+    flowing = (
+        result.findings.get("flow_component") or result.settings["flow_component"] or count
+    ) - 1
     for component in [flowing, *(c for c in range(count) if c != flowing)][:_MOST_COMPONENTS]:
         plane = _Plane(result, at | {"component": component})
         shown = _worth_showing(plane)

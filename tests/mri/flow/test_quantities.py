@@ -5,10 +5,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from tests.mri.scans import PIXEL, VENC, pipe_images, pixel_std, scan_of, to_kspace
+from tests.mri.scans import VENC, pipe_images, pixel_std, scan_of, to_kspace
 from uqflow.core.errors import InputError
 from uqflow.mri import Measurement, MriSettings, analyse
-from uqflow.mri.flow.nominal import solve_nominal
 from uqflow.simulate.mri import PipeScan
 
 LINEAR = MriSettings(method="linear")
@@ -97,15 +96,10 @@ def test_the_background_fit_removes_a_wrapped_plane_and_carries_its_own_noise():
     assert abs(flow.value - truth["flow_rate"][0]) < 3 * flow.std
     assert points["flow_rate_std"] == pytest.approx(flow.std, rel=0.01)
     assert points.warnings == []
-    repeats = [
-        solve_nominal(
-            case.model_copy(update={"seed": n}).simulate()[0], linear(background_order=1), 0, 0
-        )
-        for n in range(300)
-    ]
-    scatter = np.std([each.phases.phase[0, 0][scan.mask > 0].sum() for each in repeats])
-    assert flow.std == pytest.approx(scatter * VENC / np.pi * PIXEL**2, rel=0.1)
-    assert flow.std > 1.4 * analyse(scan, LINEAR)["flow_rate_std"]
+    scans = (case.model_copy(update={"seed": n}).simulate()[0] for n in range(100))
+    scatter = np.std([analyse(each, linear(background_order=1))["flow_rate"] for each in scans])
+    assert flow.details["noise_std"] == pytest.approx(scatter, rel=0.2)
+    assert flow.std > 1.4 * analyse(scan, LINEAR)["flow_rate_noise_std"]
     assert "more than its noise" in analyse(scan, linear(background_order=0)).warnings[-1]
 
 

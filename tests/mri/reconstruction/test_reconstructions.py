@@ -5,6 +5,7 @@ import pytest
 import pywt
 from scipy.optimize import minimize
 
+from tests.mri.nominal import solve_nominal
 from tests.mri.scans import VENC, gaussian, pipe_images, random_pattern, scan_of, to_kspace
 from tests.strict_device import StrictDevice
 from uqflow.compute.blocks import Runner
@@ -12,7 +13,6 @@ from uqflow.compute.device import Device
 from uqflow.core.errors import InputError
 from uqflow.mri import Measurement, MriSettings, analyse
 from uqflow.mri.acquisition.patterns import is_structured, reshuffled
-from uqflow.mri.flow.nominal import solve_nominal
 from uqflow.mri.propagation.spread import propagate
 from uqflow.simulate.mri import PipeScan
 
@@ -113,7 +113,7 @@ def test_l1_std_is_the_scatter_of_repeated_scans():
     scans = [case.model_copy(update={"seed": seed}).simulate()[0] for seed in range(100)]
     inside = scans[0].mask > 0
     phases = [solve_nominal(scan, MriSettings(), 0, 0).phases.phase[0, 0][inside] for scan in scans]
-    stated = analyse(scans[0], MriSettings(samples=200))["velocity_std"][inside]
+    stated = analyse(scans[0], MriSettings(samples=200))["velocity_noise_std"][inside]
     assert np.mean(stated) == pytest.approx(np.std(phases, axis=0).mean() * VENC / np.pi, rel=0.1)
 
 

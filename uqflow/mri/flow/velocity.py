@@ -1,26 +1,21 @@
-"""From complex images to phase, which is velocity times π / venc (eq. 35).
+"""How a change of the image changes phase and the regions' mean phases (eqs. 35 and 36).
 
-This is the first half of the paper's step U5b, which takes the phase of every sigma point's image.
+This is the paper's step U5b, which takes velocity and flow rate from every sigma point's image.
+Phase is velocity times π / venc.
 """
 
 from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
-import scipy  # loads ndimage on first use, and most runs need none
 
 from uqflow.compute.kernels import kernel
 from uqflow.core.arrays import Array
-from uqflow.core.errors import InputError
-from uqflow.mri.flow.background_phase import BackgroundFit
 from uqflow.mri.flow.regions import Region
-from uqflow.mri.flow.unwrapping import unwrap, wrap
 from uqflow.mri.operators.arrays import namespace, on_cpu, real_view
-from uqflow.mri.settings import MriSettings
 
 RELIABLE_SNR = 5.0
 """Below this magnitude over noise, a pixel's phase is neither Gaussian nor safe to unwrap."""
-_CLEARANCE = 2
 
 
 def against_reference(images: Any) -> Any:
@@ -28,47 +23,6 @@ def against_reference(images: Any) -> Any:
     if images.shape[1] == 1:
         return images
     return images[:, 1:, ...] * namespace(images).conj(images[:, :1, ...])
-
-
-@dataclass(frozen=True)
-class PhaseMap:
-    """The measured data's phase and what was removed from it, ``(component, z, y, x)``.
-
-    ``snr`` is the weakest encoding's magnitude over the noise, ``(z, y, x)``.
-    """
-
-    phase: Array
-    magnitude: Array
-    snr: Array
-    background: Array | None
-    fit: BackgroundFit | None
-
-
-def phase_map(
-    image: Array, mask: Array | None, static: Array | None, settings: MriSettings
-) -> PhaseMap:
-    """Of an image ``(encoding, z, y, x)`` with unit noise."""
-    product = against_reference(image[None].astype(complex))[0]
-    phase, snr = np.angle(product), np.abs(image).min(axis=0).astype(float)
-    background = fit = None
-    if settings.background_order is not None:
-        fit = BackgroundFit.of(settings.background_order, _static(static, mask, snr), snr)
-        background = np.array([fit.fit(component) for component in phase])
-        phase = wrap(phase - background)
-    if settings.unwrap:
-        inside = (snr > RELIABLE_SNR) | (False if mask is None else mask > 0)
-        phase = np.array([unwrap(component, snr, inside) for component in phase])
-    return PhaseMap(phase, np.abs(product) ** (1 / min(len(image), 2)), snr, background, fit)
-
-
-def _static(static: Array | None, mask: Array | None, snr: Array) -> Array:
-    if static is not None:
-        return static & (snr > RELIABLE_SNR / 2)
-    if mask is None:
-        raise InputError(
-            "--background-order needs to know what is static; add a 'static' or a 'mask' dataset."
-        )
-    return (snr > RELIABLE_SNR) & ~scipy.ndimage.binary_dilation(mask > 0, iterations=_CLEARANCE)
 
 
 @dataclass(frozen=True)
@@ -82,31 +36,36 @@ class Readout:
     Attributes
     ----------
     level, turn : ``(encoding, pixel)``, the image's modulus and the phasor that makes it real.
-    magnitude : ``(component, pixel)``.
-    pixels, weights : the pixels that any phase scalar reads, and ``(those, scalar)``.
+    magnitude : ``(component, pixel)``, the geometric mean of the reference's and another modulus.
+    pixels, weights : the flat indices that any phase scalar reads, and ``(those, group)``. The
+        groups are the regions, followed by the chosen pixels.
+    chosen : the flat indices of ``--pixel``.
+    mixing : ``(component, encoding)``; the components' phases are this times the encodings'.
     """
 
     level: Any
     turn: Any
     magnitude: Any
-    fit: BackgroundFit | None
     pixels: Any
     weights: Any
     chosen: Any
     mixing: Any
 
     @classmethod
-    def of(cls, image: Array, phases: PhaseMap, regions: list[Region], chosen: Array) -> Self:
-        flat = image.reshape(len(image), -1).astype(complex)
-        groups = [region.pixels for region in regions] + list(chosen[:, None])
-        pixels = np.unique(np.concatenate([chosen, *groups]))
-        weights = np.zeros((len(pixels), len(groups)))
-        for scalar, group in enumerate(groups):
-            weights[np.searchsorted(pixels, group), scalar] = 1 / len(group)
-        magnitude = phases.magnitude.reshape(len(phases.magnitude), -1)
-        turn = np.exp(-1j * np.angle(flat))
-        mixing = np.eye(len(flat))[1:] - np.eye(len(flat))[0] if len(flat) > 1 else np.eye(1)
-        return cls(np.abs(flat), turn, magnitude, phases.fit, pixels, weights, chosen, mixing)
+    def of(cls, image: Any, mixing: Array, regions: list[Region], chosen: Array) -> Self:
+        """For an image ``(encoding, z, y, x)``, in its precision and on its device."""
+        xp = namespace(image)
+        flat = xp.reshape(image, (image.shape[0], -1))
+        level = xp.abs(flat)
+        dark = xp.astype(level == 0, level.dtype)
+        turn = (xp.conj(flat) + dark) / (level + dark)
+        magnitude = xp.sqrt(level[1:, :] * level[:1, :]) if image.shape[0] > 1 else level
+        pixels = np.unique(np.concatenate([chosen, *(region.pixels for region in regions)]))
+        weights = np.zeros((len(pixels), len(regions) + len(chosen)))
+        for group, region in enumerate(regions):
+            weights[np.searchsorted(pixels, region.pixels), group] = region.weights
+        weights[np.searchsorted(pixels, chosen), len(regions) + np.arange(len(chosen))] = 1
+        return cls(level, turn, magnitude, pixels, weights, chosen, mixing)
 
     def fields(self, change: Any) -> tuple[Any, Any]:
         """Phase and magnitude ``(batch, component, pixel)`` of ``(batch, encoding, pixel)``."""
@@ -121,7 +80,9 @@ class Readout:
             real, imag = xp.real(product), xp.imag(product)
             magnitude = xp.abs(product) ** (1 / min(change.shape[1], 2)) - self.magnitude
         phase = xp.atan2(imag, real)
-        return (phase if self.fit is None else self.fit.remove(phase)), magnitude
+        if phase.shape[1] == 3:  # only then can a component mix several differences
+            phase = self.mixing[:, 1:] @ phase
+        return phase, magnitude
 
     def scalars(self, change: Any, phase: Any) -> Any:
         """``(batch, scalar)``."""
@@ -148,12 +109,18 @@ class Readout:
         component, group = divmod(scalar, groups)
         weights = np.zeros(gradient.shape[1])
         weights[self.pixels] = self.weights[:, group]
-        weights = weights if self.fit is None else self.fit.remove_adjoint(weights)
         slope = 1j * self.turn.conj() * weights / np.maximum(self.level, 1e-30)
-        if encodings == 1:
-            return slope
-        gradient[0], gradient[component + 1] = -slope[0], slope[component + 1]
-        return gradient
+        return self.mixing[component, :, None] * slope
+
+
+def scalar_indices(components: int, regions: int, chosen: int) -> tuple[Array, Array, int]:
+    """Where things are among a `Readout`'s scalars.
+
+    Returns the indices of the regions' mean phases ``(component, region)``, those of the chosen
+    pixels' phases ``(component, pixel)``, and the first index of the pixels' real parts.
+    """
+    phases = np.arange(components * (regions + chosen)).reshape(components, -1)
+    return phases[:, :regions], phases[:, regions:], phases.size
 
 
 @kernel

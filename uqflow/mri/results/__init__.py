@@ -1,5 +1,5 @@
 """Recording what the earlier stages found.
 
-In: each image's values and spreads. Out: the result's fields (`output`), its measurands with their
-budgets, the summary's `findings`, and the warnings (`diagnostics`).
+In: each frame as measured and as corrected, and the quantities. Out: the result's fields
+(`output`), the summary's `findings`, and the warnings (`diagnostics`). A `Record` holds all three.
 """

@@ -1,139 +1,173 @@
-"""Reasons to doubt one image's result."""
+"""Reasons to doubt a result: in the run as a whole, and in single frames."""
 
-from collections.abc import Iterator
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 from scipy.special import ndtr
 
 from uqflow.core.arrays import Array
-from uqflow.mri.flow.nominal import Nominal
-from uqflow.mri.flow.unwrapping import count_jumps
+from uqflow.core.result import Level, Result, listed
+from uqflow.mri.corrections.frames import Corrected
+from uqflow.mri.corrections.unwrapping import at_jumps
+from uqflow.mri.flow.components import Components
+from uqflow.mri.flow.regions import Region
 from uqflow.mri.flow.velocity import RELIABLE_SNR
 from uqflow.mri.measurement import Measurement
-from uqflow.mri.propagation.own_error import OwnError
-from uqflow.mri.propagation.spread import Spread
+from uqflow.mri.quantities.measurands import Quantities
 from uqflow.mri.settings import MriSettings
 
-_POOR_PRECISION = 0.1
-_POOR_FIT = 1.5
+Doubt = tuple[str, Level]
 _FAINT_SHARE = 0.01
 _FAINT_VARIANCE_SHARE = 0.1
-_FEW_NOISE_DOF = 200
 
 
-def doubts(
-    measurement: Measurement,
-    nominal: Nominal,
-    spread: Spread,
-    own_error: OwnError | None,
-    settings: MriSettings,
-) -> Iterator[str]:
-    yield from nominal.scan.warnings
-    for region in nominal.regions:
-        yield from region.warnings
-    yield from _signal(nominal, spread, settings)
-    yield from _reconstruction(nominal, spread, settings)
-    if own_error is not None and own_error.rough:
+@dataclass
+class Doubts:
+    """Gathers the frames' warnings, so that each is given once, with the places it concerns."""
+
+    places: dict[Doubt, list[dict[str, Any]]] = field(default_factory=lambda: defaultdict(list))
+
+    def add(self, doubts: Mapping[str, Level] | Iterable[str | Doubt], **place: Any) -> None:
+        """``place`` holds the ``frame``, and in a sweep the ``percent``. Bare text is a caution."""
+        for doubt in doubts.items() if isinstance(doubts, Mapping) else doubts:
+            self.places[(doubt, "caution") if isinstance(doubt, str) else doubt].append(place)
+
+    def report(self, result: Result, frames: int) -> None:
+        """A warning names its frames or percentages, unless it holds for all ``frames``."""
+        for (text, level), places in self.places.items():
+            full = [place for place in places if "percent" not in place]
+            axis, noun = ("frame", "frame") if full else ("percent", "sweep percentage")
+            named = sorted({place.get(axis, -1) for place in full or places})
+            everywhere = full and (len(named) == frames or named[0] == -1)
+            result.warn(text if everywhere else f"{text} ({listed(noun, named)})", level)
+
+
+def doubts_of_run(
+    scan: Measurement, settings: MriSettings, quantities: Quantities
+) -> Iterator[Doubt]:
+    """What the file and the settings leave open, and regions that fail to agree."""
+    yield from ((note, "caution") for note in scan.notes)
+    if settings.type_a != "gum" and not settings.steady:
+        yield "--type-a has no effect without --steady.", "note"
+    if not quantities.by_frame:
         yield (
-            "The sampling is regular, one-sided or cut off, or has few lines beyond its centre. "
-            "The budgets' undersampling line is then rough, and may be several times too small; "
-            "check it against a full scan."
+            "The file has no 'mask', so there is no flow rate; import it with --mask, or give a "
+            "--seed-point.",
+            "note",
         )
-    if nominal.scan.noise.dof < _FEW_NOISE_DOF:
+    elif scan.pixel_size is None:
+        yield "'pixel_size' is missing, so there is no flow rate; give --pixel-size.", "note"
+    elif scan.components > 1 and scan.directions is None and settings.flow_component is None:
         yield (
-            "The noise level rests on few samples, so every std is uncertain by over 5%. The "
-            "scalars' intervals allow for that; the std maps do not."
+            f"The flow rate is that of component {scan.components}, the last. Give --directions "
+            "(such as x,y,z, or z,z for a dual venc) or --flow-component, to confirm or change "
+            "which one crosses the mask.",
+            "caution",
         )
-    yield from _background(measurement, nominal, spread)
-    if max(spread.precision, spread.scalar_precision) > _POOR_PRECISION:
-        yield f"With {spread.points} points the stds are imprecise (over 10%); raise --samples."
-    if settings.method == "ut" and settings.sigma_points == "axis" and spread.precision:
+    else:
+        yield from _of_the_cycle(scan, settings, quantities)
+    yield from _of_agreement(settings, quantities)
+
+
+def _of_the_cycle(
+    scan: Measurement, settings: MriSettings, quantities: Quantities
+) -> Iterator[Doubt]:
+    flows = [series for series, _ in quantities.by_frame if series.quantity == "flow_rate"]
+    if scan.size("frame") == 1 or settings.steady or len(quantities.cycles) == len(flows):
+        return
+    if scan.period is not None:
+        cause = "--frames leaves out" if quantities.spans is None else "a region's mask is empty in"
+        yield f"There is no stroke volume, because {cause} part of the cycle.", "note"
+    elif scan.times is not None:
         yield (
-            "A subset of the axis points can miss the few samples that a flow rate depends on, "
-            "and understate its std. Use --samples all, or spread points."
+            "If the frames are one cycle, give its length as --period for a stroke volume.",
+            "note",
         )
 
 
-def _signal(nominal: Nominal, spread: Spread, settings: MriSettings) -> Iterator[str]:
-    phase, reliable = nominal.phases.phase, nominal.phases.snr > RELIABLE_SNR
-    watched, where = reliable, "the image"
-    if nominal.regions:
-        watched, where = np.zeros_like(reliable), "the mask"
-        for region in nominal.regions:
-            watched.flat[region.pixels] = True
-    if _is_faint(nominal, reliable):
+def _of_agreement(settings: MriSettings, quantities: Quantities) -> Iterator[Doubt]:
+    compared = {label for each in quantities.differences for label in each.labels}
+    if absent := sorted({label for own in settings.same_flow for label in own} - compared):
         yield (
-            f"Low SNR: part of {where} has less than {RELIABLE_SNR:g} times the noise. Velocity "
-            "is biased and not Gaussian there, and its std is unreliable; tighten the mask, or "
-            "average more repetitions."
+            f"--same-flow names {listed('region', absent)}, for which no slice has a flow rate to "
+            "compare with the others'.",
+            "caution",
         )
-    trusted = watched & reliable
-    if any(count_jumps(component, trusted) for component in phase):
-        cure = "unwrapping could not remove them all" if settings.unwrap else "try --unwrap"
-        yield (
-            f"Velocity aliasing: neighbouring pixels in {where} differ by more than venc, so "
-            f"velocities have wrapped round. No uncertainty covers that; {cure}, or raise venc."
-        )
-    elif not settings.unwrap:
-        std = np.sqrt(spread.phase).reshape(phase.shape)[:, trusted]
-        if ndtr((np.abs(phase[:, trusted]) - np.pi) / np.maximum(std, 1e-30)).sum() > 0.05:
+    for each in quantities.differences:
+        if each.expected and not each.agrees:
+            far = abs(each.measurand.value) > 3 * each.measurand.std
             yield (
-                f"Velocity aliasing is near: pixels in {where} are within their noise of ±venc. "
-                "Use --unwrap, or raise venc."
+                "Regions {} and {} should carry the same flow, ".format(*each.labels)
+                + "but differ by more than their uncertainty. Look for a branch between them, a "
+                "mask that misses flow, or an error that the budgets do not cover.",
+                "serious" if far else "caution",
             )
 
 
-def _is_faint(nominal: Nominal, reliable: Array) -> bool:
+def doubts_of_frame(
+    corrected: Corrected, regions: list[Region], components: Components, settings: MriSettings
+) -> Iterator[Doubt]:
+    """A faint signal or aliasing, in the regions or, without any, in the whole image."""
+    reliable = corrected.snr > RELIABLE_SNR
+    watched, where = reliable, "the image"
+    if regions:
+        watched, where = np.zeros_like(reliable), "the mask"
+        for region in regions:
+            watched.flat[region.pixels] = True
+            yield from region.warnings
+    if _is_faint(corrected.snr.ravel(), regions):
+        yield (
+            f"Low SNR: part of {where} has less than {RELIABLE_SNR:g} times the noise. Velocity "
+            "is biased and not Gaussian there, and its std is unreliable; tighten the mask, or "
+            "average more repetitions.",
+            "caution",
+        )
+    yield from _aliasing(corrected, watched & reliable, where, components, settings)
+
+
+def _is_faint(snr: Array, regions: list[Region]) -> bool:
     """A few dark pixels are enough, if they carry much of a region's variance."""
-    for region in nominal.regions:
-        faint = ~reliable.ravel()[region.pixels]
-        variance = np.maximum(nominal.phases.snr.ravel()[region.pixels], 1e-3) ** -2
+    for region in regions:
+        faint = snr[region.pixels] <= RELIABLE_SNR
+        variance = (region.weights / np.maximum(snr[region.pixels], 1e-3)) ** 2
         if (
-            faint.mean() > _FAINT_SHARE
+            region.weights[faint].sum() > _FAINT_SHARE
             or variance[faint].sum() > _FAINT_VARIANCE_SHARE * variance.sum()
         ):
             return True
-    return not nominal.regions and bool(reliable.mean() < _FAINT_SHARE)
+    return not regions and bool(np.mean(snr > RELIABLE_SNR) < _FAINT_SHARE)
 
 
-def _reconstruction(nominal: Nominal, spread: Spread, settings: MriSettings) -> Iterator[str]:
-    made, encoding = nominal.reconstruction, nominal.scan.encoding
-    if not (made.converged and spread.converged):
+def _aliasing(
+    corrected: Corrected, trusted: Array, where: str, components: Components, settings: MriSettings
+) -> Iterator[Doubt]:
+    noise, pairs = corrected.maps.noise[:, trusted], components.dual_pairs
+    coarsest = sorted(set(range(len(components))) - {fine for fine, _, _ in pairs})
+    differences = components.differences(corrected.phase)
+    turned = (corrected.phase[:, trusted] != corrected.unaliased[:, trusted]).any()
+    if turned or any(at_jumps(differences[index], trusted).any() for index in coarsest):
+        cure = "Unwrapping could not remove them all" if settings.unwrap else "Try --unwrap"
         yield (
-            f"The reconstruction did not converge within {settings.max_iterations} iterations, so "
-            "the values and their stds are in doubt; raise --max-iterations or the weights."
+            f"Velocity aliasing: neighbouring pixels or frames in {where} differ by more than "
+            f"venc, so velocities have wrapped round. {cure}, or raise venc.",
+            "serious",
         )
-    if not encoding.is_full:
-        covered = settings.undersampling_error and nominal.regions
-        rest = "; the budgets add an estimate of it" if covered else ", nor does anything else here"
-        yield (
-            "k-space is undersampled. The std maps cover noise, and not the reconstruction's own "
-            f"error (undersampling bias){rest}."
-        )
-    if made.name != "l1" and not encoding.is_full:
-        yield f"--recon {made.name} leaves the zero-filled image's artefacts; l1 reduces them."
-    if made.name != "direct" and settings.lambda_support and nominal.scan.support is None:
-        yield "--lambda-support has no effect, because the file has no 'support'."
-    if encoding.coils > 1 and len(encoding.sampled) == 1:
-        yield (
-            "There are several coils and no reference encoding, so the phase includes the coils' "
-            "own. The velocity is not absolute."
-        )
-
-
-def _background(measurement: Measurement, nominal: Nominal, spread: Spread) -> Iterator[str]:
-    fit = nominal.phases.fit
-    if fit is None:
-        return
-    if measurement.static is None:
-        yield (
-            "The file has no 'static', so the background phase was fitted to all signal outside "
-            "the mask. Check that nothing flows there."
-        )
-    left = nominal.phases.phase.reshape(len(spread.phase), -1)[:, fit.static]
-    misfit = np.sqrt(np.mean(left**2 / spread.phase[:, fit.static]))
-    if misfit > _POOR_FIT:
-        yield (
-            "The static material scatters about the fitted background by more than its noise. The "
-            "fit's uncertainty is then too small; change --background-order, or check 'static'."
-        )
+    elif not settings.unwrap:
+        margins = (np.pi - np.abs(corrected.phase[:, trusted])) / np.maximum(np.sqrt(noise), 1e-30)
+        if ndtr(-margins[coarsest][margins[coarsest] < 6]).sum() > 0.05:
+            yield (
+                f"Velocity aliasing is near: pixels in {where} are within their noise of ±venc. "
+                "Use --unwrap, or raise venc.",
+                "caution",
+            )
+    for fine, coarse, factor in pairs:
+        std = np.sqrt(factor**2 * noise[coarse] + noise[fine])
+        if 2 * ndtr(-np.pi / np.maximum(std, 1e-30)).sum() > 0.05:
+            yield (
+                f"The high venc is too noisy to unwrap the low one in every pixel of {where}, and "
+                "no uncertainty covers that. Bring the two vencs closer, or tighten the mask.",
+                "caution",
+            )

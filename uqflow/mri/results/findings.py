@@ -1,73 +1,118 @@
-"""What the summary says about how a result came to be."""
+"""What the summary says about how a result came to be, and the settings as they were resolved."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from uqflow.core.arrays import Array
-from uqflow.mri.flow.nominal import Nominal
+from uqflow.mri.corrections.background import Background
+from uqflow.mri.corrections.frames import Corrected
+from uqflow.mri.flow.components import Components
+from uqflow.mri.flow.regions import Region
 from uqflow.mri.flow.velocity import RELIABLE_SNR
-from uqflow.mri.propagation.spread import Spread
+from uqflow.mri.measurement import Measurement
+from uqflow.mri.propagation.frames import Frame
+from uqflow.mri.quantities.measurands import Quantities
 from uqflow.mri.settings import MriSettings
 
 
-def choices(nominal: Nominal, spread: Spread) -> dict[str, Any]:
-    """The settings that one image resolves for itself."""
-    made = nominal.reconstruction
-    return {
-        "recon": made.name,
-        "samples": spread.points or None,
-        "lambda_tv": made.weights.tv,
-        "lambda_wavelet": made.weights.wavelet,
-        "lambda_support": made.weights.support,
-    }
+@dataclass
+class Findings:
+    """Gathers the summary's findings. Those of single frames are taken from the first that comes;
+    the maps' are means over all frames. ``chosen`` holds the settings that each frame resolved."""
 
+    scan: Measurement
+    entries: dict[str, Any] = field(default_factory=dict)
+    chosen: list[dict[str, Any]] = field(default_factory=list)
+    _medians: list[dict[str, float]] = field(default_factory=list)
+    _variances: dict[str, float] = field(default_factory=dict)
 
-def resolved_settings(settings: MriSettings, chosen: list[dict[str, Any]]) -> dict[str, Any]:
-    """The settings with what the run chose for them, such as the reconstruction for ``auto``.
+    def add_measured(self, frame: Frame) -> None:
+        if not self.chosen:
+            self.entries |= frame.findings
+        if frame.choices not in self.chosen:
+            self.chosen.append(frame.choices)
 
-    Where the images chose differently, a setting stays as given, so that it repeats the run.
-    """
-    first = chosen[0]
-    agreed = {key: first[key] for key in first if all(own[key] == first[key] for own in chosen)}
-    return settings.model_dump(mode="json") | agreed
+    def add_background(self, background: Background, regions: list[Region]) -> None:
+        tissue = background.tissue
+        self.entries.setdefault("static_pixels", 0 if tissue is None else len(tissue.pixels))
+        if self.scan.volume[0] > 1 and regions:
+            normals = {f"region_{each.label}": each.normal.round(4).tolist() for each in regions}
+            self.entries.setdefault("normals", normals)
+        if crossed := [each.through for each in regions if each.through is not None]:
+            self.entries.setdefault("flow_component", int(np.abs(crossed[0]).argmax()) + 1)
 
+    def add_corrected(
+        self, corrected: Corrected, regions: list[Region], variances: dict[str, Array]
+    ) -> None:
+        """The typical signal and uncertainty in the regions or, without any, in bright pixels."""
+        snr, shape = corrected.snr.ravel(), corrected.phase.shape
+        if regions:
+            signal = np.concatenate([region.pixels for region in regions])
+        else:
+            some = np.arange(0, len(snr), (len(snr) // 20_000) | 1)
+            signal = some[snr[some] >= min(RELIABLE_SNR, np.quantile(snr[some], 0.9))]
+        place: Any = (slice(None), *np.unravel_index(signal, shape[1:]))
+        squares = Components.of(self.scan).per_radian[:, None] ** 2
+        parts = {key: np.broadcast_to(v, shape)[place] * squares for key, v in variances.items()}
+        whole = np.nan_to_num(sum(parts.values()), nan=np.inf)
+        self._medians.append(
+            {
+                "median_signal_to_noise": float(np.median(snr[signal])),
+                "median_velocity_std": float(np.sqrt(np.median(whole))),
+            }
+        )
+        known = np.isfinite(whole) & (whole > 0) & (whole < 1e300)
+        for source, part in parts.items():
+            share = float(np.sum(part[known] / whole[known]))
+            self._variances[source] = self._variances.get(source, 0.0) + share
 
-def idle_weights(settings: MriSettings, chosen: list[dict[str, Any]]) -> Iterator[str]:
-    """Warnings for regularisation weights that were given but that no reconstruction used."""
-    if all(own["recon"] == "direct" for own in chosen):
-        for name in ("tv", "wavelet", "support"):
-            if getattr(settings, f"lambda_{name}"):
-                yield f"--lambda-{name} has no effect on a direct reconstruction; see --recon."
+    def summary(self, quantities: Quantities) -> dict[str, Any]:
+        scan, entries = self.scan, dict(self.entries)
+        for key in self._medians[0]:
+            entries[key] = float(np.median([each[key] for each in self._medians]))
+        entries |= {
+            "directions": None if scan.directions is None else list(scan.directions),
+            "mixing": Components.of(scan).mixing.tolist(),
+            "period": scan.period,
+            "maxwell_terms_removed": scan.maxwell_phase is not None,
+            "flow_off_scan_used": scan.flow_off is not None,
+        }
+        if not quantities.by_frame and (total := sum(self._variances.values())):
+            entries["field_budget"] = {key: v / total for key, v in self._variances.items()}
+        if quantities.differences:
+            entries["agreement"] = [
+                {
+                    "regions": list(each.labels),
+                    "slice": each.slice,
+                    "difference": each.measurand.value,
+                    "std": each.measurand.std,
+                    "interval": list(each.measurand.interval),
+                    "expected": each.expected,
+                    "agrees": each.agrees,
+                }
+                for each in quantities.differences
+            ]
+        return entries
 
+    def resolved(self, settings: MriSettings) -> dict[str, Any]:
+        """The settings with what the file and the run chose for them, such as the reconstruction.
 
-def describe_run(nominal: Nominal, spread: Spread, venc: Array) -> dict[str, Any]:
-    """Of one image; the summary has the first."""
-    noise, made = nominal.scan.noise, nominal.reconstruction
-    snr = nominal.phases.snr.ravel()
-    signal = np.flatnonzero(snr >= min(RELIABLE_SNR, np.quantile(snr, 0.9)))
-    if nominal.regions:
-        signal = np.concatenate([region.pixels for region in nominal.regions])
-    std = np.sqrt(spread.phase[:, signal]) * venc[:, None] / np.pi
-    real, imag = np.sqrt(np.mean(noise.part_stds**2, axis=1))
-    findings = {
-        "reconstruction": made.name,
-        "sampled_share": float(nominal.scan.encoding.sampled.mean()),
-        "median_signal_to_noise": float(np.median(snr[signal])),
-        "median_velocity_std": float(np.median(np.nan_to_num(std, nan=np.inf))),
-        "noise_source": noise.source,
-        "noise_std_real": float(real),
-        "noise_std_imag": float(imag),
-        "points": spread.points,
-        "std_precision": spread.precision,
-    }
-    if noise.coils > 1:
-        covariance = np.abs(noise.coil_covariance)
-        correlation = covariance / np.sqrt(np.outer(covariance.diagonal(), covariance.diagonal()))
-        findings["largest_coil_correlation"] = float(np.triu(correlation, 1).max())
-    if made.name != "direct":
-        findings |= {"iterations": made.iterations, "iterations_per_point": spread.iterations}
-    if made.contraction is not None:
-        findings["contraction"] = made.contraction
-    return findings
+        Where the frames chose differently, a setting stays as given, so that it repeats the run.
+        """
+        scan, first = self.scan, self.chosen[0]
+        update = {name: getattr(scan, name) for name in ("venc", "pixel_size", "directions")}
+        update |= {"scheme": scan.scheme, "period": scan.period}
+        if scan.directions is None:
+            update["flow_component"] = settings.flow_component or scan.components
+        agreed = {key: own for key, own in first.items() if all(c[key] == own for c in self.chosen)}
+        return settings.model_copy(update=update).model_dump(mode="json") | agreed
+
+    def idle_weights(self, settings: MriSettings) -> Iterator[str]:
+        """Warnings for regularisation weights that were given but that no reconstruction used."""
+        if all(own.get("recon", "direct") == "direct" for own in self.chosen):
+            for name in ("tv", "wavelet", "support"):
+                if getattr(settings, f"lambda_{name}"):
+                    yield f"--lambda-{name} has no effect on a direct reconstruction; see --recon."

@@ -1,9 +1,10 @@
-"""Filling the result's fields, one image at a time.
+"""Filling the result's fields, a frame at a time.
 
-They hold the moments of the image (the paper's step U5a) and of velocity and flow rate (U5b).
+They hold the moments of the image (the paper's step U5a) and of velocity and flow rate (U5b). A
+frame's maps are written as measured, and read back for the corrections, so that a long scan never
+sits in memory.
 """
 
-import math
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -11,30 +12,62 @@ import numpy as np
 
 from uqflow.core.arrays import Array
 from uqflow.core.result import Label, Result
-from uqflow.mri.flow.nominal import Nominal
+from uqflow.mri.corrections.background import Background
+from uqflow.mri.corrections.frames import Corrected, Maps
+from uqflow.mri.flow.components import Components
+from uqflow.mri.flow.regions import Region, chosen_pixels
+from uqflow.mri.flow.velocity import scalar_indices
 from uqflow.mri.measurement import Measurement
-from uqflow.mri.propagation.spread import Spread
-from uqflow.mri.results.budget import UNITS, Reading
+from uqflow.mri.propagation.frames import Frame
+from uqflow.mri.quantities.measurands import Quantities
+from uqflow.mri.quantities.series import UNITS, Series
+from uqflow.mri.settings import MriSettings
 from uqflow.uncertainty.measurand import Measurand
 
 _SPEED = "m s-1"
+_MAPS = {
+    "velocity": (_SPEED, "velocity of the measured data"),
+    "velocity_std": (_SPEED, "combined standard uncertainty of velocity"),
+    "velocity_noise_std": (_SPEED, "std of velocity from noise alone"),
+    "velocity_own_error_std": (_SPEED, "RMS of the reconstruction's own error of velocity"),
+    "background_velocity": (_SPEED, "background, already removed"),
+    "background_velocity_std": (_SPEED, "RMS of the background that is left in every frame"),
+    "magnitude": ("1", "geometric mean of two encodings"),
+    "magnitude_std": ("1", "std of magnitude from noise"),
+    "velocity_point_mean": (_SPEED, "mean velocity over the points"),
+    "velocity_min": (_SPEED, "least velocity over the points"),
+    "velocity_max": (_SPEED, "greatest velocity over the points"),
+    "velocity_range": (_SPEED, "greatest less least velocity"),
+    "image_real": ("1", "image of the measured data, real part"),
+    "image_imag": ("1", "image of the measured data, imaginary part"),
+    "image_mean_real": ("1", "mean image (eq. 33), real part"),
+    "image_mean_imag": ("1", "mean image (eq. 33), imaginary part"),
+    "image_variance": ("1", "variance of the complex image (eq. 34)"),
+}
+_DOUBLE = ("velocity", "image_variance")
+"""These are kept in double precision. The other maps have that of the scan's data."""
 
 
 @dataclass
 class Output:
-    """The fields under ``prefix``. ``outer`` holds the values of the axes that come first."""
+    """The fields under ``prefix``. ``outer`` holds the values of the axes that come first, and
+    ``at`` the present value of each of them but the frame."""
 
     result: Result
-    measurement: Measurement
+    scan: Measurement
+    settings: MriSettings
     outer: dict[str, list[Any]]
     prefix: str = ""
-    venc: Array = field(init=False)
-    labels: list[int] = field(init=False)
+    at: dict[str, Any] = field(default_factory=dict)
+    _scales: dict[int, float] = field(default_factory=dict)
+    _with_own_error: set[int] = field(default_factory=set)
 
     def __post_init__(self) -> None:
-        scan = self.measurement
-        self.venc = np.broadcast_to(scan.venc or math.nan, scan.components)
-        self.labels = [] if scan.mask is None else [int(n) for n in np.unique(scan.mask) if n]
+        scan = self.scan
+        self.components = Components.of(scan)
+        self.labels = list(range(1, len(self.settings.plane) + 1))
+        if scan.mask is not None:
+            self.labels = [int(label) for label in np.unique(scan.mask) if label]
         for name, values in self.outer.items():
             self._coordinate(name, values, "percent" if name == "percent" else "1")
         if scan.components > 1:
@@ -45,56 +78,223 @@ class Output:
             sizes = np.broadcast_to(scan.pixel_size, len(scan.image_shape))
             for (name, count), size in zip(self._space.items(), sizes, strict=True):
                 self._coordinate(name, (np.arange(count) - count // 2) * size, "m")
-        if scan.mask is not None and not self.prefix:
-            mask = scan.mask if "slice" in scan.axes else scan.mask.reshape(scan.image_shape)
-            dims = ("slice", *self._space)[-mask.ndim :]
-            result_label = Label(dims, "1", "labels of the regions")
-            self.result.put("mask", result_label, mask.astype(np.int32))
+        if not self.prefix:
+            self._write_inputs()
 
     @property
     def _space(self) -> dict[str, int]:
-        shape = self.measurement.image_shape
+        shape = self.scan.image_shape
         return dict(zip("zyx"[-len(shape) :], shape, strict=True))
+
+    @property
+    def _per_radian(self) -> Array:
+        return self.components.per_radian[:, None, None, None]
 
     def _coordinate(self, name: str, values: Any, units: str) -> None:
         self.result.put(self.prefix + name, Label((name,), units, name), np.array(values))
 
-    def _slot(self, name: str, inner: dict[str, int], units: str, text: str) -> Any:
-        """The field, made on first use."""
-        name = self.prefix + name
+    def _write_inputs(self) -> None:
+        scan = self.scan
+        if "frame" in self.outer and (times := scan.times) is not None:
+            self.result.put("t", Label(("frame",), "s", "time"), times[self.outer["frame"]])
+        for name, text in (("mask", "labels of the regions"), ("fluid", "where the fluid is")):
+            if (values := getattr(scan, name)) is None:
+                continue
+            axes = scan.region_axes(name)
+            values = values[self.outer.get("frame", [0])] if "frame" in axes else values
+            dims = (*(axis for axis in axes if axis in self.outer), *self._space)
+            shape = [len(self.outer[dim]) for dim in dims if dim in self.outer]
+            values = values.astype(np.int32) if name == "mask" else values != 0
+            self.result.put(name, Label(dims, "1", text), values.reshape(*shape, *scan.image_shape))
+
+    def _slot(
+        self,
+        name: str,
+        frame: int | None,
+        inner: dict[str, int],
+        units: str,
+        text: str,
+        dtype: Any = np.float64,
+    ) -> tuple[Any, tuple[int, ...]]:
+        """The field, made on first use, and the present index on its outer axes. Without a
+        ``frame`` it has no such axis."""
+        name, at = self.prefix + name, self.at | {"frame": frame}
+        outer = {axis: values for axis, values in self.outer.items() if at[axis] is not None}
         if name not in self.result:
-            sizes = {axis: len(values) for axis, values in self.outer.items()} | inner
-            self.result.allocate(name, Label(tuple(sizes), units, text), tuple(sizes.values()))
-        return self.result.lazy(name)
+            sizes = {axis: len(values) for axis, values in outer.items()} | inner
+            label = Label(tuple(sizes), units, text)
+            self.result.allocate(name, label, tuple(sizes.values()), dtype)
+        return self.result.lazy(name), tuple(
+            values.index(at[axis]) for axis, values in outer.items()
+        )
 
-    def _index(self, where: dict[str, Any]) -> tuple[int, ...]:
-        return tuple(values.index(where[axis]) for axis, values in self.outer.items())
+    def _write(self, name: str, frame: int | None, values: Any, *label: Any) -> None:
+        """``label`` is the rest of `_slot`'s arguments."""
+        slot, index = self._slot(name, frame, *label)
+        slot[(*index, ...)] = np.reshape(values, tuple(label[0].values())).astype(slot.dtype)
 
-    def write_image(self, where: dict[str, Any], nominal: Nominal, spread: Spread) -> None:
-        def write(name: str, values: Any, inner: dict[str, int], units: str, text: str) -> None:
-            slot = self._slot(name, inner, units, text)
-            slot[(*self._index(where), ...)] = np.reshape(values, tuple(inner.values()))
+    def _map_label(self, name: str) -> tuple[Any, ...]:
+        axis = "encoding" if name.startswith("image") else "component"
+        count = self.scan.size(axis) if axis == "encoding" else self.scan.components
+        dtype = np.float64 if name in _DOUBLE else np.finfo(self.scan.data.dtype).dtype
+        return _if_several(axis, count) | self._space, *_MAPS[name], dtype
 
-        maps = _if_several("component", len(self.venc)) | self._space
-        for name, (values, units, text) in _maps(nominal, spread, self.venc).items():
-            write(name, values, maps, units, text)
-        images = _if_several("encoding", len(spread.image)) | self._space
-        for name, (values, text) in _images(nominal, spread).items():
-            write(name, values, images, "1", text)
-        coils = {"part": 2} | _if_several("coil", nominal.scan.noise.coils)
+    def _write_maps(self, frame: int | None, **maps: Any) -> None:
+        for name, values in maps.items():
+            self._write(name, frame, values, *self._map_label(name))
+
+    def _read_map(self, name: str, frame: int) -> Array:
+        slot, index = self._slot(name, frame, *self._map_label(name))
+        return np.array(slot[(*index, ...)]).reshape(-1, *self.scan.volume)
+
+    def write_planes(self, regions: list[Region]) -> None:
+        """Regions that were cut as planes have no mask, so one is made of their nearest voxels."""
+        if self.scan.mask is None and regions and not self.prefix:
+            mask = np.zeros(self.scan.image_shape, np.int32)
+            for region in regions:
+                mask.flat[region.sheets[region.inside]] = region.label
+            self.result.put("mask", Label(tuple(self._space), "1", "labels of the regions"), mask)
+
+    def write_measured(self, frame: Frame, phase: Array, regions: int) -> None:
+        """A frame as it comes from the reconstruction, with its ``phase`` ``(component, z, y, x)``
+        and the number of its ``regions``."""
+        number, spread, scale = frame.frame, frame.spread, frame.scale
+        self._scales[number] = scale
+        per_radian = self.components.per_radian[:, None]
+        image = frame.image.reshape(len(frame.image), -1) * scale
+        velocity, modulus = phase.reshape(len(phase), -1) * per_radian, np.abs(image)
+        mean = (
+            image if spread.cloud is None else image + scale * (spread.cloud.image_mean @ [1, 1j])
+        )
+        self._write_maps(
+            number,
+            velocity=velocity,
+            velocity_noise_std=np.sqrt(spread.phase) * per_radian,
+            magnitude=np.sqrt(modulus[1:]) * np.sqrt(modulus[:1]) if len(image) > 1 else modulus,
+            magnitude_std=np.sqrt(spread.magnitude) * scale,
+            image_real=image.real,
+            image_imag=image.imag,
+            image_mean_real=mean.real,
+            image_mean_imag=mean.imag,
+            image_variance=spread.image.astype(float) * scale**2,
+        )
+        self._with_own_error.discard(number)
+        if frame.own_error is not None:
+            self._with_own_error.add(number)
+            own_error = np.sqrt(frame.own_error.phase) * per_radian
+            self._write_maps(number, velocity_own_error_std=own_error)
+        if (cloud := spread.cloud) is not None:
+            self._write_maps(
+                number,
+                velocity_point_mean=velocity + cloud.phase_mean * per_radian,
+                velocity_min=velocity + cloud.phase_min * per_radian,
+                velocity_max=velocity + cloud.phase_max * per_radian,
+                velocity_range=(cloud.phase_max - cloud.phase_min) * per_radian,
+            )
+        coils = {"part": 2} | _if_several("coil", frame.noise.coils)
         text = "noise std of one sample of one repetition: real part, imaginary part"
-        write("noise_std", nominal.scan.noise.part_stds, coils, "1", text)
-        write("sampled_share", nominal.scan.encoding.sampled.mean(), {}, "1", "share of k-space")
-        for name, entry in _covariances(nominal, spread, self.venc).items():
-            write(name, *entry)
+        self._write("noise_std", number, frame.noise.part_stds, coils, "1", text)
+        self._write("sampled_share", number, frame.sampled_share, {}, "1", "share of k-space")
+        if self.settings.pixel:
+            self._write_covariances(frame, regions)
 
-    def write_reading(self, where: dict[str, Any], reading: Reading, total: Measurand) -> None:
-        name, units = reading.quantity, UNITS[reading.quantity]
-        components = len(self.venc) if name == "mean_velocity" else 1
+    def _write_covariances(self, frame: Frame, regions: int) -> None:
+        """Of the noise between the chosen pixels, within each component and each encoding."""
+        count, covariance = len(self.settings.pixel), frame.spread.covariance
+
+        def between(rows: Array, columns: Array) -> Array:
+            return covariance[rows[:, :, None], columns[:, None, :]]
+
+        _, phases, first = scalar_indices(len(self.components), regions, count)
+        real, imag = np.arange(first, len(covariance)).reshape(2, -1, count)
+        velocity = between(phases, phases) * self._per_radian[..., 0] ** 2
+        self._write("velocity_cov", frame.frame, velocity, *self._covariance_label)
+        images = _if_several("encoding", len(real)) | {"pixel": count, "other_pixel": count}
+        parts = {
+            "real": ("real", between(real, real) + between(imag, imag)),
+            "imag": ("imaginary", between(imag, real) - between(real, imag)),
+        }
+        for name, (part, values) in parts.items():
+            text = f"covariance of the image between the chosen pixels (eq. 34), {part} part"
+            self._write(
+                f"image_cov_{name}", frame.frame, frame.scale**2 * values, images, "1", text
+            )
+
+    @property
+    def _covariance_label(self) -> tuple[dict[str, int], str, str]:
+        count = len(self.settings.pixel)
+        axes = _if_several("component", len(self.components)) | {
+            "pixel": count,
+            "other_pixel": count,
+        }
+        return axes, "m2 s-2", "covariance of velocity between the chosen pixels, from noise"
+
+    def read_measured(self, frame: int) -> Maps:
+        """What `write_measured` stored of a frame, in radians and noise stds."""
+
+        def variance(name: str) -> Array:
+            std = self._read_map(name, frame)
+            return (std / self._per_radian.astype(std.dtype)) ** 2
+
+        image = self._read_map("image_real", frame) + 1j * self._read_map("image_imag", frame)
+        return Maps(
+            frame=frame,
+            image=image / self._scales[frame],
+            phase=self._read_map("velocity", frame) / self._per_radian,
+            noise=variance("velocity_noise_std"),
+            own_error=variance("velocity_own_error_std") if frame in self._with_own_error else None,
+        )
+
+    def write_background(self, background: Background) -> None:
+        """What all frames of a slice share: the static tissue, and the background's error."""
+        if background.tissue is not None:
+            static = np.zeros(self.scan.volume, np.int8)
+            static.flat[background.tissue.pixels] = 1
+            text = "the static tissue that shows the background phase"
+            self._write("static", None, static, self._space, "1", text, np.int8)
+        if background.error_map is not None:
+            std = np.sqrt(background.error_map) * self._per_radian
+            self._write_maps(None, background_velocity_std=std)
+
+    def write_corrected(
+        self, corrected: Corrected, background: Background, variances: dict[str, Array]
+    ) -> None:
+        """A frame's final velocity, and its uncertainty from the ``variances`` of its phase."""
+        maps, frame, per_radian = corrected.maps, corrected.maps.frame, self._per_radian
+        self._write_maps(frame, velocity_std=np.sqrt(sum(variances.values())) * per_radian)
+        if corrected.background is not None:
+            self._write_maps(frame, background_velocity=corrected.background * per_radian)
+        if background.noise is not None and background.noise_map is not None:
+            noise = np.sqrt(maps.noise + background.noise_map) * per_radian
+            self._write_maps(frame, velocity_noise_std=noise)
+            if self.settings.pixel:
+                chosen = chosen_pixels(self.scan, self.settings.pixel, "--pixel")
+                fit = background.lattice.at(chosen) @ background.noise * per_radian[..., 0]
+                slot, index = self._slot("velocity_cov", frame, *self._covariance_label)
+                slot[(*index, ...)] += (fit @ fit.mT).reshape(slot.shape[len(index) :])
+        if corrected.phase is not maps.phase:
+            shift = (corrected.phase - maps.phase) * per_radian
+            for name in ("velocity", "velocity_point_mean", "velocity_min", "velocity_max"):
+                if self.prefix + name in self.result:
+                    self._write_maps(frame, **{name: self._read_map(name, frame) + shift})
+
+    def write_quantities(self, quantities: Quantities) -> None:
+        """Each frame's flow rates and mean velocities, as arrays beside the maps."""
+        for series, measurands in quantities.by_frame:
+            self.at["slice"] = series.slice
+            for frame, measurand in zip(series.frames, measurands, strict=True):
+                self._write_scalar(series, int(frame), measurand)
+
+    def _write_scalar(self, series: Series, frame: int, total: Measurand) -> None:
+        name, units, details = series.quantity, UNITS[series.quantity], total.details
+        components = len(self.components) if name == "mean_velocity" else 1
         inner = _if_several("component", components) | _if_several("region", len(self.labels))
-        place = {"component": reading.component, "region": self.labels.index(reading.label)}
-        index = self._index(where) + tuple(place[axis] for axis in inner)
-        details = reading.details
+        place = {"component": series.component, "region": self.labels.index(series.label)}
+
+        def write(suffix: str, values: Any, axes: dict[str, int], unit: str, text: str) -> None:
+            slot, index = self._slot(name + suffix, frame, inner | axes, unit, text)
+            slot[index + tuple(place[axis] for axis in inner)] = values
+
         entries = {
             "": (total.value, "of the measured data"),
             "_std": (total.std, "combined standard uncertainty"),
@@ -107,87 +307,12 @@ class Output:
         }
         for suffix, (value, text) in entries.items():
             if value is not None:
-                text = f"{name.replace('_', ' ')}: {text}"
-                self._slot(name + suffix, inner, units, text)[index] = value
+                write(suffix, value, {}, units, f"{name.replace('_', ' ')}: {text}")
         if name == "flow_rate" and "histogram" in details:
             kind, edges, counts = details["histogram"].values()
-            self._slot("flow_rate_histogram", inner | {"bin": len(counts)}, "1", kind)[index] = (
-                counts
-            )
-            self._slot("flow_rate_bins", inner | {"edge": len(edges)}, units, "bin edges")[
-                index
-            ] = edges
+            write("_histogram", counts, {"bin": len(counts)}, "1", kind)
+            write("_bins", edges, {"edge": len(edges)}, units, "bin edges")
 
 
 def _if_several(axis: str, count: int) -> dict[str, int]:
     return {axis: count} if count > 1 else {}
-
-
-def _maps(nominal: Nominal, spread: Spread, venc: Array) -> dict[str, tuple[Array, str, str]]:
-    per_radian, scale = venc[:, None] / np.pi, nominal.scan.scale
-    velocity = nominal.phases.phase.reshape(spread.phase.shape) * per_radian
-    maps = {
-        "velocity": (velocity, _SPEED, "velocity of the measured data"),
-        "velocity_std": (np.sqrt(spread.phase) * per_radian, _SPEED, "std of velocity from noise"),
-        "magnitude": (nominal.phases.magnitude * scale, "1", "geometric mean of two encodings"),
-        "magnitude_std": (np.sqrt(spread.magnitude) * scale, "1", "std of magnitude from noise"),
-    }
-    if (background := nominal.phases.background) is not None:
-        removed = background.reshape(velocity.shape) * per_radian
-        maps["background_velocity"] = (removed, _SPEED, "fitted background, already removed")
-    if (cloud := spread.cloud) is not None:
-        low, high = cloud.phase_min * per_radian, cloud.phase_max * per_radian
-        mean = velocity + cloud.phase_mean * per_radian
-        maps["velocity_point_mean"] = (mean, _SPEED, "mean velocity over the points")
-        maps["velocity_min"] = (velocity + low, _SPEED, "least velocity over the points")
-        maps["velocity_max"] = (velocity + high, _SPEED, "greatest velocity over the points")
-        maps["velocity_range"] = (high - low, _SPEED, "greatest less least velocity")
-    return maps
-
-
-def _images(nominal: Nominal, spread: Spread) -> dict[str, tuple[Array, str]]:
-    scale = nominal.scan.scale
-    image = nominal.reconstruction.image.reshape(spread.image.shape).astype(complex) * scale
-    mean = image if spread.cloud is None else image + scale * (spread.cloud.image_mean @ [1, 1j])
-    return {
-        "image_real": (image.real, "image of the measured data, real part"),
-        "image_imag": (image.imag, "image of the measured data, imaginary part"),
-        "image_mean_real": (mean.real, "mean image (eq. 33), real part"),
-        "image_mean_imag": (mean.imag, "mean image (eq. 33), imaginary part"),
-        "image_variance": (spread.image * scale**2, "variance of the complex image (eq. 34)"),
-    }
-
-
-def _covariances(
-    nominal: Nominal, spread: Spread, venc: Array
-) -> dict[str, tuple[Array, dict[str, int], str, str]]:
-    """Between the chosen pixels, within each component and each encoding."""
-    if not (count := len(nominal.readout.chosen)):
-        return {}
-
-    def between(rows: Array, columns: Array) -> Array:
-        return spread.covariance[rows[:, :, None], columns[:, None, :]]
-
-    phases, (real, imag) = nominal.pixel_scalars()
-    pair, scale = {"pixel": count, "other_pixel": count}, nominal.scan.scale**2
-    images = _if_several("encoding", len(real)) | pair
-    return {
-        "velocity_cov": (
-            between(phases, phases) * (venc[:, None, None] / np.pi) ** 2,
-            _if_several("component", len(venc)) | pair,
-            "m2 s-2",
-            "covariance of velocity between the chosen pixels",
-        ),
-        "image_cov_real": (
-            scale * (between(real, real) + between(imag, imag)),
-            images,
-            "1",
-            "covariance of the image between the chosen pixels (eq. 34), real part",
-        ),
-        "image_cov_imag": (
-            scale * (between(imag, real) - between(real, imag)),
-            images,
-            "1",
-            "covariance of the image between the chosen pixels (eq. 34), imaginary part",
-        ),
-    }

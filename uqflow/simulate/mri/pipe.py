@@ -31,8 +31,8 @@ class PipeScan(Case):
     )
     pixel_size: Annotated[float, si("m")] = Field(1e-3, gt=0, description="Pixel edge.")
     diameter: float = Field(0.6, gt=0, lt=1, description="The pipe's share of the field of view.")
-    profile: Literal["laminar", "turbulent"] = Field(
-        "laminar", description="A parabola, or the one-seventh power law."
+    profile: Literal["laminar", "blunt", "turbulent"] = Field(
+        "laminar", description="A parabola, one less the sixth power, or the one-seventh power law."
     )
     peak_velocity: Annotated[float, si("m s-1")] = Field(0.9, description="On the pipe's axis.")
     venc: Annotated[float, si("m s-1")] = Field(1.2, gt=0, description="Velocity at phase π.")
@@ -118,19 +118,37 @@ class PipeScan(Case):
         """``(component, y, x)``."""
         y, x, radius = self._geometry(spins)
         inside = np.minimum(radius, 1)
-        axial = 1 - inside**2 if self.profile == "laminar" else (1 - inside) ** (1 / 7)
-        axial *= self.peak_velocity * (1 + self.pulsation * np.sin(2 * np.pi * frame / self.frames))
+        axial = 1 - inside ** (2 if self.profile == "laminar" else 6)
+        if self.profile == "turbulent":
+            axial = (1 - inside) ** (1 / 7)
+        axial *= self.peak_velocity * self._waveform(frame)
         return np.stack([-y * axial, x * axial, axial])[-max(self.components, 1) :]
+
+    def _waveform(self, frame: int) -> float:
+        """One frame's velocity over ``peak_velocity``."""
+        return float(1 + self.pulsation * np.sin(2 * np.pi * frame / self.frames))
+
+    def _density(self, y: Array, x: Array, radius: Array) -> Array:
+        """The spins' signal, at positions in pipe radii."""
+        return (radius < 1) + 0.7 * self._ring(radius)
+
+    def _background(self, y: Array, x: Array) -> Array:
+        """The phase that velocity encoding adds to static spins too."""
+        return self.eddy_phase * (0.3 + self.diameter / 2 * (x - 0.5 * y))
+
+    def _encoded(self, phases: Array) -> Array:
+        """The encodings' phases, from the components'."""
+        return np.concatenate([0 * phases[:1], phases])
 
     def _signal(self, frame: int) -> Array:
         """Noise-free k-space ``(encoding, coil, kz, ky, kx)``."""
         y, x, radius = self._geometry(self.subpixels)
-        density = (radius < 1) + 0.7 * self._ring(radius)
+        density = self._density(y, x, radius)
         across = self.diameter / 2
         phases = np.pi / self.venc * self._velocity(frame, self.subpixels)
-        phases = phases + self.eddy_phase * (0.3 + across * (x - 0.5 * y))
+        phases = phases + self._background(y, x)
         if self.components:
-            phases = np.concatenate([0 * phases[:1], phases]) + 0.4 + 0.25 * x - 0.15 * y
+            phases = self._encoded(phases) + 0.4 + 0.25 * x - 0.15 * y
         spins = (density * np.exp(1j * phases))[:, None] * self._sensitivities(
             y * across, x * across
         )
@@ -200,6 +218,3 @@ class PipeScan(Case):
             "flow_rate": (flow.squeeze(), "m3 s-1"),
             "fluid": (self._extruded(fluid), "1"),
         }
-
-
-CASES: dict[str, type[Case]] = {"mri-pipe": PipeScan}

@@ -1,0 +1,134 @@
+"""Each frame of a scan of images, with its noise propagated to first order."""
+
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+
+from uqflow.compute.blocks import Runner
+from uqflow.core.arrays import Array
+from uqflow.core.errors import InputError
+from uqflow.mri.acquisition.noise import Noise
+from uqflow.mri.flow.components import Components
+from uqflow.mri.flow.masks import outside_the_flow
+from uqflow.mri.flow.velocity import Readout
+from uqflow.mri.images.noise import ImageNoise, image_noise
+from uqflow.mri.measurement import Measurement
+from uqflow.mri.propagation.frames import Frame, ReadoutOf
+from uqflow.mri.propagation.spread import Spread
+from uqflow.mri.settings import MriSettings
+
+_SUCCESSIVE_FRAMES = 4
+
+
+def read_image(scan: Measurement, slice_: int, frame: int) -> Array:
+    """One frame ``(encoding, z, y, x)``, with its repetitions averaged and its coils combined.
+
+    Each coil is weighted by its own reference image, which keeps the phase differences.
+    """
+    coils = scan.read(frame, slice_)[0].mean(axis=0)
+    if not coils.any():
+        raise InputError(
+            f"The image of frame {frame}, slice {slice_} is all zero; check 'image', or leave the "
+            "frame out with --frames."
+        )
+    if coils.shape[1] == 1:
+        return coils[:, 0]
+    if len(coils) == 1:
+        raise InputError("Images of several coils need a reference encoding; combine the coils.")
+    norm = np.linalg.norm(coils[0], axis=0)
+    return np.sum(coils * coils[0].conj(), axis=1) / np.where(norm > 0, norm, 1)
+
+
+def measure_noise(
+    scan: Measurement, settings: MriSettings, slice_: int, frames: range, runner: Runner
+) -> ImageNoise:
+    """The noise of one slice, from a few of its ``frames``."""
+    return runner.once("Noise of the images", partial(_noise, scan, settings, slice_, frames))
+
+
+def _noise(scan: Measurement, settings: MriSettings, slice_: int, frames: range) -> ImageNoise:
+    chosen = [*frames[:_SUCCESSIVE_FRAMES]]
+    if len(frames) > _SUCCESSIVE_FRAMES:
+        chosen.append(frames[max(len(frames) // 2 + 1, _SUCCESSIVE_FRAMES)])
+    images = np.array([read_image(scan, slice_, frame) for frame in chosen])
+    if (maxwell := scan.read_maxwell_phase(slice_)) is not None:
+        images = images * np.exp(-1j * maxwell)
+    stated = settings.noise_std or scan.noise_std
+    if stated is None and scan.noise is not None:
+        stated = float(np.sqrt(np.mean(np.abs(scan.noise) ** 2) / 2))
+    if stated is not None:
+        stated /= scan.size("repetition") ** 0.5
+    still = outside_the_flow(scan, slice_, frames)
+    return image_noise(images, Components.of(scan), still, stated, settings.noise_std is not None)
+
+
+def image_frames(
+    scan: Measurement, slice_: int, frames: range, readout_of: ReadoutOf, noise: ImageNoise
+) -> Iterator[Frame]:
+    """Yield the ``frames`` of one slice in order, as `reconstruct_frames` does for k-space."""
+    components, correlation = Components.of(scan), noise.correlation
+    middle = tuple(size // 2 for size in correlation.space.shape)
+    beside = np.pad(correlation.space, (0, 1))
+    findings = {
+        "reconstruction": "the scanner's",
+        "noise_source": noise.source,
+        "noise_std_real": noise.std,
+        "noise_std_imag": noise.std,
+        "noise_correlation_of_neighbours": [
+            float(beside[tuple(middle + step)]) for step in np.eye(3, dtype=int)
+        ][-len(scan.image_shape) :],
+        "pixels_per_independent_noise_value": correlation.area,
+        "noise_correlation_of_successive_frames": float(correlation.time[1]),
+        "points": 0,
+        "std_precision": (2 * noise.dof) ** -0.5,
+    }
+    count = np.inf if noise.source == "stated" else noise.dof
+    receiver = Noise(noise.source, noise.std**2 * scan.size("repetition") * np.eye(2), count)
+    for frame in frames:
+        image = read_image(scan, slice_, frame) / noise.std
+        yield Frame(
+            frame=frame,
+            image=image,
+            scale=noise.std,
+            noise=receiver,
+            sampled_share=1.0,
+            spread=_spread(readout_of(frame, image), components, noise),
+            own_error=None,
+            omitted=("the errors of the scanner's own reconstruction",),
+            warnings=noise.warnings,
+            choices={"method": "linear"},
+            findings=findings,
+        )
+
+
+def _spread(readout: Readout, components: Components, noise: ImageNoise) -> Spread:
+    """The variances of the maps, and the covariance of the readout's scalars.
+
+    A phase has the std local · √(Σ mixing² / modulus²). Two weighted sums a and b of phases have
+    the covariance aᵀ S R S b, with those stds in S and the measured correlation in R.
+    """
+    local = noise.local.ravel()
+    white = components.white_variance(np.where(readout.level > 0, readout.level, np.nan))
+    units, encodings = np.sqrt(white) * local, len(readout.level)
+    covariance = np.zeros((readout.scalar_count,) * 2)
+    if len(pixels := readout.pixels):
+        between = noise.correlation.between(pixels, noise.local.shape)
+        # A blanked pixel holds no noise, and no pixel scatters more than a random phase.
+        stds = np.minimum(np.nan_to_num(units[:, pixels]), np.pi / 3**0.5)
+        sums = np.concatenate([own[:, None] * readout.weights for own in stds], axis=1)
+        groups = readout.weights.shape[1]
+        phases = sums.T @ (between @ sums) * np.kron(noise.covariance, np.ones((groups, groups)))
+        # A measured correlation need not be positive definite.
+        np.fill_diagonal(phases, np.maximum(phases.diagonal(), 0.25 * np.sum(sums**2, axis=0)))
+        covariance[: len(phases), : len(phases)] = phases
+        at, own = np.searchsorted(pixels, readout.chosen), local[readout.chosen]
+        parts = between[at][:, at].toarray() * np.outer(own, own)
+        covariance[len(phases) :, len(phases) :] = np.kron(np.eye(2 * encodings), parts)
+    return Spread(
+        phase=units**2 * noise.covariance.diagonal()[:, None],
+        magnitude=np.broadcast_to(local**2 / min(encodings, 2), units.shape),
+        image=np.broadcast_to(2 * local**2, readout.level.shape),
+        covariance=covariance,
+        scalar_dof=noise.dof,
+    )

@@ -1,0 +1,191 @@
+"""The noise of a scanner's images, measured as the scatter of phase in static tissue."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy  # loads its subpackages on first use
+
+from uqflow.core.arrays import Array
+from uqflow.core.errors import InputError
+from uqflow.mri.flow.components import Components, wrap
+from uqflow.mri.flow.correlation import Correlation
+from uqflow.mri.flow.smooth_phase import MAD_TO_STD, first_plane, polynomial_terms, trimmed_fit
+from uqflow.mri.images.autocorrelation import box_mean, measure_correlation
+from uqflow.mri.operators.arrays import SPACE
+
+_FEWEST_PIXELS = 300
+_LARGEST_PHASE_NOISE = 0.35
+"""In radians. Beyond it, phase is no longer a linear function of the noise."""
+_FIT_PIXELS = 1500
+_TREND_WIDTH = 21
+"""In pixels. Whatever is smooth over this width is background phase, and no noise."""
+_LEVEL_WIDTHS = (41, 21, 11, 5)
+_DISAGREEMENT = 1.25
+
+
+@dataclass(frozen=True)
+class ImageNoise:
+    """The noise of one slice's images.
+
+    Attributes
+    ----------
+    std : of one real part of one encoding's pixel, in the file's units, typical of the image.
+    local : ``(z, y, x)``, each pixel's std over that. Coil arrays make it vary.
+    covariance : ``(component, component)``, of the phases, each divided by the std that ``std``
+        and its magnitudes imply. Components that share a reference are correlated.
+    dof : the degrees of freedom of the std of a mean over many pixels.
+    """
+
+    source: str
+    std: float
+    local: Array
+    covariance: Array
+    correlation: Correlation
+    dof: float = math.inf
+    warnings: tuple[str, ...] = ()
+
+
+def image_noise(
+    images: Array, components: Components, still: Array, stated: float | None, insist: bool
+) -> ImageNoise:
+    """The noise of ``images`` ``(frame, encoding, z, y, x)``: a few successive frames, and last a
+    distant one.
+
+    It is measured in the pixels ``still``, or in all signal if those are too few. A ``stated``
+    std serves if there is no static tissue, or if the user ``insist``s on it.
+    """
+    phases = np.array([components.phases(image) for image in images], np.float32)
+    units = np.sqrt([components.white_variance(np.abs(image).astype(float)) for image in images])
+    signal = _with_signal(images, phases, units)
+    in_tissue = int(np.sum(signal & still)) >= _FEWEST_PIXELS
+    measured = _measure(phases, units, signal & still if in_tissue else signal)
+    if stated is not None and (insist or not in_tissue or measured is None):
+        return _with_stated_level(stated, measured, components, signal.shape, in_tissue)
+    if measured is None:
+        raise InputError(
+            "The images have no noise to measure: they hold too little smooth signal, or none at "
+            "all. Give --noise-std, the std of one real part of a pixel."
+        )
+    if in_tissue:
+        return measured
+    warning = (
+        "The images have no static tissue outside the mask, so their noise was measured inside "
+        "it. Fine structure of the flow then counts as noise, and the stds may be too large."
+    )
+    return replace(measured, source="scatter in the fluid", warnings=(warning,))
+
+
+def _with_stated_level(
+    std: float,
+    measured: ImageNoise | None,
+    components: Components,
+    volume: tuple[int, ...],
+    in_tissue: bool,
+) -> ImageNoise:
+    """The correlation is still the measured one, unless that scatter was evidently not noise."""
+    rows = components.mixing / np.linalg.norm(components.mixing, axis=1, keepdims=True)
+    noise = ImageNoise("stated", std, np.ones(volume), rows @ rows.T, Correlation())
+    if measured is None:
+        return noise
+    ratio = max(measured.std / std, std / measured.std)
+    if in_tissue or ratio < 2:
+        noise = replace(noise, correlation=measured.correlation, dof=measured.dof)
+    if ratio < _DISAGREEMENT:
+        return noise
+    warning = (
+        f"The stated noise level (used) and the images' own scatter disagree by a factor of "
+        f"{ratio:.1f}. Check its scaling"
+    )
+    white = noise.correlation is not measured.correlation
+    return replace(noise, warnings=(warning + "; it was taken to be white" * white + ".",))
+
+
+def _with_signal(images: Array, phases: Array, units: Array) -> Array:
+    """The pixels whose phase is precise, and that the scanner has not blanked."""
+    magnitude = np.abs(images).min(axis=1).mean(axis=0)
+    blank = scipy.ndimage.binary_opening(~phases.any(axis=(0, 1)), np.ones((1, 2, 2)))
+    valid = images.all(axis=(0, 1)) & ~blank
+    bright = valid & (magnitude > 0.25 * np.quantile(magnitude, 0.99))
+    triples = bright[..., 4:] & bright[..., 2:-2] & bright[..., :-4]
+    if not triples.any():
+        return np.zeros_like(valid)
+    # Second differences do not see a gradient of velocity, and span most of the correlation.
+    bends = wrap(phases[..., 4:] - 2 * phases[..., 2:-2] + phases[..., :-4]) / units[..., 2:-2]
+    rough_std = MAD_TO_STD * np.median(np.abs(bends[..., triples])) / math.sqrt(6)
+    typical = scipy.ndimage.median_filter(units.max(axis=1).mean(axis=0), (1, 3, 3))
+    return valid & (rough_std * typical < _LARGEST_PHASE_NOISE)
+
+
+def _measure(phases: Array, units: Array, pool: Array) -> ImageNoise | None:
+    """From phases ``(frame, component, z, y, x)``, whose stds are ``units`` times the noise's.
+
+    Patches of the ``pool`` that stand out from its smooth phase are vessels or ghosts, and are
+    left out. None if too few pixels remain, or if they do not scatter.
+    """
+    if pool.sum() < _FEWEST_PIXELS // 4:
+        return None
+    residuals = _less_polynomial(phases, units, pool)
+    scatter = residuals / units
+    used = pool & (np.abs(scatter) < 5 * _robust_std(scatter[..., pool])).all(axis=(0, 1))
+    weights = (units[..., pool].min() / units.mean(axis=(0, 1))) ** 2
+    used = used if used.sum() >= _FEWEST_PIXELS // 4 else pool
+    for _ in range(3):
+        share = box_mean(weights * used, _TREND_WIDTH, 3)
+        trend = box_mean(residuals * (weights * used), _TREND_WIDTH, 3) / np.maximum(share, 1e-9)
+        scatter = (residuals - trend) / units
+        if np.std((residuals - trend)[..., used]) < 1e-5:
+            return None
+        std = float(np.sqrt(np.mean(scatter[..., used] ** 2)))
+        local = np.sqrt(_local_variance(np.mean((scatter / std) ** 2, axis=(0, 1)), used))
+        scores = scatter / (std * local) * pool
+        patches = box_mean(scores, 3, 2)
+        odd = (np.abs(patches) > 4 * _robust_std(patches[..., used])) | (np.abs(scores) > 5)
+        kept, used = used, pool & ~scipy.ndimage.binary_dilation(odd.any(axis=(0, 1)))
+        if used.sum() < _FEWEST_PIXELS // 4:
+            break
+    samples = np.moveaxis(scores[..., kept], 1, 0).reshape(phases.shape[1], -1)
+    covariance = samples @ samples.T / samples.shape[1]
+    normalised = scores * kept / np.sqrt(covariance.diagonal())[:, None, None, None]
+    correlation, dof = measure_correlation(normalised, kept)
+    return ImageNoise("scatter in static tissue", std, local, covariance, correlation, dof)
+
+
+def _robust_std(values: Array) -> float:
+    return MAD_TO_STD * float(np.median(np.abs(values))) or float(np.std(values))
+
+
+def _less_polynomial(phases: Array, units: Array, pool: Array) -> Array:
+    """Each frame's and component's phase less a robust cubic through the ``pool``."""
+    fields = phases.reshape(-1, *pool.shape)
+    fields = wrap(fields - np.array([first_plane(field, pool) for field in fields]))
+    places = np.argwhere(pool)
+    sample = np.random.default_rng(0).permutation(len(places))[:_FIT_PIXELS]
+    terms, values = polynomial_terms(places, 3, pool.shape), fields[:, pool]
+    stds = units.mean(axis=(0, 1))[pool][sample]
+    fit = trimmed_fit(terms[sample], values[:, sample].T, stds / stds.min(), places[sample])
+    residuals = np.zeros(fields.shape, np.float32)
+    residuals[:, pool] = wrap(values - (terms @ fit).T)
+    return residuals.reshape(phases.shape)
+
+
+def _local_variance(energy: Array, used: Array) -> Array:
+    """A smooth map ``(z, y, x)`` of the squared scatter ``energy``, whose mean is 1.
+
+    Ever narrower averages are tried, each falling back on the last where it has few pixels. The
+    narrowest that still predicts held-out patches better is taken, or none.
+    """
+
+    def refined(known: Array) -> list[Array]:
+        maps = [np.ones(energy.shape)]
+        for width in _LEVEL_WIDTHS:
+            total, count = box_mean(np.stack([energy * known, 1.0 * known]), width, 2)
+            maps.append((total + 0.1 * maps[-1]) / (count + 0.1))
+        return maps
+
+    held = (np.indices(energy.shape)[list(SPACE[1:])] // 4).sum(axis=0) % 2 == 1
+    misfits = np.zeros(len(_LEVEL_WIDTHS) + 1)
+    for test in (used & held, used & ~held):
+        misfits += [np.sum(np.log(m[test]) + energy[test] / m[test]) for m in refined(used & ~test)]
+    # A narrower average must gain clearly, because it is itself more noisy.
+    return refined(used)[int(np.argmin(misfits / used.sum() + 0.002 * np.arange(len(misfits))))]

@@ -1,0 +1,122 @@
+"""The summary's measurands by name: the cycle's, the means over frames, and each frame's."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from itertools import combinations
+
+import numpy as np
+
+from uqflow.core.arrays import Array
+from uqflow.mri.measurement import Measurement
+from uqflow.mri.quantities.agreement import flow_difference
+from uqflow.mri.quantities.budget import region_series
+from uqflow.mri.quantities.cycle import cycle_measurands, durations
+from uqflow.mri.quantities.readings import Slice
+from uqflow.mri.quantities.series import Series
+from uqflow.mri.settings import MriSettings
+from uqflow.uncertainty.measurand import Measurand
+
+_MOST_COMPARED = 5
+"""Up to this many regions, every pair is compared without being asked."""
+
+
+@dataclass(frozen=True)
+class Difference:
+    """Two regions' flow rates compared. ``expected`` is whether the user said that they agree."""
+
+    slice: int
+    labels: tuple[int, int]
+    measurand: Measurand
+    expected: bool
+
+    @property
+    def agrees(self) -> bool:
+        """Whether zero is plausible, once the known offsets are allowed for."""
+        return self.measurand.interval[0] <= 0 <= self.measurand.interval[1]
+
+
+@dataclass
+class Quantities:
+    """Everything scalar about a scan, gathered slice by slice.
+
+    ``by_frame`` pairs each series with its measurand in every frame. ``cycles`` is by slice and
+    label.
+    """
+
+    scan: Measurement
+    settings: MriSettings
+    by_frame: list[tuple[Series, list[Measurand]]] = field(default_factory=list)
+    cycles: dict[tuple[int, int], dict[str, Measurand]] = field(default_factory=dict)
+    differences: list[Difference] = field(default_factory=list)
+
+    @property
+    def frames(self) -> range:
+        return self.settings.frame_range(self.scan.size("frame"))
+
+    @property
+    def spans(self) -> Array | None:
+        """Each frame's duration, if the frames under analysis are a whole cycle."""
+        times, period = self.scan.times, self.scan.period
+        whole = len(self.frames) == self.scan.size("frame") > 1
+        return durations(times, period) if whole and period and times is not None else None
+
+    def add(self, slice_: Slice) -> None:
+        flows = {}
+        for series in region_series(slice_, self.settings):
+            frames = [series.in_frame(index, self.settings) for index in range(len(series.frames))]
+            self.by_frame.append((series, frames))
+            if series.quantity == "flow_rate" and len(frames) == len(self.frames):
+                flows[series.label] = series
+        if (spans := self.spans) is not None:
+            for label, flow in flows.items():
+                found = cycle_measurands(flow, slice_, spans, self.settings)
+                self.cycles[slice_.number, label] = found
+        self.differences += self._compare(flows)
+
+    def _weights(self, series: Series) -> Array:
+        """Over a cycle each frame counts by its duration, and otherwise all count alike."""
+        spans = self.spans
+        if spans is None or len(spans) != len(series.frames):
+            spans = np.ones(len(series.frames))
+        return spans / spans.sum()
+
+    def _compare(self, flows: dict[int, Series]) -> Iterator[Difference]:
+        asked = {pair for own in self.settings.same_flow for pair in combinations(sorted(own), 2)}
+        for pair in combinations(sorted(flows), 2):
+            if pair in asked or (not asked and len(flows) <= _MOST_COMPARED):
+                first, second = (flows[label] for label in pair)
+                found = flow_difference(first, second, self._weights(first), self.settings)
+                yield Difference(first.slice, pair, found, pair in asked)
+
+    def named(self) -> dict[str, Measurand]:
+        """A name has only the endings that tell it from the others."""
+        several_regions = len({series.label for series, _ in self.by_frame}) > 1
+
+        def place(slice_: int, label: int | None) -> str:
+            ending = f"_region_{label}" * (several_regions and label is not None)
+            return ending + f"_slice_{slice_}" * (self.scan.size("slice") > 1)
+
+        named = {
+            name + place(*key): each
+            for key, own in self.cycles.items()
+            for name, each in own.items()
+        }
+        single: dict[str, Measurand] = {}
+        order = sorted(self.by_frame, key=lambda e: (e[0].quantity, e[0].slice, e[0].component))
+        for series, frames in order:
+            name = series.quantity
+            if name == "mean_velocity" and self.scan.components > 1:
+                name += f"_component_{series.component + 1}"
+            name += place(series.slice, series.label)
+            if len(self.frames) == 1:
+                named[name] = frames[0]
+                continue
+            named[name] = series.mean(self._weights(series), self.settings)
+            single |= {
+                f"{name}_frame_{n}": each for n, each in zip(series.frames, frames, strict=True)
+            }
+        for each in self.differences:
+            if each.expected:
+                name = "flow_difference_regions_{}_{}".format(*each.labels)
+                named[name + place(each.slice, None)] = each.measurand
+        return named | single

@@ -1,0 +1,106 @@
+"""The peak velocity of a region over a cycle, without the bias of picking the largest value."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from uqflow.core.arrays import Array
+from uqflow.mri.flow.correlation import Correlation
+from uqflow.mri.flow.smooth_phase import polynomial_terms
+from uqflow.mri.quantities.rectified import (
+    DRAWS,
+    Rectified,
+    shrinkage,
+    standard_draws,
+    symmetric_root,
+    without_bias,
+)
+
+_CONTENDERS = 5.5
+"""In noise stds below the highest value: the pixels and frames that could hold the peak."""
+_MOST_PIXELS, _MOST_VALUES = 300, 900
+_ORDERS = (0, 2, 4, 6)
+_NOISIEST = 2.0
+"""Over the region's median std. A darker pixel is wall or air, and its value is no velocity."""
+
+
+@dataclass(frozen=True)
+class Peak:
+    """The signed peak, its place as (index of the frame, flat index of the pixel), and the flat
+    indices of the pixels that contended for it."""
+
+    estimate: Rectified
+    sign: float
+    frame: int
+    pixel: int
+    pixels: Array
+
+
+def find_peak(
+    velocity: Array, std: Array, pixels: Array, volume: tuple[int, ...], correlation: Correlation
+) -> Peak:
+    """The velocity of largest size in ``velocity`` ``(frame, pixel)``, which is NaN where a pixel
+    is not in the region. ``std`` is its noise, and ``pixels`` are flat indices in ``volume``."""
+    usable = np.isfinite(velocity) & (std <= _NOISIEST * np.nanmedian(std))
+    top, at = np.unravel_index(np.where(usable, np.abs(velocity), -1).argmax(), velocity.shape)
+    sign, noise_std = np.sign(velocity[top, at]) or 1.0, std[top, at]
+    speed = np.where(usable, sign * velocity, -np.inf)
+    near = speed >= speed[top, at] - _CONTENDERS * noise_std
+    # The frames and pixels nearest the top, so that both stay few enough to simulate.
+    places = np.transpose(np.unravel_index(pixels, volume))
+    chosen = np.flatnonzero(near[top] | (near.mean(axis=0) > 0.5 * near.mean(axis=0).max()))
+    chosen = chosen[usable[top, chosen]]
+    chosen = chosen[np.argsort(np.linalg.norm(places[chosen] - places[at], axis=1))[:_MOST_PIXELS]]
+    frames = np.flatnonzero(near[:, chosen].any(axis=1) & usable[:, chosen].all(axis=1))
+    frames = frames[np.argsort(-speed[frames][:, chosen].max(axis=1))][
+        : _MOST_VALUES // len(chosen)
+    ]
+    block = np.ix_(frames, chosen)
+
+    white = standard_draws(len(frames) * len(chosen)).reshape(DRAWS, len(frames), -1)
+    in_space = correlation.between(pixels[chosen], volume).toarray()
+    noise = (
+        symmetric_root(correlation.between_frames(frames))
+        @ white
+        @ symmetric_root(in_space)
+        * std[block]
+    )
+    noise = noise.reshape(DRAWS, -1)
+    denoise = _Denoiser(places[chosen], len(frames), noise)
+    estimate = without_bias(lambda data: data.max(axis=-1), denoise, speed[block].ravel(), noise)
+    frame, pixel = np.unravel_index(estimate.denoised.argmax(), (len(frames), len(chosen)))
+    return Peak(
+        estimate, float(sign), int(frames[frame]), int(pixels[chosen][pixel]), pixels[chosen]
+    )
+
+
+class _Denoiser:
+    """Splits values ``(…, frame · pixel)`` into each frame's mean, polynomials of rising order
+    that all frames share, and the rest. Each part is shrunk by its share of noise, so a flat
+    profile becomes flat, and a pointed one keeps its point."""
+
+    def __init__(self, places: Array, frames: int, noise: Array) -> None:
+        places = places - places.min(axis=0)
+        extent = tuple(places.max(axis=0) + 1)
+        parts = [np.kron(np.eye(frames), np.ones((len(places), 1)))]
+        parts += [np.tile(polynomial_terms(places, n, extent), (frames, 1)) for n in _ORDERS[1:]]
+        self.bases = [np.full((frames * len(places), 1), (frames * len(places)) ** -0.5)]
+        for part in parts:
+            known = np.hstack(self.bases)
+            vectors, sizes, _ = np.linalg.svd(part - known @ (known.T @ part), full_matrices=False)
+            self.bases.append(vectors[:, sizes > 1e-6])
+        # A part must stand out from its noise by one std of that noise's energy.
+        energies = [np.sum(part**2, axis=-1) for part in self._parts(noise)]
+        self.floors = [energy.mean() + energy.std() for energy in energies]
+        self.floors[0] = 0.0
+
+    def _parts(self, values: Array) -> list[Array]:
+        parts = [values @ basis @ basis.T for basis in self.bases]
+        return [*parts, values - np.sum(parts, axis=0)]
+
+    def __call__(self, values: Array) -> Array:
+        pairs = zip(self._parts(values), self.floors, strict=True)
+        kept = [
+            part * shrinkage(np.sum(part**2, -1, keepdims=True), floor) for part, floor in pairs
+        ]
+        return np.sum(kept, axis=0)

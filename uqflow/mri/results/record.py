@@ -1,0 +1,84 @@
+"""One place to which every stage hands its outcome: fields, findings and warnings."""
+
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+from uqflow.core.arrays import Array
+from uqflow.core.result import Result
+from uqflow.mri.corrections.background import Background
+from uqflow.mri.corrections.frames import Corrected
+from uqflow.mri.flow.regions import Region
+from uqflow.mri.measurement import Measurement
+from uqflow.mri.propagation.frames import Frame
+from uqflow.mri.quantities.maps import map_variances
+from uqflow.mri.quantities.measurands import Quantities
+from uqflow.mri.results.diagnostics import Doubts, doubts_of_frame, doubts_of_run
+from uqflow.mri.results.findings import Findings
+from uqflow.mri.results.output import Output
+from uqflow.mri.results.sweep import compare_with_full_scan
+from uqflow.mri.settings import MriSettings
+
+
+@dataclass(frozen=True)
+class Record:
+    """The result in the making. A sweep has a record of its own fields, and shares the rest."""
+
+    output: Output
+    findings: Findings
+    doubts: Doubts
+
+    @classmethod
+    def of(cls, result: Result, scan: Measurement, settings: MriSettings) -> Self:
+        values = {
+            "frame": settings.frame_range(scan.size("frame")),
+            "slice": range(scan.size("slice")),
+        }
+        outer = {axis: list(values[axis]) for axis in values if axis in scan.axes}
+        return cls(Output(result, scan, settings, outer), Findings(scan), Doubts())
+
+    def of_sweep(self) -> Self:
+        own = self.output
+        outer = {"percent": sorted(set(own.settings.sweep)), **own.outer}
+        return replace(self, output=Output(own.result, own.scan, own.settings, outer, "sweep/"))
+
+    def move_to(self, **place: Any) -> None:
+        """What follows belongs to this ``slice``, or this ``percent`` of a sweep."""
+        self.output.at |= place
+
+    def measured(self, frame: Frame, phase: Array, regions: list[Region]) -> None:
+        self.output.write_measured(frame, phase, len(regions))
+        self.findings.add_measured(frame)
+        self.doubts.add(frame.warnings, frame=frame.frame, **self.output.at)
+
+    def background(self, background: Background, regions: list[Region]) -> None:
+        self.output.write_planes(regions)
+        self.output.write_background(background)
+        self.findings.add_background(background, regions)
+        self.doubts.add(background.warnings, **self.output.at)
+
+    def corrected(
+        self, corrected: Corrected, background: Background, regions: list[Region]
+    ) -> None:
+        output = self.output
+        variances = map_variances(corrected, background, output.components, output.settings)
+        output.write_corrected(corrected, background, variances)
+        if not output.prefix:
+            self.findings.add_corrected(corrected, regions, variances)
+        doubts = doubts_of_frame(corrected, regions, output.components, output.settings)
+        self.doubts.add(doubts, frame=corrected.maps.frame, **output.at)
+
+    def conclude(self, quantities: Quantities, settings: MriSettings) -> Result:
+        """The finished result. ``settings`` are those that the user gave."""
+        result, scan = self.output.result, self.output.scan
+        result.measurands = quantities.named()
+        result.findings = self.findings.summary(quantities)
+        if settings.sweep:
+            compare_with_full_scan(result)
+        result.settings = self.findings.resolved(settings)
+        for text, level in doubts_of_run(scan, settings, quantities):
+            result.warn(text, level)
+        for text in self.findings.idle_weights(settings):
+            result.warn(text, "note")
+        self.doubts.report(result, len(quantities.frames))
+        result.gather_warnings()
+        return result

@@ -1,0 +1,72 @@
+"""Where a slice's frames come from: k-space that is reconstructed, or a scanner's images."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+
+from uqflow.compute.blocks import Runner
+from uqflow.core.arrays import Array
+from uqflow.mri.corrections.average import TimeAverage
+from uqflow.mri.corrections.background import Background, flow_off_background
+from uqflow.mri.flow.components import Components
+from uqflow.mri.flow.correlation import Correlation
+from uqflow.mri.flow.regions import Region, chosen_pixels
+from uqflow.mri.flow.velocity import Readout
+from uqflow.mri.images.frames import image_frames, measure_noise, read_image
+from uqflow.mri.measurement import Measurement
+from uqflow.mri.propagation.frames import Frame, image_of, reconstruct_frames
+from uqflow.mri.settings import MriSettings
+
+
+@dataclass(frozen=True)
+class Source:
+    """One scan, ready to give its frames. ``pattern`` leaves out further samples of k-space."""
+
+    scan: Measurement
+    settings: MriSettings
+    runner: Runner
+    pattern: Array | None = None
+
+    @property
+    def frame_numbers(self) -> range:
+        return self.settings.frame_range(self.scan.size("frame"))
+
+    def image(self, slice_: int, frame: int) -> Array:
+        """One image ``(encoding, z, y, x)`` without its uncertainty, on any scale."""
+        if self.scan.image is not None:
+            return read_image(self.scan, slice_, frame)
+        return self.runner.once(
+            "Preview", partial(image_of, self.scan, self.settings, slice_, frame)
+        )
+
+    def frames(
+        self, slice_: int, regions: dict[int, list[Region]]
+    ) -> tuple[Iterator[Frame], Correlation]:
+        """One slice's frames, with the uncertainties of their maps and of the means over each
+        frame's ``regions``; and how their noise is correlated."""
+        scan, settings, numbers = self.scan, self.settings, self.frame_numbers
+        chosen = chosen_pixels(scan, settings.pixel, "--pixel")
+        readout_of = partial(_readout, Components.of(scan).mixing, regions, chosen)
+        if scan.image is not None:
+            noise = measure_noise(scan, settings, slice_, numbers, self.runner)
+            return image_frames(scan, slice_, numbers, readout_of, noise), noise.correlation
+        arguments = (slice_, numbers, readout_of, self.runner, self.pattern)
+        return reconstruct_frames(scan, settings, *arguments), Correlation()
+
+    def flow_off_background(self, slice_: int) -> Background | None:
+        """The background phase that the scan's flow-off reference shows, if it has one."""
+        if (reference := self.scan.flow_off) is None:
+            return None
+        plain = {"frames": ":", "pixel": [], "method": "linear", "undersampling_error": False}
+        source = Source(reference, self.settings.model_copy(update=plain), self.runner)
+        frames, correlation = source.frames(slice_, {n: [] for n in source.frame_numbers})
+        average = TimeAverage(Components.of(reference), reference.read_maxwell_phase(slice_))
+        for frame in frames:
+            average.add(frame)
+        return flow_off_background(reference, average, correlation)
+
+
+def _readout(
+    mixing: Array, regions: dict[int, list[Region]], chosen: Array, frame: int, image: Array
+) -> Readout:
+    return Readout.of(image, mixing, regions[frame], chosen)
