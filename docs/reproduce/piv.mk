@@ -14,7 +14,7 @@ $(PIV_VORTICES): $(PIV)/vortex-%.h5: $(call code,piv) | $(PIV)
 
 # The stem is METHOD-NOISE.
 $(PIV_RUNS): $(PIV)/%.h5: $(PIV_VORTICES)
-	$(RUN) piv-pressure $(PIV)/vortex-$(lastword $(subst -, ,$*)).h5 --steady --boundary bernoulli \
+	$(RUN) piv-pressure $(PIV)/vortex-$(lastword $(subst -, ,$*)).h5 --steady --boundary bernoulli --order 2 \
 		--method $(firstword $(subst -, ,$*)) --samples 10000 -o $@ $(RUN_FLAGS)
 
 $(PIV)/eddies.h5: $(call code,piv) | $(PIV)
@@ -22,7 +22,7 @@ $(PIV)/eddies.h5: $(call code,piv) | $(PIV)
 
 # The stem is PRIOR-ACCELERATION.
 $(PIV_SERIES): $(PIV)/%.h5: $(PIV)/eddies.h5
-	$(RUN) piv-pressure $< --prior $(firstword $(subst -, ,$*)) --method mc --samples 100 \
+	$(RUN) piv-pressure $< --prior $(firstword $(subst -, ,$*)) --order 2 --method mc --samples 100 \
 		--acceleration $(lastword $(subst -, ,$*)) --trajectory-frames 2 -o $@ $(RUN_FLAGS)
 
 $(PIV_EXAMPLE): $(call code,piv) $(SCRIPTS)/piv_example.py $(SCRIPTS)/piv_example_figures.py | $(PIV)

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from uqflow.piv.numerics.grid import Grid
+from uqflow.piv.numerics.stencils import Scheme
 from uqflow.piv.posterior.covariance_functions import Kernel
 from uqflow.piv.posterior.kriging import Kriging, Prior
 from uqflow.piv.posterior.tuning import choose, three_sigma_misfit
@@ -67,7 +68,7 @@ class Example:
     def term(self):
         """A is −h² times the Laplacian."""
         weights = sparse.diags_array(-2 * self.mesh.spacing[0] ** 2 * self.poisson.free).tocsr()
-        return Term(weights, [Product(0, Geometry(self.poisson).first[0], 0)])
+        return Term(weights, [Product(0, Geometry(self.poisson, Scheme(2)).first[0], 0)])
 
     def pressure(self, velocity):
         """For ``(node, sample)``."""

@@ -31,7 +31,7 @@ def read(path: Path, stem: str, name: str) -> np.ndarray:
 
 def std_in_percent(path: Path, method: str, noise: float) -> np.ndarray:
     core = read(path, "vortex-0.01", "truth/pressure").min()
-    return 100 * read(path, f"{method}-{noise}", "pressure_std") / abs(core)
+    return 100 * read(path, f"{method}-{noise}", "pressure_noise_std") / abs(core)
 
 
 def draw(axes, values, title, label, **options):
@@ -115,7 +115,7 @@ def figure_7(path: Path) -> None:
 def errors(path: Path, series: str) -> tuple[np.ndarray, np.ndarray]:
     truth = read(path, "eddies", "truth/pressure")
     truth -= truth.mean(axis=(1, 2, 3), keepdims=True)
-    return read(path, series, "pressure") - truth, read(path, series, "pressure_std")
+    return read(path, series, "pressure") - truth, read(path, series, "pressure_noise_std")
 
 
 def title_of(series: str) -> str:

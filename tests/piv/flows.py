@@ -6,13 +6,24 @@ import numpy as np
 from scipy import fft
 
 from uqflow.piv import Measurement, PivSettings, analyse
-from uqflow.simulate.piv import LambOseenCase, window_noise
+from uqflow.simulate.piv import LambOseenCase, averaged, window_noise
 
 CORE = 9.78  # Pa, the depth of the vortex on the paper's grid
 
 
 def run(measurement, **settings):
     return analyse(measurement, PivSettings.parse(settings))
+
+
+def doubts(result):
+    """The warnings, but for the one that every single field gets."""
+    return [text for text in result.warnings if not text.startswith("A single field")]
+
+
+def line(measurand, source):
+    """The contribution of the budget line whose name has these words."""
+    (found,) = (each for each in measurand.budget if source in each.source)
+    return found.contribution
 
 
 def vortex(**case):
@@ -50,6 +61,25 @@ def taylor_green(shape=(14, 16), frames=0, std=0.02, overlap=0.0, seed=None, **c
     return replace(measurement, **changes), pressure
 
 
+def random_eddies(seed, snapshots=100, wavelength=1.2, drift=1.0, size=32, std=0.02):
+    """Snapshots of plane waves of one length, carried along x. Their mean pressure is zero."""
+    rng, axis = np.random.default_rng(seed), np.linspace(0, 3, size)
+    x, y = np.meshgrid(axis, axis)
+    u, v = std * rng.standard_normal((2, snapshots, size, size))
+    for angle, phase in rng.uniform(0, 2 * np.pi, (8, 2, snapshots, 1, 1)):
+        wave = 0.15 * np.cos(
+            2 * np.pi / wavelength * (x * np.cos(angle) + y * np.sin(angle)) + phase
+        )
+        u, v = u - np.sin(angle) * wave, v + np.cos(angle) * wave
+    fields = {"u": u + drift, "v": v, "u_std": std, "v_std": std}
+    return Measurement(x=axis, y=axis, density=1.0, **fields), np.zeros((size, size))
+
+
+def as_means(measurement):
+    fields = {name: getattr(measurement, name) for name in ("u", "v", "u_std", "v_std")}
+    return replace(measurement, t=None, **averaged(fields))
+
+
 def block(shape=(14, 16), rows=slice(5, 9), columns=slice(6, 10)):
     mask = np.zeros(shape, bool)
     mask[rows, columns] = True
@@ -80,8 +110,8 @@ def plain_pressure(u, v, step, density):
     source[:, -1] += p[:, -1, 1:-1]
     source[:, :, 0] += p[:, 1:-1, 0]
     source[:, :, -1] += p[:, 1:-1, -1]
-    line = 2 - 2 * np.cos(np.pi * np.arange(1, u.shape[1] - 1) / (u.shape[1] - 1))
-    modes = fft.dstn(source, 1, axes=(1, 2)) / np.add.outer(line, line)
+    waves = 2 - 2 * np.cos(np.pi * np.arange(1, u.shape[1] - 1) / (u.shape[1] - 1))
+    modes = fft.dstn(source, 1, axes=(1, 2)) / np.add.outer(waves, waves)
     p[:, 1:-1, 1:-1] = fft.idstn(modes, 1, axes=(1, 2))
     return p
 

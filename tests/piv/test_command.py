@@ -28,13 +28,15 @@ def test_sample_with_its_config_gives_the_three_outputs(uqflow):
     outcome = uqflow("piv-pressure", sample, "--config", config, "-o", "p.h5")
     summary = json.loads(Path("p.json").read_text())
     core = summary["measurands"]["probe_1"]
-    assert core["std"] == pytest.approx(0.15, abs=0.02)
+    assert core["budget"][0]["contribution"] == pytest.approx(0.15, abs=0.02)
+    # The truth on the axis, and interpolated between the four nodes round it.
+    assert core["interval"][0] < -10.53 < -9.78 < core["interval"][1] < -7.5
     assert [line["source"] for line in core["budget"]] == [
         "Velocity noise",
         "Density",
         "Magnification",
+        "Discretisation",
     ]
-    assert "discretisation error exceeds" in core["warnings"][-1]
     assert summary["settings"]["method"] == "exact"
     assert "Probe 1" in outcome.stdout
     assert "Its standard uncertainty" in Path("p.html").read_text()
@@ -85,9 +87,10 @@ def test_released_files_still_open(uqflow):
     released = ROOT / "tests/released"
     assert "planar, 12 × 12" in uqflow("inspect", released / "piv-v1.h5").stdout
     assert "Probe 1" in uqflow("inspect", released / "piv-v1.result.h5").stdout
-    result = run(read_measurement(released / "piv-v1.h5"), steady=True)
+    result = run(read_measurement(released / "piv-v1.h5"), steady=True, order=2)
     with h5py.File(released / "piv-v1.result.h5") as file:
-        assert np.allclose(result["pressure_std"], file["pressure_std"][...])
+        assert np.allclose(result["pressure_noise_std"], file["pressure_std"][...])
+        assert np.allclose(result["pressure"], file["pressure"][...])
 
 
 SERIES = {"u": np.ones((2, 14, 16)), "v": np.ones((2, 14, 16))}
@@ -112,6 +115,8 @@ BAD_INPUTS = {
     "--refine needs a prior": ({}, ["--refine", 2]),
     "would take hours": ({}, ["--refine", 40, "--prior", "smooth", "--method", "exact"]),
     "too far beyond": ({}, ["--prior", "smooth", "--prior-length", "2 km"]),
+    "give 2, 4 or 6": ({}, ["--order", 3]),
+    "without a factor": (dict.fromkeys(["uu", "uv", "vv"], -np.ones((14, 16))), []),
     "outside the field": ({}, ["--probe", "1,100"]),
     "give X,Y": ({}, ["--probe", "1,1,1"]),
     "inside a body": ({"mask": np.pad(np.ones((6, 6)), [(4, 4), (5, 5)])}, ["--probe", "1.3,1.5"]),

@@ -10,17 +10,15 @@ from uqflow.piv.posterior.survey import survey
 from uqflow.piv.pressure.scalars import Scalars
 from uqflow.piv.pressure.series import Series
 from uqflow.piv.pressure.settings_check import complete_settings
-from uqflow.piv.propagation.choice import choose_method, exact_cost
-from uqflow.piv.propagation.monte_carlo import batches_per_block, plan_sampling
+from uqflow.piv.propagation.choice import block_memory, choose_method
+from uqflow.piv.propagation.monte_carlo import plan_blocks, plan_sampling
 from uqflow.piv.propagation.systematic import systematic_lines
-from uqflow.piv.results.collection import collect
+from uqflow.piv.propagation.vector_check import check_vectors
+from uqflow.piv.results.collection import Collection
 from uqflow.piv.results.findings import describe_run
 from uqflow.piv.results.frame_analysis import FrameWork
-from uqflow.piv.results.measurands import Budgets
 from uqflow.piv.settings import PivSettings
 from uqflow.piv.vectors.recording import Recording
-
-_BYTES_PER_VALUE = {True: 1200, False: 2000}  # at a block's peak, by whether it has no prior
 
 
 def analyse(
@@ -61,32 +59,38 @@ def analyse(
         result.warn(note)
     device = open_device(settings.device)
     frames = settings.frame_range(measurement.frames)
+
+    # Vectors: the frames on one grid, and the settings checked against them.
     recording = Recording(measurement, settings.velocity_std)
     settings = complete_settings(recording, settings, result)
     settings = settings.model_copy(update={"method": choose_method(recording, settings, result)})
     systematic_lines(settings, recording.grid.ndim)  # refuses a bad term before any work
-    values = len(measurement.components) * recording.grid.refined(settings.refine).size
-    memory = _BYTES_PER_VALUE[settings.prior == "none"] * values
-    if settings.method == "exact":
-        memory += int(exact_cost(recording, settings)[1])
+    memory = block_memory(recording, settings)
     runner.require_memory(memory, f"one frame with --method {settings.method}")
 
+    # Posterior: the noise and the prior of the whole recording.
     found = runner.once("Noise and prior", partial(survey, recording, settings))
+    values = len(measurement.components) * recording.grid.refined(settings.refine).size
     sampling = plan_sampling(settings, values)
-    chosen: dict[str, float] = {"samples": sampling.samples} if settings.method == "mc" else {}
-    if found.tuning is not None:
-        chosen |= {"prior_length": found.tuning.length, "prior_std": found.tuning.std}
-    settings = settings.model_copy(update=chosen)
-    result.settings = settings.model_dump(mode="json")
 
+    # Pressure: a few frames show which weights to use, and whether the noise model holds.
     series = Series(recording, settings, found, sampling)
+    check = runner.once("Curl check", partial(check_vectors, series))
+    chosen = {"weights": check.weights} | (found.tuning.as_settings() if found.tuning else {})
+    chosen |= {"samples": sampling.samples} if settings.method == "mc" else {}
+    series = Series(recording, settings.model_copy(update=chosen), found, sampling)
+    result.settings = series.settings.model_dump(mode="json")
+
+    # Propagation: every frame's pressure with its errors, in blocks.
     scalars = Scalars(settings.probe, settings.pairs, found.bodies, series.mesh.ndim)
-    batches = range(sampling.batches if settings.method == "mc" else 1)
-    step = batches_per_block(settings, sampling, values)
-    parts = [batches[start : start + step] for start in batches[::step]]
-    work = FrameWork(series, scalars, frames, device, parts)
-    outcomes = runner.map("Pressure", work, len(frames) * len(parts), memory)
-    totals = collect(work, outcomes, Budgets(scalars, settings, found.noise), result)
-    describe_run(result, series, found, totals)
+    work = FrameWork(
+        series, scalars, check, frames, device, plan_blocks(settings, sampling, values)
+    )
+    collection = Collection(work, result)
+    collection.take_frames(runner.map("Pressure", work, work.blocks, memory))
+
+    # Averaging, and the results' summary.
+    collection.take_means()
+    describe_run(result, series, check, collection.totals)
     result.gather_warnings()
     return result

@@ -93,11 +93,16 @@ class PivSettings(MethodSettings):
         description="Exact moments, Monte Carlo, or the linear estimate (too low; for comparison). "
         "auto is exact where that applies and is affordable.",
     )
+    order: int = Field(
+        4,
+        description="Order of the differences and of the integration. 2 is the paper's.",
+        json_schema_extra={"metavar": "2|4|6"},
+    )
     samples: int | None = Field(
         None,
         ge=2,
         le=10**7,
-        description="Monte Carlo samples. Default: 1000; with a prior 200, or 100 on large grids.",
+        description="Monte Carlo samples. Default: 1000, with a prior 200; fewer on large grids.",
     )
     prior: Literal["none", "smooth", "solenoidal"] = Field(
         "none", description="What is known of the flow: it is smooth, or divergence-free as well."
@@ -119,6 +124,11 @@ class PivSettings(MethodSettings):
     )
     trajectory_frames: int = Field(
         1, ge=1, le=4, description="Frames that a pseudo-trajectory spans to either side."
+    )
+    weights: Literal["auto", "equal", "uncertainty"] = Field(
+        "auto",
+        description="Weights of the least squares. auto weighs by the vectors' uncertainty where "
+        "that lowers the error, and at --order 2 never.",
     )
     steady: bool = Field(False, description="Frames are independent: no time derivative.")
     boundary: Condition = Field(
@@ -150,6 +160,18 @@ class PivSettings(MethodSettings):
     velocity_std: Annotated[float, si("m s-1")] | None = Field(
         None, ge=0, description="Std of every vector. Default: the file's, or else estimated."
     )
+    snapshots: int | None = Field(
+        None, ge=2, description="Independent snapshots behind a mean field. Default: the file's."
+    )
+    eddy_size: Annotated[float, si("m")] | None = Field(
+        None,
+        gt=0,
+        description="Integral length of the fluctuations, for the sampling error of a mean field "
+        "with Reynolds stresses. Default: estimated.",
+    )
+    curl_check: bool = Field(
+        True, description="Widen the error bars where the acceleration's curl demands it."
+    )
     outlier_test: bool = Field(True, description="Treat outliers as missing vectors.")
     type_b: PivTypeB = PivTypeB()
 
@@ -162,6 +184,8 @@ class PivSettings(MethodSettings):
 
     @model_validator(mode="after")
     def _check_combinations(self) -> Self:
+        if self.order not in (2, 4, 6):
+            raise InputError(f"--order is {self.order}; give 2, 4 or 6.")
         for name in ("refine", "prior_length", "prior_std"):
             if (
                 self.prior == "none"
@@ -191,6 +215,11 @@ class PivSettings(MethodSettings):
         """The condition of each side, in the order x_min, x_max, y_min, …"""
         names = list(Sides.model_fields)[: 2 * ndim]
         return {name: getattr(self.sides, name) or self.boundary for name in names}
+
+    def tap_pressure(self, frame: int) -> float:
+        """In Pa; 0 without a tap."""
+        values = self.tap.pressure if self.tap else (0.0,)
+        return values[frame if len(values) > 1 else 0]
 
     @property
     def pairs(self) -> list[tuple[int, int]]:

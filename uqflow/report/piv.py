@@ -6,8 +6,11 @@ from matplotlib.axes import Axes
 from uqflow.core.arrays import Array
 from uqflow.core.result import Result
 from uqflow.report.figures import BLUE, Picture, Section, TextTable, draw_map, new_axes, picture
+from uqflow.report.piv_words import FINDINGS, REMEDIES, methods
 from uqflow.report.quoting import customary_unit, quote, title_of
 from uqflow.uncertainty.measurand import coverage_factor
+
+__all__ = ["FINDINGS", "REMEDIES", "methods", "sections"]
 
 _MOST_SIGNALS = 8
 _MOST_MARKERS = 40
@@ -24,10 +27,14 @@ _REFERENCES = {
 
 
 def sections(result: Result) -> list[Section]:
+    """The report's sections, drawn from the result alone."""
     view = _View(result)
     text = f"{_REFERENCES[result.findings['pressure_reference']]} "
     text += f"{_METHODS[result.settings['method']]} Grey is a body, or without data."
     parts = [Section(f"Pressure{view.when}", text, _pressure_maps(view), _side_by_side(result))]
+    if "mean_pressure" in result and result.labels["pressure"].dims[0] in ("t", "frame"):
+        text = "From the Reynolds-averaged momentum equation. Its std includes the sampling error."
+        parts.insert(0, Section("Mean pressure", text, _maps_with_std(view, "mean_pressure")))
     if signals := _signals(result):
         band = f"Bands are {100 * result.settings['coverage']:g}% intervals of each frame's value."
         parts.append(Section("Signals", band, signals))
@@ -46,7 +53,7 @@ class _View:
         self.result = result
         dims = result.labels["pressure"].dims
         self._dims = [dim for dim in dims if dim in ("x", "y", "z")]
-        self._position, self.when = None, ""
+        self._position, self.when = 0, ""
         if len(dims) > len(self._dims):
             self._position = result.findings["quoted_frame"] - result.findings["first_frame"]
             self.when = f" in frame {result.findings['quoted_frame']}"
@@ -56,7 +63,7 @@ class _View:
     def field(self, name: str) -> Array:
         """With every axis rising."""
         stored = self.result.lazy(name)
-        values = np.asarray(stored[...] if self._position is None else stored[self._position])
+        values = np.asarray(stored[self._position if len(stored.shape) > len(self._dims) else ...])
         falling = [n for n, dim in enumerate(self._dims) if np.diff(self.result[dim][:2]) < 0]
         return np.flip(values, tuple(falling))
 
@@ -114,17 +121,27 @@ def _scaled(values: Array, unit: str) -> tuple[Array, str]:
     return values / size, name
 
 
-def _pressure_maps(view: _View) -> list[Picture]:
-    pressure, unit = _scaled(view.field("pressure"), "Pa")
-    std, std_unit = _scaled(view.field("pressure_std"), "Pa")
+def _maps_with_std(view: _View, name: str) -> list[Picture]:
+    pressure, unit = _scaled(view.field(name), "Pa")
+    std, std_unit = _scaled(view.field(f"{name}_std"), "Pa")
     pictures = []
     for normal in view.normals:
         pictures += [
-            view.draw(pressure, f"p ({unit})", "Pressure", normal),
+            view.draw(pressure, f"p ({unit})", title_of(name), normal),
             view.draw(std, f"u(p) ({std_unit})", "Its standard uncertainty", normal, "magma"),
         ]
+    return pictures
+
+
+def _pressure_maps(view: _View) -> list[Picture]:
+    pictures, whole = _maps_with_std(view, "pressure"), "pressure_noise_std" in view.result
+    if whole:
+        noise, unit = _scaled(view.field("pressure_noise_std"), "Pa")
+        caption = "The part of it that is from random noise"
+        pictures.append(view.draw(noise, f"u(p) ({unit})", caption, view.normals[0], "magma"))
+    remark = "with its noise; the rest is in the error bars" if whole else "not in the error bars"
     for name, caption in (
-        ("pressure_discretisation_error", "Estimated discretisation error (not in the error bars)"),
+        ("pressure_discretisation_error", f"Estimated discretisation error ({remark})"),
         ("pressure_mean_shift", "Mean of the pressure's distribution less the pressure"),
     ):
         if name in view.result:
@@ -134,6 +151,9 @@ def _pressure_maps(view: _View) -> list[Picture]:
 
 
 def _side_by_side(result: Result) -> list[TextTable]:
+    """A result of the first release has the discretisation error beside its budgets."""
+    if "pressure_noise_std" in result:
+        return []
     rows = []
     for name, measurand in result.measurands.items():
         if "discretisation_error" in measurand.details:

@@ -1,6 +1,7 @@
 """PIV measurements of flows with a known pressure."""
 
-from typing import Annotated, ClassVar
+import itertools
+from typing import Annotated, Any, ClassVar
 
 import numpy as np
 from pydantic import Field
@@ -105,7 +106,51 @@ class ConvectedEddiesCase(PivCase):
         return measurement, _truth(velocity, pressure)
 
 
+class WanderingVortexCase(PivCase):
+    """Snapshots of a vortex in air whose centre wanders, with the true mean pressure.
+
+    Each snapshot is a steady vortex, so its own pressure is known too.
+    """
+
+    size: int = Field(40, ge=8, le=1024, description="Vectors along each side of the 20 mm.")
+    frames: int = Field(200, ge=2, description="Number of independent snapshots.")
+    wander: Annotated[float, si("m")] = Field(
+        1.5e-3, ge=0, description="Std of the centre along each axis; the core's radius is 2.5 mm."
+    )
+    noise: float = Field(0.02, ge=0, description="Velocity std, as a share of the peak speed.")
+    average: bool = Field(False, description="Store only the means and the Reynolds stresses.")
+
+    def simulate(self) -> tuple[Measurement, Truth]:
+        flow, axis = LambOseen(radius=2.5e-3), np.linspace(-0.01, 0.01, self.size)
+        points = np.array(np.meshgrid(axis, axis))
+        centres = np.random.default_rng([self.seed, 1]).normal(0, self.wander, (2, self.frames))
+        relative = points[:, None] - centres[:, :, None, None]
+        velocity = flow.velocity(relative)
+        fields: dict[str, Any] = self._measure(velocity, self.noise * flow.peak_speed, 2)
+        mean = flow.mean_pressure(points, self.wander)
+        truth = _truth(velocity, flow.pressure(relative))
+        if self.average:
+            fields, truth = averaged(fields), {"pressure": (mean, "Pa")}
+        measurement = Measurement(
+            x=axis, y=axis, density=flow.density, window_overlap=self.window_overlap, **fields
+        )
+        return measurement, truth | {"mean_pressure": (mean, "Pa")}
+
+
+def averaged(fields: dict[str, Any]) -> dict[str, Any]:
+    """The means, stresses and count that PIV software exports, from ``(snapshot, …)`` fields."""
+    names, count = [name for name in "uvw" if name in fields], len(fields["u"])
+    means = {name: np.mean(fields[name], axis=0, dtype=float) for name in names}
+    stresses = {
+        a + b: np.mean((fields[a] - means[a]) * (fields[b] - means[b]), axis=0)
+        for a, b in itertools.combinations_with_replacement(names, 2)
+    }
+    stds = {name: std / count**0.5 for name, std in fields.items() if name.endswith("_std")}
+    return means | stresses | stds | {"snapshots": count}
+
+
 CASES: dict[str, type[Case]] = {
     "lamb-oseen": LambOseenCase,
     "convected-eddies": ConvectedEddiesCase,
+    "wandering-vortex": WanderingVortexCase,
 }

@@ -8,6 +8,7 @@ from scipy.special import exp1
 from uqflow.core.arrays import Array
 
 _WAVES = 12
+_QUADRATURE_POINTS = 16
 
 
 @dataclass(frozen=True)
@@ -32,6 +33,15 @@ class LambOseen:
         squared = self._scaled_square(points)
         shape = exp1(2 * squared) - exp1(squared) - np.expm1(-squared) ** 2 / (2 * squared)
         return self.density * (self.circulation / (2 * np.pi * self.radius)) ** 2 * shape
+
+    def mean_pressure(self, points: Array, wander: float) -> Array:
+        """The mean over Gaussian shifts of the centre, of std ``wander`` in m along each axis."""
+        shifts, weights = np.polynomial.hermite_e.hermegauss(_QUADRATURE_POINTS)
+        mean = np.zeros(points.shape[1:])
+        for i, j in np.ndindex(len(shifts), len(shifts)):
+            shifted = np.array([points[0] - wander * shifts[i], points[1] - wander * shifts[j]])
+            mean += weights[i] * weights[j] * self.pressure(shifted)
+        return mean / weights.sum() ** 2
 
     def _scaled_square(self, points: Array) -> Array:
         return np.maximum((points[0] ** 2 + points[1] ** 2) / self.radius**2, 1e-12)

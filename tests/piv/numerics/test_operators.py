@@ -10,12 +10,13 @@ from tests.strict_device import StrictDevice
 from uqflow.compute.device import Device
 from uqflow.piv import PivSettings
 from uqflow.piv.numerics.grid import Grid
-from uqflow.piv.numerics.stencils import IN_SPACE, differentiable, space_stencil
+from uqflow.piv.numerics.stencils import Scheme, differentiable, space_operator, time_stencil
 from uqflow.piv.posterior.covariance_functions import Kernel
 from uqflow.piv.posterior.preconditioner import Preconditioner
 from uqflow.piv.posterior.sharp_features import spreading
 from uqflow.piv.posterior.stationary import StationaryCovariance
 from uqflow.piv.pressure.boundaries import set_boundaries
+from uqflow.piv.pressure.momentum import Geometry
 from uqflow.piv.pressure.poisson import Poisson, Solver
 from uqflow.piv.pressure.trajectories import interpolate
 from uqflow.piv.propagation.exact import pressure_variance
@@ -24,6 +25,8 @@ from uqflow.simulate.piv import window_noise
 
 shapes = st.lists(st.integers(4, 7), min_size=2, max_size=3).map(tuple)
 seeds = st.integers(0, 1000)
+orders = st.sampled_from([2, 4, 6])
+schemes = st.builds(Scheme, orders, st.booleans())
 
 
 def grid_of(shape):
@@ -37,7 +40,9 @@ def random_poisson(shape, seed):
     names = [f"{axis}_{end}" for axis in "xyz"[: len(shape)] for end in ("min", "max")]
     share = rng.choice([0, 0.4])
     settings = PivSettings(sides={name: "bernoulli" for name in names if rng.random() < share})
-    return Poisson(grid, fluid, set_boundaries(grid, fluid, np.zeros_like(fluid), settings)), rng
+    sides = set_boundaries(grid, fluid, np.zeros_like(fluid), settings)
+    variance = rng.uniform(0.2, 5, grid.size) if rng.random() < 0.3 else None
+    return Poisson(grid, fluid, sides, variance), rng
 
 
 @given(shapes, st.floats(1, 9), st.booleans())
@@ -93,15 +98,16 @@ def test_preconditioner_is_its_own_adjoint(shape):
     assert np.vdot(a, inverse(a)) > 0
 
 
-@given(shapes, seeds)
-def test_integration_recovers_a_quadratic_and_has_its_adjoint(shape, seed):
+@given(shapes, seeds, orders)
+def test_integration_recovers_a_quadratic_and_has_its_adjoint(shape, seed, order):
     poisson, rng = random_poisson(shape, seed)
     grid, sides = poisson.grid, poisson.boundaries
     points = grid.positions() * np.reshape(grid.spacing, (-1, 1))
     curvature = rng.standard_normal((len(shape),) * 2)
     truth = np.einsum("an,ab,bn->n", points, curvature, points) * poisson.fluid
     gradient = (curvature + curvature.T) @ points
-    source = poisson.lift @ truth + sum(map(lambda d, g: d @ g, poisson.divergence, gradient))
+    divergence = Geometry(poisson, Scheme(order)).divergence
+    source = poisson.lift @ truth + sum(map(lambda d, g: d @ g, divergence, gradient))
     pressure = poisson.pressure(source)
     assert np.allclose(pressure, truth - sides.floating @ (sides.reference @ truth))
     weights = (rng.standard_normal(grid.size) * poisson.fluid)[:, None]
@@ -115,19 +121,20 @@ def test_integration_recovers_a_quadratic_and_has_its_adjoint(shape, seed):
 def test_selected_inversion_gives_the_diagonal_of_the_dense_product(shape, seed):
     poisson, rng = random_poisson(shape, seed)
     spread = NoiseCorrelation(shape, rng.choice([0, 0.4])).sparse()
-    root = sparse.hstack([part @ spread for part in (*poisson.divergence, poisson.lift)]).tocsr()
+    divergence = Geometry(poisson, Scheme(4)).divergence
+    root = sparse.hstack([part @ spread for part in (*divergence, poisson.lift)]).tocsr()
     expected = np.sum(poisson.pressure(root.toarray()) ** 2, axis=1)
     assert np.allclose(pressure_variance(poisson, root @ root.T), expected)
 
 
-@given(shapes, seeds)
-def test_derivatives_never_reach_into_a_gap(shape, seed):
+@given(shapes, seeds, schemes)
+def test_derivatives_never_reach_into_a_gap(shape, seed, scheme):
     grid = grid_of(shape)
     fluid = differentiable(grid, np.random.default_rng(seed).random(grid.size) > 0.2)
     for axis in range(len(shape)):
         ramp = np.where(fluid, 3.0 * grid.positions()[axis], np.nan)
-        slope = space_stencil(grid, fluid, axis, IN_SPACE).along(grid, axis) @ ramp
-        assert np.allclose(slope[fluid], 3)
+        slope = space_operator(grid, fluid, axis, "first", scheme) @ ramp
+        assert np.allclose(slope[fluid], 3 / grid.spacing[axis])
 
 
 @pytest.mark.parametrize("device", [Device(), StrictDevice()], ids=["kernel", "plain"])
@@ -148,3 +155,24 @@ def test_spreading_onto_a_finer_mesh_is_exact_for_cubics():
     (x, y), (fine_x, fine_y) = grid.positions(), grid.refined(3).positions() / 3
     spread = spreading(grid, np.ones(grid.size, bool), 3)
     assert np.allclose(spread @ (x**3 * y), fine_x**3 * fine_y, atol=1e-5)
+
+
+@pytest.mark.parametrize("order", [2, 4, 6])
+def test_central_stencils_have_their_order_and_references_two_more(order):
+    grid = Grid((13,), (0.5,), (-3.0,))
+    x, fluid = grid.axis(0), np.ones(13, bool)
+    for scheme, degree in ((Scheme(order), order), (Scheme(order, reference=True), order + 2)):
+        first, second, integral = (
+            space_operator(grid, fluid, 0, name, scheme)[[6]].toarray()[0]
+            for name in ("first", "second", "integral")
+        )
+        assert first @ (x + 1) ** degree == pytest.approx(degree)
+        assert first @ (x + 1) ** (degree + 1) != pytest.approx(degree + 1)
+        assert second @ (x + 1) ** (degree + 1) == pytest.approx((degree + 1) * degree)
+        assert integral @ (x + 1) ** (degree - 1) == pytest.approx((1.5**degree - 1) / degree)
+
+
+def test_a_time_stencil_steps_over_a_missing_frame():
+    nodes = np.ones(1, bool)
+    stencil = time_stencil(dict.fromkeys((-1, 0, 2), nodes), nodes, Scheme(4))
+    assert sum(w[0] * (at + 1) ** 2 for at, w in stencil.weights.items()) == pytest.approx(2)

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from tests.piv.flows import block, relative_error, rms, run, taylor_green, vortex, without
+from tests.piv.flows import block, doubts, relative_error, rms, run, taylor_green, vortex, without
 from uqflow.piv import Measurement
 from uqflow.piv.numerics.grid import Grid
 from uqflow.piv.posterior import kriging
@@ -60,12 +60,22 @@ def test_planar_noise_is_estimated_in_spite_of_outliers(overlap):
     result = run(measurement, frames=":1", **QUICK)
     assert "small-scale residual" in result.findings["velocity_std_source"]
     assert [rms(result["u_std"]), rms(result["v_std"])] == pytest.approx([0.02, 0.02], rel=0.1)
-    assert "smoothed" not in result.warnings[0]
+    assert "look smoothed" not in " ".join(result.warnings)
 
 
 def test_overlap_that_is_not_declared_is_pointed_out():
     measurement, _ = taylor_green((40, 44), 0, 0.02, 0.75, 0, u_std=None, window_overlap=0.0)
     assert "--window-overlap" in " ".join(run(measurement, **QUICK).warnings)
+
+
+@pytest.mark.parametrize("std", [0.0, 1e-3, 1e-2])
+def test_a_detailed_flow_with_white_noise_does_not_look_smoothed(std):
+    axis, rng = np.arange(40.0), np.random.default_rng(0)
+    x, y = np.meshgrid(0.4 * axis, 0.4 * axis)
+    u, v = np.sin(x) * np.cos(y), -np.cos(x) * np.sin(y)
+    u, v = np.array([u, v]) + std * rng.standard_normal((2, 40, 40))
+    result = run(Measurement(x=axis, y=axis, u=u, v=v, density=1.0), **QUICK)
+    assert "look smoothed" not in " ".join(result.warnings)
 
 
 def test_a_stated_std_that_is_far_too_small_is_pointed_out():
@@ -167,12 +177,14 @@ def test_a_prior_does_not_smooth_a_vortex_core_beyond_its_error_bar():
     noise_free = run(vortex(noise=0)[0], method="linear", boundary="bernoulli")["pressure"]
     settings = {"prior": "solenoidal", "prior_length": 0.024, "prior_std": 3.4, "samples": 20}
 
-    def miss(**more):
+    def miss(std, **more):
         result = run(vortex()[0], method="mc", boundary="bernoulli", **settings, **more)
-        return np.abs((result["pressure"] - noise_free) / result["pressure_std"])[24, 24]
+        return np.abs((result["pressure"] - noise_free) / result[std])[24, 24]
 
-    assert miss() < 3
-    assert miss(keep_sharp=False) > 5
+    assert miss("pressure_noise_std") < 3
+    # Smoothed all the same, the core is off by far more than its noise, and the whole std says so.
+    assert miss("pressure_noise_std", keep_sharp=False) > 5
+    assert miss("pressure_std", keep_sharp=False) < 2.5
 
 
 def test_a_few_vectors_with_a_huge_std_hardly_change_the_posterior(monkeypatch):
@@ -187,7 +199,7 @@ def test_a_few_vectors_with_a_huge_std_hardly_change_the_posterior(monkeypatch):
 
 def test_rounding_errors_of_a_uniform_flow_raise_no_warning():
     measurement, _ = taylor_green(std=0.0, u=np.full((14, 16), 3.0), v=np.zeros((14, 16)))
-    assert run(measurement, steady=True).warnings == []
+    assert doubts(run(measurement, steady=True)) == []
 
 
 def wide_vortex():
@@ -220,5 +232,5 @@ def test_a_gap_over_a_core_gets_a_larger_std_and_a_warning():
 
 def test_overlap_that_is_not_declared_is_pointed_out_for_a_stated_std_too():
     measurement, _ = taylor_green((30, 30), overlap=0.75, seed=0)
-    assert run(measurement, steady=True, **QUICK).warnings == []
+    assert doubts(run(measurement, steady=True, **QUICK)) == []
     assert "--window-overlap" in " ".join(run(measurement, window_overlap=0, **QUICK).warnings)

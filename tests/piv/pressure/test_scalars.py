@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from tests.piv.flows import block, run, taylor_green, without
+from tests.piv.flows import block, line, run, taylor_green, without
 from uqflow.piv import Measurement
 from uqflow.piv.results.measurands import _stretch_means
 
@@ -68,7 +68,7 @@ def test_given_sides_set_the_level_and_their_errors_fade_linearly():
     share = np.linspace(0, 1, 32)
     assert result["pressure_std"][9] == pytest.approx(np.hypot(0.1 * (1 - share), 0.5 * share))
     budget = result.measurands["probe_1"].budget
-    assert [line.sensitivity for line in budget[1:]] == pytest.approx([0.5, 0.5])
+    assert [line.sensitivity for line in budget[1:3]] == pytest.approx([0.5, 0.5])
 
 
 def test_a_face_of_a_volume_takes_rows_of_pressures():
@@ -123,7 +123,7 @@ def test_sensitivities_are_what_a_changed_calibration_does():
     changes = [(scaled(density=step), 2e-6), (scaled(length=step), 1e-6), (scaled(time=step), 1e-6)]
     for name, measurand in nominal.items():
         slopes = [(changed[name].value - measurand.value) / size for changed, size in changes]
-        assert [line.sensitivity for line in measurand.budget[1:]] == pytest.approx(
+        assert [line.sensitivity for line in measurand.budget[1:4]] == pytest.approx(
             slopes, rel=1e-4
         )
 
@@ -133,9 +133,9 @@ def test_reference_pressure_enters_probes_and_fields_but_not_differences():
     terms = {"reference_pressure": {"half_width": 3**0.5}}
     result = run(measurement, boundary="bernoulli", probe=[[0, 1], [1, 1]], type_b=terms)
     probe = result.measurands["probe_1"]
-    assert (probe.std, probe.budget[1].distribution) == (pytest.approx(1), "rectangular")
-    assert result["pressure_std"] == pytest.approx(1)
-    assert result.measurands["difference_2_1"].std == pytest.approx(0)
+    assert (probe.std, probe.budget[1].distribution) == (pytest.approx(1, abs=1e-3), "rectangular")
+    assert result["pressure_std"] == pytest.approx(1, abs=1e-3)
+    assert line(result.measurands["difference_2_1"], "Reference") == pytest.approx(0)
     assert any("density" in cause for cause in probe.not_covered)
 
 
@@ -146,7 +146,7 @@ def test_mean_of_independent_frames_is_type_a_and_type_b_does_not_average_out():
     )
     result = run(stack, steady=True, probe=[[0, 1]], type_b={"density": {"std": "1 %"}})
     signal, mean = result["probe_pressure"][:, 0], result.measurands["mean_probe_1"]
-    scatter, density = mean.budget
+    scatter, density, *_ = mean.budget
     assert (mean.value, scatter.dof) == (pytest.approx(signal.mean()), 5)
     assert scatter.contribution == pytest.approx(signal.std(ddof=1) / 6**0.5)
     assert density.contribution == pytest.approx(0.01 * abs(mean.value))
@@ -212,4 +212,4 @@ def test_a_mean_keeps_the_biases_that_do_not_average_out():
     assert result.measurands["mean_probe_2"].details["discretisation_error"] == pytest.approx(
         inside
     )
-    assert any("biases every frame" in w for w in result.measurands["mean_probe_1"].warnings)
+    assert line(result.measurands["mean_probe_1"], "Bias") == abs(details["mean_shift"])

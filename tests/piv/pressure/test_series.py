@@ -106,19 +106,21 @@ def test_one_frame_is_steady_and_two_are_of_first_order_with_a_warning():
     assert "treated as steady" in run(taylor_green()[0], **QUICK).warnings[0]
     measurement, truth = taylor_green(frames=2, std=0.001)
     result = run(measurement, **QUICK)
-    assert "first order" in result.warnings[0]
+    assert "first order" in " ".join(result.warnings)
     assert relative_error(result, truth).max() < 0.1
 
 
-@pytest.mark.parametrize("frames", [3, 4, 5])
+@pytest.mark.parametrize("frames", [2, 3, 4, 5])
 def test_a_short_series_estimates_its_time_error_or_says_that_it_cannot(frames):
     m, _ = taylor_green((5, 6), frames, std=0.0)
     measurement = replace(m, u=m.t[:, None, None] ** 3 + 0 * m.u, v=0 * m.v)
     result = run(measurement, method="linear")
-    assert any("too few frames to estimate" in w for w in result.warnings) == (frames == 3)
+    assert any("too few frames to estimate" in w for w in result.warnings) == (frames == 2)
     error = result["pressure"] + 6 * m.t[:, None, None] ** 2 * (m.x - m.x.mean())
-    if frames > 3:
-        assert result["pressure_discretisation_error"] == pytest.approx(error, rel=1e-4)
+    if frames > 2:
+        assert np.all(np.abs(error) <= 2 * result["pressure_std"] + 1e-12)
+    if frames > 4:
+        assert result["pressure_discretisation_error"] == pytest.approx(error, rel=1e-4, abs=1e-9)
 
 
 def test_a_masked_first_frame_leaves_the_other_frames_their_forces():

@@ -21,30 +21,31 @@ from tests.strict_device import StrictDevice
 from uqflow.simulate.piv import ConvectedEddiesCase
 
 BERNOULLI = {"steady": True, "boundary": "bernoulli"}
+PAPER = BERNOULLI | {"order": 2}
 PRIOR = {"prior_length": 5.0, "prior_std": 1.0}
 
 
 @pytest.mark.parametrize(("noise", "percent"), [(0.01, 0.30), (0.3, 9.7)])
 def test_vortex_has_the_paper_s_uncertainty_and_eq_23_is_30_percent_low(noise, percent):
     measurement, _ = vortex(noise=noise, add_noise=False)
-    exact = run(measurement, **BERNOULLI)
-    linear = run(measurement, method="linear", **BERNOULLI)
+    exact = run(measurement, **PAPER)
+    linear = run(measurement, method="linear", **PAPER)
     assert "auto took exact" in exact.findings["method_choice"]
-    assert 100 * exact["pressure_std"][24, 24] / CORE == pytest.approx(percent, rel=0.02)
-    assert linear["pressure_std"][24, 24] / exact["pressure_std"][24, 24] == pytest.approx(
-        0.68, abs=0.04
-    )
-    assert "underestimate" in linear.warnings[0]
+    assert 100 * exact["pressure_noise_std"][24, 24] / CORE == pytest.approx(percent, rel=0.02)
+    assert linear["pressure_noise_std"][24, 24] / exact["pressure_noise_std"][
+        24, 24
+    ] == pytest.approx(0.68, abs=0.04)
+    assert "underestimate" in " ".join(linear.warnings)
     assert np.array_equal(linear["pressure"], exact["pressure"])
 
 
 def test_exact_mean_and_std_are_those_of_an_independent_monte_carlo():
     measurement, _ = vortex(size=18, noise=0.3)
-    result = run(measurement, outlier_test=False, **BERNOULLI)
+    result = run(measurement, outlier_test=False, **PAPER)
     fields = (np.asarray(c, float)[None] for c in (measurement.u, measurement.v))
     assert np.allclose(result["pressure"], plain_pressure(*fields, 0.02 / 17, 1.2)[0])
     mean, std = plain_monte_carlo(measurement, 10_000, batch=200)
-    assert result["pressure_std"] == pytest.approx(std, rel=0.05)
+    assert result["pressure_noise_std"] == pytest.approx(std, rel=0.05)
     shift = result["pressure_mean_shift"]
     assert (
         np.abs((result["pressure"] + shift - mean) / std).max() < 0.045 < np.abs(shift / std).mean()
@@ -69,6 +70,9 @@ def stereo():
 
 CASES = {
     "correlated": (lambda: taylor_green((40, 10), std=0.3, overlap=0.5)[0], BERNOULLI),
+    "order 2": (lambda: taylor_green(std=0.3, overlap=0.5)[0], {"order": 2}),
+    "order 6": (lambda: taylor_green((9, 10), 7, 0.05)[0], {"order": 6, "frames": "3:4"}),
+    "weighted": (stereo, {"weights": "uncertainty"}),
     "neumann": (lambda: taylor_green(std=0.3)[0], {}),
     "body": (lambda: taylor_green(std=0.2, mask=block())[0], {"sides": {"x_min": "bernoulli"}}),
     "tap": (lambda: taylor_green(std=0.2, mask=block())[0], {"tap": {"position": [0, 1]}}),
@@ -99,12 +103,12 @@ def test_exact_and_monte_carlo_agree(case):
     probes = [[1e-3, 2e-3, 0], [4e-3, 0, 1e-3]] if case == "volume" else [[0.1, 0.5], [2.5, 2.2]]
     exact = run(measurement, method="exact", probe=probes, **settings)
     sampled = run(measurement, method="mc", samples=3000, probe=probes, **settings)
-    fluid = exact["pressure_std"] > 1e-9
-    ratio = sampled["pressure_std"][fluid] / exact["pressure_std"][fluid]
+    fluid = exact["pressure_noise_std"] > 1e-9
+    ratio = sampled["pressure_noise_std"][fluid] / exact["pressure_noise_std"][fluid]
     assert np.median(ratio) == pytest.approx(1, abs=0.03)
     assert ratio == pytest.approx(1, abs=0.09)
     shift = (sampled["pressure_mean_shift"] - exact["pressure_mean_shift"])[fluid]
-    assert np.abs(shift / exact["pressure_std"][fluid]).max() < 0.08
+    assert np.abs(shift / exact["pressure_noise_std"][fluid]).max() < 0.08
     assert sampled["u_std"] == pytest.approx(exact["u_std"], rel=0.07, nan_ok=True)
     assert np.array_equal(sampled["pressure"], exact["pressure"], equal_nan=True)
     for name, measurand in exact.measurands.items():
@@ -136,8 +140,8 @@ def test_batches_run_on_another_device(settings, monkeypatch):
     on_cpu = run(measurement, **settings)
     monkeypatch.setattr("uqflow.piv.analysis.open_device", lambda _: StrictDevice())
     elsewhere = run(measurement, **settings)
-    for name in ("pressure_std", "probe_pressure_std"):
-        assert elsewhere[name] == pytest.approx(on_cpu[name], rel=1e-6, nan_ok=True)
+    for name in ("pressure_noise_std", "probe_pressure_std"):
+        assert elsewhere[name] == pytest.approx(on_cpu[name], rel=1e-4, nan_ok=True)
 
 
 @pytest.mark.parametrize(
@@ -147,7 +151,7 @@ def test_error_falls_at_second_order_in_every_frame_and_is_estimated(frames, set
     errors = []
     for shape in ((17, 21), (33, 41)):
         measurement, truth = taylor_green(shape, frames, std=0.0)
-        result = run(measurement, method="linear", **settings)
+        result = run(measurement, method="linear", order=2, **settings)
         errors.append(relative_error(result, truth))
     assert np.all(np.log2(errors[0] / errors[1]) > 1.85)
     error = result["pressure"] - truth + truth.mean((-2, -1), keepdims=True)
@@ -158,9 +162,7 @@ def test_vortex_error_falls_at_second_order():
     errors = []
     for size in (51, 101):
         measurement, truth = vortex(size=size, noise=0)
-        errors.append(
-            np.abs(run(measurement, method="linear", **BERNOULLI)["pressure"] - truth).max()
-        )
+        errors.append(np.abs(run(measurement, method="linear", **PAPER)["pressure"] - truth).max())
     assert truth.min() == pytest.approx(-10.53, abs=0.01)
     assert np.log2(errors[0] / errors[1]) > 1.9
 

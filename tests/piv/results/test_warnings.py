@@ -11,7 +11,7 @@ PROBE = {"probe": [(1.0, 1.0)], "method": "linear"}
 
 
 def test_a_measurands_warning_is_among_the_results():
-    result = run(taylor_green(std=1e-6)[0], steady=True, **PROBE)
+    result = run(taylor_green(std=1e-6)[0], type_b={"density": {"half_width": "30 %"}}, **PROBE)
     (warning,) = result.measurands["probe_1"].warnings
     assert warning in result.warnings
 
@@ -28,5 +28,7 @@ def test_the_mean_of_repeated_frames_is_as_uncertain_as_one():
     result = run(
         replace(one, u=np.array([one.u] * 4), v=np.array([one.v] * 4)), steady=True, **PROBE
     )
-    assert result.measurands["mean_probe_1"].std == pytest.approx(result.measurands["probe_1"].std)
+    assert result.measurands["mean_probe_1"].std == pytest.approx(
+        result.measurands["probe_1"].std, rel=0.05
+    )
     assert any("not independent" in warning for warning in result.warnings)

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import ndimage
 
 Floats = NDArray[np.floating]
 Flags = NDArray[np.bool_]
@@ -61,6 +62,21 @@ class Grid:
         places = np.array(np.unravel_index(nodes, self.shape))[:, :, None] + offsets[:, None]
         inside = np.all((places >= 0) & (places < np.reshape(self.shape, (-1, 1, 1))), axis=0)
         return np.ravel_multi_index(tuple(places), self.shape, mode="clip"), np.asarray(inside)
+
+    def blurred(self, field: Floats, where: Flags, width: float) -> Floats:
+        """The mean of ``field`` over ``where``, with Gaussian weights ``width`` nodes wide.
+
+        ``field`` is ``(node,)`` or ``(node, batch)``; the result is 0 outside ``where``.
+        """
+
+        def blur(values: Floats) -> Floats:
+            shaped, axes = values.reshape(*self.shape, -1), range(self.ndim)
+            summed = ndimage.gaussian_filter(shaped, width, mode="constant", truncate=3, axes=axes)
+            return summed.reshape(self.size, -1)
+
+        inside = where[:, None].astype(field.dtype)
+        weights = inside / np.maximum(blur(inside), 1e-12)
+        return (blur(field.reshape(self.size, -1) * inside) * weights).reshape(field.shape)
 
     def refined(self, factor: int) -> "Grid":
         shape = tuple((count - 1) * factor + 1 for count in self.shape)

@@ -5,11 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from uqflow.piv.numerics.grid import Floats
-
-
-def wendland(distance: Floats) -> Floats:
-    """Wendland's C⁴ function of the distance in correlation lengths (eq. 6)."""
-    return np.maximum(1 - distance, 0) ** 6 * (35 / 3 * distance**2 + 6 * distance + 1)
+from uqflow.piv.numerics.wendland import wendland
 
 
 @dataclass(frozen=True)

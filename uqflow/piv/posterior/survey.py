@@ -1,7 +1,7 @@
 """What is settled once for the whole recording, from frames spread over it: noise and prior."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice
 from typing import TypeVar
 
@@ -17,6 +17,7 @@ from uqflow.piv.vectors.noise_estimate import (
     NoiseEstimate,
     divergence_excess,
     estimate_noise,
+    looks_smoothed,
     roughness,
 )
 from uqflow.piv.vectors.recording import Frame, Recording, UnusableFrame
@@ -33,18 +34,27 @@ _ROUGHNESS_RATIO = 2.0
 # Scatter between neighbours over the stated std. In this range the errors must be correlated;
 # below it the data are noise-free, as from a simulation.
 _SMOOTH_RANGE = (0.01, 0.6)
-_SMOOTHNESS_RATIO = 1.5  # of the residual over four nodes to that over one
+_SMOOTHNESS_RATIO = 1.5  # the scatter over a window, over that between neighbours
 
 
 @dataclass(frozen=True)
 class Survey:
-    """``velocity_std`` is each component's RMS std, and ``bodies`` the usual number of them."""
+    """What holds for the whole recording.
+
+    Attributes
+    ----------
+    velocity_std, roughness : each component's RMS std, and the scatter between neighbours, in m/s.
+    bodies : the usual number of them.
+    doubts : what the ``warnings`` found of "divergent", "too rough" and "correlated".
+    """
 
     noise: NoiseEstimate | None
     typical: Typical | None
     tuning: Tuning | None
     velocity_std: list[float]
+    roughness: float
     bodies: int
+    doubts: list[str]
     warnings: list[str]
 
 
@@ -81,20 +91,26 @@ def survey(recording: Recording, settings: PivSettings) -> Survey:
         tuning = tune(
             grid, clean, correlation, solenoidal, settings.prior_length, settings.prior_std
         )
-    warnings = _divergence_warnings(recording, clean, correlation, settings)
+    middle = clean[len(clean) // 2]
+    seen = float(np.nan_to_num(roughness(grid, middle, correlation, nearest=True)))
+    stated = float(variance.mean()) ** 0.5
     if noise is None:
-        warnings += _roughness_warnings(
-            recording, clean, correlation, float(variance.mean()) ** 0.5
-        )
+        doubts = _roughness_doubts(middle, correlation, seen, stated)
     else:
-        warnings.insert(0, _estimate_warning(recording, clean, correlation, noise, variance))
+        doubts = _estimate_doubts(recording, middle, correlation, noise, variance)
+    # Noise that the std understates is no reason to doubt the divergence.
+    understated = max(seen / stated, 1) if stated else 1
+    noisier = [replace(frame, std=understated * frame.std) for frame in clean]
+    doubts |= _divergence_doubts(recording, noisier, correlation, settings)
+    warnings = [*doubts.values()]
     counts = [int(label_bodies(grid, frame.body).max()) for frame in clean]
     bodies = int(np.bincount(counts).argmax())
     if len(set(counts)) > 1 or bodies == MOST_BODIES:
         warnings.append(
             f"Forces are given for the {bodies} largest bodies, in the frames that have that many."
         )
-    return Survey(noise, compared, tuning, np.sqrt(variance).tolist(), bodies, warnings)
+    stds = np.sqrt(variance).tolist()
+    return Survey(noise, compared, tuning, stds, seen, bodies, [*doubts], warnings)
 
 
 def _spread_frames(recording: Recording) -> dict[int, Frame]:
@@ -127,64 +143,62 @@ def _usable(take: Callable[..., T], items: Iterable[object], most: int | None = 
     raise InputError(f"no frame is usable: {causes[0]}; check 'mask' and the NaNs in the fields.")
 
 
-def _divergence_warnings(
+def _divergence_doubts(
     recording: Recording, frames: list[Frame], correlation: NoiseCorrelation, settings: PivSettings
-) -> list[str]:
+) -> dict[str, str]:
     ratio, share = divergence_excess(recording.grid, frames, correlation)
     if ratio < _DIVERGENCE_RATIO or share < _DIVERGENCE_SHARE:
-        return []
+        return {}
     found = f"is not divergence-free: beyond the noise, {share:.0%} of its RMS gradient remains."
-    if recording.grid.ndim == 3:
-        return [
-            f"The volume {found} Check its std, and the units and signs of axes and components."
-        ]
-    cure = " The solenoidal prior forces it to be: use --prior smooth."
-    return [
-        f"The plane {found} If it cuts a 3-D flow, the pressure lacks the out-of-plane terms, and "
-        "the error bars do not cover that." + cure * (settings.prior == "solenoidal")
-    ]
+    warning = f"The volume {found} Check its std, and the units and signs of axes and components."
+    if recording.grid.ndim == 2:
+        warning = (
+            f"The plane {found} If it cuts a 3-D flow, the pressure lacks the out-of-plane terms, "
+            "and the error bars cover only as much of that as shows in the acceleration's curl."
+        )
+        if settings.prior == "solenoidal":
+            warning += " The solenoidal prior forces it to be divergence-free: use --prior smooth."
+    return {"divergent": warning}
 
 
-def _roughness_warnings(
-    recording: Recording, frames: list[Frame], correlation: NoiseCorrelation, stated: float
-) -> list[str]:
-    frame = frames[len(frames) // 2]
-    seen = roughness(recording.grid, frame, correlation, nearest=True)
+def _roughness_doubts(
+    frame: Frame, correlation: NoiseCorrelation, seen: float, stated: float
+) -> dict[str, str]:
+    """Compare the scatter that is ``seen`` between neighbours with the ``stated`` std."""
     if correlation.is_white and _SMOOTH_RANGE[0] * stated < seen < _SMOOTH_RANGE[1] * stated:
-        return [
-            f"Neighbouring vectors scatter by only {seen:.2g} m/s, but their stated std is "
-            f"{stated:.2g} m/s. If their windows overlap or they were smoothed, their errors are "
-            "correlated and the error bars too small; give --window-overlap."
-        ]
-    speed = max(np.abs(frame.velocity).max() for frame in frames)
-    if not seen > max(_ROUGHNESS_RATIO * stated, 1e-3 * speed):
-        return []
-    return [
-        f"The vectors scatter by {seen:.2g} m/s at the smallest scale, but their stated std is "
-        f"{stated:.2g} m/s. If that scatter is noise, the error bars are too small."
-    ]
+        return {
+            "correlated": f"Neighbouring vectors scatter by only {seen:.2g} m/s, but their stated "
+            f"std is {stated:.2g} m/s. If their windows overlap or they were smoothed, their "
+            "errors are correlated and the noise's error bars too small; give --window-overlap."
+        }
+    if not seen > max(_ROUGHNESS_RATIO * stated, 1e-3 * np.abs(frame.velocity).max()):
+        return {}
+    return {
+        "too rough": f"The vectors scatter by {seen:.2g} m/s at the smallest scale, but their "
+        f"stated std is {stated:.2g} m/s. If that scatter is noise, the std is too small."
+    }
 
 
-def _estimate_warning(
+def _estimate_doubts(
     recording: Recording,
-    frames: list[Frame],
+    frame: Frame,
     correlation: NoiseCorrelation,
     noise: NoiseEstimate,
     variance: Floats,
-) -> str:
-    grid, frame = recording.grid, frames[len(frames) // 2]
+) -> dict[str, str]:
+    grid = recording.grid
     stds = zip(recording.measurement.components, recording.stated_stds, variance, strict=True)
     figures = ", ".join(f"{name} {v**0.5:.2g}" for name, stated, v in stds if stated is None)
     warning = f"No std is given, so it was estimated from the {noise.source}: {figures} m/s."
     if not correlation.is_white:
         nearest, wider = (roughness(grid, frame, correlation, near) for near in (True, False))
         doubt = " The flow has detail on the windows' scale, so this may well be too large."
-        return warning + doubt * (grid.ndim == 2 and wider > _SMOOTHNESS_RATIO * nearest)
-    wider = roughness(grid, frame, NoiseCorrelation(grid.shape, 0.75))
-    if not wider > _SMOOTHNESS_RATIO * roughness(grid, frame, correlation):
-        return warning
-    return (
-        f"{warning} The vectors look smoothed, or their windows overlap; the error bars are then "
-        f"far too small. Give --window-overlap (0.75 would give about {wider:.2g} m/s) or "
-        "--velocity-std."
-    )
+        return {
+            "estimated": warning + doubt * (grid.ndim == 2 and wider > _SMOOTHNESS_RATIO * nearest)
+        }
+    if not looks_smoothed(grid, frame):
+        return {"estimated": warning}
+    return {
+        "correlated": f"{warning} The vectors look smoothed, or their windows overlap; that "
+        "estimate is then far too small. Give --window-overlap or --velocity-std."
+    }

@@ -4,6 +4,7 @@ import itertools
 import math
 from collections import defaultdict
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import linalg
@@ -35,6 +36,9 @@ class Tuning:
     std: float
     within: tuple[float, ...]
     rms_error: float
+
+    def as_settings(self) -> dict[str, Any]:
+        return {"prior_length": self.length, "prior_std": self.std}
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """What is known of one frame's true velocity (§2.3), with a prior or without."""
 
 import itertools
+import math
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -14,14 +15,19 @@ from uqflow.piv.posterior.kriging import Kriging
 from uqflow.piv.posterior.sharp_features import find_sharp_features, spreading
 from uqflow.piv.vectors.gaps import liveliness, out_of_view, small_gaps
 from uqflow.piv.vectors.local_fit import fit_locally
-from uqflow.piv.vectors.noise import Noise
+from uqflow.piv.vectors.noise import Noise, NoiseCorrelation
 from uqflow.piv.vectors.recording import Frame
 
 Blocks = dict[tuple[int, int], Any]
 """A covariance by pair of components, sparse or dense. A pair that is absent is uncorrelated."""
 
-# Draws are kept for the frames that use them next: those of one frame, and those that many share.
-_MOST_OWN_BYTES, _MOST_SHARED_BYTES = 2**23, 2**27
+PILOT = -1
+"""The number of a small batch that no setting changes. It shows what noise does to the estimates
+of the other errors, whatever the method."""
+
+_MOST_KEPT_BYTES = 2**27  # of draws, for the frames that use them next
+# On a grid of this many values, drawing noise for each frame takes longer than using it.
+_LARGE, _FRAMES_PER_DRAW = 10_000, 64
 
 
 @dataclass(frozen=True)
@@ -31,15 +37,53 @@ class Sampling:
     seed: int
     samples: int
     batch_size: int
+    pilot_size: int = 16
 
     @property
     def batches(self) -> int:
         return -(-self.samples // self.batch_size)
 
-    def memo(self, values: int, most_bytes: int) -> Memo[Floats]:
-        """Room for all batches of ``values`` single numbers per sample, or else for none."""
-        fit = 4 * values * self.batch_size * self.batches <= most_bytes
-        return Memo(self.batches if fit else 0)
+    def size(self, batch: int) -> int:
+        return self.pilot_size if batch == PILOT else self.batch_size
+
+    def rng(self, batch: int, *key: int) -> np.random.Generator:
+        return block_rng(0, 4, *key) if batch == PILOT else block_rng(self.seed, *key, batch)
+
+    def memo(self, values: int) -> Memo[Floats]:
+        """A cache for all batches of ``values`` numbers per sample if they fit, else for two."""
+        fit = 4 * values * self.batch_size * self.batches <= _MOST_KEPT_BYTES
+        return Memo(self.batches + 1 if fit else 2)
+
+    def dealt(self, draws: Floats, index: int, batch: int) -> Floats:
+        """Frame ``index``'s own order and signs of ``(…, sample)`` draws that frames share.
+
+        Within a sample, nearby frames then take different draws, as independent errors must.
+        """
+        signs = self.rng(batch, 2, index).choice(np.array([-1, 1], np.float32), draws.shape[-1])
+        turned = np.roll(draws, index, axis=-1)
+        turned *= signs
+        return turned
+
+
+class UnitNoise:
+    """Draws of correlated noise of unit std. On a large grid, runs of frames share them."""
+
+    def __init__(self, correlation: NoiseCorrelation, shape: tuple[int, int], sampling: Sampling):
+        """``shape`` is ``(component, node)``."""
+        self.correlation, self.sampling, self._shape = correlation, sampling, shape
+        self._run = _FRAMES_PER_DRAW if math.prod(shape) > _LARGE else 1
+        self._runs: Memo[Memo[Floats]] = Memo(2 if self._run > 1 else 9)
+
+    def draws(self, index: int, batch: int) -> Floats:
+        """A new array ``(component, node, sample)`` for frame ``index``."""
+        run, sampling = index // self._run, self.sampling
+
+        def draw() -> Floats:
+            rng = sampling.rng(batch, 0, run)
+            return _samples_last(self.correlation.draw(rng, sampling.size(batch), self._shape[0]))
+
+        kept = self._runs.get(run, lambda: sampling.memo(math.prod(self._shape)))
+        return sampling.dealt(kept.get(batch, draw), index, batch)
 
 
 class Posterior(Protocol):
@@ -49,7 +93,7 @@ class Posterior(Protocol):
     known: Flags
 
     def errors(self, batch: int) -> Floats:
-        """Draws less the mean, ``(sample, component, node)``; independent of nearby frames'."""
+        """Draws less the mean, ``(component, node, sample)``; independent of nearby frames'."""
 
     def covariance(self) -> Blocks: ...
 
@@ -60,11 +104,8 @@ class MeasuredVelocity:
     Gaps of a few vectors are bridged by a local fit, whose noise and misfit are propagated too.
     """
 
-    def __init__(
-        self, grid: Grid, frame: Frame, noise: Noise, index: int, sampling: Sampling
-    ) -> None:
-        self._noise, self._index, self._sampling = noise, index, sampling
-        self._batches = sampling.memo(frame.std.size, _MOST_OWN_BYTES)
+    def __init__(self, grid: Grid, frame: Frame, unit: UnitNoise, index: int) -> None:
+        self._noise, self._unit, self._index = Noise(frame.std, unit.correlation), unit, index
         self.known = frame.valid.copy()
         self._fill = sparse.eye_array(grid.size, format="csr")
         self._misfit = np.zeros_like(frame.std)
@@ -77,6 +118,7 @@ class MeasuredVelocity:
         fit = fit_locally(grid, frame.velocity, frame.valid, self._filled)
         kept = np.flatnonzero(fit.reliable)
         self._filled, weights = self._filled[kept], fit.weights[kept]
+        self._bridges = weights
         self._fill += self._fill[:, self._filled] @ weights
         self.known[self._filled] = True
         noise = frame.std**2 @ (weights**2).T
@@ -84,16 +126,13 @@ class MeasuredVelocity:
         self._misfit[:, self._filled] = np.maximum(excess, 0) * (1 + fit.amplification[kept])
 
     def errors(self, batch: int) -> Floats:
-        return self._batches.get(batch, lambda: self._draw(batch))
-
-    def _draw(self, batch: int) -> Floats:
-        rng = block_rng(self._sampling.seed, 0, self._index, batch)
-        errors = self._noise.draw(rng, self._sampling.batch_size)
+        errors = self._unit.draws(self._index, batch)
+        errors *= self._noise.std[:, :, None].astype(np.float32)
         if len(self._filled):
-            bridged = errors.reshape(-1, errors.shape[2]) @ self._fill[self._filled].T
-            bridged = bridged.reshape(*errors.shape[:2], -1)
-            misfit = np.sqrt(self._misfit[:, self._filled]) * rng.standard_normal(bridged.shape)
-            errors[:, :, self._filled] = bridged + misfit
+            rng, bridges = self._unit.sampling.rng(batch, 5, self._index), self._bridges
+            for error, misfit in zip(errors, self._misfit[:, self._filled, None], strict=True):
+                own = np.sqrt(misfit) * rng.standard_normal((len(misfit), error.shape[1]))
+                error[self._filled] = bridges.astype(np.float32) @ error + own
         return errors
 
     def covariance(self) -> Blocks:
@@ -106,12 +145,10 @@ class MeasuredVelocity:
         return {(a, a): block for a, block in enumerate(blocks)}
 
     def std(self) -> Floats:
+        """``(component, node)``, in m/s."""
         variance = self._noise.std**2 + self._misfit
-        for node in self._filled:
-            row = slice(*self._fill.indptr[node : node + 2])
-            nodes = self._fill.indices[row]
-            scaled = self._noise.std[:, nodes] * self._fill.data[row]
-            variance[:, node] += np.sum(scaled @ self._noise.correlation.dense(nodes) * scaled, 1)
+        if len(self._filled):
+            variance[:, self._filled] += self._noise.variance_of(self._bridges)
         return np.sqrt(variance)
 
 
@@ -120,17 +157,18 @@ class SharedErrors:
 
     def __init__(self, kriging: Kriging, sampling: Sampling, values: int) -> None:
         self.kriging, self.sampling = kriging, sampling
-        self._batches = sampling.memo(values, _MOST_SHARED_BYTES)
+        self._batches = sampling.memo(values)
 
     def noise(self, batch: int) -> Floats:
         """The measurement noise behind `errors`; it is cheaper to draw again than to keep."""
-        rng = block_rng(self.sampling.seed, 3, batch)
-        return self.kriging.noise.draw(rng, self.sampling.batch_size)
+        return self.kriging.noise.draw(self.sampling.rng(batch, 3), self.sampling.size(batch))
 
     def errors(self, batch: int) -> Floats:
         def draw() -> Floats:
-            rng = block_rng(self.sampling.seed, 1, batch)
-            return self.kriging.draw_errors(rng, self.noise(batch), self.sampling.samples)
+            rng = self.sampling.rng(batch, 1)
+            return _samples_last(
+                self.kriging.draw_errors(rng, self.noise(batch), self.sampling.samples)
+            )
 
         return self._batches.get(batch, draw)
 
@@ -146,6 +184,7 @@ class KrigedVelocity:
         self, grid: Grid, frame: Frame, shared: SharedErrors, refine: int, index: int, keep: bool
     ) -> None:
         self._shared, self._index = shared, index
+        self._grid, self._frame, self._refine = grid, frame, refine
         unknown = frame.body | out_of_view(grid, frame)
         self.known = ~grid.refine_values(unknown, refine)
         self.mean = shared.kriging.mean(frame.velocity)
@@ -162,17 +201,28 @@ class KrigedVelocity:
             self.mean += (frame.velocity - smoothed)[:, sharp] @ self._spread.T
 
     def errors(self, batch: int) -> Floats:
-        """Within a sample, nearby frames take different draws; signs decorrelate the samples."""
         errors = self._shared.errors(batch)
         if len(self.sharp):
-            misfit = errors[:, :, self._on_mesh] + self._shared.noise(batch)[:, :, self.sharp]
-            spread = misfit.reshape(-1, len(self.sharp)) @ self._spread.T.astype(np.float32)
-            errors = errors - spread.reshape(errors.shape)
+            noise = _samples_last(self._shared.noise(batch)[:, :, self.sharp])
+            spread = self._spread.astype(np.float32)
+            errors = errors - np.array([spread @ part for part in errors[:, self._on_mesh] + noise])
         if self.inflation is not None:
-            errors = errors * self.inflation.astype(np.float32)
-        rng = block_rng(self._shared.sampling.seed, 2, self._index, batch)
-        signs = rng.choice(np.array([-1, 1], np.float32), (len(errors), 1, 1))
-        return signs * np.roll(errors, self._index, axis=0)
+            errors = errors * self.inflation[:, None].astype(np.float32)
+        return self._shared.sampling.dealt(errors, self._index, batch)
+
+    def removed(self) -> Floats:
+        """What the prior took from the vectors, and what it would take if only noise were there.
+
+        Returns ``(component, mesh node, 1 + sample)`` in m/s: the data, then the `PILOT` batch.
+        """
+        nodes, valid = self._shared.kriging.prior.nodes, self._frame.valid
+        spread = spreading(self._grid, valid, self._refine)
+        noise = self._shared.sampling.dealt(
+            _samples_last(self._shared.noise(PILOT)), self._index, PILOT
+        )
+        taken = (self._frame.velocity - self.mean[:, nodes])[:, :, None]
+        both = np.concatenate([taken, self.errors(PILOT)[:, nodes] + noise], axis=2)
+        return np.array([spread @ part for part in both[:, valid]])
 
     def covariance(self) -> Blocks:
         components, size = self.mean.shape
@@ -195,3 +245,7 @@ class KrigedVelocity:
         spread = sparse.block_diag([self._spread] * components, format="csr")
         half = spread @ (spread @ of_misfit / 2 - with_misfit).T
         return matrix + half + half.T
+
+
+def _samples_last(draws: Floats) -> Floats:
+    return np.ascontiguousarray(draws.transpose(1, 2, 0))

@@ -1,4 +1,7 @@
-"""One frame's pressure as a function of the velocities: ∇p = −ρ(Du/Dt − ν∇²u) (eq. 1)."""
+"""One frame's pressure as a function of the velocities (eq. 1).
+
+∇p = −ρ(Du/Dt − ν∇²u + ∇·R), where the Reynolds stresses R are present only if u is a mean.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -9,32 +12,56 @@ from scipy import sparse
 
 from uqflow.compute.device import Device
 from uqflow.piv.numerics.grid import Floats
-from uqflow.piv.numerics.stencils import IN_SPACE, THREE_POINTS, Stencil, space_stencil
-from uqflow.piv.pressure.poisson import Poisson, Solver
+from uqflow.piv.numerics.stencils import Operation, Scheme, Stencil, space_operator
+from uqflow.piv.pressure.poisson import Poisson
 from uqflow.piv.pressure.trajectories import Trajectories
 
 
 class Geometry:
-    """The operators that depend on the fluid's shape alone. Derivatives are one matrix per axis."""
+    """The operators that depend only on the fluid's shape and the scheme.
 
-    def __init__(self, poisson: Poisson) -> None:
-        self.poisson = poisson
-        grid, fluid = poisson.grid, poisson.fluid
-        self.stencils = [space_stencil(grid, fluid, a, IN_SPACE) for a in range(grid.ndim)]
-        self.first = [s.along(grid, a) / grid.spacing[a] for a, s in enumerate(self.stencils)]
-        self.second = [
-            space_stencil(grid, fluid, axis, THREE_POINTS, order=2).along(grid, axis) / step**2
-            for axis, step in enumerate(grid.spacing)
-        ]
+    Each is a ``(node, node)`` matrix, or a list of one per axis. ``first`` is ∂/∂xₐ, ``integral``
+    integrates from each node to the next, and ``divergence`` takes ∂p/∂xₐ to the source f.
+    """
+
+    def __init__(self, poisson: Poisson, scheme: Scheme) -> None:
+        self.poisson, self.scheme = poisson, scheme
+        self.first, self.integral = self.along_axes("first"), self.along_axes("integral")
+
+    def along_axes(self, operation: Operation) -> list[sparse.csr_array]:
+        grid, fluid = self.poisson.grid, self.poisson.fluid
+        return [space_operator(grid, fluid, a, operation, self.scheme) for a in range(grid.ndim)]
+
+    @cached_property
+    def divergence(self) -> list[sparse.csr_array]:
+        return [c @ i for c, i in zip(self.poisson.collect, self.integral, strict=True)]
+
+    @cached_property
+    def curvature(self) -> list[sparse.csr_array]:
+        return self.along_axes("second")
 
     @cached_property
     def laplacian(self) -> sparse.csr_array:
-        return sum(self.second[1:], self.second[0])
+        first, *others = self.along_axes("second")
+        return sum(others, first)
+
+    @cached_property
+    def reference(self) -> "Geometry":
+        """The same with the next more accurate stencils."""
+        return Geometry(self.poisson, Scheme(self.scheme.order, reference=True))
 
 
 @dataclass(frozen=True)
 class Momentum:
-    """``time`` has no weights for a steady flow. Nodes without a trajectory are Eulerian."""
+    """The discrete momentum equation of one frame.
+
+    Attributes
+    ----------
+    density, viscosity, dt : in kg/m³, m²/s and s.
+    time : the time derivative's stencil. It has no weights for a steady flow.
+    trajectories : they give Du/Dt at the nodes that they cover; the others are Eulerian.
+    stress : R as ``(component, component, node)`` in m²/s², if the velocities are means.
+    """
 
     geometry: Geometry
     density: float
@@ -42,6 +69,7 @@ class Momentum:
     dt: float
     time: Stencil
     trajectories: Trajectories | None = None
+    stress: Floats | None = None
 
     @property
     def offsets(self) -> list[int]:
@@ -49,69 +77,83 @@ class Momentum:
         traced = self.trajectories.offsets if self.trajectories else set()
         return sorted({0, *self.time.weights, *traced})
 
-    def imbalance(self, velocities: dict[int, Floats], pressure: Floats, variance: float) -> float:
-        """The share of the acceleration that is no pressure gradient, and no noise either.
-
-        ``variance`` is the vectors'. Twice its effect on a central difference is allowed for.
-        """
-        geometry, velocity = self.geometry, velocities[0][:, :, 0]
-        grid, fluid = geometry.poisson.grid, geometry.poisson.fluid
-        force = np.array(PressureMap(self, Device()).acceleration(velocities))[:, :, 0]
-        force -= self.viscosity * (velocity[: grid.ndim] @ geometry.laplacian.T)
-        left = force + np.array([along @ pressure for along in geometry.first]) / self.density
-        gain = np.sum((velocity[: grid.ndim].T / grid.spacing) ** 2, axis=1)
-        gain += 2 * sum(weight**2 for weight in self.time.weights.values()) / self.dt**2
-        if self.trajectories is not None:
-            gain += 4 * self.trajectories.covered / self.dt**2
-        excess = np.mean(left[:, fluid] ** 2) - variance * np.mean(gain[fluid])
-        # The floor keeps rounding errors from counting where nothing accelerates.
-        total = np.mean(force[:, fluid] ** 2) + 1e-6 * np.mean(gain * np.sum(velocity**2, axis=0))
-        return float(np.sqrt(excess / total)) if excess > 0 else 0.0
-
     def viscous_pressure(self, velocity: Floats) -> Floats:
-        poisson, laplacian = self.geometry.poisson, self.geometry.laplacian
-        source = sum(
-            d @ (laplacian @ u) for d, u in zip(poisson.divergence, velocity, strict=False)
-        )
-        return poisson.pressure(self.density * self.viscosity * np.asarray(source))
+        """The part of the pressure that viscosity causes, for ``(component, node)``."""
+        geometry = self.geometry
+        if not self.viscosity:
+            return np.zeros(velocity.shape[1])
+        parts = zip(geometry.poisson.collect, geometry.integral, velocity, strict=False)
+        source = sum(c @ (i @ (geometry.laplacian @ u)) for c, i, u in parts)
+        return geometry.poisson.pressure(self.density * self.viscosity * np.asarray(source))
 
 
 class PressureMap:
-    """`Momentum` on a device. Velocities are ``(component, node, batch)``, by offset of the frame.
+    """`Momentum` on a device, in one precision.
 
-    Pressures that the settings state are left out: they only add a field that is known.
+    ``velocities`` maps a frame's offset to ``(component, node, batch)`` in m/s. Pressures that the
+    settings state are left out: they only add a field that is known.
     """
 
-    def __init__(self, momentum: Momentum, device: Device) -> None:
+    def __init__(self, momentum: Momentum, device: Device, precision: str = "float64") -> None:
         geometry, poisson = momentum.geometry, momentum.geometry.poisson
         self._momentum, self._device = momentum, device
-        self._solver = poisson.solver if device.is_cpu else Solver(poisson, device)
-        self._first = [device.sparse(matrix) for matrix in geometry.first]
-        self._divergence = [device.sparse(matrix) for matrix in poisson.divergence]
-        self._laplacian = device.sparse(geometry.laplacian) if momentum.viscosity else None
+        self.solver = poisson.solver(device, precision)
+
+        def operator(matrix: sparse.csr_array, factor: float = 1.0) -> Any:
+            entries = ((factor * matrix.data).astype(precision), matrix.indices, matrix.indptr)
+            return device.sparse(sparse.csr_array(entries, matrix.shape))
+
+        self._first = [operator(matrix) for matrix in geometry.first]
+        self._integral = [operator(matrix, -momentum.density) for matrix in geometry.integral]
+        self._collect = [operator(matrix) for matrix in poisson.collect]
+        self._friction = self._stress = None
+        if momentum.viscosity:
+            self._friction = operator(geometry.laplacian, momentum.viscosity)
+        if momentum.stress is not None:
+            self._stress = device.put(momentum.stress[..., None].astype(precision))
         self._time = {
-            offset: device.put(weight[:, None] / momentum.dt)
+            offset: device.put((weight[:, None] / momentum.dt).astype(precision))
             for offset, weight in momentum.time.weights.items()
         }
         sides = np.flatnonzero(poisson.boundaries.bernoulli)
         self._sides = device.put(sides) if len(sides) else None
         lift = poisson.lift[:, sides] * poisson.boundaries.bernoulli[sides]
-        self._lift = device.sparse(sparse.csr_array(lift))
+        self._lift = operator(sparse.csr_array(lift), -momentum.density / 2)
 
     def __call__(self, velocities: dict[int, Any]) -> Any:
-        xp, velocity = self._device.xp, velocities[0]
-        source: Any = 0
-        for a, acceleration in enumerate(self.acceleration(velocities)):
-            if self._laplacian is not None:
-                acceleration -= self._momentum.viscosity * (self._laplacian @ velocity[a, ...])
-            source += self._divergence[a] @ acceleration
-        if self._sides is not None:
-            source += self._lift @ (xp.sum(xp.take(velocity, self._sides, axis=1) ** 2, axis=0) / 2)
-        return -self._momentum.density * self._solver.pressure(source)
+        """The pressure, ``(node, batch)`` in Pa."""
+        return self.solver.pressure(self.source(self.rises(velocities), velocities[0]))
 
-    def acceleration(self, velocities: dict[int, Any]) -> list[Any]:
+    def rises(self, velocities: dict[int, Any], stress: Any = None) -> list[Any]:
+        """Per axis, ∫∇p·dx from each node to the next, ``(node, batch)`` in Pa.
+
+        ``stress`` is shaped like R with a batch axis, and replaces the momentum's own.
+        """
+        stress, rises = self._stress if stress is None else stress, []
+        for a, total in enumerate(self._acceleration(velocities)):
+            if self._friction is not None:
+                total -= self._friction @ velocities[0][a, ...]
+            if stress is not None:
+                total += sum(along @ stress[a, b, ...] for b, along in enumerate(self._first))
+            rises.append(self._integral[a] @ total)
+        return rises
+
+    def source(self, rises: list[Any], velocity: Any, stress: Any = None) -> Any:
+        """f of eq. 2. On Bernoulli sides it holds −ρ|u|²/2, or for a mean −ρ(|ū|² + tr R)/2."""
+        xp, stress = self._device.xp, self._stress if stress is None else stress
+        source = self._collect[0] @ rises[0]
+        for collect, rise in zip(self._collect[1:], rises[1:], strict=True):
+            source += collect @ rise
+        if self._sides is not None:
+            squares = xp.sum(xp.take(velocity, self._sides, axis=1) ** 2, axis=0)
+            for a in range(0 if stress is None else stress.shape[0]):
+                squares += xp.take(stress[a, a, ...], self._sides, axis=0)
+            source += self._lift @ squares
+        return source
+
+    def _acceleration(self, velocities: dict[int, Any]) -> list[Any]:
         """Du/Dt along each axis."""
-        velocity, eulerian = velocities[0], []
+        xp, velocity, eulerian = self._device.xp, velocities[0], []
         for a in range(len(self._first)):
             total: Any = 0
             for b, along in enumerate(self._first):
@@ -123,5 +165,4 @@ class PressureMap:
             return eulerian
         traced = trajectories.acceleration(velocities, self._device)
         covered = self._device.put(trajectories.covered[:, None])
-        where = self._device.xp.where
-        return [where(covered, traced[a, ...], fixed) for a, fixed in enumerate(eulerian)]
+        return [xp.where(covered, traced[a, ...], fixed) for a, fixed in enumerate(eulerian)]

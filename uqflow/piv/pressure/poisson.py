@@ -1,8 +1,8 @@
 """The pressure from its gradient, by least squares: Ap = f (eq. 2).
 
-Every pair of neighbouring fluid nodes asks that its pressure difference match the mean of the two
-gradients. The normal equations are a Poisson problem whose Neumann sides, bodies and gaps are
-compatible by construction.
+Every pair of neighbouring fluid nodes asks that its pressure difference match the gradient's
+integral between them. The normal equations are a Poisson problem whose Neumann sides, bodies and
+gaps are compatible by construction.
 """
 
 from functools import cached_property, reduce
@@ -10,44 +10,54 @@ from typing import Any
 
 import numpy as np
 from scipy import ndimage, sparse
-from scipy.sparse.linalg import splu
 
 from uqflow.compute.device import Device
 from uqflow.core.errors import InputError
+from uqflow.piv.numerics.cholesky import Cholesky
 from uqflow.piv.numerics.grid import Flags, Floats, Grid, Indices
+from uqflow.piv.numerics.memo import Memo
 from uqflow.piv.numerics.separable import transform_columns
 from uqflow.piv.pressure.boundaries import Boundaries
 
 # Pairs that run along a body or a gap count this much. Their gradient is one-sided and often
 # unresolved, and at full weight a corner's error spreads through the whole field.
 _WALL_WEIGHT = 0.1
-# No measurement is 1-D, but the paper's worked example is.
-_MOST_FACTORISED = {1: np.inf, 2: 2_000_000, 3: 10_000}  # nodes
-_TOLERANCE = 1e-10
+# Fluid nodes, by the grid's dimension; 1 serves the paper's worked example.
+_MOST_FACTORISED = {1: np.inf, 2: 2_000_000, 3: 15_000}
+_TOLERANCE = {"float32": 1e-4, "float64": 1e-10}  # of the residual, relative to the source
 _MOST_STEPS = 5000
 
 
 class Poisson:
-    """The source is f = Σₐ ``divergence[a]`` · ∂p/∂xₐ + ``lift`` · (the pressure on fixed nodes).
+    """The source is f = Σₐ ``collect[a]`` · Δₐp + ``lift`` · (the pressure on fixed nodes).
+
+    Δₐp is the measured rise of the pressure from each node to the next along axis a. ``variance``,
+    if given, is the relative variance of the gradient at each node, and pairs are weighted by its
+    inverse (Zhang et al. 2020).
 
     ``matrix`` is A. It is symmetric, and has the rows of the identity at nodes that are not
     ``free``: outside the fluid, on fixed sides, and at one pin in each floating part.
     """
 
-    def __init__(self, grid: Grid, fluid: Flags, boundaries: Boundaries) -> None:
+    def __init__(
+        self, grid: Grid, fluid: Flags, boundaries: Boundaries, variance: Floats | None = None
+    ) -> None:
+        self.is_plain_box = bool(fluid.all()) and variance is None
         self.grid, self.fluid, self.boundaries = grid, fluid, boundaries
+        self._solvers: Memo[Solver] = Memo(3)
         fixed = boundaries.fixed
         inner = _selecting(fluid & ~fixed)
         laplacian = sparse.csr_array((grid.size, grid.size))
-        self.divergence = []
+        self.collect = []
         at_wall = ndimage.maximum_filter(~fluid.reshape(grid.shape), 3).ravel()
         for axis, step in enumerate(grid.spacing):
             difference = _differences(grid, fluid, axis)
             trust = np.where(abs(difference) @ at_wall == 2, _WALL_WEIGHT, 1.0)
+            if variance is not None:
+                trust /= np.maximum(abs(difference) @ variance / 2, variance.min())
             weighted = sparse.csr_array(difference.T * (trust * (grid.mean_spacing / step) ** 2))
             laplacian += weighted @ difference
-            integral = step / 2 * (weighted @ abs(difference))
-            self.divergence.append(sparse.csr_array(inner @ integral))
+            self.collect.append(sparse.csr_array(inner @ weighted))
         self.lift = _selecting(fixed) - inner @ laplacian @ _selecting(fixed)
         self.pins: Indices = np.zeros(0, int)
         if boundaries.floating.shape[1]:
@@ -57,46 +67,55 @@ class Poisson:
         free = _selecting(self.free)
         self.matrix = sparse.csr_array(free @ laplacian @ free + _selecting(~self.free))
 
+    def solver(self, device: Device, precision: str = "float64") -> "Solver":
+        return self._solvers.get((device, precision), lambda: Solver(self, device, precision))
+
     @cached_property
-    def solver(self) -> "Solver":
-        return Solver(self, Device())
+    def factor(self) -> Cholesky:
+        return Cholesky(self.matrix)
 
     def pressure(self, source: Floats) -> Floats:
         """For one source or a column of them, relative to each floating part's reference."""
-        return self.solver.pressure(source.reshape(self.grid.size, -1)).reshape(source.shape)
+        columns = source.reshape(self.grid.size, -1)
+        return self.solver(Device(), source.dtype.name).pressure(columns).reshape(source.shape)
+
+    def stated_pressure(self, at_tap: float) -> Floats:
+        """The field that the pressures given on sides, and ``at_tap``, add to the measured one."""
+        return self.pressure(self.lift @ self.boundaries.given) + self.boundaries.tapped * at_tap
 
     def adjoint(self, functionals: Floats) -> Floats:
         """The transpose of `pressure`: one solve gives a scalar's weight on every source."""
         reference, floating = self.boundaries.reference, self.boundaries.floating
-        return self.solver.solve(functionals - reference.T @ (floating.T @ functionals))
+        return self.solver(Device()).solve(functionals - reference.T @ (floating.T @ functionals))
 
 
 class Solver:
-    """Solves for ``(node, batch)`` on a device.
+    """Solves for ``(node, batch)`` on a device, in one precision.
 
     A plain box is diagonal in sines and cosines. Any other fluid is factorised if the CPU can, and
     else iterated on with the box for a preconditioner.
     """
 
-    def __init__(self, poisson: Poisson, device: Device) -> None:
+    def __init__(self, poisson: Poisson, device: Device, precision: str = "float64") -> None:
         grid, boundaries = poisson.grid, poisson.boundaries
-        self._xp = device.xp
-        self._is_box = bool(poisson.fluid.all())
-        self._floating = device.sparse(boundaries.floating)
-        self._reference = device.sparse(boundaries.reference)
-        self._has_floating = len(poisson.pins) > 0
-        self._fixed = device.put(boundaries.fixed[:, None].astype(float))
-        self._free = device.put(poisson.free[:, None].astype(float))
+        self._xp, self._tolerance = device.xp, _TOLERANCE[precision]
+        self._is_box = poisson.is_plain_box
+        self._floating = device.sparse(boundaries.floating.astype(precision))
+        self._reference = device.sparse(boundaries.reference.astype(precision))
+        self._has_floating, self._has_fixed = len(poisson.pins) > 0, boundaries.fixed.any()
+        self._fixed = device.put(boundaries.fixed[:, None].astype(precision))
+        self._free = device.put(poisson.free[:, None].astype(precision))
         self._factor = None
-        if not self._is_box and device.is_cpu and grid.size <= _MOST_FACTORISED[grid.ndim]:
-            options = {"permc_spec": "MMD_AT_PLUS_A", "options": {"SymmetricMode": True}}
-            self._factor = splu(poisson.matrix.tocsc(), diag_pivot_thresh=0, **options)
+        small = poisson.fluid.sum() <= _MOST_FACTORISED[grid.ndim]
+        if not self._is_box and device.is_cpu and small:
+            self._factor = poisson.factor
             return
-        self._matrix = device.sparse(poisson.matrix)
+        if not self._is_box:  # iterations need double precision to converge
+            self._matrix, precision = device.sparse(poisson.matrix), "float64"
         modes, inverse = _box_modes(grid, boundaries, self._is_box)
-        self._to_modes = [device.put(np.ascontiguousarray(m.T)) for m in modes]
-        self._to_nodes = [device.put(m) for m in modes]
-        self._inverse = device.put(inverse[:, None])
+        self._to_modes = [device.put(np.ascontiguousarray(m.T, precision)) for m in modes]
+        self._to_nodes = [device.put(m.astype(precision)) for m in modes]
+        self._inverse = device.put(inverse[:, None].astype(precision))
 
     def pressure(self, source: Any) -> Any:
         solution = self.solve(source)
@@ -111,8 +130,9 @@ class Solver:
         elif self._factor is not None:
             inner = self._factor.solve(source * self._free)
         else:
-            inner = self._iterate(source * self._free)
-        return inner + self._fixed * source
+            inner = self._iterate(self._xp.astype(source * self._free, self._xp.float64))
+            inner = self._xp.astype(inner, source.dtype)
+        return inner + self._fixed * source if self._has_fixed else inner
 
     def _solve_box(self, source: Any) -> Any:
         modes = transform_columns(source, self._to_modes, self._xp)
@@ -124,7 +144,8 @@ class Solver:
         def dot(first: Any, second: Any) -> Any:
             return xp.sum(first * second, axis=0) + 1e-300  # never 0/0 for a solved column
 
-        solution, goal = xp.zeros_like(residual), _TOLERANCE**2 * dot(residual, residual) + 2e-300
+        solution = xp.zeros_like(residual)
+        goal = self._tolerance**2 * dot(residual, residual) + 2e-300
         direction, previous = solution, 1.0
         for _ in range(_MOST_STEPS):
             if bool(xp.all(dot(residual, residual) <= goal)):
@@ -149,13 +170,13 @@ def _selecting(nodes: Flags) -> sparse.csr_array:
 
 
 def _differences(grid: Grid, fluid: Flags, axis: int) -> sparse.csr_array:
-    """One row per pair of fluid neighbours along the axis."""
-    low = np.flatnonzero(fluid & grid.neighbour(fluid, axis, 1))
+    """The next node's value less each node's own; a row of zeros unless both are fluid."""
+    paired = fluid & grid.neighbour(fluid, axis, 1)
+    low = np.flatnonzero(paired)
     columns = np.column_stack([low, low + grid.stride(axis)]).astype(np.int32).ravel()
-    starts = np.arange(0, len(columns) + 1, 2, dtype=np.int32)
-    return sparse.csr_array(
-        (np.tile([-1.0, 1.0], len(low)), columns, starts), (len(low), grid.size)
-    )
+    starts = np.concatenate([[0], 2 * np.cumsum(paired)]).astype(np.int32)
+    entries = (np.tile([-1.0, 1.0], len(low)), columns, starts)
+    return sparse.csr_array(entries, (grid.size, grid.size))
 
 
 def _box_modes(grid: Grid, boundaries: Boundaries, exact: bool) -> tuple[list[Floats], Floats]:

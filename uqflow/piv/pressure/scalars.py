@@ -43,19 +43,28 @@ class Scalars:
         """The power of length by which each scalar exceeds a pressure."""
         return np.array([0 if unit == "Pa" else self.ndim - 1 for unit in self.units], float)
 
+    def with_differences(self, at_probes: Floats) -> list[float]:
+        """Values at the probes, followed by those of their differences."""
+        return [*at_probes, *(at_probes[a - 1] - at_probes[b - 1] for a, b in self.pairs)]
+
     def interpolation_error(
-        self, weights: sparse.csr_array, geometry: Geometry, pressure: Floats
-    ) -> Floats:
-        """What the pressure's curvature adds to a probe between nodes, and to its differences."""
+        self, weights: sparse.csr_array, geometry: Geometry
+    ) -> sparse.csr_array:
+        """``(scalar, node)``: times the pressure, what linear interpolation adds to each scalar.
+
+        Along each axis that is half the curvature, times the mean square distance of the nodes.
+        """
         grid, rows = geometry.poisson.grid, weights[: len(self.probes)]
-        errors = np.zeros(len(self.probes))
-        for place, step, second in zip(
-            grid.positions(), grid.spacing, geometry.second, strict=True
-        ):
-            spread = (rows @ place**2 - (rows @ place) ** 2) * step**2
-            errors += spread / 2 * (rows @ (second @ pressure))
-        differences = [errors[first - 1] - errors[second - 1] for first, second in self.pairs]
-        return np.concatenate([errors, differences, np.zeros(self.bodies * self.ndim)])
+        errors = sparse.csr_array(rows.shape)
+        if self.probes:
+            for place, step, second in zip(
+                grid.positions(), grid.spacing, geometry.curvature, strict=True
+            ):
+                spread = (rows @ place**2 - (rows @ place) ** 2) * step**2
+                errors += sparse.diags_array(spread / 2) @ rows @ second
+        differences = [errors[[first - 1]] - errors[[second - 1]] for first, second in self.pairs]
+        forces = sparse.csr_array((self.bodies * self.ndim, grid.size))
+        return sparse.vstack([errors, *differences, forces], format="csr")
 
     def weights(
         self, poisson: Poisson, measured: Grid, body: Flags

@@ -1,16 +1,17 @@
 """From the recording to each frame's posterior and momentum equation, remembering the last few."""
 
-from dataclasses import dataclass
-from functools import cache, cached_property
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from uqflow.piv.measurement import step_of
 from uqflow.piv.numerics.grid import Flags, Floats, Grid
 from uqflow.piv.numerics.memo import Memo, fingerprint
-from uqflow.piv.numerics.stencils import IN_TIME, Offsets, Stencil, choose_stencil, differentiable
+from uqflow.piv.numerics.stencils import Scheme, Stencil, differentiable, time_stencil
 from uqflow.piv.posterior.covariance_functions import Kernel
 from uqflow.piv.posterior.kriging import Kriging, Prior
+from uqflow.piv.posterior.sharp_features import spreading
 from uqflow.piv.posterior.survey import Survey
 from uqflow.piv.posterior.velocity import (
     KrigedVelocity,
@@ -18,12 +19,15 @@ from uqflow.piv.posterior.velocity import (
     Posterior,
     Sampling,
     SharedErrors,
+    UnitNoise,
 )
 from uqflow.piv.pressure.boundaries import set_boundaries
 from uqflow.piv.pressure.momentum import Geometry, Momentum
 from uqflow.piv.pressure.poisson import Poisson
 from uqflow.piv.pressure.trajectories import Trajectories, windows
+from uqflow.piv.pressure.weights import relative_variance
 from uqflow.piv.settings import PivSettings
+from uqflow.piv.vectors.gaps import filled
 from uqflow.piv.vectors.noise import Noise, NoiseCorrelation
 from uqflow.piv.vectors.recording import Frame, Recording, UnusableFrame
 from uqflow.piv.vectors.screening import screen
@@ -45,17 +49,21 @@ class Series:
         self, recording: Recording, settings: PivSettings, survey: Survey, sampling: Sampling
     ) -> None:
         self.recording, self.settings, self.sampling = recording, settings, sampling
-        self._survey = survey
-        # The coarse stencils of the discretisation error reach twice as far as the fine ones.
-        reach = 4 * settings.trajectory_frames if settings.acceleration == "lagrangian" else 2
+        self.survey = survey
+        self._scheme = Scheme(settings.order)
+        reach = self._scheme.offsets[-1]
+        if settings.acceleration == "lagrangian":  # the reference takes every second frame
+            reach = max(reach, 4 * settings.trajectory_frames)
         self._observations: Memo[Observation | str] = Memo(2 if settings.steady else 2 * reach + 3)
+        shape = (len(recording.stated_stds), recording.grid.size)
+        self._unit = UnitNoise(self.correlation, shape, sampling)
         self._shared: Memo[SharedErrors] = Memo(2)
         self._geometries: Memo[Geometry] = Memo(2)
         self._momenta: Memo[Momentum] = Memo(2)
         self._priors: Memo[Prior] = Memo(1)
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
-        return Series, (self.recording, self.settings, self._survey, self.sampling)
+        return Series, (self.recording, self.settings, self.survey, self.sampling)
 
     @cached_property
     def mesh(self) -> Grid:
@@ -90,47 +98,62 @@ class Series:
     def momentum(self, index: int) -> Momentum:
         return self._momenta.get(index, lambda: self._momentum(index))
 
-    def time_stencil(
-        self, index: int, candidates: list[Offsets], nodes: Flags, order: int = 1
-    ) -> Stencil:
+    def reference(self, index: int) -> tuple[Momentum, bool]:
+        """The frame's equation with the next more accurate stencils.
+
+        Also tells whether there are frames enough, at most nodes, to improve the time derivative.
+        """
+        momentum = self.momentum(index)
+        fluid, time = momentum.geometry.poisson.fluid, momentum.time
+        trajectories, improved = momentum.trajectories, np.zeros_like(fluid)
+        if trajectories is not None:
+            trajectories, improved = trajectories.extrapolated()
+        if time.weights:
+            scheme = Scheme(self.settings.order, True, self._phase_step(index))
+            time = self._time_stencil(index, time.covered, scheme)
+            improved = improved | (np.count_nonzero(list(time.weights.values()), axis=0) > 2)
+        geometry = momentum.geometry.reference
+        better = replace(momentum, geometry=geometry, time=time, trajectories=trajectories)
+        return better, bool(self.settings.steady or improved[fluid].mean() > 0.5)
+
+    def _time_stencil(self, index: int, nodes: Flags, scheme: Scheme) -> Stencil:
         if self.settings.steady:
             return Stencil({}, nodes)
+        # Stencils are chosen along rising time, so that the order of storage changes nothing.
+        sign = 1 if self._dt > 0 else -1
+        nearby = {at: self.posterior(index + sign * at) for at in scheme.offsets}
+        chosen = time_stencil({at: p.known for at, p in nearby.items() if p}, nodes, scheme)
+        return Stencil({sign * at: sign * w for at, w in chosen.weights.items()}, chosen.covered)
 
-        @cache
-        def available(offset: int) -> Flags:
-            posterior = self.posterior(index + offset)
-            return np.zeros_like(nodes) if posterior is None else posterior.known
-
-        return choose_stencil(self._within(index, candidates), available, nodes, order)
-
-    def trajectories(self, index: int, candidates: list[Offsets], nodes: Flags) -> Trajectories:
-        candidates = self._within(index, candidates)
-        return Trajectories(
-            self.mesh, self._dt, nodes, candidates, lambda offset: self.posterior(index + offset)
-        )
+    def _phase_step(self, index: int) -> float:
+        """ω·dt of the velocity's changes, up to 1: second differences in time over first ones."""
+        middle = min(max(index, 1), self.recording.measurement.frames - 2)
+        before, now, after = (self.posterior(middle + at) for at in (-1, 0, 1))
+        if not (before and now and after):
+            return 1.0
+        known = before.known & now.known & after.known
+        second = np.sum((before.mean - 2 * now.mean + after.mean)[:, known] ** 2)
+        first = np.sum((after.mean - before.mean)[:, known] ** 2) / 4
+        return 1.0 if second >= first else float(np.ceil(100 * np.sqrt(second / first)) / 100)
 
     @property
     def _dt(self) -> float:
         t = self.recording.measurement.t
         return 1.0 if self.settings.steady or t is None else step_of(t)
 
-    def _within(self, index: int, candidates: list[Offsets]) -> list[Offsets]:
-        frames = self.recording.measurement.frames
-        return [o for o in candidates if index + min(o) >= 0 and index + max(o) < frames]
-
     def _observe(self, index: int) -> Observation | str:
-        grid, survey = self.recording.grid, self._survey
+        grid, survey = self.recording.grid, self.survey
         measured = self.recording.frame(index, None if survey.noise is None else survey.noise.std)
         try:
             frame = screen(grid, measured, self.correlation, survey.typical, self.settings)
         except UnusableFrame as cause:
             return str(cause)
         outliers = int(measured.valid.sum() - frame.valid.sum())
-        noise = Noise(frame.std, self.correlation)
+        if self._dt < 0:  # random draws are numbered along rising time
+            index = self.recording.measurement.frames - 1 - index
         if self.settings.prior == "none":
-            return Observation(
-                frame, outliers, MeasuredVelocity(grid, frame, noise, index, self.sampling)
-            )
+            return Observation(frame, outliers, MeasuredVelocity(grid, frame, self._unit, index))
+        noise = Noise(frame.std, self.correlation)
         shared = self._shared.get(
             fingerprint(frame.valid, frame.std), lambda: self._share(noise, frame.valid)
         )
@@ -155,19 +178,23 @@ class Series:
     def _momentum(self, index: int) -> Momentum:
         settings = self.settings
         known = self.observation(index).posterior.known
-        fluid = differentiable(self.mesh, self.time_stencil(index, IN_TIME, known).covered)
+        fluid = differentiable(self.mesh, self._time_stencil(index, known, self._scheme).covered)
         if not fluid.any():
             raise UnusableFrame("no frame near it has vectors for the time derivative")
-        body = self.body(index)
-        geometry = self._geometries.get(
-            fingerprint(fluid, body),
-            lambda: Geometry(
-                Poisson(self.mesh, fluid, set_boundaries(self.mesh, fluid, body, settings))
-            ),
-        )
+        variance = None
+        if settings.weights == "uncertainty":
+            frame = self.observation(index).frame
+            variance = relative_variance(self.recording.grid, frame, settings.refine)
+        geometry = self.geometry(fluid, self.body(index), variance)
         trajectories, eulerian = None, fluid
         if settings.acceleration == "lagrangian":
-            trajectories = self.trajectories(index, windows(settings.trajectory_frames), fluid)
+            trajectories = Trajectories(
+                self.mesh,
+                self._dt,
+                fluid,
+                windows(settings.trajectory_frames),
+                lambda offset: self.posterior(index + offset),
+            )
             eulerian = fluid & ~trajectories.covered
         assert settings.density is not None
         return Momentum(
@@ -175,6 +202,25 @@ class Series:
             settings.density,
             settings.kinematic_viscosity or 0.0,
             self._dt,
-            self.time_stencil(index, IN_TIME, eulerian),
+            self._time_stencil(index, eulerian, self._scheme),
             trajectories,
+            self._stress(index),
         )
+
+    def geometry(self, fluid: Flags, body: Flags, variance: Floats | None = None) -> Geometry:
+        """The operators on the mesh for a fluid of this shape. ``variance`` weighs its nodes."""
+
+        def build() -> Geometry:
+            boundaries = set_boundaries(self.mesh, fluid, body, self.settings)
+            return Geometry(Poisson(self.mesh, fluid, boundaries, variance), self._scheme)
+
+        weights = () if variance is None else (variance,)
+        return self._geometries.get(fingerprint(fluid, body, *weights), build)
+
+    def _stress(self, index: int) -> Floats | None:
+        if (stress := self.recording.stress(index)) is None:
+            return None
+        grid, frame = self.recording.grid, self.observation(index).frame
+        spread = spreading(grid, np.ones(grid.size, bool), self.settings.refine)
+        on_mesh = filled(grid, stress.reshape(-1, grid.size), frame) @ spread.T
+        return on_mesh.reshape(*stress.shape[:2], -1)

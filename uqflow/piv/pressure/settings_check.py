@@ -19,7 +19,7 @@ def complete_settings(recording: Recording, settings: PivSettings, result: Resul
     measurement = recording.measurement
     chosen: dict[str, Any] = {
         name: getattr(measurement, name)
-        for name in ("density", "kinematic_viscosity", "window_overlap")
+        for name in ("density", "kinematic_viscosity", "window_overlap", "snapshots")
         if getattr(settings, name) is None
     }
     chosen["steady"] = _is_steady(recording, settings, result)
@@ -30,6 +30,7 @@ def complete_settings(recording: Recording, settings: PivSettings, result: Resul
             "the attribute 'density'."
         )
     _check_prior_length(recording, settings)
+    _check_sampling(recording, settings, result)
     _check_boundaries(recording, settings, result)
     for number, point in enumerate(settings.probe, start=1):
         _check_point(recording, point, f"probe {number}")
@@ -38,6 +39,12 @@ def complete_settings(recording: Recording, settings: PivSettings, result: Resul
 
 def _is_steady(recording: Recording, settings: PivSettings, result: Result) -> bool:
     measurement, frames = recording.measurement, recording.measurement.frames
+    if frames == 1 and not measurement.stresses and settings.acceleration == "eulerian":
+        result.warn(
+            "A single field is treated as steady and laminar. If it is a time average of an "
+            "unsteady or turbulent flow, its pressure lacks the Reynolds stresses and can be far "
+            "off: give 'uu', 'uv' and 'vv', or the snapshots. If it is a snapshot, it lacks ∂u/∂t."
+        )
     if settings.steady:
         return True
     needed = 2 * settings.trajectory_frames + 1
@@ -51,10 +58,6 @@ def _is_steady(recording: Recording, settings: PivSettings, result: Result) -> b
             "trajectories need four nodes along each axis; use --acceleration eulerian."
         )
     if frames == 1:
-        result.warn(
-            "A single frame has no time derivative, so the flow is treated as steady. Give "
-            "--steady if it is."
-        )
         return True
     if measurement.t is None:
         raise InputError(
@@ -64,6 +67,17 @@ def _is_steady(recording: Recording, settings: PivSettings, result: Result) -> b
     if frames == 2:
         result.warn("With only two frames, the time derivative is of first order.")
     return False
+
+
+def _check_sampling(recording: Recording, settings: PivSettings, result: Result) -> None:
+    if not recording.measurement.stresses:
+        if settings.eddy_size or settings.snapshots:
+            result.warn("'snapshots' and --eddy-size are not used without Reynolds stresses.")
+    elif settings.snapshots is None:
+        result.warn(
+            "The number of snapshots behind the means is not stated, so their sampling error is "
+            "estimated from the acceleration's curl, which may understate it. Give --snapshots."
+        )
 
 
 def _check_prior_length(recording: Recording, settings: PivSettings) -> None:

@@ -1,5 +1,6 @@
 """The Lagrangian acceleration, along pseudo-trajectories through nearby frames."""
 
+import copy
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -52,11 +53,17 @@ class Trajectories:
     ) -> None:
         self._grid, self._dt = grid, dt
         self._bundles: list[_Bundle] = []
+        self._coarse: tuple[Trajectories, Floats] | None = None
+        self._frame_at, self._candidates = frame_at, candidates
+        # Each node's error is this times dt² and the velocity's third derivative along the path.
         self.truncation = np.full(grid.size, np.nan)
         for window in candidates:
             left = np.flatnonzero(nodes & ~self.covered)
             if not len(left):
                 break
+            # Farthest first, so that a window beyond the recording costs no posterior.
+            if frame_at(max(window, key=abs)) is None:
+                continue
             frames = {at: frame for at in window if (frame := frame_at(at)) is not None}
             if len(frames) == len(window) and len((bundle := self._plan(frames, left)).nodes):
                 self._bundles.append(bundle)
@@ -69,7 +76,21 @@ class Trajectories:
 
     @property
     def offsets(self) -> set[int]:
-        return {offset for bundle in self._bundles for offset in bundle.window}
+        own = {offset for bundle in self._bundles for offset in bundle.window}
+        return own | (self._coarse[0].offsets if self._coarse else set())
+
+    def extrapolated(self) -> tuple["Trajectories", Flags]:
+        """A more accurate acceleration, by Richardson's extrapolation from every second frame.
+
+        Also flags the nodes at which such a trajectory exists; at the others nothing changes.
+        """
+        doubled = [tuple(2 * offset for offset in window) for window in self._candidates]
+        coarse = Trajectories(self._grid, self._dt, self.covered, doubled, self._frame_at)
+        gap = coarse.truncation - self.truncation
+        known = np.abs(gap) > np.abs(self.truncation)
+        better = copy.copy(self)
+        better._coarse = coarse, np.divide(self.truncation, gap, np.zeros_like(gap), where=known)
+        return better, known
 
     def acceleration(self, velocities: dict[int, Any], device: Device) -> Any:
         """``(axis, node, batch)`` from ``(component, node, batch)`` by offset; 0 elsewhere."""
@@ -81,7 +102,11 @@ class Trajectories:
             along = self._trace(bundle, velocities, device, lambda at, _, b=bundle: b.cells[at])
             weights = (derivative_weights(bundle.window) / self._dt).tolist()
             parts.append(sum(w * along[at] for at, w in zip(bundle.window, weights, strict=True)))
-        return xp.take(xp.concat(parts, axis=1), device.put(place), axis=1)
+        fine = xp.take(xp.concat(parts, axis=1), device.put(place), axis=1)
+        if self._coarse is None:
+            return fine
+        coarse, share = self._coarse
+        return fine - device.put(share[:, None]) * (coarse.acceleration(velocities, device) - fine)
 
     def _plan(self, frames: dict[int, Posterior], nodes: Indices) -> _Bundle:
         grid, cells, stays = self._grid, {}, np.ones(len(nodes), bool)

@@ -12,9 +12,11 @@ from uqflow.piv.vectors.recording import Recording
 # Rough costs on one core. They only rank the methods, and never depend on the machine.
 _SECONDS_PER_OPERATION = 2.5e-11
 _SECONDS_PER_ENTRY = 4e-8
-_AFFORDABLE_SECONDS = 8.0
+# auto takes the exact moments within these seconds per frame, and per recording unless they are
+# about as cheap as Monte Carlo.
+_AFFORDABLE_SECONDS, _AFFORDABLE_IN_ALL, _CHEAP_SECONDS = 8.0, 30.0, 0.4
 _MOST_SECONDS = 3600.0
-_SOURCE_REACH = 4  # nodes that differencing twice adds to the noise's correlation
+_BYTES_PER_VALUE = 2000  # of the velocity on the mesh; measured
 
 
 def exact_cost(recording: Recording, settings: PivSettings) -> tuple[float, float]:
@@ -27,7 +29,8 @@ def exact_cost(recording: Recording, settings: PivSettings) -> tuple[float, floa
             2.3 * values**3 * _SECONDS_PER_OPERATION + pairs * values**2 * _SECONDS_PER_ENTRY / 2
         )
         return (seconds, 8 * values**2 * (6 if settings.steady else 18))
-    reach = NoiseCorrelation(mesh.shape, settings.window_overlap or 0.0).reach + _SOURCE_REACH
+    # Differencing twice widens the noise's correlation by twice the order.
+    reach = NoiseCorrelation(mesh.shape, settings.window_overlap or 0.0).reach + 2 * settings.order
     band = math.prod(min(2 * reach + 1, count) for count in mesh.shape) / (mesh.ndim - 1 or 1) / 2
     seconds = operations(mesh.shape, reach) * _SECONDS_PER_OPERATION
     seconds += pairs * band * mesh.size * _SECONDS_PER_ENTRY
@@ -35,6 +38,7 @@ def exact_cost(recording: Recording, settings: PivSettings) -> tuple[float, floa
 
 
 def choose_method(recording: Recording, settings: PivSettings, result: Result) -> str:
+    """The definite ``--method``. The reason for auto's choice goes into the findings."""
     seconds, _ = exact_cost(recording, settings)
     if settings.method == "exact" and seconds > _MOST_SECONDS:
         raise InputError(
@@ -43,7 +47,8 @@ def choose_method(recording: Recording, settings: PivSettings, result: Result) -
     if settings.method == "linear":
         result.warn(
             "--method linear is for comparison only. It is an underestimate, by about 30% for "
-            "white noise and by more otherwise; do not publish it."
+            "white noise and by more otherwise; do not publish it.",
+            "serious",
         )
     if settings.method != "auto":
         return settings.method
@@ -52,7 +57,16 @@ def choose_method(recording: Recording, settings: PivSettings, result: Result) -
         method, reason = "mc", "the Lagrangian acceleration has no exact moments"
     elif seconds > _AFFORDABLE_SECONDS:
         method, reason = "mc", "exact is too costly on this grid"
+    elif seconds > max(_CHEAP_SECONDS, _AFFORDABLE_IN_ALL / recording.measurement.frames):
+        method, reason = "mc", "exact is too costly for this many frames"
     elif settings.device == "gpu":
         method, reason = "mc", "only Monte Carlo runs on the GPU"
     result.findings["method_choice"] = f"auto took {method}: {reason}"
     return method
+
+
+def block_memory(recording: Recording, settings: PivSettings) -> int:
+    """The bytes that one block of work needs at its peak."""
+    values = len(recording.stated_stds) * recording.grid.refined(settings.refine).size
+    exact = exact_cost(recording, settings)[1] if settings.method == "exact" else 0
+    return int(_BYTES_PER_VALUE * values + exact)

@@ -1,77 +1,85 @@
-"""The discretisation error, from a grid of twice the step against the fine one (§2.5).
+"""The discretisation error (§2.5): the pressure less that from the next more accurate stencils.
 
-Richardson's estimate is made for each derivative and then integrated. So every node gets one, and
-no thin body or last row is lost to the coarse grid.
+That difference holds noise as well. What its square has beyond the noise's is taken as a variance,
+so that a well-resolved flow keeps the error bar of its noise.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
+from scipy import sparse
 
-from uqflow.compute.device import Device
-from uqflow.piv.numerics.grid import Flags, Floats
-from uqflow.piv.numerics.stencils import FOUR_POINTS, THREE_POINTS, Stencil, doubled, space_stencil
-from uqflow.piv.pressure.momentum import Momentum, PressureMap
-from uqflow.piv.pressure.series import Series
-from uqflow.piv.pressure.trajectories import windows
+from uqflow.piv.numerics.grid import Flags, Floats, Grid
+from uqflow.piv.pressure.scalars import Scalars
+from uqflow.piv.propagation.effect import Effect, mean_square
+from uqflow.piv.propagation.trial import Trial
 
-
-def discretisation_error(series: Series, index: int) -> tuple[Floats, bool]:
-    """Computed minus true pressure in Pa, which holds part of the noise as well; and whether the
-    frames sufficed, at most nodes, to include the time derivative's part."""
-    momentum = series.momentum(index)
-    geometry, grid = momentum.geometry, series.mesh
-    means = series.means(index, momentum.offsets)
-    acceleration = np.array(PressureMap(momentum, Device()).acceleration(means))[:, :, 0]
-    error, timed = _temporal_error(series, index)
-    error += _convective_error(momentum, means[0][:, :, 0])
-    if momentum.trajectories is not None:
-        covered = momentum.trajectories.covered
-        coarse = series.trajectories(
-            index, doubled(windows(series.settings.trajectory_frames)), covered
-        )
-        traced = coarse.acceleration(series.means(index, [0, *coarse.offsets]), Device())[:, :, 0]
-        share = _fine_share(momentum.trajectories.truncation, coarse.truncation)
-        error = np.where(covered, share * (traced - acceleration), error)
-        timed = np.where(covered, share != 0, timed)
-    source = np.zeros(grid.size)
-    for axis, divergence in enumerate(geometry.poisson.divergence):
-        trapezoid = grid.spacing[axis] ** 2 / 12 * (geometry.second[axis] @ acceleration[axis])
-        source += divergence @ (error[axis] + trapezoid)
-    poisson = geometry.poisson
-    return poisson.pressure(-momentum.density * source), bool(timed[poisson.fluid].mean() > 0.5)
+# The estimate passes through zero at other places than the true error, so its square is averaged
+# over about this many nodes.
+_WIDTH = 1.0
+# The noise's variance is subtracted this many times, or noise that happens to be large would count.
+_NOISE_MARGIN = 2.0
+# The next order has an error of its own, a fifth to a third of this one where resolution is poor.
+_SAFETY = 1.25
 
 
-def _fine_share(fine: Floats, coarse: Floats) -> Floats:
-    """The fine error over (coarse − fine), from their truncation constants: ⅓ for like stencils."""
-    apart = np.abs(coarse - fine) > np.abs(fine)
-    return np.divide(fine, coarse - fine, out=np.zeros_like(fine), where=apart)
+@dataclass(frozen=True)
+class Discretisation:
+    """Estimates of computed less true values, with their noise still in, and the budget's effect.
+
+    ``error`` is ``(node,)`` in Pa. ``scalar_error`` has the noise variance ``scalar_noise``.
+    """
+
+    error: Floats
+    scalar_error: Floats
+    scalar_noise: Floats
+    effect: Effect
 
 
-def _convective_error(momentum: Momentum, velocity: Floats) -> Floats:
-    geometry = momentum.geometry
-    grid, fluid = geometry.poisson.grid, geometry.poisson.fluid
-    error = np.zeros((grid.ndim, grid.size))
-    for axis, fine in enumerate(geometry.stencils):
-        coarse = space_stencil(grid, fluid, axis, doubled(THREE_POINTS))
-        change = coarse.along(grid, axis) / grid.spacing[axis] - geometry.first[axis]
-        share = _fine_share(fine.truncation, coarse.truncation)
-        error += velocity[axis] * share * (velocity[: grid.ndim] @ change.T)
-    return error
+def estimate_discretisation(
+    trial: Trial,
+    scalars: Scalars,
+    weights: sparse.csr_array,
+    pressure: Floats,
+    noise: Floats,
+    widening: float,
+) -> Discretisation:
+    """The error of the stencils and, for a probe between nodes, of its interpolation.
+
+    ``weights`` is ``(scalar, node)``. ``pressure`` is ``(node,)`` in Pa, and ``noise`` holds the
+    trial's draws of its errors, ``(node, sample)``. The noise truly has ``widening`` times their
+    variance.
+    """
+    geometry = trial.momentum.geometry
+    error, draws = trial.pressure(trial.truncation)[:, 0], trial.pressure(trial.truncation_noise)
+    draws, noise = widening**0.5 * draws, widening**0.5 * noise
+    variance = variance_beyond_noise(geometry.poisson.grid, geometry.poisson.fluid, error, draws)
+    between = scalars.interpolation_error(weights, geometry)
+    scalar_error = weights @ error + between @ pressure
+    scalar_noise = mean_square(weights @ draws + between @ noise)
+    # A probe takes the field's std and its interpolation's. The signs of the estimates say whether
+    # two probes' errors cancel in their difference.
+    count = len(scalars.probes)
+    at_probes = np.abs(weights[:count] @ np.sqrt(variance))
+    of_field = np.copysign(at_probes, weights[:count] @ error)
+    own = signed_excess(between[:count] @ pressure, mean_square(between[:count] @ noise))
+    of_forces = signed_excess(scalar_error, scalar_noise)[count + len(scalars.pairs) :]
+    size = np.maximum(np.abs(of_field + own), np.hypot(of_field, own))
+    errors = [*scalars.with_differences(np.copysign(size, of_field + own)), *of_forces]
+    effect = Effect(variance, np.outer(errors, errors))
+    return Discretisation(error, scalar_error, scalar_noise, effect)
 
 
-def _temporal_error(series: Series, index: int) -> tuple[Floats, Flags]:
-    """And where it is known. Four frames in a row serve where there is no coarse stencil."""
-    momentum, ndim = series.momentum(index), series.mesh.ndim
-    fine = momentum.time
-    if not fine.weights:
-        return np.zeros((ndim, series.mesh.size)), fine.covered
+def variance_beyond_noise(grid: Grid, where: Flags, error: Floats, draws: Floats) -> Floats:
+    """The variance that the estimate ``error``, ``(node,)``, stands for at the nodes ``where``.
 
-    def rate(stencil: Stencil) -> Floats:
-        means = series.means(index, list(stencil.weights))
-        change = sum(weight * means[at][:ndim, :, 0] for at, weight in stencil.weights.items())
-        return np.asarray(change) / momentum.dt
+    It is the local mean square of ``error`` less that of its noise's ``draws``, ``(node, sample)``.
+    """
+    excess = error**2 - _NOISE_MARGIN * mean_square(draws)
+    return _SAFETY**2 * np.maximum(grid.blurred(excess, where, _WIDTH), 0)
 
-    coarse = series.time_stencil(index, doubled(THREE_POINTS), fine.covered)
-    share = _fine_share(fine.truncation, coarse.truncation)
-    third = series.time_stencil(index, FOUR_POINTS, fine.covered & (share == 0), order=3)
-    error = share * (rate(coarse) - rate(fine)) + np.nan_to_num(fine.truncation) * rate(third)
-    return error, (share != 0) | third.covered
+
+def signed_excess(error: Floats, noise_variance: Floats) -> Floats:
+    """The std, with the sign of ``error``, that an estimate with this much noise stands for."""
+    excess = np.maximum(error**2 - _NOISE_MARGIN * noise_variance, 0)
+    return np.copysign(_SAFETY * np.sqrt(excess), error)

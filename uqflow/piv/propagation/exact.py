@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from uqflow.compute.device import Device
 from uqflow.piv.numerics.grid import Floats
 from uqflow.piv.posterior.velocity import Blocks
 from uqflow.piv.pressure.momentum import Momentum
@@ -46,7 +47,7 @@ def quadratic_source(momentum: Momentum, components: int) -> QuadraticSource:
     """The Eulerian source in the form whose moments are known."""
     poisson, first = momentum.geometry.poisson, momentum.geometry.first
     terms, linear = [], {offset: dict[int, Any]() for offset in momentum.offsets}
-    for a, divergence in enumerate(poisson.divergence):
+    for a, divergence in enumerate(momentum.geometry.divergence):
         weights = -momentum.density * divergence
         terms.append(Term(weights, [Product(b, along, a) for b, along in enumerate(first)]))
         for offset, weight in momentum.time.weights.items():
@@ -111,11 +112,12 @@ def pressure_variance(poisson: Poisson, covariance: Any) -> Floats:
     pinned = without_pins @ covariance @ without_pins
     variance = solution_variance(poisson.matrix, pinned, poisson.grid.shape)
     floating, reference = poisson.boundaries.floating, poisson.boundaries.reference
+    solver = poisson.solver(Device())
     for part, pin in enumerate(poisson.pins):
         # With q the pressure relative to the pin and r its reference, p = q − r.
         weights = reference[[part]].toarray().T
         weights[pin] -= 1
-        shared = poisson.solver.solve(covariance @ poisson.solver.solve(weights))[:, 0]
+        shared = solver.solve(covariance @ solver.solve(weights))[:, 0]
         shared -= shared[pin]
         variance += floating[:, [part]].toarray()[:, 0] * (weights[:, 0] @ shared - 2 * shared)
     return np.maximum(variance, 0)

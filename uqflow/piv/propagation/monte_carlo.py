@@ -1,7 +1,6 @@
 """Propagation by sampling the posterior (§2.4)."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -9,16 +8,16 @@ from scipy import sparse
 from uqflow.compute.device import Device
 from uqflow.piv.numerics.grid import Floats
 from uqflow.piv.posterior.velocity import Sampling
-from uqflow.piv.pressure.momentum import PressureMap
 from uqflow.piv.pressure.series import Series
+from uqflow.piv.propagation.response import Errors, Response, precision_for
 from uqflow.piv.settings import PivSettings
 from uqflow.uncertainty.measurand import coverage_factor
 from uqflow.uncertainty.moments import Moments
 
 _BATCH_SIZES = (10, 20, 50, 100, 200)
-_VALUES_PER_BATCH = 300_000
-_VALUES_PER_BLOCK = 10_000_000
-_LARGE = 30_000  # values, from which posterior draws are slow enough to take fewer
+_VALUES_PER_BATCH = 1_200_000
+_VALUES_PER_BLOCK = 12_000_000
+_LARGE = 30_000  # values, from which fewer samples are taken
 _FIELDS_IN_USE = 12  # besides the velocities, while a sample is evaluated
 
 
@@ -40,49 +39,62 @@ class Samples:
 
 
 def plan_sampling(settings: PivSettings, values: int) -> Sampling:
-    """A batch is longer than any time stencil, since a stencil's frames take turns in it."""
-    samples = settings.samples or (
-        1000 if settings.prior == "none" else 200 if values < _LARGE else 100
-    )
+    """The number of samples and of each batch, for a mesh with ``values`` velocity values.
+
+    A batch is longer than any time stencil, since a stencil's frames take turns in it.
+    """
+    usual, fewer = (1000, 200) if settings.prior == "none" else (200, 100)
+    samples = settings.samples or (usual if values < _LARGE else fewer)
     sizes = [size for size in _BATCH_SIZES if size > 4 * settings.trajectory_frames]
     fitting = [size for size in sizes if size <= min(samples, _VALUES_PER_BATCH / values)]
-    return Sampling(settings.seed, samples, max(fitting, default=sizes[0]))
+    pilot = 16 if 16 * values <= 2 * _VALUES_PER_BATCH else 9
+    return Sampling(settings.seed, samples, max(fitting, default=sizes[0]), pilot)
 
 
-def batches_per_block(settings: PivSettings, sampling: Sampling, values: int) -> int:
+def plan_blocks(settings: PivSettings, sampling: Sampling, values: int) -> list[range]:
+    """The batches of each of a frame's blocks. Only Monte Carlo has more than one block."""
+    batches = range(sampling.batches if settings.method == "mc" else 1)
     effort = 1 if settings.prior == "none" else 10
-    return max(1, _VALUES_PER_BLOCK // (effort * values * sampling.batch_size))
+    step = max(1, _VALUES_PER_BLOCK // (effort * values * sampling.batch_size))
+    return [batches[start : start + step] for start in batches[::step]]
 
 
 def sample(
-    series: Series, index: int, weights: sparse.csr_array, batches: range, device: Device
+    series: Series,
+    index: int,
+    weights: sparse.csr_array,
+    batches: range,
+    device: Device,
+    scale: float = 1.0,
 ) -> Samples:
-    """Run batches of one frame. Errors are drawn on the CPU, so every device sees the same."""
+    """Evaluate the pressure of frame ``index`` for some batches of posterior draws.
+
+    ``weights`` is ``(scalar, node)``, and ``scale`` multiplies the pressure's deviations. Errors
+    are drawn on the CPU, so every device sees the same.
+    """
     momentum, sampling, xp = series.momentum(index), series.sampling, device.xp
     posteriors = {at: series.observation(index + at).posterior for at in momentum.offsets}
-    means = {at: device.put(posterior.mean[:, :, None]) for at, posterior in posteriors.items()}
-    pressure_of, scalars_of = PressureMap(momentum, device), device.sparse(weights)
-    nominal = pressure_of(means)
+    means, frame = series.means(index, momentum.offsets), series.observation(index).frame
+    precision = precision_for(momentum, means[0], frame.std[:, frame.valid])
+    response = Response(momentum, means, precision, device)
+    scalars_of = device.sparse(weights.astype(precision))
     per_sample = 8 * series.mesh.size * (3 * len(means) + 3 * _FIELDS_IN_USE)
     at_once = device.batch_size(per_sample, sampling.batch_size)
-
-    def deviations(errors: dict[int, Floats], part: slice) -> Any:
-        velocities = {
-            at: means[at] + device.put(np.ascontiguousarray(error[part].transpose(1, 2, 0)))
-            for at, error in errors.items()
-        }
-        return pressure_of(velocities) - nominal
-
     total = None
     for batch in batches:
         count = min(sampling.batch_size, sampling.samples - batch * sampling.batch_size)
-        errors = {at: p.errors(batch)[:count] for at, p in posteriors.items()}
-        parts = [slice(start, start + at_once) for start in range(0, count, at_once)]
-        pressure = xp.concat([deviations(errors, part) for part in parts], axis=1)
+        errors = {at: p.errors(batch)[..., :count] for at, p in posteriors.items()}
+        parts = [
+            response.pressure_change(
+                Errors({at: error[..., start : start + at_once] for at, error in errors.items()})
+            )
+            for start in range(0, count, at_once)
+        ]
+        pressure = scale * (xp.concat(parts, axis=1) if len(parts) > 1 else parts[0])
         drawn = Samples(
             Moments.of(pressure.T, 4, xp, device.get),
-            np.einsum("scn,scn->cn", errors[0], errors[0]).astype(float),
-            device.get(scalars_of @ pressure),
+            np.einsum("cns,cns->cn", errors[0], errors[0]).astype(float),
+            device.get(scalars_of @ pressure).astype(float),
         )
         total = drawn if total is None else total.merge(drawn)
     assert total is not None
@@ -94,7 +106,7 @@ def interval_offsets(moments: Moments, variance: Floats, coverage: float) -> tup
 
     Quantiles would need every sample of every node. These are the quantiles of the gamma
     distribution with the same skewness (Wilson–Hilferty), with Cornish and Fisher's term for the
-    kurtosis that is left. ``variance`` includes the Type B terms.
+    kurtosis that is left. ``variance`` includes all other sources of error.
     """
     share = np.divide(moments.variance(), variance, out=np.zeros_like(variance), where=variance > 0)
     skewness = np.clip(np.nan_to_num(moments.skewness) * share**1.5, -2.8, 2.8)

@@ -37,17 +37,29 @@ def systematic_lines(settings: PivSettings, ndim: int) -> dict[str, BudgetLine]:
     return lines
 
 
-def not_covered(settings: PivSettings, ndim: int) -> list[str]:
+def not_covered(settings: PivSettings, ndim: int, mean: bool) -> list[str]:
+    """What the budget of one frame's pressure, or of the ``mean`` pressure, leaves out."""
     absent = [key for key in _TITLES if getattr(settings.type_b, key) is None]
     if settings.tap is None and set(settings.conditions(ndim).values()) == {"neumann"}:
         absent = [key for key in absent if key != "reference_pressure"]
     causes = [unset(_TITLES[key], key) for key in absent]
-    causes += ["discretisation (estimated apart)", "bias of the PIV itself", "a mask's position"]
+    causes += ["bias of the PIV that leaves no curl", "a mask's position"]
     if ndim == 2:
-        causes.append("the out-of-plane terms")
-    if settings.steady:
-        causes.append("the time derivative")
+        causes.append("the out-of-plane terms, beyond what the curl shows")
+    if settings.steady and not mean:
+        causes.append("the time derivative, beyond what the curl shows")
     return causes
+
+
+def systematic_errors(
+    settings: PivSettings, momentum: Momentum, velocity: Floats, measured: Floats
+) -> tuple[Floats, dict[str, Floats]]:
+    """The variance of all Type B terms, ``(node,)`` in Pa², and ∂p/∂input for each."""
+    variance, sensitivities = np.zeros_like(measured), {}
+    for key, line in systematic_lines(settings, momentum.geometry.poisson.grid.ndim).items():
+        sensitivities[key] = sensitivity_field(key, momentum, velocity, measured)
+        variance += (line.standard_uncertainty * sensitivities[key]) ** 2
+    return variance, sensitivities
 
 
 def sensitivity_field(key: str, momentum: Momentum, velocity: Floats, measured: Floats) -> Floats:

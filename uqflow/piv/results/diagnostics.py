@@ -1,17 +1,14 @@
 """What a user should be told about one frame."""
 
-import numpy as np
-
-from uqflow.piv.numerics.grid import Floats
+from uqflow.core.result import Level
 from uqflow.piv.posterior.velocity import KrigedVelocity, Posterior
 from uqflow.piv.pressure.series import Series
 
-_MOST_IMBALANCE = 0.4
-_LIVELY = 1.5  # times the field's RMS curvature
+_LIVELY = 1.5  # curvature round a gap, over the field's RMS, from which the filling is doubtful
 
 
-def frame_notes(series: Series, index: int, pressure: Floats, timed: bool) -> list[str]:
-    """Sentences without numbers, so that frames with one cause make one warning.
+def frame_notes(series: Series, index: int, timed: bool) -> list[tuple[str, Level]]:
+    """Warnings about one frame. They hold no numbers, so that frames can share one.
 
     ``timed`` says whether the discretisation error includes the time derivative's.
     """
@@ -32,26 +29,19 @@ def frame_notes(series: Series, index: int, pressure: Floats, timed: bool) -> li
     if not timed:
         notes.append(
             "There are too few frames to estimate the time derivative's discretisation error, so "
-            "the reported one leaves it out"
+            "the error bars leave it out"
         )
-    notes += _gap_notes(series.observation(index).posterior)
-    frame = series.observation(index).frame
-    variance = float(np.mean(frame.std[:, frame.valid] ** 2))
-    imbalance = momentum.imbalance(series.means(index, momentum.offsets), pressure, variance)
-    if imbalance > _MOST_IMBALANCE:
-        notes.append(
-            "Much of the measured acceleration is not the gradient of any pressure, which the "
-            "error bars do not cover. Check the time step, the units, the viscosity and the "
-            "resolution, and whether the flow is "
-            + ("steady" if settings.steady else "time-resolved")
-        )
-    return notes
+    return [
+        *((note, "caution") for note in notes),
+        *_gap_notes(series.observation(index).posterior),
+    ]
 
 
-def _gap_notes(posterior: Posterior) -> list[str]:
+def _gap_notes(posterior: Posterior) -> list[tuple[str, Level]]:
     if not isinstance(posterior, KrigedVelocity) or posterior.inflation is None:
         return []
     note = "The prior fills a wide gap. Its error bars assume that the gap hides nothing sharp"
     if posterior.inflation.max() > _LIVELY:
         note += ", but it lies where the flow is liveliest: do not trust the pressure in or near it"
-    return [note]
+        return [(note, "serious")]
+    return [(note, "caution")]

@@ -7,104 +7,230 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from uqflow.core.result import Result, listed
+from uqflow.core.result import Level, Result, listed
+from uqflow.piv.averaging.snapshots import MeanPressure
+from uqflow.piv.averaging.sums import SnapshotSums
 from uqflow.piv.numerics.grid import Flags
-from uqflow.piv.posterior.survey import Survey
 from uqflow.piv.pressure.series import Series
-from uqflow.piv.results.frame_analysis import Nominal, RandomPart
+from uqflow.piv.propagation.effect import Effect
+from uqflow.piv.propagation.random_part import RandomPart
+from uqflow.piv.propagation.vector_check import VectorCheck
+from uqflow.piv.propagation.whole_error import CURL, DISCRETISATION
+from uqflow.piv.results.frame_analysis import Nominal
+
+_NOISE, _TYPE_B = "Velocity noise", "Type B terms"
+_WORTH_A_WARNING = 1.1  # the curl check's factor on the std
+_FAR_TOO_LARGE = 2.5  # a factor that noise is unlikely to be misjudged by
+_ROUGHER = 1.15  # neighbours that scatter by this many times the stated std contradict it
+_UNSTEADY = 4.0  # frames that vary by this many times their noise variance are of an unsteady flow
 
 
 @dataclass
 class Totals:
-    """Sums over the frames. ``notes`` and ``failures`` list the frames for each sentence."""
+    """Sums over the frames.
+
+    ``budget`` sums each source's variance over all nodes. ``notes`` and ``failures`` list the
+    frames for each sentence. ``fluctuation`` is the velocity's variance from frame to frame.
+    """
 
     frames: int = 0
     nodes: int = 0
     outliers: int = 0
     first_fluid: Flags | None = None
     fluid_changes: bool = False
-    sharp: float = 0.0
-    traced: float = 0.0
+    fluctuation: float = 0.0
+    mean: MeanPressure | None = None
+    figures: dict[str, float] = field(default_factory=lambda: defaultdict(float))
     squares: dict[str, float] = field(default_factory=lambda: defaultdict(float))
-    notes: dict[str, list[int]] = field(default_factory=lambda: defaultdict(list))
+    budget: dict[str, float] = field(default_factory=lambda: defaultdict(float))
+    notes: dict[tuple[str, Level], list[int]] = field(default_factory=lambda: defaultdict(list))
     failures: dict[str, list[int]] = field(default_factory=lambda: defaultdict(list))
 
-    def add(self, index: int, nominal: Nominal, random: RandomPart, names: list[str]) -> None:
+    def add(
+        self,
+        index: int,
+        nominal: Nominal,
+        random: RandomPart,
+        effects: dict[str, Effect],
+        names: list[str],
+    ) -> None:
         fluid = nominal.fluid
         self.first_fluid = fluid if self.first_fluid is None else self.first_fluid
         self.fluid_changes |= not np.array_equal(fluid, self.first_fluid)
         self.frames += 1
         self.nodes += int(fluid.sum())
         self.outliers += nominal.outliers
-        self.sharp += nominal.sharp_share
-        self.traced += nominal.traced_share
+        for name, value in nominal.figures.items():
+            self.figures[name] += value
         self.squares["pressure"] += float(nominal.pressure[fluid].var() * fluid.sum())
         self.squares["speed"] += float(np.sum(nominal.velocity[:, fluid] ** 2))
-        self.squares["std"] += float(np.sum((random.variance + nominal.systematic_variance)[fluid]))
         self.squares["shift"] += float(np.sum(random.shift[fluid] ** 2))
-        self.squares["discretisation"] += float(np.sum(nominal.discretisation[fluid] ** 2))
+        self.squares["error"] += float(np.sum(nominal.others.discretisation.error[fluid] ** 2))
+        for source, effect in ({_NOISE: random.effect} | effects).items():
+            self.budget[source] += float(effect.variance[fluid].sum())
+        self.budget[_TYPE_B] += float(nominal.systematic_variance[fluid].sum())
         for note in nominal.notes:
             self.notes[note].append(index)
         if lost := [names[k] for k in np.flatnonzero(np.isnan(nominal.scalar_values))]:
             cause = "a gap or body is in the way, or separate regions have no common level"
-            self.notes[f"No value for {', '.join(lost)}: {cause}"].append(index)
+            self.notes[f"No value for {', '.join(lost)}: {cause}", "caution"].append(index)
+
+    def add_fluctuations(self, sums: SnapshotSums) -> None:
+        if (known := sums.known).any():
+            self.fluctuation = float(sums.means()[1].trace()[known].mean())
 
     def rms(self, name: str) -> float:
         return math.sqrt(self.squares[name] / self.nodes)
 
+    @property
+    def rounding(self) -> float:
+        """A variance, summed like the budget's and per squared density, that means nothing."""
+        return self.nodes * (1e-7 * self.rms("speed") ** 2) ** 2
 
-def describe_run(result: Result, series: Series, found: Survey, totals: Totals) -> None:
-    settings, measurement = series.settings, series.recording.measurement
+
+def describe_run(result: Result, series: Series, check: VectorCheck, totals: Totals) -> None:
+    """Fill in the result's findings, and warn of what the run has shown."""
+    settings, found = series.settings, series.survey
     fixed = set(settings.conditions(series.mesh.ndim).values()) != {"neumann"}
+    reference = "sides" if fixed else "tap" if settings.tap else "mean"
+    floor = totals.rounding * (settings.density or 0.0) ** 2
+    widening = _widening(totals.budget, floor)
+    whole = sum(totals.budget.values())
     findings: dict[str, object] = {
         "method": settings.method,
         "frames_analysed": totals.frames,
-        "pressure_reference": "sides" if fixed else "tap" if settings.tap else "mean",
+        "pressure_reference": reference,
         "pressure_spread_pa": totals.rms("pressure"),
-        "rms_pressure_std_pa": totals.rms("std"),
-        "rms_discretisation_error_pa": totals.rms("discretisation"),
+        "rms_pressure_std_pa": math.sqrt(whole / totals.nodes),
+        "rms_budget_pa": _as_stds(totals.budget, totals.nodes),
+        "rms_discretisation_error_pa": totals.rms("error"),
         "rms_mean_shift_pa": totals.rms("shift"),
         "velocity_std_source": "stated"
         if found.noise is None
         else f"estimated from the {found.noise.source}",
         "rms_velocity_std_m_per_s": dict(
-            zip(measurement.components, found.velocity_std, strict=True)
+            zip(series.recording.measurement.components, found.velocity_std, strict=True)
         ),
         "outliers": totals.outliers,
     }
-    if settings.acceleration == "lagrangian":
-        findings["share_of_nodes_with_trajectories"] = totals.traced / totals.frames
-    if settings.prior != "none":
-        findings["share_of_vectors_kept_as_sharp"] = totals.sharp / totals.frames
+    if not result.measurands and whole > floor:
+        findings["field_budget"] = {source: part / whole for source, part in totals.budget.items()}
+    findings |= {name: total / totals.frames for name, total in totals.figures.items()}
+    if settings.curl_check:
+        findings["curl_check_widened_by"] = widening
+    if widening > 1.01:
+        findings["curl_check_likely_cause"] = _likely_cause(series, totals, widening)
+    if check.noise_scale < 1:
+        findings["curl_check_scaled_estimated_noise_by"] = check.noise_scale
     if found.tuning is not None:
         findings["held_out_within_1_2_3_sigma"] = list(found.tuning.within)
         findings["held_out_rms_error_m_per_s"] = found.tuning.rms_error
     result.findings = findings | result.findings
-    for warning in [*found.warnings, *_warnings(totals, settings.density or 0.0)]:
+    for warning in found.warnings:
         result.warn(warning)
-    if (dt := settings.type_b.dt) is not None and not dt.relative:
-        result.warn(
-            "type_b.dt has no unit and is taken as relative, not in seconds: a standard "
-            f"uncertainty of {100 * dt.standard_uncertainty(1.0, '1'):.3g} %. Write it in % or ppm."
-        )
-    if totals.fluid_changes and findings["pressure_reference"] == "mean":
+    for warning, level in _warnings(series, totals, widening, floor):
+        result.warn(warning, level)
+    if totals.mean is not None:
+        _describe_mean(result, totals.mean, floor / totals.frames)
+    if totals.fluid_changes and reference == "mean":
         result.warn(
             "The frames have different gaps, so the mean that each is relative to jumps between "
             "them. For signals, use pressure differences, a tap or a Bernoulli side."
         )
 
 
-def _warnings(totals: Totals, density: float) -> Iterator[str]:
-    for cause, frames in totals.failures.items():
-        yield f"No pressure for {listed('frame', frames)}: {cause}."
-    if totals.outliers:
-        yield f"{totals.outliers} vector(s) failed the outlier test and were treated as missing."
-    for note, frames in totals.notes.items():
-        yield f"{note}." if len(frames) == totals.frames else f"{note} ({listed('frame', frames)})."
-    rounding = 1e-9 * density * totals.rms("speed") ** 2
-    if totals.rms("discretisation") > max(totals.rms("std"), rounding):
-        yield (
-            f"The estimated discretisation error ({totals.rms('discretisation'):.2g} Pa RMS) "
-            f"exceeds the standard uncertainty ({totals.rms('std'):.2g} Pa), which does not "
-            "include it. Finer vectors or frames reduce it, and so may a prior with --refine."
+def _describe_mean(result: Result, mean: MeanPressure, floor: float) -> None:
+    budget = {source: float(e.variance[mean.fluid].sum()) for source, e in mean.effects.items()}
+    budget[_TYPE_B] = float(mean.systematic_variance[mean.fluid].sum())
+    result.findings["independent_snapshots"] = mean.independent
+    result.findings["rms_budget_of_mean_pressure_pa"] = _as_stds(budget, int(mean.fluid.sum()))
+    if (widening := _widening(budget, floor)) > _WORTH_A_WARNING:
+        result.warn(
+            "The mean acceleration has more curl than sampling explains, so the error bars of the "
+            f"mean pressure were widened {widening:.3g} times. The likely cause is an error that "
+            "all frames share: the windows' smoothing, or a plane through a 3-D flow.",
+            "note",
         )
+
+
+def _as_stds(budget: dict[str, float], nodes: int) -> dict[str, float]:
+    """RMS stds from sums of variances, without those that are mere rounding."""
+    least = 1e-12 * sum(budget.values())
+    return {source: math.sqrt(total / nodes) for source, total in budget.items() if total > least}
+
+
+def _widening(budget: dict[str, float], floor: float) -> float:
+    """The RMS std with the curl check's line over that without it, Type B terms aside."""
+    rest = sum(total for source, total in budget.items() if source not in (CURL, _TYPE_B))
+    return math.sqrt(1 + budget[CURL] / (rest + floor)) if budget[CURL] > floor else 1.0
+
+
+def _is_unsteady(series: Series, totals: Totals) -> bool:
+    """Whether the velocity varies from frame to frame by clearly more than its noise."""
+    noise = sum(max(std, series.survey.roughness) ** 2 for std in series.survey.velocity_std)
+    return totals.fluctuation > _UNSTEADY * noise + (1e-6 * totals.rms("speed")) ** 2
+
+
+def _likely_cause(series: Series, totals: Totals, widening: float) -> str:
+    """Why the curl is too large, from what else the run has seen. The first that fits is named."""
+    measurement, steady = series.recording.measurement, series.settings.steady
+    doubts, far = series.survey.doubts, widening > _FAR_TOO_LARGE
+    stated = math.sqrt(np.mean(np.square(series.survey.velocity_std)))
+    seen = series.survey.roughness
+    if steady and _is_unsteady(series, totals):
+        return "the time derivative, which --steady leaves out"
+    # The scatter between neighbours must contradict the std, and by enough to explain the curl.
+    if series.survey.noise is None and seen > max(_ROUGHER, widening / 3) * stated:
+        return "a std that is stated too small"
+    if "correlated" in doubts:
+        return "errors that neighbouring vectors share; give --window-overlap"
+    if "divergent" in doubts and series.mesh.ndim == 2:
+        return "a plane through a 3-D flow, whose out-of-plane terms are missing"
+    if measurement.stresses:
+        return "fewer independent snapshots than stated, or stresses that the windows smoothed"
+    if far and measurement.frames == 1:
+        return "a mean field without its Reynolds stresses, or a snapshot of an unsteady flow"
+    if far and not steady:
+        return "a wrong time step, unit or viscosity, or frames that are not time-resolved"
+    if series.survey.noise is None:
+        return "a std that is stated too small, or the windows' smoothing"
+    return "the windows' smoothing, or errors that the estimate of the noise does not see"
+
+
+def _warnings(
+    series: Series, totals: Totals, widening: float, floor: float
+) -> Iterator[tuple[str, Level]]:
+    settings = series.settings
+    for cause, frames in totals.failures.items():
+        yield f"No pressure for {listed('frame', frames)}: {cause}.", "caution"
+    if count := totals.outliers:
+        yield f"{count} vector(s) failed the outlier test and were treated as missing.", "note"
+    for (note, level), frames in totals.notes.items():
+        where = "" if len(frames) == totals.frames else f" ({listed('frame', frames)})"
+        yield f"{note}{where}.", level
+    if settings.steady and _is_unsteady(series, totals):
+        text = (
+            "The frames differ by more than their noise, so the flow is unsteady, and with "
+            "--steady each snapshot's own pressure lacks ∂u/∂t. 'mean_pressure' is not affected."
+        )
+        yield text, "caution"
+    if widening > _WORTH_A_WARNING:
+        text = (
+            "The acceleration has more curl than its stated errors explain, so the error bars were "
+            f"widened {widening:.3g} times. The likely cause is "
+            f"{_likely_cause(series, totals, widening)}."
+        )
+        yield text, "caution" if widening > _FAR_TOO_LARGE else "note"
+    if totals.budget[DISCRETISATION] > max(sum(totals.budget.values()) / 2, floor):
+        cure = "a higher --order, " * (settings.order < 6)
+        text = (
+            "Discretisation is the largest part of the uncertainty, and is known only roughly. It "
+            f"falls with {cure}finer vectors or frames, or a prior with --refine."
+        )
+        yield text, "note"
+    if (dt := settings.type_b.dt) is not None and not dt.relative:
+        text = (
+            "type_b.dt has no unit and is taken as relative, not in seconds: a standard "
+            f"uncertainty of {100 * dt.standard_uncertainty(1.0, '1'):.3g} %. Write it in % or ppm."
+        )
+        yield text, "caution"

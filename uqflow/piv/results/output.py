@@ -4,15 +4,20 @@ import numpy as np
 
 from uqflow.core.arrays import Array
 from uqflow.core.result import Label, Result
+from uqflow.piv.averaging.snapshots import MeanPressure
 from uqflow.piv.numerics.grid import Flags, Floats
 from uqflow.piv.pressure.scalars import Scalars
 from uqflow.piv.pressure.series import Series
 from uqflow.piv.propagation.monte_carlo import Samples, interval_offsets
-from uqflow.piv.results.frame_analysis import Nominal, RandomPart
+from uqflow.piv.propagation.random_part import RandomPart
+from uqflow.piv.results.frame_analysis import Nominal
 
 _FIELDS = {
     "pressure": ("Pa", "pressure"),
     "pressure_std": ("Pa", "standard uncertainty of the pressure"),
+    "pressure_noise_std": ("Pa", "the part of that uncertainty which is from random noise"),
+    "mean_pressure": ("Pa", "time-averaged pressure"),
+    "mean_pressure_std": ("Pa", "standard uncertainty of the time-averaged pressure"),
     "pressure_lower": ("Pa", "lower end of the pressure's coverage interval"),
     "pressure_upper": ("Pa", "upper end of the pressure's coverage interval"),
     "pressure_mean_shift": ("Pa", "mean of the pressure's distribution less the pressure"),
@@ -22,8 +27,8 @@ _FIELDS = {
     **{name: ("m s-1", f"posterior mean of {name}") for name in "uvw"},
     **{f"{name}_std": ("m s-1", f"posterior standard deviation of {name}") for name in "uvw"},
 }
-# These may lie on top of an atmosphere; single precision does for the rest.
-_DOUBLE = ("pressure", "pressure_std", "pressure_lower", "pressure_upper")
+# A pressure may include the atmosphere's, so it needs double precision. The rest is single.
+_DOUBLE = ("pressure", "pressure_std", "pressure_lower", "pressure_upper", "pressure_noise_std")
 
 
 class Output:
@@ -49,14 +54,20 @@ class Output:
                 result.put("difference_probes", label, scalars.pairs)
 
     def write_fields(
-        self, index: int, nominal: Nominal, random: RandomPart, samples: Samples | None
+        self,
+        index: int,
+        nominal: Nominal,
+        random: RandomPart,
+        variance: Floats,
+        samples: Samples | None,
     ) -> None:
+        """``variance`` is the pressure's whole one, ``(node,)`` in Pa²."""
         settings = self._series.settings
-        variance = random.variance + nominal.systematic_variance
         fields = {
             "pressure": nominal.pressure,
             "pressure_std": np.sqrt(variance),
-            "pressure_discretisation_error": nominal.discretisation,
+            "pressure_discretisation_error": nominal.others.discretisation.error,
+            "pressure_noise_std": np.sqrt(random.effect.variance),
         }
         if settings.method != "linear":
             fields["pressure_mean_shift"] = random.shift
@@ -71,6 +82,20 @@ class Output:
         for name, mean, std in zip("uvw", nominal.velocity, random.velocity_std, strict=False):
             self._write_field(index, name, mean, np.isfinite(mean))
             self._write_field(index, f"{name}_std", std, np.isfinite(mean))
+
+    def write_mean(self, mean: MeanPressure) -> None:
+        variance = sum((e.variance for e in mean.effects.values()), mean.systematic_variance)
+        fields = {"mean_pressure": mean.pressure, "mean_pressure_std": np.sqrt(variance)}
+        for name, values in fields.items():
+            stored = self._stored(values, mean.fluid)
+            self._result.put(name, Label(self._dims, *_FIELDS[name]), stored)
+
+    def repeat_as_mean(self) -> None:
+        """For a single frame of means and stresses, whose pressure is the mean pressure."""
+        for name in ("mean_pressure", "mean_pressure_std"):
+            values = self._result[name.removeprefix("mean_")]
+            label = Label(self._dims, *_FIELDS[name])
+            self._result.put(name, label, values[0] if self._lead else values)
 
     def write_scalars(self, index: int, values: Floats, covariance: Floats) -> None:
         scalars, std = self._scalars, np.sqrt(np.maximum(covariance.diagonal(), 0))
@@ -98,10 +123,11 @@ class Output:
             label = Label(("body", "axis", "other_axis"), unit, "covariance of each body's force")
             self._write(index, "force_cov", label, covariance[forces[:, :, None], forces[:, None]])
 
+    def _stored(self, values: Floats, where: Flags) -> Array:
+        return self._series.recording.as_stored(np.where(where, values, np.nan), self._series.mesh)
+
     def _write_field(self, index: int, name: str, values: Floats, where: Flags) -> None:
-        stored = self._series.recording.as_stored(
-            np.where(where, values, np.nan), self._series.mesh
-        )
+        stored = self._stored(values, where)
         precision = np.float64 if name in _DOUBLE else np.float32
         self._write(index, name, Label(self._dims, *_FIELDS[name]), stored.astype(precision))
 

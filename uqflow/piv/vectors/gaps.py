@@ -4,6 +4,7 @@ import numpy as np
 from scipy import ndimage
 
 from uqflow.piv.numerics.grid import Flags, Floats, Grid, Indices
+from uqflow.piv.vectors.local_fit import fit_locally
 from uqflow.piv.vectors.recording import Frame
 
 MOST_BODIES = 16
@@ -58,3 +59,17 @@ def label_bodies(grid: Grid, body: Flags) -> Indices:
     renumbered = np.zeros(count + 1, int)
     renumbered[largest + 1] = np.arange(1, len(largest) + 1)
     return renumbered[labels.ravel()]
+
+
+def filled(grid: Grid, fields: Floats, frame: Frame) -> Floats:
+    """``(field, node)`` with a value wherever the frame has no vector.
+
+    Small gaps are bridged by a local fit, and the rest takes the value of the nearest vector.
+    """
+    missing = ~frame.valid.reshape(grid.shape)
+    nearest = ndimage.distance_transform_edt(missing, return_distances=False, return_indices=True)
+    fields = fields[:, np.ravel_multi_index(tuple(nearest), grid.shape).ravel()]
+    if len(gaps := np.flatnonzero(small_gaps(grid, frame))):
+        fit = fit_locally(grid, fields, frame.valid, gaps)
+        fields[:, gaps[fit.reliable]] = (fields @ fit.weights.T)[:, fit.reliable]
+    return fields

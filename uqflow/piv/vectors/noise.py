@@ -9,9 +9,10 @@ from scipy import linalg, sparse
 
 from uqflow.piv.numerics.grid import Floats, Indices
 from uqflow.piv.numerics.separable import transform
-from uqflow.piv.posterior.covariance_functions import wendland
+from uqflow.piv.numerics.wendland import wendland
 
 _WENDLAND_INTEGRAL = 16 / 27
+_ROWS_AT_ONCE = 128
 
 
 class NoiseCorrelation:
@@ -51,7 +52,7 @@ class NoiseCorrelation:
 
     def dense(self, nodes: Indices) -> Floats:
         places = np.array(np.unravel_index(nodes, self._shape), np.int32)
-        return self.between(places[:, :, None] - places[:, None])
+        return self.between(places[..., :, None] - places[..., None, :])
 
     def sparse(self) -> sparse.csr_array:
         return reduce(partial(sparse.kron, format="csr"), map(sparse.csr_array, self._lines))
@@ -93,6 +94,21 @@ class Noise:
     def dense(self, nodes: Indices) -> Floats:
         std = self.std[:, nodes].ravel()
         return np.kron(np.eye(len(self.std)), self.correlation.dense(nodes)) * np.outer(std, std)
+
+    def variance_of(self, weights: sparse.csr_array) -> Floats:
+        """The noise variance of each row's weighted sum of a few nodes, ``(component, row)``."""
+        if self.correlation.is_white:
+            return self.std**2 @ (weights**2).T
+        lengths = np.diff(weights.indptr)
+        used = np.arange(lengths.max(initial=0)) < lengths[:, None]
+        nodes, padded = np.zeros(used.shape, int), np.zeros(used.shape)
+        nodes[used], padded[used] = weights.indices, weights.data
+        scaled, variance = self.std[:, nodes] * padded, np.zeros((len(self.std), len(nodes)))
+        for start in range(0, len(nodes), _ROWS_AT_ONCE):
+            rows = slice(start, start + _ROWS_AT_ONCE)
+            spread = self.correlation.dense(nodes[rows]) @ scaled[:, rows, :, None]
+            variance[:, rows] = np.sum(spread[..., 0] * scaled[:, rows], axis=2)
+        return variance
 
     def sparse_blocks(self) -> list[sparse.csr_array]:
         """The covariance of each component."""

@@ -18,6 +18,9 @@ _DOF_PER_TILE = 600  # gives each tile's std to 3%
 _SMALLEST_TILE = 4
 _CLIP = 4.5  # residuals beyond this many standard deviations are flow or outliers, not noise
 _MEDIAN_OF_NORMAL = 0.6745
+# How second differences grow when their step doubles: from white noise not at all, and from
+# windows that overlap by up to 85% by less than the second figure along each axis.
+_SMOOTHED_GROWTH, _FLOW_GROWTH = 1.5, 2.2
 
 
 @dataclass(frozen=True)
@@ -85,6 +88,22 @@ def roughness(
     """
     lags = (1,) * grid.ndim if nearest else _lags(grid, correlation)
     return _robust_std(_small_scales(grid, [frame], correlation, lags))
+
+
+def looks_smoothed(grid: Grid, frame: Frame) -> bool:
+    """Whether neighbouring vectors share their noise.
+
+    Second differences of white noise are the same over any step. Those of correlated noise grow
+    with the step and level off, while those of a resolved flow keep growing fourfold per doubling
+    and axis.
+    """
+    if min(grid.shape) < 12:
+        return False
+    white = NoiseCorrelation(grid.shape, 0.0)
+    one, two, four = (
+        _robust_std(_small_scales(grid, [frame], white, (lag,) * grid.ndim)) for lag in (1, 2, 4)
+    )
+    return two > _SMOOTHED_GROWTH * one and four < _FLOW_GROWTH**grid.ndim * two
 
 
 def divergence_excess(

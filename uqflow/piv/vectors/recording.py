@@ -81,6 +81,8 @@ class Recording:
                 std[component] = self._read(stated, index)
         body = self.body(index)
         valid = np.isfinite(velocity).all(axis=0) & np.isfinite(std).all(axis=0) & ~body
+        if (stress := self.stress(index)) is not None:
+            valid &= np.isfinite(stress).all(axis=(0, 1))
         for name, values in zip(components, std, strict=True):
             if (values[valid] < 0).any():
                 raise InputError(
@@ -88,6 +90,22 @@ class Recording:
                     "give standard deviations, and mark an invalid vector with NaN."
                 )
         return Frame(np.where(valid, velocity, 0), np.where(valid, std, 0), valid, body)
+
+    def stress(self, index: int) -> Floats | None:
+        """The Reynolds stresses, ``(component, component, node)`` in m²/s², if there are any."""
+        if not self.measurement.stresses:
+            return None
+        stress = np.zeros((3, 3, self.grid.size))
+        for name, field in self.measurement.stresses.items():
+            a, b = map("uvw".index, name)
+            stress[a, b] = stress[b, a] = values = self._read(field, index)
+            if a == b and np.sum(values < 0) > np.sum(values > 0):
+                raise InputError(
+                    f"'{name}' is mostly negative; give the covariances of the fluctuations, "
+                    "without a factor of −ρ."
+                )
+        count = len(self.measurement.components)
+        return stress[:count, :count]
 
     def as_stored(self, field: Array, grid: Grid) -> Array:
         """A flat field on ``grid``, with the axes ordered and directed as in the measurement."""

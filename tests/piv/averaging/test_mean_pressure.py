@@ -1,0 +1,112 @@
+"""The mean pressure, from snapshots and from means with stresses."""
+
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+import pytest
+
+from tests.piv.flows import as_means, doubts, line, random_eddies, rms, run, taylor_green
+from uqflow.piv.averaging.eddies import Eddies
+from uqflow.piv.averaging.snapshots import correlation_time
+from uqflow.piv.averaging.sums import SnapshotSums
+from uqflow.piv.numerics.grid import Grid
+from uqflow.simulate.piv import WanderingVortexCase
+
+QUICK = {"method": "mc", "samples": 10, "steady": True}
+
+
+@cache
+def wandering():
+    measurement, truth = WanderingVortexCase(size=20, frames=36).simulate()
+    settings = {"boundary": "bernoulli", "probe": [[0, 0]], **QUICK}
+    return measurement, truth, run(measurement, **settings), run(as_means(measurement), **settings)
+
+
+def test_snapshots_give_the_mean_of_their_true_pressures():
+    _, truth, result, _ = wandering()
+    mean = truth["pressure"][0].mean(axis=0)
+    assert rms(result["mean_pressure"] - mean) < 0.03 * mean.std()
+    assert result.labels["mean_pressure_std"].dims == ("y", "x")
+    assert sum("lacks ∂u/∂t" in text for text in result.warnings) == 1
+
+
+def test_the_std_of_the_mean_is_the_scatter_of_those_pressures_over_root_n():
+    _, truth, result, _ = wandering()
+    scatter = truth["pressure"][0].std(axis=0, ddof=1) / 6
+    assert rms(result["mean_pressure_std"]) == pytest.approx(rms(scatter), rel=0.15)
+
+
+def test_means_with_stresses_give_the_same_with_a_sampling_error_in_the_budget():
+    _, truth, snapshots, means = wandering()
+    assert rms(means["mean_pressure"] - snapshots["mean_pressure"]) < 1e-3
+    probe = means.measurands["mean_probe_1"]
+    assert line(probe, "sampling") > 5 * line(probe, "noise")
+    assert abs(probe.value - truth["mean_pressure"][0].min()) < 2.5 * probe.std
+    assert not any("single field" in text for text in means.warnings)
+
+
+def test_a_mean_without_stresses_is_warned_of_once():
+    means = replace(as_means(wandering()[0]), uu=None, uv=None, vv=None, snapshots=None)
+    assert sum("treated as steady" in text for text in run(means, **QUICK).warnings) == 1
+
+
+def test_noise_is_taken_out_of_the_normal_stresses():
+    """Fluid at rest whose noise grows along x: left in, it would be a pressure −ρσ²."""
+    clean, _ = taylor_green((6, 7))
+    std = np.linspace(0.1, 1, 7) * np.ones((6, 1))
+    signs = np.array([[1, 1], [1, -1], [-1, 1], [-1, -1]]).T[:, :, None, None]
+    u, v = std * signs
+    still = replace(clean, u=u, v=v, u_std=std, v_std=std)
+    assert np.abs(run(still, outlier_test=False, **QUICK)["mean_pressure"]).max() < 1e-6
+
+
+def test_snapshots_of_a_steady_flow_get_no_warning():
+    singles = [taylor_green(seed=seed)[0] for seed in range(5)]
+    stack = replace(singles[0], **{c: np.array([getattr(m, c) for m in singles]) for c in "uv"})
+    assert not any("∂u/∂t" in text for text in doubts(run(stack, **QUICK)))
+
+
+def test_a_short_time_resolved_recording_has_no_mean():
+    result = run(taylor_green((8, 9), 5)[0], method="linear")
+    assert "mean_pressure" not in result
+    assert "correlation times" in result.findings["no_mean_pressure"]
+
+
+def test_sums_give_the_moments_of_the_vectors_that_are_there():
+    rng = np.random.default_rng(0)
+    velocity = 1e3 + rng.standard_normal((70, 2, 5))
+    velocity[np.repeat(rng.random((70, 1, 5)) < 0.2, 2, axis=1)] = np.nan
+    sums = SnapshotSums(range(70), 2, 5)
+    for index, frame in enumerate(velocity):
+        sums.add(index, frame, np.ones((2, 5)), np.zeros(5, bool), 0.0)
+    mean, stress, _ = sums.means()
+    change = velocity - np.nanmean(velocity, axis=0)
+    assert mean == pytest.approx(np.nanmean(velocity, axis=0), abs=1e-5)
+    assert stress[1, 0] == pytest.approx(np.nanmean(change[:, 0] * change[:, 1], 0), abs=1e-5)
+    assert rms(sums.sampling_errors()[0]) == pytest.approx(56**-0.5, rel=0.15)
+
+
+@pytest.mark.parametrize("length", [1, 4])
+def test_correlated_groups_count_for_fewer(length):
+    noise = np.random.default_rng(0).standard_normal((200, 31 + length))
+    draws = np.lib.stride_tricks.sliding_window_view(noise, length, axis=1).mean(axis=2)
+    centred = draws - draws.mean(axis=1, keepdims=True)
+    assert correlation_time(centred) == pytest.approx(length, rel=0.25)
+
+
+@pytest.mark.parametrize("shape", [(24, 20), (10, 12, 11)])
+def test_made_up_snapshots_have_the_stresses(shape):
+    grid = Grid(shape, (1.0,) * len(shape), (0.0,) * len(shape))
+    stress = np.eye(3)[:, :, None] * np.full(grid.size, 0.25)
+    errors = Eddies(grid, stress, 3.0, 100).errors([0], 40, 0)
+    assert rms(errors.velocity[0], (1, 2)) == pytest.approx([0.05] * 3, rel=0.1)
+    assert rms(errors.stress[0, 0]) == pytest.approx(0.025 * 2**0.5, rel=0.15)
+
+
+def test_the_eddies_size_is_found_from_the_means():
+    sizes = [
+        run(as_means(random_eddies(0, wavelength=w)[0]), **QUICK).findings["eddy_size_m"]
+        for w in (0.7, 2.1)
+    ]
+    assert 2 < sizes[1] / sizes[0] < 4.5

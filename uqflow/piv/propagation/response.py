@@ -1,0 +1,90 @@
+"""How the momentum equation answers to errors in the velocities."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from uqflow.compute.device import Device
+from uqflow.piv.numerics.grid import Floats
+from uqflow.piv.pressure.momentum import Momentum, PressureMap
+
+_LEAST_NOISE_IN_SINGLE = 1e-3  # of the peak speed; rounding is then a ten-thousandth of the noise
+
+
+@dataclass(frozen=True)
+class Errors:
+    """Draws of the errors of a frame's inputs.
+
+    ``velocity`` maps a frame's offset to ``(component, node, sample)`` in m/s. ``stress`` is
+    ``(component, component, node, sample)`` in m²/s², if the Reynolds stresses are uncertain.
+    """
+
+    velocity: dict[int, Floats]
+    stress: Floats | None = None
+
+
+@dataclass(frozen=True)
+class Balance:
+    """The right-hand side of the least squares, ``(node, batch)`` in Pa.
+
+    ``rises`` holds, per axis, the pressure's rise from each node to the next; ``source`` is f.
+    """
+
+    rises: list[Any]
+    source: Any
+
+    def __sub__(self, other: "Balance") -> "Balance":
+        rises = [own - others for own, others in zip(self.rises, other.rises, strict=True)]
+        return Balance(rises, self.source - other.source)
+
+
+class Response:
+    """Evaluates ``momentum`` at the velocities ``means``, and at those plus errors.
+
+    ``means`` maps a frame's offset to ``(component, node, 1)`` in m/s.
+    """
+
+    def __init__(
+        self,
+        momentum: Momentum,
+        means: dict[int, Floats],
+        precision: str = "float64",
+        device: Device | None = None,
+    ) -> None:
+        self._device, self._precision = device or Device(), precision
+        self._map = PressureMap(momentum, self._device, precision)
+        self._means = {at: self._put(means[at]) for at in momentum.offsets}
+        self._stress = None if momentum.stress is None else self._put(momentum.stress[..., None])
+        self.nominal = self._balance(self._means, self._stress)
+
+    def change(self, errors: Errors) -> Balance:
+        """The balance with the errors, less the nominal one."""
+        return self._disturbed(errors) - self.nominal
+
+    def pressure_change(self, errors: Errors) -> Any:
+        """The pressure with the errors less the nominal one, ``(node, sample)`` in Pa."""
+        return self.pressure(self._disturbed(errors).source - self.nominal.source)
+
+    def pressure(self, source: Any) -> Any:
+        return self._map.solver.pressure(source)
+
+    def _disturbed(self, errors: Errors) -> Balance:
+        velocities = {at: m + self._put(errors.velocity[at]) for at, m in self._means.items()}
+        if errors.stress is None:
+            return self._balance(velocities, self._stress)
+        return self._balance(velocities, self._stress + self._put(errors.stress))
+
+    def _balance(self, velocities: dict[int, Any], stress: Any) -> Balance:
+        rises = self._map.rises(velocities, stress)
+        return Balance(rises, self._map.source(rises, velocities[0], stress))
+
+    def _put(self, values: Floats) -> Any:
+        return self._device.put(np.ascontiguousarray(values, self._precision))
+
+
+def precision_for(momentum: Momentum, mean: Floats, noise: Floats) -> str:
+    """Single precision, unless errors of the size of ``noise`` would drown in its rounding."""
+    typical = np.sqrt(np.mean(np.square(noise)))
+    enough = typical > _LEAST_NOISE_IN_SINGLE * np.abs(mean).max()
+    return "float32" if enough and momentum.trajectories is None else "float64"
