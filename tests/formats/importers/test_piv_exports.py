@@ -201,3 +201,8 @@ def test_an_excel_workbook(vectors, tmp_path):
         book.active.append(row)
     book.save(tmp_path / "f.xlsx")
     check(vectors(name="f.xlsx"), bad=NONE)
+
+
+def test_times_in_nanoseconds(vectors):
+    text = "x y u v t[ns]\n" + "".join(rows(X, Y, U, V, time) for time in (0, 500))
+    assert vectors(text, **SI).t[1] == pytest.approx(5e-7)

@@ -116,3 +116,9 @@ def test_the_turbulence_is_not_taken_for_the_uncertainty(vectors):
     fields = vectors(text, **SI)
     assert fields.u_std is None
     assert np.allclose(fields.v_std[...], 0.01)
+
+
+def test_an_array_that_only_has_a_stress_name_does_not_stop_the_import(vectors, tmp_path):
+    np.savez(tmp_path / "f.npz", x=X[0], y=Y[:, 0], u=U, v=V, Rxx=np.arange(5.0))
+    assert not vectors(name="f.npz", **SI).stresses
+    assert "not shaped like the velocity" in vectors.notes.warnings[0]

@@ -103,6 +103,11 @@ def _oriented(field: Field, settings: PivImport) -> Field:
 def _measurement(
     series: Series, files: list[Path], settings: PivImport, notes: Notes
 ) -> Measurement:
+    """The stacked frames as a measurement, with their times, the body and the fluid's constants.
+
+    A third component that is zero everywhere, and a std or stress without any value, are left out.
+    The flags overrule the file's constants.
+    """
     first = series.first
     if series.always_missing.all():
         raise InputError("it holds no valid vector; check --valid-flags, --zeros and the export.")
@@ -138,6 +143,7 @@ def _measurement(
 
 
 def _check_sign_of_v(series: Series, settings: PivImport, notes: Notes) -> None:
+    """Test the sign of v on frames spread over the recording, and note the outcome or warn."""
     count = len(series.times)
     tested = int(np.clip(_NODES_TESTED // np.prod(series.shape), 1, min(count, _FRAMES_TESTED)))
     arrays = {name: series.array(name) for name in COMPONENTS if name in series.first.values}
@@ -249,6 +255,7 @@ def _body(series: Series, settings: PivImport) -> Sliceable | None:
 
 
 def _read_mask(reference: str, shape: tuple[int, ...]) -> Array:
+    """The file of ``--mask`` as booleans of ``shape`` ``([z,] y, x)``. A picture's pages are z."""
     path, variable = split_reference(reference)
     if path.suffix.lower() in images.SUFFIXES:
         file = images.ImageFile(path)

@@ -18,7 +18,13 @@ from uqflow.formats.importers.labels import split_label
 from uqflow.formats.importers.notes import Notes
 from uqflow.formats.importers.piv import columns, roles, validity
 from uqflow.formats.importers.piv.continuity import CLEARLY_SMALLER, relative_divergence
-from uqflow.formats.importers.piv.field import COMPONENTS, COORDINATES, QUANTITIES, Field
+from uqflow.formats.importers.piv.field import (
+    COMPONENTS,
+    COORDINATES,
+    QUANTITIES,
+    STATISTICS,
+    Field,
+)
 from uqflow.formats.importers.piv.grid import even_axis, is_constant
 from uqflow.formats.importers.piv.settings import PivImport
 from uqflow.formats.importers.piv.tables import unnamed_labels
@@ -157,6 +163,11 @@ def _gridded(
         )
     order = _order(path, named, axes, along, settings, notes)
     shape = named["u"].shape
+    one_frame = tuple(size for name, size in zip(order, shape, strict=True) if name != "t")
+    for role in [role for role in STATISTICS if role in named]:
+        if named[role].shape not in (shape, one_frame, ()):
+            notes.warn(f"The array for {role} is not shaped like the velocity, and was left out.")
+            del named[role]
     times = np.ravel(named["t"][...]).astype(float) if "t" in named else None
     frames = shape[order.index("t")] if "t" in order else 1
     if times is not None and len(times) != frames:

@@ -23,6 +23,7 @@ _NOT_MEASURED = 4 | 8 | 32  # no result, disabled, interpolated
 
 
 def read(path: Path, settings: PivImport, notes: Notes) -> Iterator[Field]:
+    """Yield the frames of a classic netCDF file, which is read whole."""
     with parsing(path, "a netCDF file"):
         check_size("The file", [path.stat().st_size], 1)
         # From memory, a read of an absurd declared length allocates nothing.
@@ -45,6 +46,9 @@ def _floats(variable: Any) -> Array:
 
 
 def _pivview(path: Path, file: Any) -> Field:
+    """PIVview's one field. Its vectors are stored as ``(z, y, x, component)``, and their attributes
+    give the ends of the axes and the units.
+    """
     vectors = file.variables.get("velocity") or file.variables["piv_data"]
     data = _floats(vectors)
     if data.ndim != 4 or data.shape[-1] not in (2, 3):

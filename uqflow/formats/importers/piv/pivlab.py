@@ -25,6 +25,7 @@ def is_pivlab(variables: Variables) -> bool:
 
 
 def read(path: Path, variables: Variables, settings: PivImport, notes: Notes) -> Iterator[Field]:
+    """Yield each frame of a session or an export, with the validated vectors where it has them."""
     is_session = not any(name.startswith("u_original") for name in variables)
     notes.facts["Format"] = f"PIVlab {'session' if is_session else 'export'}, whose y runs downward"
     length, speed, scales = _calibration(variables, is_session)

@@ -13,12 +13,16 @@ from uqflow.piv.measurement import STRESSES
 FLAGS = ("chc", "isvalid", "invalid", "flags", "flag", "vectortype", "status", "valid")
 """The names of columns that mark valid vectors. Of several in one file, the first here is used."""
 FRAME_UNITS = ("frame", "frames")
-_NO_TIME = re.compile(r"[°º]?[ckf]|deg.*|kelvin|celsius|.*pa|n.?m?")
+_NO_TIME = re.compile(r"[°º]?[ckf]|deg.*|kelvin|celsius|.*pa|n|n.?m")
+"""Units in which a column "T" is a temperature, a stress or a torque."""
 _SOUNDS_LIKE_STRESS = re.compile(r"reynolds(?!n)|stress|covar|prime2mean|^-?<?[uvw]'?[uvw]'?(?!\w)")
 _MEAN = "(mean|avg|ave|average|averaged|bar)"
 
 
 def _component_patterns(number: int, x: str, u: str) -> dict[str, str]:
+    """The patterns for one direction: its coordinate ``x``, its velocity ``u``, and that velocity's
+    mean, uncertainty and fluctuation. ``number`` is its index in ParaView's names.
+    """
     position, speed = "(pos|position|coord|coordinate)", "(vel|velocity|disp|displacement)"
     velocity = f"({u}|[uv]{x}|{speed}(v?{x}|{u})|({x}|{u}|v{x}){speed})"
     error = "(sigma|unc|uncertainty)"

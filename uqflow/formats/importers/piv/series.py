@@ -41,6 +41,7 @@ class Series:
         return np.zeros(self.shape, bool) if field.body is None else field.body
 
     def append(self, field: Field) -> None:
+        """Write a frame in SI to the scratch files, and update what is known of all frames."""
         field = self._aligned(field)
         for name, array in (field.values | {"body": self._body_of(field)}).items():
             self._spools[name].append(np.asarray(array, self._types[name]).tobytes())

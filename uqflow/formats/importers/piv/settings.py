@@ -8,6 +8,10 @@ from uqflow.core.settings import Settings, comma_separated, si
 
 
 class PivImport(Settings):
+    """What the user says about vector files: what they do not state, or state wrongly. Physical
+    values are SI, or text with a unit.
+    """
+
     dt: Annotated[float, si("s")] | None = Field(
         None, gt=0, description="Time between successive fields, such as '1 ms'."
     )

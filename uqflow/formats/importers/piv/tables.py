@@ -23,6 +23,9 @@ DANTEC_GOOD = (0,)
 
 
 def read(path: Path, settings: PivImport, notes: Notes) -> Iterator[Field]:
+    """Yield the fields of a table. The lines above its rows tell which program wrote it, and so
+    what its flags and zeros mean.
+    """
     table = read_number_table(path, notes)
     preamble = "\n".join(table.preamble)
     davis = next((line for line in table.preamble if re.match(r"\W*davis\s*\d", line, re.I)), None)

@@ -41,6 +41,7 @@ _PIVVIEW_GOOD = (3, 4)  # valid, and another peak
 
 
 def read(path: Path, settings: PivImport, notes: Notes) -> Iterator[Field]:
+    """Yield each zone as a field. The first header names the variables for all zones."""
     labels: list[str] = []
     file_header, previous, was_counted = "", None, False
     for number, (header, rows) in enumerate(_zones(path), 1):

@@ -51,6 +51,8 @@ class _Scale(NamedTuple):
 
 
 class _Reader(io.BytesIO):
+    """A file's bytes, read in order. Reading past the end raises ``EOFError``."""
+
     def take(self, count: int) -> bytes:
         data = self.read(count)
         if len(data) != count:
@@ -84,6 +86,11 @@ def read(path: Path, settings: PivImport, notes: Notes) -> Iterator[Field]:
 
 
 def _read_field(path: Path, file: _Reader, notes: Notes) -> Field:
+    """The file's one field in its own units, with u and v along rising x and y.
+
+    The file holds a header, the planes of vectors, the attributes with the scales, and then perhaps
+    a mask and scalar fields. A vector lies at the centre of its ``step`` × ``step`` pixels.
+    """
     _, packing, layout, sparse, nx, ny, nz, frames, _, step, extras = _HEADER.unpack_from(
         file.take(_HEADER_BYTES)
     )

@@ -43,6 +43,7 @@ def import_ptv(
 
 
 def _read_folder(path: Path, settings: PtvImport, notes: Notes) -> Source:
+    """Read the folder, or its parameter file, with the first program that recognises it."""
     for program in (openptv, myptv, openlpt) if path.exists() else ():
         if (parameters := program.parameter_file(path)) is not None:
             source: Source = program.read(parameters, settings, notes)
@@ -56,6 +57,9 @@ def _read_folder(path: Path, settings: PtvImport, notes: Notes) -> Source:
 
 
 def _assemble(source: Source, settings: PtvImport, notes: Notes) -> Measurement:
+    """Open the images, settle the volume and the given particles, and convert all lengths to
+    metres.
+    """
     dt = settings.dt or source.dt
     if dt is None:
         raise InputError("it does not state the time between frames; give --dt, such as '1 ms'.")
@@ -146,6 +150,9 @@ def _holding(volume: Array, points: Array, may_grow: bool, notes: Notes) -> Arra
 
 
 def _camera(view: View, images: Lazy, volume: Array, metres: float, notes: Notes) -> Camera:
+    """The view as a camera with target points in metres: the measured ones, or else a lattice over
+    the ``volume`` projected through its model. ``metres`` is the size of the source's unit.
+    """
     if not re.fullmatch(r"[^/.\0][^/\0]*", view.name):
         raise InputError(f"'{view.name}' cannot name a camera; use letters and digits.")
     if view.target is not None:

@@ -109,6 +109,9 @@ def _check_numbers(files: list[list[Path]], notes: Notes) -> None:
 
 
 def _stack(view: View, pages: list[tuple[ImageFile, int]], notes: Notes) -> Lazy:
+    """The view's ``pages`` as a lazy ``(frame, row, col)``, cropped to the view, and inverted if
+    its particles are dark. Every page must have the first one's shape and type.
+    """
     first_file, first_page = pages[0]
     first = first_file.read(first_page)
     window = _window(view, first.shape)

@@ -48,6 +48,9 @@ def read_listing(path: Path, flags: PtvImport, notes: Notes) -> Listing:
 
 
 def read(path: Path, listing: Listing, notes: Notes) -> Source:
+    """Each listed camera's image files and target points. Pixels are shifted so that the centre of
+    the view's first pixel is 0.
+    """
     notes.facts["Format"] = "a list of images and target points"
     views = []
     for name, entry in listing.cameras.items():

@@ -75,6 +75,10 @@ def _view(camera: Path, files: list[Path]) -> View:
 
 
 def _from_config(path: Path, settings: PtvImport, notes: Notes) -> Source:
+    """Read ``config.txt``, whose entries are known by their order: the frame range, the frame rate,
+    the threads, the cameras, their image lists, the volume, the voxel's size, the output folder and
+    the type of object.
+    """
     folder, records = path.parent, Records(path, commas=True)
     records.skip_titles()
     first, last = (int(end) for end in records.numbers(2))

@@ -34,6 +34,9 @@ def _polynomial(records: Records) -> Projection:
 
 
 def _pinhole(records: Records, model: str) -> Projection:
+    """A pinhole camera in OpenCV's convention: a point X lies at R X + t in the camera's frame. The
+    model PINPLATE has refracting plates in front of it.
+    """
     intrinsic = records.numbers(9).reshape(3, 3)
     distortion = records.row()
     if len(distortion) > 12 and distortion[12:].any():

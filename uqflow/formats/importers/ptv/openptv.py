@@ -66,6 +66,9 @@ def parameter_file(source: Path) -> Path | None:
 
 
 def read(path: Path, settings: PtvImport, notes: Notes) -> Source:
+    """The cameras, images and volume of the parameters at ``path``, which is ``ptv.par`` or a YAML
+    file. OpenPTV states no bounds in y, so those are NaN.
+    """
     is_yaml = path.suffix == ".yaml"
     is_inside = not is_yaml or path.with_name("ptv.par").exists()
     folder = path.absolute().parent.parent if is_inside else path.parent
@@ -151,6 +154,12 @@ def _is_split(names: list[str], cameras: int) -> bool:
 
 
 def _from_par(path: Path) -> _Parameters:
+    """Read ``ptv.par`` and, beside it, ``criteria.par``, ``sequence.par`` and PyPTV's
+    ``masking.json``.
+
+    After the cameras' names, ``ptv.par`` holds three switches, the image's size, a pixel's size,
+    the interlaced field, three refractive indices and the wall's thickness.
+    """
     control, criteria = Records(path), Records(path.with_name("criteria.par"))
     control.skip_titles()
     count = control.count(_MOST_CAMERAS)
@@ -188,6 +197,7 @@ def _from_par(path: Path) -> _Parameters:
 
 
 def _from_yaml(path: Path) -> _Parameters:
+    """Read PyPTV's YAML, which has a section for each of the former ``.par`` files."""
     with parsing(path, "a PyPTV parameter file"):
         content = read_yaml(path)
         control, sequence, criteria = (

@@ -93,6 +93,9 @@ def _through_wall(position: Array, points: Array, glass: Array, sensor: Sensor) 
 
 
 def _distorted(flat: Array, distortion: Array, stretch_y: float) -> Array:
+    """Apply Brown's radial and decentring distortion, then OpenPTV's scale and shear, to sensor
+    positions ``flat`` ``(n, 2)`` in mm.
+    """
     k1, k2, k3, p1, p2, scale, shear = distortion
     x, y = flat.T
     r2 = x**2 + y**2

@@ -9,6 +9,10 @@ from uqflow.core.settings import FrameRange, Settings, comma_separated, si, si_l
 
 
 class PtvImport(Settings):
+    """What the user says about a recording: what its folder does not state, or states wrongly.
+    Physical values are SI, or text with a unit.
+    """
+
     dt: Annotated[float, si("s")] | None = Field(
         None, gt=0, description="Time between frames, or within a pair, such as '1 ms'."
     )
