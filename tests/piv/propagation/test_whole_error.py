@@ -52,7 +52,8 @@ def test_a_std_that_is_stated_too_small_is_widened_to_the_true_error():
     assert "stated too small" in result.findings["curl_check_likely_cause"]
     assert line(result.measurands["probe_1"], "curl") > line(result.measurands["probe_1"], "noise")
     unchecked = run(measurement, velocity_std=0.01, curl_check=False, **QUICK)
-    assert stated_over_error(unchecked, truth) < 0.6
+    assert "curl_check_widened_by" not in unchecked.findings
+    assert stated_over_error(unchecked, truth) < 0.7 * stated_over_error(result, truth)
 
 
 def test_a_stated_std_is_never_narrowed():

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from uqflow.compute.blocks import block_rng
+from uqflow.piv.numerics.batches import rolled_and_scaled
 from uqflow.piv.numerics.grid import Flags, Floats, Grid
 from uqflow.piv.numerics.memo import Memo
 from uqflow.piv.posterior.kriging import Kriging
@@ -54,15 +55,14 @@ class Sampling:
         fit = 4 * values * self.batch_size * self.batches <= _MOST_KEPT_BYTES
         return Memo(self.batches + 1 if fit else 2)
 
-    def dealt(self, draws: Floats, index: int, batch: int) -> Floats:
+    def dealt(self, draws: Floats, index: int, batch: int, std: Floats | float = 1.0) -> Floats:
         """Frame ``index``'s own order and signs of ``(…, sample)`` draws that frames share.
 
         Within a sample, nearby frames then take different draws, as independent errors must.
+        ``std`` multiplies them: one number, or one for each entry of the leading axes.
         """
         signs = self.rng(batch, 2, index).choice(np.array([-1, 1], np.float32), draws.shape[-1])
-        turned = np.roll(draws, index, axis=-1)
-        turned *= signs
-        return turned
+        return rolled_and_scaled(draws, index, signs, np.broadcast_to(std, draws.shape[:-1]))
 
 
 class UnitNoise:
@@ -74,8 +74,8 @@ class UnitNoise:
         self._run = _FRAMES_PER_DRAW if math.prod(shape) > _LARGE else 1
         self._runs: Memo[Memo[Floats]] = Memo(2 if self._run > 1 else 9)
 
-    def draws(self, index: int, batch: int) -> Floats:
-        """A new array ``(component, node, sample)`` for frame ``index``."""
+    def draws(self, index: int, batch: int, std: Floats) -> Floats:
+        """A new array ``(component, node, sample)`` for frame ``index``, scaled to ``std``."""
         run, sampling = index // self._run, self.sampling
 
         def draw() -> Floats:
@@ -83,7 +83,7 @@ class UnitNoise:
             return _samples_last(self.correlation.draw(rng, sampling.size(batch), self._shape[0]))
 
         kept = self._runs.get(run, lambda: sampling.memo(math.prod(self._shape)))
-        return sampling.dealt(kept.get(batch, draw), index, batch)
+        return sampling.dealt(kept.get(batch, draw), index, batch, std)
 
 
 class Posterior(Protocol):
@@ -126,12 +126,13 @@ class MeasuredVelocity:
         self._misfit[:, self._filled] = np.maximum(excess, 0) * (1 + fit.amplification[kept])
 
     def errors(self, batch: int) -> Floats:
-        errors = self._unit.draws(self._index, batch)
-        errors *= self._noise.std[:, :, None].astype(np.float32)
+        errors = self._unit.draws(self._index, batch, self._noise.std)
         if len(self._filled):
             rng, bridges = self._unit.sampling.rng(batch, 5, self._index), self._bridges
             for error, misfit in zip(errors, self._misfit[:, self._filled, None], strict=True):
-                own = np.sqrt(misfit) * rng.standard_normal((len(misfit), error.shape[1]))
+                own = np.sqrt(misfit) * rng.standard_normal(
+                    (len(misfit), error.shape[1]), np.float32
+                )
                 error[self._filled] = bridges.astype(np.float32) @ error + own
         return errors
 
@@ -206,9 +207,8 @@ class KrigedVelocity:
             noise = _samples_last(self._shared.noise(batch)[:, :, self.sharp])
             spread = self._spread.astype(np.float32)
             errors = errors - np.array([spread @ part for part in errors[:, self._on_mesh] + noise])
-        if self.inflation is not None:
-            errors = errors * self.inflation[:, None].astype(np.float32)
-        return self._shared.sampling.dealt(errors, self._index, batch)
+        inflation = 1.0 if self.inflation is None else self.inflation
+        return self._shared.sampling.dealt(errors, self._index, batch, inflation)
 
     def removed(self) -> Floats:
         """What the prior took from the vectors, and what it would take if only noise were there.

@@ -11,6 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from uqflow.compute.device import Device
+from uqflow.piv.numerics.batches import add_product
 from uqflow.piv.numerics.grid import Floats
 from uqflow.piv.numerics.stencils import Operation, Scheme, Stencil, space_operator
 from uqflow.piv.pressure.poisson import Poisson
@@ -155,11 +156,12 @@ class PressureMap:
         """Du/Dt along each axis."""
         xp, velocity, eulerian = self._device.xp, velocities[0], []
         for a in range(len(self._first)):
-            total: Any = 0
-            for b, along in enumerate(self._first):
-                total += velocity[b, ...] * (along @ velocity[a, ...])
+            total = self._first[0] @ velocity[a, ...]
+            total *= velocity[0, ...]
+            for b, along in enumerate(self._first[1:], start=1):
+                total = add_product(total, velocity[b, ...], along @ velocity[a, ...], self._device)
             for offset, weight in self._time.items():
-                total += weight * velocities[offset][a, ...]
+                total = add_product(total, weight, velocities[offset][a, ...], self._device)
             eulerian.append(total)
         if (trajectories := self._momentum.trajectories) is None:
             return eulerian

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from uqflow.compute.device import Device
+from uqflow.piv.numerics.batches import four_moments
 from uqflow.piv.numerics.grid import Floats
 from uqflow.piv.posterior.velocity import Sampling
 from uqflow.piv.pressure.series import Series
@@ -23,8 +24,15 @@ _FIELDS_IN_USE = 12  # besides the velocities, while a sample is evaluated
 
 @dataclass(frozen=True)
 class Samples:
-    """Deviations from the nominal: the pressure's moments, the velocity's sums of squares, and
-    the scalars themselves as ``(scalar, sample)``."""
+    """What is kept of the samples' deviations from the nominal values.
+
+    Attributes
+    ----------
+    pressure : the first four moments at each node.
+    velocity_squares : sums of squares, ``(component, node)``. Empty without a prior, where the
+        velocity's std is known.
+    scalars : the deviations themselves, ``(scalar, sample)``.
+    """
 
     pressure: Moments
     velocity_squares: Floats
@@ -80,7 +88,7 @@ def sample(
     scalars_of = device.sparse(weights.astype(precision))
     per_sample = 8 * series.mesh.size * (3 * len(means) + 3 * _FIELDS_IN_USE)
     at_once = device.batch_size(per_sample, sampling.batch_size)
-    total = None
+    total, has_prior = None, series.settings.prior != "none"
     for batch in batches:
         count = min(sampling.batch_size, sampling.samples - batch * sampling.batch_size)
         errors = {at: p.errors(batch)[..., :count] for at, p in posteriors.items()}
@@ -90,10 +98,13 @@ def sample(
             )
             for start in range(0, count, at_once)
         ]
-        pressure = scale * (xp.concat(parts, axis=1) if len(parts) > 1 else parts[0])
+        pressure = xp.concat(parts, axis=1) if len(parts) > 1 else parts[0]
+        pressure *= scale
         drawn = Samples(
-            Moments.of(pressure.T, 4, xp, device.get),
-            np.einsum("cns,cns->cn", errors[0], errors[0]).astype(float),
+            four_moments(pressure, device),
+            np.einsum("cns,cns->cn", errors[0], errors[0]).astype(float)
+            if has_prior
+            else np.zeros(0),
             device.get(scalars_of @ pressure).astype(float),
         )
         total = drawn if total is None else total.merge(drawn)

@@ -1,6 +1,7 @@
 """How the momentum equation answers to errors in the velocities."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -56,21 +57,35 @@ class Response:
         self._map = PressureMap(momentum, self._device, precision)
         self._means = {at: self._put(means[at]) for at in momentum.offsets}
         self._stress = None if momentum.stress is None else self._put(momentum.stress[..., None])
-        self.nominal = self._balance(self._means, self._stress)
+        # The Eulerian equation is linear in the other frames, so their errors need no mean.
+        self._linear = set() if momentum.trajectories else set(self._means) - {0}
+
+    @cached_property
+    def nominal(self) -> Balance:
+        """The balance at the means."""
+        return self._balance(self._means, self._stress)
+
+    @cached_property
+    def _undisturbed(self) -> Balance:
+        zeros = {at: 0 * self._means[at] for at in self._linear}
+        return self._balance(self._means | zeros, self._stress)
 
     def change(self, errors: Errors) -> Balance:
         """The balance with the errors, less the nominal one."""
-        return self._disturbed(errors) - self.nominal
+        return self._disturbed(errors) - self._undisturbed
 
     def pressure_change(self, errors: Errors) -> Any:
         """The pressure with the errors less the nominal one, ``(node, sample)`` in Pa."""
-        return self.pressure(self._disturbed(errors).source - self.nominal.source)
+        return self.pressure(self._disturbed(errors).source - self._undisturbed.source)
 
     def pressure(self, source: Any) -> Any:
         return self._map.solver.pressure(source)
 
     def _disturbed(self, errors: Errors) -> Balance:
-        velocities = {at: m + self._put(errors.velocity[at]) for at, m in self._means.items()}
+        velocities = {at: self._put(errors.velocity[at]) for at in self._means}
+        velocities |= {
+            at: m + velocities[at] for at, m in self._means.items() if at not in self._linear
+        }
         if errors.stress is None:
             return self._balance(velocities, self._stress)
         return self._balance(velocities, self._stress + self._put(errors.stress))

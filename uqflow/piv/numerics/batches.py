@@ -1,0 +1,80 @@
+"""Arithmetic on ``(node, sample)`` batches in one pass over the memory.
+
+Monte Carlo on a large grid is limited by memory traffic, and NumPy makes a pass and a temporary
+array for each operation. On the CPU these kernels take the place of such expressions.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from uqflow.compute.device import Device
+from uqflow.compute.kernels import kernel
+from uqflow.piv.numerics.grid import Floats
+from uqflow.uncertainty.moments import Moments
+
+
+def add_product(total: Any, factor: Any, values: Any, device: Device) -> Any:
+    """``total + factor * values``, which may overwrite ``total``. ``factor`` may be a column."""
+    if not (device.is_cpu and total.dtype == factor.dtype == values.dtype == np.float32):
+        return total + factor * values
+    _add_product(total, np.ascontiguousarray(factor), np.ascontiguousarray(values))
+    return total
+
+
+def rolled_and_scaled(draws: Floats, shift: int, columns: Floats, rows: Floats) -> Floats:
+    """``np.roll(draws, shift, -1)`` times one factor per sample and one per row, as float32."""
+    flat = np.ascontiguousarray(draws, np.float32).reshape(-1, draws.shape[-1])
+    result = np.empty_like(flat)
+    factors = (np.array(f, np.float32).ravel() for f in (columns, rows))
+    _roll_and_scale(flat, shift % flat.shape[1], *factors, result)
+    return result.reshape(draws.shape)
+
+
+def four_moments(deviations: Any, device: Device) -> Moments:
+    """Each node's moments up to the fourth, from ``(node, sample)``."""
+    if not (device.is_cpu and deviations.dtype == np.float32):
+        return Moments.of(deviations.T, 4, device.xp, device.get)
+    sums = _power_sums(np.ascontiguousarray(deviations))
+    return Moments(deviations.shape[1], sums[:4], sums[4], sums[5])
+
+
+@kernel
+def _add_product(total: Floats, factor: Floats, values: Floats) -> None:
+    if factor.shape[1] == 1:
+        for node in range(len(total)):
+            weight = factor[node, 0]
+            for s in range(total.shape[1]):
+                total[node, s] += weight * values[node, s]
+    else:
+        sums, left, right = total.ravel(), factor.ravel(), values.ravel()
+        for entry in range(len(sums)):
+            sums[entry] += left[entry] * right[entry]
+
+
+@kernel
+def _roll_and_scale(draws: Floats, shift: int, columns: Floats, rows: Floats, out: Floats) -> None:
+    count = draws.shape[1]
+    order = ((np.arange(count) - shift) % count).astype(np.uint64)
+    for row in range(len(draws)):
+        factor = rows[row]
+        for s in range(count):
+            out[row, s] = factor * columns[s] * draws[row, order[s]]
+
+
+@kernel
+def _power_sums(values: Floats) -> Floats:
+    """Per row, the sums of the powers 1 to 4, the least value and the largest."""
+    sums = np.empty((6, len(values)))
+    for row in range(len(values)):
+        first = second = third = fourth = 0.0
+        least = largest = values[row, 0]
+        for s in range(values.shape[1]):
+            value = np.float64(values[row, s])
+            square = value * value
+            first, second = first + value, second + square
+            third, fourth = third + square * value, fourth + square * square
+            least, largest = min(least, values[row, s]), max(largest, values[row, s])
+        sums[0, row], sums[1, row], sums[2, row], sums[3, row] = first, second, third, fourth
+        sums[4, row], sums[5, row] = least, largest
+    return sums
