@@ -188,3 +188,16 @@ def test_indications_that_differ_by_their_noise_alone_give_no_curve():
 )
 def test_the_coefficients_units(units, expected):
     assert [coefficient_unit(*units, power) for power in range(3)] == expected
+
+
+def test_a_point_whose_three_readings_agreed_by_chance_does_not_take_over():
+    x, std = np.arange(8.0), np.array([1, 1.2, 0.7, 0.9, 1.4, 0.1, 1, 0.8])
+    fit = calibrate(points(x, 0, x + (x == 5), std, dof=2.0))
+    middle = fit.curve.apply(5, 0, 0.95)
+    assert middle.value < 5.5 and middle.std > 0.3 and middle.dof < 30
+
+
+def test_an_outlier_is_named_and_not_met_by_a_high_degree():
+    x = np.arange(15.0)
+    fit = calibrate(points(x, 0, x + 6 * (x == 7), 1), "auto")
+    assert (fit.curve.basis.degree, fit.outliers, fit.verdict) == (1, [7], "inconsistent")

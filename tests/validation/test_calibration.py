@@ -85,7 +85,7 @@ def test_intervals_and_verdict_hold_their_probability(case):
 @pytest.mark.parametrize("scatter", [0.5, np.tile([0.3, 0.9], 6)], ids=["even", "uneven"])
 def test_stds_from_few_readings(count, scatter):
     found = rates(lambda rng: calibrate(Points(*from_few_readings(rng, count, scatter))), runs=1000)
-    assert found[:2] == pytest.approx([0.95] * 2, abs=0.025)
+    assert found[:2] == pytest.approx([0.95] * 2, abs=0.025) and found[2] > 0.9
 
 
 @pytest.mark.parametrize(("scatter", "most"), [(0.0, 1.0), (0.2, 0.98), (1.0, 0.97)])

@@ -3,6 +3,8 @@
 import math
 from contextlib import suppress
 
+import numpy as np
+
 from uqflow.calibration.linearised import Problem
 from uqflow.calibration.outcome import Candidate
 from uqflow.calibration.points import Points
@@ -19,6 +21,9 @@ def choose_degree(
 ) -> tuple[Solution, Solution | None, list[Candidate]]:
     """The lowest degree whose BIC = χ² + size·ln n is within 2 of the least, and the next degree.
 
+    The search ends when two degrees in a row bring no gain, before a high one can bend to meet an
+    outlier.
+
     If no degree is consistent, χ² is first divided by the least χ²/ν among them. Otherwise,
     uncertainties that are too small would always choose the highest degree.
     """
@@ -31,13 +36,17 @@ def choose_degree(
     with suppress(NoSolution):
         for degree in range(2, min(distinct, len(points) - 1)):
             solutions.append(solve(Problem.of(points, degree)))
+            criteria = [_bic(solution) for solution in solutions]
+            if np.argmin(criteria) < len(criteria) - 2:
+                break
     tests = [solution.test for solution in solutions]
     fitting = any(test.passes(coverage) for test in tests)
     scale = 1.0 if fitting else min(test.birge_ratio for test in tests) ** 2
-    candidates = [
-        Candidate(degree, test, test.chi_squared / scale + (degree + 1) * math.log(len(points)))
-        for degree, test in enumerate(tests, 1)
-    ]
+    candidates = [Candidate(s.problem.basis.degree, s.test, _bic(s, scale)) for s in solutions]
     least = min(candidate.bic for candidate in candidates)
     chosen = next(i for i, each in enumerate(candidates) if each.bic <= least + _BIC_MARGIN)
     return solutions[chosen], next(iter(solutions[chosen + 1 :]), None), candidates
+
+
+def _bic(solution: Solution, scale: float = 1.0) -> float:
+    return solution.chi_squared / scale + solution.problem.basis.size * math.log(len(solution.true))

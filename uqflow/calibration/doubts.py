@@ -12,7 +12,7 @@ from uqflow.calibration.points import Points
 from uqflow.calibration.propagation import SECOND_ORDER, Residuals
 from uqflow.calibration.regression import NoSolution, Solution, solve
 from uqflow.core.result import Level
-from uqflow.uncertainty.consensus import FEW_DOF, Consistency
+from uqflow.uncertainty.consensus import Consistency
 
 _RARE = 0.001
 _MOST_NAMED = 5
@@ -20,6 +20,10 @@ _MOST_NAMED = 5
 _UNTESTED = (
     "The curve has as many coefficients as there are points, so nothing tests its shape or the "
     "stated uncertainties."
+)
+_HIGHEST = (
+    "The chosen degree is the highest that could be tried, so the curve may bend more than it "
+    "shows. Add points, or narrow the range."
 )
 _EXCESS_DROPPED = "The earlier calibration allowed for excess scatter; give --excess here too."
 _CHANGED = (
@@ -33,6 +37,10 @@ _TOO_GOOD = (
 _POOLED = (
     "Stds from few readings make poor weights, so those with under 30 degrees of freedom are drawn "
     "toward their common trend."
+)
+_TWO_READINGS = (
+    "A std from two readings says almost nothing of its point. Unless the points are about equally "
+    "precise, the intervals are too narrow; take three readings or more."
 )
 _NONLINEAR = (
     "The indications' errors are large enough for second-order terms to matter. The budget "
@@ -63,6 +71,8 @@ def lasting_doubts(found: Calibration, solution: Solution) -> Iterator[tuple[str
         yield _UNTESTED, "caution"
     elif found.verdict == "inconsistent":
         yield _inconsistency(found, found.test), "caution" if found.curve.excess else "serious"
+    if found.candidates and found.curve.rival is None:
+        yield _HIGHEST, "caution"
     if prior is not None and prior.excess and not found.curve.excess:
         yield _EXCESS_DROPPED, "serious"
     if prior is not None and _contradicts_prior(solution, found.coverage):
@@ -83,11 +93,6 @@ def _inconsistency(found: Calibration, test: Consistency) -> str:
             f"then try {'' if found.candidates else '--degree auto, or '}--excess absolute or "
             "relative."
         )
-    if (
-        min(np.min(side.dof) for side in (found.points.indication, found.points.reference))
-        < FEW_DOF
-    ):
-        warning += " With so few degrees of freedom in a point, the test rejects too readily."
     return warning
 
 
@@ -108,6 +113,8 @@ def remarks(found: Calibration, given: Points) -> Iterator[tuple[str, Level]]:
     fitted = found.points
     if fitted.indication is not given.indication or fitted.reference is not given.reference:
         yield _POOLED, "note"
+    if min(np.min(side.dof) for side in (given.indication, given.reference)) < 2:
+        yield _TWO_READINGS, "caution"
     if found.outliers:
         named = "; ".join(
             f"{found.points.place(index)} ({found.residuals.score[index]:+.1f} std)"

@@ -76,37 +76,35 @@ def propagate(solution: Solution, excess: Excess | None) -> tuple[tuple[Componen
     problem = solution.problem
     size, x, y = problem.basis.size, problem.points.indication, problem.points.reference
     inverse = solve_triangular(solution.triangle, np.eye(problem.unknowns))
-    reference, indication, scatter, weights = (_Source(np.zeros((size, size))) for _ in range(4))
+    reference, indication, scatter = (_Source(np.zeros((size, size))) for _ in range(3))
     residuals = Residuals(*np.empty((3, len(problem.points))))
     bias, blur = np.zeros(size), np.zeros((size, size))
+    spare = solution.dof / len(problem.points)
     for block in solution.blocks():
         rows, variance = block.rows, block.variance
         orthonormal = block.equations()[:, :-1] @ inverse
         leverage = np.einsum("ij,ij->i", orthonormal, orthonormal)
         weighted = block.whiten(orthonormal, transposed=True)
         gain = weighted @ inverse[:size].T
-        inverse_dof = np.zeros(len(gain))
         for source, side, slope in (
             (reference, y, np.ones(len(gain))),
             (indication, x, block.slope),
         ):
             share, dof = (slope * side.std[rows]) ** 2 / variance, of_rows(side.dof, rows)
-            source.add(_effects(side, rows, slope[:, None] * gain), leverage * share, dof)
-            inverse_dof += share**2 / dof
+            # Weights from few readings favour the points whose std came out too small. That adds
+            # 4/ν of the variance, times the share of points that are spare (Meier 1953). With
+            # ν − 2 for ν it also holds for small ν.
+            widening = np.sqrt(1 + 4 * spare * share / np.maximum(dof - 2, 1))
+            effects = _effects(side, rows, (slope * widening)[:, None] * gain)
+            source.add(effects, leverage * share, dof)
         if excess is not None:
             scatter.add(problem.tau * block.excess_scale[:, None] * gain)
-        if inverse_dof.any():
-            # Weights from few readings are noisy, and favour points whose std came out too small.
-            # That adds 4·(1 − leverage)/ν of each point's variance (Meier 1953).
-            added = 4 * np.maximum(1 - leverage, 0) * inverse_dof * variance
-            weights.add(np.sqrt(added)[:, None] * gain)
         block_bias, block_blur = _second_order_sums(solution, block, gain)
         bias, blur = bias + block_bias, blur + block_blur
         _fill_residuals(residuals, solution, block, weighted)
     components = [
         Component("Reference values", _type_of(y), reference.triangle.T, reference.dof),
         Component("Indications", _type_of(x), indication.triangle.T, indication.dof),
-        Component("Weights from few readings", "A", weights.triangle.T),
         Component(EXCESS, "A", scatter.triangle.T, excess.dof if excess else math.inf),
         *_from_priors(solution, inverse),
     ]

@@ -2,13 +2,15 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.linalg import solve_triangular
 from scipy.linalg.lapack import dgeqrf
-from scipy.special import chdtrc
+from scipy.special import chdtrc, fdtrc
 
 from uqflow.calibration.linearised import Block, Problem
+from uqflow.calibration.points import of_rows
 from uqflow.core.arrays import Array
 from uqflow.core.errors import InputError
 from uqflow.uncertainty.consensus import Consistency
@@ -45,9 +47,23 @@ class Solution:
         problem = self.problem
         return len(problem.points) - (0 if problem.prior else problem.basis.size)
 
-    @property
+    @cached_property
     def test(self) -> Consistency:
-        return Consistency(self.chi_squared, self.dof, float(chdtrc(self.dof, self.chi_squared)))
+        """The χ² test. Where the stds are estimates themselves, p comes from Fisher's F."""
+        x, y = self.problem.points.indication, self.problem.points.reference
+        if np.isinf(x.dof).all() and np.isinf(y.dof).all():
+            return Consistency(
+                self.chi_squared, self.dof, float(chdtrc(self.dof, self.chi_squared))
+            )
+        inverse_dof = 0.0
+        for block in self.blocks():
+            share, rows = y.std[block.rows] ** 2 / block.stated_variance, block.rows
+            inverse_dof += np.sum(
+                share**2 / of_rows(y.dof, rows) + (1 - share) ** 2 / of_rows(x.dof, rows)
+            )
+        dof = len(self.true) / max(inverse_dof, 1e-9 * len(self.true))
+        chance = fdtrc(self.dof, dof, self.chi_squared / self.dof)
+        return Consistency(self.chi_squared, self.dof, float(chance))
 
     def blocks(self, problem: Problem | None = None) -> Iterator[Block]:
         """The model about this estimate. ``problem`` may have another excess scatter."""

@@ -52,8 +52,10 @@ def _respelled(unit: str) -> str:
     """In pint's spelling: ``mmH2O`` as ``mmWC``, ``L/MIN`` as ``L/min``, ``m3`` as ``m**3``."""
     unit = _LIQUID_COLUMN.sub(lambda found: found[1].lower() + ("Hg" if found[2] else "WC"), unit)
     words = re.findall("[A-Za-zµμ_]+", unit)
-    restorable = all(word.lower() in _SPELLINGS for word in words)
-    if restorable and (unit.isupper() or not all(word in _registry() for word in words)):
+    known = all(word.lower() in _SPELLINGS for word in words)
+    # Capitals are taken as a slip, but 'ML/h', 'pA' and 'mS' are spelled so on purpose.
+    slip = unit.isupper() or any(w.istitle() or w not in _registry() for w in words if len(w) > 1)
+    if known and slip:
         unit = re.sub("[A-Za-z]+", lambda word: _SPELLINGS[word[0].lower()], unit)
     return _BARE_EXPONENT.sub(r"**\1", unit)
 

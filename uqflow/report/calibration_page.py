@@ -24,7 +24,6 @@ _MOST_ROWS = 60
 _REMEDIES: Remedies = {
     "^new indication": "Average more readings of the new indication.",
     "^second order": "Average repeated readings into fewer, more precise points.",
-    "^weights": "Take more readings for each point, so that its std is better known.",
     "^(reference values|indications)$": "Add points, or average longer at each.",
     "^excess": "Find what varies between the points, such as the temperature, and hold it fixed.",
     "^choice": "Add points, so that the data tell the degrees apart.",
@@ -158,8 +157,8 @@ def _curve_plot(report: CalibrationReport, band: _Band, coverage: float) -> Pict
         )
     if report.applied:
         new = np.array([(each.details["indication"], each.value) for each in report.applied])
-        axes.plot(*(new / (x_size, size)).T, "D", color="black", mfc="white", label="Applied")
-        axes.legend(frameon=False)
+        axes.plot(*(new / (x_size, size)).T, "D", color="black", mfc="white")
+        caption += " Diamonds are the applied indications."
     return picture(axes, caption)
 
 
@@ -230,7 +229,7 @@ def _correlations(report: CalibrationReport) -> TextTable:
 def _along(report: CalibrationReport, coverage: float) -> TextTable:
     """The look-up table of a certificate: values for exact indications across the range."""
     low, high = np.array(report.curve.basis.domain) / report.units[0][1]
-    marks = MaxNLocator(8).tick_values(low, high)
+    marks = MaxNLocator(12, steps=[1, 2, 5, 10]).tick_values(low, high)
     rows = []
     for at in np.array([mark for mark in marks if low <= mark <= high]) * report.units[0][1]:
         quoted = quote(report.curve.apply(float(at), 0.0, coverage), report.units[1])

@@ -53,6 +53,7 @@ def test_text_and_number_columns(saved, way):
         ("a [m],b\nmm,s\n1,2\n3,4\n", "line 2: the column 'a .m.' has the unit 'mm' below"),
         ("a,b,c\n1,5,2,5,3,5\n4,5,5,5,6,5\n", "line 2: 6 values stand where 3 belong; if commas"),
         ("a,b,c\n1,2,3\n4,5,6\n7,8", "line 4: 2 values stand where 3 belong"),
+        ("a,b,c\n1,(2),3\n4,5,6\n7,8,9\n", "line 2: the brackets of"),
         ("a,b,c\n1,x,3\n4,5,6\n7,8,9\n", "line 2: 'x' is not a number"),
         ("a,b,c\n1,2,3\n#DIV/0!,5,6\n7,8,9\n", "line 3: '#DIV/0!' is not a number"),
         ("a b\n" + "1.0000 2.5000\n" * 30 + "1.0000 2.5", "line 32: the last number is cut off"),

@@ -88,6 +88,11 @@ class Columns:
         bare = Quantity(value, np.full(len(value), math.nan), dof, units)
         return replace(bare, std=self._standard_uncertainty(name, alone, bare))
 
+    def in_unit(self, position: int, target: str) -> Array:
+        """A column that has no uncertainty, such as the times, in the unit ``target``."""
+        value, units = self._numbers(position)
+        return self.converted(Quantity(value, value, value, units), target).value
+
     def converted(self, quantity: Quantity, target: str) -> Quantity:
         """In the unit ``target``. If no row states a unit, the numbers are in that unit already."""
         units = quantity.units
@@ -159,7 +164,7 @@ class Columns:
             "the uncertainty has a unit and the value has none; give the value's unit too.",
         )
         factors = self._factors(absolute, [str(unit) or "1" for unit in own])
-        return np.where(share > 0, share * np.abs(of.value), factors)
+        return np.where(share > 0, share * np.abs(np.nan_to_num(of.value)), factors)
 
     def _coverage_factor(self, name: str, position: int) -> Array | None:
         """The k of the uncertainties in a column; None if they are standard ones."""

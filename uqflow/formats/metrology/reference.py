@@ -82,11 +82,10 @@ def _reading_column(columns: Columns, known: list[str]) -> str:
 
 def _rising(columns: Columns, position: int, axis: str) -> tuple[Array, Array]:
     """The frames or the times in seconds in rising order, and the rows in that order."""
-    at = columns.table.numbers(position, finite=True)
+    at = columns.in_unit(position, "1" if axis == "frame" else "s")
+    columns.refuse(~np.isfinite(at), f"the {axis} is no finite number; fill it in.")
     if axis == "frame":
         columns.refuse(at % 1 != 0, "a frame is a whole number, from 0.")
-    else:
-        at = at * columns.factor(0, columns.headings[position].unit, "s")
     order = np.argsort(at, kind="stable")
     if (repeated := np.diff(at[order]) == 0).any():
         row = int(order[repeated.argmax() + 1])

@@ -64,6 +64,10 @@ def to_number(cell: str) -> float:
         return float("nan")
     if grouped := _GROUPED.fullmatch(text):
         return float(text.replace(grouped[1], "").replace(",", "."))
+    if text.endswith("-") and text[0].isdigit() and _NUMBER.fullmatch(text[:-1]):
+        return -to_number(text[:-1])
+    if _NUMBER.fullmatch(text.strip("()")):
+        raise ValueError(f"the brackets of '{cell}' may or may not mean a minus; leave them out")
     if cell == NOT_COMPUTED:
         raise ValueError("a formula has no stored value; open the workbook and save it again")
     if "±" in cell:

@@ -23,6 +23,7 @@ _COVERAGE_FACTOR = re.compile(r"[,;\s_]*(?<![a-z])k\s*=\s*(\d+(?:[.,]\d+)?)[,;\s
 _PROBABILITY = re.compile(r"[,;\s]*(?:p\s*=\s*)?9\d(?:[.,]\d+)?\s*%[,;\s]*")
 _FUNCTION = re.compile(r"^(u|std|k|dof)\s*\(([^()]+)\)", re.IGNORECASE)
 _BEFORE_UNIT = re.compile(r"\s+in\s+|_in_|\s*[/,]\s*|[\s_]+")
+_FULL_WIDTH = str.maketrans("（）［］／", "()[]/")
 _NO_UNIT = re.compile(r"[-–—\s]*|units?:?", re.IGNORECASE)
 
 
@@ -62,7 +63,7 @@ def unit_in(cell: str) -> str:
 
 def split_heading(text: str) -> Heading:
     """Reads ``p (Pa)``, ``p [Pa]``, ``p / Pa``, ``p in Pa``, ``p_Pa``, ``Q_L_min`` and ``u(p)``."""
-    text = " ".join(text.split()).strip("'\"#*\ufeff ")
+    text = " ".join(text.translate(_FULL_WIDTH).split()).strip("'\"#*\ufeff ")
     factor = None
     if stated := _COVERAGE_FACTOR.search(text):
         factor = float(stated[1].replace(",", "."))
