@@ -135,3 +135,12 @@ def test_bad_input_is_refused_by_row_and_cause(calibrate, rows, flags, message):
     Path("c.csv").write_text("1,0.9,0.9\n0.9,1,-0.9\n0.9,-0.9,1\n")
     assert message in calibrate(f"{HEADER}{rows}\n", *flags, status=2)
     assert not Path("out.json").exists()
+
+
+@pytest.mark.parametrize(("second", "variance"), [("1 %", 0.02**2), ("2 %", 0.02**2 * 0.8)])
+def test_only_an_equal_common_term_is_the_priors_own(calibrate, second, variance):
+    precise = HEADER + "1,0,2,1e-6\n2,0,4,1e-6\n3,0,6,1e-6\n"
+    calibrate(precise, "--reference-common", "1 %", output="earlier.json")
+    flags = ("--reference-common", second, "--prior", "earlier.json")
+    summary = calibrate(precise.replace("3,0,6", "4,0,8"), *flags)
+    assert stated(summary, "coefficient_1") == approx((2, variance**0.5))

@@ -73,7 +73,7 @@ def test_shared_errors_of_any_pattern_equal_their_covariance():
 
 def test_common_terms_leave_the_line_alone_and_add_in_closed_form():
     """Weights made from the measured values would lower this line by several percent."""
-    x, ux, y, uy = measured(1).values()
+    x, ux, y, uy = measured(1, 3000).values()
     (a, b), alone, statistic = outcome(calibrate(points(x, ux, y, uy)))
     terms = [(SharedError(f"{n} 1", offset=0.3), SharedError(f"{n} 2", scale=0.1)) for n in "xy"]
     fit = calibrate(Points(Side(x, ux, shared=terms[0]), Side(y, uy, shared=terms[1])))

@@ -31,6 +31,7 @@ def save_flow_rates():
         "value,std,unit\n60,4,L/min\n61,4,L/min\n3.72,0.24,m3/h\n",
         "frame,Flow rate [L/min],std\n4,62,4\n0,0,4\n2,60,4\n3,61,4\n",
         "Meter 7\nFrame;Q (L/min);Q_std (mL/min)\n2;60,0;4000\n3;61,0;4000\n4;62,0;4000\n",
+        "Q_in,U,k,unit\n60,8,2,L/min\n61,8,2,L/min\n62,8,2,L/min\n",
         "flow_rate,flow_rate_std\n" + "".join(f"{q / 6e4},{4 / 6e4}\n" for q in (60, 61, 62)),
     ],
 )
@@ -90,6 +91,7 @@ def test_one_of_several_sections_is_chosen_by_index(validate):
         ("frame,value,unit\n2,1,L/s\n3,1,\n", "line 3"),
         ("frame,value,std\n2,1,-1\n", "negative"),
         ("frame,value,uncertainty\n2,1,1\n", "cannot tell"),
+        ("frame,u,v\n2,1,1\n", "cannot tell"),
         ("2,1\n3,1\n", "no names"),
     ],
 )

@@ -156,6 +156,18 @@ class Block:
         """L⁻¹·[B, Fᵧ − g·Fₓ, w]: equations for δa and s with noise of unit variance."""
         return self.whiten(np.vstack([self.basis.T, self.shifts.T, self.misfit]).T)
 
+    def column_slopes(self, coefficients: Array) -> tuple[Array, Array]:
+        """The derivative of [B, Fᵧ − g·Fₓ] with respect to ξ, and f″ ``(point,)``."""
+        x, y = self.problem.points.indication, self.problem.points.reference
+        slopes = self.basis @ self.problem.basis.derivative
+        curvature = slopes @ (self.problem.basis.derivative @ coefficients)
+        one = np.ones(len(slopes))  # a shift is linear in the true value
+        x_gain, y_gain = (self._shifts(side, one) - self._shifts(side, 0 * one) for side in (x, y))
+        shifts = (
+            self.slope[:, None] * (y_gain - x_gain) - curvature[:, None] * self.indication_shifts
+        )
+        return np.hstack([slopes, shifts]), curvature
+
     def nearest_true(self, shared: Array) -> Array:
         """The most probable ξ for this curve and the shared errors s: x − Fₓs + VₓG·V⁻¹(w − Hs)."""
         x = self.problem.points.indication

@@ -7,7 +7,7 @@ thus gives the coefficients K·W·Kᵀ. These parts add up to the covariance of 
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
@@ -18,6 +18,7 @@ from uqflow.calibration.linearised import Block
 from uqflow.calibration.points import SharedError, Side, of_rows
 from uqflow.calibration.regression import NoSolution, Solution, stacked
 from uqflow.core.arrays import Array
+from uqflow.uncertainty.measurand import effective_dof
 
 SECOND_ORDER = "Second order in the indications' errors"
 # As in GUM 5.1.2, second-order terms are added where they are significant: above this share of
@@ -78,7 +79,7 @@ def propagate(solution: Solution, excess: Excess | None) -> tuple[tuple[Componen
     inverse = solve_triangular(solution.triangle, np.eye(problem.unknowns))
     reference, indication, scatter = (_Source(np.zeros((size, size))) for _ in range(3))
     residuals = Residuals(*np.empty((3, len(problem.points))))
-    bias, blur = np.zeros(size), np.zeros((size, size))
+    bias, blur = np.zeros(size), np.zeros_like(inverse)
     spare = solution.dof / len(problem.points)
     for block in solution.blocks():
         rows, variance = block.rows, block.variance
@@ -108,7 +109,7 @@ def propagate(solution: Solution, excess: Excess | None) -> tuple[tuple[Componen
         Component(EXCESS, "A", scatter.triangle.T, excess.dof if excess else math.inf),
         *_from_priors(solution, inverse),
     ]
-    components += _second_order(components, inverse[:size], bias, blur)
+    components += _second_order(components, inverse, bias, blur)
     return tuple(part for part in components if part.factor.any()), residuals
 
 
@@ -156,8 +157,11 @@ def _from_priors(solution: Solution, inverse: Array) -> Iterator[Component]:
     for source, effect in zip(problem.sources, effects.T, strict=True):
         error = described[source]
         yield Component(source, "B", effect[:, None], error.dof, error.distribution, shared=True)
-    if earlier:
-        dof = min(part.dof for part in earlier if not part.shared)
+    if problem.prior is not None:
+        own = replace(
+            problem.prior, components=tuple(c for c in earlier if not c.shared), rival=None
+        )
+        dof = effective_dof(own.budget_at(float(np.mean(own.basis.domain))))
         factor = inverse[:size] @ (problem.prior_equations[:, :-1] @ inverse).T
         yield Component("Earlier calibration", "B", factor, dof)
 
@@ -166,10 +170,10 @@ def _second_order_sums(solution: Solution, block: Block, gain: Array) -> tuple[A
     """What the error of the fitted ξ, of variance σ², does to the coefficients.
 
     On a bent curve it shifts each misfit by −½·f″·σ², a bias that more points do not reduce. It
-    also spreads the ξ, which makes RᵀR too large by E = Σ σ²·B′ᵀ·V⁻¹·B′. Returns that bias and E.
+    also spreads the ξ, which makes RᵀR too large by E = Σ σ²·A′ᵀ·V⁻¹·A′. Returns that bias and E.
     """
-    problem, x = solution.problem, solution.problem.points.indication
-    slopes = block.basis @ problem.basis.derivative
+    x = solution.problem.points.indication
+    slopes, curvature = block.column_slopes(solution.coefficients)
     if x.covariance is None:
         own, precision = x.std[block.rows] ** 2, _precision(block)
         spread = own - (own * block.slope) ** 2 * precision
@@ -179,27 +183,24 @@ def _second_order_sums(solution: Solution, block: Block, gain: Array) -> tuple[A
         explained = whitener @ (block.slope[:, None] * x.covariance)
         remaining = x.covariance - explained.T @ explained
         spread, blur = np.diag(remaining), slopes.T @ (whitener.T @ whitener * remaining) @ slopes
-    curvature = slopes @ (problem.basis.derivative @ solution.coefficients)
     return -0.5 * (curvature * spread) @ gain, blur
 
 
 def _second_order(
     first_order: list[Component], root: Array, bias: Array, blur: Array
 ) -> list[Component]:
-    """The second-order terms, if they are significant. ``root @ root.T`` is C of the coefficients.
+    """The second-order terms, if they are significant. ``root @ root.T`` is C.
 
     The true covariance is (N − E)⁻¹·N·(N − E)⁻¹ with N = C⁻¹, and the squared bias is added to it.
     """
-    empty = np.zeros_like(blur)
-    root = stacked(empty, root.T).T
     shares, directions = eigh(root.T @ blur @ root)
     if shares.max() >= 1:
         raise NoSolution(
-            "the indications differ by no more than their uncertainties, so they determine no "
-            "curve of this degree; calibrate over a wider range, or lower --degree."
+            "the indications' uncertainties are too large, beside their range or the curve's "
+            "bends, to determine a curve of this degree; widen the range, or lower --degree."
         )
     growth = np.sqrt(np.maximum((1 - shares) ** -2 - 1, 0))
-    factor = np.column_stack([root @ directions * growth, bias])
-    total = stacked(empty, np.hstack([part.factor for part in first_order]).T)
+    factor = np.column_stack([root[: len(bias)] @ directions * growth, bias])
+    total = stacked(np.zeros((len(bias),) * 2), np.hstack([part.factor for part in first_order]).T)
     largest = np.linalg.norm(solve_triangular(total, factor, trans="T"), 2) ** 2
     return [Component(SECOND_ORDER, "B", factor)] if largest > _SIGNIFICANT else []

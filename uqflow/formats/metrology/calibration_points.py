@@ -204,7 +204,10 @@ def _with_covariance(side: Side, column: _Column, path: Path, place: Place) -> S
 def _common_errors(
     terms: Sequence[TypeB], column: _Column, unit: str, warnings: list[str]
 ) -> tuple[SharedError, ...]:
-    """Each term as an error of gain, if it is relative, or else of zero."""
+    """Each term as an error of gain, if it is relative, or else of offset.
+
+    Its size is part of its name, so that a prior takes only an equal term for the same error.
+    """
     errors: list[SharedError] = []
     flag = f"--{column.name}-common"
     for term in terms:
@@ -213,10 +216,12 @@ def _common_errors(
         if flag_value(flag, size, *wanted, warnings) < 0:
             raise InputError(f"{flag} {size} is negative; give it without a sign.")
         std = term.standard_uncertainty(1.0, unit)
-        kind = "gain" if term.relative else "offset"
-        source = f"Common {kind} of the {column.name}s"
+        kind, shown = (
+            ("gain", f"{100 * std:.3g}%") if term.relative else ("offset", f"{std:.3g} {unit}")
+        )
+        source = f"Common {kind} of the {column.name}s ({shown.removesuffix(' 1')})"
         if count := sum(error.source.startswith(source) for error in errors):
-            source += f" ({count + 1})"
+            source += f", no. {count + 1}"
         offset, scale = (0.0, std) if term.relative else (std, 0.0)
         errors.append(SharedError(source, offset, scale, term.distribution, term.dof or math.inf))
     return tuple(errors)

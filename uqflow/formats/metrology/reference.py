@@ -9,7 +9,7 @@ import numpy as np
 from uqflow.core.arrays import Array
 from uqflow.core.errors import InputError
 from uqflow.formats.metrology.columns import COMPANIONS, Columns
-from uqflow.formats.text.headings import name_key
+from uqflow.formats.text.headings import Heading, name_key
 from uqflow.formats.text.table import read_table
 from uqflow.validation.signal import Signal
 
@@ -29,6 +29,10 @@ def read_reference(
     """
     known = [*([name_key(asked)] if asked else []), "value", *units]
     columns = Columns(read_table(path, expected=[*known, *_AXES, *_SYMBOLS]))
+    for position, split in enumerate(columns.headings):
+        whole = name_key(columns.table.header[position])
+        if whole in (f"{split.key}_in", f"{split.key}_min") and split.key not in _AXES:
+            columns.headings[position] = Heading(whole)  # an inlet or a minimum, and not a unit
     heading = _reading_column(columns, known)
     name = asked or (heading if heading in units else default)
     if name is None or name not in units:
@@ -66,10 +70,9 @@ def _reading_column(columns: Columns, known: list[str]) -> str:
         for word in COMPANIONS
         for form in (f"{name}_{word}", f"{word}_{name}")
     }
-    # A column 'u' is a velocity if it is the only candidate, and else an uncertainty.
-    others = [name for name in others if name not in (*attached, *COMPANIONS)] or ["u"] * (
-        "u" in names
-    )
+    others = [name for name in others if name not in (*attached, *COMPANIONS)]
+    if "u" in names and set(others) <= {"v", "w"}:  # then it is a velocity, not an uncertainty
+        others.insert(0, "u")
     chosen = next((name for name in known if name in others), others[0] if others else "")
     # An unknown column may be the time or the uncertainty, so it is not passed over.
     if not chosen or (len(others) > 1 and not set(others) <= set(known)):

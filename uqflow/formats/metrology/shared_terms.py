@@ -54,9 +54,11 @@ def _shared_error(
     if values.all() and _all_equal(np.abs(effects / values)):
         # A line may have lost its sign, but an error of gain moves all values in proportion.
         loading[rows] = abs(effects[0] / values[0])
+        source += f" ({100 * loading[rows[0]]:.3g}%)"
         return SharedError(source, scale=loading, distribution=first.distribution, dof=dof)
     loading[rows] = effects
     if _all_equal(sizes):
+        source += f" ({sizes[0]:.3g} {first.unit})".replace(" 1)", ")")
         return SharedError(source, offset=loading, distribution=first.distribution, dof=dof)
     return SharedError(f"{source}, if common to all", offset=loading, dof=dof, certain=False)
 

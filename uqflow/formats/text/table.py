@@ -14,13 +14,9 @@ from uqflow.core.errors import InputError
 from uqflow.formats.text import cells
 from uqflow.formats.text.decoding import Line, read_lines, stream_blocks
 from uqflow.formats.text.headings import name_key
-from uqflow.formats.text.table_layout import (
-    data_rows,
-    named_layout,
-    names_in,
-    numeric_layout,
-    too_many,
-)
+from uqflow.formats.text.named_layout import data_rows, named_layout, names_in
+from uqflow.formats.text.numeric_layout import numeric_layout
+from uqflow.formats.text.table_layout import too_many
 from uqflow.formats.text.workbook import is_workbook, read_sheets
 
 _BLANK = ' \t\n,;|"\xa0\x1a\ufeff'
