@@ -127,13 +127,13 @@ class Curve:
 
     def power_coefficients(self, coverage: float) -> list[Measurand]:
         """Each cₙ of reference = Σ cₙ · indicationⁿ, with its budget."""
-        coefficients = []
+        coefficients, omitted = [], self.not_covered
+        if self.rival is not None:
+            omitted += ("the choice of degree, on which each coefficient's meaning depends",)
         for power, weights in enumerate(self.basis.conversion(None)):
             unit = coefficient_unit(*self.units, power)
             value, budget = weights @ self.coefficients, self._budget(weights, unit)
-            coefficients.append(
-                evaluate(value, unit, budget, coverage, not_covered=self.not_covered)
-            )
+            coefficients.append(evaluate(value, unit, budget, coverage, not_covered=omitted))
         return coefficients
 
     def budget_at(self, indication: float) -> list[BudgetLine]:

@@ -29,10 +29,10 @@ def read_reference(
     """
     known = [*([name_key(asked)] if asked else []), "value", *units]
     columns = Columns(read_table(path, expected=[*known, *_AXES, *_SYMBOLS]))
-    for position, split in enumerate(columns.headings):
-        whole = name_key(columns.table.header[position])
+    for index, split in enumerate(columns.headings):
+        whole = name_key(columns.table.header[index])
         if whole in (f"{split.key}_in", f"{split.key}_min") and split.key not in _AXES:
-            columns.headings[position] = Heading(whole)  # an inlet or a minimum, and not a unit
+            columns.headings[index] = Heading(whole)  # an inlet or a minimum, and not a unit
     heading = _reading_column(columns, known)
     name = asked or (heading if heading in units else default)
     if name is None or name not in units:
