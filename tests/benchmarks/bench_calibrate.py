@@ -49,7 +49,10 @@ def bench_against_odrpack(folder):
 
 
 def bench_ten_million_points(folder):
-    """The whole command, from the text to the page. A million rows are written ten times."""
+    """The whole command, from the text to the page.
+
+    A million rows are written ten times, so χ² is off and may draw a warning.
+    """
     rows = np.column_stack(measured(10**6, 1))
     text = ("%.5f,%.4f,%.5f,%.4f\n" * len(rows)) % tuple(rows.ravel().tolist())
     with (folder / "t.csv").open("w") as file:

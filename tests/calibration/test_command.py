@@ -48,7 +48,7 @@ def test_pearsons_table_to_its_summary_and_page(uqflow):
 @pytest.mark.parametrize(
     "top",
     [
-        "Rig 2\nIndication;indication_std;Reference;reference_U;k\nmA;mA;L/min;L/min;-\n",
+        "Rig 2\nIndication;u(indication);Reference;reference_U;k\nmA;mA;L/min;L/min;-\n",
         "indication_mA;u(indication);reference [L/min];U(reference);reference_k\n",
     ],
 )

@@ -98,7 +98,7 @@ def _row(name: str, tally: Tally) -> tuple[str, ...]:
         _coverage(tally.coverage(ONE_SIGMA)),
         _coverage(tally.coverage(0.95)),
         verdict(tally),
-        f"× {factor(tally):.2f}",
+        "–" if verdict(tally) == "undecided" else f"× {factor(tally):.2f}",
     )
 
 

@@ -175,7 +175,10 @@ class Columns:
         is_standard = heading.key in ("u", f"u_{name}", f"{name}_u") and "u" in heading.name.split(
             "_"
         )
-        beside_expanded = sum(other.key == heading.key for other in self.headings) > 1
+        # A column k then belongs to that other uncertainty.
+        beside_expanded = any(
+            "U" in other.name.split("_") or "expanded" in other.key for other in self.headings
+        )
         if is_standard and (column is None or beside_expanded):
             return None
         if is_standard or column is None:
