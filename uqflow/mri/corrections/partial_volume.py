@@ -8,7 +8,8 @@ less their sum is the error.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 import scipy  # loads ndimage on first use
@@ -21,6 +22,8 @@ _CORE_SHARE = 0.25
 """Of the peak phase. The core of the vessel flows faster, and is a voxel clear of slower ones."""
 _SHADING = 0.05
 """By this share the coils' shading may make a whole wall voxel differ from the core beside it."""
+_FASTEST = 5.0
+"""In radians. Towards 2π, D vanishes and no longer tells the fluid's share."""
 _FAINTEST = 2.5
 """In noise stds. A voxel of less signal is air, where the noise would only add a bias."""
 
@@ -38,8 +41,8 @@ class WallError:
     chi_square, count : the wall voxels' squared departures from whole ones over their noise
         variances, and their number. Without partial volume the two are about equal.
     departure, band : the sum of those departures, and of those voxels' flow, like ``error``.
-    inner, outer : the median size of D / m, less its noise, in the core and three voxels outside
-        the mask. At a wall the second is far smaller.
+    inner, outer, far : the median size of D / m, less its noise: in the core, in the first voxels
+        outside the mask, and three voxels out.
     """
 
     error: float = 0.0
@@ -52,6 +55,13 @@ class WallError:
     band: float = 0.0
     inner: float = 0.0
     outer: float = 0.0
+    far: float = 0.0
+
+    def times(self, factor: float) -> Self:
+        """That of a component whose phase is ``factor`` times as large."""
+        signed = ("error", "dephasing", "doubt", "departure", "band")
+        scaled = {name: factor * getattr(self, name) for name in signed}
+        return replace(self, noise=abs(factor) * self.noise, **scaled)
 
 
 def wall_error(region: Region, phase: Array, encoded: Array, reference: Array) -> WallError:
@@ -61,57 +71,65 @@ def wall_error(region: Region, phase: Array, encoded: Array, reference: Array) -
     ``reference`` the complex image without velocity encoding, both in noise stds.
     """
     inside, level = region.inside, np.abs(reference)
-    bright = inside & (level > 0.5 * np.quantile(level[inside], 0.75))
-    if not bright.any():
-        return WallError()
-    flowing = bright & (np.abs(phase) > _CORE_SHARE * np.quantile(np.abs(phase[bright]), 0.95))
-    core = scipy.ndimage.binary_erosion(flowing, _IN_PLANE, border_value=1)
-    core = core if core.sum() >= 3 else flowing
+    bright, core = _bright_and_core(inside, level, phase)
     if not core.any():
         return WallError()
-    fluid, unevenness = _fluid_magnitude(np.sqrt(level * encoded), core)
-    distance, nearest = _nearest(bright)
-    # Ringing lobes have the opposite sign, which shows against the vessel's smooth own phase.
+    magnitude, count = np.sqrt(level * encoded), inside.sum()
+    fluid, unevenness = _fluid_magnitude(magnitude, core)
+    (distance, nearest), (_, beside) = _nearest(bright), _nearest(core)
+
+    # D / m. A ringing lobe's sign shows against the vessel's smooth own phase.
     smooth = scipy.ndimage.gaussian_filter(reference * bright, (0, 1.5, 1.5))
     turn = np.exp(1j * (np.angle(reference) - np.angle(smooth)))
     seen = np.maximum(level, encoded) > _FAINTEST
     difference = (encoded * np.exp(1j * phase) - level) * turn * seen / fluid
-    # D is projected on the direction that the phase of the nearest fluid voxel gives it.
-    half = phase[tuple(nearest)] / 2
-    gain = 1 / np.sinc(half.clip(-2.5, 2.5) / np.pi)
-    flow = (difference * np.exp(-1j * half)).imag * gain
-    band = (inside | (distance < 2.1)) & ~core & (np.abs(half) < 2.5)
-    errors = (phase * inside - flow)[band]
+    # f · φ, from D's part along the direction that the nearest fluid voxel's phase gives it.
+    near_phase = phase[tuple(nearest)]
+    band = (inside | (distance < 2.1)) & ~core & (np.abs(near_phase) < _FASTEST)
+    gain = band / np.sinc(near_phase.clip(-_FASTEST, _FASTEST) / (2 * np.pi))
+    flow = (difference * np.exp(-0.5j * near_phase)).imag * gain
+    errors = phase * inside * band - flow
+
     # In a voxel full of fluid, the noise of phase is common to both terms and cancels.
-    share = level / fluid
-    own = np.minimum(2 / np.maximum(level, 1e-3) ** 2, np.pi**2 / 3) * (1 - share) ** 2
-    variances = np.where(inside, own + 2 * (half / fluid) ** 2, 2 * (gain / fluid) ** 2 * seen)[
-        band
-    ]
+    of_phase = np.minimum(2 / np.maximum(level, 1e-3) ** 2, np.pi**2 / 3) * (1 - level / fluid) ** 2
+    variances = np.where(
+        inside, of_phase + (phase / fluid) ** 2 / 2, 2 * (gain / fluid) ** 2 * seen
+    )
+    variances *= band
     # Against its nearest core voxel, a whole wall voxel differs little, whatever the shading.
-    beside = tuple(_nearest(core)[1])
-    shaded = phase * inside * (1 - (np.sqrt(level * encoded) / fluid)[beside])
-    departures = errors - shaded[band]
-    floor = 0.5 * (1 + phase[band] ** 2) / fluid[band] ** 2 + (_SHADING * flow[band]) ** 2
-    beyond = (distance >= 2.1) & (distance < 3.5) & ~inside
-    sizes = np.abs(difference) - 2 / fluid
+    departures = errors - phase * inside * band * (1 - (magnitude / fluid)[tuple(beside)])
+    allowed = variances + (1 + phase**2) / (2 * fluid**2) + (_SHADING * flow) ** 2
     # With one magnitude for both encodings, as from a scanner, tissue hides the fluid's own phase.
-    spread = np.abs(2 * half * (phase[beside] if np.allclose(level, encoded, 1e-3) else 2 * half))
-    within, count = scipy.ndimage.binary_erosion(bright, _IN_PLANE, border_value=1), inside.sum()
+    own_phase = phase[tuple(beside)] if np.allclose(level, encoded, 1e-3) else near_phase
+    within = scipy.ndimage.binary_erosion(bright, _IN_PLANE, border_value=1)
+
+    def typical(where: Array, otherwise: float = 0.0) -> float:
+        sizes = (np.abs(difference) - 2 / fluid)[where]
+        return max(float(np.median(sizes)), 0.0) if len(sizes) else otherwise
+
     return WallError(
         error=float(errors.sum() / count),
-        noise=float(
-            np.sqrt(variances.sum() + flow[band].sum() ** 2 * _mean_noise(fluid, core)) / count
-        ),
-        dephasing=float(np.sum((flow * spread)[band & ~within]) / (48 * count)),
-        doubt=float(flow[band].sum() * unevenness / count),
-        chi_square=float(np.sum(departures**2 / (variances + floor))),
+        noise=float(np.sqrt(variances.sum() + flow.sum() ** 2 * _mean_noise(fluid, core)) / count),
+        dephasing=float(np.sum(flow * np.abs(near_phase * own_phase) * ~within) / (48 * count)),
+        doubt=float(flow.sum() * unevenness / count),
+        chi_square=float(np.sum(departures**2 / allowed)),
         count=int(np.count_nonzero(variances)),
         departure=float(departures.sum() / count),
-        band=float(flow[band].sum() / count),
-        inner=max(float(np.median(sizes[core])), 0.0),
-        outer=max(float(np.median(sizes[beyond])), 0.0) if beyond.any() else np.inf,
+        band=float(flow.sum() / count),
+        inner=typical(core),
+        outer=typical((distance == 1) & ~inside),
+        far=typical((distance >= 2.1) & (distance < 3.5) & ~inside, np.inf),
     )
+
+
+def _bright_and_core(inside: Array, level: Array, phase: Array) -> tuple[Array, Array]:
+    """The region's voxels that hold signal, and those among them that are surely all fluid."""
+    bright = inside & (level > 0.5 * np.quantile(level[inside], 0.75))
+    if not bright.any():
+        return bright, bright
+    flowing = bright & (np.abs(phase) > _CORE_SHARE * np.quantile(np.abs(phase[bright]), 0.95))
+    core = scipy.ndimage.binary_erosion(flowing, _IN_PLANE, border_value=1)
+    return bright, core if core.sum() >= 3 else flowing
 
 
 def _nearest(where: Array) -> tuple[Array, Array]:
@@ -147,9 +165,24 @@ def _fluid_magnitude(magnitude: Array, core: Array) -> tuple[Array, float]:
     return fluid, float(np.sqrt(max(trend - 9 * _mean_noise(fluid, core), 0)))
 
 
-def wall_is_visible(errors: Sequence[WallError]) -> bool:
-    """Whether the flow ends at the region's edge, judged by its frames together."""
-    return sum(each.outer for each in errors) < 0.15 * sum(each.inner for each in errors)
+def _sums(errors: Sequence[WallError], *names: str) -> list[float]:
+    return [sum(getattr(each, name) for each in errors) for name in names]
+
+
+def flow_ends_nearby(errors: Sequence[WallError]) -> bool:
+    """Whether a wall lies within two voxels of the region's edge, judged by all its frames."""
+    inner, far = _sums(errors, "inner", "far")
+    return far < 0.15 * inner
+
+
+def edge_is_in_the_fluid(errors: Sequence[WallError]) -> bool:
+    """Whether the voxels just outside the region are, at the median, nearly half fluid.
+
+    Around a mask that follows the wall they are about a sixth. This one then leaves out a layer
+    of the vessel, by choice or by mistake, and its flow rate is that of the inner part.
+    """
+    inner, outer = _sums(errors, "inner", "outer")
+    return outer > 0.4 * inner
 
 
 def is_significant(errors: Sequence[WallError], area: float) -> bool:

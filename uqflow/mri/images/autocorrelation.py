@@ -52,30 +52,42 @@ def _in_space(fields: Array, used: Array) -> tuple[Array, float]:
     near = tuple(slice(max(most - 1, 0), most + 2) for most in widest)
     chance = np.sqrt(np.sum((sums[near] / np.maximum(pairs[near], 1)) ** 2) / np.maximum(pairs, 1))
 
-    def plateau(reach: list[int]) -> tuple[Array, Array, float]:
+    def plateau(reach: list[int]) -> tuple[Array, float]:
         beyond = np.max(np.broadcast_arrays(*map(np.subtract, map(np.abs, lags), reach)), axis=0)
         shell = (beyond > 0) & (beyond <= _SHELL)
-        return beyond <= 0, shell, float(sums[shell].sum() / max(pairs[shell].sum(), 1))
+        return beyond <= 0, float(sums[shell].sum() / max(pairs[shell].sum(), 1))
 
     reach = [min(_LONGEST_LAG, most) for most in widest]
     for _ in range(2):
-        found = sums / np.maximum(pairs, 1) - plateau(reach)[2]
-        clear = np.abs(found) > np.maximum(_WEAKEST, _SIGNIFICANCE * chance)
+        found = sums / np.maximum(pairs, 1) - plateau(reach)[1]
+        clear = np.where(np.abs(found) > np.maximum(_WEAKEST, _SIGNIFICANCE * chance), found, 0)
         for axis in range(3):
             line = clear[(*centre[:axis], slice(centre[axis], None), *centre[axis + 1 :])]
-            reach[axis] = _last_before_gap(line[: reach[axis] + 1])
-    window, shell, level = plateau(reach)
+            reach[axis] = _reach(line[: reach[axis] + 1])
+    window, level = plateau(reach)
+    # A weak positive plateau is an error of middling size, such as faint ghosts, and stays in.
+    level -= float(np.clip(level, 0, _WEAKEST))
     found = (sums / np.maximum(pairs, 1) - level)[window].reshape([2 * most + 1 for most in reach])
     found /= found[tuple(reach)]
-    return found, found.size * (1 + found.size / max(shell.sum(), 1))
+    # Filters mostly act along each axis in turn, which makes the correlation a product. That has
+    # far fewer numbers to measure, and is kept wherever the data do not contradict it.
+    lines = [found[(*reach[:axis], slice(None), *reach[axis + 1 :])] for axis in range(3)]
+    product = np.einsum("a,b,c->abc", *lines)
+    limit = np.maximum(_WEAKEST, _SIGNIFICANCE * chance[window].reshape(found.shape))
+    departs = np.abs(found - product) > limit
+    return np.where(departs, found, product), 1.0 + 2 * sum(reach) + departs.sum()
 
 
-def _last_before_gap(clear: Array) -> int:
-    """The last clear lag before three that are not. Interpolation leaves zeros in between."""
+def _reach(line: Array) -> int:
+    """The last lag to count, from the correlations along an axis, which are zero where unclear.
+
+    Interpolation makes them alternate in sign with zeros in between. So three zeros end the
+    search, and a sum never ends on a negative lobe.
+    """
     last = 0
-    for lag in np.flatnonzero(clear):
+    for lag in np.flatnonzero(line):
         last = int(lag) if lag - last <= 3 else last
-    return last
+    return min(last + 2 * bool(line[last] < 0), len(line) - 1)
 
 
 def _in_time(scores: Array, used: Array, shared_pixels: float) -> Array:

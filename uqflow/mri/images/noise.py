@@ -20,7 +20,7 @@ _LARGEST_PHASE_NOISE = 0.35
 _FIT_PIXELS = 1500
 _TREND_WIDTH = 21
 """In pixels. Whatever is smooth over this width is background phase, and no noise."""
-_LEVEL_WIDTHS = (41, 21, 11, 5)
+_LEVEL_WIDTHS = (61, 31, 15, 7)
 _DISAGREEMENT = 1.25
 
 
@@ -183,9 +183,11 @@ def _local_variance(energy: Array, used: Array) -> Array:
             maps.append((total + 0.1 * maps[-1]) / (count + 0.1))
         return maps
 
-    held = (np.indices(energy.shape)[list(SPACE[1:])] // 4).sum(axis=0) % 2 == 1
+    held = (np.indices(energy.shape)[list(SPACE[1:])] // 8).sum(axis=0) % 2 == 1
     misfits = np.zeros(len(_LEVEL_WIDTHS) + 1)
     for test in (used & held, used & ~held):
-        misfits += [np.sum(np.log(m[test]) + energy[test] / m[test]) for m in refined(used & ~test)]
+        # Pixels next to a patch share its noise, and would flatter the narrow averages.
+        near = scipy.ndimage.binary_dilation(test, np.ones((1, 3, 3)))
+        misfits += [np.sum(np.log(m[test]) + energy[test] / m[test]) for m in refined(used & ~near)]
     # A narrower average must gain clearly, because it is itself more noisy.
-    return refined(used)[int(np.argmin(misfits / used.sum() + 0.002 * np.arange(len(misfits))))]
+    return refined(used)[int(np.argmin(misfits / used.sum() + 0.004 * np.arange(len(misfits))))]

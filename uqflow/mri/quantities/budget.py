@@ -13,7 +13,11 @@ import numpy as np
 from uqflow.core.arrays import Array
 from uqflow.core.type_b import unset
 from uqflow.mri.corrections.background import Background
-from uqflow.mri.corrections.partial_volume import is_significant, wall_is_visible
+from uqflow.mri.corrections.partial_volume import (
+    edge_is_in_the_fluid,
+    flow_ends_nearby,
+    is_significant,
+)
 from uqflow.mri.flow.components import Components
 from uqflow.mri.flow.correlation import Correlation
 from uqflow.mri.quantities.readings import Reading, ScalarErrors, Slice
@@ -79,6 +83,7 @@ def _series(
         omitted=(*dict.fromkeys(omitted), _ALWAYS_OMITTED),
         details=[details for details, _ in clouds],
         draws=[draws for _, draws in clouds],
+        missed_share=_missed_share(gains, readings),
     )
 
 
@@ -143,10 +148,10 @@ def _partial_volume(
     """No effects if the wall's voxels are whole ones, and None if there is no wall to judge."""
     offset, dephasing, doubt, variance = np.zeros((4, len(readings)))
     by_component = list(zip(*(reading.walls for reading in readings), strict=True))
-    if not any(map(wall_is_visible, by_component)):
+    if not any(map(flow_ends_nearby, by_component)) or _missed_share(gains, readings):
         return None
     for walls, gain in zip(by_component, gains.T, strict=True):
-        if wall_is_visible(walls) and is_significant(walls, correlation.area):
+        if gain.any() and flow_ends_nearby(walls) and is_significant(walls, correlation.area):
             offset += gain * [wall.error for wall in walls]
             dephasing += gain * [wall.dephasing for wall in walls]
             doubt += gain * [wall.doubt for wall in walls]
@@ -165,6 +170,16 @@ def _partial_volume(
         Effect(_PARTIAL_VOLUME, "shared", doubts),
         Effect(_PARTIAL_VOLUME, "noise", np.sqrt(variance)[:, None]),
     ]
+
+
+def _missed_share(gains: Array, readings: list[Reading]) -> float:
+    """The flow between a mask that was drawn inside the wall and that wall, over that in the mask."""
+    component = int(np.abs(gains[0]).argmax())
+    walls = [reading.walls[component] for reading in readings]
+    if not (flow_ends_nearby(walls) and edge_is_in_the_fluid(walls)):
+        return 0.0
+    held = sum(abs(reading.mean[component] - reading.aliasing[component]) for reading in readings)
+    return sum(abs(wall.error) for wall in walls) / max(held, 1e-30)
 
 
 def _tilt(readings: list[Reading], components: Components) -> list[Effect]:

@@ -102,7 +102,7 @@ class Quantities:
             for name, each in own.items()
         }
         single: dict[str, Measurand] = {}
-        order = sorted(self.by_frame, key=lambda e: (e[0].quantity, e[0].slice, e[0].component))
+        order = sorted(self.by_frame, key=lambda entry: _rank(entry[0]))
         for series, frames in order:
             name = series.quantity
             if name == "mean_velocity" and self.scan.components > 1:
@@ -120,3 +120,7 @@ class Quantities:
                 name = "flow_difference_regions_{}_{}".format(*each.labels)
                 named[name + place(each.slice, None)] = each.measurand
         return named | single
+
+
+def _rank(series: Series) -> tuple[str, int, int]:
+    return series.quantity, series.slice, series.component * (series.quantity != "flow_rate")

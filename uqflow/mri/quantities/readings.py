@@ -174,4 +174,8 @@ def _walls(
     if len(image) == 1 or components.is_balanced:  # no encoding is free of velocity
         image = np.broadcast_to(np.abs(image).mean(axis=0), (len(phase) + 1, *phase.shape[1:]))
     pairs = zip(phase, np.abs(image[1:]), strict=True)
-    return [wall_error(region, own, encoded, image[0]) for own, encoded in pairs]
+    walls = [wall_error(region, own, encoded, image[0]) for own, encoded in pairs]
+    # A low venc's phase passes whole turns at the wall, so the high venc's estimate serves.
+    for fine, coarse, factor in components.dual_pairs:
+        walls[fine] = walls[coarse].times(factor)
+    return walls

@@ -70,7 +70,7 @@ class Series:
 
     The first of the ``effects`` is the receiver's noise. ``details`` holds each frame's further
     JSON keys, and ``draws`` its Monte Carlo deviations or None. ``omitted`` is what no effect
-    covers.
+    covers. ``missed_share`` is the flow that a mask drawn inside the wall leaves out.
     """
 
     quantity: str
@@ -84,6 +84,7 @@ class Series:
     omitted: tuple[str, ...]
     details: list[dict[str, Any]] = field(default_factory=list)
     draws: list[Array | None] = field(default_factory=list)
+    missed_share: float = 0.0
 
     @property
     def noise(self) -> Array:
@@ -143,6 +144,7 @@ def combined(
     probability, given b and the other errors. Where b dominates, its factor k falls towards 1.
     """
     details = {"noise_std": abs(sizes[0][1])} | (details or {})
+    sizes = [sizes[0], *(each for each in sizes[1:] if each[1] or each[0].stated)]
     lines = [(effect.kind, effect.line(size, unit)) for effect, size in sizes]
     lines[0] = ("noise", first or lines[0][1])
     random = [line for kind, line in lines if kind != "offset"]

@@ -20,6 +20,7 @@ from uqflow.mri.quantities.measurands import Quantities
 from uqflow.mri.settings import MriSettings
 
 Doubt = tuple[str, Level]
+_NOTABLE_SHARE = 0.005
 _FAINT_SHARE = 0.01
 _FAINT_VARIANCE_SHARE = 0.1
 
@@ -64,11 +65,21 @@ def doubts_of_run(
         yield (
             f"The flow rate is that of component {scan.components}, the last. Give --directions "
             "(such as x,y,z, or z,z for a dual venc) or --flow-component, to confirm or change "
-            "which one crosses the mask.",
+            "which one crosses the mask."
+            + " If the four encodings are balanced, give --scheme balanced too."
+            * (scan.components == 3 and scan.scheme == "simple"),
             "caution",
         )
     else:
         yield from _of_the_cycle(scan, settings, quantities)
+    for series, _ in quantities.by_frame:
+        if series.quantity == "flow_rate" and series.missed_share > _NOTABLE_SHARE:
+            yield (
+                f"The mask of region {series.label} ends inside the vessel: about "
+                f"{series.missed_share:.0%} more flows between it and the wall. The flow rate and "
+                "its uncertainty are those of the mask; widen it for the vessel's.",
+                "caution",
+            )
     yield from _of_agreement(settings, quantities)
 
 

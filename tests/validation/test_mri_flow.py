@@ -1,0 +1,101 @@
+"""mri-ut's whole budget against the errors of many simulated scans, and against real gel."""
+
+import numpy as np
+import pytest
+
+from uqflow.mri import Measurement, MriSettings, analyse
+from uqflow.simulate.mri import CineScan
+
+CYCLE = (
+    "stroke_volume",
+    "forward_volume",
+    "backward_volume",
+    "regurgitant_fraction",
+    "peak_flow_rate",
+    "peak_velocity",
+)
+
+
+def long_run(count, names, settings, case_of):
+    """The share of ``count`` scans in which each measurand's interval holds the truth."""
+    covered, errors, stds = np.zeros((3, count, len(names)))
+    for seed in range(count):
+        scan, truth = CineScan(seed=seed, **case_of(np.random.default_rng(seed))).simulate()
+        found = analyse(scan, MriSettings(method="linear", **settings)).measurands
+        for column, name in enumerate(names):
+            own, true = found[name], float(truth[name][0])
+            covered[seed, column] = own.interval[0] <= true <= own.interval[1]
+            errors[seed, column], stds[seed, column] = own.value - true, own.std
+    ratios = np.sqrt(np.mean(stds**2, axis=0) / np.mean(errors**2, axis=0))
+    for name, share, ratio in zip(names, covered.mean(axis=0), ratios, strict=True):
+        print(f"{name}: {share:.1%} covered, stated over error {ratio:.2f}")
+    return dict(zip(names, covered.mean(axis=0), strict=True))
+
+
+def with_random_background(rng):
+    size, length = np.exp(rng.uniform(np.log([0.02, 0.15]), np.log([0.2, 0.5])))
+    steady = {"shape": (48, 48), "frames": 1, "diameter": rng.uniform(0.15, 0.3)}
+    return steady | {"background": size, "background_length": length}
+
+
+@pytest.mark.parametrize("order", [None, 1, 2, 3, "auto"])
+def test_flow_rate_under_random_smooth_backgrounds(order):
+    covered = long_run(200, ["flow_rate"], {"background_order": order}, with_random_background)
+    assert 0.92 <= covered["flow_rate"] <= 0.98
+
+
+def any_cine(rng):
+    return {
+        "shape": (40, 40),
+        "frames": 16,
+        "diameter": rng.uniform(0.25, 0.35),
+        "profile": rng.choice(["laminar", "blunt"]),
+        "snr": rng.uniform(20, 50),
+        "backflow": rng.uniform(0.02, 0.3),
+    }
+
+
+def test_the_measurands_of_a_cycle():
+    covered = long_run(200, CYCLE, {"background_order": 2}, any_cine)
+    for name in ("stroke_volume", "regurgitant_fraction", "peak_velocity"):
+        assert 0.92 <= covered[name] <= 0.98
+    assert min(covered.values()) >= 0.9
+
+
+def test_a_cycle_without_background_whose_diastole_is_all_noise():
+    quiet = {"background": 0, "tissue": 0, "shape": (24, 24), "diameter": 0.5, "frames": 24}
+    covered = long_run(200, CYCLE, {}, lambda rng: any_cine(rng) | quiet)
+    assert min(covered.values()) >= 0.92
+
+
+def test_interpolated_images_with_partial_volume():
+    def case_of(rng):
+        scanner = {"images": True, "resolution": rng.uniform(0.5, 1), "subpixels": 4}
+        return any_cine(rng) | scanner | {"shape": (64, 64), "frames": 10}
+
+    assert min(long_run(100, CYCLE, {"background_order": "auto"}, case_of).values()) >= 0.88
+
+
+def test_partial_volume_of_small_vessels():
+    def case_of(rng):
+        wall = {
+            "subpixels": 6,
+            "tissue": rng.choice([0, 0.3, 0.7]),
+            "diameter": rng.uniform(0.2, 0.5),
+        }
+        profile = rng.choice(["laminar", "blunt", "turbulent"])
+        return wall | {"shape": (32, 32), "frames": 1, "background": 0, "profile": profile}
+
+    assert long_run(200, ["flow_rate"], {}, case_of)["flow_rate"] >= 0.92
+
+
+@pytest.mark.real_data
+def test_tiles_of_a_real_phantoms_static_gel(real_data):
+    magnitude, *velocities = np.load(real_data / "mri/mrina_images/phantom.npy").squeeze()
+    image = magnitude * np.exp(1j * np.pi / 80 * np.array([0 * magnitude, *velocities]))
+    mask = np.zeros(magnitude.shape, int)
+    mask[:96, 16:48] = np.kron(np.arange(1, 49).reshape(12, 4), np.ones((8, 8), int))
+    result = analyse(Measurement(image=image, axes=("encoding", "y", "x"), venc=0.8, mask=mask))
+    scores = np.sqrt(np.mean((result["mean_velocity"] / result["mean_velocity_std"]) ** 2, axis=1))
+    print(f"RMS of value over std, by component: {scores.round(2)}")
+    assert ((scores > 0.7) & (scores < 1.3)).all()
