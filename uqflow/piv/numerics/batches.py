@@ -7,11 +7,41 @@ array for each operation. On the CPU these kernels take the place of such expres
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from uqflow.compute.device import Device
 from uqflow.compute.kernels import kernel
-from uqflow.piv.numerics.grid import Floats
+from uqflow.piv.numerics.grid import Floats, Indices
 from uqflow.uncertainty.moments import Moments
+
+
+class BatchMatrix:
+    """A sparse matrix in single precision, times ``factor``, to multiply batches with ``@``."""
+
+    def __init__(self, matrix: sparse.csr_array, factor: float = 1.0) -> None:
+        self._starts, self._columns = unsigned(matrix.indptr), unsigned(matrix.indices)
+        self._values = np.multiply(matrix.data, factor, dtype=np.float32)
+
+    def __matmul__(self, batch: Floats) -> Floats:
+        product = np.empty((len(self._starts) - 1, batch.shape[1]), np.float32)
+        _multiply(self._starts, self._columns, self._values, np.ascontiguousarray(batch), product)
+        return product
+
+
+def batch_operator(
+    matrix: sparse.csr_array, device: Device, precision: str, factor: float = 1.0
+) -> Any:
+    """``factor`` times ``matrix``, to multiply the device's batches of that precision."""
+    if device.is_cpu and precision == "float32":
+        return BatchMatrix(matrix, factor)
+    return device.sparse(
+        matrix if factor == 1 and precision == "float64" else (factor * matrix).astype(precision)
+    )
+
+
+def unsigned(indices: Indices) -> Indices:
+    """Numba checks a signed index for being negative, in the innermost loop."""
+    return indices.astype(np.int32, copy=False).view(np.uint32)
 
 
 def add_product(total: Any, factor: Any, values: Any, device: Device) -> Any:
@@ -37,6 +67,23 @@ def four_moments(deviations: Any, device: Device) -> Moments:
         return Moments.of(deviations.T, 4, device.xp, device.get)
     sums = _power_sums(np.ascontiguousarray(deviations))
     return Moments(deviations.shape[1], sums[:4], sums[4], sums[5])
+
+
+@kernel
+def _multiply(
+    starts: Indices, columns: Indices, values: Floats, batch: Floats, product: Floats
+) -> None:
+    width = batch.shape[1]
+    total = np.empty(width, np.float32)
+    for row in range(len(product)):
+        for s in range(width):
+            total[s] = 0
+        for entry in range(starts[row], starts[row + 1]):
+            weight, column = values[entry], columns[entry]
+            for s in range(width):
+                total[s] += weight * batch[column, s]
+        for s in range(width):
+            product[row, s] = total[s]
 
 
 @kernel

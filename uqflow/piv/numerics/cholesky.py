@@ -5,6 +5,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from uqflow.compute.kernels import kernel
+from uqflow.piv.numerics.batches import unsigned
 from uqflow.piv.numerics.grid import Floats, Indices
 
 
@@ -18,40 +19,39 @@ class Cholesky:
     def __init__(self, matrix: sparse.csr_array) -> None:
         options = {"permc_spec": "MMD_AT_PLUS_A", "options": {"SymmetricMode": True}}
         factor = splu(matrix.tocsc(), diag_pivot_thresh=0, **options)
-        self._lower, self._pivots = factor.L, factor.U.diagonal()
+        lower, self._pivots = factor.L, factor.U.diagonal()
+        lower.setdiag(0)
+        lower.eliminate_zeros()
+        self._lower = unsigned(lower.indptr), unsigned(lower.indices), lower.data
         self._places, self._order = factor.perm_c.copy(), np.argsort(factor.perm_c)
 
     def solve(self, sources: Floats) -> Floats:
         """A⁻¹ times ``(node, batch)``, in the precision of ``sources``."""
-        lower, work = self._lower, np.ascontiguousarray(sources[self._order])
-        _substitute(lower.indptr, lower.indices, lower.data, self._pivots, work)
-        return work[self._places]
+        work = sources.take(self._order, axis=0)
+        _substitute(*self._lower, (1 / self._pivots).astype(work.dtype), work)
+        return work.take(self._places, axis=0)
 
 
 @kernel
 def _substitute(
-    starts: Indices, rows: Indices, values: Floats, pivots: Floats, work: Floats
+    starts: Indices, rows: Indices, values: Floats, inverse_pivots: Floats, work: Floats
 ) -> None:
-    """Replace ``work`` by (LDLᵀ)⁻¹ ``work``. L is given by columns, and D is ``pivots``."""
+    """Replace ``work`` by (LDLᵀ)⁻¹ ``work``. L is given by columns, without its unit diagonal."""
     size, batch = work.shape
-    own, weight = np.empty(batch, work.dtype), np.empty(1, work.dtype)
+    own, rounded = np.empty(batch, work.dtype), work.dtype.type
     for column in range(size):
         for s in range(batch):
             own[s] = work[column, s]
         for entry in range(starts[column], starts[column + 1]):
-            weight[0] = values[entry]
-            row, factor = work[rows[entry]], weight[0]
-            if rows[entry] != column:
-                for s in range(batch):
-                    row[s] -= factor * own[s]
+            row, factor = rows[entry], rounded(values[entry])
+            for s in range(batch):
+                work[row, s] -= factor * own[s]
     for column in range(size - 1, -1, -1):
         for s in range(batch):
-            own[s] = work[column, s] / pivots[column]
+            own[s] = work[column, s] * inverse_pivots[column]
         for entry in range(starts[column], starts[column + 1]):
-            weight[0] = values[entry]
-            row, factor = work[rows[entry]], weight[0]
-            if rows[entry] != column:
-                for s in range(batch):
-                    own[s] -= factor * row[s]
+            row, factor = rows[entry], rounded(values[entry])
+            for s in range(batch):
+                own[s] -= factor * work[row, s]
         for s in range(batch):
             work[column, s] = own[s]

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from uqflow.compute.blocks import block_rng
-from uqflow.piv.numerics.batches import rolled_and_scaled
+from uqflow.piv.numerics.batches import BatchMatrix, rolled_and_scaled
 from uqflow.piv.numerics.grid import Flags, Floats, Grid
 from uqflow.piv.numerics.memo import Memo
 from uqflow.piv.posterior.kriging import Kriging
@@ -128,12 +128,14 @@ class MeasuredVelocity:
     def errors(self, batch: int) -> Floats:
         errors = self._unit.draws(self._index, batch, self._noise.std)
         if len(self._filled):
-            rng, bridges = self._unit.sampling.rng(batch, 5, self._index), self._bridges
-            for error, misfit in zip(errors, self._misfit[:, self._filled, None], strict=True):
-                own = np.sqrt(misfit) * rng.standard_normal(
-                    (len(misfit), error.shape[1]), np.float32
-                )
-                error[self._filled] = bridges.astype(np.float32) @ error + own
+            bridges, std = BatchMatrix(self._bridges), np.sqrt(self._misfit[:, self._filled, None])
+            shape = (*std.shape[:2], errors.shape[2])
+            misfits = self._unit.sampling.rng(batch, 5, self._index).standard_normal(
+                shape, np.float32
+            )
+            misfits *= std.astype(np.float32)
+            for error, misfit in zip(errors, misfits, strict=True):
+                error[self._filled] = bridges @ error + misfit
         return errors
 
     def covariance(self) -> Blocks:

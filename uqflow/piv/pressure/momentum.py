@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from uqflow.compute.device import Device
-from uqflow.piv.numerics.batches import add_product
+from uqflow.piv.numerics.batches import add_product, batch_operator
 from uqflow.piv.numerics.grid import Floats
 from uqflow.piv.numerics.stencils import Operation, Scheme, Stencil, space_operator
 from uqflow.piv.pressure.poisson import Poisson
@@ -101,8 +101,7 @@ class PressureMap:
         self.solver = poisson.solver(device, precision)
 
         def operator(matrix: sparse.csr_array, factor: float = 1.0) -> Any:
-            entries = ((factor * matrix.data).astype(precision), matrix.indices, matrix.indptr)
-            return device.sparse(sparse.csr_array(entries, matrix.shape))
+            return batch_operator(matrix, device, precision, factor)
 
         self._first = [operator(matrix) for matrix in geometry.first]
         self._integral = [operator(matrix, -momentum.density) for matrix in geometry.integral]

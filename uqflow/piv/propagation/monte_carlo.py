@@ -19,6 +19,8 @@ _BATCH_SIZES = (10, 20, 50, 100, 200)
 _VALUES_PER_BATCH = 1_200_000
 _VALUES_PER_BLOCK = 12_000_000
 _LARGE = 30_000  # values, from which fewer samples are taken
+# The kernels take 32 samples per step of their vector loops, so that is the batch, memory allowing.
+_WIDE, _MOST_FOR_WIDE = 32, 300_000
 _FIELDS_IN_USE = 12  # besides the velocities, while a sample is evaluated
 
 
@@ -51,11 +53,13 @@ def plan_sampling(settings: PivSettings, values: int) -> Sampling:
 
     A batch is longer than any time stencil, since a stencil's frames take turns in it.
     """
-    usual, fewer = (1000, 200) if settings.prior == "none" else (200, 100)
+    usual, fewer = (1000, 160) if settings.prior == "none" else (200, 100)
     samples = settings.samples or (usual if values < _LARGE else fewer)
     sizes = [size for size in _BATCH_SIZES if size > 4 * settings.trajectory_frames]
     fitting = [size for size in sizes if size <= min(samples, _VALUES_PER_BATCH / values)]
-    pilot = 16 if 16 * values <= 2 * _VALUES_PER_BATCH else 9
+    if settings.prior == "none" and _LARGE <= values <= _MOST_FOR_WIDE and samples >= _WIDE:
+        fitting = [_WIDE]
+    pilot = 16 if values <= _MOST_FOR_WIDE else 9
     return Sampling(settings.seed, samples, max(fitting, default=sizes[0]), pilot)
 
 
