@@ -20,6 +20,8 @@ _DENSE_PER_DRAW = {1: 10, 2: 10, 3: 40}
 _MOST_STEPS = 3000
 # Iterations end when the estimate has moved by less than this share of the noise in three steps.
 _MEAN_TOLERANCE, _SAMPLE_TOLERANCE = 1e-3, 3e-2
+# Or, for a draw, when the residual is this share of its error. That adds under 1% to the std.
+_SHARE = 0.2
 _SINGLE_PRECISION_RANGE = 100.0  # float32 serves while prior std / noise std is below this
 _VALUES_AT_ONCE = 2**17
 # No vector counts as surer than these shares of the prior's std and of the median std, which keeps
@@ -88,7 +90,9 @@ class Kriging:
         for start in range(0, count, at_once):
             part = slice(start, start + at_once)
             precision = np.float32 if single else np.float64
-            fields[part] -= self._estimate_iteratively(data[part], _SAMPLE_TOLERANCE, precision)
+            fields[part] -= self._estimate_iteratively(
+                data[part], _SAMPLE_TOLERANCE, precision, fields[part]
+            )
         return fields
 
     @cached_property
@@ -146,33 +150,55 @@ class Kriging:
         weights[:, :, self._observed] = solved.T.reshape(values.shape)
         return self._on_mesh(weights)
 
-    def _estimate_iteratively(self, data: Floats, tolerance: float, precision: type) -> Floats:
-        """Preconditioned conjugate gradients, with the prior applied in ``precision``."""
-        weights, estimate, direction = (np.zeros_like(data) for _ in range(3))
-        residual = data.copy()
-        previous: Floats = np.ones((len(data), 1, 1))
+    def _estimate_iteratively(
+        self, data: Floats, tolerance: float, precision: type, truth: Floats | None = None
+    ) -> Floats:
+        """Solve (R + HPHᵀ)w = y by preconditioned conjugate gradients, and return PHᵀw.
+
+        On the measured grid that estimate is also y − Rw. This form needs a third of the steps,
+        since R does not magnify the error of w as P does. ``tolerance`` is a share of the noise's
+        std. For a draw, whose ``truth`` is known, it is enough to be accurate to a share of the
+        estimate's own error.
+        """
+        residual, refined = data.astype(precision), self.prior.mesh is not self.prior.measured
+        weights, direction = np.zeros_like(residual), np.zeros_like(residual)
+        estimate = 0 * residual if refined else self._preconditioner.continued(residual.copy())
+        previous: Floats = np.ones((len(data), 1, 1), precision)
         moves = []
         for _ in range(_MOST_STEPS):
             preconditioned = self._preconditioner(residual)
             size = _dot(residual, preconditioned)
             direction = preconditioned + _ratio(size, previous) * direction
-            rounded: Floats = direction.astype(precision, copy=False)
-            smooth = self._apply_prior(self.prior.measured, rounded)
-            image = (smooth + self.noise.apply(rounded)) * self._observed
+            smooth = self._apply_prior(self.prior.measured, direction)
+            image = (smooth + self.noise.apply(direction)) * self._observed
             step = _ratio(size, _dot(direction, image))
-            move = step * smooth
-            weights += step * direction
+            move = step * (smooth if refined else smooth - self._preconditioner.continued(image))
+            if refined:
+                weights += step * direction
             estimate += move
             residual -= step * image
             previous = size
             moves.append(np.sqrt(_dot(move, move).max() / move[0].size / self._level))
-            if sum(moves[-3:]) < tolerance and size.max() < tolerance**2 * self._count:
-                refined = self.prior.mesh is not self.prior.measured
+            done = sum(moves[-3:]) < tolerance and size.max() < tolerance**2 * self._count
+            if truth is not None and not (done or refined):
+                done = self._is_close(truth - estimate, move, size / self._count)
+            if done:
                 return self._on_mesh(weights) if refined else estimate
         raise InputError(
             "the posterior did not converge, as happens when the stated std is near zero or spans "
             "orders of magnitude; check it, give a shorter --prior-length, or use --prior none."
         )
+
+    def _is_close(self, errors: Floats, move: Floats, residual: Floats) -> bool:
+        """Whether further steps would change the draws' ``errors`` by only a small share.
+
+        ``residual`` is its mean square over the noise's variance. It says nothing of the gaps, so
+        there the last ``move`` is judged.
+        """
+        inside, gaps = errors * self._observed, ~self._observed
+        if np.any(residual * self._level > _SHARE**2 * _dot(inside, inside) / self._count):
+            return False
+        return bool(np.sum(move[..., gaps] ** 2) <= _SHARE**2 / 4 * np.sum(errors[..., gaps] ** 2))
 
 
 def _dot(first: Floats, second: Floats) -> Floats:

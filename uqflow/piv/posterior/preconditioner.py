@@ -52,15 +52,22 @@ class Preconditioner:
         self._gaps = None if observed.all() else _GapFiller(prior, correlation, variance, observed)
 
     def __call__(self, fields: Floats) -> Floats:
-        """Apply to ``(batch, component, node)``, which is zero in the gaps."""
-        if self._gaps is not None:
-            fields = self._gaps.fill(fields)
+        """Apply to ``(batch, component, node)``, which is zero in the gaps, in its precision."""
+        fields, precision = self.continued(fields), fields.dtype
         result = np.zeros_like(fields)
         for functionals, weight in self._terms:
-            modes = weight * sum(transform(fields[:, a], m) for a, m in functionals.items())
-            for a, matrices in functionals.items():
+            rounded = {a: [m.astype(precision) for m in each] for a, each in functionals.items()}
+            modes = sum(transform(fields[:, a], matrices) for a, matrices in rounded.items())
+            modes *= weight.astype(precision, copy=False)
+            for a, matrices in rounded.items():
                 result[:, a] += transform(modes, [matrix.T for matrix in matrices])
-        return result if self._gaps is None else self._gaps.adjoint(result) * self._observed
+        if self._gaps is None:
+            return result
+        return (self._gaps.adjoint(result) * self._observed).astype(precision)
+
+    def continued(self, fields: Floats) -> Floats:
+        """``(batch, component, node)``, zero in the gaps, continued smoothly across them."""
+        return fields if self._gaps is None else self._gaps.fill(fields)
 
 
 def _eigenvectors(prior: StationaryCovariance, component: int) -> list[Floats]:
