@@ -22,6 +22,7 @@ _MOST_STEPS = 3000
 _MEAN_TOLERANCE, _SAMPLE_TOLERANCE = 1e-3, 3e-2
 # Or, for a draw, when the residual is this share of its error. That adds under 1% to the std.
 _SHARE = 0.2
+_SURE = 4.0  # a vector with this many times the median std is very noisy
 _SINGLE_PRECISION_RANGE = 100.0  # float32 serves while prior std / noise std is below this
 _VALUES_AT_ONCE = 2**17
 # No vector counts as surer than these shares of the prior's std and of the median std, which keeps
@@ -54,6 +55,7 @@ class Kriging:
         typical = np.maximum(typical, _LEAST_NOISE * prior.std)
         std = np.maximum(noise.std, np.maximum(_LEAST_SHARE * typical, _LEAST_NOISE * prior.std))
         self.noise = Noise(std * observed, noise.correlation)
+        self._sure = observed & np.all(std < _SURE * typical, axis=0)
         self._variance = typical[:, 0] ** 2
         self._level = float(self._variance.mean())
         self._count = len(std) * int(observed.sum())
@@ -162,7 +164,7 @@ class Kriging:
         """
         residual, refined = data.astype(precision), self.prior.mesh is not self.prior.measured
         weights, direction = np.zeros_like(residual), np.zeros_like(residual)
-        estimate = 0 * residual if refined else self._preconditioner.continued(residual.copy())
+        estimate = 0 * residual if refined else self._correction(residual)
         previous: Floats = np.ones((len(data), 1, 1), precision)
         moves = []
         for _ in range(_MOST_STEPS):
@@ -172,7 +174,7 @@ class Kriging:
             smooth = self._apply_prior(self.prior.measured, direction)
             image = (smooth + self.noise.apply(direction)) * self._observed
             step = _ratio(size, _dot(direction, image))
-            move = step * (smooth if refined else smooth - self._preconditioner.continued(image))
+            move = step * (smooth if refined else smooth - self._correction(image))
             if refined:
                 weights += step * direction
             estimate += move
@@ -189,14 +191,20 @@ class Kriging:
             "orders of magnitude; check it, give a shorter --prior-length, or use --prior none."
         )
 
+    def _correction(self, residual: Floats) -> Floats:
+        """y − Rw less PHᵀw. Where a vector is very noisy, R would magnify w's error instead."""
+        return self._preconditioner.continued(residual * self._sure)
+
     def _is_close(self, errors: Floats, move: Floats, residual: Floats) -> bool:
         """Whether further steps would change the draws' ``errors`` by only a small share.
 
-        ``residual`` is its mean square over the noise's variance. It says nothing of the gaps, so
-        there the last ``move`` is judged.
+        ``residual`` is its mean square over the noise's variance. It says nothing of gaps and of
+        very noisy vectors, so there the last ``move`` is judged.
         """
-        inside, gaps = errors * self._observed, ~self._observed
-        if np.any(residual * self._level > _SHARE**2 * _dot(inside, inside) / self._count):
+        inside, gaps = errors * self._sure, ~self._sure
+        # A posterior is no wider than the noise; larger errors are those of the iteration.
+        variance = np.minimum(_dot(inside, inside) / self._count, self._level)
+        if np.any(residual * self._level > _SHARE**2 * variance):
             return False
         return bool(np.sum(move[..., gaps] ** 2) <= _SHARE**2 / 4 * np.sum(errors[..., gaps] ** 2))
 
