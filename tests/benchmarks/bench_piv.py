@@ -3,10 +3,14 @@
 import sys
 from functools import partial
 
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import spsolve
 from threadpoolctl import threadpool_limits
 
 from tests.benchmarks.harness import Figure, best_time, run_measured
-from tests.piv.flows import plain_monte_carlo, run, vortex
+from tests.piv.flows import plain_monte_carlo, run, taylor_green, vortex
+from uqflow.formats.piv import write_measurement
 
 UQFLOW = (sys.executable, "-m", "uqflow")
 RUN_FLAGS = ("--workers", 1, "--no-report", "--quiet", "--overwrite")
@@ -18,7 +22,9 @@ def bench_exact_against_monte_carlo(folder):
         measurement, _ = vortex(size=size, noise=0.15)
         with threadpool_limits(1):
             exact = best_time(
-                partial(run, measurement, method="exact", steady=True, boundary="bernoulli")
+                partial(
+                    run, measurement, method="exact", order=2, steady=True, boundary="bernoulli"
+                )
             )
             batch = min(
                 (2, 10, 50),
@@ -31,23 +37,41 @@ def bench_exact_against_monte_carlo(folder):
         )
 
 
+def bench_each_further_frame(folder):
+    """A time-resolved 200 × 150 recording with 3% outliers and the defaults, on one core."""
+    runs = []
+    for frames in (12, 42):
+        measurement, _ = taylor_green((150, 200), frames, 0.02, 0.5, seed=0)
+        rng = np.random.default_rng(1)
+        spurious = rng.random(measurement.u.shape) < 0.03
+        measurement.u[spurious] += rng.choice([-2, -1, 1, 2], spurious.sum())
+        write_measurement(source := folder / f"plane-{frames}.h5", measurement)
+        command = (*UQFLOW, "piv-pressure", source, "-o", folder / "plane.result.h5", *RUN_FLAGS)
+        if not runs:
+            run_measured(*command, "--frames", ":1")  # compiles the kernels
+        runs.append(run_measured(*command))
+    (short, small), (long, large) = runs
+    lines = [
+        sparse.diags_array([-1.0, 2, -1], offsets=[-1, 0, 1], shape=(n, n)) for n in (200, 150)
+    ]
+    with threadpool_limits(1):
+        bare = best_time(partial(spsolve, sparse.kronsum(*lines, "csc"), np.ones(30_000)))
+    each = (long - short) / 30
+    note = f"{each:.2f} s against {bare:.2f} s"
+    yield Figure("Each further 200 × 150 frame, over spsolve", each / bare, at_most=5, note=note)
+    note = f"{small:.0f} MB and {large:.0f} MB"
+    yield Figure("Memory for 42 such frames over 12", large / small, at_most=1.1, note=note)
+
+
 def bench_large_volume(folder):
+    """100 samples on all workers. The baseline is the first release: 17 minutes on one core."""
     source = folder / "volume.h5"
     run_measured(*UQFLOW, "simulate", "convected-eddies", "--size", 64, "--frames", 1, "-o", source)
-    flags = (
-        "--steady",
-        "--prior",
-        "solenoidal",
-        "--samples",
-        100,
-        "-o",
-        folder / "volume.result.h5",
-    )
-    seconds, megabytes = run_measured(*UQFLOW, "piv-pressure", source, *flags, *RUN_FLAGS)
-    name = "Memory for 64³ with the solenoidal prior"
-    yield Figure(
-        name, megabytes, "MB", at_most=4000, note=f"{seconds:.0f} s for 100 samples on one core"
-    )
+    flags = ("--steady", "--prior", "solenoidal", "--samples", 100, "-o", folder / "v.result.h5")
+    seconds, megabytes = run_measured(*UQFLOW, "piv-pressure", source, *flags, *RUN_FLAGS[2:])
+    name = "64³ with the solenoidal prior"
+    yield Figure(f"{name}, against 17 min", 17 * 60 / seconds, at_least=8, note=f"{seconds:.0f} s")
+    yield Figure(f"Memory for {name}", megabytes, "MB", at_most=2000)
 
 
 def bench_ten_times_the_frames(folder):

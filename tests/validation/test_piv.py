@@ -11,16 +11,16 @@ from uqflow.piv import Measurement
 from uqflow.simulate.piv import ConvectedEddiesCase
 from uqflow.uncertainty.coverage import coverage_interval
 
-BERNOULLI = {"steady": True, "boundary": "bernoulli"}
+PAPER = {"steady": True, "boundary": "bernoulli", "order": 2}
 
 
 @pytest.mark.parametrize("noise", [0.01, 0.05, 0.15, 0.3])
 def test_vortex_exact_is_within_3_percent_of_10000_samples(noise):
     measurement, _ = vortex(noise=noise, add_noise=False)
     exact, linear = (
-        run(measurement, method=m, **BERNOULLI)["pressure_std"] for m in ("exact", "linear")
+        run(measurement, method=m, **PAPER)["pressure_noise_std"] for m in ("exact", "linear")
     )
-    own = run(measurement, method="mc", samples=10_000, **BERNOULLI)["pressure_std"]
+    own = run(measurement, method="mc", samples=10_000, **PAPER)["pressure_noise_std"]
     print(f"centre {exact[24, 24] / CORE:.2%}; eq. 23 {linear[24, 24] / exact[24, 24] - 1:+.0%}")
     for name, sampled in (("mc", own), ("NumPy", plain_monte_carlo(measurement, 10_000)[1])):
         ratios = exact[24, 24] / sampled[24, 24], np.median(exact / sampled)
@@ -45,10 +45,12 @@ def test_intervals_cover_the_errors_of_a_convecting_flow(prior, samples, acceler
 def test_lagrangian_std_is_the_scatter_of_repeated_experiments(half):
     settings = {"acceleration": "lagrangian", "trajectory_frames": half, "frames": "2:3"}
     repeats = [
-        run(taylor_green((8, 9), 5, seed=seed)[0], method="linear", **settings)["pressure"]
+        run(taylor_green((8, 9), 5, seed=seed)[0], method="linear", curl_check=False, **settings)[
+            "pressure"
+        ]
         for seed in range(150)
     ]
-    stated = run(taylor_green((8, 9), 5)[0], samples=1000, **settings)["pressure_std"]
+    stated = run(taylor_green((8, 9), 5)[0], samples=1000, **settings)["pressure_noise_std"]
     ratio = rms(stated) / rms(np.std(repeats, 0, ddof=1))
     print(f"stated over scatter {ratio:.3f}")
     assert ratio == pytest.approx(1, rel=0.08)
