@@ -8,18 +8,27 @@ from matplotlib.axes import Axes
 from uqflow.core.arrays import Array
 from uqflow.core.result import Result
 from uqflow.report.figures import BLUE, GREY, ORANGE, Picture, Section, draw_map, new_axes, picture
+from uqflow.report.mri_flow import agreement_section, curve_section
 from uqflow.report.mri_sweep import sweep_section
+from uqflow.report.mri_words import FINDINGS, REMEDIES, methods
 from uqflow.report.quoting import customary_unit, quote, title_of
 from uqflow.uncertainty.measurand import Measurand
+
+__all__ = ["FINDINGS", "REMEDIES", "methods", "sections"]
 
 _FAINTEST_OVER_NOISE = 4
 _FAINTEST_OF_PEAK = 0.2
 _MOST_COMPONENTS = 3
 _MOST_DISTRIBUTIONS = 2
+_MOST_NUMBERED = 10
+_SMALL_MASK = 0.08
+"""A mask of less than this share of the image gets a close-up."""
 
 
 def sections(result: Result) -> list[Section]:
-    found = [_maps(result), _distributions(result), _over_frames(result)]
+    """The flow curve, the maps with the mask, the background, and the scalars' distributions."""
+    found = [curve_section(result), agreement_section(result), _maps(result)]
+    found += [_background(result), _distributions(result)]
     if "sweep/flow_rate" in result:
         found.append(sweep_section(result))
     return [section for section in found if section.pictures]
@@ -36,9 +45,12 @@ class _Plane:
         dims = self.result.labels[name].dims
         return np.asarray(self.result.lazy(name)[tuple(self.at.get(d, slice(None)) for d in dims)])
 
-    def draw(self, values: Array, label: str, caption: str, **options: object) -> Picture:
-        """With the mask's outline."""
+    def draw(
+        self, values: Array, label: str, caption: str, close_up: bool = False, **options: object
+    ) -> Picture:
+        """With the mask's outline; ``close_up`` shows only the mask and its surroundings."""
         in_metres = "x" in self.result
+        options["limits"] = self._limits(values, bool(options.get("signed")))
         x, y = (
             1e3 * self.result[name] if in_metres else np.arange(size)
             for name, size in zip("xy", values.shape[::-1], strict=True)
@@ -49,8 +61,32 @@ class _Plane:
         axes = new_axes()
         draw_map(axes, values, label, extent, (f"x ({unit})", f"y ({unit})"), **options)  # type: ignore[arg-type]
         if "mask" in self.result and 0 < (inside := self["mask"] > 0).mean() < 1:
-            axes.contour(x, y, inside, [0.5], colors=ORANGE, linewidths=0.7)
+            # Drawn on a finer grid, so that the line follows the pixels' own edges.
+            fine = np.kron(inside, np.ones((2, 2)))
+            axes.contour(fine, [0.5], colors=ORANGE, linewidths=0.7, origin="lower", extent=extent)
+            if close_up:
+                rows, columns = np.nonzero(inside)
+                reach = max(np.ptp(x[columns]), np.ptp(y[rows])) + 6 * half_x
+                axes.set_xlim(*(x[columns].mean() + np.array([-reach, reach])).clip(*extent[:2]))
+                axes.set_ylim(*(y[rows].mean() + np.array([-reach, reach])).clip(*extent[2:]))
+            self._number_regions(axes, x, y)
         return picture(axes, caption)
+
+    def _limits(self, values: Array, signed: bool) -> tuple[float, float] | None:
+        """A colour scale that leaves out rare extremes, but spans even a small mask's values."""
+        inside = values[self["mask"] > 0] if "mask" in self.result else values
+        parts = [own for part in (values, inside) if len(own := part[np.isfinite(part)])]
+        if not parts:
+            return None
+        ends = np.array([np.percentile(part, [0.5, 99.5]) for part in parts])
+        reach = float(np.abs(ends).max())
+        return (-reach, reach) if signed else (float(ends.min()), float(ends.max()))
+
+    def _number_regions(self, axes: Axes, x: Array, y: Array) -> None:
+        mask = self["mask"]
+        for label in np.unique(mask[mask > 0])[:_MOST_NUMBERED] if "region" in self.result else []:
+            rows, columns = np.nonzero(mask == label)
+            axes.text(x[columns.max()], y[rows.max()], f" {label}", color=ORANGE, clip_on=True)
 
     def speed(self, name: str, shown: Array, caption: str, signed: bool = False) -> Picture:
         values = np.where(shown, self[name], np.nan)
@@ -62,7 +98,7 @@ class _Plane:
 def _shown_place(result: Result, sizes: dict[str, int]) -> dict[str, int]:
     """The frame of peak flow, and the slice and z plane with the most of the mask."""
     at = {dim: size // 2 for dim, size in sizes.items() if dim in ("frame", "slice", "z")}
-    for name in ("mean_velocity", "mask"):
+    for name in ("mask", "mean_velocity"):
         if name in result:
             values, dims = np.abs(np.nan_to_num(result[name])), result.labels[name].dims
             for dim in at.keys() & set(dims):
@@ -75,7 +111,7 @@ def _shown_place(result: Result, sizes: dict[str, int]) -> dict[str, int]:
 def _maps(result: Result) -> Section:
     sizes = dict(zip(result.labels["velocity"].dims, result.lazy("velocity").shape, strict=True))
     at, count = _shown_place(result, sizes), sizes.get("component", 1)
-    pictures = []
+    pictures, covered = [], "" if "velocity_noise_std" in result else " from noise alone"
     flowing = (
         result.findings.get("flow_component") or result.settings["flow_component"] or count
     ) - 1
@@ -85,7 +121,7 @@ def _maps(result: Result) -> Section:
         which = f" of component {component + 1}" if count > 1 else ""
         pictures += [
             plane.speed("velocity", shown, f"Velocity{which}, from the measured data.", True),
-            plane.speed("velocity_std", shown, "Its standard uncertainty from noise."),
+            plane.speed("velocity_std", shown, f"Its standard uncertainty{covered}."),
         ]
         if component != flowing:
             continue
@@ -94,7 +130,11 @@ def _maps(result: Result) -> Section:
                 plane["magnitude"], "Magnitude (scanner units)", "Signal magnitude.", colours="gray"
             )
         )
-        if "velocity_range" in result:
+        if "mask" in result and 0 < np.mean(plane["mask"] > 0) < _SMALL_MASK:
+            caption = "The mask from close by. It should follow the vessel's wall."
+            label = "Magnitude (scanner units)"
+            pictures.append(plane.draw(plane["magnitude"], label, caption, True, colours="gray"))
+        if "velocity_range" in result and np.isfinite(plane["velocity_range"]).any():
             pictures += [
                 plane.speed("velocity_range", shown, "Greatest less least velocity of the points."),
                 plane.speed("velocity_min", shown, "Least velocity of the points.", True),
@@ -104,6 +144,26 @@ def _maps(result: Result) -> Section:
     text = "Faint pixels are left grey."
     text += " The orange line is the mask." if "mask" in result else ""
     return Section("Maps", f"Shown: {place}. {text}" if place else text, pictures)
+
+
+def _background(result: Result) -> Section:
+    """The static tissue with its mean velocity over the frames, and what was removed."""
+    if "static" not in result:
+        return Section("Background phase")
+    sizes = dict(zip(result.labels["velocity"].dims, result.lazy("velocity").shape, strict=True))
+    at = _shown_place(result, sizes) | {"component": result.findings.get("flow_component", 1) - 1}
+    plane, frames = _Plane(result, at), range(sizes.get("frame", 1))
+    static = plane["static"] > 0
+    velocity = sum(_Plane(result, at | {"frame": frame})["velocity"] for frame in frames)
+    left = np.where(static, velocity / len(frames), np.nan)
+    unit, scale = customary_unit("m s-1", np.abs(left[static]).max() if static.any() else 1.0)
+    caption = "The static tissue that was used, and its mean velocity, which should be zero."
+    pictures = [plane.draw(left / scale, f"Velocity ({unit})", caption, signed=True)]
+    shown = _worth_showing(plane) | static
+    if "background_velocity" in result:
+        pictures.append(plane.speed("background_velocity", shown, "What was removed.", True))
+    text = "Check that no vessel, ghost or wrapped-around tissue counts as static."
+    return Section("Background phase", text, pictures)
 
 
 def _worth_showing(plane: _Plane) -> Array:
@@ -117,7 +177,10 @@ def _worth_showing(plane: _Plane) -> Array:
 
 
 def _distributions(result: Result) -> Section:
-    plotted = [item for item in result.measurands.items() if "frames" not in item[1].details]
+    """Of the first quantities that belong to a single frame; a cycle shows its curve instead."""
+    plotted = [item for item in result.measurands.items() if "std_precision" in item[1].details]
+    if any(name.startswith("stroke_volume") for name in result.measurands):
+        plotted = []
     pictures = [_distribution(*item) for item in plotted[:_MOST_DISTRIBUTIONS] if item[1].std > 0]
     return Section("Distribution", pictures=pictures)
 
@@ -139,7 +202,8 @@ def _distribution(name: str, measurand: Measurand) -> Picture:
         )
         if histogram["kind"].startswith("sigma"):
             caption += " Sigma points fix two moments; their histogram is no probability density."
-    _gaussian(axes, details["noise_std"] / scale, BLUE, "Gaussian, noise")
+    if details["noise_std"] > 0:
+        _gaussian(axes, details["noise_std"] / scale, BLUE, "Gaussian, noise")
     if measurand.std > 1.01 * details["noise_std"]:
         _gaussian(axes, measurand.std / scale, ORANGE, "Gaussian, whole budget")
     axes.axvspan(
@@ -154,28 +218,3 @@ def _distribution(name: str, measurand: Measurand) -> Picture:
 def _gaussian(axes: Axes, std: float, colour: str, label: str) -> None:
     z = np.linspace(-4, 4, 161)
     axes.plot(z * std, np.exp(-(z**2) / 2) / (std * np.sqrt(2 * np.pi)), color=colour, label=label)
-
-
-def _over_frames(result: Result) -> Section:
-    name = "flow_rate" if "flow_rate" in result else "mean_velocity"
-    if name not in result or "frame" not in result or len(frames := result["frame"]) < 2:
-        return Section("Over the frames")
-    label = result.labels[name]
-    unit, scale = customary_unit(label.units, np.nanmax(np.abs(result[name])))
-    axes = new_axes(wide=True)
-    value, lower, upper = (result[name + end] / scale for end in ("", "_lower", "_upper"))
-    for index in list(np.ndindex(value.shape[1:]))[:10]:
-        series = (slice(None), *index)
-        named = ", ".join(
-            f"{dim} {result[dim][i]}" for dim, i in zip(label.dims[1:], index, strict=True)
-        )
-        bars = [value[series] - lower[series], upper[series] - value[series]]
-        axes.errorbar(frames, value[series], bars, marker=".", capsize=3, label=named or None)
-    axes.set(xlabel="Frame", ylabel=f"{title_of(name)} ({unit})")
-    axes.locator_params(axis="x", integer=True)
-    if value.ndim > 1:
-        axes.legend(fontsize="small", frameon=False)
-    text = (
-        "The quantities at the top of this page without a frame number are means over the frames."
-    )
-    return Section("Over the frames", text, [picture(axes, "Bars are coverage intervals.")])

@@ -173,7 +173,7 @@ def _partial_volume(
 
 
 def _missed_share(gains: Array, readings: list[Reading]) -> float:
-    """The flow between a mask that was drawn inside the wall and that wall, over that in the mask."""
+    """The flow between the wall and a mask drawn inside it, over that in the mask."""
     component = int(np.abs(gains[0]).argmax())
     walls = [reading.walls[component] for reading in readings]
     if not (flow_ends_nearby(walls) and edge_is_in_the_fluid(walls)):

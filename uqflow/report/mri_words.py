@@ -1,0 +1,121 @@
+"""The words of an ``mri-ut`` report: its findings, its remedies and its methods paragraph."""
+
+from collections.abc import Iterator
+
+from uqflow.core.result import Result
+from uqflow.report.quoting import quantity
+from uqflow.report.verdict import Remedies
+from uqflow.report.wording import Wording
+
+FINDINGS: Wording = {
+    "reconstruction": ("Reconstruction", ""),
+    "sampled_share": ("Measured share of k-space", "%"),
+    "median_signal_to_noise": ("Median signal-to-noise ratio", ""),
+    "median_velocity_std": ("Median standard uncertainty of a pixel's velocity", "m s-1"),
+    "noise_source": ("Noise level taken from", ""),
+    "noise_std_real": ("Noise std of the real part, in the scanner's units", ""),
+    "noise_std_imag": ("Noise std of the imaginary part", ""),
+    "largest_coil_correlation": ("Largest noise correlation between two coils", ""),
+    "noise_correlation_of_neighbours": ("Noise correlation of neighbours, along [z,] y, x", ""),
+    "pixels_per_independent_noise_value": ("Pixels that share one noise value", ""),
+    "noise_correlation_of_successive_frames": ("Noise correlation of successive frames", ""),
+    "points": ("Sigma points or draws per image", ""),
+    "std_precision": ("Precision of the stated stds", "%"),
+    "iterations": ("Iterations of the reconstruction", ""),
+    "iterations_per_point": ("Iterations for each point", ""),
+    "contraction": ("Contraction factor of the fixed point", ""),
+    "static_pixels": ("Pixels of static tissue", ""),
+    "normals": ("Normals of the regions, in z, y, x", ""),
+    "flow_component": ("Component that mostly crosses the first region", ""),
+    "directions": ("Directions of the components", ""),
+    "period": ("Length of the cycle", "s"),
+    "maxwell_terms_removed": ("Maxwell terms removed", ""),
+    "flow_off_scan_used": ("Flow-off scan used", ""),
+    "flow_off_sha256": ("SHA-256 of the flow-off scan", ""),
+    **dict.fromkeys(("mixing", "agreement", "sweep", "field_budget")),
+}
+
+REMEDIES: Remedies = {
+    "receiver noise": "Average more repetitions, use larger voxels or a nearer coil, or lower venc "
+    "towards the peak velocity.",
+    "noise of the background fit": "Lower --background-order, or image more static material.",
+    "scatter between frames": "Record more frames, or make the flow steadier.",
+    "undersampling": "Measure more of k-space, above all near its centre.",
+    "regularisation": "Use --recon direct, which a fully sampled scan allows.",
+    "not removed|^background phase$": "Remove it with --background-order auto, or --flow-off.",
+    "background phase": "Give a --flow-off scan, or put static material close around the vessel.",
+    "partial volume": "Use smaller pixels, or draw the mask where voxels are half fluid.",
+    "aliasing": "Give --unwrap, or scan with a higher venc.",
+    "tilt": "Give the plane's normal with --plane.",
+    "velocity encoding": "Calibrate venc against a known flow.",
+    "velocity offset": "Measure the offset: image static material, or give a --flow-off scan.",
+    "pixel size": "Calibrate the pixel size on a phantom of known size.",
+    "mask edge": "Place the wall more precisely, from an image of higher resolution.",
+    "length of the cycle": "Record the cycle's length during the scan.",
+}
+
+_PAPER = (
+    "Rauh A, John K, Wüstenhagen C, Bruschewski M, Grundmann S (2021). An unscented transformation "
+    "approach to stochastic analysis of measurement uncertainty in magnet resonance imaging with "
+    "applications in engineering. Int. J. Appl. Math. Comput. Sci. 31(1), 73–83. "
+    "doi:10.34768/amcs-2021-0006"
+)
+_RECONSTRUCTIONS = {
+    "direct": "the inverse Fourier transform",
+    "l1": "compressed sensing with total-variation and wavelet penalties",
+    "fixed-point": "the fixed-point iteration of Rauh et al. (2021)",
+}
+
+
+def methods(result: Result) -> tuple[str, list[str]]:
+    """A paragraph for a paper, with the settings that were used, and its references."""
+    return " ".join([*_images(result), *_corrections(result), *_quantities(result)]), [_PAPER]
+
+
+def _images(result: Result) -> Iterator[str]:
+    findings, settings = result.findings, result.settings
+    venc = ", ".join(quantity(value, "m s-1") for value in settings["venc"])
+    scheme = "balanced " * (settings.get("scheme") == "balanced")
+    yield f"Velocity was taken from the phase of a {scheme}encoding with a venc of {venc}."
+    if findings["reconstruction"] not in _RECONSTRUCTIONS:
+        yield (
+            f"The noise of the scanner's images ({findings['noise_source']}) was propagated to "
+            "first order, with its measured correlation between pixels and frames."
+        )
+        return
+    yield (
+        f"Images were reconstructed from {findings['sampled_share']:.0%} of k-space by "
+        f"{_RECONSTRUCTIONS[findings['reconstruction']]}."
+    )
+    how = "to first order"
+    if (points := findings["points"]) and settings["method"] != "linear":
+        how = f"by {points} Monte Carlo draws"
+        if settings["method"] == "ut":
+            how = f"by the unscented transform (Rauh et al. 2021) with {points} sigma points"
+    yield f"The receiver's noise ({findings['noise_source']}) was propagated {how}."
+
+
+def _corrections(result: Result) -> Iterator[str]:
+    findings, order = result.findings, result.settings["background_order"]
+    if findings.get("maxwell_terms_removed"):
+        yield "The phase of the concomitant gradient fields was subtracted."
+    if findings.get("flow_off_scan_used"):
+        yield "A smooth fit to the phase of a scan without flow was subtracted."
+    if order is not None:
+        model = "a Gaussian process" if order == "auto" else f"a polynomial of order {order}"
+        yield f"The background phase was fitted to static material as {model}, and subtracted."
+    if result.settings["unwrap"]:
+        in_time = " and time" * (result.format_version > 1 and "frame" in result)
+        yield f"Aliased velocities were unwrapped in space{in_time}."
+
+
+def _quantities(result: Result) -> Iterator[str]:
+    if any(name.startswith("stroke_volume") for name in result.measurands):
+        yield (
+            "Volumes are sums over the frames of the cycle. The bias that noise gives peaks and "
+            "backward flow was estimated by a parametric bootstrap, and removed."
+        )
+    first = next(iter(result.measurands.values()), None)
+    if first is not None:
+        sources = "; ".join(line.source[0].lower() + line.source[1:] for line in first.budget)
+        yield f"The uncertainty budget holds: {sources}."
