@@ -5,13 +5,13 @@ import pytest
 import pywt
 from hypothesis import given
 from hypothesis import strategies as st
+from uqflow.mri.flow.background_phase import BackgroundFit
 
 from tests.mri.scans import gaussian, to_kspace
 from tests.strict_device import StrictDevice
 from uqflow.compute.device import Device
 from uqflow.mri.acquisition.noise import Colouring
 from uqflow.mri.acquisition.scan import Disturbance
-from uqflow.mri.flow.background_phase import BackgroundFit
 from uqflow.mri.operators.arrays import centring_phase, fft, moved
 from uqflow.mri.operators.differences import difference, difference_adjoint, laplacian_spectrum
 from uqflow.mri.operators.encoding import Encoding
