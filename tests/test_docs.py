@@ -10,7 +10,8 @@ import typer
 
 from tests.conftest import ROOT
 from tests.docs_examples import PAGES, commands, listings
-from uqflow.cli.app import COMMANDS, build_app
+from uqflow.cli.app import COMMANDS, build_app, run
+from uqflow.cli.help import MOST_NEEDED
 
 APP = typer.main.get_command(build_app(COMMANDS))
 
@@ -42,6 +43,20 @@ def test_each_help_has_an_example_that_parses(path):
     _, found, example = dict(all_commands())[path].help.partition("Example:")
     assert found
     assert_parses(commands(" ".join(example.split("\n\n")[0].split()))[0])
+
+
+def test_help_lists_the_most_needed_flags_first(capsys):
+    assert run(["piv-pressure", "--help"]) == 0
+    text = capsys.readouterr().out.partition("Most often needed")[2]
+    order = ["--output", "--density", "Further settings", "--samples", "Running", "--workers"]
+    places = [text.index(word) for word in order]
+    assert places == sorted(places)
+
+
+def test_each_flag_that_a_help_puts_first_exists():
+    commands = {path[-1]: command for path, command in all_commands()}
+    for name, flags in MOST_NEEDED.items():
+        assert set(flags.split()) <= {parameter.name for parameter in commands[name].params}, name
 
 
 @pytest.mark.parametrize(

@@ -12,6 +12,7 @@ import typer
 
 from uqflow import __version__
 from uqflow.cli.console import print_error, spell_out_what_cannot_be_encoded
+from uqflow.cli.help import GroupedHelp
 from uqflow.compute.errors import ResourceError, disk_trouble
 from uqflow.compute.interrupts import handling_signals, interruption_status, leave
 from uqflow.compute.threads import limit_future_libraries
@@ -65,7 +66,7 @@ def build_app(loaded: Collection[str]) -> typer.Typer:
         if isinstance(command, typer.Typer):
             app.add_typer(command, name=name, short_help=summary, no_args_is_help=True)
         else:
-            app.command(name, short_help=summary)(command)
+            app.command(name, short_help=summary, cls=GroupedHelp)(command)
     return app
 
 

@@ -4,7 +4,7 @@ from typing import Any
 
 from typer.core import TyperCommand
 
-_MOST_NEEDED = {
+MOST_NEEDED = {
     "mri-ut": "venc pixel_size directions seed_point circle plane background_order period recon",
     "ptv-uq": "recon track_fit bins self_calibration",
     "piv-pressure": "density kinematic_viscosity probe steady boundary prior velocity_std order",
@@ -30,7 +30,7 @@ class GroupedHelp(TyperCommand):
         flags = rows["option"]
         first, running = (
             [flags.pop(name) for name in names.split() if name in flags]
-            for names in (f"{_FIRST} {_MOST_NEEDED.get(self.name or '', '')}", _RUNNING)
+            for names in (f"{_FIRST} {MOST_NEEDED.get(self.name or '', '')}", _RUNNING)
         )
         for title, group in (
             ("Arguments", list(rows["argument"].values())),

@@ -8,6 +8,8 @@ from typing import Any
 import typer
 from typer.core import TyperGroup
 
+from uqflow.cli.help import GroupedHelp
+
 _METHODS = ("mri", "ptv", "piv")
 
 
@@ -15,7 +17,7 @@ _METHODS = ("mri", "ptv", "piv")
 def _subcommand(name: str) -> Any:
     module = import_module(f"{__name__}.{name}")
     app = typer.Typer(add_completion=False, rich_markup_mode=None)
-    app.command(name, short_help=module.SUMMARY)(module.command)
+    app.command(name, short_help=module.SUMMARY, cls=GroupedHelp)(module.command)
     return typer.main.get_command(app)
 
 
