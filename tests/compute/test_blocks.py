@@ -136,3 +136,9 @@ def test_a_result_that_cannot_be_stored_is_said_so_once_and_computed_again(resum
     for _ in range(2):
         assert list(resumed(warnings.append).map("Sets", lambda b: {b}, 2)) == [{0}, {1}]
     assert warnings == ["Some blocks are left out of the checkpoint: a set cannot be stored."] * 2
+
+
+def test_a_stage_without_blocks_reports_no_progress():
+    seen = []
+    assert list(Runner(progress=seen.append).map("Nothing", abs, 0)) == []
+    assert seen == []

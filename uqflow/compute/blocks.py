@@ -134,7 +134,12 @@ class Runner:
         merge: Callable[[T, T], T],
         memory: float = 0,
     ) -> T:
-        """Merge the results of one block or more, from the left. ``merge`` may work in place."""
+        """Compute ``work(0), …, work(count − 1)`` and fold them into one total, in block order.
+
+        ``merge(total, outcome)`` returns the new total, and may change the old one in place. The
+        order is fixed, so rounding is the same on any number of workers. The running total is
+        checkpointed, and a resumed run goes on from it.
+        """
         if count < 1:
             raise ValueError("a reduction needs at least one block")
         key = self._begin(stage, (work, merge), count, memory)
@@ -222,7 +227,7 @@ class Runner:
         status = self._pace.begin_stage(stage, count, saved)
 
         def tell(done: int) -> None:
-            if self.progress is not None:
+            if self.progress is not None and count:
                 self.progress(status(done))
 
         tell(saved)
