@@ -65,7 +65,10 @@ def omissions(points: Points, prior: Curve | None) -> Iterator[str]:
 
 
 def lasting_doubts(found: Calibration, solution: Solution) -> Iterator[tuple[str, Level]]:
-    """Warnings that hold for every later use of the curve."""
+    """Warnings, each with its level, that hold for every later use of the curve: an untested or
+    inconsistent fit, a degree that may be too low, or points that contradict the prior. They are
+    saved with the curve and repeated wherever it is applied.
+    """
     prior = solution.problem.prior
     if found.test is None:
         yield _UNTESTED, "caution"

@@ -73,7 +73,12 @@ class _Source:
 
 
 def propagate(solution: Solution, excess: Excess | None) -> tuple[tuple[Component, ...], Residuals]:
-    """The components of the coefficients' covariance, and the residuals, in one pass."""
+    """Split the covariance of the ``solution``'s coefficients by source, and find its residuals.
+
+    The sources are the references' own errors, the indications', the ``excess`` scatter, each
+    shared error, the prior and, where they matter, second-order terms. Each gives one `Component`,
+    K·W·Kᵀ. The points are read once, a block at a time.
+    """
     problem = solution.problem
     size, x, y = problem.basis.size, problem.points.indication, problem.points.reference
     inverse = solve_triangular(solution.triangle, np.eye(problem.unknowns))

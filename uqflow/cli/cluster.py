@@ -80,6 +80,12 @@ def open_cluster(
     output: Path,
     notify: Callable[[str], None],
 ) -> AbstractContextManager[Cluster | None]:
+    """A context that gives the cluster of ``--cluster``, or None for a run on this machine.
+
+    With an address it connects to a running scheduler. With ``slurm`` it submits jobs for the
+    workers, and cancels them on leaving. Workers must be able to read the ``inputs`` and have the
+    ``device``.
+    """
     if settings.address is None:
         if settings.model_fields_set - {"address"}:
             notify("Running on this machine; --cluster slurm would use the [cluster] table.")

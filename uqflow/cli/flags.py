@@ -44,7 +44,11 @@ def with_flags(*models: type[Settings]) -> Callable[[Command], Command]:
 
 
 def resolve(flags: dict[str, Any], config: Path | None, *models: type[Settings]) -> list[Any]:
-    """One validated instance per model, from the config and the flags that beat it."""
+    """One validated instance of each of ``models``, from the ``config`` file and the ``flags``.
+
+    A flag beats the config, and one that is None was not given. An error in a value that came from
+    the config names that file.
+    """
     known = [name for model in models for name in model.model_fields]
     values = read_config(config, known, print_warning) if config else {}
     try:

@@ -69,7 +69,12 @@ def run_method(
     read: Callable[[Path], Any],
     analyse: Callable[[Any, Any, Runner, Result], Result],
 ) -> None:
-    """Read ``source``, call ``analyse(measurement, settings, runner, result)``, and write."""
+    """Run one method's command, from its flags to its result, summary and report.
+
+    ``model`` is the method's settings class, ``read`` opens the measurement at ``source``, and
+    ``analyse(measurement, settings, runner, result)`` is the engine. The outputs are locked against
+    other jobs, written under scratch names, and moved into place only when all are complete.
+    """
     # Kept from `resolve`, where the flag would take the place of the whole [cluster] table.
     settings, options = resolve(flags | {"cluster": None}, config, model, RunOptions)
     where = cluster_settings(flags.get("cluster"), options.cluster)

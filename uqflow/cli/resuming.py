@@ -75,7 +75,11 @@ def fingerprint(method: str, source: WatchedInput, settings: Settings) -> str:
 
 @contextmanager
 def resumable(output: Path, run: str, notify: Callable[[str], None]) -> Iterator[Checkpoint]:
-    """The run's checkpoint, which stays if the run is cut short."""
+    """Open the checkpoint of the run whose fingerprint is ``run``, and say whether it resumes.
+
+    The checkpoint stays if the run is interrupted or fails. After bad input it is removed, unless
+    it holds work that is worth keeping.
+    """
     checkpoint = Checkpoint(output, run, print_warning)
     resumed, began = checkpoint.has_work, time.monotonic()
     if resumed:

@@ -37,7 +37,12 @@ class _Damaged(Exception):
 
 
 class Checkpoint:
-    """The saved work of the run with this ``fingerprint``, a hex digest of all that decides it."""
+    """The finished blocks of one run, in files beside its ``output``.
+
+    ``fingerprint`` is a hex digest of the input, the settings and the code. It is part of the
+    files' names, so a run never picks up the work of a different one. ``warn`` is told when a
+    damaged file is dropped.
+    """
 
     def __init__(self, output: Path, fingerprint: str, warn: Callable[[str], None]) -> None:
         self.seed = bytes.fromhex(fingerprint)

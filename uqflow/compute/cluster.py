@@ -61,6 +61,12 @@ class DaskCluster:
     def outcomes(
         self, work: Callable[[int], T], blocks: Sequence[int], memory: float
     ) -> Generator[T, None, None]:
+        """Yield ``work(block)`` for each of ``blocks`` in order, computed on the cluster's workers.
+
+        ``work`` and its large arrays are sent once. Short blocks are grouped into one task, by the
+        time and size of those before them, and only a few tasks per thread are under way at once.
+        ``memory`` is one block's peak in bytes.
+        """
         pending: deque[_Task] = deque()
         sent, seconds, size = 0, math.inf, 0.0
         arrays: list[Any] = []

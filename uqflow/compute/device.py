@@ -14,7 +14,11 @@ from uqflow.compute.threads import blocks_side_by_side
 
 @dataclass(frozen=True)
 class Device:
-    """A place for arrays. It holds only its name, so it travels to cluster workers."""
+    """Where batched arrays live and are computed: ``"cpu"`` (NumPy) or ``"gpu"`` (CuPy).
+
+    Code takes its array functions from `xp`, and moves data with `put` and `get`. A device holds
+    only its name, so it can be sent to cluster workers.
+    """
 
     name: str = "cpu"
 

@@ -32,6 +32,10 @@ class _Stored:
 
 
 class Inputs:
+    """Sends each stage's work to the cluster of a Dask ``client``, and knows a large array by its
+    hash so that a later stage does not send it again.
+    """
+
     def __init__(self, client: Any) -> None:
         self._client = client
         self._stages: deque[dict[str, _Stored]] = deque(maxlen=_STAGES_REMEMBERED)

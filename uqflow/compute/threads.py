@@ -80,7 +80,11 @@ def declare_side_by_side(count: int) -> None:
 def in_threads(
     work: Callable[[int], T], blocks: Sequence[int], threads: int
 ) -> Generator[T, None, None]:
-    """The results of ``blocks`` in order, with at most two per thread begun and not yet taken."""
+    """Yield ``work(block)`` for each of ``blocks`` in order, computed by up to ``threads`` threads.
+
+    Only two blocks per thread are started ahead of the caller, so that the results of a long job do
+    not pile up in memory.
+    """
     reuse_freed_memory()
     threads = min(threads, len(blocks))
     if threads <= 1:

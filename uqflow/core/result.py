@@ -50,6 +50,8 @@ class Storage(Protocol):
 
 
 class MemoryStorage:
+    """Keeps a result's arrays in memory, for callers of the Python API who write no file."""
+
     def __init__(self) -> None:
         self._parts: dict[str, list[Array]] = {}
 

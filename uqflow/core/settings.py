@@ -28,7 +28,12 @@ comma_separated = BeforeValidator(
 
 
 class Settings(BaseModel):
-    """Immutable, finite, and strict about its keys. A field's description is its flag's help."""
+    """The base of all settings. Each field is a config key and a flag, and its description is that
+    flag's help.
+
+    An instance cannot be changed. Unknown keys, NaN and infinity are refused, and a choice may be
+    written in any letter case.
+    """
 
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, defer_build=True)
     short_names: ClassVar[dict[str, str]] = {}
@@ -121,7 +126,7 @@ def frame_slice(frames: FrameRange) -> slice:
 
 
 class MethodSettings(Settings):
-    """What every method takes."""
+    """The settings that all three methods share: device, seed, coverage, frames and Type A form."""
 
     device: Literal["cpu", "gpu"] = Field("cpu", description="Where the batches run.")
     seed: int = Field(0, ge=0, lt=2**63, description="Seed of all random numbers.")

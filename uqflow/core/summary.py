@@ -24,7 +24,11 @@ def strict(value: Any) -> Any:
 
 
 def summarise(result: Result) -> dict[str, Any]:
-    """The content of ``RESULT.json``. Infinite degrees of freedom are null."""
+    """The content of ``RESULT.json``: everything in a result but its fields, as plain values.
+
+    Strict JSON has no NaN or infinity, so these become null. For degrees of freedom, null means
+    infinitely many.
+    """
     summary = {
         "format_version": result.format_version,
         "method": result.method,
@@ -39,7 +43,9 @@ def summarise(result: Result) -> dict[str, Any]:
 
 
 def restore(summary: dict[str, Any]) -> Result:
-    """The inverse of `summarise`."""
+    """A result without fields, from a ``summary`` that `summarise` gave in this or an earlier
+    format version. Warnings that have no level there count as cautions.
+    """
     return Result(
         method=summary["method"],
         measurands={name: _unflatten(item) for name, item in summary["measurands"].items()},

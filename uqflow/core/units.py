@@ -61,7 +61,11 @@ def _respelled(unit: str) -> str:
 
 
 def conversion_factor(unit: str, target: str) -> float:
-    """What a value in ``unit`` is multiplied by to be in ``target``."""
+    """What a value in ``unit`` is multiplied by to be in ``target``: 0.01 for cm/s to m/s.
+
+    An empty ``unit`` means the target itself. `InputError` is raised for an unknown unit, for one
+    of another dimension, and for pixels, which have no fixed size.
+    """
     unit = unit.strip()
     if unit in ("", target):
         return 1.0

@@ -193,6 +193,7 @@ def _create_field(
 
 
 def describe(path: Path) -> Description:
+    """What ``uqflow inspect`` shows of PIV fields, and what the pressure would still need."""
     measurement = read_measurement(path)
     shape = " × ".join(str(len(axis)) for axis in measurement.axes.values())
     facts = {"Field": f"{measurement.kind}, {shape} vectors"}

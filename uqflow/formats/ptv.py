@@ -124,6 +124,9 @@ def _write_camera(group: h5py.Group, camera: Camera) -> None:
 
 
 def describe(path: Path) -> Description:
+    """What ``uqflow inspect`` shows of a recording. The cameras are calibrated, to see that they
+    can be.
+    """
     recording = read_measurement(path)
     facts = {
         "Frames": f"{recording.frames} ({recording.pairing}), dt = {recording.dt:g} s",

@@ -74,7 +74,11 @@ class FileStorage:
 
 @contextmanager
 def create_result(path: Path, method: str) -> Iterator[Result]:
-    """An empty result whose fields go straight to ``path``. The rest is written on leaving."""
+    """A new result file at ``path``, as a `Result` whose fields are written straight to disk.
+
+    The settings, measurands, warnings and provenance become root attributes when the context ends
+    without an error.
+    """
     with (
         writable_hdf5(path, "w", track_order=True) as file,
         h5netcdf.File(file, "w") as netcdf,

@@ -24,7 +24,12 @@ def write_truth(path: Path, truth: dict[str, tuple[Array, str]]) -> None:
 
 
 def read_truth(path: Path) -> TruthLookup:
-    """A look-up of the datasets under ``/truth``, which stay on disk until they are indexed."""
+    """A function ``(name, unit)`` that gives the dataset ``/truth/name`` of a simulated file, or
+    None.
+
+    The arrays stay on disk until they are indexed. For an MRI scan without a true ``fluid``, the
+    measurement's own regions stand in.
+    """
     with open_hdf5(path) as file:
         if not isinstance(file.get("truth"), h5py.Group):
             raise InputError(

@@ -25,7 +25,12 @@ def at_measured_nodes(result: Result, pressure: Array, position: list[float]) ->
 
 
 def levelled(result: Result, pressure: Array, true: Array) -> Array:
-    """One frame's true pressure, shifted to agree with ``pressure`` at the result's reference."""
+    """One frame's ``true`` pressure, shifted to the level of the result's ``pressure``.
+
+    Both are ``([z,] y, x)`` in Pa. Velocities fix a pressure only up to a constant, so the two are
+    made to agree where the result takes its zero: at the tap, or in the mean over each connected
+    part of the fluid. With an absolute level, the truth is returned as it is.
+    """
     level, difference = free_level(result), pressure - true
     if level == "tap":
         return true + at_measured_nodes(result, difference, result.settings["tap"]["position"])

@@ -109,7 +109,11 @@ class Validation:
             )
 
     def record(self, name: str, tally: Tally) -> None:
-        """Keep a finished tally, with a warning if it speaks against the error bars."""
+        """Keep the finished ``tally`` of errors over stds for the quantity ``name``.
+
+        A warning is added if points were left out, if the stated uncertainty is too small, or if
+        most intervals hold while a few errors lie far outside theirs.
+        """
         if tally.missing:
             self.warnings.append(
                 f"{name}: the result has no value or no uncertainty at {tally.missing} of "

@@ -54,7 +54,12 @@ class Lazy:
 def along(
     axis: int, shape: tuple[int, ...], dtype: Any, part: Callable[[int, Index], Array]
 ) -> Lazy:
-    """An array whose entry ``i`` along ``axis``, indexed by the rest, is ``part(i, rest)``."""
+    """A lazy array of ``shape`` that is stacked along ``axis`` from parts, such as one file a
+    frame.
+
+    ``part(i, rest)`` reads entry ``i`` of that axis, where ``rest`` indexes the other axes. Only
+    the entries that an index asks for are read.
+    """
 
     def read(index: Index) -> Array:
         chosen, rest = index[axis], index[:axis] + index[axis + 1 :]
@@ -145,7 +150,12 @@ class FileBytes:
 
 
 def raw_array(source: Spool | FileBytes, offset: int, shape: tuple[int, ...], dtype: Any) -> Lazy:
-    """A row-major array at ``offset``. Reads go in small blocks, whichever axis is indexed."""
+    """A lazy view of the row-major array of ``shape`` and ``dtype`` that starts ``offset`` bytes
+    into ``source``.
+
+    It is read in small blocks, so memory stays bounded whichever axis is indexed. A source that is
+    too short is refused at once.
+    """
     stored = np.dtype(dtype)
     needed = math.prod(shape) * stored.itemsize
     if min(shape, default=0) < 0 or offset + needed > source.size:

@@ -18,6 +18,10 @@ Frames = list[tuple[float, Callable[[Path], None]]]
 
 
 def vtk_writers(result: Result, path: Path) -> Writers:
+    """For each VTK file that the export to ``path`` needs, the function that writes it.
+
+    Grids and particles get one file a frame, and each slice of a scan is a series of its own.
+    """
     found = {sheet.name: sheet for sheet in sheets(result)}
     if "" not in found:
         return {}

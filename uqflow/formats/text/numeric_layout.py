@@ -19,7 +19,11 @@ from uqflow.formats.text.table_layout import (
 
 
 def numeric_layout(path: Path, lines: list[Line]) -> Layout:
-    """The layout of a table whose rows are mostly numbers. It need not have a header."""
+    """Find the delimiter, header and data rows among the numbered ``lines`` of a table of numbers.
+
+    A sample of the lines shows which cells of a usual row are numbers. The data begin at the first
+    line of that pattern, and the header, if there is one, is sought above it.
+    """
     body = [line for _, line in lines if not is_comment(line)]
     sample = body[:: -max(1, len(body) // SAMPLE_ROWS)]
     delimiter = cells.find_delimiter(sample)

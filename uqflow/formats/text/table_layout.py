@@ -59,7 +59,12 @@ def header_cells(line: str, delimiter: str) -> list[str]:
 def with_units(
     path: Path, number: int, header: list[str], row: list[str], delimiter: str
 ) -> list[str]:
-    """The header with each unit of ``row`` in brackets after its name."""
+    """Join a ``row`` of units to the ``header`` above it, so that ``p`` over ``Pa`` gives ``p
+    [Pa]``.
+
+    ``number`` is the row's line, for messages. A heading that has another unit of its own is
+    refused.
+    """
     if delimiter == cells.WHITESPACE and len(row) != len(header):
         raise InputError(
             f"{path}, line {number}: {len(row)} units stand below {len(header)} names; write '-' "
