@@ -1,4 +1,4 @@
-"""mri-ut against BART, plain NumPy and its own FFTs."""
+"""mri-ut against BART, plain NumPy and SciPy's FFTs, on 2-D scans."""
 
 import os
 import shutil
@@ -6,19 +6,24 @@ import subprocess
 import sys
 from dataclasses import replace
 from itertools import islice
+from types import SimpleNamespace
 
 import numpy as np
 
 from tests.benchmarks.harness import Figure, Unavailable, best_time, best_times, run_measured
-from tests.mri.nominal import solve_nominal
+from tests.mri.phantoms import coil_maps, pattern
 from uqflow.compute.blocks import Runner, block_rng
 from uqflow.compute.device import Device
 from uqflow.formats.mri import write_measurement
 from uqflow.mri import MriSettings, analyse
+from uqflow.mri.flow.velocity import Readout
 from uqflow.mri.operators.arrays import fft, ifft, moved
+from uqflow.mri.operators.convolution import Convolution
+from uqflow.mri.propagation.frames import scan_of
 from uqflow.mri.propagation.points import Points
 from uqflow.mri.propagation.response import Response
 from uqflow.mri.propagation.spread import prepare
+from uqflow.mri.reconstruction.choice import reconstruct
 from uqflow.simulate.mri import PipeScan
 from uqflow.uncertainty.sigma_points import SigmaPoints
 
@@ -103,16 +108,21 @@ def bart_time(folder, scan, count):
     return best_time(lambda: subprocess.run(command, check=True, **options), 2) / count
 
 
-def calibrated(scan, settings):
-    nominal = solve_nominal(scan, settings, 0, 0)
-    response = Response(nominal.reconstruction.solver, nominal.scan.disturbance, nominal.readout, 1)
-    return nominal, prepare(response, nominal.reconstruction, True, 2000, (0,))
+def calibrated(measurement, settings):
+    scan = scan_of(measurement, 0, 0)
+    made = reconstruct(scan, settings, Device())
+    lumen = np.flatnonzero(measurement.mask)
+    region = SimpleNamespace(pixels=lumen, weights=1 / len(lumen))
+    readout = Readout.of(made.image, np.eye(1), [region], lumen[:0])
+    return prepare(
+        Response.of(made.solver, scan.disturbance, readout, 1), True, 2000, (0,), Device()
+    )
 
 
 def converged_stds(scan, count):
     """Each pixel's std and the flow rate's, over those of the same points run 300 iterations."""
-    nominal, quick = calibrated(scan, TV_ONLY)
-    points = SigmaPoints.draw(nominal.scan.samples.size, count, True, block_rng(1))
+    quick = calibrated(scan, TV_ONLY)
+    points = SigmaPoints.draw(quick.dimension, count, True, block_rng(1))
     early, late = (
         Points(response, points, count, (0,), Device()).run(Runner())
         for response in (quick, replace(quick, iterations=300))
@@ -143,9 +153,9 @@ def bench_tv_against_bart(folder):
 
 def bench_iteration_against_its_ffts(folder):
     for size, batch in ((64, 8), (256, 1)):
-        nominal, _ = calibrated(single_image(shape=(size, size), sampling=0.3), TV_ONLY)
-        solver = moved(nominal.reconstruction.solver, Device(), np.complex64)
-        change = np.zeros((batch, *nominal.scan.samples.shape), np.complex64)
+        response = calibrated(single_image(shape=(size, size), sampling=0.3), TV_ONLY)
+        solver = moved(response.solver, Device(), np.complex64)
+        change = np.zeros((batch, 1, response.dimension), np.complex64)
         images = np.ones((batch, 1, 1, size, size), np.complex64)
 
         def iterations(solver=solver, change=change):
@@ -156,7 +166,21 @@ def bench_iteration_against_its_ffts(folder):
                 images = ifft(fft(images, consume=True), consume=True)
 
         whole, part = best_times(iterations, ffts, repeats=7)
-        yield Figure(f"TV iteration at {size}², over its FFTs alone", whole / part, at_most=2)
+        yield Figure(f"TV iteration at {size}², over SciPy's FFTs alone", whole / part, at_most=2)
+
+
+def bench_convolution_against_scipy(folder):
+    shape = (24, 32, 32)
+    images, maps = np.ones((1, 4, *shape), "c8"), coil_maps(shape, 8)[:, None].astype("c8")
+    fused = Convolution.of(pattern(shape, 0.25, "lines")[None].astype("f4"))
+    plain = replace(fused, fused=None)
+    ours, scipys = best_times(lambda: fused(images, maps), lambda: plain(images, maps), repeats=9)
+    yield Figure(
+        "AᴴA, 24 × 32 × 32, 8 coils, over SciPy's FFT",
+        scipys / ours,
+        at_least=2,
+        note=f"{1e3 * ours:.1f} ms",
+    )
 
 
 def bench_two_workers(folder):

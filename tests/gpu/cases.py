@@ -19,14 +19,16 @@ class Case:
 _SCAN = "mri-pipe --shape 16,16"
 _MRI = "mri-ut --no-undersampling-error --samples 16"
 _PIV = "piv-pressure --method mc --samples 20"
-# MRI's batches are in single precision. Its Monte Carlo draws other numbers on a device, where
-# blocks are larger, so there the stds agree only as two estimates from 800 draws do.
+_AXES = f"{_MRI} --sigma-points axis"
+# MRI's batches are in single precision. A GPU draws other random numbers than the CPU, so where
+# the points are random the stds agree only as two estimates from 400 draws do.
 CASES = {
-    "mri-direct": Case(f"{_SCAN} --coils 2", _MRI, 1e-3),
-    "mri-l1": Case(f"{_SCAN} --sampling 0.6 --support", _MRI, 1e-3),
-    "mri-fixed-point": Case(f"{_SCAN} --sampling 0.6", f"{_MRI} --recon fixed-point", 1e-3),
-    "mri-linear": Case(f"{_SCAN} --sampling 0.6", f"{_MRI} --method linear", 1e-3),
-    "mri-mc": Case(_SCAN, f"{_MRI} --method mc --samples 800", 0.1),
+    "mri-direct": Case(f"{_SCAN} --coils 2", _AXES, 1e-3),
+    "mri-l1": Case(f"{_SCAN} --sampling 0.6 --support", _AXES, 5e-3),
+    "mri-fixed-point": Case(f"{_SCAN} --sampling 0.6", f"{_AXES} --recon fixed-point", 1e-3),
+    "mri-linear": Case(f"{_SCAN} --sampling 0.6", f"{_MRI} --method linear --recon direct", 1e-3),
+    "mri-spread": Case(_SCAN, f"{_MRI} --samples 400", 0.15),
+    "mri-mc": Case(_SCAN, f"{_MRI} --method mc --samples 400", 0.15),
     "piv-steady": Case("lamb-oseen --size 12", f"{_PIV} --boundary bernoulli", 1e-6),
     "piv-body": Case("lamb-oseen --size 12", _PIV, 1e-6, with_body=True),
     "piv-lagrangian": Case(

@@ -10,7 +10,7 @@ from uqflow.compute.blocks import Runner
 from uqflow.core.errors import InputError
 from uqflow.mri.flow.regions import chosen_pixels
 from uqflow.mri.measurement import Measurement
-from uqflow.mri.propagation.points import working_memory
+from uqflow.mri.propagation.effort import frame_memory
 from uqflow.mri.settings import MriSettings
 
 _REPLACEABLE = ("venc", "pixel_size", "directions", "scheme", "dt", "period")
@@ -46,10 +46,7 @@ def with_flags(measurement: Measurement, settings: MriSettings) -> Measurement:
 def check_before_work(scan: Measurement, settings: MriSettings, runner: Runner) -> None:
     """Raise now whatever would otherwise stop the run late: a lack of memory, settings that do
     not fit the scan, or NaN in a late frame."""
-    pixels = scan.size("encoding") * int(np.prod(scan.image_shape, dtype=object))
-    stored = 48 * pixels * scan.size("coil") * scan.size("repetition")
-    needed = stored + working_memory(pixels, scan.size("coil"), 16)
-    runner.require_memory(needed, f"k-space of the size {scan.data.shape}")
+    runner.require_memory(frame_memory(scan), f"k-space of the size {scan.data.shape}")
     frames = settings.frame_range(scan.size("frame"))
     chosen_pixels(scan, settings.pixel, "--pixel")
     if (settings.flow_component or 0) > scan.components:

@@ -7,6 +7,7 @@ complete set stay exact, and every point looks like noise, so any random subset 
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -61,36 +62,48 @@ class SigmaPoints:
             unseen = twice * (1 - twice) / (1 + twice)
         return sampling_precision(self.count, kurtosis) * math.sqrt(unseen)
 
-    def points(self, start: int, stop: int, dtype: Any, xp: Any = np, put: Any = np.asarray) -> Any:
-        """The points numbered ``start`` to ``stop``, as a complex ``(point, N′)`` array.
+    def points(self, start: int, stop: int, dtype: Any) -> NDArray[Any]:
+        """Points ``start`` to ``stop`` as a NumPy array ``(point, N′)`` of complex ``dtype``."""
+        return self.batches(start, stop, dtype)(start, stop)
 
-        They are in units of the noise's standard deviation. ``put`` copies a NumPy array into the
-        array namespace ``xp``.
+    def batches(
+        self, first: int, last: int, dtype: Any, xp: Any = np, put: Any = np.asarray
+    ) -> Callable[[int, int], Any]:
+        """A function that gives points ``start`` to ``stop``, between ``first`` and ``last``.
+
+        They are made in the namespace ``xp``, in which ``phases`` must be too. ``put`` moves an
+        array there. All that has to be moved is moved now, however many batches follow.
         """
-        size = self.dimension
-        rounds, position = np.divmod(np.arange(start, stop), size)
-        column = position if self.columns is None else self.columns[position]
-        first = 0 if self.corners is None else self.corners[position]
-        corner = _CORNERS[np.asarray(rounds + first, np.int64) % 4][:, None]
-        if self.phases is None and xp is np:
-            points = np.zeros((stop - start, size), dtype)
-            np.put_along_axis(points, column[:, None], corner * size**0.5, axis=1)
-            return points
-        if self.phases is None:  # the array API cannot scatter
-            on_axis = put(np.arange(size)) == put(column[:, None])
-            return xp.where(
-                on_axis, put((corner * size**0.5).astype(dtype)), put(np.zeros(1, dtype))
-            )
-        # A DFT column as the outer product of two short ones: 2√N′ exponentials instead of N′.
+        size, kind = self.dimension, getattr(xp, np.dtype(dtype).name)
+        rounds, position = np.divmod(np.arange(first, last), size)
+        offset = 0 if self.corners is None else self.corners[position]
+        columns = put((position if self.columns is None else self.columns[position])[:, None])
+        corners = put(_CORNERS[np.asarray(rounds + offset, np.int64) % 4][:, None].astype(dtype))
+        # A DFT column is the outer product of two short ones: 2√N′ exponentials instead of N′.
         width = math.isqrt(size - 1) + 1
-        coarse, fine = (
-            np.exp(-2j * np.pi / size * (column[:, None] * steps % size))
-            for steps in (np.arange(0, size, width), np.arange(width))
-        )
-        waves = (
-            put((corner * coarse).astype(dtype))[:, :, None] * put(fine.astype(dtype))[:, None, :]
-        )
-        return xp.reshape(waves, (stop - start, -1))[:, :size] * put(self.phases.astype(dtype))
+        steps = put(np.arange(0, size, width)), put(np.arange(width))
+        phases = None if self.phases is None else xp.astype(self.phases, kind)
+
+        def batch(start: int, stop: int) -> Any:
+            column, corner = (own[start - first : stop - first, :] for own in (columns, corners))
+            if phases is None and xp is np:
+                points = np.zeros((stop - start, size), dtype)
+                np.put_along_axis(points, column, corner * size**0.5, axis=1)
+                return points
+            if phases is None:  # the array API cannot scatter
+                index = xp.reshape(steps[0][:, None] + steps[1], (-1,))[:size]
+                return xp.astype(index == column, kind) * (corner * size**0.5)
+            coarse, fine = (
+                xp.astype(
+                    xp.exp(xp.astype(column * own % size, xp.complex128) * (-2j * np.pi / size)),
+                    kind,
+                )
+                for own in steps
+            )
+            waves = (corner * coarse)[:, :, None] * fine[:, None, :]
+            return xp.reshape(waves, (stop - start, -1))[:, :size] * phases
+
+        return batch
 
 
 def sampling_precision(count: int, kurtosis: float = 3.0) -> float:

@@ -7,8 +7,7 @@ from tests.mri.scans import VENC, gaussian, pipe_images, scan_of, to_kspace
 from uqflow.core.errors import InputError
 from uqflow.mri import Measurement, MriSettings, analyse
 from uqflow.mri.acquisition.noise import from_noise_scan
-from uqflow.mri.acquisition.scan import load_scan
-from uqflow.mri.reconstruction.held_out_noise import without_predictable_signal
+from uqflow.mri.propagation import frames
 from uqflow.simulate.mri import PipeScan
 
 
@@ -24,31 +23,31 @@ from uqflow.simulate.mri import PipeScan
     ],
 )
 def test_each_source_finds_the_level(case, source):
-    scan = load_scan(PipeScan(snr=50, **case).simulate()[0], 0, 0)
+    scan = frames.scan_of(PipeScan(snr=50, **case).simulate()[0], 0, 0)
     assert scan.noise.source == source
     assert scan.noise.std == pytest.approx(0.02, rel=0.04)
-    assert any("background" in warning for warning in scan.warnings) == (source == "background")
+    assert any("background" in warning for warning in scan.noise.warnings) == (
+        source == "background"
+    )
 
 
 def test_scattered_sampling_without_a_noise_source_errs_on_the_safe_side():
-    scan = load_scan(
-        PipeScan(noise="none", sampling=0.3).simulate()[0], 0, 0, refine=without_predictable_signal
-    )
+    scan = frames.scan_of(PipeScan(noise="none", sampling=0.3).simulate()[0], 0, 0)
     assert 1 <= scan.noise.std * 40 < 1.5
-    assert "too large" in scan.warnings[0]
+    assert "too large" in scan.noise.warnings[0]
 
 
 def test_an_object_that_fills_the_image_is_not_taken_for_noise():
     scan = scan_of(np.ones((2, 32, 32), complex), noisy=True, noise_std=None)
     with pytest.raises(InputError, match="No signal-free background"):
-        load_scan(scan, 0, 0)
+        frames.scan_of(scan, 0, 0)
 
 
 def test_whitening_by_a_short_noise_scan_does_not_understate_the_variance():
     coils, weights, ratios = 12, gaussian((12,)), []
     for seed in range(300):
         noise = from_noise_scan(gaussian((coils, 60), seed + 1))
-        whitener, colouring = noise.whitener(), noise.colouring()
+        whitener, colouring = noise.whitener(), noise.colouring(noise.whitener())
         combine = (whitener @ weights).conj()
         true = np.linalg.norm(combine @ whitener) ** 2
         stated = sum(
@@ -60,10 +59,10 @@ def test_whitening_by_a_short_noise_scan_does_not_understate_the_variance():
 
 def test_disagreeing_sources_and_drift_are_warned_of():
     scan, _ = PipeScan(repetitions=2, noise="stated").simulate()
-    assert load_scan(scan, 0, 0).warnings == ()
-    assert "disagree" in load_scan(replace(scan, noise_std=0.1), 0, 0).warnings[0]
+    assert frames.scan_of(scan, 0, 0).noise.warnings == ()
+    assert "disagree" in frames.scan_of(replace(scan, noise_std=0.1), 0, 0).noise.warnings[0]
     drifted = scan.kspace * np.exp([0, 0.05j])[:, None, None, None]
-    assert "drift" in load_scan(replace(scan, kspace=drifted), 0, 0).warnings[0]
+    assert "drift" in frames.scan_of(replace(scan, kspace=drifted), 0, 0).noise.warnings[0]
 
 
 def test_copied_repetitions_give_no_zero_uncertainty():
@@ -74,15 +73,21 @@ def test_copied_repetitions_give_no_zero_uncertainty():
 
 def test_unmarked_zeros_are_warned_of():
     scan, _ = PipeScan(sampling=0.5).simulate()
-    assert "exactly zero" in load_scan(replace(scan, sampling=None), 0, 0).warnings[0]
+    assert (
+        "exactly zero"
+        in analyse(replace(scan, sampling=None), MriSettings(method="linear")).warnings[0]
+    )
 
 
 def test_a_stated_level_keeps_the_coils_correlation_or_warns():
     scan, _ = PipeScan(shape=(24, 24), coils=3).simulate()
-    noise = load_scan(scan, 0, 0, noise_std=0.1).noise
+    noise = frames.scan_of(scan, 0, 0, noise_std=0.1).noise
     assert noise.std == pytest.approx(0.1)
     assert abs(noise.coil_covariance[0, 1]) == pytest.approx(0.4 * 0.1**2, rel=0.1)
-    assert "independent" in load_scan(replace(scan, noise=None), 0, 0, noise_std=0.1).warnings[0]
+    assert (
+        "independent"
+        in frames.scan_of(replace(scan, noise=None), 0, 0, noise_std=0.1).noise.warnings[0]
+    )
 
 
 @pytest.mark.parametrize("repeated", [1, 4])
@@ -90,7 +95,7 @@ def test_a_few_repeated_samples_give_way_to_a_noise_scan(repeated):
     scan, _ = PipeScan(shape=(16, 16), repetitions=2).simulate()
     sampling = np.ones(scan.kspace.shape, bool)
     sampling[1].flat[repeated:] = False
-    assert load_scan(replace(scan, sampling=sampling), 0, 0).noise.source == "noise scan"
+    assert frames.scan_of(replace(scan, sampling=sampling), 0, 0).noise.source == "noise scan"
 
 
 def test_a_short_noise_scan_is_warned_of():

@@ -5,7 +5,6 @@ import pytest
 import pywt
 from hypothesis import given
 from hypothesis import strategies as st
-from uqflow.mri.flow.background_phase import BackgroundFit
 
 from tests.mri.scans import gaussian, to_kspace
 from tests.strict_device import StrictDevice
@@ -17,7 +16,7 @@ from uqflow.mri.operators.differences import difference, difference_adjoint, lap
 from uqflow.mri.operators.encoding import Encoding
 from uqflow.mri.operators.wavelet import Wavelet
 from uqflow.mri.reconstruction.fixed_point import FixedPoint
-from uqflow.mri.reconstruction.penalties import Support, TotalVariation, WaveletSparsity
+from uqflow.mri.reconstruction.penalties import CoilData, Support, TotalVariation, WaveletSparsity
 
 shapes = st.tuples(st.sampled_from([1, 2, 5, 17]), st.integers(2, 35), st.integers(2, 35))
 STRICT = StrictDevice()
@@ -82,20 +81,17 @@ def test_disturbance_adjoint(coils):
     assert_adjoint(disturbance.forward, disturbance.adjoint, gaussian((2, coils * 7)))
 
 
-def test_background_removal_adjoint():
-    static = gaussian((1, 12, 13)).real > 0
-    fit = BackgroundFit.of(2, static, 1 + abs(gaussian(static.shape, 1)))
-    assert_adjoint(fit.remove, fit.remove_adjoint, gaussian((2, static.size)))
-
-
 @pytest.mark.parametrize(
     "make",
     [
         lambda shape: TotalVariation(0.3, np.full(shape, 4.0)),
         lambda shape: WaveletSparsity(0.3, np.full(shape, 4.0), Wavelet.of(shape)),
         lambda shape: Support(0.3, abs(gaussian(shape, 3))),
+        lambda shape: CoilData(
+            0.3, Encoding.of(gaussian((2, *shape)).real > 0, gaussian((3, 1, *shape)))
+        ),
     ],
-    ids=["tv", "wavelet", "support"],
+    ids=["tv", "wavelet", "support", "coils"],
 )
 @given(shapes)
 def test_fused_step(make, shape):
@@ -103,8 +99,8 @@ def test_fused_step(make, shape):
     image, pull = gaussian((2, 2, *shape)), gaussian((2, 2, *shape), 1)
     state = gaussian(split.new_state(image).shape, 2)
     arrays = [STRICT.put(array.copy()) for array in (image, state, pull)]
-    plain = moved(split, STRICT, np.complex128).step(*arrays, None)
-    for fused, expected in zip(split.step(image, state, pull, None), plain, strict=True):
+    plain = moved(split, STRICT, np.complex128).step(*arrays)
+    for fused, expected in zip(split.step(image, state, pull), plain, strict=True):
         np.testing.assert_allclose(fused, STRICT.get(expected), atol=1e-12)
 
 

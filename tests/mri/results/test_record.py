@@ -5,7 +5,7 @@ import pytest
 
 from tests.mri.scans import gaussian, pipe_images, scan_of
 from uqflow.mri import MriSettings, analyse
-from uqflow.mri.acquisition.scan import load_scan
+from uqflow.mri.propagation import frames
 from uqflow.report.mri_sweep import sweep_section
 
 IMAGES, _, PIPE = pipe_images((8, 8), peak=0.5)
@@ -38,6 +38,6 @@ def test_a_sweep_is_drawn_for_the_first_slice_with_a_region():
 
 @pytest.mark.parametrize(("stated", "warned"), [(0.02, False), (0.2, True)])
 def test_a_given_noise_level_is_held_against_the_measured_one(stated, warned):
-    scan = load_scan(scan_of(IMAGES, noise=0.02 * gaussian((1, 500))), 0, 0, stated)
+    scan = frames.scan_of(scan_of(IMAGES, noise=0.02 * gaussian((1, 500))), 0, 0, stated)
     assert scan.noise.std == pytest.approx(stated)
-    assert any("disagree" in warning for warning in scan.warnings) == warned
+    assert any("disagree" in warning for warning in scan.noise.warnings) == warned

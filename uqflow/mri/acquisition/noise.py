@@ -4,17 +4,23 @@ Estimating it from repetitions or from a noise scan is the paper's step U1.
 """
 
 import math
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
 
 from uqflow.core.arrays import Array
 from uqflow.core.errors import InputError
+from uqflow.mri.measurement import Measurement
 from uqflow.mri.operators.arrays import namespace, power
 
 _DISAGREEMENT = 1.25
+"""Two noise levels that differ by more than this factor, beyond chance, are warned of."""
 _CENTRE_SHARE = 0.02
+"""Drift between repetitions is looked for in this share of the samples, the strongest."""
+_AMPLE_PER_COIL = 100
+"""A noise source with fewer samples per coil than this gives way to a longer one."""
 
 
 @dataclass(frozen=True)
@@ -90,17 +96,17 @@ class Noise:
         """W, such that W n is uncorrelated between coils, with unit variance per part."""
         return _matrix_power(self.coil_covariance, -0.5)
 
-    def colouring(self) -> "Colouring":
-        """The map from unit white noise to this noise as it is after whitening.
+    def colouring(self, whitener: Array) -> "Colouring":
+        """The map from unit white noise to this noise after ``whitener`` ``(virtual coil, coil)``.
 
         It is nearly the identity. What remains is any difference between real and imaginary noise,
         and an allowance for the error of the estimated covariance.
         """
-        if math.isinf(self.count):
-            return Colouring(None, None)
-        w = self.whitener()
-        real_form = np.block([[w.real, -w.imag], [w.imag, w.real]])
+        real_form = np.block([[whitener.real, -whitener.imag], [whitener.imag, whitener.real]])
         root = _matrix_power(real_form @ self.covariance @ real_form.T, 0.5)
+        if math.isinf(self.count):
+            white = np.allclose(root, np.eye(len(root)))
+            return Colouring(None, None) if white else Colouring(*_complex_form(root))
         # Whitening by an estimate fits that estimate's own errors. The combined image's variance
         # is then understated by this factor squared (the bias of Capon's estimate, and the loss of
         # a mismatched filter).
@@ -128,11 +134,12 @@ class Colouring:
             return self.proper * white + self.improper * mirrored
         return self.proper @ white + self.improper @ mirrored
 
-    def adjoint(self, values: Array) -> Array:
+    def adjoint(self, values: Any) -> Any:
         """With respect to the real inner product."""
         if self.proper is None:
             return values
-        return self.proper.conj().T @ values + self.improper.T @ values.conj()
+        xp = namespace(values)
+        return xp.conj(self.proper).T @ values + self.improper.T @ xp.conj(values)
 
 
 def _complex_form(matrix: Array) -> tuple[Array, Array]:
@@ -200,3 +207,42 @@ def disagreement(used: Noise, other: Noise) -> tuple[str, ...]:
         f"Two sources of the noise level disagree: {used.source} (used) and {other.source} differ "
         f"by a factor of {max(ratio, 1 / ratio):.1f}. Check their scaling; --noise-std sets it.",
     )
+
+
+def best_noise(
+    measurement: Measurement, repeated: Callable[[], Noise | None], level: float | None
+) -> Noise | None:
+    """The noise from repetitions, else the noise scan, else the stated value; None without any.
+
+    ``repeated`` gives the repetitions' estimate. A source that is unusable or short gives way to
+    the next, and the others are checked against the chosen one. ``level``, the user's noise std,
+    overrides them all, and keeps only the correlation between coils that they measured.
+    """
+    coils, scan, stated = measurement.size("coil"), measurement.noise, measurement.noise_std
+    sources: list[Noise] = []
+    failures = []
+    for estimate in (repeated, lambda: None if scan is None else from_noise_scan(scan)):
+        try:
+            sources += filter(None, [estimate()])
+        except InputError as failure:
+            failures.append(failure)
+    sources.sort(key=lambda noise: -min(noise.count, _AMPLE_PER_COIL * coils))
+    if level is not None:
+        given = Noise.stated(level, coils)
+        doubts = [warning for other in sources for warning in disagreement(given, other)]
+        if coils > 1 and sources:
+            scaled = sources[0].covariance * (level / sources[0].std) ** 2
+            given = Noise(
+                f"stated, correlated as in the {sources[0].source}", scaled, sources[0].count
+            )
+        return replace(given, warnings=(*given.warnings, *doubts))
+    if stated is not None:
+        thin = sources and sources[0].count < _AMPLE_PER_COIL and coils == 1
+        sources.insert(0 if thin else len(sources), Noise.stated(stated, coils))
+    if not sources:
+        if failures:
+            raise failures[0]
+        return None
+    best, *others = sources
+    doubts = [warning for other in others for warning in disagreement(best, other)]
+    return replace(best, warnings=(*best.warnings, *doubts))

@@ -1,6 +1,6 @@
 """Sampling patterns: making a variable-density one, and making others like a given one."""
 
-import math
+from itertools import product
 
 import numpy as np
 
@@ -8,13 +8,13 @@ from uqflow.core.arrays import Array
 from uqflow.mri.operators.arrays import SPACE
 
 _HALF_DENSITY_RADIUS = 0.15
+"""In cycles per pixel: where a variable-density pattern is half as dense as at its centre."""
 _CENTRE_SHARE = 0.15
+"""The share of a pattern's samples that form its fully sampled centre."""
 _WIDEST_CENTRE = 24
-_LEAST_SHELL = 8
-_LEAST_REACH = 0.3
-_FEWEST_BEYOND_CENTRE = 16
-_SIDELOBE_MARGIN = 5
-_LEAST_SIDELOBE_SHARE = 0.02
+_LARGEST_SHIFT = 3
+_BLOCK = 12
+_CANDIDATES_PER_PATTERN = 4
 
 
 def variable_density(
@@ -37,77 +37,74 @@ def variable_density(
     return np.broadcast_to(pattern, shape)
 
 
-def _factorised(sampled: Array) -> tuple[Array, Array]:
-    """Split a pattern ``(encoding, kz, ky, kx)`` into two whose logical and is the pattern.
-
-    The first says which lines were chosen, and has length 1 along the axes in which all lines are
-    alike, such as the readout. The second says which samples each line holds along those axes.
-    """
-    profile = np.ones((1, 1, 1, 1), bool)
-    for axis in (3, 1, 2):
-        across = np.asarray(sampled.any(axis, keepdims=True))
-        along = sampled.any(tuple({0, 1, 2, 3} - {axis}), keepdims=True)
-        if (sampled == across & along).all() and not across.all():
-            sampled, profile = across, profile & along
-    return sampled, profile
-
-
 def squared_radius(shape: tuple[int, ...]) -> Array:
     """|k|² of every grid point in (cycles per pixel)², as a flat array in the FFT's order."""
     return np.ravel(sum(np.ix_(*(np.fft.fftfreq(n) ** 2 for n in shape))))
 
 
-def _shells(sampled: Array) -> tuple[Array, Array]:
-    """Sort k-space into thin shells about its centre.
+def moved_patterns(sampled: Array, count: int) -> list[Array]:
+    """Up to ``count`` patterns that are built like ``sampled``, but miss other samples.
 
-    Returns the flat positions from the centre outwards, and the shell number of each. Shell 0 is
-    the fully sampled centre.
+    Each is the pattern itself, shifted by a few samples, mirrored through the centre, or both. So
+    a random, regular or one-sided pattern stays one, with the same density and gaps. Shifts stay
+    within half of the fully sampled centre, and the smallest come first. A candidate that leaves
+    out few of the measured samples shows little, and is dropped.
+
+    All patterns are ``(encoding, kz, ky, kx)`` in the FFT's order.
     """
-    outwards = np.argsort(squared_radius(sampled.shape[1:]), kind="stable")
-    complete = sampled.reshape(len(sampled), -1)[:, outwards].all(axis=0)
-    beyond = np.arange(outwards.size) - np.logical_and.accumulate(complete).sum()
-    return outwards, np.maximum(0, 1 + beyond // max(_LEAST_SHELL, math.isqrt(outwards.size) // 2))
+    core = sampled
+    for axis in range(4):  # the search is quick on the axes that vary
+        core = core.take([0], axis) if (core == core.take([0], axis)).all() else core
+    whole = np.asarray(core.all(axis=0))
+    reach = []
+    for line in (whole[:, 0, 0], whole[0, :, 0], whole[0, 0, :]):
+        half_centre = min(np.argmin(np.r_[line[1:], False]), np.argmin(np.r_[line[:0:-1], False]))
+        reach.append(int(np.clip((half_centre + 1) // 2, 1, _LARGEST_SHIFT)) * (len(line) > 1))
+    shifts = sorted(product(*(range(-n, n + 1) for n in reach)), key=lambda s: np.abs(s).sum())
+    mirrored = np.roll(np.flip(core, SPACE), 1, SPACE)
+    candidates: dict[bytes, Array] = {}
+    for shift in shifts[: _CANDIDATES_PER_PATTERN * count]:
+        for start in (mirrored, core):
+            candidate = np.roll(start, shift, SPACE)
+            candidates.setdefault(candidate.tobytes(), candidate)
+    left_out = {key: np.count_nonzero(core & ~own) for key, own in candidates.items()}
+    enough = max(left_out.values()) / 2
+    chosen = [own for key, own in candidates.items() if left_out[key] >= enough][:count]
+    return [np.broadcast_to(own, sampled.shape) for own in chosen]
 
 
-def reshuffled(sampled: Array, rng: np.random.Generator) -> Array:
-    """A pattern in the FFT's order, shuffled within shells. Whole readouts stay whole."""
-    choice, profile = _factorised(sampled)
-    outwards, shell = _shells(choice)
-    source = np.empty_like(outwards)
-    source[outwards] = outwards[np.lexsort((rng.random(shell.size), shell))]
-    return choice.reshape(len(choice), -1)[:, source].reshape(choice.shape) & profile
+def turned_pattern(sampled: Array) -> Array | None:
+    """A pattern of whole lines, turned by 90° so that it undersamples the readout instead.
 
-
-def is_structured(sampled: Array) -> bool:
-    """Whether a pattern is regular, one-sided, cut off, or has too few lines to act as random.
-
-    The first two show as a sidelobe that chance does not explain.
+    None if the pattern is not of that kind, or if turning hardly changes it. Patterns are
+    ``(encoding, kz, ky, kx)`` in the FFT's order.
     """
-    choice, profile = _factorised(sampled)
-    if not profile.all():
-        return True
-    outwards, shell = _shells(choice)
-    for own in choice:
-        taken, excess = own.ravel()[outwards], np.zeros(own.size)
-        density = np.bincount(shell, taken) / np.maximum(np.bincount(shell), 1)
-        excess[outwards] = taken - density[shell]
-        sidelobe = np.abs(np.fft.fftn(excess.reshape(own.shape))).max() ** 2
-        chance = max(math.log(own.size) + _SIDELOBE_MARGIN, _LEAST_SIDELOBE_SHARE * own.size)
-        reach = squared_radius(own.shape)[own.ravel()].max() ** 0.5
-        scant = reach < _LEAST_REACH or taken[shell > 0].sum() < _FEWEST_BEYOND_CENTRE
-        if sidelobe > chance * np.sum(excess**2) or (scant and not own.all()):
-            return True
-    return False
+    lines, readout = (np.asarray(sampled[:, :1].any(axis=axis)) for axis in (3, 2))
+    if not (sampled == lines[..., None] & readout[:, :, None]).all():
+        return None
+    turned = (
+        _stretched(readout, sampled.shape[2])[..., None]
+        & _stretched(lines, sampled.shape[3])[:, :, None]
+    )
+    turned = np.broadcast_to(turned, sampled.shape)
+    enough = np.count_nonzero(~sampled) * sampled.mean() / 2
+    return turned if np.count_nonzero(sampled & ~turned) >= enough else None
 
 
-def relatives(sampled: Array) -> list[Array]:
-    """Patterns of the same structure that miss what this one measures: its mirror image, itself
-    moved by one sample about a fixed centre, and itself drawn in towards the centre."""
-    mirrored = np.roll(np.flip(sampled, SPACE), 1, SPACE)
-    moved = np.roll(sampled, 1, SPACE)
-    radius = squared_radius(sampled.shape[1:]).reshape(sampled.shape[1:])
-    moved |= radius < radius[~sampled.all(axis=0)].min()
-    choice, profile = _factorised(sampled)
-    reach = squared_radius(choice.shape[1:]).reshape(choice.shape[1:])
-    drawn_in = choice & (reach <= 0.6 * reach[choice.any(axis=0)].max()) & profile
-    return [mirrored, moved, drawn_in]
+def _stretched(line: Array, size: int) -> Array:
+    """A pattern along its last axis, brought to another ``size`` at the same frequencies.
+
+    Whole blocks are repeated or left out, so that every second to fourth line stays just that.
+    """
+    old, new = line.shape[-1], np.fft.fftfreq(size, 1 / size)
+    source = new + _BLOCK * np.rint(new * (old / size - 1) / _BLOCK)
+    source -= _BLOCK * np.sign(source) * (np.abs(source) > old // 2)
+    return line[..., np.rint(source).astype(int) % old]
+
+
+def symmetric_centre(sampled: Array) -> Array:
+    """``(kz, ky, kx)``: the widest band about the centre in y that is measured on both sides."""
+    whole = np.asarray(sampled[:, 0].any(axis=2).all(axis=0))
+    whole &= np.roll(whole[::-1], 1)
+    distance = np.abs(np.fft.fftfreq(len(whole)))
+    return np.broadcast_to((distance < distance[~whole].min(initial=1))[:, None], sampled.shape[1:])

@@ -5,80 +5,63 @@ small k-space kernel. The kernels span the calibration patches (ESPIRiT, Uecker 
 where the fully sampled centre is too small for that, are the windowed centre itself.
 """
 
-from typing import Any
-
 import numpy as np
 import scipy.fft
 from numpy.lib.stride_tricks import sliding_window_view
 
+from uqflow.compute.kernels import kernel
 from uqflow.core.arrays import Array
+from uqflow.mri.acquisition.calibration import Calibration
 from uqflow.mri.operators.arrays import SPACE
 
-_WIDEST_CENTRE = 24
-_NARROWEST_CENTRE = 9
+_NARROWEST_FOR_PATCHES = 3
 _LOW_RESOLUTION = 16
+"""The width of the windowed centre that stands in for ESPIRiT's kernels."""
 _WEAKEST_KERNEL = 0.002
+"""Kernels whose singular value is below this share of the largest are dropped."""
 _POWER_ITERATIONS = 30
-_MATRIX_ELEMENTS_AT_ONCE = 2**21
+_PIXELS_AT_ONCE = 256
 
 
-def estimate_maps(kspace: Array, sampled: Array) -> tuple[Array, tuple[str, ...]]:
-    """Unit-norm maps ``(coil, 1, z, y, x)`` and warnings, from whitened, centred k-space.
+def estimate_maps(calibration: Calibration, shape: tuple[int, ...], other: bool = False) -> Array:
+    """Sensitivities ``(coil, 1, z, y, x)`` of unit norm, for an image of ``shape``.
 
-    Their phase is relative to the strongest combination of coils, which varies smoothly.
+    ``calibration`` must be whitened. The maps' phase is relative to the strongest combination of
+    coils, which varies smoothly over the image. ``other`` asks for a second estimate by the
+    windowed centre. Its difference from the first shows how poorly a narrow centre fixes them.
     """
-    shape = sampled.shape[1:]
-    complete = [_full_centre(own) for own in sampled]
-    widths = max(complete, key=np.prod)
-    warnings: tuple[str, ...] = ()
-    if all(w >= min(_NARROWEST_CENTRE, n) for w, n in zip(widths, shape, strict=True)):
-        centre = kspace[_centre(shape, widths)]
-        kernels = _patch_kernels(centre[:, [own == widths for own in complete]])
+    patches = calibration.reaches(_NARROWEST_FOR_PATCHES, shape)
+    if patches and not other:
+        centre = calibration.complete_centre()
+        kernels = _patch_kernels(centre)
     else:
-        centre = kspace[_centre(shape, [min(_LOW_RESOLUTION, n) for n in shape])]
+        width = _LOW_RESOLUTION // 2 if other and not patches else _LOW_RESOLUTION
+        centre = calibration.centre([min(width, n) for n in shape])
         tapers = np.ix_(*(np.hanning(n + 2)[1:-1] for n in centre.shape[2:]))
         kernels = np.moveaxis(centre * tapers[0] * tapers[1] * tapers[2], 1, 0)
-        size = " × ".join(str(w) for w, n in zip(widths, shape, strict=True) if n > 1)
-        warnings = (
-            f"The fully sampled centre of k-space is only {size}, so the coil sensitivities are "
-            f"rough and the image may be biased. It should be {_NARROWEST_CENTRE} or more wide.",
-        )
     flat = centre.reshape(len(centre), -1)
     strongest = np.linalg.eigh(flat @ flat.conj().T)[1][:, -1]
     # An eigenvector's phase is arbitrary; take the one that makes the centre sample real.
     strongest = strongest * np.exp(
         1j * np.angle(np.vdot(strongest, flat[:, np.abs(flat).sum(0).argmax()]))
     )
-    return _leading_vectors(kernels, shape, strongest)[:, None], warnings
+    return _leading_vectors(kernels, shape, strongest)[:, None]
 
 
-def _centre(shape: tuple[int, ...], widths: list[int]) -> tuple[Any, ...]:
-    starts = [n // 2 - w // 2 for n, w in zip(shape, widths, strict=True)]
-    return (..., *(slice(start, start + w) for start, w in zip(starts, widths, strict=True)))
-
-
-def _full_centre(sampled: Array) -> list[int]:
-    """The widths of a box about the centre in which every point is measured."""
-    widths, grown = [1, 1, 1], True
-    while grown:
-        grown = False
-        for axis, size in enumerate(sampled.shape):
-            wider = [w + (axis == other) for other, w in enumerate(widths)]
-            if (
-                wider[axis] <= min(size, _WIDEST_CENTRE)
-                and sampled[_centre(sampled.shape, wider)].all()
-            ):
-                widths, grown = wider, True
-    return widths
+def unit_norm(maps: Array) -> Array:
+    """Maps ``(coil, …)`` scaled to unit norm over the coils. Where all are zero they stay so."""
+    norm = np.linalg.norm(maps, axis=0)
+    return maps / np.where(norm > 0, norm, 1)
 
 
 def _patch_kernels(centre: Array) -> Array:
     """``(kernel, coil, kz, ky, kx)``: the patches' singular vectors that stand above the noise."""
     most = 6 if centre.shape[2] == 1 else 4
-    window = [min(most, (n + 2) // 3) for n in centre.shape[2:]]
+    window = [min(n, most, max(2, (n + 2) // 3)) for n in centre.shape[2:]]
     patches = np.moveaxis(sliding_window_view(centre, window, axis=SPACE), 0, 4)
     rows = patches.reshape(-1, len(centre) * int(np.prod(window)))
-    energies, vectors = np.linalg.eigh(rows.T @ rows.conj())
+    rows = rows.astype(np.complex64)
+    energies, vectors = np.linalg.eigh((rows.T @ rows.conj()).astype(complex))
     noise_edge = 2 * (np.sqrt(rows.shape[0]) + np.sqrt(rows.shape[1])) ** 2
     kept = energies >= min(max(noise_edge, _WEAKEST_KERNEL**2 * energies[-1]), energies[-1])
     # If every vector were kept, every pixel's matrix would be the identity.
@@ -98,15 +81,44 @@ def _leading_vectors(kernels: Array, shape: tuple[int, ...], start: Array) -> Ar
         np.exp(2j * np.pi * np.outer(np.arange(n) - n // 2, np.fft.fftfreq(m) * m) / n)
         for n, m in zip(shape, lags, strict=True)
     )
-    maps = np.empty((*shape, coils), complex)
-    height = max(1, _MATRIX_ELEMENTS_AT_ONCE // (shape[2] * coils**2))
+    coefficients = coefficients.astype(np.complex64)
+    along_z, along_y, along_x = (a.astype(np.complex64) for a in (along_z, along_y, along_x))
+    maps = np.empty((coils, *shape), complex)
+    height = max(1, _PIXELS_AT_ONCE // shape[2])
     for z in range(shape[0]):
-        plane = np.einsum("z,zyvab,xv->yxab", along_z[z], coefficients, along_x, optimize=True)
+        plane = np.einsum("z,zyvab,xv->abyx", along_z[z], coefficients, along_x, optimize=True)
         for top in range(0, shape[1], height):
-            matrices = np.tensordot(along_y[top : top + height], plane, 1)
-            vectors = np.broadcast_to(start[:, None], (*matrices.shape[:3], 1))
-            for _ in range(_POWER_ITERATIONS):
-                vectors = matrices @ vectors + 1e-12 * vectors
-                vectors /= np.linalg.norm(vectors, axis=2, keepdims=True)
-            maps[z, top : top + height] = vectors[..., 0]
-    return np.ascontiguousarray(np.moveaxis(maps, -1, 0))
+            matrices = (along_y[top : top + height] @ plane).reshape(coils, coils, -1)
+            real, imag = _power_iteration(
+                matrices.real.copy(), matrices.imag.copy(), start.astype(np.complex64)
+            )
+            maps[:, z, top : top + height] = (real + 1j * imag).reshape(coils, -1, shape[2])
+    return unit_norm(maps)
+
+
+@kernel
+def _power_iteration(real: Array, imag: Array, start: Array) -> Array:
+    """The leading eigenvectors ``(part, coil, pixel)`` of matrices ``(coil, coil, pixel)``."""
+    coils, _, size = real.shape
+    old, new = np.empty((2, coils, size), np.float32), np.empty((2, coils, size), np.float32)
+    norm = np.empty(size, np.float32)
+    for a in range(coils):
+        for i in range(size):
+            old[0, a, i], old[1, a, i] = start[a].real, start[a].imag
+    for _ in range(_POWER_ITERATIONS):
+        for i in range(size):
+            norm[i] = 0
+        for a in range(coils):
+            for i in range(size):  # a little of the old vector, in case the matrix is zero
+                new[0, a, i], new[1, a, i] = 1e-12 * old[0, a, i], 1e-12 * old[1, a, i]
+            for b in range(coils):
+                for i in range(size):
+                    new[0, a, i] += real[a, b, i] * old[0, b, i] - imag[a, b, i] * old[1, b, i]
+                    new[1, a, i] += real[a, b, i] * old[1, b, i] + imag[a, b, i] * old[0, b, i]
+            for i in range(size):
+                norm[i] += new[0, a, i] * new[0, a, i] + new[1, a, i] * new[1, a, i]
+        for a in range(coils):
+            for i in range(size):
+                scale = np.float32(1) / np.sqrt(norm[i])
+                old[0, a, i], old[1, a, i] = scale * new[0, a, i], scale * new[1, a, i]
+    return old

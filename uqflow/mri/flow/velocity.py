@@ -98,19 +98,27 @@ class Readout:
         phases = self.magnitude.shape[0] * self.weights.shape[1]
         return int(phases + 2 * self.level.shape[0] * self.chosen.shape[0])
 
-    def gradient(self, scalar: int) -> Array:
+    def gradient(self, scalar: int) -> Any:
         """g, ``(encoding, pixel)``, such that the scalar changes by Re⟨g, δx⟩."""
-        gradient = np.zeros(self.turn.shape, complex)
-        groups, encodings = self.weights.shape[1], len(gradient)
-        if (beyond := scalar - len(self.magnitude) * groups) >= 0:
-            part, encoding, pixel = np.unravel_index(beyond, (2, encodings, len(self.chosen)))
-            gradient[encoding, self.chosen[pixel]] = 1j if part else 1
-            return gradient
+        xp, (encodings, size) = namespace(self.turn), self.turn.shape
+        groups, pixel = self.weights.shape[1], xp.arange(size, device=self.turn.device)
+        if (beyond := scalar - self.magnitude.shape[0] * groups) >= 0:
+            shape = (2, encodings, self.chosen.shape[0])
+            part, encoding, chosen = map(int, np.unravel_index(beyond, shape))
+            here = (pixel[:encodings, None] == encoding) & (pixel == self.chosen[chosen])
+            return xp.astype(here, self.turn.dtype) * (1j if part else 1)
         component, group = divmod(scalar, groups)
-        weights = np.zeros(gradient.shape[1])
-        weights[self.pixels] = self.weights[:, group]
-        slope = 1j * self.turn.conj() * weights / np.maximum(self.level, 1e-30)
-        return self.mixing[component, :, None] * slope
+        return self.mixing[component, :][:, None] * self.slope(group)
+
+    def slope(self, group: int) -> Any:
+        """The gradient ``(encoding, pixel)`` of each encoding's own mean phase over a group."""
+        xp = namespace(self.turn)
+        pixel = xp.arange(self.turn.shape[1], device=self.turn.device)
+        # The array API cannot scatter, so each pixel looks its weight up.
+        place = xp.clip(xp.searchsorted(self.pixels, pixel), max=self.pixels.shape[0] - 1)
+        is_read = xp.astype(xp.take(self.pixels, place) == pixel, self.level.dtype)
+        weights = xp.take(self.weights[:, group], place) * is_read
+        return 1j * xp.conj(self.turn) * weights / xp.clip(self.level, min=1e-3)
 
 
 def scalar_indices(components: int, regions: int, chosen: int) -> tuple[Array, Array, int]:

@@ -5,7 +5,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 import scipy.fft
-from array_api_compat import array_namespace
+from array_api_compat import array_namespace, is_array_api_obj
 
 from uqflow.compute.device import Device
 from uqflow.compute.kernels import kernel
@@ -28,6 +28,11 @@ def power(values: Any) -> Any:
     """The squared modulus."""
     xp = namespace(values)
     return xp.real(values) ** 2 + xp.imag(values) ** 2
+
+
+def complex_type(array: Any) -> type:
+    """NumPy's complex type of the precision that an array on any device has."""
+    return np.complex64 if namespace(array).finfo(array.dtype).bits == 32 else np.complex128
 
 
 def real_view(array: Array, *shape: int) -> Array:
@@ -79,8 +84,8 @@ def centring_phase(shape: tuple[int, ...]) -> Array:
     For an image whose origin is at index ``n // 2``, ``fft(image) = ifftshift(kspace) · ramp``.
     Applying it once to the data spares every later transform its shifts.
     """
-    turns = np.ix_(*(np.arange(size) * (size // 2) / size for size in shape))
-    return np.exp(-2j * np.pi * sum(turns))
+    z, y, x = np.ix_(*(np.exp(-2j * np.pi * np.arange(n) * (n // 2) / n) for n in shape))
+    return z * y * x
 
 
 def moved(item: T, device: Device, dtype: Any) -> T:
@@ -92,6 +97,11 @@ def moved(item: T, device: Device, dtype: Any) -> T:
     if isinstance(item, np.ndarray):
         wanted = {"c": dtype, "f": np.finfo(dtype).dtype}.get(item.dtype.kind, item.dtype)
         return device.put(np.ascontiguousarray(item, wanted))
+    if is_array_api_obj(item) and not isinstance(item, np.generic):
+        xp, real = device.xp, np.finfo(dtype).dtype
+        for kind, wanted in (("complex floating", np.dtype(dtype)), ("real floating", real)):
+            if xp.isdtype(item.dtype, kind):  # type: ignore[union-attr]
+                return xp.astype(item, getattr(xp, wanted.name), copy=False)
     if isinstance(item, tuple):
         return tuple(moved(part, device, dtype) for part in item)  # type: ignore[return-value]
     if is_dataclass(item) and not isinstance(item, type):

@@ -67,7 +67,7 @@ class Convolution:
 
 def _fused_arguments(gain: Array, shape: tuple[int, ...]) -> tuple[Array, ...] | None:
     """G in the kernel's order, the twiddle factors, the stages along z and y, and those along x."""
-    z, y, x = shape
+    (z, y, x), gain = shape, gain.astype(float)
     tables: tuple[list[Any], list[Any]] = ([], [])
     factors = [np.zeros((0, 8), complex)]
     for axis, lanes in ((1, y * x), (2, x), (3, z * y)):
@@ -81,7 +81,7 @@ def _fused_arguments(gain: Array, shape: tuple[int, ...]) -> tuple[Array, ...] |
     whole = np.moveaxis(whole, 3, 1) if tables[1] else whole
     return (
         np.ascontiguousarray(whole).reshape(len(gain), -1),
-        np.vstack(factors).astype(np.result_type(gain, np.complex64)),
+        np.vstack(factors),
         *(np.array(table, np.int64).reshape(-1, 4) for table in tables),
     )
 

@@ -3,10 +3,8 @@
 from dataclasses import dataclass
 from typing import Any, Self
 
-import numpy as np
-
-from uqflow.core.arrays import Array
 from uqflow.mri.operators.arrays import fft, ifft, namespace
+from uqflow.mri.operators.convolution import Convolution
 
 
 @dataclass(frozen=True)
@@ -18,20 +16,28 @@ class Encoding:
     sampled : ``(encoding, kz, ky, kx)``, 1 where measured and 0 elsewhere, in the FFT's order.
     positions : the flat index in that grid of each of the m samples.
     slots : for each grid point its sample, or m where there is none.
-    maps : ``(coil, 1, z, y, x)`` with unit norm over the coils at every pixel; None for one coil.
+    maps : S, ``(coil, 1, z, y, x)``, with unit norm over the coils at every pixel (or zero where
+        there is no object); None for one coil.
+    sampling : Fᴴ M F as a convolution; None on a full grid.
     """
 
     sampled: Any
     positions: Any
     slots: Any
     maps: Any
+    sampling: Convolution | None
 
     @classmethod
-    def of(cls, sampled: Array, maps: Array | None) -> Self:
-        positions = np.flatnonzero(sampled)
-        slots = np.full(sampled.size, len(positions))
-        slots[positions] = np.arange(len(positions))
-        return cls(sampled.astype(float), positions, slots, maps)
+    def of(cls, sampled: Any, maps: Any) -> Self:
+        """From a boolean pattern ``(encoding, kz, ky, kx)`` in the FFT's order, on any device."""
+        xp = namespace(sampled)
+        flat, gain = xp.reshape(sampled, (-1,)), xp.astype(sampled, xp.float32)
+        (positions,) = xp.nonzero(flat)
+        if positions.shape == flat.shape:
+            return cls(gain, positions, positions, maps, None)
+        rank = xp.cumulative_sum(xp.astype(flat, xp.int64)) - 1
+        slots = xp.where(flat, rank, xp.full_like(rank, positions.shape[0]))
+        return cls(gain, positions, slots, maps, Convolution.of(gain))
 
     @property
     def coils(self) -> int:
@@ -39,7 +45,12 @@ class Encoding:
 
     @property
     def is_full(self) -> bool:
-        return bool(self.positions.shape == self.slots.shape)
+        return self.sampling is None
+
+    @property
+    def share(self) -> float:
+        """The measured share of k-space."""
+        return float(self.positions.shape[0] / self.slots.shape[0])
 
     def to_grid(self, samples: Any) -> Any:
         """Zero-filled k-space ``(batch, coil, encoding, kz, ky, kx)``."""
@@ -50,6 +61,7 @@ class Encoding:
         return xp.reshape(samples, (*samples.shape[:2], *self.sampled.shape))
 
     def from_grid(self, kspace: Any) -> Any:
+        """M: the measured samples of whole k-space."""
         xp = namespace(kspace)
         return xp.take(xp.reshape(kspace, (*kspace.shape[:2], -1)), self.positions, axis=-1)
 
@@ -68,15 +80,13 @@ class Encoding:
         return xp.sum(images, axis=1)
 
     def forward(self, image: Any) -> Any:
+        """A x, the samples that an image predicts."""
         return self.from_grid(self.to_kspace(image))
 
     def adjoint(self, samples: Any) -> Any:
+        """Aᴴ y, the zero-filled image with the coils combined."""
         return self.to_image(self.to_grid(samples), consume=not self.is_full)
 
     def normal(self, image: Any) -> Any:
         """Aᴴ A. On a full grid it is the identity."""
-        if self.is_full:
-            return image
-        kspace = self.to_kspace(image)
-        kspace *= self.sampled
-        return self.to_image(kspace, consume=True)
+        return image if self.sampling is None else self.sampling(image, self.maps)

@@ -8,6 +8,7 @@ transform orthogonal. An axis is split while it has 16 samples or more.
 """
 
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any, Self
 
 import numpy as np
@@ -140,6 +141,7 @@ class Wavelet:
     adjoint: Cascade
 
     @classmethod
+    @lru_cache(maxsize=4)
     def of(cls, shape: tuple[int, ...]) -> Self:
         corners, levels = [tuple(shape)], []
         while max(corners[-1]) >= _SHORTEST_SPLIT:

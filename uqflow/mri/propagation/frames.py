@@ -8,21 +8,28 @@ from typing import Any
 import numpy as np
 
 from uqflow.compute.blocks import Runner
-from uqflow.compute.device import open_device
+from uqflow.compute.device import Device, open_device
 from uqflow.core.arrays import Array
+from uqflow.core.result import Level
+from uqflow.mri.acquisition.averaging import Average
 from uqflow.mri.acquisition.noise import Noise
-from uqflow.mri.acquisition.scan import load_scan
-from uqflow.mri.flow.solved import Solved
+from uqflow.mri.acquisition.receiver import Receiver
+from uqflow.mri.acquisition.scan import Scan, load_scan
 from uqflow.mri.flow.velocity import Readout
 from uqflow.mri.measurement import Measurement
+from uqflow.mri.operators.arrays import complex_type, moved
+from uqflow.mri.propagation.effort import Effort, frame_memory
 from uqflow.mri.propagation.own_error import OwnError, own_error
 from uqflow.mri.propagation.remarks import choices, doubts, findings, omitted
+from uqflow.mri.propagation.solved import Solved
 from uqflow.mri.propagation.spread import Spread, propagate
 from uqflow.mri.reconstruction.choice import reconstruct
-from uqflow.mri.reconstruction.held_out_noise import without_predictable_signal
+from uqflow.mri.reconstruction.slices import set_up_slice
 from uqflow.mri.settings import MriSettings
 
-ReadoutOf = Callable[[int, Array], Readout]
+ReadoutOf = Callable[[int, Any], Readout]
+_MANY_FRAMES = 18
+"""From this many frames on, they make as many blocks as one frame's default points do."""
 
 
 @dataclass(frozen=True)
@@ -42,7 +49,7 @@ class Frame:
     spread: Spread
     own_error: OwnError | None
     omitted: tuple[str, ...]
-    warnings: tuple[str, ...]
+    warnings: tuple[str | tuple[str, Level], ...]
     choices: dict[str, Any]
     findings: dict[str, Any]
 
@@ -61,19 +68,49 @@ def reconstruct_frames(
     ``readout_of(frame, image)`` says which phases and scalars to take from an image. ``pattern``,
     centred ``(kz, ky, kx)``, leaves out further samples.
     """
-    device = open_device(settings.device)
-    for frame in runner.rounds("Image", frames):
-        solve = partial(_solve, measurement, settings, frame, slice_, readout_of, pattern)
-        solved = runner.once("Reconstruction", solve)
-        scan, made = solved.scan, solved.reconstruction
-        spread = propagate(solved, settings, device, runner)
-        error = own_error(solved, settings, runner)
-        yield Frame(
+    set_up = partial(set_up_slice, measurement, slice_, frames, settings.noise_std, pattern)
+    receiver, device = runner.once("Coil sensitivities", set_up), open_device(settings.device)
+    effort = Effort.of(measurement, settings, len(frames))
+    work = _Frames(
+        measurement, settings, slice_, frames, readout_of, pattern, receiver, effort, device
+    )
+    # The numbers are the same either way. A device's arrays cannot be saved or sent, so there a
+    # block must be a whole frame.
+    few_blocks_each = effort.pooled_points > 0 and len(frames) > 1
+    if few_blocks_each or len(frames) >= _MANY_FRAMES or not device.is_cpu:
+        yield from runner.map("Frames", work, len(frames), frame_memory(measurement))
+    else:
+        yield from (work.analyse(frame, runner) for frame in runner.rounds("Image", frames))
+
+
+@dataclass(frozen=True)
+class _Frames:
+    """The work on one slice's frames. As a block, number n is the whole of ``frames[n]``."""
+
+    measurement: Measurement
+    settings: MriSettings
+    slice: int
+    frames: range
+    readout_of: ReadoutOf
+    pattern: Array | None
+    receiver: Receiver
+    effort: Effort
+    device: Device
+
+    def __call__(self, block: int) -> Frame:
+        return self.analyse(self.frames[block], Runner())
+
+    def analyse(self, frame: int, runner: Runner) -> Frame:
+        settings, device = self.settings, self.device
+        solved = runner.once("Reconstruction", partial(self._solve, frame))
+        spread = propagate(solved, settings, self.effort, device, runner)
+        error = own_error(solved, settings, self.effort, device, runner)
+        return Frame(
             frame=frame,
-            image=made.image,
-            scale=scan.scale,
-            noise=scan.noise,
-            sampled_share=float(np.mean(scan.encoding.sampled)),
+            image=device.get(solved.reconstruction.image),
+            scale=solved.scan.scale,
+            noise=solved.scan.noise,
+            sampled_share=solved.scan.encoding.share,
             spread=spread,
             own_error=error,
             omitted=tuple(omitted(solved, error)),
@@ -82,25 +119,33 @@ def reconstruct_frames(
             findings=findings(solved, spread),
         )
 
+    def _solve(self, frame: int) -> Solved:
+        measurement, device = self.measurement, self.device
+        average = Average.read(measurement, frame, self.slice)
+        scan = load_scan(
+            measurement,
+            average,
+            self.slice,
+            self.receiver,
+            device,
+            self.settings.noise_std,
+            self.pattern,
+        )
+        made = reconstruct(scan, self.settings, device)
+        readout = moved(self.readout_of(frame, made.image), device, complex_type(made.image))
+        return Solved(frame, self.slice, scan, made, readout)
 
-def _solve(
-    measurement: Measurement,
-    settings: MriSettings,
-    frame: int,
-    slice_: int,
-    readout_of: ReadoutOf,
-    pattern: Array | None,
-) -> Solved:
-    scan = load_scan(
-        measurement, frame, slice_, settings.noise_std, pattern, without_predictable_signal
-    )
-    made = reconstruct(scan, settings)
-    return Solved(frame, slice_, scan, made, readout_of(frame, made.image))
+
+def scan_of(
+    measurement: Measurement, slice_: int, frame: int, noise_std: float | None = None
+) -> Scan:
+    """One frame's whitened data alone, on the CPU."""
+    receiver = set_up_slice(measurement, slice_, range(frame, frame + 1), noise_std, None)
+    average = Average.read(measurement, frame, slice_)
+    return load_scan(measurement, average, slice_, receiver, Device(), noise_std)
 
 
 def image_of(measurement: Measurement, settings: MriSettings, slice_: int, frame: int) -> Array:
     """One frame's image alone, ``(encoding, z, y, x)`` in noise stds."""
-    scan = load_scan(
-        measurement, frame, slice_, settings.noise_std, None, without_predictable_signal
-    )
-    return reconstruct(scan, settings).image
+    scan = scan_of(measurement, slice_, frame, settings.noise_std)
+    return np.asarray(reconstruct(scan, settings, Device()).image)

@@ -1,73 +1,195 @@
-"""First-order propagation: adjoint solves for scalars, and a closed form for a direct image."""
+"""First-order propagation: adjoint solves for scalars, and closed forms for a direct image."""
 
+import math
 from dataclasses import dataclass
-from itertools import islice
+from typing import Any
 
 import numpy as np
 
+from uqflow.compute.blocks import Runner
 from uqflow.compute.device import Device
 from uqflow.core.arrays import Array
-from uqflow.mri.operators.arrays import fft, moved, power
-from uqflow.mri.propagation.response import Response
+from uqflow.mri.acquisition.scan import Scan
+from uqflow.mri.flow.velocity import Readout
+from uqflow.mri.operators.arrays import SPACE, complex_type, fft, moved, namespace, power
+from uqflow.mri.propagation.effort import working_memory
+from uqflow.mri.propagation.pooling import UNIFORM_PHASE, level_of, magnitude_mixing
+from uqflow.mri.propagation.response import Response, until_still
+from uqflow.mri.reconstruction.solver import Direct
 
 LINEAR_STEP = 1e-4
 """In noise stds: small enough to be a derivative, and large enough for double precision."""
-_CHECK_EVERY = 20
-_TOLERANCE = 1e-3
+_QUICK_STEPS, _QUICK_STEP_PER_SIGNAL = (0.05, 0.5), 0.002
+"""A quick solve's step grows with the signal, to stay clear of single precision's rounding."""
+_EXACT, _QUICK = (20, 1e-3), (3, 0.1)
+"""An adjoint solve has converged when that many iterations change it by less than that share."""
+QUICK_PRECISION = 0.04
+"""The relative error that a quick solve leaves in a scalar's std."""
+_PIXELS_PER_BATCH, _LARGEST_BATCH = 2**22, 8
+_NEARLY_PROPER = 0.02
 
 
 @dataclass(frozen=True)
-class AdjointSolve:
-    """Block ``scalar`` gives s, ``(N′,)``, such that the scalar changes by Re⟨s, white noise⟩.
+class AdjointSolves:
+    """Finds for each scalar the s, ``(N′,)``, such that it changes by Re⟨s, white noise⟩.
 
     The reconstruction's derivative is H⁻¹Aᴴ with a symmetric H, so s comes from A H⁻¹ g: the
-    solver's own answer to a small force along the scalar's gradient g.
+    solver's own answer to a small force along the scalar's gradient g. A block is a batch of
+    scalars, which share one solve without a force as their baseline.
+
+    If ``quick``, the tolerance is wide and one solve serves all components of a region. The
+    encodings have independent noise and hardly affect each other's images, so each one's share
+    of s stands for its own mean phase, and the components are mixed from those.
     """
 
     response: Response
+    quick: bool
     limit: int
+    device: Device
 
-    def __call__(self, scalar: int) -> tuple[Array, bool]:
-        response = moved(self.response, Device(), np.complex128)
-        encoding = response.solver.encoding
-        gradient = response.readout.gradient(scalar).reshape(encoding.sampled.shape)
-        step = LINEAR_STEP / np.abs(gradient).max()
-        force = np.stack([0 * gradient, step * gradient])
-        no_change = np.zeros((2, encoding.coils, len(encoding.positions)), complex)
-        iterates = islice(response.solver.iterates(no_change, force), max(self.limit, 2))
-        earlier: Array | float = np.inf
-        for images in islice(iterates, 0, None, min(_CHECK_EVERY, self.limit)):
-            samples = encoding.forward((images[1:] - images[:1]) / step)
-            converged = np.linalg.norm(samples - earlier) <= _TOLERANCE * np.linalg.norm(samples)
-            if converged:
-                break
-            earlier = samples
-        return response.disturbance.adjoint(samples)[0], bool(converged)
+    @property
+    def _per_block(self) -> int:
+        pixels = self.response.solver.encoding.sampled.size
+        return int(np.clip(_PIXELS_PER_BATCH // pixels, 1, _LARGEST_BATCH))
+
+    @property
+    def _by_encoding(self) -> bool:
+        readout = self.response.readout
+        return self.quick and readout.mixing.shape[0] > 1 and not readout.chosen.shape[0]
+
+    @property
+    def _count(self) -> int:
+        readout = self.response.readout
+        return int(readout.weights.shape[1] if self._by_encoding else readout.scalar_count)
+
+    def covariance(self, runner: Runner) -> tuple[Array, bool]:
+        """The scalars' covariance, and whether every solve converged."""
+        if not (count := self._count):
+            return np.zeros((0, 0)), True
+        xp, encoding = self.device.xp, self.response.solver.encoding
+        memory = (self._per_block + 1) * working_memory(encoding.sampled.size, 1, 16)
+        solved = list(
+            runner.map("Adjoint solves", self, math.ceil(count / self._per_block), memory)
+        )
+        slopes = xp.concat([slope for slope, _ in solved])
+        converged = all(own for _, own in solved)
+        if not self._by_encoding:
+            return self.device.get(xp.real(slopes @ xp.conj(slopes).T)).astype(float), converged
+        count, *shape = encoding.sampled.shape
+        owner = xp.concat([encoding.positions // math.prod(shape)] * encoding.coils)
+        shares = [
+            xp.real(slopes * xp.astype(owner == e, slopes.dtype) @ xp.conj(slopes).T)
+            for e in range(count)
+        ]
+        return _mixed(self.response.readout, xp.stack(shares), self.device), converged
+
+    def __call__(self, block: int) -> tuple[Any, bool]:
+        response, xp = moved(self.response, self.device, self.response.dtype), self.device.xp
+        encoding, first = response.solver.encoding, block * self._per_block
+        last = min(first + self._per_block, self._count)
+        gradient = response.readout.slope if self._by_encoding else response.readout.gradient
+        gradients = xp.stack([gradient(number) for number in range(first, last)])
+        if self._by_encoding:  # with opposite signs, what does pass between encodings cancels
+            gradients[:, 1::2, ...] *= -1
+        steps = response.alpha / xp.clip(xp.max(xp.abs(gradients), axis=(1, 2)), min=1e-30)
+        steps = steps[:, None, None]
+        force = xp.reshape(gradients * steps, (-1, *encoding.sampled.shape))
+        converged = True
+        if not isinstance(response.solver, Direct):
+            iterates = response.solver.iterates(None, xp.concat([0 * force[:1, ...], force]))
+            # Only what the samples see of the answer has to converge.
+            images, _, converged = until_still(
+                iterates,
+                lambda images: encoding.normal(images[1:, ...] - images[:1, ...]),
+                *(_QUICK if self.quick else _EXACT),
+                self.limit,
+            )
+            force = images[1:, ...] - images[:1, ...]
+        rows = (
+            encoding.forward(force[i : i + 1, ...]) / steps[i, ...] for i in range(last - first)
+        )
+        return xp.concat([response.disturbance.adjoint(row) for row in rows]), converged
 
 
-def direct_variances(response: Response) -> tuple[Array, Array, Array]:
-    """Of phase and magnitude ``(component, pixel)``, and of the image ``(encoding, pixel)``.
+def adjoint_step(readout: Readout, quick: bool) -> float:
+    """The largest pixel of an adjoint solve's force, in noise stds."""
+    peak = float(namespace(readout.level).max(readout.level))
+    return float(np.clip(_QUICK_STEP_PER_SIGNAL * peak, *_QUICK_STEPS)) if quick else LINEAR_STEP
 
-    A pixel's noise n has E|n|² and, if real and imaginary noise differ, E n² too. Its parts along
-    and across the image then have the variances (E|n|² ± Re E n² e^{−2iφ}) / 2.
+
+def has_independent_pixels(scan: Scan) -> bool:
+    """Whether the direct image's noise is uncorrelated between pixels, and circular.
+
+    It is on a full grid with equal repetitions, unless real and imaginary noise differ by more
+    than their estimate's own error.
     """
-    encoding, readout = response.solver.encoding, response.readout
-    colouring, gain = response.disturbance.colouring, response.disturbance.gain
-    a, b = colouring.proper, colouring.improper
+    xp, improper = namespace(scan.samples), scan.disturbance.colouring.improper
+    size = power(scan.disturbance.gain)
+    chance = 3 / math.sqrt(scan.noise.count)
+    return (
+        scan.encoding.is_full
+        and float(xp.max(size) / xp.min(size)) < 1.001
+        and (improper is None or float(xp.max(xp.abs(improper))) < _NEARLY_PROPER + chance)
+    )
+
+
+def direct_variances(
+    scan: Scan, readout: Readout, independent: bool, first_order: bool, device: Device
+) -> tuple[Any, Any, Any, Any]:
+    """The variances of a direct image, in closed form and on the device.
+
+    A pixel's noise n has E|n|² and, if real and imaginary noise differ, E n² too, which
+    ``independent`` leaves out. Its parts along and across the image then have the variances
+    (E|n|² ± Re E n² e^{−2iφ}) / 2. Unless ``first_order``, a weak pixel's phase gets the next
+    term of its series, and no more variance than a uniform phase has.
+
+    Returns those of phase and magnitude ``(component, pixel)``, then of the image and of the
+    encodings' own phases ``(encoding, pixel)``.
+    """
+    xp, encoding, dtype = device.xp, scan.encoding, complex_type(scan.samples)
+    a, b = scan.disturbance.colouring.proper, scan.disturbance.colouring.improper
     if a is None:
-        a, b = np.eye(encoding.coils), np.zeros((encoding.coils,) * 2)
-    shape = encoding.sampled.shape
-    pixels = int(np.prod(shape[1:]))
-    maps = np.ones((1, 1)) if encoding.maps is None else encoding.maps.reshape(-1, pixels)
-    combined = (maps.conj() * ((a @ a.conj().T + b @ b.conj().T) @ maps)).sum(axis=0).real
-    mirrored = (maps.conj() * ((a @ b.T + b @ a.T) @ maps.conj())).sum(axis=0)
-    gains = encoding.to_grid(gain[None, None])[0, 0]
-    total = 2 * combined * power(gains).reshape(shape[0], -1).mean(axis=1, keepdims=True)
-    doubled = np.ix_(range(shape[0]), *(-2 * np.arange(n) % n for n in shape[1:]))
-    square = 2 * mirrored * fft(gains**2)[doubled].reshape(shape[0], -1) / pixels**0.5
-    skew = (square * readout.turn**2).real
-    level = np.where(readout.level > 0, readout.level, np.nan)
-    phase, relative = (total - skew) / (2 * level**2), (total + skew) / (2 * level**2)
-    if shape[0] > 1:
-        phase, relative = phase[1:] + phase[:1], (relative[1:] + relative[:1]) / 4
-    return phase, relative * readout.magnitude**2, np.broadcast_to(total, level.shape)
+        a, b = moved(
+            (np.eye(encoding.coils) + 0j, np.zeros((encoding.coils,) * 2, complex)), device, dtype
+        )
+    count, pixels = readout.level.shape
+    maps = xp.ones_like(a) if encoding.maps is None else xp.reshape(encoding.maps, (-1, pixels))
+    proper = a @ xp.conj(a).T + b @ xp.conj(b).T
+    combined = xp.sum(xp.real(xp.conj(maps) * (proper @ maps)), axis=0)
+    gains = encoding.to_grid(scan.disturbance.gain[None, None, ...])[0, 0, ...]
+    total = 2 * combined * xp.mean(xp.reshape(power(gains), (count, -1)), axis=1, keepdims=True)
+    skew = 0.0
+    if not independent:
+        mirrored = xp.sum(xp.conj(maps) * ((a @ b.T + b @ a.T) @ xp.conj(maps)), axis=0)
+        spectrum = fft(gains**2)
+        for axis in SPACE:
+            size = spectrum.shape[axis]
+            spectrum = xp.take(spectrum, device.put(-2 * np.arange(size) % size), axis=axis)
+        square = 2 * mirrored * xp.reshape(spectrum, (count, -1)) / pixels**0.5
+        skew = xp.real(square * readout.turn**2)
+    level = level_of(readout)
+    across, along = ((total + sign * skew) / (2 * level**2) for sign in (-1, 1))
+    if first_order:
+        phase = readout.mixing**2 @ across
+    else:
+        across = xp.clip(across * (1 + across), max=UNIFORM_PHASE)
+        phase = xp.clip(readout.mixing**2 @ across, max=UNIFORM_PHASE)
+    relative = moved(magnitude_mixing(readout) ** 2, device, dtype) @ along
+    return phase, relative * readout.magnitude**2, xp.broadcast_to(total, level.shape), across
+
+
+def independent_covariance(readout: Readout, across: Any, device: Device) -> Array:
+    """The covariance of the regions' mean phases, for independent pixels.
+
+    ``across``, ``(encoding, pixel)``, is the variance of each encoding's phase.
+    """
+    xp, weights = device.xp, readout.weights
+    shared = weights.T @ (xp.take(across, readout.pixels, axis=1)[:, :, None] * weights)
+    return _mixed(readout, shared, device)
+
+
+def _mixed(readout: Readout, shared: Any, device: Device) -> Array:
+    """The scalars' covariance from each encoding's, ``(encoding, region, region)``."""
+    mixing = device.get(readout.mixing).astype(float)
+    blocks = np.einsum("ce,de,egh->cgdh", mixing, mixing, device.get(shared))
+    return blocks.reshape(readout.scalar_count, readout.scalar_count)

@@ -1,138 +1,170 @@
 """The reconstruction's own error, which no propagation of noise can see.
 
-The default reconstruction stands in for the object. It is scanned again, without noise, through
-patterns of the same density, and the RMS error of those scans' scalars is the estimate. A regular,
-one-sided or cut-off pattern is also tried in related forms, and the worst counts. Any other
-reconstruction also carries its distance from the default one.
-
-A reconstruction is simpler than its object, and so easier to recover. By how much shows when the
-rescans are scanned in their turn: the estimate grows by the factor by which their error falls.
+The default reconstruction stands in for the object, and is scanned again through patterns that
+are built like the real one but miss other samples. The errors of these rescans show where and how
+much the sampling loses. Two more terms are added where they apply: the distance of any other
+reconstruction from the default one, and the error of poorly determined coil sensitivities.
 """
 
 import math
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
-from uqflow.compute.blocks import Runner, block_rng
+from uqflow.compute.blocks import Runner
 from uqflow.compute.device import Device
 from uqflow.core.arrays import Array
-from uqflow.mri.acquisition.patterns import is_structured, relatives, reshuffled
-from uqflow.mri.acquisition.scan import Scan
-from uqflow.mri.acquisition.sensitivities import estimate_maps
-from uqflow.mri.flow.solved import Solved
-from uqflow.mri.flow.velocity import Readout
-from uqflow.mri.operators.arrays import SPACE, centring_phase, fft, moved
-from uqflow.mri.operators.encoding import Encoding
-from uqflow.mri.propagation.points import working_memory
+from uqflow.mri.acquisition.patterns import moved_patterns, turned_pattern
+from uqflow.mri.operators.arrays import complex_type, moved
+from uqflow.mri.propagation.effort import AMPLE_RESCANS, Effort, working_memory
+from uqflow.mri.propagation.pooling import UNIFORM_PHASE, smoothed, unit_variance
+from uqflow.mri.propagation.rescans import Rescans, growth, read_change
+from uqflow.mri.propagation.solved import Solved
 from uqflow.mri.reconstruction.choice import reconstruct
-from uqflow.mri.reconstruction.l1 import DEFAULT_WEIGHTS
+from uqflow.mri.reconstruction.l1 import COARSE, DEFAULT_WEIGHTS, Admm
 from uqflow.mri.settings import MriSettings
-from uqflow.uncertainty.measurand import BudgetLine
 
-_RESCANS = 8
-_SECOND_RESCANS = 4
-_PURPOSE = 3
+_DOF = 8
+"""The estimate is itself good to about 25%, which GUM G.4.2 turns into 8 degrees of freedom."""
+_PASSES_IN_2D, _PASSES_IN_3D = 3, 2
+_ITERATIONS = 200
 
 
 @dataclass(frozen=True)
 class OwnError:
-    """A standard uncertainty for each scalar. It is ``rough`` for a structured pattern."""
+    """The mean squared error that the reconstruction would make without any noise.
+
+    Attributes
+    ----------
+    covariance : of the readout's scalars.
+    phase : ``(component, pixel)``, in rad².
+    source : the name of its budget line.
+    rescans, typical : how many rescans the covariance rests on, and the RMS error of the pixels
+        that each scalar reads. `share_between_frames` needs them.
+    examples : single error fields ``(draw, component, pixel)`` of about that mean square, in rad.
+    """
 
     covariance: Array
     phase: Array
     source: str
     dof: float = math.inf
-    rough: bool = False
+    rescans: int = AMPLE_RESCANS
+    typical: Array | None = None
+    examples: Array | None = None
 
     @property
     def std(self) -> Array:
         return np.sqrt(np.diag(self.covariance))
 
     def without_maps(self) -> "OwnError":
-        return replace(self, phase=np.zeros((0, 0)))
-
-    def line(self, source: str, scalar: int, gain: float, unit: str) -> BudgetLine:
-        return BudgetLine(source, "B", gain * float(self.std[scalar]), unit, dof=self.dof)
+        return replace(self, phase=np.zeros((0, 0)), examples=None)
 
 
-def own_error(nominal: Solved, settings: MriSettings, runner: Runner) -> OwnError | None:
-    """None where there is no such error, no region, or no wish for it."""
-    scan, made, readout = nominal.scan, nominal.reconstruction, nominal.readout
+def own_error(
+    solved: Solved, settings: MriSettings, effort: Effort, device: Device, runner: Runner
+) -> OwnError | None:
+    """Estimate one image's own error. None for a full scan's inverse DFT, or if not wanted."""
+    scan, made, readout, xp = solved.scan, solved.reconstruction, solved.readout, device.xp
     full = scan.encoding.is_full
     if (full and made.name == "direct") or not settings.undersampling_error:
         return None
-    stand_in = made.image
+    source = f"{'Regularisation' if full else 'Undersampling'} (the reconstruction's own error)"
+    default = made
     usual = replace(made.weights, support=DEFAULT_WEIGHTS.support) == DEFAULT_WEIGHTS
     if full or not (made.name == "l1" and made.converged and usual):
-        stand_in = runner.once("Reference image", partial(_default_image, scan))
-    cause = ("Regularisation" if full else "Undersampling") + " (the reconstruction's own error)"
-    distance, apart = _shift(readout, stand_in - made.image)
+        default = runner.once("Reference image", partial(reconstruct, scan, MriSettings(), device))
+    apart, distance = read_change(readout, (default.image - made.image)[None, ...])
+    distance = device.get(distance).astype(float)
     if full:
-        return OwnError(np.outer(distance, distance), apart**2, cause)
-    sampled, rng = scan.encoding.sampled > 0, block_rng(*nominal.seed(settings, _PURPOSE))
-    rough = is_structured(sampled)
-    patterns = [reshuffled(sampled, rng) for _ in range(_RESCANS)] + rough * relatives(sampled)
-    rescan = partial(_rescan, scan, stand_in, made.image, readout, patterns)
-    memory = working_memory(stand_in.size, scan.encoding.coils, 16)
-    rescans = list(runner.map("Undersampling error", rescan, len(patterns), memory))
-    shifts, phases, first_errors, second_errors = map(np.array, zip(*rescans, strict=True))
-    first, second = first_errors[1 : _SECOND_RESCANS + 1].sum(), second_errors.sum()
-    growth = first / second if first > second > 0 else 1
-    squares = (shifts - distance) ** 2 * growth
-    variance = np.max([squares[:_RESCANS].mean(axis=0), *squares[_RESCANS:]], axis=0)
-    return OwnError(
-        np.diag(distance**2 + variance),
-        apart**2 + growth * np.mean((phases - apart) ** 2, axis=0),
-        cause,
-        _RESCANS,
-        rough,
+        examples = device.get(apart[None, ...]) if effort.examples else None
+        return OwnError(
+            np.outer(distance, distance), device.get(apart**2), source, examples=examples
+        )
+
+    assert isinstance(default.solver, Admm)
+    fields, covariance, count = _undersampling(solved, default.solver, effort, device, runner)
+    squares, covariance = (
+        sum(field**2 for field in fields) / len(fields),
+        covariance + np.outer(distance, distance),
     )
+    if scan.receiver.other_maps is not None:
+        job = partial(_with_other_maps, solved, default.solver, device)
+        phase, scalars = runner.once("Other coil sensitivities", job)
+        # Nothing says which of the two estimates is the better, so all of their distance counts.
+        squares, covariance = squares + phase**2, covariance + np.outer(scalars, scalars)
+    shape, unit = scan.pattern.shape[1:], unit_variance(readout, readout.mixing)
+    passes = _PASSES_IN_3D if shape[0] > 1 else _PASSES_IN_2D
+    squares = xp.clip(unit * smoothed(squares / unit, shape, passes) + apart**2, max=UNIFORM_PHASE)
+    weights = xp.abs(readout.weights)
+    typical = np.ones(readout.scalar_count)
+    means = device.get(xp.take(squares, readout.pixels, axis=1) @ weights).ravel()
+    typical[: len(means)] = np.sqrt(means) + 1e-30
+    examples = device.get(xp.stack(fields) - apart) if effort.examples else None
+    return OwnError(covariance, device.get(squares), source, _DOF, count, typical, examples)
+
+
+def _undersampling(
+    solved: Solved, solver: Admm, effort: Effort, device: Device, runner: Runner
+) -> tuple[list[Any], Array, int]:
+    """The rescans' phase errors and the covariance of their scalars, raised to the real scan's
+    size; and the number of rescans behind them.
+
+    A pattern of whole lines leaves the object's detail along the readout intact. Turned by 90°, it
+    therefore loses real detail, which no shifted pattern can. That rescan sets a lower limit to
+    the size of the errors, while the shifted ones say where they are.
+    """
+    measured = solved.scan.pattern
+    choice = moved_patterns(measured, AMPLE_RESCANS)
+    count = min(effort.rescans, len(choice))
+    # Frames with few rescans take different ones.
+    patterns = [
+        choice[(solved.frame + n * len(choice) // count) % len(choice)] for n in range(count)
+    ]
+    turned = turned_pattern(measured)
+    patterns += [] if turned is None else [turned]
+    work = Rescans(solver, solved.readout, measured, patterns, turned is not None, device)
+    memory = working_memory(measured.size, 1)
+    rescans = list(runner.map("Undersampling error", work, len(patterns), memory))
+    shifted = rescans[:count]
+    factor = growth(shifted)
+    scalars = np.array([rescan.scalars for rescan in shifted])
+    covariance = factor * scalars.T @ scalars / count
+    if turned is not None:
+        last = rescans[-1]
+        covariance += np.diag(np.maximum(last.scalars**2 - np.diag(covariance), 0))
+        factor = max(factor, last.energy * count / max(sum(own.energy for own in shifted), 1e-30))
+    rests_on = AMPLE_RESCANS if count == len(choice) else count
+    return [rescan.phase * factor**0.5 for rescan in shifted], covariance, rests_on
+
+
+def _with_other_maps(solved: Solved, solver: Admm, device: Device) -> tuple[Any, Array]:
+    """How the phases and scalars change with the second estimate of the coil sensitivities."""
+    xp, dtype = device.xp, complex_type(solver.image)
+    maps, samples = moved((solved.scan.receiver.other_maps, solved.scan.samples), device, dtype)
+    encoding = replace(solver.encoding, maps=maps)
+    other = solver.for_scan(encoding, encoding.adjoint(samples[None, ...]))
+    image = other.settled(_ITERATIONS, COARSE)[0].image
+    # The two sets of maps differ by a phase, which is no error.
+    overlap = xp.sum(xp.conj(solver.encoding.maps) * maps, axis=0)
+    phase, scalars = read_change(solved.readout, image * overlap - solver.image)
+    return phase, device.get(scalars).astype(float)
 
 
 def share_between_frames(errors: list[OwnError]) -> list[OwnError]:
-    """Each frame has its own rescans, so there is nothing to share."""
-    return errors
+    """Steady the scalars' errors of frames that have few rescans each, by pooling them.
 
-
-def _default_image(scan: Scan) -> Array:
-    return reconstruct(scan, MriSettings()).image
-
-
-def _shift(readout: Readout, change: Array) -> tuple[Array, Array]:
-    readout = moved(readout, Device(), np.complex128)
-    flat = change.reshape(1, len(change), -1).astype(complex)
-    phase = readout.fields(flat)[0]
-    return readout.scalars(flat, phase)[0], phase[0]
-
-
-def _seen_through(pattern: Array, coil_images: Array, scan: Scan) -> Array:
-    """Scan and reconstruct images ``(coil, encoding, z, y, x)``, with sensitivities found anew."""
-    kspace, maps = fft(coil_images) * pattern, None
-    if len(kspace) > 1:
-        centred = np.fft.fftshift(kspace * centring_phase(pattern.shape[1:]).conj(), SPACE)
-        maps = estimate_maps(centred, np.fft.fftshift(pattern, SPACE))[0]
-    encoding = Encoding.of(pattern, maps)
-    samples = encoding.from_grid(kspace[None])[0]
-    return _coil_images(_default_image(replace(scan, encoding=encoding, samples=samples)), maps)
-
-
-def _coil_images(image: Array, maps: Array | None) -> Array:
-    return image[None].astype(complex) if maps is None else image * maps
-
-
-def _rescan(
-    scan: Scan, stand_in: Array, image: Array, readout: Readout, patterns: list[Array], block: int
-) -> tuple[Array, Array, float, float]:
-    """The scalars of the stand-in seen through one pattern, less those of ``image``.
-
-    Then the squared error of that picture, and of its own picture through the next pattern.
+    The ratio of a scalar's error to that of its pixels is much the same in all frames. Each
+    frame gets the mean of its own covariance and the one that this pooled ratio predicts, since
+    an error that grows with the flow shows only in its own.
     """
-    maps = scan.encoding.maps
-    original = _coil_images(stand_in, maps)
-    once = _seen_through(patterns[block], original, scan)
-    twice = _seen_through(patterns[block + 1], once, scan) if block < _SECOND_RESCANS else once
-    first, second = (float(np.sum(np.abs(error) ** 2)) for error in (once - original, twice - once))
-    combined = once[0] if maps is None else np.sum(once * maps.conj(), axis=0)
-    return *_shift(readout, combined - image), first, second
+    sizes = [error.typical for error in errors if error.typical is not None]
+    if len(sizes) < len(errors) or all(error.rescans >= AMPLE_RESCANS for error in errors):
+        return errors
+    overall = np.sqrt(np.sum(np.square(sizes), axis=0))
+    ratio = sum(error.covariance for error in errors) / np.outer(overall, overall)
+    return [
+        replace(error, covariance=(error.covariance + ratio * np.outer(size, size)) / 2)
+        for error, size in zip(errors, sizes, strict=True)
+    ]

@@ -4,16 +4,18 @@ These are the paper's steps U3 (place the points), U4 (reconstruct each) and U5 
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from uqflow.compute.blocks import Runner, block_rng
+from uqflow.compute.blocks import Runner
 from uqflow.compute.device import Device
 from uqflow.compute.kernels import kernel
 from uqflow.core.arrays import Array
 from uqflow.mri.operators.arrays import moved, on_cpu, real_view
+from uqflow.mri.propagation.effort import working_memory
 from uqflow.mri.propagation.response import Response
 from uqflow.uncertainty.moments import Moments
 from uqflow.uncertainty.sigma_points import SigmaPoints
@@ -24,7 +26,6 @@ _STREAMED_PIXELS = 2**17
 """The pixels in a CPU batch of a solver that needs one iteration. Nothing is reused from the cache
 then, so larger batches, with fewer Python calls, are faster.
 """
-_ARRAYS_PER_COIL, _ARRAYS_PER_IMAGE = 5, 16
 
 
 @dataclass(frozen=True)
@@ -33,13 +34,15 @@ class Tally:
 
     ``phase`` (rad) and ``magnitude`` are over ``(component, pixel)``, and ``image`` is over
     ``(encoding, pixel, real and imaginary)``. ``scalars``, ``(point, scalar)``, keeps every point's
-    values. All are still scaled by α.
+    values. All are still scaled by α. ``examples`` holds
+    the first points' phases.
     """
 
     phase: Moments
     magnitude: Moments
     image: Moments
     scalars: Array
+    examples: Array
 
     def merge(self, other: "Tally") -> "Tally":
         return Tally(
@@ -47,70 +50,87 @@ class Tally:
             self.magnitude.merge(other.magnitude),
             self.image.merge(other.image),
             np.concatenate([self.scalars, other.scalars]),
+            self.examples,
         )
-
-
-def working_memory(pixels: int, coils: int, itemsize: int = 8) -> int:
-    """The bytes that one point needs, for ``pixels`` in all encodings together."""
-    return pixels * itemsize * (_ARRAYS_PER_COIL * coils + _ARRAYS_PER_IMAGE)
 
 
 @dataclass(frozen=True)
 class Points:
-    """The work of one block. Without ``sigma_points`` it draws ``count`` Gaussian ones."""
+    """Reconstructs one block of ``count`` points, and returns their `Tally`.
+
+    Without ``sigma_points`` it draws Gaussian ones. On a GPU all points are one block, so nothing
+    comes back to the host until the last is done.
+    """
 
     response: Response
     sigma_points: SigmaPoints | None
     count: int
     seed: tuple[int, ...]
     device: Device
+    examples: int = 0
 
     @property
     def per_block(self) -> int:
         if not self.device.is_cpu:
-            return 1024
+            return self.count
         return 32 if self.count <= 4096 else 128
 
     @property
-    def _point_memory(self) -> int:
+    def point_memory(self) -> int:
         encoding = self.response.solver.encoding
         itemsize = np.dtype(self.response.dtype).itemsize
         return working_memory(encoding.sampled.size, encoding.coils, itemsize)
 
     @property
-    def _cpu_batch(self) -> int:
+    def _batch(self) -> int:
+        if not self.device.is_cpu:
+            return self.device.batch_size(self.point_memory, self.count)
         pixels = _CACHED_PIXELS if self.response.iterations > 1 else _STREAMED_PIXELS
         return max(1, min(pixels // self.response.solver.encoding.sampled.size, self.per_block))
 
     def run(self, runner: Runner) -> Tally:
         blocks = math.ceil(self.count / self.per_block)
         stage = "Monte Carlo" if self.sigma_points is None else "Sigma points"
-        return runner.reduce(stage, self, blocks, Tally.merge, self._point_memory * self._cpu_batch)
+        memory = self.point_memory * self._batch if self.device.is_cpu else 0
+        return runner.reduce(stage, self, blocks, Tally.merge, memory)
 
     def __call__(self, block: int) -> Tally:
-        device, dtype = self.device, self.response.dtype
-        response = moved(self.response, device, dtype)
+        device, xp = self.device, self.device.xp
+        response = moved(self.response, device, self.response.dtype)
         first, last = block * self.per_block, min((block + 1) * self.per_block, self.count)
-        batch = self._cpu_batch
-        if not device.is_cpu:
-            batch = device.batch_size(self._point_memory, self.per_block)
-        rng = block_rng(*self.seed, block)
+        draw, batch = self.drawer(first, last, block), self._batch
         totals: list[Moments | None] = [None] * 3
-        scalars = []
+        scalars, examples = [], []
         for start in range(first, last, batch):
-            change = response.change(self._white(start, min(start + batch, last), dtype, rng))
+            change = response.change(draw(start, min(start + batch, last)))
             phase, magnitude = response.readout.fields(change)
             fields = zip(totals, (phase, magnitude, _parts(change, device)), strict=True)
-            totals = [_add(total, values, device) for total, values in fields]
-            scalars.append(device.get(response.readout.scalars(change, phase)))
-        return Tally(*totals, np.concatenate(scalars))  # type: ignore[arg-type, call-arg]
+            totals = [_add(total, values, xp) for total, values in fields]
+            scalars.append(response.readout.scalars(change, phase))
+            if start == first or start < self.examples:
+                examples.append(phase[: min(max(self.examples - start, 0), phase.shape[0]), ...])
+        phases, magnitudes, images = (
+            Moments(own.count, *map(device.get, (own.sums, own.minimum, own.maximum)))
+            for own in totals
+            if own
+        )
+        rows = device.get(xp.concat(scalars)), device.get(xp.concat(examples))
+        return Tally(phases, magnitudes, images, *rows)
 
-    def _white(self, start: int, stop: int, dtype: Any, rng: np.random.Generator) -> Any:
+    def drawer(self, first: int, last: int, block: int) -> Callable[[int, int], Any]:
+        """A function that makes the white noise ``(point, N′)`` of points ``start`` to ``stop``."""
+        device, dtype, size = self.device, self.response.dtype, self.response.dimension
         if self.sigma_points is not None:
-            return self.sigma_points.points(start, stop, dtype, self.device.xp, self.device.put)
-        encoding = self.response.solver.encoding
-        shape = (stop - start, 2 * encoding.coils * len(encoding.positions))
-        return self.device.put(rng.standard_normal(shape, np.finfo(dtype).dtype).view(dtype))
+            return self.sigma_points.batches(first, last, dtype, device.xp, device.put)
+        xp, rng, real = device.xp, device.rng(*self.seed, block), np.finfo(dtype).dtype
+
+        def gaussian(start: int, stop: int) -> Any:
+            parts = rng.standard_normal((stop - start, 2 * size), real)
+            if on_cpu(parts):
+                return parts.view(dtype)
+            return parts[:, ::2] + 1j * xp.astype(parts[:, 1::2], getattr(xp, np.dtype(dtype).name))
+
+        return gaussian
 
 
 def _parts(change: Any, device: Device) -> Any:
@@ -119,11 +139,14 @@ def _parts(change: Any, device: Device) -> Any:
     return device.xp.stack([device.xp.real(change), device.xp.imag(change)], axis=-1)
 
 
-def _add(total: Moments | None, values: Any, device: Device) -> Moments:
-    """``total`` with ``values`` ``(batch, …)`` counted in. On the CPU it is overwritten."""
+def _add(total: Moments | None, values: Any, xp: Any) -> Moments:
+    """``total`` with ``values`` ``(batch, …)`` counted in on their device, maybe in place."""
     if not on_cpu(values):
-        new = Moments.of(values, xp=device.xp, get=device.get)
-        return new if total is None else total.merge(new)
+        new = Moments.of(values, xp=xp, get=lambda same: same)
+        if total is None:
+            return new
+        extremes = xp.minimum(total.minimum, new.minimum), xp.maximum(total.maximum, new.maximum)
+        return Moments(total.count + new.count, total.sums + new.sums, *extremes)
     if total is None:
         total = Moments(0, np.zeros((2, *values.shape[1:])), values[0].copy(), values[0].copy())
     rows = values.reshape(len(values), -1)

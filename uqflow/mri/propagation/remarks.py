@@ -5,13 +5,17 @@ from typing import Any
 
 import numpy as np
 
-from uqflow.mri.flow.solved import Solved
+from uqflow.core.result import Level
+from uqflow.mri.acquisition.receiver import SUPPLIED
+from uqflow.mri.acquisition.scan import Scan
 from uqflow.mri.propagation.own_error import OwnError
+from uqflow.mri.propagation.solved import Solved
 from uqflow.mri.propagation.spread import Spread
-from uqflow.mri.settings import MriSettings
+from uqflow.mri.settings import DEFAULT_POINTS, MriSettings
 
 _POOR_PRECISION = 0.1
 _FEW_NOISE_DOF = 200
+_SUSPECT_ZERO_SHARE = 0.05
 
 
 def choices(solved: Solved, spread: Spread) -> dict[str, Any]:
@@ -19,7 +23,7 @@ def choices(solved: Solved, spread: Spread) -> dict[str, Any]:
     made = solved.reconstruction
     return {
         "recon": made.name,
-        "samples": spread.points or None,
+        "samples": None if spread.pooled else spread.points or None,
         "lambda_tv": made.weights.tv,
         "lambda_wavelet": made.weights.wavelet,
         "lambda_support": made.weights.support,
@@ -31,7 +35,7 @@ def findings(solved: Solved, spread: Spread) -> dict[str, Any]:
     real, imag = np.sqrt(np.mean(noise.part_stds**2, axis=1))
     found = {
         "reconstruction": made.name,
-        "sampled_share": float(solved.scan.encoding.sampled.mean()),
+        "sampled_share": solved.scan.encoding.share,
         "noise_source": noise.source,
         "noise_std_real": float(real),
         "noise_std_imag": float(imag),
@@ -42,6 +46,10 @@ def findings(solved: Solved, spread: Spread) -> dict[str, Any]:
         covariance = np.abs(noise.coil_covariance)
         correlation = covariance / np.sqrt(np.outer(covariance.diagonal(), covariance.diagonal()))
         found["largest_coil_correlation"] = float(np.triu(correlation, 1).max())
+    if solved.scan.encoding.maps is not None:
+        found["coil_sensitivities"] = solved.scan.receiver.source
+    if solved.scan.encoding.coils < noise.coils:
+        found["virtual_coils"] = solved.scan.encoding.coils
     if made.name != "direct":
         found |= {"iterations": made.iterations, "iterations_per_point": spread.iterations}
     if made.contraction is not None:
@@ -51,56 +59,82 @@ def findings(solved: Solved, spread: Spread) -> dict[str, Any]:
 
 def omitted(solved: Solved, own_error: OwnError | None) -> Iterator[str]:
     """The reconstruction's errors that no uncertainty covers."""
-    encoding = solved.scan.encoding
-    if not encoding.is_full:
+    if not solved.scan.encoding.is_full:
         if own_error is None:
             yield "undersampling bias"
-        elif own_error.rough:
-            yield "part of the undersampling bias"
-        if encoding.coils > 1:
+        if solved.scan.encoding.coils > 1:
             yield "part of the error of the coil sensitivities"
 
 
 def doubts(
     solved: Solved, spread: Spread, own_error: OwnError | None, settings: MriSettings
-) -> Iterator[str]:
-    """The warnings about the noise, the reconstruction and the number of points."""
-    scan, made, encoding = solved.scan, solved.reconstruction, solved.scan.encoding
-    yield from scan.warnings
-    if not (made.converged and spread.converged):
-        yield (
-            f"The reconstruction did not converge within {settings.max_iterations} iterations, so "
-            "the values and their stds are in doubt; raise --max-iterations or the weights."
+) -> Iterator[tuple[str, Level]]:
+    """The warnings about the data, the reconstruction and the points, each with its level."""
+    yield from _of_data(solved.scan)
+    yield from _of_reconstruction(solved, spread, own_error, settings)
+    yield from _of_points(spread, settings)
+
+
+def _of_data(scan: Scan) -> Iterator[tuple[str, Level]]:
+    yield from ((text, "caution") for text in scan.noise.warnings + scan.receiver.warnings)
+    if scan.zero_share >= _SUSPECT_ZERO_SHARE:
+        text = (
+            f"{scan.zero_share:.0%} of the samples that count as measured are exactly zero. If "
+            "they were not measured, the image and its uncertainty are wrong: mark them in "
+            "'sampling'."
         )
-    if not encoding.is_full and own_error is None:
-        yield (
-            "k-space is undersampled, and with --no-undersampling-error no std covers the "
-            "reconstruction's own error (undersampling bias)."
-        )
-    if own_error is not None and own_error.rough:
-        yield (
-            "The sampling is regular, one-sided or cut off, or has few lines beyond its centre. "
-            "The budgets' undersampling line is then rough, and may be several times too small; "
-            "check it against a full scan."
-        )
-    if made.name != "l1" and not encoding.is_full:
-        yield f"--recon {made.name} leaves the zero-filled image's artefacts; l1 reduces them."
-    if made.name != "direct" and settings.lambda_support and scan.support is None:
-        yield "--lambda-support has no effect, because the file has no 'support'."
-    if encoding.coils > 1 and len(made.image) == 1:
-        yield (
+        yield text, "serious"
+    if scan.encoding.coils > 1 and len(scan.pattern) == 1 and scan.receiver.source != SUPPLIED:
+        text = (
             "There are several coils and no reference encoding, so the phase includes the coils' "
             "own. The velocity is not absolute."
         )
+        yield text, "serious"
     if scan.noise.dof < _FEW_NOISE_DOF:
-        yield (
+        text = (
             "The noise level rests on few samples, so every std is uncertain by over 5%. The "
             "scalars' intervals allow for that; the std maps do not."
         )
-    if max(spread.precision, spread.scalar_precision) > _POOR_PRECISION:
-        yield f"With {spread.points} points the stds are imprecise (over 10%); raise --samples."
+        yield text, "caution"
+
+
+def _of_reconstruction(
+    solved: Solved, spread: Spread, own_error: OwnError | None, settings: MriSettings
+) -> Iterator[tuple[str, Level]]:
+    made, undersampled = solved.reconstruction, not solved.scan.encoding.is_full
+    if not (made.converged and spread.converged):
+        text = (
+            f"The reconstruction did not converge within {settings.max_iterations} iterations, so "
+            "the values and their stds are in doubt; raise --max-iterations or the weights."
+        )
+        yield text, "serious"
+    if undersampled and own_error is None:
+        text = (
+            "k-space is undersampled, and with --no-undersampling-error no std covers the "
+            "reconstruction's own error (undersampling bias)."
+        )
+        yield text, "caution"
+    if undersampled and made.name != "l1":
+        text = f"--recon {made.name} leaves the zero-filled image's artefacts; l1 reduces them."
+        yield text, "note"
+    if made.name != "direct" and settings.lambda_support and solved.scan.support is None:
+        yield "--lambda-support has no effect, because the file has no 'support'.", "note"
+
+
+def _of_points(spread: Spread, settings: MriSettings) -> Iterator[tuple[str, Level]]:
+    if spread.pooled:
+        text = (
+            f"The scan is large, so each noise map comes from {spread.points} sigma points, pooled "
+            "over neighbouring pixels. The summary gives the precision of a pixel's std; "
+            f"--samples {DEFAULT_POINTS} makes it 3%, and takes far longer."
+        )
+        yield text, "note"
+    elif max(spread.precision, spread.scalar_precision) > _POOR_PRECISION:
+        text = f"With {spread.points} points the stds are imprecise (over 10%); raise --samples."
+        yield text, "caution"
     if settings.method == "ut" and settings.sigma_points == "axis" and spread.precision:
-        yield (
+        text = (
             "A subset of the axis points can miss the few samples that a flow rate depends on, "
             "and understate its std. Use --samples all, or spread points."
         )
+        yield text, "serious"

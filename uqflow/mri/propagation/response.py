@@ -1,14 +1,14 @@
 """How a reconstruction answers to a change of its data, and how many iterations that takes."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from itertools import islice
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
+from uqflow.compute.blocks import block_rng
 from uqflow.compute.device import Device
-from uqflow.core.arrays import Array
 from uqflow.mri.acquisition.scan import Disturbance
 from uqflow.mri.flow.velocity import RELIABLE_SNR, Readout
 from uqflow.mri.operators.arrays import moved, namespace
@@ -18,10 +18,12 @@ from uqflow.uncertainty.sigma_points import SigmaPoints
 _SINGLE_PRECISION_STEP = 2e-4
 """Changes smaller than this share of the image drown in single precision's rounding."""
 _PILOT_PIXELS = 2**15
+"""The trial points hold about this many pixels in all."""
 _STD_TOLERANCE = 0.01
 _PIXEL_TOLERANCE = 0.12
 _SCALAR_TOLERANCE = 0.04
 _FIRST_LOOK = 24
+"""A trial runs at least this many iterations."""
 
 
 @dataclass(frozen=True)
@@ -40,22 +42,63 @@ class Response:
     iterations: int = 1
     rest: Any = None
     converged: bool = True
+    single: bool = True
+
+    @classmethod
+    def of(cls, solver: Solver, disturbance: Disturbance, readout: Readout, alpha: float) -> Self:
+        """In single precision, unless ``alpha`` is too small for it."""
+        peak = float(namespace(readout.level).max(readout.level))
+        return cls(
+            solver, disturbance, readout, alpha, single=alpha >= _SINGLE_PRECISION_STEP * peak
+        )
 
     @property
     def dtype(self) -> type:
-        small = self.alpha < _SINGLE_PRECISION_STEP * float(self.readout.level.max())
-        return np.complex128 if small else np.complex64
+        return np.complex64 if self.single else np.complex128
+
+    @property
+    def dimension(self) -> int:
+        """N′, the number of complex samples."""
+        encoding = self.solver.encoding
+        return int(encoding.coils * encoding.positions.shape[0])
+
+    def iterates(self, white: Any) -> Iterator[Any]:
+        """The solver's iterates ``(batch, encoding, pixel)`` for white noise ``(batch, N′)``."""
+        for image in self.solver.iterates(self.disturbance.forward(white * self.alpha)):
+            yield namespace(image).reshape(image, (*image.shape[:2], -1))
 
     def change(self, white: Any) -> Any:
-        """``(batch, encoding, pixel)`` for white noise ``(batch, N′)``."""
-        iterates = self.solver.iterates(self.disturbance.forward(white * self.alpha))
-        image = next(islice(iterates, self.iterations - 1, None))
+        """The image's change ``(batch, encoding, pixel)`` for white noise ``(batch, N′)``."""
+        image = next(islice(self.iterates(white), self.iterations - 1, None))
         if self.rest is not None:
             image -= self.rest
-        return namespace(image).reshape(image, (*image.shape[:2], -1))
+        return image
 
 
-def calibrate(response: Response, spread: bool, limit: int, rng: np.random.Generator) -> Response:
+def until_still(
+    iterates: Iterator[Any], watch: Callable[[Any], Any], every: int, tolerance: float, limit: int
+) -> tuple[Any, int, bool]:
+    """Take iterates until ``watch(iterate)``, ``(row, …)``, has settled, or ``limit`` of them.
+
+    Settled means that ``every`` iterations change each row by less than ``tolerance`` of its norm,
+    and that norm by less than 1%. Returns the last iterate, their number and whether it settled.
+    """
+    earlier = None
+    for count, iterate in enumerate(iterates, start=1):
+        if count % every and count < limit:
+            continue
+        xp, seen = namespace(iterate), watch(iterate)
+        seen = xp.reshape(seen, (seen.shape[0], -1))
+        still = earlier is not None and bool(xp.all(_is_close(earlier, seen, tolerance)))
+        if still or count >= limit:
+            return iterate, count, still
+        earlier = seen
+    raise AssertionError("the iteration has no end of its own")
+
+
+def calibrate(
+    response: Response, spread: bool, limit: int, seed: tuple[int, ...], device: Device
+) -> Response:
     """Choose the number of iterations per point: the fewest that give the converged std.
 
     A few trial points (spread ones if ``spread``) are iterated, at most ``limit`` times. A count is
@@ -63,52 +106,60 @@ def calibrate(response: Response, spread: bool, limit: int, rng: np.random.Gener
     """
     if isinstance(response.solver, Direct):
         return response
-    working = moved(response, Device(), response.dtype)
-    encoding = response.solver.encoding
-    count = int(np.clip(_PILOT_PIXELS // encoding.sampled.size, 2, 8))
-    points = SigmaPoints.draw(encoding.coils * len(encoding.positions), count, spread, rng)
-    white = points.points(0, points.count, response.dtype)
-    trail: list[tuple[int, Array, Array]] = []
-    for iteration, phase, scalars in _trial(working, white, limit):
-        trail.append((iteration, phase, scalars))
-        close = [_agrees(*early[1:], phase, scalars) for early in trail]
-        needed = trail[len(close) - close[::-1].index(False) if False in close else 0][0]
-        converged = iteration >= max(3 * needed, _FIRST_LOOK)
-        if converged:
+    xp, working = device.xp, moved(response, device, response.dtype)
+    count = int(np.clip(_PILOT_PIXELS // response.solver.encoding.sampled.size, 2, 8))
+    points = sigma_points(response.dimension, count, spread, seed, device)
+    white = points.batches(0, points.count, response.dtype, xp, device.put)(0, points.count)
+    counts, phases, scalars = [], [], []
+    for iteration, phase, values in _trial(working, white, limit):
+        counts.append(iteration)
+        phases.append(phase)
+        scalars.append(values)
+        same_phases = _is_close(xp.stack(phases), phase, _PIXEL_TOLERANCE)
+        same_scalars = xp.all(_is_close(xp.stack(scalars), values, _SCALAR_TOLERANCE), axis=1)
+        close = device.get(same_phases & same_scalars)
+        needed = counts[np.flatnonzero(~close[:-1]).max(initial=-1) + 1]
+        if converged := iteration >= max(3 * needed, _FIRST_LOOK):
             break
     needed = needed if converged else iteration
-    no_change = np.zeros_like(working.disturbance.forward(white[:1]))
-    rest = next(islice(working.solver.iterates(no_change), needed - 1, None))
+    rest = next(islice(working.iterates(0 * white[:1, ...]), needed - 1, None))
     return replace(response, iterations=needed, rest=rest, converged=converged)
 
 
-def _trial(response: Response, white: Array, limit: int) -> Iterator[tuple[int, Array, Array]]:
-    """Phases where there is signal, and the scalars, at iterations about 10% apart."""
-    level = response.readout.level.min(axis=0)
-    watched = np.flatnonzero(level >= min(RELIABLE_SNR, np.quantile(level, 0.95)))
-    watched = watched[:: max(1, len(watched) // _PILOT_PIXELS)]
-    changes = response.disturbance.forward(np.concatenate([0 * white[:1], white]) * response.alpha)
+def sigma_points(
+    dimension: int, count: int | None, spread: bool, seed: tuple[int, ...], device: Device
+) -> SigmaPoints:
+    """`SigmaPoints.draw`, with the random phases of spread points drawn on the device."""
+    turns = device.rng(*seed, 0).random(dimension, device.xp.float64) if spread else None
+    points = SigmaPoints.draw(dimension, count, False, block_rng(*seed))
+    if turns is None:
+        return points
+    xp = device.xp
+    return replace(points, phases=xp.exp(xp.astype(turns, xp.complex128) * (2j * np.pi)))
+
+
+def _trial(response: Response, white: Any, limit: int) -> Iterator[tuple[int, Any, Any]]:
+    """At iterations about 10% apart: the trial points' phases where there is signal, as one
+    vector, and their scalars ``(scalar, point)``."""
+    xp, readout = namespace(white), response.readout
+    level = xp.min(readout.level, axis=0)
+    bright = float(xp.sort(level)[int(0.95 * (level.shape[0] - 1))])
+    (watched,) = xp.nonzero(level >= min(RELIABLE_SNR, bright))
+    watched = watched[:: max(1, watched.shape[0] // _PILOT_PIXELS)]
+    iterates = response.iterates(xp.concat([0 * white[:1, ...], white]))
     due = 1
-    for iteration, images in enumerate(islice(response.solver.iterates(changes), limit), start=1):
+    for iteration, images in enumerate(islice(iterates, limit), start=1):
         if iteration in (due, limit):
             due += max(1, iteration // 10)
-            change = (images[1:] - images[:1]).reshape(len(white), images.shape[1], -1)
-            phase, _ = response.readout.fields(change)
-            scalars = response.readout.scalars(change, phase)
+            change = images[1:, ...] - images[:1, ...]
+            phase, _ = readout.fields(change)
             # Weighted by magnitude, so that every pixel counts alike.
-            yield iteration, phase[..., watched] * level[watched], scalars
+            weighted = xp.take(phase * level, watched, axis=-1)
+            yield iteration, xp.reshape(weighted, (-1,)), readout.scalars(change, phase).T
 
 
-def _agrees(phase: Array, scalars: Array, final_phase: Array, final_scalars: Array) -> bool:
-    """Whether the trial points' early phases and scalars match their latest ones."""
-    return _is_close(phase.ravel(), final_phase.ravel(), _PIXEL_TOLERANCE) and _is_close(
-        scalars, final_scalars, _SCALAR_TOLERANCE
-    )
-
-
-def _is_close(early: Array, final: Array, tolerance: float) -> bool:
-    """Whether the norms along axis 0 agree within 1%, and the values within ``tolerance``
-    of them.
-    """
-    size, own, miss = (np.linalg.norm(values, axis=0) for values in (final, early, early - final))
-    return bool(np.all((abs(own - size) <= _STD_TOLERANCE * size) & (miss <= tolerance * size)))
+def _is_close(early: Any, final: Any, tolerance: float) -> Any:
+    """Along the last axis: are the norms within 1%, and the values within ``tolerance`` of them?"""
+    xp = namespace(final)
+    size, own, miss = (xp.linalg.vector_norm(a, axis=-1) for a in (final, early, early - final))
+    return (xp.abs(own - size) <= _STD_TOLERANCE * size) & (miss <= tolerance * size)

@@ -9,17 +9,28 @@ import numpy as np
 from uqflow.compute.blocks import Runner, block_rng
 from uqflow.compute.device import Device
 from uqflow.core.arrays import Array
-from uqflow.mri.flow.solved import Solved
-from uqflow.mri.propagation.linear import LINEAR_STEP, AdjointSolve, direct_variances
+from uqflow.mri.propagation.effort import Effort
+from uqflow.mri.propagation.few_points import pooled_maps
+from uqflow.mri.propagation.linear import (
+    LINEAR_STEP,
+    QUICK_PRECISION,
+    AdjointSolves,
+    adjoint_step,
+    direct_variances,
+    has_independent_pixels,
+    independent_covariance,
+)
 from uqflow.mri.propagation.points import Points
-from uqflow.mri.propagation.response import Response, calibrate
-from uqflow.mri.reconstruction.l1 import Admm, centred_on_fit
-from uqflow.mri.reconstruction.solver import Direct, Reconstruction
+from uqflow.mri.propagation.response import Response, calibrate, sigma_points
+from uqflow.mri.propagation.solved import Solved
+from uqflow.mri.reconstruction.l1 import FINE, Admm
+from uqflow.mri.reconstruction.solver import Direct
 from uqflow.mri.settings import DEFAULT_POINTS, MriSettings
 from uqflow.uncertainty.moments import Moments
-from uqflow.uncertainty.sigma_points import SigmaPoints, sampling_precision
+from uqflow.uncertainty.sigma_points import sampling_precision
 
-_TRIAL, _CHOICE, _DRAWS = range(3)
+_TRIAL, _CHOICE, _DRAWS, _SCALARS = range(4)
+"""The purposes that random numbers are drawn for."""
 _LEAST_ALPHA_TO_CENTRE = 0.1
 
 
@@ -47,6 +58,9 @@ class Spread:
     pixel)``, and ``covariance`` is that of the readout's scalars. ``precision`` and
     ``scalar_precision`` are the relative standard errors of a map's and of a scalar's std, which
     come from using finitely many ``points``.
+    With ``pooled`` the maps rest on a few points and their neighbouring pixels. ``examples``,
+    ``(draw, component, pixel)``, are single points' phase errors. ``scalar_points``, ``(point,
+    scalar)``, stand in for a large scan's cloud: sigma points through the first-order response.
     """
 
     phase: Array
@@ -60,70 +74,134 @@ class Spread:
     scalar_precision: float = 0.0
     converged: bool = True
     scalar_dof: float = math.inf
+    pooled: bool = False
+    examples: Array | None = None
+    scalar_points: Array | None = None
 
 
-def propagate(nominal: Solved, settings: MriSettings, device: Device, runner: Runner) -> Spread:
-    spread = _propagate(nominal, settings, device, runner)
-    return replace(spread, scalar_dof=noise_dof(nominal, spread))
-
-
-def _propagate(nominal: Solved, settings: MriSettings, device: Device, runner: Runner) -> Spread:
+def propagate(
+    solved: Solved, settings: MriSettings, effort: Effort, device: Device, runner: Runner
+) -> Spread:
     """Propagate the receiver's noise through the reconstruction of one image (eqs. 27–34).
 
-    ``settings.method`` chooses sigma points, Monte Carlo or first order. The points run on
-    ``device``, in blocks that ``runner`` distributes.
+    ``settings.method`` chooses sigma points, Monte Carlo or first order, and ``effort`` whether a
+    large scan's shortcuts apply. The work runs on ``device``, in ``runner``'s blocks.
     """
-    alpha = {"ut": settings.alpha, "mc": 1.0, "linear": LINEAR_STEP}[settings.method]
-    solver = nominal.reconstruction.solver
-    response = Response(solver, nominal.scan.disturbance, nominal.readout, alpha)
-    if settings.method != "linear":
-        return _sampled(nominal, response, settings, device, runner)
-    if isinstance(solver, Direct) and getattr(nominal.readout, "fit", None) is None:
-        spread = Spread(*direct_variances(response), covariance=np.zeros((0, 0)))
+    linear, large = settings.method == "linear", effort.pooled_points > 0
+    covariance_known = False
+    if isinstance(solved.reconstruction.solver, Direct) and (linear or large):
+        spread, covariance_known = _closed_form(solved, linear, device)
+    elif large:
+        spread = _pooled(solved, settings, effort, device, runner)
     else:
-        spread = _sampled(nominal, response, settings, device, runner)
-    solve = AdjointSolve(response, settings.max_iterations)
-    solved = list(runner.map("Adjoint solves", solve, nominal.readout.scalar_count))
-    slopes = np.array([slope for slope, _ in solved]).reshape(
-        len(solved), nominal.scan.samples.size
+        spread = _sampled(solved, settings, effort, device, runner)
+    if (linear or large) and not covariance_known:
+        quick = not (linear or isinstance(solved.reconstruction.solver, Direct))
+        response = _response(solved, adjoint_step(solved.readout, quick))
+        solves = AdjointSolves(response, quick, settings.max_iterations, device)
+        covariance, converged = solves.covariance(runner)
+        spread = replace(
+            spread,
+            covariance=covariance,
+            cloud=None,
+            scalar_precision=QUICK_PRECISION if quick else 0.0,
+            converged=spread.converged and converged,
+        )
+    if large and not linear:
+        points = _linearised_points(spread.covariance, block_rng(*solved.seed(settings, _SCALARS)))
+        spread = replace(spread, scalar_points=points)
+    # A scalar's std rests on a noise estimate, and on finitely many points (GUM G.3).
+    inverse = 1 / solved.scan.noise.dof + 2 * spread.scalar_precision**2
+    return replace(spread, scalar_dof=1 / inverse if inverse else math.inf)
+
+
+def _response(solved: Solved, alpha: float) -> Response:
+    return Response.of(solved.reconstruction.solver, solved.scan.disturbance, solved.readout, alpha)
+
+
+def _alpha(settings: MriSettings) -> float:
+    return {"ut": settings.alpha, "mc": 1.0, "linear": LINEAR_STEP}[settings.method]
+
+
+def _closed_form(solved: Solved, linear: bool, device: Device) -> tuple[Spread, bool]:
+    """The maps of a direct image, and whether the scalars' covariance came with them."""
+    scan, readout = solved.scan, solved.readout
+    independent = scan.is_large and has_independent_pixels(scan)
+    *maps, across = direct_variances(scan, readout, independent, linear, device)
+    known = independent and not readout.chosen.shape[0]
+    covariance = independent_covariance(readout, across, device) if known else np.zeros((0, 0))
+    phase, magnitude, image = map(device.get, maps)
+    return Spread(phase, magnitude, image, covariance), known
+
+
+def _pooled(
+    solved: Solved, settings: MriSettings, effort: Effort, device: Device, runner: Runner
+) -> Spread:
+    """The maps of a large scan, from a few spread points."""
+    response, count = _response(solved, _alpha(settings)), effort.pooled_points
+    if isinstance(response.solver, Admm):
+        response = replace(response, solver=response.solver.centred_on_fit(response.alpha**2))
+    seed = solved.seed(settings, _CHOICE)
+    points = Points(
+        response, sigma_points(response.dimension, count, True, seed, device), count, seed, device
     )
-    return replace(
-        spread,
-        covariance=(slopes @ slopes.conj().T).real,
-        cloud=None,
-        scalar_precision=0.0,
-        converged=spread.converged and all(converged for _, converged in solved),
+    maps = runner.once(
+        "Sigma points", partial(pooled_maps, points, settings.max_iterations, effort.examples)
     )
+    return Spread(
+        maps.phase,
+        maps.magnitude,
+        maps.image,
+        covariance=np.zeros((0, 0)),
+        points=count,
+        iterations=maps.iterations,
+        precision=maps.precision,
+        converged=maps.converged,
+        pooled=True,
+        examples=maps.examples,
+    )
+
+
+def _linearised_points(covariance: Array, rng: np.random.Generator) -> Array:
+    """Deviations ``(point, scalar)`` that look like noise and have exactly this covariance."""
+    values, vectors = np.linalg.eigh(covariance)
+    count = max(DEFAULT_POINTS, len(values) + 1)
+    draws = rng.standard_normal((count, len(values)))
+    white = np.linalg.qr(draws - draws.mean(axis=0))[0] * math.sqrt(count - 1)
+    return white @ (vectors * np.sqrt(np.maximum(values, 0))).T
 
 
 def prepare(
-    response: Response, made: Reconstruction, spread: bool, limit: int, seed: tuple[int, ...]
+    response: Response, spread: bool, limit: int, seed: tuple[int, ...], device: Device
 ) -> Response:
     """Centre the points on the fitted data, and choose how many iterations each gets."""
-    if isinstance(made.solver, Admm) and response.alpha > _LEAST_ALPHA_TO_CENTRE:
-        solver = centred_on_fit(made.solver, made, response.alpha**2, limit)
+    if isinstance(response.solver, Admm) and response.alpha > _LEAST_ALPHA_TO_CENTRE:
+        solver = response.solver.centred_on_fit(response.alpha**2).settled(limit, FINE)[0]
         response = replace(response, solver=solver)
-    return calibrate(response, spread, limit, block_rng(*seed))
+    return calibrate(response, spread, limit, seed, device)
 
 
 def _sampled(
-    nominal: Solved, response: Response, settings: MriSettings, device: Device, runner: Runner
+    solved: Solved, settings: MriSettings, effort: Effort, device: Device, runner: Runner
 ) -> Spread:
+    """Every variance from the points of its own pixel or scalar, as in the paper."""
     on_axes = settings.method == "ut" and settings.sigma_points == "axis"
-    seed = partial(nominal.seed, settings)
-    arguments = (nominal.reconstruction, not on_axes, settings.max_iterations, seed(_TRIAL))
-    response = runner.once("Trial points", partial(prepare, response, *arguments))
+    seed, alpha = partial(solved.seed, settings), _alpha(settings)
+    arguments = (not on_axes, settings.max_iterations, seed(_TRIAL), device)
+    response = runner.once("Trial points", partial(prepare, _response(solved, alpha), *arguments))
     wanted = settings.samples or ("all" if on_axes else DEFAULT_POINTS)
     count, points = None if wanted == "all" else int(wanted), None
     if settings.method != "mc":
-        rng = block_rng(*seed(_CHOICE))
-        points = SigmaPoints.draw(nominal.scan.samples.size, count, not on_axes, rng)
+        points = sigma_points(response.dimension, count, not on_axes, seed(_CHOICE), device)
         count = points.count
     assert count is not None
-    tally = Points(response, points, count, seed(_DRAWS), device).run(runner)
+    # Only noise-like points are examples, and white noise needs none.
+    white = isinstance(response.solver, Direct) and solved.scan.encoding.is_full
+    examples = 0 if on_axes or white else effort.examples
+    tally = Points(response, points, count, seed(_DRAWS), device, examples).run(runner)
 
     complete = points is not None and points.complete
-    alpha, ddof = response.alpha, 0 if complete else 1
+    ddof = 0 if complete else 1
     # In a complete set the first-order changes cancel, and what is left of the mean goes as α².
     mean_scale = alpha**2 if complete else alpha
     scalars = tally.scalars.astype(float) / alpha
@@ -148,10 +226,5 @@ def _sampled(
         precision=precision(3.0),
         scalar_precision=precision(float(kurtosis)),
         converged=response.converged,
+        examples=tally.examples / alpha if examples else None,
     )
-
-
-def noise_dof(nominal: Solved, spread: Spread) -> float:
-    """Of a scalar's std, which rests on a noise estimate and on finitely many points (GUM G.3)."""
-    inverse = 1 / nominal.scan.noise.dof + 2 * spread.scalar_precision**2
-    return 1 / inverse if inverse else math.inf

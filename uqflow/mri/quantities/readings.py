@@ -46,8 +46,8 @@ class ScalarErrors:
             covariance=spread.covariance,
             dof=spread.scalar_dof,
             precision=spread.scalar_precision,
-            points=None if cloud is None else cloud.scalars,
-            point_mean=None if cloud is None else cloud.scalar_mean,
+            points=spread.scalar_points if cloud is None else cloud.scalars,
+            point_mean=np.zeros(len(spread.covariance)) if cloud is None else cloud.scalar_mean,
             own_error=None if frame.own_error is None else frame.own_error.without_maps(),
             omitted=frame.omitted,
         )

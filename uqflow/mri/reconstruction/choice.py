@@ -1,13 +1,14 @@
 """Choosing a reconstruction and its weights."""
 
+from uqflow.compute.device import Device
 from uqflow.mri.acquisition.scan import Scan
 from uqflow.mri.reconstruction.fixed_point import PUBLISHED_WEIGHTS, reconstruct_fixed_point
-from uqflow.mri.reconstruction.l1 import DEFAULT_WEIGHTS, reconstruct_l1
+from uqflow.mri.reconstruction.l1 import COARSE, DEFAULT_WEIGHTS, FINE, reconstruct_l1
 from uqflow.mri.reconstruction.solver import Reconstruction, Weights, reconstruct_direct
 from uqflow.mri.settings import MriSettings
 
 
-def reconstruct(scan: Scan, settings: MriSettings) -> Reconstruction:
+def reconstruct(scan: Scan, settings: MriSettings, device: Device) -> Reconstruction:
     """Reconstruct the measured data by the method and with the weights of ``settings``.
 
     ``auto`` means the inverse DFT for a fully sampled scan, and compressed sensing otherwise. The
@@ -19,10 +20,15 @@ def reconstruct(scan: Scan, settings: MriSettings) -> Reconstruction:
     if settings.recon == "fixed-point":
         weights = _weights(scan, settings, PUBLISHED_WEIGHTS)
         return reconstruct_fixed_point(
-            encoding, samples, scan.support, weights, limit, settings.mu, scan.scale
+            encoding, samples, scan.support, weights, limit, settings.mu, scan.scale, device
         )
     weights = _weights(scan, settings, DEFAULT_WEIGHTS)
-    return reconstruct_l1(encoding, samples, scan.support, weights, limit)
+    return reconstruct_l1(encoding, samples, scan.support, weights, limit, tolerance(scan), device)
+
+
+def tolerance(scan: Scan) -> float:
+    """Where ``l1`` stops. What a large scan leaves unconverged is a few percent of its noise."""
+    return COARSE if scan.is_large else FINE
 
 
 def _weights(scan: Scan, settings: MriSettings, defaults: Weights) -> Weights:

@@ -13,10 +13,11 @@ from typing import Any
 
 import numpy as np
 
+from uqflow.compute.device import Device
 from uqflow.compute.kernels import kernel
 from uqflow.core.arrays import Array
 from uqflow.core.errors import InputError
-from uqflow.mri.operators.arrays import SPACE, namespace, on_cpu, power, real_view
+from uqflow.mri.operators.arrays import SPACE, moved, namespace, on_cpu, power, real_view
 from uqflow.mri.operators.differences import (
     active_axes,
     add_difference,
@@ -26,7 +27,7 @@ from uqflow.mri.operators.differences import (
     real_strides,
 )
 from uqflow.mri.operators.encoding import Encoding
-from uqflow.mri.reconstruction.solver import Reconstruction, Weights
+from uqflow.mri.reconstruction.solver import Reconstruction, Weights, zero_filled
 
 PUBLISHED_WEIGHTS = Weights(tv=1e-3, wavelet=0.0, support=0.01)
 _TOLERANCE = 1e-10
@@ -72,7 +73,7 @@ class FixedPoint:
         return weight / (2 * xp.sqrt(xp.sum(power(values), axis=SPACE, keepdims=True) + self.mu))
 
     def iterates(self, change: Any, force: Any = None) -> Iterator[Any]:
-        shift = self.encoding.adjoint(change)
+        shift = zero_filled(self.encoding, change, force)
         if force is None and self.encoding.is_full and on_cpu(shift):
             return self._iterates_on_a_full_grid(shift)
         return self._iterates(shift, force)
@@ -94,7 +95,7 @@ class FixedPoint:
         if force is None and self.encoding.maps is None:
             shift *= self.diagonal - 1  # AᴴA leaves one coil's zero-filled image as it is
         else:
-            shift = self.neumann(shift if force is None else shift + force)
+            shift = self.neumann(shift)
         start, image = self.start + shift, self.image + shift
         while True:
             image = start - self.neumann(self.penalty_gradient(image))
@@ -159,12 +160,13 @@ def _iteration_fused(
 
 def reconstruct_fixed_point(
     encoding: Encoding,
-    samples: Array,
+    samples: Any,
     support: Array | None,
     weights: Weights,
     limit: int,
     mu: float,
     scale: float,
+    device: Device,
 ) -> Reconstruction:
     """Iterate eq. 20 on ``samples`` ``(coil, m)`` until the image stops changing.
 
@@ -178,35 +180,42 @@ def reconstruct_fixed_point(
             "keep it well below 1, or use --recon l1."
         )
     outside = np.zeros(encoding.sampled.shape[1:]) if support is None else ~support
-    diagonal = 2 - weights.support * outside + 0j
+    parts = (encoding, samples[None, ...], 2 - weights.support * outside + 0j)
+    encoding, samples, diagonal = moved(parts, device, np.complex128)
     solver = FixedPoint(
         encoding, weights.tv / scale, weights.wavelet / scale, mu / scale**2, diagonal
     )
-    start = solver.neumann(encoding.adjoint(samples[None]))
+    start = solver.neumann(encoding.adjoint(samples))
     solver = replace(solver, start=start, image=start)
-    for count, image in zip(range(1, limit + 1), solver.iterates(0 * samples[None]), strict=False):
-        converged = np.linalg.norm(image - solver.image) <= _TOLERANCE * np.linalg.norm(start)
+    for count, image in zip(range(1, limit + 1), solver.iterates(0 * samples), strict=False):
+        converged = _norm(image - solver.image) <= _TOLERANCE * _norm(start)
         solver, iterations = replace(solver, image=image), count
         if converged:
             break
-    contraction = _contraction(solver)
+    contraction = _contraction(solver, device)
     if not converged or contraction >= 1:
         raise InputError(
             f"The fixed point does not converge (contraction factor {contraction:.3g} after "
             f"{iterations} iterations), so no result is given. Its weights are absolute: lower "
             "--lambda-tv and --lambda-wavelet to suit the data's scale, or use --recon l1."
         )
-    return Reconstruction("fixed-point", solver, image[0], weights, iterations, True, contraction)
+    return Reconstruction(
+        "fixed-point", solver, image[0, ...], weights, iterations, True, contraction
+    )
 
 
-def _contraction(solver: FixedPoint) -> float:
+def _norm(image: Any) -> float:
+    return float(namespace(image).sum(power(image))) ** 0.5
+
+
+def _contraction(solver: FixedPoint, device: Device) -> float:
     """The spectral radius of ∂F/∂x (eqs. 25–26) where the solver stands, by power iteration."""
-    step = 1e-6 * max(float(np.linalg.norm(solver.image)), solver.mu**0.5)
+    step = 1e-6 * max(_norm(solver.image), solver.mu**0.5)
     here = solver.penalty_gradient(solver.image)
-    direction = np.random.default_rng(0).standard_normal(solver.image.shape) + 0j
+    direction = device.put(np.random.default_rng(0).standard_normal(solver.image.shape) + 0j)
     for _ in range(_POWER_ITERATIONS):
-        if not direction.any():
+        if not (size := _norm(direction)):
             break
-        nearby = solver.image + step * direction / np.linalg.norm(direction)
+        nearby = solver.image + step * direction / size
         direction = solver.neumann(solver.penalty_gradient(nearby) - here) / step
-    return float(np.linalg.norm(direction))
+    return _norm(direction)

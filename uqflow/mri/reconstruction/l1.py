@@ -1,21 +1,22 @@
 """Compressed sensing: eq. 1 with pixel-wise 1-norms, minimised by ADMM.
 
-    J(x) = ‖A x − y‖² + λ₁ √E Σ‖∇x‖ + λ₂ √E Σ‖W x‖ + λ₃ ‖x outside the support‖²
+    J(x) = ‖A x − y‖² + λ₁ Σ‖∇x‖ + λ₂ √E Σ‖W x‖ + λ₃ ‖x outside the support‖²
 
-The sums run over pixels and wavelet details, and each norm spans the E encodings. The noise has
-unit variance, so λ₁ and λ₂ are in noise stds, and the data's scale does not matter.
+The first sum runs over pixels and encodings. The second runs over wavelet details, and its norm
+spans the E encodings, which share their edges. The noise has unit variance, so λ₁ and λ₂ are in
+noise stds, and the data's scale does not matter.
 """
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any, cast
+from typing import Any, Self
 
 import numpy as np
 
 from uqflow.compute.device import Device
-from uqflow.compute.kernels import kernel
 from uqflow.core.arrays import Array
-from uqflow.mri.operators.arrays import fft, ifft, moved, namespace, on_cpu, power, real_view
+from uqflow.mri.operators.arrays import moved, namespace, power
+from uqflow.mri.operators.convolution import Convolution
 from uqflow.mri.operators.encoding import Encoding
 from uqflow.mri.operators.wavelet import Wavelet
 from uqflow.mri.reconstruction.penalties import (
@@ -25,143 +26,151 @@ from uqflow.mri.reconstruction.penalties import (
     TotalVariation,
     WaveletSparsity,
 )
-from uqflow.mri.reconstruction.solver import Reconstruction, Weights
+from uqflow.mri.reconstruction.solver import Reconstruction, Weights, zero_filled
 
 DEFAULT_WEIGHTS = Weights(tv=0.5, wavelet=0.8, support=0.1)
 
-# These set the speed of convergence, not the solution.
+# ADMM's penalty parameters ρ set the speed of convergence, not the solution.
 _COIL_RHO = 0.4
 _LARGEST_SUPPORT_RHO = 0.1
 _THRESHOLD_PER_SIGNAL = 0.1
 _LEAST_THRESHOLD = 2.0
 
-_CHECK_EVERY = 10
-_TOLERANCE = 2e-3
-"""Converged: ten iterations move the image by less than this many noise stds, RMS."""
+_CHECK_EVERY = 5
+FINE, COARSE = 2e-4, 4e-3
+"""Tolerances: converged once an iteration moves the image by fewer noise stds than this, RMS."""
 _SINGLE_PRECISION_SIGNAL = 2000
+"""Above this many noise stds, single precision's rounding would keep an image from converging."""
 
 
 @dataclass(frozen=True)
 class Admm:
     """The ADMM iteration for J, with the state that it has reached.
 
-    ``splits`` are the terms of J. The x-update solves a system that is diagonal in k-space, and
-    ``inverse`` is the inverse of that diagonal. ``states`` holds each split's variable and
-    ``spectrum`` the DFT of the x-update's right-hand side, both for a batch of one.
+    Attributes
+    ----------
+    data : Aᴴy, through which alone the data enter. Like ``image``, it is a batch of one.
+    splits : the terms of J. One coil's data term is diagonal in k-space, and needs no split.
+    gram : Σ ρ KᴴK of the splits in k-space, ``(1, kz, ky, kx)``.
+    inverse : solves the x-update.
+    image, states : the current iterate, and each split's variable.
     """
 
     encoding: Encoding
-    samples: Any
+    data: Any
     splits: tuple[Split, ...]
-    inverse: Any
+    gram: Any
+    inverse: Convolution
+    image: Any
     states: tuple[Any, ...]
-    spectrum: Any
+
+    @classmethod
+    def of(cls, encoding: Encoding, data: Any, splits: tuple[Split, ...], gram: Any) -> Self:
+        """An iteration that starts at the zero-filled image, ``data``."""
+        xp = namespace(data)
+        diagonal = gram if encoding.maps is not None else gram + encoding.sampled
+        inverse = Convolution.of(
+            1 / xp.where(diagonal > 0, diagonal, xp.full_like(diagonal, np.inf))
+        )
+        states = tuple(split.new_state(data) for split in splits)
+        return cls(encoding, data, splits, gram, inverse, data, states)
+
+    def for_scan(self, encoding: Encoding, data: Any) -> Self:
+        """The same cost for another scan of the same size, from its zero-filled image."""
+        splits = tuple(
+            replace(split, encoding=encoding) if isinstance(split, CoilData) else split
+            for split in self.splits
+        )
+        return self.of(encoding, data, splits, self.gram)
 
     def iterates(self, change: Any, force: Any = None) -> Iterator[Any]:
-        return (image for image, _, _ in self.steps(change, force))
+        data = self.data + zero_filled(self.encoding, change, force)
+        return (image for image, _ in self._steps(data))
 
-    def steps(self, change: Any, force: Any = None) -> Iterator[tuple[Any, list[Any], Any]]:
-        """Each image, with the states and the spectrum that it came from."""
-        xp = namespace(change)
-        kspace = self.encoding.to_grid(self.samples + change)
-        # One coil's data term is diagonal in k-space and needs no split.
-        known = kspace[:, 0, ...]
-        known = known if self.encoding.maps is None else xp.zeros_like(known)
-        known = known if force is None else known + fft(force)
-        states = [xp.concat([state] * change.shape[0]) for state in self.states]
-        spectrum = self.spectrum
-        pull, spare = xp.zeros_like(known), None
+    def _steps(self, data: Any) -> Iterator[tuple[Any, list[Any]]]:
+        """Each iterate for a batch of Aᴴy, with the states that it came from."""
+        xp = namespace(data)
+        image, *states = (xp.concat([own] * data.shape[0]) for own in (self.image, *self.states))
         while True:
-            image = ifft(self._solve(spectrum, known, spare), consume=True)
-            yield image, states, spectrum
-            pull[...] = 0
+            pull = xp.asarray(data, copy=True)
             for number, split in enumerate(self.splits):
-                states[number], pull = split.step(image, states[number], pull, kspace)
-            spectrum, spare = fft(pull, consume=True), image
+                states[number], pull = split.step(image, states[number], pull)
+            image = self.inverse(pull)
+            yield image, states
 
-    def _solve(self, spectrum: Any, known: Any, spare: Any) -> Any:
-        """The x-update in k-space. Reusing ``spare`` keeps the iteration inside the cache."""
-        if not on_cpu(known):
-            return (spectrum + known) * self.inverse
-        out = np.empty_like(known) if spare is None else spare
-        shape = (-1, 2 * self.inverse.size)
-        _solve_fused(
-            real_view(spectrum, *shape),
-            real_view(known, *shape),
-            real_view(out, *shape),
-            self.inverse.ravel(),
-        )
-        return out
+    def settled(self, limit: int, tolerance: float) -> tuple[Self, int, bool]:
+        """Iterate on the solver's own data until the image stops changing, or ``limit`` times.
 
+        Returns the solver as it then stands, the number of iterations and whether it converged.
+        """
+        xp, earlier = namespace(self.data), self.image
+        for count, (image, states) in enumerate(self._steps(self.data), start=1):
+            if count % _CHECK_EVERY == 0 or count == limit:
+                moved_by = float(xp.mean(power(image - earlier))) ** 0.5 / _CHECK_EVERY
+                if moved_by < tolerance or count == limit:
+                    return (
+                        replace(self, image=image, states=tuple(states)),
+                        count,
+                        moved_by < tolerance,
+                    )
+                earlier = image
+        raise AssertionError("the iteration has no end of its own")
 
-@kernel
-def _solve_fused(spectrum: Array, known: Array, out: Array, inverse: Array) -> None:
-    for item in range(len(known)):
-        own = item % len(spectrum)
-        for i in range(inverse.size):
-            out[item, 2 * i] = (spectrum[own, 2 * i] + known[item, 2 * i]) * inverse[i]
-            out[item, 2 * i + 1] = (spectrum[own, 2 * i + 1] + known[item, 2 * i + 1]) * inverse[i]
+    def centred_on_fit(self, share: float) -> Self:
+        """The solver with its data moved ``share`` of the way from the measured y to the fit A x.
+
+        Sigma points about y would carry the noise of y as well as their own. With twice the
+        variance, more noise passes the soft thresholds, and the std comes out up to 15% too large.
+        """
+        fitted = self.encoding.normal(self.image)
+        return replace(self, data=self.data + share * (fitted - self.data))
 
 
 def reconstruct_l1(
-    encoding: Encoding, samples: Array, support: Array | None, weights: Weights, limit: int
+    encoding: Encoding,
+    samples: Any,
+    support: Array | None,
+    weights: Weights,
+    limit: int,
+    tolerance: float,
+    device: Device,
 ) -> Reconstruction:
-    """Minimise J for ``samples`` ``(coil, m)``, in at most ``limit`` iterations."""
-    zero_filled = encoding.adjoint(samples[None])
-    splits = _splits(encoding, zero_filled, support, weights)
-    gram = encoding.sampled * (encoding.maps is None) + sum(split.gram() for split in splits)
-    inverse = np.divide(1, gram, out=np.zeros_like(gram), where=gram > 0)
-    states = tuple(split.new_state(zero_filled) for split in splits)
-    cold = Admm(encoding, samples[None], splits, inverse, states, np.zeros_like(zero_filled))
-    peak = np.abs(zero_filled).max()
-    dtype = np.complex64 if peak < _SINGLE_PRECISION_SIGNAL else np.complex128
-    return settle(moved(cold, Device(), dtype), weights, limit)
+    """Minimise J on ``device``, for ``samples`` ``(coil, m)`` with unit noise.
 
-
-def settle(solver: Admm, weights: Weights, limit: int) -> Reconstruction:
-    """Iterate on the solver's own data until the image stops changing, or ``limit`` times."""
-    earlier = np.inf
-    for count, (image, states, spectrum) in enumerate(solver.steps(np.zeros_like(solver.samples))):
-        if count % _CHECK_EVERY == 0 or count == limit:
-            converged = count > 0 and power(image - earlier).mean() < _TOLERANCE**2
-            if converged or count == limit:
-                warm = replace(solver, states=tuple(states), spectrum=spectrum)
-                return Reconstruction("l1", warm, image[0].copy(), weights, count, bool(converged))
-            earlier = image.copy()
-    raise AssertionError("the iteration has no end of its own")
-
-
-def centred_on_fit(solver: Admm, made: Reconstruction, share: float, limit: int) -> Admm:
-    """The solver, converged on data moved ``share`` of the way from the measured y to the fitted A
-    x.
-
-    Sigma points about y would carry the noise of y as well as their own. With twice the variance,
-    more noise passes the soft thresholds, and the std comes out up to 15% too large.
+    ``support``, ``(z, y, x)``, is true where signal can exist. The iteration ends at
+    ``tolerance`` (see `FINE`), or after ``limit`` steps.
     """
-    fitted = solver.encoding.forward(made.image[None])
-    moved_data = replace(solver, samples=solver.samples + share * (fitted - solver.samples))
-    return cast(Admm, settle(moved_data, made.weights, limit).solver)
-
-
-def _splits(
-    encoding: Encoding, zero_filled: Array, support: Array | None, weights: Weights
-) -> tuple[Split, ...]:
-    encodings, *shape = zero_filled.shape[1:]
+    xp, data = device.xp, encoding.adjoint(samples[None, ...])
+    intensity = power(data)
+    single = float(xp.max(intensity)) < _SINGLE_PRECISION_SIGNAL**2
     # ADMM is quickest when its threshold is near the image's usual gradient.
-    intensity = power(zero_filled)
-    signal = (intensity * np.sqrt(intensity)).sum() / max(intensity.sum(), 1.0)
-    threshold = max(_LEAST_THRESHOLD, _THRESHOLD_PER_SIGNAL * float(signal))
-    joint = np.full(shape, threshold * encodings**0.5)
+    signal = float(xp.sum(intensity * xp.sqrt(intensity))) / max(float(xp.sum(intensity)), 1.0)
+    threshold = max(_LEAST_THRESHOLD, _THRESHOLD_PER_SIGNAL * signal)
+    splits = _penalties(data.shape[1:], threshold, support, weights)
+    if encoding.maps is not None:
+        splits += (CoilData(_COIL_RHO, encoding),)
+    gram = np.zeros((1, *data.shape[2:])) + sum(split.gram() for split in splits)
+    parts = moved((encoding, data, splits, gram), device, np.complex64 if single else np.complex128)
+    solver, count, converged = Admm.of(*parts).settled(limit, tolerance)
+    return Reconstruction("l1", solver, solver.image[0, ...], weights, count, converged)
+
+
+def _penalties(
+    shape: tuple[int, ...], threshold: float, support: Array | None, weights: Weights
+) -> tuple[Split, ...]:
+    """The splits of J's last three terms for images ``(encoding, z, y, x)``.
+
+    Each ρ is chosen so that its soft threshold is ``threshold`` noise stds per encoding.
+    """
+    joint = np.full(shape[1:], threshold * shape[0] ** 0.5)
     splits: list[Split] = []
     if weights.tv:
-        splits.append(TotalVariation(weights.tv / (2 * threshold), joint))
+        splits.append(TotalVariation(weights.tv / (2 * threshold), np.full(shape[1:], threshold)))
     if weights.wavelet:
-        wavelet = Wavelet.of(tuple(shape))
+        wavelet = Wavelet.of(shape[1:])
         rho = weights.wavelet / (2 * threshold)
         splits.append(WaveletSparsity(rho, joint * wavelet.is_detail(), wavelet))
     if weights.support and support is not None:
         rho = min(weights.support / 2, _LARGEST_SUPPORT_RHO)
         splits.append(Support(rho, np.where(support, 1, rho / (rho + weights.support))))
-    if encoding.maps is not None:
-        splits.append(CoilData(_COIL_RHO, encoding))
     return tuple(splits)

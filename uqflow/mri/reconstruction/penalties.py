@@ -5,7 +5,8 @@ A split is a term g(Kx) with a weight ρ. In Douglas–Rachford form, one step w
     v = s + γ K x,    z = prox_{g/2ρ}(v),    s ← v − γ z,    pull += ρ Kᴴ (2z − v),
 
 after which x solves (Σ ρ KᴴK) x = pull. ``step`` returns the new state and pull, and may overwrite
-the old ones. ``gram`` is ρ KᴴK in k-space, where all of them are diagonal.
+the old ones. ``gram`` is ρ KᴴK in k-space, where all of them are diagonal. ``new_state`` is the
+state from which an iteration starts at a given image.
 """
 
 from dataclasses import dataclass
@@ -34,9 +35,9 @@ _TINY = 1e-30
 
 
 def _shrink(v: Any, threshold: Any, rho: float) -> tuple[Any, Any]:
-    """Soft-threshold v by its norm over axis 1, which gives z. Returns v − γz and ρ(2z − v)."""
+    """Soft-threshold v by its norm over axis −4, which gives z. Returns v − γz and ρ(2z − v)."""
     xp = namespace(v)
-    norm = xp.sqrt(xp.sum(power(v), axis=1, keepdims=True) + _TINY)
+    norm = xp.sqrt(xp.sum(power(v), axis=-4, keepdims=True) + _TINY)
     kept = xp.clip(1 - threshold / norm, min=0.0)
     return v * (1 - RELAXATION * kept), v * (rho * (2 * kept - 1))
 
@@ -67,7 +68,11 @@ def _gains(rho: float, like: Array) -> Array:
 
 @dataclass(frozen=True)
 class TotalVariation:
-    """λ Σ_pixels ‖∇x‖, with one norm over the axes and the encodings, which share their edges."""
+    """λ Σ_pixels ‖∇x‖ of each encoding, with one norm over the axes.
+
+    One norm over the encodings too would flatten a velocity gradient, which is in one encoding
+    only, more than an edge. That raised the velocity error by 5 to 10%.
+    """
 
     rho: float
     threshold: Any
@@ -75,46 +80,45 @@ class TotalVariation:
     def gram(self) -> Array:
         return self.rho * laplacian_spectrum(self.threshold.shape)
 
-    def new_state(self, image: Array) -> Array:
-        batch, encodings, *shape = image.shape
-        return np.zeros((batch, len(active_axes(image.shape)) * encodings, *shape), image.dtype)
+    def new_state(self, image: Any) -> Any:
+        return (1 - RELAXATION) * _gradient(image)
 
-    def step(self, image: Any, state: Any, pull: Any, kspace: Any) -> tuple[Any, Any]:
-        batch, encodings = image.shape[:2]
+    def step(self, image: Any, state: Any, pull: Any) -> tuple[Any, Any]:
         if on_cpu(image):
+            count = image.shape[0] * image.shape[1]
             _total_variation_fused(
-                real_view(image, batch, encodings, -1),
-                real_view(state, batch, state.shape[1], -1),
-                real_view(pull, batch, encodings, -1),
+                real_view(image, count, -1),
+                real_view(state, count, state.shape[2], -1),
+                real_view(pull, count, -1),
                 real_strides(image.shape),
                 self.threshold.ravel(),
                 _gains(self.rho, image),
             )
             return state, pull
-        axes = active_axes(image.shape)
-        steps = namespace(image).concat([difference(image, a, True) for a in axes], axis=1)
-        state, push = _shrink(state + RELAXATION * steps, self.threshold, self.rho)
-        for number, axis in enumerate(axes):
-            own = push[:, number * encodings : (number + 1) * encodings, ...]
-            pull = pull + difference_adjoint(own, axis, True)
+        state, push = _shrink(state + RELAXATION * _gradient(image), self.threshold, self.rho)
+        for number, axis in enumerate(active_axes(image.shape)):
+            pull = pull + difference_adjoint(push[:, :, number, ...], axis, True)
         return state, pull
+
+
+def _gradient(image: Any) -> Any:
+    """``(batch, encoding, axis, z, y, x)``."""
+    steps = [difference(image, axis, True) for axis in active_axes(image.shape)]
+    return namespace(image).stack(steps, axis=2)
 
 
 @kernel
 def _total_variation_fused(
     image: Array, state: Array, pull: Array, strides: Array, threshold: Array, gains: Array
 ) -> None:
-    batch, encodings, size = image.shape
-    kept, push = np.empty(size, image.dtype), np.empty(state.shape[1:], image.dtype)
-    for item in range(batch):
-        for group in range(len(push)):
-            step, span = strides[group // encodings, 0], strides[group // encodings, 1]
-            source = image[item, group % encodings]
-            add_difference(state[item, group], source, step, span, gains[1], True)
+    kept, push = np.empty(image.shape[1], image.dtype), np.empty(state.shape[1:], image.dtype)
+    for item in range(len(image)):
+        for axis in range(len(push)):
+            step, span = strides[axis, 0], strides[axis, 1]
+            add_difference(state[item, axis], image[item], step, span, gains[1], True)
         _shrink_fused(state[item], threshold, gains, kept, push)
-        for group in range(len(push)):
-            step, span = strides[group // encodings, 0], strides[group // encodings, 1]
-            add_difference_adjoint(pull[item, group % encodings], push[group], step, span, True)
+        for axis in range(len(push)):
+            add_difference_adjoint(pull[item], push[axis], strides[axis, 0], strides[axis, 1], True)
 
 
 @dataclass(frozen=True)
@@ -128,10 +132,10 @@ class WaveletSparsity:
     def gram(self) -> float:
         return self.rho
 
-    def new_state(self, image: Array) -> Array:
-        return np.zeros_like(image)
+    def new_state(self, image: Any) -> Any:
+        return (1 - RELAXATION) * self.wavelet.forward(image)
 
-    def step(self, image: Any, state: Any, pull: Any, kspace: Any) -> tuple[Any, Any]:
+    def step(self, image: Any, state: Any, pull: Any) -> tuple[Any, Any]:
         forward, adjoint = self.wavelet.forward, self.wavelet.adjoint
         if on_cpu(image):
             threshold, gains = self.threshold.ravel(), _gains(self.rho, image)
@@ -184,10 +188,10 @@ class Support:
     def gram(self) -> float:
         return self.rho
 
-    def new_state(self, image: Array) -> Array:
-        return np.zeros_like(image)
+    def new_state(self, image: Any) -> Any:
+        return (1 - RELAXATION) * image
 
-    def step(self, image: Any, state: Any, pull: Any, kspace: Any) -> tuple[Any, Any]:
+    def step(self, image: Any, state: Any, pull: Any) -> tuple[Any, Any]:
         if on_cpu(image):
             shape = (-1, 2 * self.kept.size)
             _support_fused(
@@ -217,50 +221,61 @@ def _support_fused(image: Array, state: Array, pull: Array, kept: Array, gains: 
 
 @dataclass(frozen=True)
 class CoilData:
-    """‖M F S x − y‖² for several coils, split at K = F S, for which KᴴK = I."""
+    """‖A x − y‖² for several coils, split at every coil's whole k-space, K = F S.
+
+    The prox is linear and takes only two values: one on the measured samples, one on the rest. So
+    the state need not be kept in k-space for each coil. It is K u on the rest and K w on the
+    samples, for two images u and w, and a step costs one product with AᴴA. The data enter the pull
+    as Aᴴy, which the solver adds.
+    """
 
     rho: float
     encoding: Encoding
 
+    @property
+    def _share(self) -> float:
+        """How far the prox moves a measured sample towards its datum."""
+        return 1 / (1 + self.rho)
+
     def gram(self) -> float:
         return self.rho
 
-    def new_state(self, image: Array) -> Array:
-        return np.zeros((len(image), self.encoding.coils, *image.shape[1:]), image.dtype)
+    def new_state(self, image: Any) -> Any:
+        parts = [(1 - RELAXATION) * image, (1 / (1 - self._share) - RELAXATION) * image]
+        return namespace(image).stack(parts, axis=1)
 
-    def step(self, image: Any, state: Any, pull: Any, kspace: Any) -> tuple[Any, Any]:
-        push = self.encoding.to_kspace(image)
+    def step(self, image: Any, state: Any, pull: Any) -> tuple[Any, Any]:
+        share, rho = self._share, self.rho
         if on_cpu(image):
-            shape = (len(image) * self.encoding.coils, -1)
+            mixed, shape = np.empty_like(image), (len(image), -1)
             _coil_data_fused(
-                real_view(push, *shape),
-                real_view(state, *shape),
-                real_view(kspace, *shape),
-                self.encoding.sampled.ravel(),
-                _gains(self.rho, image),
+                real_view(image, *shape),
+                real_view(state, len(image), 2, -1),
+                real_view(pull, *shape),
+                real_view(mixed, *shape),
+                _gains(rho, image),
             )
         else:
-            v = state + RELAXATION * push
-            z = v + (kspace - v) * (self.encoding.sampled / (1 + self.rho))
-            state, push = v - RELAXATION * z, self.rho * (2 * z - v)
-        pull += self.encoding.to_image(push, consume=True)
+            u, w = (state[:, part, ...] + RELAXATION * image for part in (0, 1))
+            parts = [(1 - RELAXATION) * u, (1 - RELAXATION * (1 - share)) * w]
+            state = namespace(image).stack(parts, axis=1)
+            pull, mixed = pull + rho * u, rho * ((1 - 2 * share) * w - u)
+        pull += self.encoding.normal(mixed)
         return state, pull
 
 
 @kernel
-def _coil_data_fused(
-    push: Array, state: Array, kspace: Array, sampled: Array, gains: Array
-) -> None:
+def _coil_data_fused(image: Array, state: Array, pull: Array, mixed: Array, gains: Array) -> None:
     rho, relaxation, one = gains[0], gains[1], gains[2]
     share = one / (one + rho)
-    for row in range(len(state)):
-        for sample in range(sampled.size):
-            weight = share * sampled[sample]
-            for i in (2 * sample, 2 * sample + 1):
-                v = state[row, i] + relaxation * push[row, i]
-                z = v + weight * (kspace[row, i] - v)
-                state[row, i] = v - relaxation * z
-                push[row, i] = rho * (z + z - v)
+    for item in range(len(image)):
+        for i in range(image.shape[1]):
+            u = state[item, 0, i] + relaxation * image[item, i]
+            w = state[item, 1, i] + relaxation * image[item, i]
+            state[item, 0, i] = (one - relaxation) * u
+            state[item, 1, i] = (one - relaxation * (one - share)) * w
+            pull[item, i] += rho * u
+            mixed[item, i] = rho * ((one - share - share) * w - u)
 
 
 Split = TotalVariation | WaveletSparsity | Support | CoilData

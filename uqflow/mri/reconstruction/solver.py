@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, Protocol
 
-from uqflow.core.arrays import Array
 from uqflow.mri.operators.encoding import Encoding
 
 
@@ -17,14 +16,22 @@ class Solver(Protocol):
     def iterates(self, change: Any, force: Any = None) -> Iterator[Any]:
         """Yield the iterates ``(batch, encoding, z, y, x)`` for the measured data plus ``change``.
 
-        ``change`` is ``(batch, coil, m)``. Only differences between iterates for different changes
-        have a meaning, since a linear solver leaves the measured image out. An iterate may be
-        overwritten by the next.
+        ``change`` is ``(batch, coil, m)``, or None beside a ``force``. Only differences between
+        iterates for different changes have a meaning, since a linear solver leaves the measured
+        image out. An iterate may be overwritten by the next.
 
         ``force`` is a batch of images that is added to Aᴴy. The solution responds to it through a
         symmetric matrix, so the same iteration serves for adjoint solves.
         """
         ...
+
+
+def zero_filled(encoding: Encoding, change: Any, force: Any) -> Any:
+    """Aᴴ ``change`` + ``force``, of which either may be None."""
+    if change is None:
+        return force
+    image = encoding.adjoint(change)
+    return image if force is None else image + force
 
 
 @dataclass(frozen=True)
@@ -46,7 +53,7 @@ class Reconstruction:
 
     name: str
     solver: Solver
-    image: Array
+    image: Any
     weights: Weights = Weights()
     iterations: int = 0
     converged: bool = True
@@ -61,9 +68,8 @@ class Direct:
 
     def iterates(self, change: Any, force: Any = None) -> Iterator[Any]:
         while True:
-            image = self.encoding.adjoint(change)
-            yield image if force is None else image + force
+            yield zero_filled(self.encoding, change, force)
 
 
-def reconstruct_direct(encoding: Encoding, samples: Array) -> Reconstruction:
-    return Reconstruction("direct", Direct(encoding), encoding.adjoint(samples[None])[0])
+def reconstruct_direct(encoding: Encoding, samples: Any) -> Reconstruction:
+    return Reconstruction("direct", Direct(encoding), encoding.adjoint(samples[None, ...])[0, ...])

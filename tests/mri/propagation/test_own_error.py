@@ -1,0 +1,63 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from tests.mri.phantoms import body_scan, pattern
+from uqflow.mri import MriSettings, analyse
+from uqflow.mri.propagation.own_error import OwnError, share_between_frames
+from uqflow.simulate.mri import PipeScan
+
+QUICK = MriSettings(samples=16)
+
+
+def own_line(flow):
+    (line,) = (line for line in flow.budget if line.source.startswith("Undersampling"))
+    return line
+
+
+def test_the_line_has_the_size_of_the_true_bias():
+    scan, truth = PipeScan(shape=(48, 48), sampling=0.25, snr=300, noise="stated").simulate()
+    flow = analyse(scan, QUICK).measurands["flow_rate"]
+    error = abs(flow.value - truth["flow_rate"][0])
+    assert error > 2 * flow.details["noise_std"]
+    assert 1 / 3 < own_line(flow).contribution / error < 3
+
+
+def test_few_whole_lines_are_covered_by_the_turned_rescan():
+    """Shifted patterns alone give this scan a seventh of its error."""
+    case = PipeScan(shape=(48, 48), sampling=0.3, pattern="lines", static_ring=True, pattern_seed=2)
+    scan, truth = case.simulate()
+    flow = analyse(scan, QUICK).measurands["flow_rate"]
+    assert 0.5 < own_line(flow).contribution / abs(flow.value - truth["flow_rate"][0]) < 2
+
+
+@pytest.mark.parametrize(
+    ("coils", "sampling"),
+    [
+        (1, pattern((40, 48), 0.25, "points")),
+        (4, pattern((40, 48), 1 / 3, "regular")),
+        (1, pattern((40, 48), 1, "lines") & (np.arange(40) >= 13)[:, None]),
+        (1, pattern((40, 48), 1, "lines") & (abs(np.arange(40) - 20) <= 7)[:, None]),
+        (4, pattern((40, 48), 0.3, "points", centre=3)),
+    ],
+    ids=["random", "regular", "partial Fourier", "cut off", "narrow centre"],
+)
+def test_the_maps_hold_the_whole_error(coils, sampling):
+    scan, velocity, lumen = body_scan((40, 48), coils, sampling, snr=100)
+    result = analyse(scan, QUICK)
+    error = (result["velocity"][0] - velocity[0, 0, 0])[lumen[0]]
+    std, noise = (result[name][0][lumen[0]] for name in ("velocity_std", "velocity_noise_std"))
+    assert np.linalg.norm(noise) < 0.75 * np.linalg.norm(error)
+    assert 0.75 < np.linalg.norm(std) / np.linalg.norm(error) < 1.7
+    assert np.mean(abs(error) < 1.96 * std) > 0.88
+
+
+def test_frames_with_one_rescan_share_them():
+    def frame(variance, typical):
+        return OwnError(np.array([[variance]]), np.zeros(0), "", 8, 1, np.array([typical]))
+
+    errors = [frame(0.0, 1.0), frame(10.0, 2.0)]
+    assert [e.covariance.item() for e in share_between_frames(errors)] == pytest.approx([1, 9])
+    ample = [replace(error, rescans=8) for error in errors]
+    assert share_between_frames(ample) is ample

@@ -1,0 +1,72 @@
+"""How much work a scan's uncertainties get, and how that work is divided into blocks.
+
+A small scan gets hundreds of sigma points per image. A large one cannot, and does not need them:
+its maps come from a closed form or from a few points pooled over space, its scalars from adjoint
+solves, and its frames share their rescans.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Self
+
+from uqflow.mri.acquisition.receiver import is_large
+from uqflow.mri.measurement import Measurement
+from uqflow.mri.settings import MriSettings
+
+AMPLE_RESCANS = 8
+"""A region's own error rests on at least this many rescans, in one frame or over all."""
+_POOLED_WORK = 2**24
+"""Pooled points times the slice's k-space points, unless that leaves too few points."""
+_MOST_POOLED_POINTS = 32
+_EXAMPLES = 16
+_ARRAYS_PER_COIL, _ARRAYS_PER_IMAGE = 3, 18
+"""How many complex images one point holds at its peak, per coil and regardless of the coils."""
+
+
+@dataclass(frozen=True)
+class Effort:
+    """The work for each frame.
+
+    Attributes
+    ----------
+    pooled_points : the number of points whose variances are pooled over space; 0 if every pixel's
+        variance comes from its own points.
+    rescans : the most shifted patterns that the image is scanned through again.
+    examples : how many single error fields to keep, for those who need their correlation.
+    """
+
+    pooled_points: int = 0
+    rescans: int = AMPLE_RESCANS
+    examples: int = 0
+
+    @classmethod
+    def of(cls, measurement: Measurement, settings: MriSettings, frames: int) -> Self:
+        """For a run over ``frames`` frames. Any explicit choice of points is followed."""
+        examples = math.ceil(_EXAMPLES / frames) if measurement.components > 1 else 0
+        if not is_large(measurement):
+            return cls(examples=examples)
+        volume = measurement.size("kz") > 1  # a volume has more neighbours to pool over
+        rescans = max(1 if volume else 3, math.ceil(AMPLE_RESCANS / frames))
+        on_axes = settings.method == "ut" and settings.sigma_points == "axis"
+        if settings.samples or settings.method == "mc" or on_axes:
+            return cls(0, rescans, examples)
+        affordable = (
+            _POOLED_WORK * measurement.size("repetition") // math.prod(measurement.data.shape)
+        )
+        return cls(min(max(4 if volume else 8, affordable), _MOST_POOLED_POINTS), rescans, examples)
+
+
+def working_memory(pixels: int, coils: int, itemsize: int = 8) -> int:
+    """The bytes that one point needs, for ``pixels`` in all encodings together."""
+    return pixels * itemsize * (_ARRAYS_PER_COIL * coils + _ARRAYS_PER_IMAGE)
+
+
+def frame_memory(measurement: Measurement) -> int:
+    """The peak bytes of one frame's analysis: its k-space, its solver and a few points."""
+    pixels, coils = (
+        measurement.size("encoding") * math.prod(measurement.volume),
+        measurement.size("coil"),
+    )
+    stored = 16 * pixels * coils * measurement.size("repetition")
+    full = measurement.sampling is None and is_large(measurement)
+    return stored + working_memory(pixels, coils, 8 if full else 24)

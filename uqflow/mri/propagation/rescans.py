@@ -1,0 +1,131 @@
+"""Scanning a reconstruction again, without noise, to see what the sampling loses of it."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from uqflow.compute.device import Device
+from uqflow.core.arrays import Array
+from uqflow.mri.acquisition.patterns import squared_radius, symmetric_centre
+from uqflow.mri.flow.velocity import Readout
+from uqflow.mri.operators.arrays import SPACE, fft, ifft, namespace, power
+from uqflow.mri.operators.encoding import Encoding
+from uqflow.mri.reconstruction.l1 import Admm
+
+_ITERATIONS, _TOLERANCE = 200, 0.015
+"""A rescan needs only the size of its error, so it stops sooner than the real reconstruction."""
+_SHELLS_PER_CYCLE = 12
+"""Errors are compared within shells of k-space that are 1/12 cycle per pixel thick."""
+
+
+@dataclass(frozen=True)
+class Rescan:
+    """One rescan's error.
+
+    Attributes
+    ----------
+    phase : ``(component, pixel)`` in rad, on the device.
+    scalars : ``(scalar,)``.
+    energy : the squared norm of the image's error.
+    shells : ``(4, shell)``. Among the samples that the rescan missed: the error's energy on those
+        that the real scan measured, and their number; then the same for those that it missed too.
+    """
+
+    phase: Any
+    scalars: Array
+    energy: float
+    shells: Array
+
+
+@dataclass(frozen=True)
+class Rescans:
+    """Block n scans the image of ``solver`` through ``patterns[n]``, and reconstructs it.
+
+    ``measured`` is the real scan's pattern. If ``turned``, the last pattern is that one turned by
+    90°, and the coils are turned with it.
+    """
+
+    solver: Admm
+    readout: Readout
+    measured: Array
+    patterns: list[Array]
+    turned: bool
+    device: Device
+
+    def __call__(self, block: int) -> Rescan:
+        device, xp, image = self.device, self.device.xp, self.solver.image
+        is_turned = self.turned and block == len(self.patterns) - 1
+        pattern, maps = (
+            device.put(np.ascontiguousarray(self.patterns[block])),
+            self.solver.encoding.maps,
+        )
+        encoding = Encoding.of(
+            pattern, self._turned(maps) if is_turned and maps is not None else maps
+        )
+        # It starts from its zero-filled image, as the real one did: a start at the answer would
+        # hide what the iteration is slow to find.
+        again = self.solver.for_scan(encoding, encoding.normal(image)).settled(
+            _ITERATIONS, _TOLERANCE
+        )[0]
+        error = again.image - image
+        spectrum = fft(error)
+        phase, scalars = read_change(self.readout, error)
+        if self.turned and not is_turned:
+            # A shift drops lines of the centre, which the real scan has. Scalars depend on them
+            # far more than pixels do, and the turned scan covers what lies just beyond.
+            dropped = device.put(symmetric_centre(self.measured).copy()) & ~pattern
+            scalars = read_change(self.readout, ifft(xp.where(dropped, 0 * spectrum, spectrum)))[1]
+        energy = power(spectrum[0, ...])
+        return Rescan(
+            phase,
+            device.get(scalars).astype(float),
+            float(xp.sum(energy)),
+            self._by_shell(energy, pattern),
+        )
+
+    def _turned(self, maps: Any) -> Any:
+        """The maps with y and x exchanged, on the same grid."""
+        xp, (height, width) = self.device.xp, maps.shape[-2:]
+        maps = xp.permute_dims(maps, (0, 1, 2, 4, 3))
+        for axis, new, old in ((-2, height, width), (-1, width, height)):
+            maps = xp.take(maps, self.device.put(np.arange(new) * old // new), axis=axis)
+        unseen = xp.all(maps == 0, axis=0, keepdims=True)  # where supplied maps had no object
+        return xp.where(unseen, xp.full_like(maps, maps.shape[0] ** -0.5), maps)
+
+    def _by_shell(self, energy: Any, pattern: Any) -> Array:
+        """`Rescan.shells`. The radius counts only the axes along which the pattern varies."""
+        device, xp, encoding = self.device, self.device.xp, self.solver.encoding
+        assert encoding.sampling is not None
+        sizes = encoding.sampling.gain.shape[1:]
+        missed = xp.astype(~pattern, energy.dtype)
+        held_out, unknown = missed * encoding.sampled, missed * (1 - encoding.sampled)
+        rows = xp.stack([held_out * energy, held_out, unknown * energy, unknown])
+        rows = xp.sum(rows, axis=(1, *(axis for axis in SPACE if sizes[axis] == 1)))
+        shell = (np.sqrt(squared_radius(sizes)) * _SHELLS_PER_CYCLE).astype(np.int8)
+        members = device.put(shell[:, None]) == device.put(
+            np.arange(shell.max() + 1, dtype=np.int8)
+        )
+        return device.get(xp.reshape(rows, (4, -1)) @ xp.astype(members, energy.dtype)).astype(
+            float
+        )
+
+
+def read_change(readout: Readout, change: Any) -> tuple[Any, Any]:
+    """What one change ``(1, encoding, z, y, x)`` of the image does to its phases and scalars."""
+    xp = namespace(change)
+    flat = xp.astype(xp.reshape(change, (1, change.shape[1], -1)), readout.turn.dtype)
+    phase = readout.fields(flat)[0]
+    return phase[0, ...], readout.scalars(flat, phase)[0, ...]
+
+
+def growth(rescans: list[Rescan]) -> float:
+    """How many times the rescans' squared error the real scan's is.
+
+    A reconstruction is smoother than its object wherever k-space was not measured, so a rescan
+    loses too little there. The error on samples that were measured, and that the rescan left out,
+    is genuine. Each shell's other missing samples are raised to that level.
+    """
+    genuine, count, rest, others = np.sum([rescan.shells for rescan in rescans], axis=0)
+    lacking = np.maximum(genuine / np.maximum(count, 1) * others - rest, 0).sum()
+    return 1 + float(lacking) / max(sum(rescan.energy for rescan in rescans), 1e-30)
