@@ -57,11 +57,11 @@ def test_a_full_scan_needs_no_points(pixel):
 
 
 def test_compression_drops_coils_and_keeps_the_velocity(monkeypatch):
-    scan, _, lumen = body_scan((24, 24), 24, pattern((24, 24), 0.5, "lines"))
+    scan, _, lumen = body_scan((24, 24), 12, pattern((24, 24), 0.5, "lines"))
     fewer = analyse(scan, NOISE_ONLY)
-    monkeypatch.setattr(receiver, "_KEPT_ENERGY", 1 - 1e-12)
+    monkeypatch.setattr(receiver, "_compression", lambda centre, share: np.eye(len(centre)))
     every = analyse(scan, NOISE_ONLY)
-    assert fewer.findings["virtual_coils"] <= 12
+    assert fewer.findings["virtual_coils"] < 10
     assert "virtual_coils" not in every.findings
     moved = (fewer["velocity"] - every["velocity"]) / every["velocity_noise_std"]
     assert np.sqrt(np.mean(moved[0][lumen[0]] ** 2)) < 0.5

@@ -145,7 +145,9 @@ def _compression(centre: Array, share: float) -> Array:
     """
     flat = centre.reshape(len(centre), -1)
     energies, vectors = np.linalg.eigh(flat @ flat.conj().T)
-    kept = 1 + np.searchsorted(np.cumsum(energies[::-1]), _KEPT_ENERGY * energies.sum())
+    # Every channel holds the same noise, which is no reason to keep it.
+    signal = np.maximum(energies[::-1] - 2 * np.count_nonzero(flat.any(axis=0)), 0)
+    kept = 1 + np.searchsorted(np.cumsum(signal), _KEPT_ENERGY * signal.sum())
     kept = max(kept, round(1 / share) + 1)
     return vectors[:, ::-1][:, :kept].conj().T
 
