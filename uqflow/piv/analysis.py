@@ -71,7 +71,7 @@ def analyse(
     # Posterior: the noise and the prior of the whole recording.
     found = runner.once("Noise and prior", partial(survey, recording, settings))
     values = len(measurement.components) * recording.grid.refined(settings.refine).size
-    sampling = plan_sampling(settings, values)
+    sampling = plan_sampling(settings, values, device)
 
     # Pressure: a few frames show which weights to use, and whether the noise model holds.
     series = Series(recording, settings, found, sampling)
@@ -83,9 +83,7 @@ def analyse(
 
     # Propagation: every frame's pressure with its errors, in blocks.
     scalars = Scalars(settings.probe, settings.pairs, found.bodies, series.mesh.ndim)
-    work = FrameWork(
-        series, scalars, check, frames, device, plan_blocks(settings, sampling, values)
-    )
+    work = FrameWork(series, scalars, check, frames, plan_blocks(settings, sampling, values))
     collection = Collection(work, result)
     collection.take_frames(runner.map("Pressure", work, work.blocks, memory))
 

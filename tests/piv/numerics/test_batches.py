@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 from scipy import sparse
 
+from tests.strict_device import StrictDevice
 from uqflow.compute.device import Device
-from uqflow.piv.numerics.batches import BatchMatrix, add_product, four_moments, rolled_and_scaled
+from uqflow.piv.numerics.batches import BatchMatrix, add_product, power_sums, rolled_and_scaled
 from uqflow.uncertainty.moments import Moments
 
 A, B, C = np.random.default_rng(0).standard_normal((3, 7, 5), np.float32)
@@ -22,12 +23,18 @@ def test_batch_matrix():
     assert product == pytest.approx(2 * matrix @ A, abs=1e-5)
 
 
-def test_rolled_and_scaled():
-    expected = np.roll(A, 13, axis=1) * B[0] * C[:, :1]
-    assert rolled_and_scaled(A, 13, B[0], C[:, 0]) == pytest.approx(expected, abs=1e-6)
+DEVICES = pytest.mark.parametrize("device", [Device(), StrictDevice()], ids=["kernel", "plain"])
 
 
-def test_four_moments():
-    fused, plain = four_moments(A, Device()), Moments.of(A.T, 4)
-    for name in ("count", "sums", "minimum", "maximum"):
-        assert getattr(fused, name) == pytest.approx(getattr(plain, name))
+@DEVICES
+def test_rolled_and_scaled(device):
+    draws, columns, rows = map(device.put, (A, B[0], C[:, 0]))
+    found = device.get(rolled_and_scaled(draws, 13, columns, rows, device))
+    assert found == pytest.approx(np.roll(A, 13, axis=1) * B[0] * C[:, :1], abs=1e-6)
+
+
+@DEVICES
+def test_power_sums(device):
+    plain = Moments.of(A.T, 4)
+    expected = np.array([*plain.sums, plain.minimum, plain.maximum])
+    assert device.get(power_sums(device.put(A), device)) == pytest.approx(expected)

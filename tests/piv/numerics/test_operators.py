@@ -146,7 +146,7 @@ def test_interpolation_is_exact_for_cubics(shape, device):
     grid, cells = grid_of(shape), np.ones((len(shape), 5), np.int64)
     position = 1 + 3 * np.random.default_rng(0).random((len(shape), 5, 2))
     field = np.repeat(cubic(grid.positions() * 1.0)[:, :, None], 2, axis=2)
-    values = interpolate(grid, device.put(field), cells, device.put(position), device)
+    values = interpolate(grid, *map(device.put, (field, cells, position)), device)
     assert np.allclose(device.get(values), cubic(position))
 
 

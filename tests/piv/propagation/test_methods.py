@@ -17,7 +17,6 @@ from tests.piv.flows import (
     vortex,
     without,
 )
-from tests.strict_device import StrictDevice
 from uqflow.simulate.piv import ConvectedEddiesCase
 
 BERNOULLI = {"steady": True, "boundary": "bernoulli"}
@@ -129,19 +128,6 @@ def test_monte_carlo_intervals_follow_a_skewed_distribution():
     probe = result.measurands["probe_1"]
     assert probe.details["monte_carlo"]["symmetric"] == pytest.approx(quantiles, abs=0.2)
     assert probe.warnings
-
-
-@pytest.mark.parametrize("settings", [{}, {"acceleration": "lagrangian"}, {"steady": True}])
-def test_batches_run_on_another_device(settings, monkeypatch):
-    mask = None if settings else block((8, 9), slice(3, 5), slice(4, 5))
-    measurement, _ = taylor_green((8, 9), frames=3, mask=mask)
-    settings = settings | {"method": "mc", "samples": 10, "frames": "1:2", "probe": [[0, 1]]}
-    settings["sides"] = {"y_max": "bernoulli"} if mask is None else {}
-    on_cpu = run(measurement, **settings)
-    monkeypatch.setattr("uqflow.piv.analysis.open_device", lambda _: StrictDevice())
-    elsewhere = run(measurement, **settings)
-    for name in ("pressure_noise_std", "probe_pressure_std"):
-        assert elsewhere[name] == pytest.approx(on_cpu[name], rel=1e-4, nan_ok=True)
 
 
 @pytest.mark.parametrize(

@@ -12,7 +12,6 @@ from scipy import sparse
 from uqflow.compute.device import Device
 from uqflow.compute.kernels import kernel
 from uqflow.piv.numerics.grid import Floats, Indices
-from uqflow.uncertainty.moments import Moments
 
 
 class BatchMatrix:
@@ -52,21 +51,30 @@ def add_product(total: Any, factor: Any, values: Any, device: Device) -> Any:
     return total
 
 
-def rolled_and_scaled(draws: Floats, shift: int, columns: Floats, rows: Floats) -> Floats:
-    """``np.roll(draws, shift, -1)`` times one factor per sample and one per row, as float32."""
-    flat = np.ascontiguousarray(draws, np.float32).reshape(-1, draws.shape[-1])
+def rolled_and_scaled(draws: Any, shift: int, columns: Any, rows: Any, device: Device) -> Any:
+    """Roll ``(…, sample)`` by ``shift`` samples, and scale it; everything is in single precision.
+
+    ``columns`` holds one factor per sample, and ``rows`` one per entry of the leading axes.
+    """
+    if not device.is_cpu:
+        return device.xp.roll(draws, shift, axis=-1) * columns * rows[..., None]
+    flat = np.ascontiguousarray(draws).reshape(-1, draws.shape[-1])
     result = np.empty_like(flat)
-    factors = (np.array(f, np.float32).ravel() for f in (columns, rows))
-    _roll_and_scale(flat, shift % flat.shape[1], *factors, result)
+    _roll_and_scale(flat, shift % flat.shape[1], columns, rows.ravel(), result)
     return result.reshape(draws.shape)
 
 
-def four_moments(deviations: Any, device: Device) -> Moments:
-    """Each node's moments up to the fourth, from ``(node, sample)``."""
-    if not (device.is_cpu and deviations.dtype == np.float32):
-        return Moments.of(deviations.T, 4, device.xp, device.get)
-    sums = _power_sums(np.ascontiguousarray(deviations))
-    return Moments(deviations.shape[1], sums[:4], sums[4], sums[5])
+def power_sums(values: Any, device: Device) -> Any:
+    """From ``(node, sample)``, the sums of the powers 1 to 4, the least value and the largest.
+
+    Returns ``(6, node)`` in double precision, on the device.
+    """
+    if device.is_cpu:
+        return _power_sums(np.ascontiguousarray(values))
+    xp = device.xp
+    wide = xp.astype(values, xp.float64)
+    sums = [xp.sum(wide**power, axis=1) for power in (1, 2, 3, 4)]
+    return xp.stack([*sums, xp.min(wide, axis=1), xp.max(wide, axis=1)])
 
 
 @kernel

@@ -7,19 +7,19 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-from uqflow.piv.numerics.grid import Floats
+import numpy as np
 
 
-def transform(fields: Floats, matrices: Sequence[Floats]) -> Floats:
+def transform(fields: Any, matrices: Sequence[Any], xp: Any = np) -> Any:
     """Multiply ``(batch, node)`` by the Kronecker product of ``matrices``, one per axis."""
-    batch = len(fields)
+    batch = fields.shape[0]
     *leading, last = matrices
-    fields = fields.reshape(-1, last.shape[1]) @ last.T
+    fields = xp.reshape(fields, (-1, last.shape[1])) @ last.T
     trailing = last.shape[0]
     for matrix in reversed(leading):
-        fields = matrix @ fields.reshape(-1, matrix.shape[1], trailing)
+        fields = matrix @ xp.reshape(fields, (-1, matrix.shape[1], trailing))
         trailing *= matrix.shape[0]
-    return fields.reshape(batch, math.prod(len(matrix) for matrix in matrices))
+    return xp.reshape(fields, (batch, math.prod(matrix.shape[0] for matrix in matrices)))
 
 
 def transform_columns(fields: Any, matrices: Sequence[Any], xp: Any) -> Any:

@@ -4,10 +4,13 @@ import itertools
 import math
 import operator
 from functools import cached_property, reduce
+from typing import Any
 
 import numpy as np
 
+from uqflow.compute.device import Device
 from uqflow.piv.numerics.grid import Floats, Grid
+from uqflow.piv.numerics.resident import Resident
 from uqflow.piv.numerics.separable import transform
 from uqflow.piv.posterior.covariance_functions import Kernel
 
@@ -22,8 +25,8 @@ class FourierSeries:
     component uses their derivatives instead, which makes the coupling between components real.
     """
 
-    def __init__(self, kernel: Kernel, grid: Grid, reach: tuple[int, ...]) -> None:
-        self._components = range(kernel.components)
+    def __init__(self, kernel: Kernel, grid: Grid, reach: tuple[int, ...], device: Device) -> None:
+        self._components, self._device = range(kernel.components), device
         self._pairs = [
             (a, b)
             for a, b in itertools.product(self._components, repeat=2)
@@ -47,26 +50,26 @@ class FourierSeries:
             (a, b): _spectrum(table[a, b], periods, {a} ^ {b}).reshape(shared)
             for a, b in self._pairs
         }
+        self._to_modes = Resident(self._bases, device)
+        self._to_nodes = Resident([[basis.T for basis in row] for row in self._bases], device)
 
-    def apply(self, fields: Floats) -> Floats:
+    def apply(self, fields: Any) -> Any:
         """Multiply ``(batch, component, node)`` by the covariance, in its own precision."""
-        single = fields.dtype == np.float32
-        bases, spectrum = self._single if single else (self._bases, self._spectrum)
-        result = np.empty_like(fields)
-        for start in range(0, len(fields), self._at_once):
-            part = fields[start : start + self._at_once]
-            modes = [transform(part[:, a], bases[a]) for a in self._components]
-            result[start : start + len(part)] = self._synthesise(modes, spectrum, bases)
-        return result
+        xp, bases, parts = self._device.xp, self._to_modes.like(fields), []
+        for part in self._parts(fields.shape[0]):
+            modes = [transform(fields[part, a, :], bases[a], xp) for a in self._components]
+            parts.append(self._synthesise(modes, self._weights.like(fields)))
+        return xp.concat(parts) if len(parts) > 1 else parts[0]
 
-    def draw(self, rng: np.random.Generator, count: int) -> Floats:
+    def draw(self, rng: Any, count: int) -> Any:
         """Gaussian fields, ``(count, component, node)``, in single precision."""
-        parts = []
-        for start in range(0, count, self._at_once):
-            shape = (len(self._components), min(self._at_once, count - start), *self._shape)
-            modes = list(rng.standard_normal(shape, np.float32))
-            parts.append(self._synthesise(modes, self._root, self._single[0]))
-        return np.concatenate(parts)
+        xp, parts = self._device.xp, []
+        for part in self._parts(count):
+            shape = (part.stop - part.start, len(self._components), math.prod(self._shape))
+            white = rng.standard_normal(shape, xp.float32)
+            modes = [white[:, a, :] for a in self._components]
+            parts.append(self._synthesise(modes, self._root.of("float32")))
+        return xp.concat(parts)
 
     def variance_of(self, functionals: dict[int, list[Floats]]) -> Floats:
         """The variances of Σₐ (Kronecker product of ``functionals[a]``) · component ``a``."""
@@ -84,27 +87,29 @@ class FourierSeries:
                 variance = variance + transform(self._spectrum[a, b].reshape(1, -1), products)[0]
         return variance
 
-    def _synthesise(
-        self, modes: list[Floats], weights: dict[tuple[int, int], Floats], bases: list[list[Floats]]
-    ) -> Floats:
-        fields = []
-        for a in self._components:
+    def _parts(self, count: int) -> list[slice]:
+        """The CPU takes as many fields at a time as fit its cache, and a GPU takes all."""
+        step = self._at_once if self._device.is_cpu else count
+        return [slice(start, min(start + step, count)) for start in range(0, count, step)]
+
+    def _synthesise(self, modes: list[Any], weights: dict[tuple[int, int], Any]) -> Any:
+        """Mix the components' ``modes`` by the matrix ``weights``, and sum each series."""
+        xp, fields = self._device.xp, []
+        for a, bases in enumerate(self._to_nodes.like(modes[0])):
             terms = (
-                weight * modes[b].reshape(-1, *self._shape)
+                weight * xp.reshape(modes[b], (-1, *self._shape))
                 for (row, b), weight in weights.items()
                 if row == a
             )
-            mixed = reduce(operator.iadd, terms)
-            fields.append(transform(mixed, [basis.T for basis in bases[a]]))
-        return np.stack(fields, axis=1)
+            fields.append(transform(reduce(operator.iadd, terms), bases, xp))
+        return xp.stack(fields, axis=1)
 
     @cached_property
-    def _single(self) -> tuple[list[list[Floats]], dict[tuple[int, int], Floats]]:
-        bases = [[basis.astype(np.float32) for basis in row] for row in self._bases]
-        return bases, {pair: self._spread(value) for pair, value in self._spectrum.items()}
+    def _weights(self) -> Resident:
+        return self._resident(self._spectrum)
 
     @cached_property
-    def _root(self) -> dict[tuple[int, int], Floats]:
+    def _root(self) -> Resident:
         """Cholesky's factor for each wave vector; a solenoidal spectrum is all but singular."""
         floor = 1e-14 * self._spectrum[0, 0].max()
         root: dict[tuple[int, int], Floats] = {}
@@ -113,12 +118,16 @@ class FourierSeries:
                 earlier = sum(root[a, k] * root[b, k] for k in range(b) if (a, k) in root)
                 rest = self._spectrum[a, b] - earlier
                 root[a, b] = np.sqrt(np.maximum(rest, floor)) if a == b else rest / root[b, b]
-        return {pair: self._spread(value) for pair, value in root.items()}
+        return self._resident(root)
 
-    def _spread(self, weight: Floats) -> Floats:
-        """Repeat along the last two axes, for NumPy is slow over short rows."""
-        shape = weight.shape[:-3] + self._shape[-3:]
-        return np.ascontiguousarray(np.broadcast_to(weight, shape), np.float32)
+    def _resident(self, weights: dict[tuple[int, int], Floats]) -> Resident:
+        """On the CPU they are repeated along the last axis, for NumPy is slow over short rows."""
+        if self._device.is_cpu:
+            weights = {
+                pair: np.broadcast_to(weight, weight.shape[:-3] + self._shape[-3:])
+                for pair, weight in weights.items()
+            }
+        return Resident(weights, self._device)
 
 
 def _phases(count: int, period: int) -> Floats:

@@ -4,22 +4,20 @@ A circulant one fails at the edges, where a smooth field jumps to its periodic c
 diagonal in products of each axis's own eigenvectors instead, and continues a field across its gaps.
 """
 
+import operator
 from functools import reduce
+from typing import Any
 
 import numpy as np
-from scipy import linalg, ndimage, sparse
-from scipy.sparse.linalg import splu
+from scipy import linalg
 
-from uqflow.piv.numerics.grid import Flags, Floats, Grid, Indices
+from uqflow.piv.numerics.grid import Flags, Floats, Grid
+from uqflow.piv.numerics.resident import Resident
 from uqflow.piv.numerics.separable import transform
 from uqflow.piv.numerics.stencils import derivative_weights
+from uqflow.piv.posterior.gap_filler import GapFiller
 from uqflow.piv.posterior.stationary import StationaryCovariance
 from uqflow.piv.vectors.noise import NoiseCorrelation
-
-_NEIGHBOURS = 40
-# In nodes, by the grid's dimension; 1 serves the paper's worked example.
-_SEARCH_RADIUS = {1: 40, 2: 6, 3: 3}
-_AT_ONCE = 128
 
 
 class Preconditioner:
@@ -47,25 +45,28 @@ class Preconditioner:
             for a, matrices in functionals.items():
                 total = total + variance[a] * correlation.variance_of(matrices)
                 total += level * reduce(np.kron, [m.sum(axis=1) for m in matrices]) ** 2
-            self._terms.append((functionals, 1 / np.maximum(total, 1e-6 * np.median(total))))
-        self._observed = observed
-        self._gaps = None if observed.all() else _GapFiller(prior, correlation, variance, observed)
+            weight = 1 / np.maximum(total, 1e-6 * np.median(total))
+            back = {a: [m.T for m in matrices] for a, matrices in functionals.items()}
+            self._terms.append(Resident([functionals, weight, back], prior.device))
+        self._xp, self._observed = prior.device.xp, Resident(observed, prior.device)
+        self._gaps = None if observed.all() else GapFiller(prior, correlation, variance, observed)
 
-    def __call__(self, fields: Floats) -> Floats:
+    def __call__(self, fields: Any) -> Any:
         """Apply to ``(batch, component, node)``, which is zero in the gaps, in its precision."""
-        fields, precision = self.continued(fields), fields.dtype
-        result = np.zeros_like(fields)
-        for functionals, weight in self._terms:
-            rounded = {a: [m.astype(precision) for m in each] for a, each in functionals.items()}
-            modes = sum(transform(fields[:, a], matrices) for a, matrices in rounded.items())
-            modes *= weight.astype(precision, copy=False)
-            for a, matrices in rounded.items():
-                result[:, a] += transform(modes, [matrix.T for matrix in matrices])
+        xp, fields = self._xp, self.continued(fields)
+        result = xp.zeros_like(fields)
+        for term in self._terms:
+            forth, weight, back = term.like(fields)
+            parts = (transform(fields[:, a, :], matrices, xp) for a, matrices in forth.items())
+            modes = reduce(operator.iadd, parts)
+            modes *= weight
+            for a, matrices in back.items():
+                result[:, a, :] += transform(modes, matrices, xp)
         if self._gaps is None:
             return result
-        return (self._gaps.adjoint(result) * self._observed).astype(precision)
+        return self._gaps.adjoint(result) * self._observed.like(fields)
 
-    def continued(self, fields: Floats) -> Floats:
+    def continued(self, fields: Any) -> Any:
         """``(batch, component, node)``, zero in the gaps, continued smoothly across them."""
         return fields if self._gaps is None else self._gaps.fill(fields)
 
@@ -95,96 +96,3 @@ def _divergence_modes(grid: Grid) -> dict[int, list[Floats]]:
         a: [rows @ derivatives[a] if axis == a else rows for axis, rows in enumerate(modes)]
         for a in range(grid.ndim)
     }
-
-
-class _GapFiller:
-    """Fills gaps from the rim inwards, each node by Kriging from the nearest known ones."""
-
-    def __init__(
-        self,
-        prior: StationaryCovariance,
-        correlation: NoiseCorrelation,
-        variance: Floats,
-        observed: Flags,
-    ) -> None:
-        grid, components = prior.grid, np.arange(len(variance))
-        depth = ndimage.distance_transform_cdt(~observed.reshape(grid.shape)).ravel()
-        missing = np.flatnonzero(~observed)
-        missing = missing[np.argsort(depth[missing], kind="stable")]
-        offsets = _by_distance(grid)
-        chosen = _earlier_neighbours(grid, missing, offsets)
-        patterns, pattern = np.unique(chosen, axis=0, return_inverse=True)
-        weights = np.concatenate(
-            [
-                _kriging_weights(prior, correlation, variance, offsets, part)
-                for part in np.array_split(patterns, -(-len(patterns) // _AT_ONCE))
-            ]
-        )[pattern.ravel()]
-        steps = np.array([grid.stride(axis) for axis in range(grid.ndim)]) @ offsets
-        neighbours = missing[:, None] + steps[chosen] * (chosen >= 0)
-        columns = (neighbours[:, None, None] + grid.size * components[:, None]).astype(np.int32)
-        count, width = len(missing) * len(components), len(components) * chosen.shape[1]
-        self._predict = sparse.csr_array(
-            (
-                weights.ravel(),
-                np.broadcast_to(
-                    columns, (len(missing), len(components), *columns.shape[2:])
-                ).ravel(),
-                width * np.arange(count + 1),
-            ),
-            (count, len(components) * grid.size),
-        )
-        self._predict.eliminate_zeros()
-        self._missing = (missing[:, None] + grid.size * components).ravel()
-        triangle = sparse.eye_array(count) - self._predict[:, self._missing]
-        self._in_turn = splu(triangle.tocsc(), permc_spec="NATURAL", diag_pivot_thresh=0)
-
-    def fill(self, fields: Floats) -> Floats:
-        flat = fields.reshape(len(fields), -1).copy()
-        flat[:, self._missing] = self._in_turn.solve(self._predict @ flat.T).T
-        return flat.reshape(fields.shape)
-
-    def adjoint(self, fields: Floats) -> Floats:
-        flat = fields.reshape(len(fields), -1)
-        spread = self._predict.T @ self._in_turn.solve(flat[:, self._missing].T, "T")
-        return fields + spread.T.reshape(fields.shape)
-
-
-def _by_distance(grid: Grid) -> Indices:
-    radius = _SEARCH_RADIUS[grid.ndim]
-    offsets = np.indices((2 * radius + 1,) * grid.ndim).reshape(grid.ndim, -1) - radius
-    distance = np.linalg.norm(offsets.T * np.array(grid.spacing) / grid.mean_spacing, axis=1)
-    return offsets[:, np.argsort(distance.round(6), kind="stable")[1:]]
-
-
-def _earlier_neighbours(grid: Grid, missing: Indices, offsets: Indices) -> Indices:
-    """For each missing node the numbers of its offsets, padded with −1."""
-    turn = np.full(grid.size, -1)
-    turn[missing] = np.arange(len(missing))
-    chosen = []
-    for nodes in np.array_split(missing, -(-len(missing) // (16 * _AT_ONCE))):
-        neighbours, inside = grid.around(nodes, offsets)
-        known = inside & (turn[neighbours] < turn[nodes, None])
-        nearest = np.argsort(~known, axis=1, kind="stable")[:, :_NEIGHBOURS]
-        chosen.append(np.where(np.take_along_axis(known, nearest, axis=1), nearest, -1))
-    return np.concatenate(chosen)
-
-
-def _kriging_weights(
-    prior: StationaryCovariance,
-    correlation: NoiseCorrelation,
-    variance: Floats,
-    offsets: Indices,
-    chosen: Indices,
-) -> Floats:
-    """``(pattern, component, component × neighbour)``."""
-    places = np.pad(offsets[:, chosen], [(0, 0), (0, 0), (0, 1)])  # the node itself comes last
-    used = np.pad(chosen >= 0, [(0, 0), (0, 1)], constant_values=True)
-    lags = places[..., :, None] - places[..., None, :]
-    blocks = prior.between(lags) + np.multiply.outer(np.diag(variance), correlation.between(lags))
-    blocks = (blocks * (used[:, :, None] & used[:, None, :])).transpose(2, 0, 3, 1, 4)
-    size = len(variance) * chosen.shape[1]
-    among = blocks[:, :, :-1, :, :-1].reshape(-1, size, size)
-    among[:, np.arange(size), np.arange(size)] += np.tile(chosen < 0, len(variance))
-    towards = blocks[:, :, :-1, :, -1].reshape(-1, size, len(variance))
-    return np.linalg.solve(among, towards).transpose(0, 2, 1)

@@ -2,9 +2,11 @@
 
 import math
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
+from uqflow.compute.device import Device
 from uqflow.piv.numerics.grid import Floats, Grid, Indices
 from uqflow.piv.posterior.covariance_functions import Kernel
 from uqflow.piv.posterior.fourier import FourierSeries
@@ -13,9 +15,8 @@ from uqflow.piv.posterior.fourier import FourierSeries
 class StationaryCovariance:
     """The matrix of a kernel on a grid. Fields are ``(batch, component, node)``."""
 
-    def __init__(self, kernel: Kernel, grid: Grid) -> None:
-        self.kernel = kernel
-        self.grid = grid
+    def __init__(self, kernel: Kernel, grid: Grid, device: Device | None = None) -> None:
+        self.kernel, self.grid, self.device = kernel, grid, device or Device()
         self._support = tuple(
             math.ceil(length / step) - 1
             for length, step in zip(kernel.length, grid.spacing, strict=True)
@@ -34,20 +35,20 @@ class StationaryCovariance:
 
     @cached_property
     def series(self) -> FourierSeries:
-        return FourierSeries(self.kernel, self.grid, self.reach)
+        return FourierSeries(self.kernel, self.grid, self.reach, self.device)
 
     @cached_property
     def _whole_series(self) -> FourierSeries:
         """Only a series of the kernel's whole support has a spectrum that is never negative."""
         if self._support == self.reach:
             return self.series
-        return FourierSeries(self.kernel, self.grid, self._support)
+        return FourierSeries(self.kernel, self.grid, self._support, self.device)
 
-    def apply(self, fields: Floats) -> Floats:
+    def apply(self, fields: Any) -> Any:
         """Multiply by the covariance matrix, in the precision of ``fields``."""
         return self.series.apply(fields)
 
-    def draw(self, rng: np.random.Generator, count: int) -> Floats:
+    def draw(self, rng: Any, count: int) -> Any:
         """Gaussian fields with exactly this covariance."""
         return self._whole_series.draw(rng, count)
 

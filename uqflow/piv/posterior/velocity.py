@@ -1,89 +1,24 @@
 """What is known of one frame's true velocity (§2.3), with a prior or without."""
 
 import itertools
-import math
-from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Protocol
 
 import numpy as np
 from scipy import sparse
 
-from uqflow.compute.blocks import block_rng
-from uqflow.piv.numerics.batches import BatchMatrix, rolled_and_scaled
+from uqflow.piv.numerics.batches import batch_operator
 from uqflow.piv.numerics.grid import Flags, Floats, Grid
-from uqflow.piv.numerics.memo import Memo
-from uqflow.piv.posterior.kriging import Kriging
+from uqflow.piv.numerics.resident import Resident
+from uqflow.piv.posterior.sampling import PILOT, SharedErrors, UnitNoise
 from uqflow.piv.posterior.sharp_features import find_sharp_features, spreading
 from uqflow.piv.vectors.gaps import liveliness, out_of_view, small_gaps
 from uqflow.piv.vectors.local_fit import fit_locally
-from uqflow.piv.vectors.noise import Noise, NoiseCorrelation
+from uqflow.piv.vectors.noise import Noise
 from uqflow.piv.vectors.recording import Frame
 
 Blocks = dict[tuple[int, int], Any]
 """A covariance by pair of components, sparse or dense. A pair that is absent is uncorrelated."""
-
-PILOT = -1
-"""The number of a small batch that no setting changes. It shows what noise does to the estimates
-of the other errors, whatever the method."""
-
-_MOST_KEPT_BYTES = 2**27  # of draws, for the frames that use them next
-# On a grid of this many values, drawing noise for each frame takes longer than using it.
-_LARGE, _FRAMES_PER_DRAW = 10_000, 64
-
-
-@dataclass(frozen=True)
-class Sampling:
-    """Monte Carlo samples come in numbered batches of one size, of which the last may be cut."""
-
-    seed: int
-    samples: int
-    batch_size: int
-    pilot_size: int = 16
-
-    @property
-    def batches(self) -> int:
-        return -(-self.samples // self.batch_size)
-
-    def size(self, batch: int) -> int:
-        return self.pilot_size if batch == PILOT else self.batch_size
-
-    def rng(self, batch: int, *key: int) -> np.random.Generator:
-        return block_rng(0, 4, *key) if batch == PILOT else block_rng(self.seed, *key, batch)
-
-    def memo(self, values: int) -> Memo[Floats]:
-        """A cache for all batches of ``values`` numbers per sample if they fit, else for two."""
-        fit = 4 * values * self.batch_size * self.batches <= _MOST_KEPT_BYTES
-        return Memo(self.batches + 1 if fit else 2)
-
-    def dealt(self, draws: Floats, index: int, batch: int, std: Floats | float = 1.0) -> Floats:
-        """Frame ``index``'s own order and signs of ``(…, sample)`` draws that frames share.
-
-        Within a sample, nearby frames then take different draws, as independent errors must.
-        ``std`` multiplies them: one number, or one for each entry of the leading axes.
-        """
-        signs = self.rng(batch, 2, index).choice(np.array([-1, 1], np.float32), draws.shape[-1])
-        return rolled_and_scaled(draws, index, signs, np.broadcast_to(std, draws.shape[:-1]))
-
-
-class UnitNoise:
-    """Draws of correlated noise of unit std. On a large grid, runs of frames share them."""
-
-    def __init__(self, correlation: NoiseCorrelation, shape: tuple[int, int], sampling: Sampling):
-        """``shape`` is ``(component, node)``."""
-        self.correlation, self.sampling, self._shape = correlation, sampling, shape
-        self._run = _FRAMES_PER_DRAW if math.prod(shape) > _LARGE else 1
-        self._runs: Memo[Memo[Floats]] = Memo(2 if self._run > 1 else 9)
-
-    def draws(self, index: int, batch: int, std: Floats) -> Floats:
-        """A new array ``(component, node, sample)`` for frame ``index``, scaled to ``std``."""
-        run, sampling = index // self._run, self.sampling
-
-        def draw() -> Floats:
-            rng = sampling.rng(batch, 0, run)
-            return _samples_last(self.correlation.draw(rng, sampling.size(batch), self._shape[0]))
-
-        kept = self._runs.get(run, lambda: sampling.memo(math.prod(self._shape)))
-        return sampling.dealt(kept.get(batch, draw), index, batch, std)
 
 
 class Posterior(Protocol):
@@ -92,8 +27,11 @@ class Posterior(Protocol):
     mean: Floats
     known: Flags
 
-    def errors(self, batch: int) -> Floats:
-        """Draws less the mean, ``(component, node, sample)``; independent of nearby frames'."""
+    def errors(self, batch: int) -> Any:
+        """Draws less the mean, ``(component, node, sample)`` on the sampling's device.
+
+        They are independent of those of nearby frames.
+        """
 
     def covariance(self) -> Blocks: ...
 
@@ -106,7 +44,7 @@ class MeasuredVelocity:
 
     def __init__(self, grid: Grid, frame: Frame, unit: UnitNoise, index: int) -> None:
         self._noise, self._unit, self._index = Noise(frame.std, unit.correlation), unit, index
-        self.known = frame.valid.copy()
+        self.known, self._std = frame.valid.copy(), Resident(frame.std, unit.sampling.device)
         self._fill = sparse.eye_array(grid.size, format="csr")
         self._misfit = np.zeros_like(frame.std)
         self._filled = np.flatnonzero(small_gaps(grid, frame))
@@ -125,18 +63,31 @@ class MeasuredVelocity:
         excess = fit.scatter[:, kept] - noise / fit.amplification[kept]
         self._misfit[:, self._filled] = np.maximum(excess, 0) * (1 + fit.amplification[kept])
 
-    def errors(self, batch: int) -> Floats:
-        errors = self._unit.draws(self._index, batch, self._noise.std)
-        if len(self._filled):
-            bridges, std = BatchMatrix(self._bridges), np.sqrt(self._misfit[:, self._filled, None])
-            shape = (*std.shape[:2], errors.shape[2])
-            misfits = self._unit.sampling.rng(batch, 5, self._index).standard_normal(
-                shape, np.float32
-            )
-            misfits *= std.astype(np.float32)
-            for error, misfit in zip(errors, misfits, strict=True):
-                error[self._filled] = bridges @ error + misfit
+    def errors(self, batch: int) -> Any:
+        sampling, std = self._unit.sampling, self._std.of("float32")
+        errors, xp = self._unit.draws(self._index, batch, std), sampling.device.xp
+        if not len(self._filled):
+            return errors
+        bridges, misfit, place = self._bridging
+        shape = (errors.shape[0], len(self._filled), errors.shape[2])
+        misfits = misfit * sampling.rng(batch, 5, self._index).standard_normal(shape, xp.float32)
+        for a in range(shape[0]):
+            bridged = bridges @ errors[a, ...] + misfits[a, ...]
+            if place is None:
+                errors[a, self._filled] = bridged
+            else:  # a missing vector's own std is zero
+                errors[a, ...] += place @ bridged
         return errors
+
+    @cached_property
+    def _bridging(self) -> tuple[Any, Any, Any]:
+        """On the device: the fits' weights, their misfits' std, and what puts them in place."""
+        device, place = self._unit.sampling.device, None
+        if not device.is_cpu:  # the array API cannot assign to a list of rows
+            rows = sparse.eye_array(len(self.known), format="csr")[:, self._filled]
+            place = batch_operator(rows, device, "float32")
+        misfit = np.sqrt(self._misfit[:, self._filled, None]).astype(np.float32)
+        return batch_operator(self._bridges, device, "float32"), device.put(misfit), place
 
     def covariance(self) -> Blocks:
         blocks = self._noise.sparse_blocks()
@@ -153,27 +104,6 @@ class MeasuredVelocity:
         if len(self._filled):
             variance[:, self._filled] += self._noise.variance_of(self._bridges)
         return np.sqrt(variance)
-
-
-class SharedErrors:
-    """Posterior draws, which serve every frame that has the same gaps and the same noise."""
-
-    def __init__(self, kriging: Kriging, sampling: Sampling, values: int) -> None:
-        self.kriging, self.sampling = kriging, sampling
-        self._batches = sampling.memo(values)
-
-    def noise(self, batch: int) -> Floats:
-        """The measurement noise behind `errors`; it is cheaper to draw again than to keep."""
-        return self.kriging.noise.draw(self.sampling.rng(batch, 3), self.sampling.size(batch))
-
-    def errors(self, batch: int) -> Floats:
-        def draw() -> Floats:
-            rng = self.sampling.rng(batch, 1)
-            return _samples_last(
-                self.kriging.draw_errors(rng, self.noise(batch), self.sampling.samples)
-            )
-
-        return self._batches.get(batch, draw)
 
 
 class KrigedVelocity:
@@ -198,19 +128,27 @@ class KrigedVelocity:
         self.inflation: Floats | None = None
         if wide.any():
             self.inflation = grid.refine_values(liveliness(grid, frame, smoothed, wide), refine)
+        device = shared.sampling.device
+        scale = 1.0 if self.inflation is None else self.inflation
+        self._scale = Resident(np.broadcast_to(scale, self.mean.shape), device)
         if len(self.sharp):
             self._on_mesh = shared.kriging.prior.nodes[sharp]
             self._spread = spreading(grid, sharp, refine)
             self.mean += (frame.velocity - smoothed)[:, sharp] @ self._spread.T
+            self._keeping = (
+                device.put(self.sharp),
+                device.put(self._on_mesh),
+                batch_operator(self._spread, device, "float32"),
+            )
 
-    def errors(self, batch: int) -> Floats:
-        errors = self._shared.errors(batch)
+    def errors(self, batch: int) -> Any:
+        sampling, errors = self._shared.sampling, self._shared.errors(batch)
         if len(self.sharp):
-            noise = _samples_last(self._shared.noise(batch)[:, :, self.sharp])
-            spread = self._spread.astype(np.float32)
-            errors = errors - np.array([spread @ part for part in errors[:, self._on_mesh] + noise])
-        inflation = 1.0 if self.inflation is None else self.inflation
-        return self._shared.sampling.dealt(errors, self._index, batch, inflation)
+            xp, (sharp, on_mesh, spread) = sampling.device.xp, self._keeping
+            noise = sampling.samples_last(xp.take(self._shared.noise(batch), sharp, axis=2))
+            misfits = xp.take(errors, on_mesh, axis=1) + noise
+            errors = errors - xp.stack([spread @ misfits[a, ...] for a in range(len(self.mean))])
+        return sampling.dealt(errors, self._index, batch, self._scale.of("float32"))
 
     def removed(self) -> Floats:
         """What the prior took from the vectors, and what it would take if only noise were there.
@@ -218,13 +156,12 @@ class KrigedVelocity:
         Returns ``(component, mesh node, 1 + sample)`` in m/s: the data, then the `PILOT` batch.
         """
         nodes, valid = self._shared.kriging.prior.nodes, self._frame.valid
-        spread = spreading(self._grid, valid, self._refine)
-        noise = self._shared.sampling.dealt(
-            _samples_last(self._shared.noise(PILOT)), self._index, PILOT
-        )
+        sampling, spread = self._shared.sampling, spreading(self._grid, valid, self._refine)
+        xp, noise = sampling.device.xp, sampling.samples_last(self._shared.noise(PILOT))
+        noise = sampling.dealt(noise, self._index, PILOT, xp.ones_like(noise[..., 0]))
+        drawn = sampling.device.get(self.errors(PILOT))[:, nodes] + sampling.device.get(noise)
         taken = (self._frame.velocity - self.mean[:, nodes])[:, :, None]
-        both = np.concatenate([taken, self.errors(PILOT)[:, nodes] + noise], axis=2)
-        return np.array([spread @ part for part in both[:, valid]])
+        return np.array([spread @ part for part in np.concatenate([taken, drawn], 2)[:, valid]])
 
     def covariance(self) -> Blocks:
         components, size = self.mean.shape
@@ -247,7 +184,3 @@ class KrigedVelocity:
         spread = sparse.block_diag([self._spread] * components, format="csr")
         half = spread @ (spread @ of_misfit / 2 - with_misfit).T
         return matrix + half + half.T
-
-
-def _samples_last(draws: Floats) -> Floats:
-    return np.ascontiguousarray(draws.transpose(1, 2, 0))

@@ -115,6 +115,8 @@ class PressureMap:
             offset: device.put((weight[:, None] / momentum.dt).astype(precision))
             for offset, weight in momentum.time.weights.items()
         }
+        if momentum.trajectories is not None:
+            self._covered = device.put(momentum.trajectories.covered[:, None])
         sides = np.flatnonzero(poisson.boundaries.bernoulli)
         self._sides = device.put(sides) if len(sides) else None
         lift = poisson.lift[:, sides] * poisson.boundaries.bernoulli[sides]
@@ -165,5 +167,4 @@ class PressureMap:
         if (trajectories := self._momentum.trajectories) is None:
             return eulerian
         traced = trajectories.acceleration(velocities, self._device)
-        covered = self._device.put(trajectories.covered[:, None])
-        return [xp.where(covered, traced[a, ...], fixed) for a, fixed in enumerate(eulerian)]
+        return [xp.where(self._covered, traced[a, ...], own) for a, own in enumerate(eulerian)]

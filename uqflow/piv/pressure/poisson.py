@@ -5,7 +5,9 @@ integral between them. The normal equations are a Poisson problem whose Neumann 
 gaps are compatible by construction.
 """
 
+from collections.abc import Iterator
 from functools import cached_property, reduce
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -116,6 +118,12 @@ class Solver:
         self._to_modes = [device.put(np.ascontiguousarray(m.T, precision)) for m in modes]
         self._to_nodes = [device.put(m.astype(precision)) for m in modes]
         self._inverse = device.put(inverse[:, None].astype(precision))
+        self._steps = None
+        if not (self._is_box or device.is_cpu):
+            # Testing for convergence makes the host wait for the device. So the steps are counted
+            # once, for a random source, and every batch takes a quarter more.
+            source = self._free * device.rng(0, 8).standard_normal((grid.size, 1), self._xp.float64)
+            self._steps = 2 + 5 * self._converge(source)[0] // 4
 
     def pressure(self, source: Any) -> Any:
         solution = self.solve(source)
@@ -130,7 +138,11 @@ class Solver:
         elif self._factor is not None:
             inner = self._factor.solve(source * self._free)
         else:
-            inner = self._iterate(self._xp.astype(source * self._free, self._xp.float64))
+            wide = self._xp.astype(source * self._free, self._xp.float64)
+            if self._steps is None:
+                inner = self._converge(wide)[1]
+            else:
+                inner = next(islice(self._iterate(wide), self._steps, None))[0]
             inner = self._xp.astype(inner, source.dtype)
         return inner + self._fixed * source if self._has_fixed else inner
 
@@ -138,25 +150,29 @@ class Solver:
         modes = transform_columns(source, self._to_modes, self._xp)
         return transform_columns(self._inverse * modes, self._to_nodes, self._xp)
 
-    def _iterate(self, residual: Any) -> Any:
-        xp = self._xp
+    def _dot(self, first: Any, second: Any) -> Any:
+        return self._xp.sum(first * second, axis=0) + 1e-300  # never 0/0 for a solved column
 
-        def dot(first: Any, second: Any) -> Any:
-            return xp.sum(first * second, axis=0) + 1e-300  # never 0/0 for a solved column
-
-        solution = xp.zeros_like(residual)
-        goal = self._tolerance**2 * dot(residual, residual) + 2e-300
+    def _iterate(self, residual: Any) -> Iterator[tuple[Any, Any]]:
+        """The solution and the residual before each step of preconditioned conjugate gradients."""
+        solution = self._xp.zeros_like(residual)
         direction, previous = solution, 1.0
-        for _ in range(_MOST_STEPS):
-            if bool(xp.all(dot(residual, residual) <= goal)):
-                return solution
+        while True:
+            yield solution, residual
             preconditioned = self._free * self._solve_box(residual)
-            size = dot(residual, preconditioned)
+            size = self._dot(residual, preconditioned)
             direction = preconditioned + size / previous * direction
             image = self._matrix @ direction
-            step = size / dot(direction, image)
+            step = size / self._dot(direction, image)
             solution, residual = solution + step * direction, residual - step * image
             previous = size
+
+    def _converge(self, source: Any) -> tuple[int, Any]:
+        """The number of steps that reach the tolerance, and the solution."""
+        goal = self._tolerance**2 * self._dot(source, source) + 2e-300
+        for steps, (solution, residual) in enumerate(islice(self._iterate(source), _MOST_STEPS)):
+            if bool(self._xp.all(self._dot(residual, residual) <= goal)):
+                return steps, solution
         raise InputError(
             "the pressure did not converge, for the fluid is a maze of gaps; fill them with "
             "--prior smooth, or mask the scattered vectors."

@@ -11,16 +11,10 @@ from uqflow.piv.numerics.memo import Memo, fingerprint
 from uqflow.piv.numerics.stencils import Scheme, Stencil, differentiable, time_stencil
 from uqflow.piv.posterior.covariance_functions import Kernel
 from uqflow.piv.posterior.kriging import Kriging, Prior
+from uqflow.piv.posterior.sampling import Sampling, SharedErrors, UnitNoise
 from uqflow.piv.posterior.sharp_features import spreading
 from uqflow.piv.posterior.survey import Survey
-from uqflow.piv.posterior.velocity import (
-    KrigedVelocity,
-    MeasuredVelocity,
-    Posterior,
-    Sampling,
-    SharedErrors,
-    UnitNoise,
-)
+from uqflow.piv.posterior.velocity import KrigedVelocity, MeasuredVelocity, Posterior
 from uqflow.piv.pressure.boundaries import set_boundaries
 from uqflow.piv.pressure.momentum import Geometry, Momentum
 from uqflow.piv.pressure.poisson import Poisson
@@ -71,7 +65,8 @@ class Series:
 
     @cached_property
     def correlation(self) -> NoiseCorrelation:
-        return NoiseCorrelation(self.recording.grid.shape, self.settings.window_overlap or 0.0)
+        overlap = self.settings.window_overlap or 0.0
+        return NoiseCorrelation(self.recording.grid.shape, overlap, self.sampling.device)
 
     def body(self, index: int) -> Flags:
         return self.recording.grid.refine_values(self.recording.body(index), self.settings.refine)
@@ -171,7 +166,8 @@ class Series:
             len(noise.std),
             settings.prior == "solenoidal",
         )
-        prior = self._priors.get(kernel, lambda: Prior(kernel, grid, settings.refine))
+        device = self.sampling.device
+        prior = self._priors.get(kernel, lambda: Prior(kernel, grid, settings.refine, device))
         kriging = Kriging(prior, noise, observed)
         return SharedErrors(kriging, self.sampling, len(noise.std) * self.mesh.size)
 

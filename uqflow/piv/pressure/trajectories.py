@@ -10,6 +10,7 @@ import numpy as np
 from uqflow.compute.device import Device
 from uqflow.compute.kernels import kernel
 from uqflow.piv.numerics.grid import Flags, Floats, Grid, Indices
+from uqflow.piv.numerics.memo import Memo
 from uqflow.piv.numerics.stencils import Offsets, derivative_weights
 from uqflow.piv.posterior.velocity import Posterior
 
@@ -28,12 +29,23 @@ def windows(half: int) -> list[Offsets]:
 
 @dataclass(frozen=True)
 class _Bundle:
-    """Trajectories through one window. ``cells[offset]`` is ``(ndim, node)``: where each one's
-    interpolation stencil starts in that frame. Samples keep the stencils of the mean."""
+    """The trajectories that start at ``nodes`` and run through the frames of one ``window``.
+
+    ``start`` is their position in nodes, ``(ndim, node, 1)``, and ``rate`` turns a velocity into
+    nodes per frame. ``cells[offset]`` is ``(ndim, node)``: where each one's interpolation stencil
+    starts in that frame. Samples keep the stencils of the mean.
+    """
 
     window: Offsets
-    nodes: Indices
-    cells: dict[int, Indices]
+    nodes: Any
+    start: Any
+    rate: Any
+    cells: dict[int, Any]
+
+    def on(self, device: Device) -> "_Bundle":
+        nodes, start, rate = map(device.put, (self.nodes, self.start, self.rate))
+        cells = {offset: device.put(each) for offset, each in self.cells.items()}
+        return _Bundle(self.window, nodes, start, rate, cells)
 
 
 class Trajectories:
@@ -53,6 +65,7 @@ class Trajectories:
     ) -> None:
         self._grid, self._dt = grid, dt
         self._bundles: list[_Bundle] = []
+        self._placed: Memo[tuple[list[_Bundle], Any]] = Memo(2)
         self._coarse: tuple[Trajectories, Floats] | None = None
         self._frame_at, self._candidates = frame_at, candidates
         # Each node's error is this times dt² and the velocity's third derivative along the path.
@@ -96,17 +109,23 @@ class Trajectories:
         """``(axis, node, batch)`` from ``(component, node, batch)`` by offset; 0 elsewhere."""
         xp = device.xp
         parts = [xp.zeros_like(velocities[0][: self._grid.ndim, :1, :])]
-        place = np.zeros(self._grid.size, np.int64)
-        for bundle in self._bundles:
-            place[bundle.nodes] = place.max() + 1 + np.arange(len(bundle.nodes))
+        bundles, place = self._placed.get(device, lambda: self._place(device))
+        for bundle in bundles:
             along = self._trace(bundle, velocities, device, lambda at, _, b=bundle: b.cells[at])
             weights = (derivative_weights(bundle.window) / self._dt).tolist()
             parts.append(sum(w * along[at] for at, w in zip(bundle.window, weights, strict=True)))
-        fine = xp.take(xp.concat(parts, axis=1), device.put(place), axis=1)
+        fine = xp.take(xp.concat(parts, axis=1), place, axis=1)
         if self._coarse is None:
             return fine
         coarse, share = self._coarse
         return fine - device.put(share[:, None]) * (coarse.acceleration(velocities, device) - fine)
+
+    def _place(self, device: Device) -> tuple[list[_Bundle], Any]:
+        """The bundles on a device, and each node's row among their results, counted from 1."""
+        place = np.zeros(self._grid.size, np.int64)
+        for bundle in self._bundles:
+            place[bundle.nodes] = place.max() + 1 + np.arange(len(bundle.nodes))
+        return [bundle.on(device) for bundle in self._bundles], device.put(place)
 
     def _plan(self, frames: dict[int, Posterior], nodes: Indices) -> _Bundle:
         grid, cells, stays = self._grid, {}, np.ones(len(nodes), bool)
@@ -121,9 +140,11 @@ class Trajectories:
             return cells[offset]
 
         means = {offset: frame.mean[:, :, None] for offset, frame in frames.items()}
-        self._trace(_Bundle(tuple(frames), nodes, {}), means, Device(), choose_cells)
+        start = np.array(np.unravel_index(nodes, grid.shape), float)[:, :, None]
+        rate = self._dt / np.reshape(grid.spacing, (-1, 1, 1))
+        self._trace(_Bundle(tuple(frames), nodes, start, rate, {}), means, Device(), choose_cells)
         kept = {offset: cell[:, stays] for offset, cell in cells.items()}
-        return _Bundle(tuple(frames), nodes[stays], kept)
+        return _Bundle(tuple(frames), nodes[stays], start[:, stays], rate, kept)
 
     def _trace(
         self,
@@ -133,12 +154,10 @@ class Trajectories:
         cells_at: Callable[..., Indices],
     ) -> dict[int, Any]:
         """The velocity on the trajectories in each frame. Positions are counted in nodes."""
-        grid, xp = self._grid, device.xp
-        start = np.array(np.unravel_index(bundle.nodes, grid.shape), float)[:, :, None]
-        rate = device.put(self._dt / np.reshape(grid.spacing, (-1, 1, 1)))
-        along = {0: xp.take(velocities[0][: grid.ndim, ...], device.put(bundle.nodes), axis=1)}
+        grid, xp, rate = self._grid, device.xp, bundle.rate
+        along = {0: xp.take(velocities[0][: grid.ndim, ...], bundle.nodes, axis=1)}
         for side in (1, -1):
-            position, before = device.put(start), 0
+            position, before = bundle.start, 0
             for offset in sorted((at for at in bundle.window if at * side > 0), key=abs):
                 field, travel = velocities[offset][: grid.ndim, ...], (offset - before) * rate
                 predicted = position + travel * along[before]
@@ -155,16 +174,22 @@ def _complete_stencils(grid: Grid, known: Flags) -> Flags:
     return known
 
 
-def interpolate(grid: Grid, field: Any, cells: Indices, position: Any, device: Device) -> Any:
-    """Cubic interpolation of ``(component, node, batch)`` at ``(axis, point, batch)``."""
-    first = np.ravel_multi_index(tuple(cells), grid.shape)
+def interpolate(grid: Grid, field: Any, cells: Any, position: Any, device: Device) -> Any:
+    """Interpolate ``field``, ``(component, node, batch)``, by a cubic along each axis.
+
+    ``position`` is ``(axis, point, batch)``, counted in nodes. ``cells``, ``(axis, point)``, gives
+    the first of the four nodes that each point uses along each axis. All are on ``device``. Returns
+    ``(component, point, batch)``.
+    """
+    xp = device.xp
+    first: Any = sum(cells[axis, :] * grid.stride(axis) for axis in range(grid.ndim))
     # The bounds only keep a trajectory that has left the field from running off to infinity.
-    local = device.xp.clip(position - device.put(cells[:, :, None].astype(float)), -2.0, 5.0)
+    local = xp.clip(position - xp.astype(cells[:, :, None], xp.float64), -2.0, 5.0)
     if device.is_cpu:
         offsets = np.indices((_WIDTH,) * (grid.ndim - 1) + (1,)).reshape(grid.ndim, -1)
         steps = np.array([grid.stride(axis) for axis in range(grid.ndim)]) @ offsets
         return _interpolate(np.ascontiguousarray(field), first, offsets, steps, local)
-    xp, weights = device.xp, [_cubic(local[axis, ...]) for axis in range(grid.ndim)]
+    weights = [_cubic(local[axis, ...]) for axis in range(grid.ndim)]
 
     def along(axis: int, nodes: Any) -> Any:
         if axis == grid.ndim:
@@ -172,7 +197,7 @@ def interpolate(grid: Grid, field: Any, cells: Indices, position: Any, device: D
         step = grid.stride(axis)
         return sum(w * along(axis + 1, nodes + k * step) for k, w in enumerate(weights[axis]))
 
-    return along(0, device.put(first))
+    return along(0, first)
 
 
 def _cubic(s: Any) -> tuple[Any, Any, Any, Any]:

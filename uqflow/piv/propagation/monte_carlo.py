@@ -1,14 +1,15 @@
 """Propagation by sampling the posterior (§2.4)."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from uqflow.compute.device import Device
-from uqflow.piv.numerics.batches import four_moments
+from uqflow.piv.numerics.batches import power_sums
 from uqflow.piv.numerics.grid import Floats
-from uqflow.piv.posterior.velocity import Sampling
+from uqflow.piv.posterior.sampling import Sampling
 from uqflow.piv.pressure.series import Series
 from uqflow.piv.propagation.response import Errors, Response, precision_for
 from uqflow.piv.settings import PivSettings
@@ -48,7 +49,7 @@ class Samples:
         )
 
 
-def plan_sampling(settings: PivSettings, values: int) -> Sampling:
+def plan_sampling(settings: PivSettings, values: int, device: Device) -> Sampling:
     """The number of samples and of each batch, for a mesh with ``values`` velocity values.
 
     A batch is longer than any time stencil, since a stencil's frames take turns in it.
@@ -60,31 +61,31 @@ def plan_sampling(settings: PivSettings, values: int) -> Sampling:
     if settings.prior == "none" and _LARGE <= values <= _MOST_FOR_WIDE and samples >= _WIDE:
         fitting = [_WIDE]
     pilot = 16 if values <= _MOST_FOR_WIDE else 9
-    return Sampling(settings.seed, samples, max(fitting, default=sizes[0]), pilot)
+    device = device if settings.method == "mc" else Device()  # the others have no batches
+    return Sampling(settings.seed, samples, max(fitting, default=sizes[0]), pilot, device)
 
 
 def plan_blocks(settings: PivSettings, sampling: Sampling, values: int) -> list[range]:
-    """The batches of each of a frame's blocks. Only Monte Carlo has more than one block."""
+    """The batches of each of a frame's blocks. Only Monte Carlo on the CPU has several."""
     batches = range(sampling.batches if settings.method == "mc" else 1)
+    if not sampling.device.is_cpu:
+        return [batches]
     effort = 1 if settings.prior == "none" else 10
     step = max(1, _VALUES_PER_BLOCK // (effort * values * sampling.batch_size))
     return [batches[start : start + step] for start in batches[::step]]
 
 
 def sample(
-    series: Series,
-    index: int,
-    weights: sparse.csr_array,
-    batches: range,
-    device: Device,
-    scale: float = 1.0,
+    series: Series, index: int, weights: sparse.csr_array, batches: range, scale: float = 1.0
 ) -> Samples:
     """Evaluate the pressure of frame ``index`` for some batches of posterior draws.
 
-    ``weights`` is ``(scalar, node)``, and ``scale`` multiplies the pressure's deviations. Errors
-    are drawn on the CPU, so every device sees the same.
+    ``weights`` is ``(scalar, node)``, and ``scale`` multiplies the pressure's deviations. The
+    draws, their pressures and the sums over them stay on the sampling's device; only the sums and
+    the scalars come back, once.
     """
-    momentum, sampling, xp = series.momentum(index), series.sampling, device.xp
+    momentum, sampling = series.momentum(index), series.sampling
+    device, xp = sampling.device, sampling.device.xp
     posteriors = {at: series.observation(index + at).posterior for at in momentum.offsets}
     means, frame = series.means(index, momentum.offsets), series.observation(index).frame
     precision = precision_for(momentum, means[0], frame.std[:, frame.valid])
@@ -92,27 +93,35 @@ def sample(
     scalars_of = device.sparse(weights.astype(precision))
     per_sample = 8 * series.mesh.size * (3 * len(means) + 3 * _FIELDS_IN_USE)
     at_once = device.batch_size(per_sample, sampling.batch_size)
-    total, has_prior = None, series.settings.prior != "none"
+    sums, squares, scalars = None, 0.0, []
     for batch in batches:
         count = min(sampling.batch_size, sampling.samples - batch * sampling.batch_size)
         errors = {at: p.errors(batch)[..., :count] for at, p in posteriors.items()}
+        cuts = [slice(start, min(start + at_once, count)) for start in range(0, count, at_once)]
         parts = [
-            response.pressure_change(
-                Errors({at: error[..., start : start + at_once] for at, error in errors.items()})
-            )
-            for start in range(0, count, at_once)
+            response.pressure_change(Errors({at: each[..., cut] for at, each in errors.items()}))
+            for cut in cuts
         ]
         pressure = xp.concat(parts, axis=1) if len(parts) > 1 else parts[0]
         pressure *= scale
-        drawn = Samples(
-            four_moments(pressure, device),
-            np.einsum("cns,cns->cn", errors[0], errors[0]).astype(float)
-            if has_prior
-            else np.zeros(0),
-            device.get(scalars_of @ pressure).astype(float),
-        )
-        total = drawn if total is None else total.merge(drawn)
-    assert total is not None
+        sums = _merged(sums, power_sums(pressure, device), xp)
+        scalars.append(scalars_of @ pressure)
+        if series.settings.prior != "none":
+            squares = squares + xp.sum(errors[0] ** 2, axis=2, dtype=xp.float64)
+    drawn, total = device.get(xp.concat(scalars, axis=1)).astype(float), device.get(sums)
+    moments = Moments(drawn.shape[1], total[:4], total[4], total[5])
+    return Samples(
+        moments, np.zeros(0) if isinstance(squares, float) else device.get(squares), drawn
+    )
+
+
+def _merged(total: Any, more: Any, xp: Any) -> Any:
+    """Two results of `power_sums` as one; ``total`` may be None."""
+    if total is None:
+        return more
+    total[:4, :] += more[:4, :]
+    total[4, :] = xp.minimum(total[4, :], more[4, :])
+    total[5, :] = xp.maximum(total[5, :], more[5, :])
     return total
 
 

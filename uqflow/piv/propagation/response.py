@@ -19,10 +19,11 @@ class Errors:
 
     ``velocity`` maps a frame's offset to ``(component, node, sample)`` in m/s. ``stress`` is
     ``(component, component, node, sample)`` in m²/s², if the Reynolds stresses are uncertain.
+    They are on the device of the `Response` that takes them.
     """
 
-    velocity: dict[int, Floats]
-    stress: Floats | None = None
+    velocity: dict[int, Any]
+    stress: Any = None
 
 
 @dataclass(frozen=True)
@@ -82,17 +83,23 @@ class Response:
         return self._map.solver.pressure(source)
 
     def _disturbed(self, errors: Errors) -> Balance:
-        velocities = {at: self._put(errors.velocity[at]) for at in self._means}
+        velocities = {at: self._rounded(errors.velocity[at]) for at in self._means}
         velocities |= {
             at: m + velocities[at] for at, m in self._means.items() if at not in self._linear
         }
         if errors.stress is None:
             return self._balance(velocities, self._stress)
-        return self._balance(velocities, self._stress + self._put(errors.stress))
+        return self._balance(velocities, self._stress + self._rounded(errors.stress))
 
     def _balance(self, velocities: dict[int, Any], stress: Any) -> Balance:
         rises = self._map.rises(velocities, stress)
         return Balance(rises, self._map.source(rises, velocities[0], stress))
+
+    def _rounded(self, errors: Any) -> Any:
+        if self._device.is_cpu:
+            return self._put(errors)
+        xp = self._device.xp
+        return xp.astype(errors, getattr(xp, self._precision), copy=False)
 
     def _put(self, values: Floats) -> Any:
         return self._device.put(np.ascontiguousarray(values, self._precision))

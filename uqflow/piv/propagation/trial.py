@@ -7,7 +7,7 @@ The same estimates made from draws of the noise tell how much.
 from dataclasses import dataclass
 
 from uqflow.piv.numerics.grid import Floats
-from uqflow.piv.posterior.velocity import PILOT
+from uqflow.piv.posterior.sampling import PILOT
 from uqflow.piv.pressure.momentum import Momentum
 from uqflow.piv.pressure.series import Series
 from uqflow.piv.propagation.response import Balance, Errors, Response, precision_for
@@ -50,7 +50,8 @@ def pilot_inputs(
 ) -> tuple[dict[int, Floats], Errors]:
     """The means, and ``scale`` times the pilot's errors, of the frames that the equations use."""
     offsets = sorted({at for equation in equations for at in equation.offsets})
-    errors = {at: series.observation(index + at).posterior.errors(PILOT) for at in offsets}
+    get = series.sampling.device.get
+    errors = {at: get(series.observation(index + at).posterior.errors(PILOT)) for at in offsets}
     if scale != 1:
         errors = {at: scale * error for at, error in errors.items()}
     return series.means(index, offsets), Errors(errors)

@@ -5,10 +5,11 @@ They show whether weights lower the error, and how the vectors' true errors comp
 
 import math
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from uqflow.compute.device import Device
 from uqflow.piv.pressure.series import Series
 from uqflow.piv.pressure.weights import relative_variance
 from uqflow.piv.propagation.curl import CurlCheck, CurlRatio
@@ -92,4 +93,5 @@ def _weights_help(series: Series, frames: list[int]) -> bool:
 def _without_prior(series: Series, weights: str) -> Series:
     changes = {"prior": "none", "refine": 1, "weights": weights}
     settings = series.settings.model_copy(update=changes)
-    return Series(series.recording, settings, series.survey, series.sampling)
+    on_cpu = replace(series.sampling, device=Device())  # so that every device decides alike
+    return Series(series.recording, settings, series.survey, on_cpu)

@@ -5,7 +5,6 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy import sparse
 
-from uqflow.compute.device import Device
 from uqflow.core.result import Level
 from uqflow.piv.averaging.eddies import fit_eddies, sampling_effect
 from uqflow.piv.numerics.grid import Flags, Floats
@@ -63,7 +62,6 @@ class FrameWork:
     scalars: Scalars
     check: VectorCheck
     frames: range
-    device: Device
     parts: list[range] = field(default_factory=lambda: [range(0)])
 
     @property
@@ -86,7 +84,7 @@ class FrameWork:
             return Outcome(nominal, propagate(series, index, weights).scaled(scale))
         posterior = series.observation(index).posterior
         std = posterior.std() if isinstance(posterior, MeasuredVelocity) and not part else None
-        samples = sample(series, index, weights, self.parts[part], self.device, scale)
+        samples = sample(series, index, weights, self.parts[part], scale)
         return Outcome(nominal, samples=samples, velocity_std=std)
 
     def _nominal(self, index: int, weights: sparse.csr_array, determined: Flags) -> Nominal:

@@ -3,11 +3,14 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property, partial, reduce
+from typing import Any
 
 import numpy as np
 from scipy import linalg, sparse
 
+from uqflow.compute.device import Device
 from uqflow.piv.numerics.grid import Floats, Indices
+from uqflow.piv.numerics.resident import Resident
 from uqflow.piv.numerics.separable import transform
 from uqflow.piv.numerics.wendland import wendland
 
@@ -20,10 +23,11 @@ class NoiseCorrelation:
 
     Two windows' errors are correlated by the share of their area that they have in common, which is
     a product of one triangle per axis. Each triangle is replaced by Wendland's function with the
-    same integral, and a white part for the triangle's cusp.
+    same integral, and a white part for the triangle's cusp. `apply` and `draw` work on ``device``.
     """
 
-    def __init__(self, shape: tuple[int, ...], overlap: float) -> None:
+    def __init__(self, shape: tuple[int, ...], overlap: float, device: Device | None = None):
+        self.device = device or Device()
         self.overlap, self.is_white = overlap, overlap == 0
         self.window = 1 / (1 - overlap)  # in nodes
         self._shape = shape
@@ -41,14 +45,15 @@ class NoiseCorrelation:
         )
         return reduce(np.multiply, (line.take(np.abs(lag), mode="clip") for lag in lags))
 
-    def apply(self, fields: Floats) -> Floats:
+    def apply(self, fields: Any) -> Any:
         """Multiply ``(…, node)`` by the correlation matrix."""
-        return self._along_axes(fields, self._lines)
+        return fields if self.is_white else self._along_axes(fields, self._resident_lines)
 
-    def draw(self, rng: np.random.Generator, count: int, components: int) -> Floats:
+    def draw(self, rng: Any, count: int, components: int) -> Any:
         """Correlated Gaussian noise of unit std, ``(count, component, node)``."""
-        white = rng.standard_normal((count, components, math.prod(self._shape)), np.float32)
-        return self._along_axes(white, self._roots)
+        shape = (count, components, math.prod(self._shape))
+        white = rng.standard_normal(shape, self.device.xp.float32)
+        return white if self.is_white else self._along_axes(white, self._roots)
 
     def dense(self, nodes: Indices) -> Floats:
         places = np.array(np.unravel_index(nodes, self._shape), np.int32)
@@ -67,29 +72,41 @@ class NoiseCorrelation:
         return [linalg.toeplitz(self.between(np.arange(count)[None])) for count in self._shape]
 
     @cached_property
-    def _roots(self) -> list[Floats]:
-        return [np.linalg.cholesky(line) for line in self._lines]
+    def _resident_lines(self) -> Resident:
+        return Resident(self._lines, self.device)
 
-    def _along_axes(self, fields: Floats, matrices: list[Floats]) -> Floats:
-        if self.is_white:
-            return fields
-        rounded = [matrix.astype(fields.dtype, copy=False) for matrix in matrices]
-        return transform(fields.reshape(-1, fields.shape[-1]), rounded).reshape(fields.shape)
+    @cached_property
+    def _roots(self) -> Resident:
+        return Resident([np.linalg.cholesky(line) for line in self._lines], self.device)
+
+    def _along_axes(self, fields: Any, matrices: Resident) -> Any:
+        xp = self.device.xp
+        rows = xp.reshape(fields, (-1, fields.shape[-1]))
+        return xp.reshape(transform(rows, matrices.like(fields), xp), fields.shape)
 
 
 @dataclass(frozen=True)
 class Noise:
-    """R for one frame. ``std`` is ``(component, node)`` in m/s; components are independent."""
+    """The covariance R = S·C·S of one frame's measurement errors.
+
+    S is diagonal with ``std``, ``(component, node)`` in m/s, and C is the ``correlation`` between
+    nodes. The components are independent of each other. `apply` and `draw` work on the
+    correlation's device, with fields shaped ``(batch, component, node)``.
+    """
 
     std: Floats
     correlation: NoiseCorrelation
 
-    def apply(self, fields: Floats) -> Floats:
-        std = self.std.astype(fields.dtype)
+    @cached_property
+    def _std(self) -> Resident:
+        return Resident(self.std, self.correlation.device)
+
+    def apply(self, fields: Any) -> Any:
+        std = self._std.like(fields)
         return std * self.correlation.apply(std * fields)
 
-    def draw(self, rng: np.random.Generator, count: int) -> Floats:
-        return self.std.astype(np.float32) * self.correlation.draw(rng, count, len(self.std))
+    def draw(self, rng: Any, count: int) -> Any:
+        return self._std.of("float32") * self.correlation.draw(rng, count, len(self.std))
 
     def dense(self, nodes: Indices) -> Floats:
         std = self.std[:, nodes].ravel()
