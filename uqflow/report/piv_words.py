@@ -28,6 +28,7 @@ FINDINGS: Wording = {
     "held_out_within_1_2_3_sigma": ("Held-out vectors within 1, 2 and 3 σ of the prior", "%"),
     "held_out_rms_error_m_per_s": ("Error of the prior at held-out vectors (RMS)", "m s-1"),
     "independent_snapshots": ("Independent snapshots behind the mean", ""),
+    "rms_noise_taken_from_stresses_m_per_s": ("Noise taken out of the stresses (RMS)", "m s-1"),
     "eddy_size_m": ("Integral length of the fluctuations", "m"),
     "rms_budget_of_mean_pressure_pa": ("Parts of the mean pressure's uncertainty (RMS)", "Pa"),
     "no_mean_pressure": ("No mean pressure, because", ""),

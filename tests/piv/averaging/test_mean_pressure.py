@@ -8,7 +8,7 @@ import pytest
 
 from tests.piv.flows import as_means, doubts, line, random_eddies, rms, run, taylor_green
 from uqflow.piv.averaging.eddies import Eddies
-from uqflow.piv.averaging.snapshots import correlation_time
+from uqflow.piv.averaging.snapshots import correlation_times
 from uqflow.piv.averaging.sums import SnapshotSums
 from uqflow.piv.numerics.grid import Grid
 from uqflow.simulate.piv import WanderingVortexCase
@@ -61,14 +61,35 @@ def test_noise_is_taken_out_of_the_normal_stresses():
     assert np.abs(run(still, outlier_test=False, **QUICK)["mean_pressure"]).max() < 1e-6
 
 
+@pytest.mark.parametrize("meaning", ["noise in the mean", "noise in a snapshot", "turbulence"])
+def test_noise_is_taken_out_of_a_file_s_stresses_only_if_its_std_is_the_mean_s_noise(meaning):
+    """uu varies along y and vv along x, so only the noise in them makes a pressure."""
+    clean, _ = taylor_green((8, 9))
+    y, x = np.indices((8, 9))
+    noise = 0.1 + 0.02 * x
+    stresses = {"uu": 0.1 * y**2 + noise**2, "vv": 0.2 * (8 - x) ** 2 + noise**2, "uv": 0.0 * x}
+    stds = {
+        "noise in the mean": (noise / 20, noise / 20),
+        "noise in a snapshot": (noise, noise),
+        "turbulence": (stresses["uu"] ** 0.5 / 20, stresses["vv"] ** 0.5 / 20),
+    }[meaning]
+    fields = {"u": 0.0 * x, "v": 0.0 * x, "u_std": stds[0], "v_std": stds[1]}
+    result = run(replace(clean, snapshots=400, **fields, **stresses), weights="equal", **QUICK)
+    # Left in, it is a gradient −ρ∂σ²/∂x.
+    left = -clean.density * (noise**2 - np.mean(noise**2)) * (meaning != "noise in the mean")
+    assert result["mean_pressure"] == pytest.approx(left, abs=1e-6)
+
+
 def test_snapshots_of_a_steady_flow_get_no_warning():
     singles = [taylor_green(seed=seed)[0] for seed in range(5)]
     stack = replace(singles[0], **{c: np.array([getattr(m, c) for m in singles]) for c in "uv"})
     assert not any("∂u/∂t" in text for text in doubts(run(stack, **QUICK)))
 
 
-def test_a_short_time_resolved_recording_has_no_mean():
-    result = run(taylor_green((8, 9), 5)[0], method="linear")
+@pytest.mark.parametrize(("frames", "std"), [(5, 0.0), (12, 0.2)])
+def test_a_short_time_resolved_recording_has_no_mean(frames, std):
+    """Noise makes the frames look independent, but the flow has hardly moved."""
+    result = run(taylor_green((20, 24), frames, std, seed=0)[0], method="linear")
     assert "mean_pressure" not in result
     assert "correlation times" in result.findings["no_mean_pressure"]
 
@@ -92,7 +113,7 @@ def test_correlated_groups_count_for_fewer(length):
     noise = np.random.default_rng(0).standard_normal((200, 31 + length))
     draws = np.lib.stride_tricks.sliding_window_view(noise, length, axis=1).mean(axis=2)
     centred = draws - draws.mean(axis=1, keepdims=True)
-    assert correlation_time(centred) == pytest.approx(length, rel=0.25)
+    assert correlation_times(centred)[0] == pytest.approx(length, rel=0.25)
 
 
 @pytest.mark.parametrize("shape", [(24, 20), (10, 12, 11)])

@@ -69,10 +69,21 @@ def test_a_plane_through_a_3d_flow_is_widened_to_its_error():
     assert "3-D flow" in result.findings["curl_check_likely_cause"]
 
 
+def test_with_a_prior_the_curl_s_excess_is_not_blamed_on_the_smoothing():
+    measurement, _ = taylor_green((20, 22), seed=0)
+    prior = {"prior": "smooth", "prior_length": 8, "prior_std": 1}
+    result = run(measurement, velocity_std=0.005, **prior, **QUICK)
+    assert result.findings["curl_check_widened_by"] > 3
+    # Errors that the noise model lacks are not taken to be filtered.
+    plain = run(measurement, velocity_std=0.005, **QUICK)
+    assert rms(result["pressure_std"]) == pytest.approx(rms(plain["pressure_std"]), rel=0.15)
+
+
+@pytest.mark.parametrize("gaps", [0, 0.1])
 @pytest.mark.parametrize("shape", [(7, 8), (5, 6, 4)])
-def test_rises_of_a_pressure_have_no_stream_function_and_the_map_has_its_adjoint(shape):
+def test_rises_of_a_pressure_have_no_stream_function_and_the_map_has_its_adjoint(shape, gaps):
     grid, rng = Grid(shape, (1.0,) * len(shape), (0.0,) * len(shape)), np.random.default_rng(0)
-    stream = StreamFunction(grid, rng.random(grid.size) > 0.1)
+    stream = StreamFunction(grid, rng.random(grid.size) > gaps)
     pressure = rng.standard_normal((grid.size, 1))
     rises = [np.roll(pressure, -grid.stride(a), 0) - pressure for a in range(grid.ndim)]
     assert np.abs(stream(rises)).max() < 1e-12

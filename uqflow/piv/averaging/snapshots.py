@@ -78,9 +78,10 @@ def mean_pressure(
     errors = [Errors({0: of_velocity[..., part]}, of_stress[..., part]) for part in parts]
     draws = np.hstack([response.pressure_change(each) for each in errors])
     draws += np.outer(poisson.boundaries.tapped, of_tap)
-    duration = max(map(correlation_time, (draws[fluid], np.concatenate(of_velocity[:, fluid]))))
+    patterns = draws[fluid], np.concatenate(of_velocity[:, fluid])
+    duration, memory = np.max([correlation_times(each) for each in patterns], axis=0).tolist()
     stretches = sums.groups / duration
-    if not settings.steady and min(stretches, sums.groups / 3) < _FEWEST_INDEPENDENT:
+    if not settings.steady and sums.groups / max(memory, 3) < _FEWEST_INDEPENDENT:
         raise UnusableFrame("the recording spans fewer than three correlation times")
     # Student's factor goes into the std, since a field has no degrees of freedom beside it.
     student = coverage_factor(settings.coverage, max(stretches - 1, 1))
@@ -103,18 +104,22 @@ def mean_pressure(
     return MeanPressure(fluid, pressure, others.effects(), systematic, sums.snapshots / duration)
 
 
-def correlation_time(draws: Floats) -> float:
-    """How many successive groups are worth one independent one; 1 unless they clearly correlate.
+def correlation_times(draws: Floats) -> tuple[float, float]:
+    """How many successive groups are worth one independent one, and how many the flow remembers.
 
-    ``draws`` is ``(node, group)``. The autocorrelation over all nodes is summed to its first zero.
+    ``draws`` is ``(node, group)``, less its mean over the groups. With the autocovariance cₖ over
+    all nodes summed to its first zero, the two are 1 + 2Σcₖ/c₀ and 1 + 2Σcₖ/c₁. Measurement noise
+    adds to c₀ alone, so it shortens the first and not the second. Both are 1 unless neighbouring
+    groups are clearly more alike than others.
     """
     products, groups = draws.T @ draws, draws.shape[1]
-    covariance = np.array([np.trace(products, lag) for lag in range(groups)])
-    if not covariance[0] > 0:
-        return 1.0
-    correlation = covariance / covariance[0]
-    # What chance gives one pair of groups; the fewer patterns the field has, the more.
-    chance = np.sqrt(np.mean(products[np.triu_indices(groups, 1)] ** 2)) * groups / covariance[0]
-    if correlation[1] < 2.5 * min(chance, 0.8 if groups > 8 else 0.3) / np.sqrt(groups):
-        return 1.0
-    return float(2 * correlation[: np.argmax(np.append(correlation, 0) <= 0)].sum() - 1)
+    covariance = np.array([np.trace(products, lag) for lag in range(groups)]) / groups
+    pairs = products[np.triu_indices(groups, 1)]
+    # If the order of the groups meant nothing, neighbours would be a random choice of the pairs.
+    chance = min(pairs.std(), (0.8 if groups > 8 else 0.3) * covariance[0]) / np.sqrt(groups)
+    if not products.diagonal(1).mean() - pairs.mean() > 2.5 * chance + 1e-6 * covariance[0]:
+        return 1.0, 1.0
+    # Taking the mean away has made every pair look less alike than it is.
+    covariance[1:] -= pairs.mean() * (1 - np.arange(1, groups) / groups)
+    total = covariance[1 : np.argmax(np.append(covariance, 0) <= 0)].sum()
+    return float(1 + 2 * total / covariance[0]), float(1 + 2 * total / covariance[1])

@@ -25,6 +25,7 @@ from uqflow.piv.vectors.gaps import filled
 from uqflow.piv.vectors.noise import Noise, NoiseCorrelation
 from uqflow.piv.vectors.recording import Frame, Recording, UnusableFrame
 from uqflow.piv.vectors.screening import screen
+from uqflow.piv.vectors.stresses import noise_in_stresses
 
 
 @dataclass(frozen=True)
@@ -213,9 +214,18 @@ class Series:
         weights = () if variance is None else (variance,)
         return self._geometries.get(fingerprint(fluid, body, *weights), build)
 
+    def stress_noise(self, index: int) -> Floats | None:
+        """The noise variance that is taken out of the file's normal stresses; None if unknown."""
+        stress, count = self.recording.stress(index), self.settings.snapshots
+        if stress is None or count is None or self.survey.noise is not None:
+            return None
+        return noise_in_stresses(self.observation(index).frame, stress, count)
+
     def _stress(self, index: int) -> Floats | None:
         if (stress := self.recording.stress(index)) is None:
             return None
+        if (noise := self.stress_noise(index)) is not None:
+            stress[np.diag_indices(len(noise))] -= noise
         grid, frame = self.recording.grid, self.observation(index).frame
         spread = spreading(grid, np.ones(grid.size, bool), self.settings.refine)
         on_mesh = filled(grid, stress.reshape(-1, grid.size), frame) @ spread.T

@@ -9,13 +9,15 @@ error. In a volume there is one ψ for each family of grid planes.
 import itertools
 import math
 from dataclasses import dataclass
+from functools import reduce
 from weakref import WeakKeyDictionary
 
 import numpy as np
 from scipy import sparse
 
 from uqflow.piv.numerics.cholesky import Cholesky
-from uqflow.piv.numerics.grid import Flags, Floats, Grid
+from uqflow.piv.numerics.grid import Flags, Floats, Grid, Indices
+from uqflow.piv.numerics.separable import transform_columns
 from uqflow.piv.pressure.poisson import Poisson
 from uqflow.piv.propagation.discretisation import variance_beyond_noise
 from uqflow.piv.propagation.effect import mean_square
@@ -32,29 +34,54 @@ _GAIN_RANGE = (1.0, 4.0)
 
 
 class StreamFunction:
-    """Takes pressure rises to ψ. A cell is stored at its lowest node."""
+    """Takes pressure rises to ψ, by solving −∇²ψ = curl on the cells whose corners are all fluid.
+
+    The curl is the sum of the rises round a cell, in Pa. A cell is stored at its lowest node, and
+    ``cells`` flags those nodes. Where all nodes are fluid the solve is a sine transform, and
+    otherwise a sparse factorisation.
+    """
 
     def __init__(self, grid: Grid, fluid: Flags) -> None:
-        self._size, self._planes = grid.size, []
+        self._grid, self._planes = grid, []
         self.cells = np.zeros(grid.size, bool)
         for a, b in itertools.combinations(range(grid.ndim), 2):
             edges = fluid & grid.neighbour(fluid, a, 1)
             cells = np.flatnonzero(edges & grid.neighbour(edges, b, 1))
             if len(cells):
-                node = sparse.eye_array(grid.size, format="csr", dtype=np.float32)
-                along_a = node[cells] - node[cells + grid.stride(b)]
-                along_b = node[cells + grid.stride(a)] - node[cells]
-                laplacian = (along_a @ along_a.T + along_b @ along_b.T).astype(float)
-                self._planes.append((cells, {a: along_a, b: along_b}, Cholesky(laplacian)))
+                factor = None if fluid.all() else Cholesky(_cell_laplacian(grid, cells, a, b))
+                self._planes.append((a, b, cells, factor))
                 self.cells[cells] = True
 
     def __call__(self, rises: list[Floats]) -> Floats:
         """From ``(node, batch)`` per axis to ``(family of planes, node, batch)``, all in Pa."""
+        grid = self._grid
         psi = np.zeros((max(len(self._planes), 1), *rises[0].shape), rises[0].dtype)
-        for part, (cells, sides, factor) in zip(psi, self._planes, strict=False):
-            curl = sum(side @ rises[axis] for axis, side in sides.items())
-            part[cells] = factor.solve(np.asarray(curl))
+        for part, (a, b, cells, factor) in zip(psi, self._planes, strict=False):
+            curl = rises[a][cells] - rises[a][cells + grid.stride(b)]
+            curl += rises[b][cells + grid.stride(a)] - rises[b][cells]
+            part[cells] = factor.solve(curl) if factor else _solve_box(grid, curl, a, b)
         return psi
+
+
+def _cell_laplacian(grid: Grid, cells: Indices, a: int, b: int) -> sparse.csr_array:
+    """−∇² among ``cells`` in the planes of axes a and b, for a step of 1 and ψ = 0 elsewhere."""
+    node = sparse.eye_array(grid.size, format="csr")
+    along_a, along_b = (node[cells] - node[cells + grid.stride(axis)] for axis in (a, b))
+    return sparse.csr_array(along_a @ along_a.T + along_b @ along_b.T)
+
+
+def _solve_box(grid: Grid, curl: Floats, a: int, b: int) -> Floats:
+    """The inverse of `_cell_laplacian` times ``(cell, batch)``, if every node is fluid."""
+    shape = [count - (axis in (a, b)) for axis, count in enumerate(grid.shape)]
+    sines, eigenvalues = [], []
+    for axis, count in enumerate(shape):
+        angles = np.pi / (count + 1) * np.arange(1, count + 1)
+        basis = (2 / (count + 1)) ** 0.5 * np.sin(np.outer(angles, np.arange(1, count + 1)))
+        sines.append((basis if axis in (a, b) else np.eye(count)).astype(curl.dtype))
+        eigenvalues.append((2 - 2 * np.cos(angles)) * (axis in (a, b)))
+    modes = transform_columns(curl, sines, np)
+    modes /= reduce(np.add.outer, eigenvalues).reshape(-1, 1).astype(curl.dtype)
+    return np.asarray(transform_columns(modes, sines, np))
 
 
 # Frames with the same gaps share a Poisson problem, and so its stream function.

@@ -44,6 +44,8 @@ class OtherErrors:
         """Each budget line's effect, but for that of the ``noise`` itself."""
         checked = sum(filter(None, (noise, self.further.get(SAMPLING))), self.discretisation.effect)
         excess = checked.times(self.widening - 1) + self.patches
+        if CURL in self.further:
+            excess += self.further[CURL]
         return self.further | {DISCRETISATION: self.discretisation.effect, CURL: excess}
 
     def lasting(self, posterior: Effect) -> Effect | None:

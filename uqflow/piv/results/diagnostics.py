@@ -7,6 +7,20 @@ from uqflow.piv.pressure.series import Series
 _LIVELY = 1.5  # curvature round a gap, over the field's RMS, from which the filling is doubtful
 
 
+def frame_figures(series: Series, index: int) -> dict[str, float]:
+    """The findings of one frame that are averaged over all, by their keys."""
+    observation, momentum, figures = series.observation(index), series.momentum(index), {}
+    valid, posterior = observation.frame.valid, observation.posterior
+    if isinstance(posterior, KrigedVelocity):
+        figures["share_of_vectors_kept_as_sharp"] = len(posterior.sharp) / int(valid.sum())
+    if momentum.trajectories is not None:
+        covered = momentum.trajectories.covered[momentum.geometry.poisson.fluid]
+        figures["share_of_nodes_with_trajectories"] = float(covered.mean())
+    if (noise := series.stress_noise(index)) is not None:
+        figures["rms_noise_taken_from_stresses_m_per_s"] = float(noise[:, valid].mean() ** 0.5)
+    return figures
+
+
 def frame_notes(series: Series, index: int, timed: bool) -> list[tuple[str, Level]]:
     """Warnings about one frame. They hold no numbers, so that frames can share one.
 

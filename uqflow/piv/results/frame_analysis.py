@@ -19,8 +19,8 @@ from uqflow.piv.propagation.smoothing_error import smoothing_error
 from uqflow.piv.propagation.systematic import systematic_errors
 from uqflow.piv.propagation.trial import Trial, pilot_inputs
 from uqflow.piv.propagation.vector_check import VectorCheck
-from uqflow.piv.propagation.whole_error import SAMPLING, SMOOTHING, OtherErrors, assess
-from uqflow.piv.results.diagnostics import frame_notes
+from uqflow.piv.propagation.whole_error import SAMPLING, OtherErrors, assess
+from uqflow.piv.results.diagnostics import frame_figures, frame_notes
 from uqflow.piv.vectors.recording import UnusableFrame
 
 
@@ -88,15 +88,19 @@ class FrameWork:
         return Outcome(nominal, samples=samples, velocity_std=std)
 
     def _nominal(self, index: int, weights: sparse.csr_array, determined: Flags) -> Nominal:
+        """The pressure of frame ``index``, and all of its errors but the noise.
+
+        ``weights``, ``(scalar, node)``, gives the probes and forces, and ``determined`` flags those
+        that have a value in this frame.
+        """
         series, settings = self.series, self.series.settings
         momentum, observation = series.momentum(index), series.observation(index)
         poisson, posterior = momentum.geometry.poisson, observation.posterior
         reference, timed = series.reference(index)
-        means, errors = pilot_inputs(
-            series, index, momentum, reference, scale=self.check.noise_scale
-        )
+        scale = self.check.noise_scale
+        means, errors = pilot_inputs(series, index, momentum, reference, scale=scale)
         further: dict[str, Effect] = {}
-        figures: dict[str, float] = {}
+        figures = frame_figures(series, index)
         if momentum.stress is not None:
             eddies = fit_eddies(momentum, means, errors, settings.snapshots, settings.eddy_size)
             further[SAMPLING] = sampling_effect(eddies, momentum, means, weights)
@@ -106,13 +110,7 @@ class FrameWork:
             )
             figures |= {"eddy_size_m": eddies.size, "independent_snapshots": eddies.snapshots}
         if isinstance(posterior, KrigedVelocity):
-            further[SMOOTHING] = smoothing_error(series, index, weights, self.check.ratio)
-            sharp = len(posterior.sharp) / int(observation.frame.valid.sum())
-            figures["share_of_vectors_kept_as_sharp"] = sharp
-        if (traced := momentum.trajectories) is not None:
-            figures["share_of_nodes_with_trajectories"] = float(
-                traced.covered[poisson.fluid].mean()
-            )
+            further |= smoothing_error(series, index, weights, self.check.ratio)
 
         trial = Trial.of(momentum, reference, means, errors)
         measured = trial.pressure(trial.measured)[:, 0]
