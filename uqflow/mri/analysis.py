@@ -86,7 +86,7 @@ def _analyse_slice(source: Source, number: int, record: Record) -> Slice:
 
     # Images, with their noise and the reconstruction's own error (the paper's U1 to U5).
     frames, correlation = source.frames(number, regions)
-    average = TimeAverage(components, scan.read_maxwell_phase(number), marked)
+    average = TimeAverage.of(scan, number, marked)
     slice_ = Slice(number, components, correlation, len(settings.pixel), scan.period is not None)
     for frame in frames:
         record.measured(frame, average.add(frame), regions[frame.frame])

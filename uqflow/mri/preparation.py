@@ -8,6 +8,7 @@ import numpy as np
 
 from uqflow.compute.blocks import Runner
 from uqflow.core.errors import InputError
+from uqflow.mri.flow.components import Components
 from uqflow.mri.flow.regions import chosen_pixels
 from uqflow.mri.measurement import Measurement
 from uqflow.mri.propagation.effort import frame_memory
@@ -26,6 +27,11 @@ def with_flags(measurement: Measurement, settings: MriSettings) -> Measurement:
     if scan.venc is None:
         raise InputError(
             "'venc', the velocity at phase π, is missing; give --venc, such as '120 cm/s'."
+        )
+    if any(abs(factor) == 1 for _, _, factor in Components.of(scan).dual_pairs):
+        raise InputError(
+            "'directions' names an axis twice, which is a dual venc, but both components have the "
+            "same venc; give --venc one for each, such as '150, 50 cm/s'."
         )
     if (reference := scan.flow_off) is None:
         if settings.flow_off is not None:

@@ -60,7 +60,7 @@ class Source:
         plain = {"frames": ":", "pixel": [], "method": "linear", "undersampling_error": False}
         source = Source(reference, self.settings.model_copy(update=plain), self.runner)
         frames, correlation = source.frames(slice_, {n: [] for n in source.frame_numbers})
-        average = TimeAverage(Components.of(reference), reference.read_maxwell_phase(slice_))
+        average = TimeAverage.of(reference, slice_)
         for frame in frames:
             average.add(frame)
         return flow_off_background(reference, average, correlation)

@@ -39,6 +39,7 @@ REMEDIES: Remedies = {
     "receiver noise": "Average more repetitions, use larger voxels or a nearer coil, or lower venc "
     "towards the peak velocity.",
     "noise of the background fit": "Lower --background-order, or image more static material.",
+    "scatter of static tissue": "Look for ghosts or motion, and scan a reference for every frame.",
     "scatter between frames": "Record more frames, or make the flow steadier.",
     "undersampling": "Measure more of k-space, above all near its centre.",
     "regularisation": "Use --recon direct, which a fully sampled scan allows.",

@@ -1,12 +1,13 @@
 """One slice's phase averaged over its frames, gathered a frame at a time."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from uqflow.core.arrays import Array
 from uqflow.mri.flow.components import Components
+from uqflow.mri.measurement import Measurement
 from uqflow.mri.propagation.frames import Frame
 
 _RANDOM_PHASE_VARIANCE = np.pi**2 / 3
@@ -16,28 +17,51 @@ _RANDOM_PHASE_VARIANCE = np.pi**2 / 3
 class TimeAverage:
     """Running sums over frames. Phases are averaged as unit vectors, so wraps do no harm.
 
-    ``maxwell`` ``(encoding, z, y, x)`` is a known phase to take off each frame. ``activity`` holds
-    each frame's mean absolute phase, in the ``marked`` pixels ``(z, y, x)`` if there are any.
+    Attributes
+    ----------
+    maxwell : ``(encoding, z, y, x)``, a known phase to take off each frame.
+    of_images : whether the frames are a scanner's images, whose noise is known in closed form.
+    marked : ``(z, y, x)``, where flow is known to be.
+    activity : each frame's mean absolute phase, in the ``marked`` pixels if there are any.
+    sampled_share : the least share of k-space that a frame measured.
     """
 
     components: Components
     maxwell: Array | None
+    of_images: bool
     marked: Array | None = None
+    sampled_share: float = 1.0
     activity: list[float] = field(default_factory=list)
     _cosines: Any = 0.0
     _sines: Any = 0.0
     _moduli: Any = 0.0
     _variances: Any = 0.0
 
+    @classmethod
+    def of(cls, scan: Measurement, slice_: int, marked: Array | None = None) -> Self:
+        maxwell = scan.read_maxwell_phase(slice_)
+        return cls(Components.of(scan), maxwell, scan.image is not None, marked)
+
+    def plain_variance(self, modulus: Array, propagated: Array) -> Array:
+        """The phase's variance ``(component, z, y, x)`` in closed form, in rad².
+
+        For k-space it is that of a fully sampled image with this ``modulus`` ``(encoding, z, y,
+        x)``. For a scanner's images it is the ``propagated`` one. Whatever changes a value, such
+        as a fit's weights, must use this: a variance from points would make the value depend on
+        ``--method``, ``--samples`` and ``--seed``.
+        """
+        variance = propagated if self.of_images else self.components.white_variance(modulus)
+        return np.fmin(variance, _RANDOM_PHASE_VARIANCE).reshape(-1, *modulus.shape[1:])
+
     def add(self, frame: Frame) -> Array:
         """Count in a frame, and return its phase ``(component, z, y, x)``."""
         phase, modulus = self.components.phases(frame.image, self.maxwell), np.abs(frame.image)
-        variance = frame.spread.phase + (0 if frame.own_error is None else frame.own_error.phase)
         single = phase.astype(modulus.dtype)
         self._cosines += np.cos(single).astype(float)
         self._sines += np.sin(single).astype(float)
         self._moduli += modulus
-        self._variances += np.fmin(variance, _RANDOM_PHASE_VARIANCE).reshape(phase.shape)
+        self._variances += self.plain_variance(modulus, frame.spread.phase)
+        self.sampled_share = min(self.sampled_share, frame.sampled_share)
         where: Any = self.marked if self.marked is not None and self.marked.any() else ...
         sizes = np.abs(single[:, where]).sum(axis=0)
         self.activity.append(float(np.average(sizes, weights=modulus[0][where] + 1e-30)))
@@ -66,5 +90,5 @@ class TimeAverage:
 
     @property
     def variance(self) -> Array:
-        """The stated variance of one frame's phase, ``(component, z, y, x)``."""
+        """The `plain_variance` of one frame's phase, ``(component, z, y, x)``."""
         return self._variances / self.count

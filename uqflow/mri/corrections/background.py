@@ -43,6 +43,8 @@ class Background:
     estimator : ``(node, block)``. Each frame's own polynomial is this times the tissue's sums, so
         that a background that changes over the frames is followed. None without a fit.
     noise : ``(component, node, term)``, like ``error``, for the noise of one frame's polynomial.
+    roughness : ``(component,)``. Where the tissue's blocks clearly scatter about the smooth field
+        by more than their noise, the ratio of the two variances; 0 otherwise.
     omitted : what no uncertainty covers.
     """
 
@@ -53,6 +55,7 @@ class Background:
     tissue: Tissue | None = None
     estimator: Array | None = None
     noise: Array | None = None
+    roughness: Array | None = None
     omitted: tuple[str, ...] = ()
     warnings: Doubts = ()
 
@@ -79,6 +82,31 @@ class Background:
 
     def _variance(self, factors: Array) -> Array:
         return np.array([self.lattice.variance(own @ own.T) for own in factors])
+
+    def roughness_of_frame(self, phase: Array) -> Array | None:
+        """Like ``roughness``, for one frame's corrected ``phase`` ``(component, z, y, x)``.
+
+        It is the mean square of the blocks' sums, whose unit is still the noise of the mean over
+        all frames. Ghosts of a pulsing vessel raise it in some frames only.
+        """
+        if (tissue := self.tissue) is None:
+            return None
+        left = phase if self.offset_map is None else phase - self.offset_map
+        sums = tissue.sums(wrap(left.reshape(len(left), -1)[:, tissue.pixels]))
+        squares = np.mean(sums**2, axis=0)
+        chance = chdtrc(len(sums), len(sums) * squares / tissue.frames)
+        return squares * (chance < _CHANCE)
+
+    def scatter(self, roughness: Array | None, pixels: Array, weights: Array) -> Array:
+        """The variance ``(component,)`` in rad² of a region's mean phase, were it to scatter as
+        static tissue of this ``roughness`` does; 0 where noise explains the tissue's scatter.
+
+        Ghosts, motion, or a reference scan that all frames share show in the tissue, and are in
+        the vessel too. The region has these flat ``pixels``, with ``weights`` of sum 1.
+        """
+        if self.tissue is None or roughness is None:
+            return np.zeros(1)
+        return roughness * (weights**2 @ self.tissue.variance.flat[pixels])
 
     def of_frame(self, phase: Array) -> Array | None:
         """The background to take off a frame's phase ``(component, z, y, x)``."""
@@ -137,10 +165,11 @@ def fit_background(
     if tissue is None or not usable:
         if order is None:
             return flow_off or _unknown(lattice)
+        lower = "lower the order, " * (order not in (0, "auto"))
         raise InputError(
-            f"{len(tissue.pixels) if tissue else 0} static pixels with signal cannot determine a "
-            f"background phase of order {order}; lower --background-order, mark more material in "
-            "'static', or give a --flow-off scan."
+            f"{len(tissue.pixels) if tissue else 0} static pixels with signal are too few for "
+            f"--background-order {order}; {lower}mark more material in 'static', give a --flow-off "
+            "scan, or leave the flag out."
         )
     before = np.zeros((scan.components, len(lattice.nodes))) if flow_off is None else start.removed
     assert before is not None
@@ -148,21 +177,21 @@ def fit_background(
     data = tissue.data - tissue.design @ before.T
     found = [regression.predict(own) for own in data.T]
     whole = np.array([each.polynomial + each.remainder for each in found])
+    roughness = np.array([each.noise_factor * each.is_rough for each in found])
     doubtful = scan.static is None and _may_be_flow(
         average, tissue, marked, lattice, before + whole
     )
     if order is None:
         if doubtful:
             return flow_off or replace(_unknown(lattice), warnings=((_MAY_BE_FLOW, "caution"),))
-        return _uncorrected(replace(start, tissue=tissue), regression, found, data)
+        start = replace(start, tissue=tissue, roughness=roughness)
+        return _uncorrected(start, regression, found, data)
     if doubtful and not marked.any():
         raise InputError(
             "--background-order cannot tell what is static here; add a 'static' or a 'mask' "
             "dataset, or give a --seed-point."
         )
     polynomials = np.array([each.polynomial for each in found])
-    # A frame has the noise of the mean over frames, before that is averaged down.
-    frames_worth = len(frames) ** 2 / correlation.variance_of_sum(np.ones(len(frames)))
     errors = _factors([each.covariance for each in found])
     background = Background(
         lattice,
@@ -171,15 +200,16 @@ def fit_background(
         error=errors if start.error is None else np.concatenate([errors, start.error], axis=2),
         tissue=tissue,
         estimator=regression.terms @ regression.estimator,
-        noise=_factors([frames_worth * _fit_covariance(regression, each) for each in found]),
+        noise=_factors([tissue.frames * _fit_covariance(regression, each) for each in found]),
+        roughness=roughness,
         warnings=((_MAY_BE_FLOW, "caution"),) if doubtful else (),
     )
     return _with_misfit_warning(background, found, marked)
 
 
 _MAY_BE_FLOW = (
-    "The signal outside the mask has a large phase, which may be flow or a background phase. If it "
-    "is static tissue, mark it in 'static'; if it flows, add it to 'fluid'."
+    "The phase outside the mask may be flow or a background phase. If it is static tissue, mark it "
+    "in 'static'; if it flows, add it to 'fluid'."
 )
 
 
@@ -209,21 +239,22 @@ def _may_be_flow(
 ) -> bool:
     """Whether the tissue that was found may as well be steadily moving fluid.
 
-    A small phase is taken for background. A large one is too, if the tissue surrounds the marked
-    flow and that flow is not just a smooth continuation of it.
+    A large phase is taken for background if the tissue surrounds the marked flow, and that flow
+    is not just a smooth continuation of it. A small one always is in 2-D. In a volume the vessel
+    runs on beyond its marked planes, so there a small phase must not continue the flow either.
     """
     phase = average.phase.reshape(len(nodes), -1)
-    if np.median(np.abs(phase[:, tissue.pixels]), axis=1).max() < _USUAL_OFFSET:
-        return False
-    if not marked.any():
-        return True
+    small = np.median(np.abs(phase[:, tissue.pixels]), axis=1).max() < _USUAL_OFFSET
+    if not marked.any() or (small and marked.shape[0] == 1):
+        return not small
     centre = np.argwhere(marked).mean(axis=0)
     beyond = np.mean(np.transpose(np.unravel_index(tissue.pixels, marked.shape)) > centre, axis=0)
     surrounded = np.count_nonzero((beyond > 0.05) & (beyond < 0.95)) >= 2
     own = phase[:, marked.ravel()]
     pulsation = (average.scatter - average.variance)[:, marked].mean()
     left = np.mean(wrap(own - lattice.field(nodes)[:, marked]) ** 2) + max(pulsation, 0)
-    return not surrounded or bool(left < 0.1 * np.mean(own**2))
+    continues = bool(left < 0.1 * np.mean(own**2))
+    return continues or not (small or surrounded)
 
 
 def _uncorrected(

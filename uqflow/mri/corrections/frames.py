@@ -34,7 +34,8 @@ class Corrected:
 
     ``background`` is what was removed, if anything. ``unaliased`` is the phase with the regions
     unwrapped, whether or not that was asked for. ``snr`` ``(z, y, x)`` is the weakest encoding's
-    modulus over the noise.
+    modulus over the noise. ``plain_noise`` is the phase's variance in closed form; see
+    `TimeAverage.plain_variance`. ``roughness`` is `Background.roughness_of_frame`.
     """
 
     maps: Maps
@@ -42,6 +43,8 @@ class Corrected:
     unaliased: Array
     background: Array | None
     snr: Array
+    plain_noise: Array
+    roughness: Array | None
 
 
 def corrected_frames(
@@ -67,7 +70,8 @@ def corrected_frames(
         if index == quietest - 1 and at_start is not None:
             unwrapper = at_start
         maps = read(frames[index])
-        snr, removed = np.abs(maps.image).min(axis=0), background.of_frame(maps.phase)
+        modulus, removed = np.abs(maps.image), background.of_frame(maps.phase)
+        snr = modulus.min(axis=0)
         phase = maps.phase if removed is None else components.slowest(maps.phase - removed)
         unaliased = phase
         if unwrap or marked.any():
@@ -81,4 +85,6 @@ def corrected_frames(
             at_start = replace(unwrapper)
         unaliased = with_dual_venc(unaliased, components)
         phase = unaliased if unwrap else with_dual_venc(phase, components)
-        yield Corrected(maps, phase, unaliased, removed, snr)
+        plain_noise = average.plain_variance(modulus, maps.noise)
+        roughness = background.roughness_of_frame(phase) if len(frames) > 1 else None
+        yield Corrected(maps, phase, unaliased, removed, snr, plain_noise, roughness)

@@ -22,6 +22,8 @@ _CORE_SHARE = 0.25
 """Of the peak phase. The core of the vessel flows faster, and is a voxel clear of slower ones."""
 _SHADING = 0.05
 """By this share the coils' shading may make a whole wall voxel differ from the core beside it."""
+_GOES_ON = 0.25
+"""Of the core's complex difference. Three voxels from a wall, ringing leaves far less."""
 _FASTEST = 5.0
 """In radians. Towards 2π, D vanishes and no longer tells the fluid's share."""
 _FAINTEST = 2.5
@@ -64,11 +66,14 @@ class WallError:
         return replace(self, noise=abs(factor) * self.noise, **scaled)
 
 
-def wall_error(region: Region, phase: Array, encoded: Array, reference: Array) -> WallError:
+def wall_error(
+    region: Region, phase: Array, encoded: Array, reference: Array, taken: Array
+) -> WallError:
     """For one component, from arrays that are shaped like the region's sheets.
 
     ``phase`` is corrected and unwrapped. ``encoded`` is the modulus of its image, and
-    ``reference`` the complex image without velocity encoding, both in noise stds.
+    ``reference`` the complex image without velocity encoding, both in noise stds. ``taken`` is
+    true where any region lies.
     """
     inside, level = region.inside, np.abs(reference)
     bright, core = _bright_and_core(inside, level, phase)
@@ -85,7 +90,12 @@ def wall_error(region: Region, phase: Array, encoded: Array, reference: Array) -
     difference = (encoded * np.exp(1j * phase) - level) * turn * seen / fluid
     # f · φ, from D's part along the direction that the nearest fluid voxel's phase gives it.
     near_phase = phase[tuple(nearest)]
-    band = (inside | (distance < 2.1)) & ~core & (np.abs(near_phase) < _FASTEST)
+    sizes, far = np.abs(difference) - 2 / fluid, (distance >= 2.1) & (distance < 3.5) & ~inside
+    # Where the mask cuts through the fluid, or another vessel lies beside it, the flow outside is
+    # not this wall's.
+    goes_on = far & (sizes > np.maximum(_GOES_ON * np.median(sizes[core]), 3 / fluid))
+    foreign = taken | scipy.ndimage.binary_dilation(goes_on, np.ones((1, 5, 5), bool))
+    band = (inside | (distance < 2.1) & ~foreign) & ~core & (np.abs(near_phase) < _FASTEST)
     gain = band / np.sinc(near_phase.clip(-_FASTEST, _FASTEST) / (2 * np.pi))
     flow = (difference * np.exp(-0.5j * near_phase)).imag * gain
     errors = phase * inside * band - flow
@@ -104,8 +114,7 @@ def wall_error(region: Region, phase: Array, encoded: Array, reference: Array) -
     within = scipy.ndimage.binary_erosion(bright, _IN_PLANE, border_value=1)
 
     def typical(where: Array, otherwise: float = 0.0) -> float:
-        sizes = (np.abs(difference) - 2 / fluid)[where]
-        return max(float(np.median(sizes)), 0.0) if len(sizes) else otherwise
+        return max(float(np.median(sizes[where])), 0.0) if where.any() else otherwise
 
     return WallError(
         error=float(errors.sum() / count),
@@ -117,8 +126,8 @@ def wall_error(region: Region, phase: Array, encoded: Array, reference: Array) -
         departure=float(departures.sum() / count),
         band=float(flow.sum() / count),
         inner=typical(core),
-        outer=typical((distance == 1) & ~inside),
-        far=typical((distance >= 2.1) & (distance < 3.5) & ~inside, np.inf),
+        outer=typical((distance == 1) & ~inside & ~foreign),
+        far=typical(far, np.inf),
     )
 
 

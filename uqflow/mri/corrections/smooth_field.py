@@ -29,6 +29,7 @@ _NOISE_FACTORS = 1.25 ** np.arange(22)
 """How much more the blocks may scatter than their stated noise, in variance."""
 _OUTLIER = 4.0
 _NEGLIGIBLE = 1e-3
+_DOUBT = 0.01
 
 
 def _spline_matrix(size: int, nodes: int) -> Array:
@@ -144,6 +145,7 @@ class Prediction:
     polynomial : ``(node,)``, the least-squares polynomial.
     remainder, covariance : the mean ``(node,)`` and covariance of what that polynomial misses.
     noise_factor : the blocks' variance over their stated one.
+    is_rough : whether that factor is above 1 beyond doubt.
     evidence : the log of the odds that there is a remainder at all.
     """
 
@@ -151,6 +153,7 @@ class Prediction:
     remainder: Array
     covariance: Array
     noise_factor: float
+    is_rough: bool
     evidence: float
 
 
@@ -205,6 +208,7 @@ class Regression:
             remainder=mean,
             covariance=moment - np.outer(mean, mean),
             noise_factor=float(weights.sum(axis=(0, 1)) @ _NOISE_FACTORS),
+            is_rough=bool(weights[:, :, 0].sum() < _DOUBT),
             evidence=float(logsumexp(logs[:, 1:]) - logsumexp(logs[:, 0])),
         )
 

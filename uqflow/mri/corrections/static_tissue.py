@@ -39,6 +39,9 @@ class Tissue:
         weights make a block's sum its mean phase over that mean's std.
     design : ``(block, node)``, the same sums of a field given by the lattice's nodes.
     data : ``(block, component)``, those of the measured phase, unwrapped.
+    variance : ``(z, y, x)``, in rad². The weights take a weighted sum of the phase's mean over the
+        frames to have the variance Σ weight² · variance.
+    frames : one frame's variance over that of the mean: their number, if they are independent.
     """
 
     pixels: Array
@@ -46,16 +49,23 @@ class Tissue:
     block: Array
     design: Array
     data: Array
+    variance: Array
+    frames: float = 1.0
 
     def sums(self, phase: Array) -> Array:
         """``(block, component)``, from the pixels' phases ``(component, pixel)``."""
         return np.array([np.bincount(self.block, self.weights * own) for own in phase]).T
 
     def only(self, kept: Array) -> Self:
+        """With the blocks ``kept`` ``(block,)`` alone, numbered anew."""
         inside = kept[self.block]
-        block = (np.cumsum(kept) - 1)[self.block[inside]]
-        return type(self)(
-            self.pixels[inside], self.weights[inside], block, self.design[kept], self.data[kept]
+        return replace(
+            self,
+            pixels=self.pixels[inside],
+            weights=self.weights[inside],
+            block=(np.cumsum(kept) - 1)[self.block[inside]],
+            design=self.design[kept],
+            data=self.data[kept],
         )
 
     def determines(self, terms: Array) -> bool:
@@ -69,37 +79,38 @@ def find_tissue(
     average: TimeAverage, allowed: Array, lattice: Lattice, correlation: Correlation
 ) -> Tissue | None:
     """The static tissue among the pixels ``allowed`` ``(z, y, x)``; None if there is none."""
-    modulus = average.modulus
-    # A regularised image is smooth, but its means over blocks are as noisy as a plain one's.
-    variance = np.maximum(average.variance, average.components.white_variance(modulus))
-    weakest = modulus.min(axis=0)
+    variance, weakest = average.variance, average.modulus.min(axis=0)
+    # Undersampling can raise the noise's variance by this factor, and by the g-factor beyond it.
+    leeway = 1 / average.sampled_share
     static = allowed & (weakest > max(_LEAST_SNR, _FAINTEST * np.quantile(weakest, 0.99)))
     if static.sum() < _FEWEST_PIXELS:
         return None
     # Lone pixels that pass are the noise of air.
     static &= scipy.ndimage.uniform_filter(weakest, 3) > 0.75 * _LEAST_SNR
     if average.count > 2 and static.any():
-        static &= _steady(average.scatter / variance, static, average.count)
+        static &= _steady(average.scatter / variance, static, average.count, leeway)
     if static.sum() < _FEWEST_PIXELS:
         return None
-    variance = variance.mean(axis=0) * correlation.variance_of_sum(np.ones(average.count))
-    variance /= average.count**2
+    frames = average.count**2 / correlation.variance_of_sum(np.ones(average.count))
+    variance = variance.mean(axis=0) / frames
     phase = np.array([_continued(own, static, lattice) for own in average.phase])
-    static &= _like_their_blocks(phase, variance, static, lattice)
+    static &= _like_their_blocks(phase, variance, static, lattice, leeway)
     if static.sum() < _FEWEST_PIXELS:
         return None
-    tissue = _in_blocks(phase, static / (variance * max(correlation.area, 1)), lattice)
-    return _on_one_field(tissue, lattice) if len(tissue.data) >= _FEWEST_BLOCKS else None
+    tissue = _in_blocks(phase, static, variance * max(correlation.area, 1), lattice)
+    if len(tissue.data) < _FEWEST_BLOCKS:
+        return None
+    return _on_one_field(replace(tissue, frames=frames), lattice)
 
 
-def _steady(ratio: Array, candidates: Array, frames: int) -> Array:
+def _steady(ratio: Array, candidates: Array, frames: int, leeway: float) -> Array:
     """Where the phase changes between frames by no more than its noise.
 
     ``ratio`` ``(component, z, y, x)`` is its variance over the noise's. The limit is what chance
     gives one pixel in 500, widened if even the steadiest tissue is above its stated noise.
     """
     typical = np.quantile(ratio[:, candidates], 0.25) / (chdtri(frames - 1, 0.75) / (frames - 1))
-    limit = np.clip(typical, 1, 3) * chdtri(frames - 1, 0.002) / (frames - 1)
+    limit = np.clip(typical, 1, 3 * leeway) * chdtri(frames - 1, 0.002) / (frames - 1)
     moving = candidates & (ratio > limit).any(axis=0)
     # The slow rim of a vessel lies next to its moving core.
     core = scipy.ndimage.binary_opening(moving, np.ones((1, 2, 2)))
@@ -118,7 +129,9 @@ def _continued(phase: Array, static: Array, lattice: Lattice) -> Array:
     return plane + coarse + wrap(rest - coarse)
 
 
-def _like_their_blocks(phase: Array, variance: Array, static: Array, lattice: Lattice) -> Array:
+def _like_their_blocks(
+    phase: Array, variance: Array, static: Array, lattice: Lattice, leeway: float
+) -> Array:
     """The pixels that lie near their block's median, once a robust quadratic is taken off."""
     pixels = np.flatnonzero(static)
     sample = np.random.default_rng(0).permutation(pixels)[:1000]
@@ -134,19 +147,20 @@ def _like_their_blocks(phase: Array, variance: Array, static: Array, lattice: La
     for own in rest:
         apart = np.abs(own - own[np.lexsort((own, block))][middle][block])
         excess = max(1.0, MAD_TO_STD * float(np.median(apart / stds[static])))
-        if excess > 3 and MAD_TO_STD * np.median(apart) > _ROUGHEST:
+        if excess > 3 * leeway**0.5 and MAD_TO_STD * np.median(apart) > _ROUGHEST:
             return np.zeros_like(static)
         odd[static] |= apart > _OUTLIER * excess * stds[static]
     return ~scipy.ndimage.binary_dilation(odd)
 
 
-def _in_blocks(phase: Array, precision: Array, lattice: Lattice) -> Tissue:
-    """``precision`` ``(z, y, x)`` is a static pixel's inverse variance, and zero elsewhere."""
-    pixels = np.flatnonzero(precision)
+def _in_blocks(phase: Array, static: Array, variance: Array, lattice: Lattice) -> Tissue:
+    """The ``static`` pixels' means in blocks, each pixel weighted by 1 / ``variance``."""
+    precision, pixels = static / variance, np.flatnonzero(static)
     present, block = np.unique(lattice.blocks.ravel()[pixels], return_inverse=True)
     norms = np.sqrt(np.bincount(block, precision.flat[pixels]))
     design = lattice.block_sums(precision.astype(float))[present] / norms[:, None]
-    tissue = Tissue(pixels, precision.flat[pixels] / norms[block], block, design, np.empty(0))
+    weights = precision.flat[pixels] / norms[block]
+    tissue = Tissue(pixels, weights, block, design, np.empty(0), variance)
     return replace(tissue, data=tissue.sums(phase.reshape(len(phase), -1)[:, pixels]))
 
 

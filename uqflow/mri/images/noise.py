@@ -17,6 +17,8 @@ from uqflow.mri.operators.arrays import SPACE
 _FEWEST_PIXELS = 300
 _LARGEST_PHASE_NOISE = 0.35
 """In radians. Beyond it, phase is no longer a linear function of the noise."""
+_RANDOM_BEND = 1.1
+"""In radians. The mean size of a second difference is 0.7 at that noise, and π/2 in air."""
 _FIT_PIXELS = 1500
 _TREND_WIDTH = 21
 """In pixels. Whatever is smooth over this width is background phase, and no noise."""
@@ -111,8 +113,11 @@ def _with_signal(images: Array, phases: Array, units: Array) -> Array:
     if not triples.any():
         return np.zeros_like(valid)
     # Second differences do not see a gradient of velocity, and span most of the correlation.
-    bends = wrap(phases[..., 4:] - 2 * phases[..., 2:-2] + phases[..., :-4]) / units[..., 2:-2]
-    rough_std = MAD_TO_STD * np.median(np.abs(bends[..., triples])) / math.sqrt(6)
+    bends = np.abs(wrap(phases[..., 4:] - 2 * phases[..., 2:-2] + phases[..., :-4]))
+    rough_std = MAD_TO_STD * np.median((bends / units[..., 2:-2])[..., triples]) / math.sqrt(6)
+    # Air shows in the phase alone, where the magnitude is a placeholder or was evened out.
+    random = scipy.ndimage.uniform_filter(bends.mean(axis=(0, 1)), (1, 5, 5)) > _RANDOM_BEND
+    valid &= ~np.pad(random, ((0, 0), (0, 0), (2, 2)), mode="edge")
     typical = scipy.ndimage.median_filter(units.max(axis=1).mean(axis=0), (1, 3, 3))
     return valid & (rough_std * typical < _LARGEST_PHASE_NOISE)
 

@@ -24,7 +24,9 @@ def flow_difference(
     effects: dict[object, Effect] = {}
     for series, factor in ((first, signs[0]), (second, -signs[1])):
         for number, effect in enumerate(series.effects):
-            key = effect.source if effect.common else (series.label, number)
+            # Offsets are known with their signs, so those of one source subtract too.
+            alike = effect.common or effect.kind == "offset"
+            key = (effect.source, effect.kind) if alike else (series.label, number)
             earlier = effects[key].sizes if key in effects else 0
             effects[key] = replace(effect, sizes=earlier + factor * effect.sizes)
     value = float(weights @ (signs[0] * first.values - signs[1] * second.values))

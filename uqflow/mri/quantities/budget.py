@@ -27,6 +27,7 @@ from uqflow.uncertainty.moments import Moments
 
 ALIASING = "Velocity aliasing (not unwrapped)"
 _PARTIAL_VOLUME = "Partial volume at the wall"
+_SCATTER = "Scatter of static tissue beyond its noise"
 _WALL_MODEL_SHARE = 0.15
 """The relative std of a partial-volume estimate, whose band misses some of the ringing."""
 _HISTOGRAM_BINS = 40
@@ -57,6 +58,7 @@ def _series(
     fit = fit_noise(slice_.background, gains, nodes)
     effects = [_noise(gains, readings, errors, fit), *_own_error(gains, readings, errors)]
     own_error = effects[1].sizes[:, 0] if len(effects) > 1 else None
+    effects += _scatter(gains, readings, effects, fit, slice_.correlation)
     effects += background_effects(slice_.background, gains, nodes)
     if (aliasing := np.sum(gains * [reading.aliasing for reading in readings], axis=1)).any():
         effects.append(Effect(ALIASING, "shared", aliasing[:, None]))
@@ -80,6 +82,7 @@ def _series(
         values=values,
         effects=effects + stated,
         correlation=slice_.correlation,
+        fit_noise=fit,
         omitted=(*dict.fromkeys(omitted), _ALWAYS_OMITTED),
         details=[details for details, _ in clouds],
         draws=[draws for _, draws in clouds],
@@ -111,6 +114,31 @@ def _own_error(gains: Array, readings: list[Reading], errors: list[ScalarErrors]
     covariances = [e.own_error.covariance if e.own_error else 0 * e.covariance for e in errors]
     stds = _stds(gains, readings, covariances)
     return [Effect(known[0].source, "shared", stds[:, None], dof=min(own.dof for own in known))]
+
+
+def _scatter(
+    gains: Array, readings: list[Reading], known: list[Effect], fit: Array, correlation: Correlation
+) -> list[Effect]:
+    """What static tissue shows beyond the region's ``known`` errors, less their ``fit`` noise.
+
+    A patch of tissue like the region has the excess variance A in its mean over N frames, and B in
+    one frame. B − A changes from frame to frame, like noise. The rest, A − (B − A) / N, does not
+    average out.
+    """
+    shown = [(reading.lasting_scatter, reading.scatter) for reading in readings]
+    in_mean, in_frame = (np.sum(gains**2 * own, axis=1) for own in zip(*shown, strict=True))
+    if not (in_mean.any() or in_frame.any()):
+        return []
+    weights = np.full(len(gains), 1 / len(gains))
+    stated = sum(effect.of_sum(weights, correlation) ** 2 for effect in known)
+    lasting = max(in_mean.mean() - stated + correlation.variance_of_sum(weights * fit), 0)
+    stated_by_frame = sum(effect.sizes[:, 0] ** 2 for effect in known) - fit**2
+    passing = np.sqrt(np.maximum(in_frame - stated_by_frame - lasting, 0))
+    lasting = max(lasting - correlation.variance_of_sum(weights * passing), 0)
+    return [
+        Effect(_SCATTER, "shared", np.full((len(gains), 1), math.sqrt(lasting))),
+        Effect(_SCATTER, "noise", passing[:, None]),
+    ]
 
 
 def _through(factors: Array, gains: Array, nodes: Array) -> Array:

@@ -6,14 +6,15 @@ the stroke volume and the peaks keep the sign of the flow rate.
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from uqflow.core.arrays import Array
 from uqflow.core.type_b import unset
 from uqflow.mri.quantities.budget import ALIASING, background_effects, fit_noise, velocity_terms
-from uqflow.mri.quantities.peak import find_peak
-from uqflow.mri.quantities.readings import Slice
+from uqflow.mri.quantities.peak import find_peak, with_signal
+from uqflow.mri.quantities.readings import Profile, Slice
 from uqflow.mri.quantities.rectified import (
     Statistic,
     shrinkage,
@@ -40,7 +41,7 @@ def cycle_measurands(
     flow: Series, slice_: Slice, spans: Array, settings: MriSettings
 ) -> dict[str, Measurand]:
     """All six, from one region's ``flow`` rate in frames that last ``spans`` ``(frame,)``."""
-    sign = np.sign(spans @ flow.values) or 1.0
+    sign, plain = np.sign(spans @ flow.values) or 1.0, _plain_noise(flow, slice_)
 
     def forward(rates: Array) -> Array:
         return np.maximum(sign * rates, 0) @ spans
@@ -52,7 +53,7 @@ def cycle_measurands(
         return backward(rates) / np.maximum(forward(rates), 1e-300)
 
     def rectified(statistic: Statistic) -> tuple[float, list[tuple[Effect, float]], float]:
-        return _nonlinear(flow, statistic, lambda rates: _towards_zero(rates, flow.noise))
+        return _nonlinear(flow, plain, statistic, _towards_zero)
 
     net = float(spans @ flow.values)
     back, back_sizes, bias = rectified(backward)
@@ -75,7 +76,7 @@ def cycle_measurands(
         )
     share = back / forth if forth else 0.0
     measurands["regurgitant_fraction"] = combined(share, "1", share_sizes, settings, flow.omitted)
-    measurands["peak_flow_rate"] = _peak_flow_rate(flow, settings)
+    measurands["peak_flow_rate"] = _peak_flow_rate(flow, plain, settings)
     return measurands | {"peak_velocity": peak_velocity(flow, slice_, settings)}
 
 
@@ -88,14 +89,37 @@ def _with_period(
     return [*sizes, (effect, float(effect.sizes[0, 0]))], []
 
 
+def _plain_noise(flow: Series, slice_: Slice) -> Array | None:
+    """The flow rate's noise std ``(frame,)`` in closed form; None if the scan has none such."""
+    if not slice_.is_plain:
+        return None
+    variances, matrices = [], {}
+    for reading in slice_.readings[flow.label]:
+        region, volume = reading.region, slice_.background.lattice.volume
+        assert reading.profile is not None
+        if id(region) not in matrices:
+            matrices[id(region)] = slice_.correlation.between(region.pixels, volume)
+        stds = region.area * region.weights * reading.profile.plain_noise
+        variances.append(max(stds @ (matrices[id(region)] @ stds), stds @ stds / 4))
+    return np.hypot(np.sqrt(variances), flow.fit_noise)
+
+
 def _nonlinear(
-    flow: Series, statistic: Statistic, denoise: Callable[[Array], Array]
+    flow: Series,
+    plain: Array | None,
+    statistic: Statistic,
+    denoise: Callable[[Array, Array], Array],
 ) -> tuple[float, list[tuple[Effect, float]], float]:
     """A ``statistic`` of the flow curve without its noise bias, each effect's size on it, and
     that bias. Every effect is put through the statistic itself, not through its slope."""
     root = symmetric_root(flow.correlation.between_frames(flow.frames))
     white = standard_draws(len(flow.frames)) @ root
-    found = without_bias(statistic, denoise, flow.values, white * flow.noise)
+    noise = flow.noise if plain is None else plain
+    found = without_bias(statistic, partial(denoise, noise), flow.values, white * noise)
+    if plain is None:
+        found = found.with_bias(float(statistic(flow.values)))
+    else:
+        found = found.scaled(float(np.linalg.norm(flow.noise) / np.linalg.norm(plain)))
     curve, sizes = found.denoised, [(flow.effects[0], found.std)]
     base = float(statistic(curve))
     for effect in flow.effects[1:]:
@@ -110,7 +134,7 @@ def _nonlinear(
     return found.value, sizes, found.bias
 
 
-def _towards_zero(rates: Array, noise: Array) -> Array:
+def _towards_zero(noise: Array, rates: Array) -> Array:
     """The curve with its frames near zero shrunk by their share of noise, as in a diastole."""
     scores = rates / np.maximum(noise, 1e-300)
     near = np.abs(scores) < _NEAR
@@ -119,12 +143,16 @@ def _towards_zero(rates: Array, noise: Array) -> Array:
     return np.where(near, factor * rates, rates)
 
 
-def _peak_flow_rate(flow: Series, settings: MriSettings) -> Measurand:
+def _peak_flow_rate(flow: Series, plain: Array | None, settings: MriSettings) -> Measurand:
     top = int(np.abs(flow.values).argmax())
-    sign, noise = np.sign(flow.values[top]) or 1.0, flow.noise[top]
+    sign = np.sign(flow.values[top]) or 1.0
 
-    def levelled(rates: Array) -> Array:
+    def highest(rates: Array) -> Array:
+        return sign * np.max(sign * rates, axis=-1)
+
+    def levelled(stds: Array, rates: Array) -> Array:
         """The frames near the peak, drawn towards their mean by their share of noise."""
+        noise = stds[top]
         near = sign * rates >= np.max(sign * rates, axis=-1, keepdims=True) - 1.5 * _NEAR * noise
         count = near.sum(axis=-1, keepdims=True)
         mean = np.sum(near * rates, axis=-1, keepdims=True) / count
@@ -133,7 +161,7 @@ def _peak_flow_rate(flow: Series, settings: MriSettings) -> Measurand:
             near, mean + shrinkage(energy, (count - 1) * noise**2) * (rates - mean), rates
         )
 
-    value, sizes, bias = _nonlinear(flow, lambda q: sign * np.max(sign * q, axis=-1), levelled)
+    value, sizes, bias = _nonlinear(flow, plain, highest, levelled)
     details = {"at_frame": int(flow.frames[top]), "noise_bias_removed": bias}
     return combined(value, "m3 s-1", sizes, settings, [*flow.omitted, _BETWEEN_FRAMES], details)
 
@@ -142,17 +170,21 @@ def peak_velocity(flow: Series, slice_: Slice, settings: MriSettings) -> Measura
     """The fastest velocity through one region's plane, in any of its pixels and frames."""
     readings, background = slice_.readings[flow.label], slice_.background
     pixels = np.unique(np.concatenate([reading.region.pixels for reading in readings]))
-    profiles = np.full((4, len(readings), len(pixels)), np.nan)
+    profiles = np.full((len(Profile._fields), len(readings), len(pixels)), np.nan)
     for index, reading in enumerate(readings):
         profiles[:, index, np.searchsorted(pixels, reading.region.pixels)] = reading.profile
-    velocity, std, own_error, aliasing = profiles
-    volume = background.lattice.volume
-    peak = find_peak(velocity, std, pixels, volume, slice_.correlation)
-    value, place = peak.sign * peak.estimate.value, np.searchsorted(pixels, peak.pixel)
+    velocity, std, plain, own_error, aliasing = profiles
+    volume, usable = background.lattice.volume, with_signal(plain)
+    simulated = plain if slice_.is_plain else std
+    peak = find_peak(velocity, simulated, usable, pixels, volume, slice_.correlation)
+    estimate = peak.estimate.with_bias(peak.measured)
+    if slice_.is_plain:
+        estimate = peak.estimate.scaled(float(np.median((std / plain)[usable])))
+    value, place = peak.sign * estimate.value, np.searchsorted(pixels, peak.pixel)
 
     gains = np.array([readings[peak.frame].region.through]) * slice_.components.per_radian
     nodes = background.lattice.at(np.array([peak.pixel]))
-    noise = float(np.hypot(peak.estimate.std, fit_noise(background, gains, nodes)[0]))
+    noise = float(np.hypot(estimate.std, fit_noise(background, gains, nodes)[0]))
     effects = background_effects(background, gains, nodes)
     if own := slice_.errors[readings[peak.frame].frame].own_error:
         sizes = own_error[peak.frame, place].reshape(1, 1)
@@ -165,7 +197,7 @@ def peak_velocity(flow: Series, slice_: Slice, settings: MriSettings) -> Measura
     details = {
         "at_frame": readings[peak.frame].frame,
         "at_pixel": list(map(int, np.unravel_index(peak.pixel, volume)))[volume[0] == 1 :],
-        "noise_bias_removed": peak.sign * peak.estimate.bias,
+        "noise_bias_removed": peak.sign * estimate.bias,
     }
     of_the_area = ("pixel size", "mask edge", "partial volume")
     omitted = [item for item in flow.omitted if not item.startswith(of_the_area)]

@@ -26,22 +26,31 @@ _NOISIEST = 2.0
 
 @dataclass(frozen=True)
 class Peak:
-    """The signed peak, its place as (index of the frame, flat index of the pixel), and the flat
-    indices of the pixels that contended for it."""
+    """The peak speed without its bias and as ``measured``, the velocity's sign there, and its
+    place as the index of the frame and the flat index of the pixel."""
 
     estimate: Rectified
+    measured: float
     sign: float
     frame: int
     pixel: int
-    pixels: Array
+
+
+def with_signal(std: Array) -> Array:
+    """The pixels that are in the region, where ``std`` is not NaN, and are not dark."""
+    return std <= _NOISIEST * np.nanmedian(std)
 
 
 def find_peak(
-    velocity: Array, std: Array, pixels: Array, volume: tuple[int, ...], correlation: Correlation
+    velocity: Array,
+    std: Array,
+    usable: Array,
+    pixels: Array,
+    volume: tuple[int, ...],
+    correlation: Correlation,
 ) -> Peak:
     """The velocity of largest size in ``velocity`` ``(frame, pixel)``, which is NaN where a pixel
     is not in the region. ``std`` is its noise, and ``pixels`` are flat indices in ``volume``."""
-    usable = np.isfinite(velocity) & (std <= _NOISIEST * np.nanmedian(std))
     top, at = np.unravel_index(np.where(usable, np.abs(velocity), -1).argmax(), velocity.shape)
     sign, noise_std = np.sign(velocity[top, at]) or 1.0, std[top, at]
     speed = np.where(usable, sign * velocity, -np.inf)
@@ -69,9 +78,8 @@ def find_peak(
     denoise = _Denoiser(places[chosen], len(frames), noise)
     estimate = without_bias(lambda data: data.max(axis=-1), denoise, speed[block].ravel(), noise)
     frame, pixel = np.unravel_index(estimate.denoised.argmax(), (len(frames), len(chosen)))
-    return Peak(
-        estimate, float(sign), int(frames[frame]), int(pixels[chosen][pixel]), pixels[chosen]
-    )
+    place = int(frames[frame]), int(pixels[chosen][pixel])
+    return Peak(estimate, float(speed[top, at]), float(sign), *place)
 
 
 class _Denoiser:

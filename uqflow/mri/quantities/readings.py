@@ -3,7 +3,7 @@
 import math
 from collections import defaultdict
 from dataclasses import dataclass, field, replace
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -53,6 +53,18 @@ class ScalarErrors:
         )
 
 
+class Profile(NamedTuple):
+    """The velocity through a region's plane at its pixels, in m/s, and what is wrong with it: the
+    std from noise as propagated and in closed form, the reconstruction's own error, and aliasing.
+    """
+
+    velocity: Array
+    noise: Array
+    plain_noise: Array
+    own_error: Array
+    aliasing: Array
+
+
 @dataclass(frozen=True)
 class Reading:
     """One region in one corrected frame. Phases are in radians, one per component.
@@ -63,9 +75,10 @@ class Reading:
     mean, along_rim : the mean phase, and the phase's integral along the outline (rad · m).
     aliasing : the mean phase less what it is after unwrapping.
     nodes : ``(node,)``, the weights that give a smooth field's mean over the region.
+    lasting_scatter, scatter : the variance of the mean phase, over all frames and in this one, as
+        a patch of static tissue would have it. See `Background.scatter`.
     walls : each component's partial-volume error.
-    profile : ``(4, pixel)`` in m/s at the region's pixels: the velocity through the plane, its
-        noise std, the reconstruction's own error, and aliasing. None unless the frames are a cycle.
+    profile : the velocity through the plane, pixel by pixel; None unless the frames are a cycle.
     """
 
     frame: int
@@ -75,8 +88,10 @@ class Reading:
     along_rim: Array
     aliasing: Array
     nodes: Array
+    lasting_scatter: Array
+    scatter: Array
     walls: list[WallError]
-    profile: Array | None
+    profile: Profile | None
 
 
 @dataclass
@@ -84,7 +99,8 @@ class Slice:
     """All that the budgets of one slice are made from.
 
     ``chosen`` is the number of ``--pixel``s, and ``is_cycle`` whether a peak velocity is wanted.
-    ``errors`` is by frame, and ``readings`` by the region's label.
+    ``errors`` is by frame, and ``readings`` by the region's label. ``is_plain`` says that every
+    frame's noise has a closed form, which undersampling and regularisation take away.
     """
 
     number: int
@@ -94,15 +110,22 @@ class Slice:
     is_cycle: bool
     errors: dict[int, ScalarErrors] = field(default_factory=dict)
     readings: dict[int, list[Reading]] = field(default_factory=dict)
+    is_plain: bool = True
     background: Background = field(init=False)
 
     def add_errors(self, frame: Frame) -> None:
         self.errors[frame.frame] = ScalarErrors.of(frame)
+        self.is_plain &= frame.sampled_share == 1 and frame.choices.get("recon") in (None, "direct")
 
     def add_readings(self, frame: Corrected, regions: list[Region], background: Background) -> None:
         scalars = scalar_indices(len(self.components), len(regions), self.chosen)[0]
+        taken = np.zeros(frame.snr.size, bool)
+        for region in regions:
+            taken[region.sheets[region.inside]] = True
         for region, own in zip(regions, scalars.T, strict=True):
-            reading = _reading(frame, region, own, self.components, background, self.is_cycle)
+            walls = _walls(frame, region, taken[region.sheets], self.components, background)
+            profile = _profile(frame, region, self.components) if self.is_cycle else None
+            reading = _reading(frame, region, own, background, walls, profile)
             self.readings.setdefault(region.label, []).append(reading)
 
     def completed(self, background: Background) -> Self:
@@ -126,45 +149,58 @@ def _reading(
     corrected: Corrected,
     region: Region,
     scalars: Array,
-    components: Components,
     background: Background,
-    with_profile: bool,
+    walls: list[WallError],
+    profile: Profile | None,
 ) -> Reading:
     """The numbers of one ``region``, whose mean phases are the readout's ``scalars``."""
-    maps, count = corrected.maps, len(components)
-    phase, unaliased = (each.reshape(count, -1) for each in (corrected.phase, corrected.unaliased))
+    phase = corrected.phase.reshape(len(corrected.phase), -1)
+    unaliased = corrected.unaliased.reshape(phase.shape)[:, region.pixels]
     weights = np.zeros(corrected.snr.shape)
     weights.flat[region.pixels] = region.weights
-    aliasing = phase[:, region.pixels] - unaliased[:, region.pixels]
-    profile = None
-    if with_profile and region.through is not None:
-        gains = region.through * components.per_radian
-        noise = maps.noise.reshape(count, -1)[:, region.pixels]
-        own = (
-            0 * noise
-            if maps.own_error is None
-            else maps.own_error.reshape(count, -1)[:, region.pixels]
-        )
-        # The components share encodings, so their noise is correlated.
-        rows = components.mixing / np.linalg.norm(components.mixing, axis=1, keepdims=True)
-        stds = (np.linalg.norm((rows.T * gains) @ np.sqrt(each), axis=0) for each in (noise, own))
-        profile = np.array([gains @ phase[:, region.pixels], *stds, gains @ aliasing])
     return Reading(
-        frame=maps.frame,
+        frame=corrected.maps.frame,
         region=region,
         scalars=scalars,
         mean=phase[:, region.pixels] @ region.weights,
         along_rim=np.tensordot(phase[:, region.sheets], region.rim, 3),
-        aliasing=aliasing @ region.weights,
+        aliasing=(phase[:, region.pixels] - unaliased) @ region.weights,
         nodes=background.lattice.adjoint(weights),
-        walls=_walls(corrected, region, components, background),
+        lasting_scatter=background.scatter(background.roughness, region.pixels, region.weights),
+        scatter=background.scatter(corrected.roughness, region.pixels, region.weights),
+        walls=walls,
         profile=profile,
     )
 
 
+def _profile(corrected: Corrected, region: Region, components: Components) -> Profile | None:
+    """None if the scan did not measure the velocity through the region's plane."""
+    if region.through is None:
+        return None
+
+    def in_region(values: Array | None) -> Array:
+        if values is None:
+            return np.zeros((len(components), len(region.pixels)))
+        return values.reshape(len(components), -1)[:, region.pixels]
+
+    maps, gains = corrected.maps, region.through * components.per_radian
+    stds = np.sqrt([*map(in_region, (maps.noise, corrected.plain_noise, maps.own_error))])
+    # The components share encodings, so their noise is correlated.
+    rows = components.mixing / np.linalg.norm(components.mixing, axis=1, keepdims=True)
+    noise, plain, own_error = np.linalg.norm((rows.T * gains) @ stds, axis=1)
+    velocity, unaliased = gains @ in_region(corrected.phase), gains @ in_region(corrected.unaliased)
+    return Profile(velocity, noise, plain, own_error, velocity - unaliased)
+
+
 def _walls(
-    corrected: Corrected, region: Region, components: Components, background: Background
+    corrected: Corrected,
+    region: Region,
+    taken: Array,
+    components: Components,
+    background: Background,
 ) -> list[WallError]:
+    """Each component's partial-volume error. ``taken`` is as for `wall_error`."""
+
     def on_sheets(values: Array) -> Array:
         return values.reshape(len(values), -1)[:, region.sheets]
 
@@ -174,7 +210,7 @@ def _walls(
     if len(image) == 1 or components.is_balanced:  # no encoding is free of velocity
         image = np.broadcast_to(np.abs(image).mean(axis=0), (len(phase) + 1, *phase.shape[1:]))
     pairs = zip(phase, np.abs(image[1:]), strict=True)
-    walls = [wall_error(region, own, encoded, image[0]) for own, encoded in pairs]
+    walls = [wall_error(region, own, encoded, image[0], taken) for own, encoded in pairs]
     # A low venc's phase passes whole turns at the wall, so the high venc's estimate serves.
     for fine, coarse, factor in components.dual_pairs:
         walls[fine] = walls[coarse].times(factor)

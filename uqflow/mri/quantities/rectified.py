@@ -6,7 +6,8 @@ that whole procedure, denoising included.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
@@ -30,6 +31,14 @@ class Rectified:
     @property
     def std(self) -> float:
         return float(np.sqrt(np.mean(self.errors**2)))
+
+    def scaled(self, ratio: float) -> Self:
+        """With the errors of noise ``ratio`` times as large, whose bias was not all removed."""
+        return replace(self, errors=ratio * self.errors + (ratio - 1) * self.bias)
+
+    def with_bias(self, measured: float) -> Self:
+        """With the ``measured`` statistic as the value, and its bias among the errors."""
+        return replace(self, value=measured, bias=0.0, errors=self.errors + self.bias)
 
 
 def standard_draws(count: int) -> Array:

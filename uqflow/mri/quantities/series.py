@@ -68,9 +68,10 @@ def stated_effect(source: str, term: TypeB, nominal: float, unit: str, slope: Ar
 class Series:
     """One quantity of one region in one slice, over the ``frames`` that hold the region, in SI.
 
-    The first of the ``effects`` is the receiver's noise. ``details`` holds each frame's further
-    JSON keys, and ``draws`` its Monte Carlo deviations or None. ``omitted`` is what no effect
-    covers. ``missed_share`` is the flow that a mask drawn inside the wall leaves out.
+    The first of the ``effects`` is the receiver's noise, and ``fit_noise`` ``(frame,)`` is the part
+    of it that comes through the background fit. ``details`` holds each frame's further JSON keys,
+    and ``draws`` its Monte Carlo deviations or None. ``omitted`` is what no effect covers.
+    ``missed_share`` is the flow that a mask drawn inside the wall leaves out.
     """
 
     quantity: str
@@ -81,6 +82,7 @@ class Series:
     values: Array
     effects: list[Effect]
     correlation: Correlation
+    fit_noise: Array
     omitted: tuple[str, ...]
     details: list[dict[str, Any]] = field(default_factory=list)
     draws: list[Array | None] = field(default_factory=list)

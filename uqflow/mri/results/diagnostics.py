@@ -21,6 +21,8 @@ from uqflow.mri.settings import MriSettings
 
 Doubt = tuple[str, Level]
 _NOTABLE_SHARE = 0.005
+_DUAL_VENC_MISMATCH = 0.5
+"""In radians of the low venc. Background phase and partial volume explain less."""
 _FAINT_SHARE = 0.01
 _FAINT_VARIANCE_SHARE = 0.1
 
@@ -72,6 +74,13 @@ def doubts_of_run(
         )
     else:
         yield from _of_the_cycle(scan, settings, quantities)
+    unnamed = scan.directions is None and not (settings.flow_component or settings.flow_axis)
+    if unnamed and quantities.by_frame and scan.components == 1 and scan.volume[0] > 1:
+        yield (
+            "The velocity's direction is not stated, and was taken to be the mask's normal. Give "
+            "--directions to confirm or change that.",
+            "note",
+        )
     for series, _ in quantities.by_frame:
         if series.quantity == "flow_rate" and series.missed_share > _NOTABLE_SHARE:
             yield (
@@ -176,7 +185,17 @@ def _aliasing(
             )
     for fine, coarse, factor in pairs:
         std = np.sqrt(factor**2 * noise[coarse] + noise[fine])
-        if 2 * ndtr(-np.pi / np.maximum(std, 1e-30)).sum() > 0.05:
+        low, high = corrected.phase[[fine, coarse]][:, trusted]
+        flowing = np.abs(high) > RELIABLE_SNR * np.sqrt(noise[coarse])
+        apart = np.abs(low - factor * high) > np.maximum(3 * std, _DUAL_VENC_MISMATCH)
+        if flowing.sum() >= 5 and apart[flowing].mean() > 0.5:
+            yield (
+                f"Components {coarse + 1} and {fine + 1} are named as a dual venc, but their "
+                f"velocities in {where} disagree, so the result is wrong. Check --venc and the "
+                "signs in --directions.",
+                "serious",
+            )
+        elif 2 * ndtr(-np.pi / np.maximum(std, 1e-30)).sum() > 0.05:
             yield (
                 f"The high venc is too noisy to unwrap the low one in every pixel of {where}, and "
                 "no uncertainty covers that. Bring the two vencs closer, or tighten the mask.",
