@@ -73,9 +73,11 @@ def build_app(loaded: Collection[str]) -> typer.Typer:
 def run(arguments: list[str]) -> int:
     """Run a command line and return its exit status."""
     spell_out_what_cannot_be_encoded()
-    completing = "_UQFLOW_COMPLETE" in os.environ
+    # A shell that asks for completions gives the words so far in one of these variables.
+    typed = os.environ.get("COMP_WORDS") or os.environ.get("_TYPER_COMPLETE_ARGS", "")
+    words = typed.split()[1:] if "_UQFLOW_COMPLETE" in os.environ else arguments
     try:
-        build_app(COMMANDS if completing else arguments[:1])(arguments, prog_name="uqflow")
+        build_app(words[:1])(arguments, prog_name="uqflow")
     except SystemExit as stop:
         return int(stop.code or 0)
     except KeyboardInterrupt:
