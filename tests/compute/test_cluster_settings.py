@@ -88,3 +88,7 @@ def test_with_a_gpu_each_job_is_one_process_on_one_device():
 def test_the_example_table_is_valid():
     example = tomllib.loads((ROOT / "configs" / "slurm" / "cluster.toml").read_text())
     assert ClusterSettings.parse(example["cluster"]).memory == "32GiB"
+
+
+def test_an_amount_of_memory_may_have_a_no_break_space():
+    assert ClusterSettings.parse({"memory": "32\xa0GiB"}).memory == "32GiB"

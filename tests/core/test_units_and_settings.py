@@ -83,3 +83,8 @@ def test_lists_that_cannot_be_a_decimal_comma():
     assert (settings.pixel_size, settings.venc) == ((0.001, 0.002), (1, 2, 3))
     assert MriSettings(venc="1, 2").venc == MriSettings(venc="1 m/s,2 m/s").venc == (1, 2)
     assert PivSettings(probe="2,0").probe == [(2, 0)]
+
+
+@pytest.mark.parametrize("typed", ["MC", "mc.", "ｍｃ", "mc\xa0"])
+def test_a_choice_is_read_as_people_type_it(typed):
+    assert MriSettings.parse({"method": typed}).method == "mc"

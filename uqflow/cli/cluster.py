@@ -36,7 +36,7 @@ def checked_address(text: str) -> str:
 
 def _checked_memory(value: object) -> str:
     """SLURM's "16G" is binary, where Dask would read it as decimal."""
-    found = re.fullmatch(r"(\d+(?:\.\d+)?) *([MGT])(I?B)?", str(value).strip().upper())
+    found = re.fullmatch(r"(\d+(?:\.\d+)?)\s*([MGT])(I?B)?", str(value).strip().upper())
     if found is None or float(found[1]) == 0:
         raise InputError(f"'{value}' is not an amount of memory; write it like \"16 GiB\".")
     return f"{found[1]}{found[2]}{'B' if found[3] == 'B' else 'iB'}"

@@ -1,6 +1,7 @@
 """Settings models. A field is a config key and, unless it is a table, a flag as well."""
 
 import re
+import unicodedata
 from collections.abc import Iterator
 from functools import partial
 from typing import Annotated, Any, ClassVar, Literal, Self, get_args, get_origin
@@ -83,10 +84,14 @@ def leaves(annotation: Any) -> Iterator[Any]:
 
 
 def _spelled(value: Any, annotation: Any) -> Any:
-    """``value`` in lower case if that is one of the setting's choices, so that any case works."""
-    if isinstance(value, str) and value.lower() in leaves(annotation):
-        return value.lower()
-    return value
+    """The setting's choice that ``value`` stands for, or else ``value`` itself.
+
+    Letter case, full-width letters, and spaces or a full stop at the end do not count.
+    """
+    if not isinstance(value, str):
+        return value
+    word = unicodedata.normalize("NFKC", value).lower().strip().removesuffix(".")
+    return word if word in leaves(annotation) else value
 
 
 def refuse_unknown_keys(values: dict[str, Any], known: list[str]) -> None:
