@@ -33,6 +33,9 @@ def _add_case(kind: str, name: str, model: type[Case]) -> None:
             show(f"Wrote {output}")
 
 
-for _kind in ("mri", "ptv", "piv"):
-    for _name, _model in import_module(f"uqflow.simulate.{_kind}").CASES.items():
+# Each module of uqflow.simulate that has cases, with the kind of measurement that they make.
+_MODULES = {"mri": "mri", "vessels": "mri", "ptv": "ptv", "abc_flow": "ptv", "piv": "piv"}
+
+for _module, _kind in _MODULES.items():
+    for _name, _model in import_module(f"uqflow.simulate.{_module}").CASES.items():
         _add_case(_kind, _name, _model)
