@@ -12,6 +12,7 @@ from uqflow.mri.measurement import Measurement
 from uqflow.mri.preparation import check_before_work, with_flags
 from uqflow.mri.quantities.measurands import Quantities
 from uqflow.mri.quantities.readings import Slice
+from uqflow.mri.results.examples import write_correlation
 from uqflow.mri.results.record import Record
 from uqflow.mri.results.sweep import sweep_patterns
 from uqflow.mri.settings import MriSettings
@@ -86,6 +87,7 @@ def _analyse_slice(source: Source, number: int, record: Record) -> Slice:
 
     # Images, with their noise and the reconstruction's own error (the paper's U1 to U5).
     frames, correlation = source.frames(number, regions)
+    write_correlation(record.output, correlation)
     average = TimeAverage.of(scan, number, marked)
     slice_ = Slice(number, components, correlation, len(settings.pixel), scan.period is not None)
     for frame in frames:

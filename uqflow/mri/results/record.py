@@ -12,6 +12,7 @@ from uqflow.mri.measurement import Measurement
 from uqflow.mri.propagation.frames import Frame
 from uqflow.mri.quantities.maps import map_variances
 from uqflow.mri.quantities.measurands import Quantities
+from uqflow.mri.results import examples
 from uqflow.mri.results.diagnostics import Doubts, doubts_of_frame, doubts_of_run
 from uqflow.mri.results.findings import Findings
 from uqflow.mri.results.output import Output
@@ -47,12 +48,14 @@ class Record:
 
     def measured(self, frame: Frame, phase: Array, regions: list[Region]) -> None:
         self.output.write_measured(frame, phase, len(regions))
+        examples.write_frame_examples(self.output, frame)
         self.findings.add_measured(frame)
         self.doubts.add(frame.warnings, frame=frame.frame, **self.output.at)
 
     def background(self, background: Background, regions: list[Region]) -> None:
         self.output.write_planes(regions)
         self.output.write_background(background)
+        examples.write_background_examples(self.output, background)
         self.findings.add_background(background, regions)
         self.doubts.add(background.warnings, **self.output.at)
 
