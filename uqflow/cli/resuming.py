@@ -8,6 +8,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import h5py
+
 from uqflow import __version__
 from uqflow.cli.console import print_warning
 from uqflow.compute.checkpoint import Checkpoint
@@ -54,6 +56,8 @@ def _state(path: Path) -> tuple[int, ...] | None:
 
 def _linked_files(path: Path) -> list[Path]:
     """Other files that hold part of an HDF5 file's data."""
+    if not h5py.is_hdf5(path):  # a table of tracks
+        return []
     files: set[Path] = set()
     with open_hdf5(path) as file:
         check_links(file, path.resolve().parent, files)

@@ -5,6 +5,8 @@ from functools import partial
 from uqflow.compute.blocks import Runner
 from uqflow.compute.device import open_device
 from uqflow.core.result import Result
+from uqflow.piv.chain.analysis import analyse_source, refuse_source_settings
+from uqflow.piv.chain.sources import Scan, Tracks
 from uqflow.piv.measurement import Measurement
 from uqflow.piv.posterior.survey import survey
 from uqflow.piv.pressure.scalars import Scalars
@@ -22,7 +24,7 @@ from uqflow.piv.vectors.recording import Recording
 
 
 def analyse(
-    measurement: Measurement,
+    measurement: Measurement | Scan | Tracks,
     settings: PivSettings | None = None,
     runner: Runner | None = None,
     result: Result | None = None,
@@ -31,7 +33,7 @@ def analyse(
 
     Parameters
     ----------
-    measurement : the velocity fields, in SI.
+    measurement : the velocity fields, in SI; or the scan or tracks that ``read_source`` gave.
     settings : the flags of ``piv-pressure``; by default, its defaults.
     runner : runs the blocks of work; by default on one core.
     result : an empty result to fill, such as one backed by a file; by default one in memory.
@@ -55,6 +57,9 @@ def analyse(
     """
     settings, runner = settings or PivSettings(), runner or Runner()
     result = Result("piv-pressure") if result is None else result
+    if not isinstance(measurement, Measurement):
+        return analyse_source(measurement, settings, runner, result)
+    refuse_source_settings(settings)
     for note in measurement.notes:
         result.warn(note)
     device = open_device(settings.device)

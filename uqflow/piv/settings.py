@@ -2,7 +2,7 @@
 
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Field, field_validator, model_validator
+from pydantic import BeforeValidator, Field, PositiveFloat, field_validator, model_validator
 
 from uqflow.core.errors import InputError
 from uqflow.core.settings import MethodSettings, Settings, comma_separated, si, si_list
@@ -10,6 +10,7 @@ from uqflow.core.type_b import TypeB, measured_in
 
 Pressure = Annotated[float, si("Pa")]
 Point = Annotated[tuple[float, ...], si_list("m", counted=True)]
+Direction = Annotated[str, Field(pattern="^[+-]?[xyz]$")]
 Condition = Literal["neumann", "bernoulli"]
 
 
@@ -68,6 +69,31 @@ class Tap(Settings):
     position: Point
     pressure: Annotated[tuple[float, ...], si_list("Pa")] = Field((0.0,), min_length=1)
     std: Pressure = Field(0.0, ge=0)
+
+
+class Plane(Settings):
+    """A cross-section of the fluid: a point in it, and its normal unless that is along the flow.
+
+    As text it is ``"-22,0,0 mm"``, or with a normal ``"-22,0,0 mm; 1,0,0"``.
+    """
+
+    point: Point
+    normal: Annotated[tuple[float, ...], comma_separated] | None = None
+
+    @model_validator(mode="after")
+    def _check_normal(self) -> Self:
+        if self.normal is not None and not any(self.normal):
+            raise InputError("a plane's normal is zero; give its direction, such as 1,0,0.")
+        return self
+
+
+def _parse_plane(value: Any) -> Any:
+    if isinstance(value, str):
+        point, _, normal = value.partition(";")
+        value = {"point": point.strip(), "normal": normal.strip() or None}
+    elif isinstance(value, list | tuple):
+        value = {"point": value}
+    return Plane.parse(value) if isinstance(value, dict) else value
 
 
 class PivTypeB(Settings):
@@ -175,7 +201,38 @@ class PivSettings(MethodSettings):
     outlier_test: bool = Field(True, description="Treat outliers as missing vectors.")
     type_b: PivTypeB = PivTypeB()
 
-    @field_validator("probe", "difference", mode="before")
+    # For a result of mri-ut or ptv-uq, or a table of tracks.
+    plane: list[Annotated[Plane, BeforeValidator(_parse_plane)]] = Field(
+        [],
+        description="From a scan or tracks: a cross-section to report the mean pressure of, as "
+        "'-22,0,0 mm' (across the flow) or '-22,0,0 mm; 1,0,0'. Counted after the probes.",
+        json_schema_extra={"metavar": "POINT[;NORMAL]"},
+    )
+    dt: Annotated[float, si("s")] | None = Field(
+        None, gt=0, description="From a scan or tracks: time between frames. Default: the file's."
+    )
+    period: Annotated[float, si("s")] | None = Field(
+        None, gt=0, description="From a scan: length of its cycle. Default: the file's."
+    )
+    frame_duration: Annotated[float, si("s")] | None = Field(
+        None, ge=0, description="From a scan: the time that each frame averages over, to undo it."
+    )
+    directions: Annotated[tuple[Direction, ...], comma_separated] | None = Field(
+        None,
+        description="From a scan: the axis of each component. Default: the file's.",
+        json_schema_extra={"metavar": "x,y,z"},
+    )
+    position_std: Annotated[tuple[PositiveFloat, ...], si_list("m")] | None = Field(
+        None,
+        description="From tracks: position noise, one or one per axis. Default: the file's, or "
+        "else estimated.",
+        json_schema_extra={"metavar": "LENGTH"},
+    )
+    length_unit: str | None = Field(
+        None, description="From a table of tracks: the unit of positions that state none."
+    )
+
+    @field_validator("probe", "plane", "difference", mode="before")
     @classmethod
     def _allow_one(cls, value: Any) -> Any:
         """One item may be given without the brackets round it."""
@@ -203,10 +260,13 @@ class PivSettings(MethodSettings):
             raise InputError(
                 "--method exact holds for the Eulerian acceleration only; use --method mc."
             )
+        if self.position_std is not None and len(self.position_std) not in (1, 3):
+            raise InputError("--position-std takes one length, or three: for x, y and z.")
+        gauges = len(self.probe) + len(self.plane)
         for first, second in self.difference:
-            if first == second or not {first, second} <= set(range(1, len(self.probe) + 1)):
+            if first == second or not {first, second} <= set(range(1, gauges + 1)):
                 raise InputError(
-                    f"--difference {first},{second} does not name two of the {len(self.probe)} "
+                    f"--difference {first},{second} does not name two of the {gauges} "
                     "probes; they count from 1."
                 )
         return self

@@ -59,6 +59,8 @@ def method_report(result: Result) -> Any:
     It has ``sections(result)``, ``methods(result)``, ``FINDINGS``, ``REMEDIES`` and, where the
     measurands are not what a reader asks first, ``headlines(result)``.
     """
+    if result.method == "piv-pressure" and "source" in result.findings:  # a scan, or tracks
+        return import_module("uqflow.report.chain")
     return import_module(_METHODS[result.method][1])
 
 

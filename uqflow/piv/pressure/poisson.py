@@ -42,7 +42,12 @@ class Poisson:
     """
 
     def __init__(
-        self, grid: Grid, fluid: Flags, boundaries: Boundaries, variance: Floats | None = None
+        self,
+        grid: Grid,
+        fluid: Flags,
+        boundaries: Boundaries,
+        variance: Floats | None = None,
+        wall_weight: float = _WALL_WEIGHT,
     ) -> None:
         self.is_plain_box = bool(fluid.all()) and variance is None
         self.grid, self.fluid, self.boundaries = grid, fluid, boundaries
@@ -54,7 +59,7 @@ class Poisson:
         at_wall = ndimage.maximum_filter(~fluid.reshape(grid.shape), 3).ravel()
         for axis, step in enumerate(grid.spacing):
             difference = _differences(grid, fluid, axis)
-            trust = np.where(abs(difference) @ at_wall == 2, _WALL_WEIGHT, 1.0)
+            trust = np.where(abs(difference) @ at_wall == 2, wall_weight, 1.0)
             if variance is not None:
                 trust /= np.maximum(abs(difference) @ variance / 2, variance.min())
             weighted = sparse.csr_array(difference.T * (trust * (grid.mean_spacing / step) ** 2))

@@ -1,0 +1,186 @@
+"""The pressure of one frame, from its particles' own accelerations: ∇p = −ρ(a − ν∇²u).
+
+A divergence-free field is fitted to the velocities, which gives the viscous term. A field without
+curl is fitted to a − ν∇²u, and its potential is the pressure. The errors are found by doing the
+same to simulated data: to noise, and to random fields as rough as the measured ones.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import ndimage, sparse
+
+from uqflow.compute.blocks import block_rng
+from uqflow.piv.chain.domain import Domain
+from uqflow.piv.chain.gauges import Gauges
+from uqflow.piv.chain.solution import Error, Estimate
+from uqflow.piv.chain.tracks.fit import Prior, Samples, TileFit
+from uqflow.piv.chain.tracks.kinematics import Motion, TrackModel, motion_in
+from uqflow.piv.chain.tracks.mosaic import Mosaic
+from uqflow.piv.chain.tracks.particles import Particles
+from uqflow.piv.chain.tracks.spectrum import Waves
+from uqflow.piv.chain.tracks.tiles import Tiling
+from uqflow.piv.numerics.grid import Floats
+from uqflow.piv.numerics.stencils import Scheme, space_operator
+
+NOISE = "Particle position noise"
+UNRESOLVED = "Resolution in space: what the particles do not resolve"
+TRUNCATION = "Resolution in time: the fit to each track"
+VISCOUS = "Viscous term"
+
+FEWEST_PARTICLES = 30
+# The velocity's std and the two lesser lines need fewer draws than the pressure's main ones.
+FEW_DRAWS = 16
+
+
+@dataclass(frozen=True)
+class Smoother:
+    """Fits one kind of field on a tiling. ``waves`` are draws from its ``prior``."""
+
+    tiling: Tiling
+    prior: Prior
+    waves: Waves
+
+    def __getstate__(self) -> dict[str, Any]:
+        """The waves at the nodes are large, and are made again where they are needed."""
+        return {name: getattr(self, name) for name in self.__dataclass_fields__}
+
+    @classmethod
+    def of(cls, tiling: Tiling, prior: Prior, draws: int, rng: np.random.Generator) -> "Smoother":
+        centre = (tiling.low + tiling.high) / 2
+        return cls(tiling, prior, Waves.draw(prior.spectrum, prior.basis, centre, draws, rng))
+
+    @cached_property
+    def waves_at_nodes(self) -> Floats:
+        """``(node, component, draw)``; of a gradient, its potential ``(node, draw)``."""
+        is_gradient = self.prior.basis.kind == "gradient"
+        return (self.waves.potential_at if is_gradient else self.waves.at)(self.tiling.points)
+
+    def at_nodes(self, coefficients: Floats) -> Floats:
+        """A tile's field ``(node, component, batch)``, from ``(component, term, batch)``."""
+        terms = self.prior.basis.at_nodes
+        return (terms @ coefficients.astype(np.float32)).swapaxes(0, 1)
+
+
+@dataclass(frozen=True)
+class Velocity:
+    """A fitted velocity. ``fields`` is ``(node, component, 1 + draws)`` in m/s: the fit, and then
+    its example errors. ``trust`` ``(n,)`` is the least weight that any tile gave a particle."""
+
+    fields: Floats
+    trust: Floats
+
+    @classmethod
+    def fit(cls, smoother: Smoother, samples: Samples, rng: np.random.Generator) -> "Velocity":
+        prior, size = smoother.prior, smoother.tiling.grid.size
+        roots, waves = prior.noise_roots(samples), smoother.waves.at(samples.position)
+        white, trust = rng.standard_normal(waves.shape), samples.trust.copy()
+        mosaic = Mosaic(size, 3 * (1 + waves.shape[-1]))
+        for tile in smoother.tiling.tiles(samples.position):
+            fit = TileFit(prior, tile, samples, roots)
+            of_waves, scale, explained = fit.unresolved(waves)
+            errors = fit.of_noise(white, explained) + scale * of_waves
+            values = smoother.at_nodes(np.concatenate([fit.field, errors], axis=-1))
+            values[..., 1:] -= scale * smoother.waves_at_nodes[tile.nodes]
+            mosaic.add(tile, values.reshape(len(values), -1))
+            trust[tile.rows] = np.minimum(trust[tile.rows], fit.trust)
+        return cls(mosaic.field().reshape(size, 3, -1), trust)
+
+    def laplacian_at(self, tiling: Tiling, position: Floats) -> Floats:
+        """∇² of ``fields`` at points ``(n, 3)``, as ``(n, component, 1 + draws)``."""
+        grid, everywhere = tiling.grid, np.ones(tiling.grid.size, bool)
+        parts = [space_operator(grid, everywhere, a, "second", Scheme(4)) for a in range(3)]
+        laplacian = sparse.csr_array(sum(parts[1:], parts[0]), dtype=np.float32)
+        curved = (laplacian @ self.fields.reshape(grid.size, -1)).T.reshape(-1, *grid.shape)
+        place = ((position - tiling.low) / grid.spacing).T
+        values = [ndimage.map_coordinates(each, place, order=1, mode="nearest") for each in curved]
+        return np.transpose(values).reshape(len(position), 3, -1)
+
+
+def velocity_samples(motion: Motion) -> Samples:
+    return Samples.screened(motion.position, motion.velocity, motion.velocity_cov)
+
+
+def force_samples(
+    motion: Motion, velocity: Velocity, tiling: Tiling, viscosity: float
+) -> tuple[Samples, Floats]:
+    """a − ν∇²u at the particles in m/s², and example errors ``(n, 3, draw)`` of its viscous part.
+
+    A particle whose velocity did not fit is not trusted with its acceleration either.
+    """
+    viscous: Floats = np.zeros((len(motion.position), 3, 1))
+    if viscosity:
+        viscous = viscosity * velocity.laplacian_at(tiling, motion.position)
+    covariance = motion.acceleration_cov + np.eye(3) * motion.truncation[..., None] ** 2
+    samples = Samples.screened(motion.position, motion.acceleration - viscous[..., 0], covariance)
+    return replace(samples, trust=samples.trust * velocity.trust), viscous[..., 1:]
+
+
+@dataclass(frozen=True)
+class InstantWork:
+    """Each block is one of ``frames``. ``density`` is in kg/m³ and ``viscosity`` in m²/s."""
+
+    particles: Particles
+    model: TrackModel
+    velocity: Smoother
+    force: Smoother
+    domain: Domain
+    gauges: Gauges
+    frames: range
+    density: float
+    viscosity: float
+    seed: int
+
+    def __call__(self, block: int) -> Estimate | None:
+        frame = self.frames[block]
+        motion, rng = motion_in(self.particles, self.model, frame), block_rng(self.seed, 1, frame)
+        if len(motion.position) < FEWEST_PARTICLES:
+            return None
+        velocity = Velocity.fit(self.velocity, velocity_samples(motion), rng)
+        samples, viscous = force_samples(motion, velocity, self.force.tiling, self.viscosity)
+        pressure, fields, trust = self._pressure(motion, samples, viscous, rng)
+        errors = {name: Error.of(each, self.gauges) for name, each in fields.items()}
+        fitted = velocity.fields[self.domain.nodes]
+        return Estimate(
+            pressure,
+            fitted[..., 0].T,
+            np.sqrt(np.mean(fitted[..., 1:] ** 2, axis=-1)).T,
+            errors,
+            {"length": 2 * pressure, "time": -2 * pressure},
+            {"particles_per_frame": len(trust), "rejected_share": float(np.mean(trust < 0.5))},
+        )
+
+    def _pressure(
+        self, motion: Motion, samples: Samples, viscous: Floats, rng: np.random.Generator
+    ) -> tuple[Floats, dict[str, Floats], Floats]:
+        """The pressure ``(node,)`` in Pa, its example errors ``(node, draw)`` by their lines'
+        names, and the trust ``(n,)`` that the particles ended with."""
+        force, prior = self.force, self.force.prior
+        roots, waves = prior.noise_roots(samples), force.waves.at(samples.position)
+        white, draws, trust = (
+            rng.standard_normal(waves.shape),
+            waves.shape[-1],
+            samples.trust.copy(),
+        )
+        # Neighbouring tracks bend alike, so the error of their fits is a smooth field too.
+        pattern = waves[..., :FEW_DRAWS] / np.sqrt(prior.spectrum.variance)
+        lesser = np.concatenate([motion.truncation[..., None] * pattern, viscous], axis=-1)
+        mosaic = Mosaic(force.tiling.grid.size, 1 + 2 * draws + lesser.shape[-1])
+        potential = prior.basis.potential_at_nodes.astype(np.float32)
+        for tile in force.tiling.tiles(samples.position):
+            fit = TileFit(prior, tile, samples, roots)
+            of_waves, scale, explained = fit.unresolved(waves)
+            parts = [fit.field, fit.of_noise(white, explained), scale * of_waves]
+            coefficients = np.concatenate([*parts, fit.smooth(lesser[tile.rows])], axis=-1)
+            values = potential @ coefficients.reshape(potential.shape[1], -1).astype(np.float32)
+            values[:, 1 + draws : 1 + 2 * draws] -= scale * force.waves_at_nodes[tile.nodes]
+            mosaic.add(tile, values)
+            trust[tile.rows] = np.minimum(trust[tile.rows], fit.trust)
+        joined = self.domain.levelled(-self.density * mosaic.potential()[self.domain.nodes])
+        pressure, *fields = np.split(
+            joined, np.cumsum([1, draws, draws, pattern.shape[-1]]), axis=1
+        )
+        named = zip((NOISE, UNRESOLVED, TRUNCATION, VISCOUS), fields, strict=True)
+        return pressure[:, 0], {name: each for name, each in named if each.size}, trust

@@ -1,0 +1,175 @@
+"""From particle tracks to the pressure of each frame, or to the mean pressure, stage by stage."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from uqflow.compute.blocks import Runner, block_rng
+from uqflow.core.errors import InputError
+from uqflow.core.result import Result
+from uqflow.piv.chain.domain import Domain
+from uqflow.piv.chain.gauges import place_gauges
+from uqflow.piv.chain.solution import Line, Solution
+from uqflow.piv.chain.sources import Tracks
+from uqflow.piv.chain.tracks import instant, mean
+from uqflow.piv.chain.tracks.fit import Prior
+from uqflow.piv.chain.tracks.instant import FEW_DRAWS, FEWEST_PARTICLES, Smoother, Velocity
+from uqflow.piv.chain.tracks.kinematics import TrackModel, has_accelerations, motion_in, tune_tracks
+from uqflow.piv.chain.tracks.particles import Particles, order_particles
+from uqflow.piv.chain.tracks.tiles import Cloud, Tiling
+from uqflow.piv.chain.tracks.tuning import tune_prior
+from uqflow.piv.numerics.stencils import differentiable
+from uqflow.piv.settings import PivSettings
+
+# A tile with this many particles has twice as many values as its basis has modes.
+_PER_TILE = 200
+_DRAWS = 48
+_BYTES_PER_DRAW = 250  # for each particle, at a frame's peak
+_FEWEST_SNAPSHOTS = 10
+_NOT_COVERED = ["particles that lag the fluid"]
+
+
+def solve_tracks(tracks: Tracks, settings: PivSettings, runner: Runner, result: Result) -> Solution:
+    """Compute the pressure of each frame or, if the tracks give no acceleration, its mean.
+
+    ``settings`` must hold the density and the viscosity. Warnings go to ``result``.
+    """
+    particles = order_particles(tracks, settings, result)
+    frames = settings.frame_range(particles.frames)
+    if not settings.steady and has_accelerations(particles):
+        solution = _each_frame(particles, frames, settings, runner, result)
+        numbers = range(particles.first + frames.start, particles.first + frames.stop)
+        return replace(
+            solution, frames=numbers, times=tracks.start + particles.dt * np.array(numbers)
+        )
+    if not settings.steady:
+        result.warn(
+            "Most tracks have only two frames, which give no acceleration. So this is the mean "
+            "pressure over the recording, from the Reynolds-averaged equation.",
+            "note",
+        )
+    return _mean_of_frames(particles, frames, settings, runner, result)
+
+
+def _each_frame(
+    particles: Particles, frames: range, settings: PivSettings, runner: Runner, result: Result
+) -> Solution:
+    # Learn from the data how tracks wiggle, how fine a grid they fill, and how smooth the flow is.
+    viscosity, draws = settings.kinematic_viscosity or 0.0, settings.samples or _DRAWS
+    memory = _BYTES_PER_DRAW * draws * np.bincount(particles.frame).max()
+    runner.require_memory(memory, "one frame of tracks")
+    job = partial(_survey, particles, viscosity, settings.seed)
+    model, cloud, tiling, priors = runner.once("Noise and smoothness", job)
+    _check_noise(particles, model, result)
+
+    # Fit each frame, with simulated data for its errors.
+    domain = _domain(cloud, tiling, settings)
+    gauges, rng = place_gauges(domain, settings), block_rng(settings.seed, 0)
+    velocity = Smoother.of(tiling, priors[0], FEW_DRAWS, rng)
+    force = Smoother.of(tiling, priors[1], draws, rng)
+    fluid = (settings.density or 0.0, viscosity)
+    work = instant.InstantWork(
+        particles, model, velocity, force, domain, gauges, frames, *fluid, settings.seed
+    )
+    estimates = runner.map("Pressure", work, len(frames), memory)
+
+    lines = [Line.named(instant.NOISE, draws, is_noise=True), Line.named(instant.UNRESOLVED, draws)]
+    lines += [Line.named(instant.TRUNCATION, FEW_DRAWS)]
+    lines += [Line.named(instant.VISCOUS, FEW_DRAWS)] * (viscosity > 0)
+    noise = np.sqrt(np.median(np.einsum("naa->na", particles.covariance), axis=0)) * model.noise
+    findings = _describe(tiling, priors[0], draws) | {
+        "position_noise": noise.tolist(),
+        "position_noise_source": "stated, and scaled to the tracks"
+        if particles.is_stated
+        else "estimated from the tracks",
+        "track_time_scale": model.time_scale * particles.dt,
+        "acceleration_length": priors[1].spectrum.length,
+    }
+    return Solution(
+        domain, gauges, frames, None, estimates, lines, "frames", _NOT_COVERED, findings
+    )
+
+
+def _survey(
+    particles: Particles, viscosity: float, seed: int
+) -> tuple[TrackModel, Cloud, Tiling, tuple[Prior, Prior]]:
+    """All that the frames share. The priors, of the velocity and of the force, are tuned on the
+    frame nearest the middle among those with the most particles."""
+    model, counts = tune_tracks(particles), np.bincount(particles.frame)
+    full = np.flatnonzero(counts >= 0.8 * counts.max())
+    motion = motion_in(particles, model, int(full[len(full) // 2]))
+    _require_particles(len(motion.position), "in a frame")
+    cloud = Cloud.of(particles.position)
+    tiling = cloud.tiling(_PER_TILE * cloud.volume / len(motion.position))
+    samples, rng = instant.velocity_samples(motion), block_rng(seed, 2)
+    of_velocity = tune_prior(samples, tiling, "solenoidal")
+    velocity = Velocity.fit(Smoother.of(tiling, of_velocity, 2, rng), samples, rng)
+    samples = instant.force_samples(motion, velocity, tiling, viscosity)[0]
+    return model, cloud, tiling, (of_velocity, tune_prior(samples, tiling, "gradient"))
+
+
+def _mean_of_frames(
+    particles: Particles, frames: range, settings: PivSettings, runner: Runner, result: Result
+) -> Solution:
+    # Pool the vectors, and learn from them how fine a grid they support.
+    vectors, draws = mean.Vectors.of(particles, frames), settings.samples or _DRAWS
+    _require_particles(len(vectors.snapshot), "in the chosen frames")
+    runner.require_memory(_BYTES_PER_DRAW / 4 * draws * len(vectors.snapshot), "the pooled vectors")
+    cloud = Cloud.of(vectors.samples.position)
+    job = partial(mean.survey_vectors, vectors, cloud, _PER_TILE)
+    vectors, tiling, prior = runner.once("Noise and smoothness", job)
+
+    # Fit the mean velocity and the stresses, and integrate.
+    domain, rng = _domain(cloud, tiling, settings), block_rng(settings.seed, 0)
+    gauges, velocity = place_gauges(domain, settings), Smoother.of(tiling, prior, draws, rng)
+    fluid = (settings.density or 0.0, settings.kinematic_viscosity or 0.0)
+    inputs = (vectors, velocity, domain, gauges, fluid, settings.order, settings.seed)
+    estimate = runner.once("Mean pressure", partial(mean.mean_estimate, *inputs))
+
+    if vectors.groups < _FEWEST_SNAPSHOTS:
+        result.warn(
+            f"The mean rests on only {vectors.groups} snapshot(s). If the flow is unsteady, that "
+            "is too few to show its sampling error, and the pressure lacks the time derivative."
+        )
+    lines = [
+        Line.named(mean.SCATTER, draws, is_noise=True),
+        Line.named(mean.EDDIES, 1 / (1 / draws + 1 / max(vectors.groups - 1, 1)), is_noise=True),
+        Line.named(instant.UNRESOLVED, draws),
+        Line.named(mean.DIFFERENCES),
+    ]
+    omitted = [*_NOT_COVERED, "changes of the flow that are slower than the recording"]
+    findings = _describe(tiling, prior, draws) | {"vectors": len(vectors.snapshot)}
+    findings["snapshot_groups"] = vectors.groups
+    return Solution(domain, gauges, None, None, [estimate], lines, "mean", omitted, findings)
+
+
+def _domain(cloud: Cloud, tiling: Tiling, settings: PivSettings) -> Domain:
+    return Domain.of(tiling.grid, differentiable(tiling.grid, cloud.holds(tiling)), settings)
+
+
+def _require_particles(count: int, where: str) -> None:
+    if count < FEWEST_PARTICLES:
+        raise InputError(
+            f"only {count} particles are tracked {where}, and a field needs {FEWEST_PARTICLES}; "
+            "seed more densely, or pool the frames with --steady."
+        )
+
+
+def _check_noise(particles: Particles, model: TrackModel, result: Result) -> None:
+    if particles.is_stated and (ratio := float(model.noise.max())) > 2:
+        result.warn(
+            f"The tracks jitter {ratio:.2g} times as much as their stated position noise allows. "
+            "The error bars use the jitter.",
+            "note",
+        )
+
+
+def _describe(tiling: Tiling, velocity: Prior, draws: int) -> dict[str, Any]:
+    return {
+        "samples": draws,
+        "grid_spacing": list(tiling.grid.spacing),
+        "tiles": list(tiling.counts),
+        "velocity_length": velocity.spectrum.length,
+    }
