@@ -98,7 +98,8 @@ def _with_simulation(result: Result, settings: ValidateSettings) -> Validation:
         validation = against_truth(result, truth, settings.match_radius)
         if settings.measurand:
             validation = validation.only(settings.measurand)
-    if result.provenance.get("input_sha256") != sha256_of(settings.truth):
+    made_from = (result.provenance.get("input_sha256"), result.findings.get("source_input_sha256"))
+    if sha256_of(settings.truth) not in made_from:
         validation.warnings.append(
             f"{settings.truth.name} is not the very file that the result was made from "
             f"({result.provenance.get('input')}); make sure that it holds the same flow."

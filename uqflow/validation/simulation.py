@@ -5,6 +5,7 @@ from collections.abc import Iterator
 
 from uqflow.core.errors import InputError
 from uqflow.core.result import Result
+from uqflow.validation.chain import with_chain_truth
 from uqflow.validation.derived import true_measurand, with_mean_pressure
 from uqflow.validation.fields import check_field
 from uqflow.validation.outcome import ScalarCheck, TruthLookup, Validation
@@ -19,7 +20,7 @@ def against_truth(
     ``truth`` looks up the simulation's values by the result's names. ``match_radius`` is for PTV:
     the farthest, in metres, that a found particle may lie from its true partner.
     """
-    validation, stored = Validation(), truth
+    validation, stored = Validation(), with_chain_truth(result, truth)
     truth = with_mean_pressure(result, stored)
     if "particles/position" in result:
         check_particles(result, truth, match_radius, validation)
