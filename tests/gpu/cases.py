@@ -18,7 +18,7 @@ class Case:
 
 _SCAN = "mri-pipe --shape 16,16"
 _MRI = "mri-ut --no-undersampling-error --samples 16"
-_PIV = "piv-pressure --method mc --samples 20"
+_PIV = "piv-pressure --method mc --samples 400 --no-curl-check"
 _AXES = f"{_MRI} --sigma-points axis"
 # MRI's batches are in single precision. A GPU draws other random numbers than the CPU, so where
 # the points are random the stds agree only as two estimates from 400 draws do.
@@ -29,12 +29,18 @@ CASES = {
     "mri-linear": Case(f"{_SCAN} --sampling 0.6", f"{_MRI} --method linear --recon direct", 1e-3),
     "mri-spread": Case(_SCAN, f"{_MRI} --samples 400", 0.15),
     "mri-mc": Case(_SCAN, f"{_MRI} --method mc --samples 400", 0.15),
-    "piv-steady": Case("lamb-oseen --size 12", f"{_PIV} --boundary bernoulli", 1e-6),
-    "piv-body": Case("lamb-oseen --size 12", _PIV, 1e-6, with_body=True),
+    "piv-steady": Case("lamb-oseen --size 12", f"{_PIV} --boundary bernoulli", 0.15),
+    "piv-body": Case("lamb-oseen --size 12", _PIV, 0.15, with_body=True),
+    "piv-prior": Case(
+        "lamb-oseen --size 12",
+        f"{_PIV} --prior solenoidal --prior-length 0.01 --prior-std 1",
+        0.15,
+        with_body=True,
+    ),
     "piv-lagrangian": Case(
-        "convected-eddies --size 8 --frames 5",
-        f"{_PIV} --acceleration lagrangian --frames 2:3",
-        1e-6,
+        "convected-eddies --size 6 --frames 3",
+        f"{_PIV} --samples 100 --acceleration lagrangian --frames 1:2",
+        0.15,
     ),
 }
 

@@ -69,6 +69,14 @@ def test_a_plane_through_a_3d_flow_is_widened_to_its_error():
     assert "3-D flow" in result.findings["curl_check_likely_cause"]
 
 
+@pytest.mark.parametrize("factor", [10, 100])
+def test_a_std_that_is_far_too_small_is_widened_no_further_than_needed(factor):
+    """Noise that passes for discretisation error must not be multiplied by the factor again."""
+    measurement, _ = taylor_green((28, 32), seed=0)
+    right, widened = (run(measurement, velocity_std=0.02 / f, **QUICK) for f in (1, factor))
+    assert rms(widened["pressure_std"]) == pytest.approx(rms(right["pressure_std"]), rel=0.2)
+
+
 def test_with_a_prior_the_curl_s_excess_is_not_blamed_on_the_smoothing():
     measurement, _ = taylor_green((20, 22), seed=0)
     prior = {"prior": "smooth", "prior_length": 8, "prior_std": 1}

@@ -31,6 +31,7 @@ _LOCAL_MARGIN = 4.0  # a patch counts where ψ² is this many times what is expe
 _TRUNCATION_MARGIN = 1.5  # on its variance: the next order shows only part of that error
 # The pressure's variance over ψ's is taken from the draws, within these bounds.
 _GAIN_RANGE = (1.0, 4.0)
+_MOST_ON_TRUNCATION = 2.0
 
 
 class StreamFunction:
@@ -107,7 +108,13 @@ class CurlRatio:
 
 
 class CurlCheck:
-    """One frame's ψ, against that of its noise and its discretisation error."""
+    """One frame's ψ², against what its noise and its discretisation error explain.
+
+    The ``trial`` gives three local mean squares of ψ, each ``(node,)`` in Pa²: S from the measured
+    rises, N from draws of the noise, and D from the estimate of the truncation. If the error bar is
+    right, S is about N + D. If S is larger, the check finds the factors w and d for which it is
+    w·N + d·D, and a variance for each patch that still stands out.
+    """
 
     def __init__(self, trial: Trial) -> None:
         poisson = trial.momentum.geometry.poisson
@@ -115,37 +122,71 @@ class CurlCheck:
         draws = stream(trial.noise.rises)
         rounding = 1e-20 * max(np.abs(rise).max() for rise in trial.measured.rises) ** 2
         seen = np.mean(stream(trial.measured.rises)[:, :, 0] ** 2, axis=0)
-        expected = mean_square(draws).mean(axis=0)
+        noise, truncation = mean_square(draws).mean(axis=0), np.zeros_like(seen)
         # If the noise is understated, so is its share in the estimate of the truncation.
-        understated = math.sqrt(max(seen.sum() / expected.sum(), 1)) if expected.any() else 1.0
-        truncations = stream(trial.truncation.rises), stream(trial.truncation_noise.rises)
-        for error, noise in zip(*truncations, strict=True):
+        understated = math.sqrt(max(seen.sum() / noise.sum(), 1)) if noise.any() else 1.0
+        estimates = stream(trial.truncation.rises), stream(trial.truncation_noise.rises)
+        for error, its_noise in zip(*estimates, strict=True):
             beyond = variance_beyond_noise(
-                self._grid, stream.cells, error[:, 0], understated * noise
+                self._grid, stream.cells, error[:, 0], understated * its_noise
             )
-            expected += _TRUNCATION_MARGIN * beyond / len(draws)
-        self._seen = self._grid.blurred(np.maximum(seen - rounding, 0), self._fluid, PATCH_WIDTH)
-        self._expected = self._grid.blurred(expected, self._fluid, PATCH_WIDTH)
+            truncation += _TRUNCATION_MARGIN * beyond / len(draws)
+        fields = np.column_stack([np.maximum(seen - rounding, 0), noise, truncation])
+        blurred = self._grid.blurred(fields, self._fluid, PATCH_WIDTH)
+        self._seen, self._noise, self._truncation = blurred.T
+        expected = self._noise + self._truncation
+        typical = max(self._seen.sum() / expected.sum(), 1) if expected.any() else 1.0
+        self._quiet_ratio = self._ratio_where_resolved()
+        usual = np.maximum(typical * expected, self._quiet_ratio * self._noise)
+        self._clipped = np.minimum(self._seen, _LOCAL_MARGIN * usual)
         totals = np.einsum("pns,pns->s", draws, draws, dtype=float)
-        usable = totals.min() > 0
-        self._scatter = float(np.log(totals).std(ddof=1)) if usable else 0.0
+        self._scatter = float(np.log(totals).std(ddof=1)) if totals.min() > 0 else 0.0
         self._scatter *= math.sqrt(1 + 1 / len(totals))
 
     def ratio(self) -> CurlRatio:
-        """Over the whole frame, without the patches that stand out from the rest."""
-        expected = self._expected.sum()
-        if not expected > 0:
-            return CurlRatio(1.0, math.inf)
-        ceiling = _LOCAL_MARGIN * max(self._seen.sum() / expected, 1) * self._expected
-        return CurlRatio(float(np.minimum(self._seen, ceiling).sum() / expected), self._scatter)
+        """The factor w on the noise's variance, without the patches that stand out.
 
-    def local_variance(self, factor: float, pressure_variance: Floats) -> Floats:
-        """The variance to add, ``(node,)`` in Pa², where ψ stands out in a patch.
-
-        ``factor`` is the one on all variances already, and ``pressure_variance`` is the noise's.
+        It is ΣS/Σ(N + D), as if both were understated alike. It is more only if the half of the
+        field with the least truncation shows more, and at most what leaves d = 1.
         """
-        excess = np.maximum(self._seen - _LOCAL_MARGIN * factor * self._expected, 0)
+        seen, noise, truncation = self._clipped.sum(), self._noise.sum(), self._truncation.sum()
+        if not noise + truncation > 0:
+            return CurlRatio(1.0, math.inf)
+        common = CurlRatio(float(seen / (noise + truncation)), self._scatter)
+        if common.beyond(1.0) == 1 or not noise > 0:
+            return common
+        alone = min(self._quiet_ratio, float((seen - truncation) / noise))
+        return CurlRatio(max(common.value, alone), self._scatter)
+
+    def truncation_factor(self, widening: float) -> float:
+        """d, from 1 to w, which explains what is left of S when w is ``widening``.
+
+        Where noise outweighs truncation, some of D is noise that grew with w already. A large d
+        would count that twice, so it is then at most 2.
+        """
+        noise, truncation = widening * self._noise.sum(), self._truncation.sum()
+        if not truncation > 0:
+            return 1.0
+        most = widening if truncation > noise else min(widening, _MOST_ON_TRUNCATION)
+        return float(np.clip((self._clipped.sum() - noise) / truncation, 1, most))
+
+    def local_variance(self, widening: float, pressure_variance: Floats) -> Floats:
+        """The variance to add, ``(node,)`` in Pa², where S is over four times w·N + d·D.
+
+        ``widening`` is w. The excess of ψ² becomes one of the pressure by the ratio that the noise
+        has between the two; ``pressure_variance`` is the noise's, ``(node,)`` in Pa².
+        """
+        expected = widening * self._noise + self.truncation_factor(widening) * self._truncation
+        excess = np.maximum(self._seen - _LOCAL_MARGIN * expected, 0)
         if not excess.any():
             return excess
-        nearby = self._grid.blurred(pressure_variance, self._fluid, PATCH_WIDTH)
-        return excess * np.clip(nearby / (self._expected + 1e-300), *_GAIN_RANGE)
+        nearby = widening * self._grid.blurred(pressure_variance, self._fluid, PATCH_WIDTH)
+        return excess * np.clip(nearby / (expected + 1e-300), *_GAIN_RANGE)
+
+    def _ratio_where_resolved(self) -> float:
+        """Σ(S − D)/ΣN over the half of the nodes with the least D/N; 0 without noise."""
+        if not len(nodes := np.flatnonzero(self._noise > 0)):
+            return 0.0
+        share = self._truncation[nodes] / self._noise[nodes]
+        quiet = nodes[share <= np.median(share)]
+        return float((self._seen - self._truncation)[quiet].sum() / self._noise[quiet].sum())

@@ -17,6 +17,8 @@ from uqflow.piv.propagation.trial import Trial
 # The estimate passes through zero at other places than the true error, so its square is averaged
 # over about this many nodes.
 _WIDTH = 1.0
+# A smooth error is also averaged over this share of its own length scale, for the same reason.
+_SHARE_OF_SCALE = 0.6
 # The noise's variance is subtracted this many times, or noise that happens to be large would count.
 _NOISE_MARGIN = 2.0
 # The next order has an error of its own, a fifth to a third of this one where resolution is poor.
@@ -53,7 +55,10 @@ def estimate_discretisation(
     geometry = trial.momentum.geometry
     error, draws = trial.pressure(trial.truncation)[:, 0], trial.pressure(trial.truncation_noise)
     draws, noise = widening**0.5 * draws, widening**0.5 * noise
-    variance = variance_beyond_noise(geometry.poisson.grid, geometry.poisson.fluid, error, draws)
+    grid, fluid = geometry.poisson.grid, geometry.poisson.fluid
+    variance = variance_beyond_noise(grid, fluid, error, draws)
+    if variance.any() and (width := _SHARE_OF_SCALE * _length_scale(grid, fluid, error)) > _WIDTH:
+        variance = np.maximum(variance, variance_beyond_noise(grid, fluid, error, draws, width))
     between = scalars.interpolation_error(weights, geometry)
     scalar_error = weights @ error + between @ pressure
     scalar_noise = mean_square(weights @ draws + between @ noise)
@@ -70,13 +75,25 @@ def estimate_discretisation(
     return Discretisation(error, scalar_error, scalar_noise, effect)
 
 
-def variance_beyond_noise(grid: Grid, where: Flags, error: Floats, draws: Floats) -> Floats:
+def _length_scale(grid: Grid, fluid: Flags, field: Floats) -> float:
+    """The field's std over its RMS slope, in nodes: a wavelength over 2π."""
+    slope = 0.0
+    for axis in range(grid.ndim):
+        low = np.flatnonzero(fluid & grid.neighbour(fluid, axis, 1))
+        slope += float(np.mean((field[low + grid.stride(axis)] - field[low]) ** 2))
+    return min(float(field[fluid].std()) / slope**0.5, max(grid.shape)) if slope else 0.0
+
+
+def variance_beyond_noise(
+    grid: Grid, where: Flags, error: Floats, draws: Floats, width: float = _WIDTH
+) -> Floats:
     """The variance that the estimate ``error``, ``(node,)``, stands for at the nodes ``where``.
 
-    It is the local mean square of ``error`` less that of its noise's ``draws``, ``(node, sample)``.
+    It is the square of ``error`` less twice that of its noise's ``draws``, ``(node, sample)``,
+    averaged over ``width`` nodes, never below zero, and times 1.25².
     """
     excess = error**2 - _NOISE_MARGIN * mean_square(draws)
-    return _SAFETY**2 * np.maximum(grid.blurred(excess, where, _WIDTH), 0)
+    return _SAFETY**2 * np.maximum(grid.blurred(excess, where, width), 0)
 
 
 def signed_excess(error: Floats, noise_variance: Floats) -> Floats:

@@ -30,20 +30,23 @@ class OtherErrors:
 
     Attributes
     ----------
-    widening : the curl check's factor on the variances of noise, sampling and discretisation.
+    widening : the curl check's factor on the variances of the noise and the sampling error.
+    truncation_factor : its factor on the variance of the discretisation.
     patches : what the curl check adds where the curl stands out locally.
     further : other effects, by the name of their budget line.
     """
 
     discretisation: Discretisation
     widening: float
+    truncation_factor: float
     patches: Effect
     further: dict[str, Effect] = field(default_factory=dict)
 
     def effects(self, noise: Effect | None = None) -> dict[str, Effect]:
         """Each budget line's effect, but for that of the ``noise`` itself."""
-        checked = sum(filter(None, (noise, self.further.get(SAMPLING))), self.discretisation.effect)
-        excess = checked.times(self.widening - 1) + self.patches
+        excess = self.patches + self.discretisation.effect.times(self.truncation_factor - 1)
+        for random in filter(None, (noise, self.further.get(SAMPLING))):
+            excess += random.times(self.widening - 1)
         if CURL in self.further:
             excess += self.further[CURL]
         return self.further | {DISCRETISATION: self.discretisation.effect, CURL: excess}
@@ -68,12 +71,13 @@ def assess(
     calls for, which this frame may raise; None skips the check.
     """
     grid, noise = trial.momentum.geometry.poisson.grid, trial.pressure(trial.noise)
-    widening = 1.0
+    widening = on_truncation = 1.0
     patches: Floats = np.zeros(grid.size)
     if known_ratio is not None:
         check = CurlCheck(trial)
         widening = check.ratio().beyond(max(known_ratio, 1))
+        on_truncation = check.truncation_factor(widening)
         patches = check.local_variance(widening, mean_square(noise))
     discretisation = estimate_discretisation(trial, scalars, weights, pressure, noise, widening)
     in_patches = Effect.of_patches(patches, weights, grid, PATCH_WIDTH)
-    return OtherErrors(discretisation, widening, in_patches, further)
+    return OtherErrors(discretisation, widening, on_truncation, in_patches, further)
