@@ -1,7 +1,11 @@
 """piv-pressure against Monte Carlo in plain NumPy, and its growth with size."""
 
+import cProfile
+import pstats
 import sys
+import time
 from functools import partial
+from unittest.mock import patch
 
 import numpy as np
 from scipy import sparse
@@ -10,7 +14,9 @@ from threadpoolctl import threadpool_limits
 
 from tests.benchmarks.harness import Figure, best_time, run_measured
 from tests.piv.flows import plain_monte_carlo, run, taylor_green, vortex
+from tests.strict_device import StrictDevice, counted_traffic
 from uqflow.formats.piv import write_measurement
+from uqflow.simulate.piv import ConvectedEddiesCase
 
 UQFLOW = (sys.executable, "-m", "uqflow")
 RUN_FLAGS = ("--workers", 1, "--no-report", "--quiet", "--overwrite")
@@ -72,6 +78,38 @@ def bench_large_volume(folder):
     name = "64³ with the solenoidal prior"
     yield Figure(f"{name}, against 17 min", 17 * 60 / seconds, at_least=8, note=f"{seconds:.0f} s")
     yield Figure(f"Memory for {name}", megabytes, "MB", at_most=2000)
+
+
+def bench_share_left_on_the_host(folder):
+    """A 48³ frame with a prior on the stand-in for a GPU. All time inside its calls is its own."""
+
+    def on_device(function):
+        return "array_api_strict" in function[0] or function[0].endswith("strict_device.py")
+
+    measurement, _ = ConvectedEddiesCase(size=48, frames=1).simulate()
+    small, _ = ConvectedEddiesCase(size=8, frames=1).simulate()
+    run(small, method="mc", samples=10)  # loads the kernels
+    profile = cProfile.Profile(time.process_time)
+    with (
+        threadpool_limits(1),
+        patch("uqflow.piv.analysis.open_device", lambda _: StrictDevice()),
+        counted_traffic() as traffic,
+    ):
+        profile.runcall(run, measurement, steady=True, prior="solenoidal", samples=100)
+    stats = pstats.Stats(profile)
+    device = sum(
+        seconds
+        for function, (*_, callers) in stats.stats.items()
+        for caller, (*_, seconds) in callers.items()
+        if on_device(function) and ("uqflow/piv" in caller[0] or "operator" in caller[2])
+    )
+    host = stats.total_tt - device
+    name = "48³ with a prior on a stand-in GPU"
+    note = f"{host:.1f} s of {stats.total_tt:.1f} s"
+    yield Figure(f"{name}: CPU time on the host", 100 * host / stats.total_tt, "%", None, 5, note)
+    note = f"{traffic.puts} puts, {traffic.gets} gets, {traffic.waits} waits"
+    moved = (traffic.bytes_put + traffic.bytes_got) / 1e6
+    yield Figure(f"{name}: data moved", moved, "MB", note=note)
 
 
 def bench_ten_times_the_frames(folder):

@@ -51,6 +51,24 @@ def test_the_bar_of_a_resolved_flow_does_not_widen(case):
     assert 0.93 <= covered <= 0.97
 
 
+@pytest.mark.parametrize("prior", ["none", "smooth", "solenoidal"])
+@pytest.mark.parametrize("acceleration", ["eulerian", "lagrangian"])
+@pytest.mark.parametrize("order", [2, 4, 6])
+def test_every_method_works_with_every_order_prior_and_acceleration(order, acceleration, prior):
+    measurement, truth = taylor_green((11, 13), 9, seed=0)
+    settings = {"order": order, "acceleration": acceleration, "prior": prior, "frames": "4:5"}
+    settings |= {} if prior == "none" else {"prior_length": 10, "prior_std": 1}
+    sampled = run(measurement, method="mc", samples=600, **settings)
+    assert score([errors_of(sampled, truth[4])])[1] > 0.85
+    linear = run(measurement, method="linear", **settings)
+    assert np.array_equal(linear["pressure"], sampled["pressure"])
+    assert 0 < rms(linear["pressure_noise_std"]) < rms(sampled["pressure_noise_std"])
+    if acceleration == "eulerian":
+        exact = run(measurement, method="exact", **settings)
+        assert np.array_equal(exact["pressure"], sampled["pressure"])
+        assert rms(sampled["pressure_std"]) == pytest.approx(rms(exact["pressure_std"]), rel=0.06)
+
+
 @pytest.mark.real_data
 @pytest.mark.parametrize("prior", ["none", "solenoidal"])
 @pytest.mark.parametrize("name", ["square_w16_o50", "tg_w16_o50", "tg_w32_o50", "vortex_w32_o75"])
@@ -116,3 +134,14 @@ def test_mean_pressure_is_covered_over_repeated_draws(flow, route):
         result = run(ROUTES[route](measurement), steady=True, method="linear")
         pairs.append(errors_of(result, truth, "mean_pressure"))
     assert 0.92 <= score(pairs)[1] <= 0.98
+
+
+def test_with_a_prior_the_mean_does_not_inherit_the_snapshots_missing_time_derivative():
+    pairs = []
+    for seed in range(6):
+        measurement, truth = FLOWS["eddies"](seed)
+        result = run(measurement, steady=True, prior="solenoidal", method="mc", samples=10)
+        pairs.append(errors_of(result, truth, "mean_pressure"))
+    _, covered, ratio = score(pairs)
+    assert covered >= 0.92
+    assert ratio < 1.6

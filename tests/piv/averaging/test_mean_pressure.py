@@ -3,6 +3,7 @@
 from dataclasses import replace
 from functools import cache
 
+import h5py
 import numpy as np
 import pytest
 
@@ -46,9 +47,44 @@ def test_means_with_stresses_give_the_same_with_a_sampling_error_in_the_budget()
     assert not any("single field" in text for text in means.warnings)
 
 
+EXPORTS = {
+    "davis": "x [mm];y [mm];Vx [m/s];Vy [m/s];"
+    + "".join(f"Reynolds stress R{axes} [(m/s)^2];" for axes in ("xx", "xy", "yy"))
+    + "Number of vectors [n]\n",
+    "pivlab": "PIVlab, ASCII chart output\nFRAME: 37, filenames: MEAN of frames 1:36 & MEAN\n"
+    "x [mm];y [mm];u [m/s];v [m/s];uu [m2/s2];uv [m2/s2];vv [m2/s2]\n",
+}
+
+
+@pytest.mark.parametrize("program", EXPORTS)
+def test_an_exported_mean_gives_the_snapshots_mean_pressure(uqflow, program):
+    """The file's y runs downward. PIVlab has no shear stress, so its user added the columns."""
+    measurement, _, snapshots, direct = wandering()
+    m = as_means(measurement)
+    x, y = np.meshgrid(1e3 * m.x, -1e3 * m.y)
+    columns = [x, y, m.u, -m.v, m.uu, -m.uv, m.vv, 36 + 0 * x][: 7 + (program == "davis")]
+    with open("mean.txt", "w") as file:
+        file.write(EXPORTS[program])
+        np.savetxt(file, np.column_stack([each.ravel() for each in columns]), "%.8g", ";")
+    uqflow("import", "piv", "mean.txt", "--y-axis", "down", "--density", 1.2, "-o", "m.h5")
+    uqflow("piv-pressure", "m.h5", "--boundary", "bernoulli", "--no-report", "-o", "p.h5")
+    with h5py.File("p.h5") as file:
+        pressure, std = file["mean_pressure"][...], file["mean_pressure_std"][...]
+    assert rms(pressure - snapshots["mean_pressure"]) < 0.02 * pressure.std()
+    assert rms(std) == pytest.approx(rms(direct["mean_pressure_std"]), rel=0.1)
+
+
 def test_a_mean_without_stresses_is_warned_of_once():
     means = replace(as_means(wandering()[0]), uu=None, uv=None, vv=None, snapshots=None)
     assert sum("treated as steady" in text for text in run(means, **QUICK).warnings) == 1
+
+
+def test_a_single_field_whose_curl_shows_a_missing_term_gets_a_serious_warning():
+    series, _ = taylor_green((20, 22), 1, std=0.002, seed=0)
+    result = run(series, **QUICK)
+    assert [level for text, level in result.warning_levels.items() if "widened" in text] == [
+        "serious"
+    ]
 
 
 def test_noise_is_taken_out_of_the_normal_stresses():

@@ -19,6 +19,7 @@ from uqflow.piv.propagation.whole_error import CURL, DISCRETISATION
 from uqflow.piv.results.frame_analysis import Nominal
 
 _NOISE, _TYPE_B = "Velocity noise", "Type B terms"
+_MISSING_TERMS = "a mean field without its Reynolds stresses, or a snapshot of an unsteady flow"
 _WORTH_A_WARNING = 1.1  # the curl check's factor on the std
 _FAR_TOO_LARGE = 2.5  # a factor that noise is unlikely to be misjudged by
 _ROUGHER = 1.15  # neighbours that scatter by this many times the stated std contradict it
@@ -189,7 +190,7 @@ def _likely_cause(series: Series, totals: Totals, widening: float) -> str:
     if measurement.stresses:
         return "fewer independent snapshots than stated, or stresses that the windows smoothed"
     if far and measurement.frames == 1:
-        return "a mean field without its Reynolds stresses, or a snapshot of an unsteady flow"
+        return _MISSING_TERMS
     if far and not steady:
         return "a wrong time step, unit or viscosity, or frames that are not time-resolved"
     if series.survey.noise is None:
@@ -215,12 +216,15 @@ def _warnings(
         )
         yield text, "caution"
     if widening > _WORTH_A_WARNING:
+        cause = _likely_cause(series, totals, widening)
         text = (
             "The acceleration has more curl than its stated errors explain, so the error bars were "
-            f"widened {widening:.3g} times. The likely cause is "
-            f"{_likely_cause(series, totals, widening)}."
+            f"widened {widening:.3g} times. The likely cause is {cause}."
         )
-        yield text, "caution" if widening > _FAR_TOO_LARGE else "note"
+        if cause == _MISSING_TERMS:
+            yield f"{text} The pressure can then be far outside even these bars.", "serious"
+        else:
+            yield text, "caution" if widening > _FAR_TOO_LARGE else "note"
     if totals.budget[DISCRETISATION] > max(sum(totals.budget.values()) / 2, floor):
         cure = "a higher --order, " * (settings.order < 6)
         text = (
