@@ -27,7 +27,12 @@ _REFERENCES = {
 
 
 def sections(result: Result) -> list[Section]:
-    """The report's sections, drawn from the result alone."""
+    """The report's sections, drawn from the result alone.
+
+    They are the mean pressure if a series gave one, the quoted frame's pressure with its errors,
+    the signals of probes and forces, the shape of the distribution after Monte Carlo, and the
+    velocity.
+    """
     view = _View(result)
     text = f"{_REFERENCES[result.findings['pressure_reference']]} "
     text += f"{_METHODS[result.settings['method']]} Grey is a body, or without data."
@@ -76,6 +81,7 @@ class _View:
         colours: str = "viridis",
         signed: bool = False,
     ) -> Picture:
+        """A map of ``values``, ``([z,] y, x)``; of a volume, the middle plane across ``normal``."""
         limits = _limits(values, signed)
         up, across = (dim for dim in self._dims if dim != normal)
         if normal is not None:
@@ -139,7 +145,7 @@ def _pressure_maps(view: _View) -> list[Picture]:
         noise, unit = _scaled(view.field("pressure_noise_std"), "Pa")
         caption = "The part of it that is from random noise"
         pictures.append(view.draw(noise, f"u(p) ({unit})", caption, view.normals[0], "magma"))
-    remark = "with its noise; the rest is in the error bars" if whole else "not in the error bars"
+    remark = "in the error bars, less its noise" if whole else "not in the error bars"
     for name, caption in (
         ("pressure_discretisation_error", f"Estimated discretisation error ({remark})"),
         ("pressure_mean_shift", "Mean of the pressure's distribution less the pressure"),

@@ -28,6 +28,12 @@ def window_noise(rng: np.random.Generator, shape: tuple[int, ...], overlap: floa
 
 
 class PivCase(Case):
+    """What the simulated PIV cases share: an exact flow, sampled at the nodes, plus noise.
+
+    The noise is white, or averaged over windows that overlap by ``window_overlap``. It is made from
+    the windows themselves, not from the engine's model of their correlation.
+    """
+
     short_names: ClassVar[dict[str, str]] = {"overlap": "window_overlap"}
 
     window_overlap: float = Field(

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import cache
+from pathlib import Path
 
 import h5py
 import numpy as np
@@ -63,7 +64,7 @@ def test_an_exported_mean_gives_the_snapshots_mean_pressure(uqflow, program):
     m = as_means(measurement)
     x, y = np.meshgrid(1e3 * m.x, -1e3 * m.y)
     columns = [x, y, m.u, -m.v, m.uu, -m.uv, m.vv, 36 + 0 * x][: 7 + (program == "davis")]
-    with open("mean.txt", "w") as file:
+    with Path("mean.txt").open("w") as file:
         file.write(EXPORTS[program])
         np.savetxt(file, np.column_stack([each.ravel() for each in columns]), "%.8g", ";")
     uqflow("import", "piv", "mean.txt", "--y-axis", "down", "--density", 1.2, "-o", "m.h5")

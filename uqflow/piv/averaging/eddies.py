@@ -28,9 +28,11 @@ _LEAST_CURL = 0.1
 
 @dataclass(frozen=True)
 class Eddies:
-    """Made-up fluctuations with the covariance ``stress``, ``(component, component, node)``.
+    """Made-up turbulence that has the measured Reynolds stresses at every node.
 
-    ``size`` is their longitudinal integral length in m.
+    ``stress`` is ``(component, component, node)`` in m²/s², and ``size`` the eddies' longitudinal
+    integral length in m. The mean of N ``snapshots`` is wrong by one snapshot's fluctuation u′ over
+    √N, and its stresses by (u′u′ − R)/√N. `errors` draws both from the same u′.
     """
 
     grid: Grid
@@ -132,7 +134,13 @@ def fit_eddies(
 def sampling_effect(
     eddies: Eddies, momentum: Momentum, means: dict[int, Floats], weights: sparse.csr_array
 ) -> Effect:
-    """What the sampling error does to the pressure. ``weights`` is ``(scalar, node)``."""
+    """What the sampling error of the means and stresses does to the mean pressure.
+
+    Up to 256 draws of that error from ``eddies`` go through the Reynolds-averaged equation
+    ``momentum``, round the measured ``means``, ``(component, node, 1)`` in m/s by frame offset.
+    ``weights``, ``(scalar, node)``, gives the probes and forces. Returns the mean squares of the
+    pressure's changes.
+    """
     response = Response(momentum, means)
     draws = np.clip(_MOST_VALUES // means[0].size, _FEWEST_DRAWS, _DRAWS)
     batches = [

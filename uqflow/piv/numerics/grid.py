@@ -64,9 +64,11 @@ class Grid:
         return np.ravel_multi_index(tuple(places), self.shape, mode="clip"), np.asarray(inside)
 
     def blurred(self, field: Floats, where: Flags, width: float) -> Floats:
-        """The mean of ``field`` over ``where``, with Gaussian weights ``width`` nodes wide.
+        """The local mean of ``field`` over the nodes ``where``, with Gaussian weights.
 
-        ``field`` is ``(node,)`` or ``(node, batch)``; the result is 0 outside ``where``.
+        ``width`` is the Gaussian's std in nodes. The weights are normalised over ``where``, so a
+        constant stays constant beside an edge or a body. ``field`` is ``(node,)`` or ``(node,
+        batch)``; the result has its shape, and is 0 outside ``where``.
         """
 
         def blur(values: Floats) -> Floats:

@@ -72,7 +72,12 @@ class FourierSeries:
         return xp.concat(parts)
 
     def variance_of(self, functionals: dict[int, list[Floats]]) -> Floats:
-        """The variances of Σₐ (Kronecker product of ``functionals[a]``) · component ``a``."""
+        """The prior variances of linear functionals that are products along the axes.
+
+        ``functionals[a]`` holds one matrix ``(row, node)`` per axis, and their Kronecker product
+        acts on component a; the components' results are summed. Returns one variance per
+        combination of rows, flat. The preconditioner needs these as its diagonal.
+        """
         in_modes = {
             a: [rows @ basis.T for rows, basis in zip(matrices, self._bases[a], strict=True)]
             for a, matrices in functionals.items()

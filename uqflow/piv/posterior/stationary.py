@@ -13,7 +13,12 @@ from uqflow.piv.posterior.fourier import FourierSeries
 
 
 class StationaryCovariance:
-    """The matrix of a kernel on a grid. Fields are ``(batch, component, node)``."""
+    """The covariance matrix P of a ``kernel`` between the nodes of an even ``grid``.
+
+    The matrix is never stored, since it depends on the separation alone. `apply` multiplies by it
+    and `draw` samples it, both through a Fourier series on ``device``, with fields shaped ``(batch,
+    component, node)``. `between` and `dense` give its entries, in m²/s², as NumPy arrays.
+    """
 
     def __init__(self, kernel: Kernel, grid: Grid, device: Device | None = None) -> None:
         self.kernel, self.grid, self.device = kernel, grid, device or Device()

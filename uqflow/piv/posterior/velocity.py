@@ -22,7 +22,11 @@ Blocks = dict[tuple[int, int], Any]
 
 
 class Posterior(Protocol):
-    """A Gaussian on the mesh. ``mean`` is ``(component, node)``, and holds where ``known``."""
+    """What the later stages need of a frame's velocity: a Gaussian on the mesh.
+
+    ``mean`` is ``(component, node)`` in m/s, and holds at the nodes flagged ``known``. Monte Carlo
+    takes draws of its errors from `errors`, and the exact moments take its `covariance`, in m²/s².
+    """
 
     mean: Floats
     known: Flags
@@ -64,6 +68,11 @@ class MeasuredVelocity:
         self._misfit[:, self._filled] = np.maximum(excess, 0) * (1 + fit.amplification[kept])
 
     def errors(self, batch: int) -> Any:
+        """One batch of the vectors' errors, ``(component, node, sample)`` in m/s.
+
+        A measured vector gets a draw of the correlated noise. A bridged one gets the local fit of
+        its neighbours' draws, plus an independent error for the fit's misfit.
+        """
         sampling, std = self._unit.sampling, self._std.of("float32")
         errors, xp = self._unit.draws(self._index, batch, std), sampling.device.xp
         if not len(self._filled):
@@ -142,6 +151,10 @@ class KrigedVelocity:
             )
 
     def errors(self, batch: int) -> Any:
+        """One batch of draws less the mean, ``(component, node, sample)`` in m/s.
+
+        At the sharp nodes the posterior's error gives way to that of the measured vector.
+        """
         sampling, errors = self._shared.sampling, self._shared.errors(batch)
         if len(self.sharp):
             xp, (sharp, on_mesh, spread) = sampling.device.xp, self._keeping

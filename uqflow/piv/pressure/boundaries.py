@@ -91,7 +91,12 @@ def set_boundaries(grid: Grid, fluid: Flags, body: Flags, settings: PivSettings)
 
 
 def point_weights(grid: Grid, region: Indices, point: tuple[float, ...]) -> sparse.csr_array | None:
-    """One row that interpolates at a point from the fluid round it; None if there is none."""
+    """The weights that give the pressure at ``point`` (in m), as one row ``(1, node)``.
+
+    They interpolate linearly between the corners of the point's cell. ``region`` numbers the
+    connected parts of the fluid, and is 0 elsewhere; only corners of one part are used. Returns
+    None if those corners have under a tenth of the weight.
+    """
     nodes, weights = grid.cell_weights(point)
     weights = weights * (region[nodes] > 0)
     kept = (region[nodes] == region[nodes[weights.argmax()]]) & (weights > 0)

@@ -127,9 +127,12 @@ class PressureMap:
         return self.solver.pressure(self.source(self.rises(velocities), velocities[0]))
 
     def rises(self, velocities: dict[int, Any], stress: Any = None) -> list[Any]:
-        """Per axis, ∫∇p·dx from each node to the next, ``(node, batch)`` in Pa.
+        """The pressure's rise from each node to the next: one ``(node, batch)`` in Pa per axis.
 
-        ``stress`` is shaped like R with a batch axis, and replaces the momentum's own.
+        Along axis a it is the integral of −ρ(Duₐ/Dt − ν∇²uₐ + ∂Rₐᵦ/∂xᵦ) over one step, with
+        stencils of the run's order. ``velocities`` maps a frame's offset to ``(component, node,
+        batch)`` in m/s. ``stress``, ``(component, component, node, batch)``, replaces the
+        momentum's own R.
         """
         stress, rises = self._stress if stress is None else stress, []
         for a, total in enumerate(self._acceleration(velocities)):

@@ -131,13 +131,19 @@ class Solver:
             self._steps = 2 + 5 * self._converge(source)[0] // 4
 
     def pressure(self, source: Any) -> Any:
+        """`solve`, with each floating part relative to its mean or to the tap."""
         solution = self.solve(source)
         if self._has_floating:
             solution = solution - self._floating @ (self._reference @ solution)
         return solution
 
     def solve(self, source: Any) -> Any:
-        """The source must sum to zero over a floating part, whose level is then arbitrary."""
+        """A⁻¹ times ``source``, both ``(node, batch)`` in Pa.
+
+        At a node with a fixed pressure the source is that pressure. Over a part of the fluid
+        without such a node the source must sum to zero, and the solution's level there is
+        arbitrary; `pressure` sets it.
+        """
         if self._is_box:
             inner = self._solve_box(source)
         elif self._factor is not None:

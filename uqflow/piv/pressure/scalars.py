@@ -14,7 +14,12 @@ from uqflow.piv.vectors.gaps import label_bodies
 
 @dataclass(frozen=True)
 class Scalars:
-    """The scalars of a run, in the order probes, differences, forces (body by body)."""
+    """The single numbers that a run reports, each a weighted sum of the pressure field.
+
+    In order they are the pressure at each of the ``probes`` (positions in m), the difference for
+    each of the ``pairs`` (probes counted from 1), and the pressure force on each of the ``bodies``
+    along each of the ``ndim`` axes.
+    """
 
     probes: list[tuple[float, ...]]
     pairs: list[tuple[int, int]]
@@ -50,9 +55,11 @@ class Scalars:
     def interpolation_error(
         self, weights: sparse.csr_array, geometry: Geometry
     ) -> sparse.csr_array:
-        """``(scalar, node)``: times the pressure, what linear interpolation adds to each scalar.
+        """The matrix ``(scalar, node)`` that turns a pressure into errors of interpolation.
 
-        Along each axis that is half the curvature, times the mean square distance of the nodes.
+        A probe between nodes is interpolated linearly by its row of ``weights``. Along each axis
+        that adds p″·s²/2, where s² is the weighted mean square distance of those nodes from the
+        probe. A difference takes its probes' errors, and a force has none.
         """
         grid, rows = geometry.poisson.grid, weights[: len(self.probes)]
         errors = sparse.csr_array(rows.shape)

@@ -38,7 +38,13 @@ class Observation:
 
 
 class Series:
-    """``settings`` are resolved. What is remembered follows from the inputs; it is not pickled."""
+    """Gives each frame of a ``recording`` its posterior and its momentum equation, on demand.
+
+    ``settings`` are complete, ``survey`` holds the recording's noise estimate, and ``sampling``
+    says how errors are drawn. A time derivative needs the neighbouring frames, so the last few are
+    remembered, as are operators that frames share. All of that follows from the inputs, and is not
+    sent to other processes.
+    """
 
     def __init__(
         self, recording: Recording, settings: PivSettings, survey: Survey, sampling: Sampling
@@ -73,6 +79,7 @@ class Series:
         return self.recording.grid.refine_values(self.recording.body(index), self.settings.refine)
 
     def observation(self, index: int) -> Observation:
+        """The screened frame and its posterior. Raises `UnusableFrame`."""
         found = self._observations.get(index, lambda: self._observe(index))
         if isinstance(found, str):
             raise UnusableFrame(found)
@@ -92,12 +99,15 @@ class Series:
         return {at: self.observation(index + at).posterior.mean[:, :, None] for at in offsets}
 
     def momentum(self, index: int) -> Momentum:
+        """The frame's discrete momentum equation. Raises `UnusableFrame`."""
         return self._momenta.get(index, lambda: self._momentum(index))
 
     def reference(self, index: int) -> tuple[Momentum, bool]:
-        """The frame's equation with the next more accurate stencils.
+        """The frame's equation with the next more accurate stencils, for the discretisation error.
 
-        Also tells whether there are frames enough, at most nodes, to improve the time derivative.
+        In space and time each stencil takes one more point to either side; trajectories are
+        extrapolated from those through every second frame. Also returns whether there are frames
+        enough, at most nodes, to improve the time derivative.
         """
         momentum = self.momentum(index)
         fluid, time = momentum.geometry.poisson.fluid, momentum.time

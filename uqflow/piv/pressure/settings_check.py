@@ -15,7 +15,12 @@ _MOST_PRIOR_MODES = 10**7
 
 
 def complete_settings(recording: Recording, settings: PivSettings, result: Result) -> PivSettings:
-    """Fill in the settings from the file's constants, and refuse those that do not fit the data."""
+    """Fill in the settings from the file's constants, and refuse those that do not fit the data.
+
+    Density, viscosity, window overlap and the number of snapshots come from the file unless they
+    are set. A single field becomes steady. Boundaries, tap and probes are checked against the grid.
+    Raises `InputError`; lesser doubts become warnings of ``result``.
+    """
     measurement = recording.measurement
     chosen: dict[str, Any] = {
         name: getattr(measurement, name)

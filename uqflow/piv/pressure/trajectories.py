@@ -106,7 +106,12 @@ class Trajectories:
         return better, known
 
     def acceleration(self, velocities: dict[int, Any], device: Device) -> Any:
-        """``(axis, node, batch)`` from ``(component, node, batch)`` by offset; 0 elsewhere."""
+        """Du/Dt along the trajectories, ``(axis, node, batch)`` in m/s²; 0 at nodes without one.
+
+        ``velocities`` maps a frame's offset to ``(component, node, batch)`` in m/s on ``device``.
+        Each sample of the batch follows its own trajectory, and its acceleration is Σ wₖ·u(xₖ,
+        tₖ)/dt, with the weights wₖ of a parabola's slope.
+        """
         xp = device.xp
         parts = [xp.zeros_like(velocities[0][: self._grid.ndim, :1, :])]
         bundles, place = self._placed.get(device, lambda: self._place(device))

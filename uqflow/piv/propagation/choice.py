@@ -20,7 +20,12 @@ _BYTES_PER_VALUE = 2000  # of the velocity on the mesh; measured
 
 
 def exact_cost(recording: Recording, settings: PivSettings) -> tuple[float, float]:
-    """Rough seconds and bytes that the exact moments of one frame take."""
+    """Roughly the seconds and the bytes that the exact moments of one frame take.
+
+    With a prior the covariance is dense, so for n velocity values they grow as n³ and n². Without
+    one it is banded, and the cost is that of selected inversion. The figures come from the sizes
+    alone, so every machine chooses alike.
+    """
     mesh, components = recording.grid.refined(settings.refine), len(recording.stated_stds)
     pairs = mesh.ndim**3 + 2 * components * (1 if settings.steady else 2)
     if settings.prior != "none":
@@ -38,7 +43,12 @@ def exact_cost(recording: Recording, settings: PivSettings) -> tuple[float, floa
 
 
 def choose_method(recording: Recording, settings: PivSettings, result: Result) -> str:
-    """The definite ``--method``. The reason for auto's choice goes into the findings."""
+    """The definite ``--method``: ``exact``, ``mc`` or ``linear``.
+
+    ``auto`` takes the exact moments if the acceleration is Eulerian, the device is the CPU, and
+    they cost under about 8 s a frame and 30 s in all. Its reason goes into the findings of
+    ``result``. Raises `InputError` if ``exact`` was asked for and would take hours.
+    """
     seconds, _ = exact_cost(recording, settings)
     if settings.method == "exact" and seconds > _MOST_SECONDS:
         raise InputError(

@@ -10,7 +10,12 @@ from uqflow.piv.numerics.grid import Floats, Grid
 
 @dataclass(frozen=True)
 class Effect:
-    """``variance`` is ``(node,)`` in Pa²; ``covariance`` is ``(scalar, scalar)``."""
+    """One source of error, as it acts on a frame's pressure.
+
+    ``variance`` is the pressure's at each node, ``(node,)`` in Pa². ``covariance`` is that of the
+    probes, differences and forces, ``(scalar, scalar)``, in their units squared. The effects of
+    independent sources add.
+    """
 
     variance: Floats
     covariance: Floats

@@ -44,7 +44,12 @@ class QuadraticSource:
 
 
 def quadratic_source(momentum: Momentum, components: int) -> QuadraticSource:
-    """The Eulerian source in the form whose moments are known."""
+    """The source f of the Poisson equation, written as products of velocities and linear terms.
+
+    The convective term −ρ∇·(u·∇u) and the Bernoulli sides' −ρ|u|²/2 are sums of products. The time
+    derivative and the friction are linear. `source_moments` gives the mean and covariance of that
+    form in closed form. ``components`` is 2 or 3; the acceleration must be Eulerian.
+    """
     poisson, first = momentum.geometry.poisson, momentum.geometry.first
     terms, linear = [], {offset: dict[int, Any]() for offset in momentum.offsets}
     for a, divergence in enumerate(momentum.geometry.divergence):

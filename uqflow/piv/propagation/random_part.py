@@ -15,10 +15,11 @@ from uqflow.piv.propagation.monte_carlo import Samples
 
 @dataclass(frozen=True)
 class RandomPart:
-    """The noise's effect on one frame.
+    """What the velocity's random errors do to one frame, whichever method found it.
 
-    ``shift`` and ``scalar_shift`` are the distribution's mean less the nominal value.
-    ``velocity_std`` is the posterior's, ``(component, node)`` in m/s.
+    ``effect`` holds the variances. The pressure is quadratic in the velocity, so the mean of its
+    distribution is not its nominal value: ``shift``, ``(node,)`` in Pa, and ``scalar_shift`` are
+    the differences. ``velocity_std`` is the posterior's, ``(component, node)`` in m/s.
     """
 
     effect: Effect
@@ -43,7 +44,12 @@ class RandomPart:
 
 
 def exact_part(series: Series, index: int, weights: sparse.csr_array) -> RandomPart:
-    """Eqs. 14 to 17 for frame ``index``. ``weights`` is ``(scalar, node)``."""
+    """The noise's effect on frame ``index``, in closed form (eqs. 14 to 17).
+
+    The source's mean and covariance Σ(f) follow from the posteriors of this frame and its
+    neighbours. The pressure's variance is the diagonal of A⁻¹Σ(f)A⁻ᵀ. ``weights``, ``(scalar,
+    node)``, gives the probes and forces, whose covariance takes one adjoint solve each.
+    """
     momentum, mean = series.momentum(index), series.observation(index).posterior.mean
     poisson = momentum.geometry.poisson
     blocks = {at: series.observation(index + at).posterior.covariance() for at in momentum.offsets}
@@ -60,7 +66,12 @@ def exact_part(series: Series, index: int, weights: sparse.csr_array) -> RandomP
 
 
 def linear_part(series: Series, index: int, weights: sparse.csr_array) -> RandomPart:
-    """Eq. 23. It knows nothing of correlations, between vectors or between pressures."""
+    """The paper's linear estimate for frame ``index`` (eq. 23), which is an underestimate.
+
+    The variance at a node is ρ²h²σ²|∇u|²/6, with the spacing h and the velocity's std σ there. It
+    ignores the time derivative and all correlations, between vectors and between pressures.
+    ``weights``, ``(scalar, node)``, gives the probes and forces.
+    """
     momentum, posterior = series.momentum(index), series.observation(index).posterior
     mesh, sampling = series.mesh, series.sampling
     if isinstance(posterior, MeasuredVelocity):

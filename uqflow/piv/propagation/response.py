@@ -42,9 +42,11 @@ class Balance:
 
 
 class Response:
-    """Evaluates ``momentum`` at the velocities ``means``, and at those plus errors.
+    """Evaluates ``momentum`` at the velocities ``means``, and at those plus draws of their errors.
 
-    ``means`` maps a frame's offset to ``(component, node, 1)`` in m/s.
+    ``means`` maps a frame's offset to ``(component, node, 1)`` in m/s. The equation is not
+    linearised: a change is the difference of two full evaluations. The work is done on ``device``,
+    in ``float32`` or ``float64``, and the results stay there.
     """
 
     def __init__(

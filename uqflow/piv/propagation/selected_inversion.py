@@ -36,7 +36,12 @@ class _Slab:
 def solution_variance(
     matrix: sparse.csr_array, covariance: sparse.csr_array, shape: tuple[int, ...]
 ) -> Floats:
-    """``matrix`` is positive definite and couples only neighbours on a grid of this shape."""
+    """The variance of p at each node, ``(node,)``, if Ap = f and f has this ``covariance``.
+
+    ``matrix`` is A: positive definite, and coupling only neighbours on a grid of this ``shape``.
+    Both matrices are sparse ``(node, node)``. One sweep from each end of the longest axis gives the
+    diagonal of A⁻¹ΣA⁻¹, with dense blocks the size of one slab.
+    """
     slabs = np.moveaxis(np.arange(matrix.shape[0]).reshape(shape), np.argmax(shape), 0)
     slabs = slabs.reshape(len(slabs), -1)
     count, size = slabs.shape

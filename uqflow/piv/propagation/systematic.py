@@ -17,7 +17,12 @@ _TITLES = {
 
 
 def systematic_lines(settings: PivSettings, ndim: int) -> dict[str, BudgetLine]:
-    """The terms that the settings give, with a sensitivity of 1."""
+    """The Type B terms that the settings give, as budget lines by key.
+
+    They are the stds of given sides, of the total pressure and of the tap, and the entries of
+    ``type_b``. Each has a sensitivity of 1; `sensitivity_field` gives the true one. Raises
+    `InputError` for a term that cannot be evaluated.
+    """
     level = settings.tap.pressure[0] if settings.tap else settings.total_pressure
     nominal = {"density": (settings.density or 0.0, "kg m-3"), "reference_pressure": (level, "Pa")}
     conditions = settings.conditions(ndim)

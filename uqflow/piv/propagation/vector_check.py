@@ -41,7 +41,12 @@ class VectorCheck:
 
 
 def check_vectors(series: Series) -> VectorCheck:
-    """Like the survey it disregards ``--frames``, so that parts give the numbers of the whole."""
+    """Choose the least squares' weights, and compare the vectors' true errors with their std.
+
+    Up to eight frames spread over the recording are analysed without a prior, and the median of
+    their curl ratios holds for all. ``--frames`` is disregarded, so that a part of a recording
+    gives the numbers of the whole.
+    """
     settings, frames = series.settings, series.recording.measurement.frames
     count = min(frames, _MOST_FRAMES, max(1, _MOST_NODES // series.recording.grid.size))
     chosen = ((np.arange(count) + 0.5) * frames / count).astype(int).tolist()

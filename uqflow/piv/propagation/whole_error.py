@@ -67,8 +67,10 @@ def assess(
 ) -> OtherErrors:
     """Estimate the discretisation error of ``pressure``, and check its error bar by the curl.
 
-    ``weights`` is ``(scalar, node)``. ``known_ratio`` is the widening that the whole recording
-    calls for, which this frame may raise; None skips the check.
+    ``pressure`` is ``(node,)`` in Pa, and ``weights``, ``(scalar, node)``, gives the ``scalars``.
+    ``known_ratio`` is the factor on the noise's variance that the whole recording calls for, which
+    this frame may raise; None skips the check. ``further`` holds effects found elsewhere, by the
+    name of their budget line.
     """
     grid, noise = trial.momentum.geometry.poisson.grid, trial.pressure(trial.noise)
     widening = on_truncation = 1.0

@@ -18,7 +18,12 @@ from uqflow.piv.vectors.recording import UnusableFrame
 
 
 class Collection:
-    """Writes each frame as its blocks arrive, and keeps only sums of it."""
+    """Takes the outcomes of ``work`` in order, and fills ``result``.
+
+    Each frame is written as its blocks arrive. Only sums are kept of it: those of the velocity for
+    the mean pressure, a few numbers per scalar, and the ``totals`` for the summary. So the memory
+    does not grow with the fields.
+    """
 
     def __init__(self, work: FrameWork, result: Result) -> None:
         self._work, self._result, series = work, result, work.series
@@ -32,7 +37,12 @@ class Collection:
         self.totals = Totals()
 
     def take_frames(self, outcomes: Iterator[Outcome]) -> None:
-        """Take all blocks. The summary quotes the scalars of the middle frame."""
+        """Merge the blocks of each frame, and write its fields and scalars.
+
+        ``outcomes`` has one entry per block, in order. A frame that failed stays NaN and is listed
+        in the totals. The summary quotes the scalars of the middle frame, or of the last usable one
+        before it. Raises `InputError` if no frame is usable.
+        """
         frames, quoted = self._work.frames, None
         for index in frames:
             first = next(outcomes)
@@ -57,7 +67,12 @@ class Collection:
         self._result.findings |= {"first_frame": frames[0], "quoted_frame": quoted[0]}
 
     def take_means(self) -> None:
-        """Add the mean pressure and the scalars' means, after `take_frames`."""
+        """Add the mean pressure and the scalars' long-run means, after `take_frames`.
+
+        A single frame with Reynolds stresses is a mean already, so its fields are repeated under
+        the mean's names. Snapshots go through the Reynolds-averaged equation; if they are too few,
+        the findings say so instead.
+        """
         work, result = self._work, self._result
         if work.series.recording.measurement.stresses:
             if len(work.frames) == 1:  # the one frame is the mean

@@ -22,9 +22,11 @@ def frame_figures(series: Series, index: int) -> dict[str, float]:
 
 
 def frame_notes(series: Series, index: int, timed: bool) -> list[tuple[str, Level]]:
-    """Warnings about one frame. They hold no numbers, so that frames can share one.
+    """Warnings about frame ``index``, each with its level.
 
-    ``timed`` says whether the discretisation error includes the time derivative's.
+    They tell of wide gaps, of a fluid in several parts and of sides without fluid. They hold no
+    numbers, so that frames can share one. ``timed`` says whether the discretisation error includes
+    the time derivative's.
     """
     momentum, settings = series.momentum(index), series.settings
     poisson, notes = momentum.geometry.poisson, []

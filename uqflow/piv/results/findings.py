@@ -55,6 +55,11 @@ class Totals:
         effects: dict[str, Effect],
         names: list[str],
     ) -> None:
+        """Add frame ``index``.
+
+        ``random`` is the noise's effect, and ``effects`` are the others by budget line. ``names``
+        are the scalars', for a note on those that have no value in this frame.
+        """
         fluid = nominal.fluid
         self.first_fluid = fluid if self.first_fluid is None else self.first_fluid
         self.fluid_changes |= not np.array_equal(fluid, self.first_fluid)
@@ -90,7 +95,12 @@ class Totals:
 
 
 def describe_run(result: Result, series: Series, check: VectorCheck, totals: Totals) -> None:
-    """Fill in the result's findings, and warn of what the run has shown."""
+    """Fill in the findings of ``result``, and warn of what the run has shown.
+
+    The findings give the RMS of each source of error over all nodes and frames, from ``totals``,
+    and the factor by which the curl check widened the std, with its likely cause. ``check`` and the
+    survey of ``series`` add what was learnt of the noise and the prior.
+    """
     settings, found = series.settings, series.survey
     fixed = set(settings.conditions(series.mesh.ndim).values()) != {"neumann"}
     reference = "sides" if fixed else "tap" if settings.tap else "mean"

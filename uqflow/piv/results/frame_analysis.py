@@ -26,9 +26,12 @@ from uqflow.piv.vectors.recording import UnusableFrame
 
 @dataclass(frozen=True)
 class Nominal:
-    """What does not depend on ``--method``. Fields are flat; ``scalar_…`` are per scalar.
+    """A frame's pressure and all that goes with it but the noise; ``--method`` changes none of it.
 
-    ``figures`` are findings, to be averaged over the frames, and ``notes`` are warnings.
+    ``pressure`` is ``(node,)`` in Pa on the nodes ``fluid``, and ``velocity`` is ``(component,
+    node)`` in m/s. ``systematic_variance`` is that of the Type B terms, and ``others`` holds the
+    estimated errors. ``scalar_…`` have one entry per scalar. ``figures`` are findings, to be
+    averaged over the frames, and ``notes`` are warnings.
     """
 
     fluid: Flags
@@ -56,7 +59,12 @@ class Outcome:
 
 @dataclass(frozen=True)
 class FrameWork:
-    """Each of ``frames`` has one block per entry of ``parts``, its batches of samples."""
+    """The work of a run as numbered blocks, which any worker can compute in any order.
+
+    Each of ``frames`` has one block per entry of ``parts``, the batches of samples that it
+    evaluates. A frame's first block also computes its pressure and the errors beside the noise.
+    Calling with a block's number returns its `Outcome`.
+    """
 
     series: Series
     scalars: Scalars

@@ -45,7 +45,12 @@ class _Reading:
 
 
 class Budgets:
-    """Takes the frames in turn, and keeps a few numbers per scalar of each."""
+    """Builds the probes, differences and forces as measurands, each with its budget.
+
+    `of_frame` gives those of one frame. `add` takes the frames in turn and keeps a few numbers per
+    scalar, from which `of_means` evaluates the long-run means by Type A, with the errors that all
+    frames share added.
+    """
 
     def __init__(self, scalars: Scalars, series: Series) -> None:
         self._scalars, self._settings, self._noise = scalars, series.settings, series.survey.noise
@@ -54,6 +59,7 @@ class Budgets:
         self._readings: list[_Reading] = []
 
     def add(self, nominal: Nominal, random: RandomPart) -> None:
+        """Keep what the means need of one frame: the scalars' values, noise and biases."""
         error, smoothing = nominal.others.discretisation, nominal.others.lasting(random.effect)
         self._readings.append(
             _Reading(
@@ -78,6 +84,12 @@ class Budgets:
     def of_frame(
         self, index: int, nominal: Nominal, random: RandomPart, samples: Samples | None
     ) -> dict[str, Measurand]:
+        """The measurands of frame ``index`` by name, without those that it does not determine.
+
+        Each budget has the noise, the Type B terms and the estimated errors. With Monte Carlo
+        ``samples``, the interval comes from their distribution, and the details give its skewness
+        and kurtosis.
+        """
         measurands, effects = {}, nominal.others.effects(random.effect)
         scalars = self._scalars
         for k, (name, unit) in enumerate(zip(scalars.names, scalars.units, strict=True)):

@@ -32,6 +32,13 @@ _DOUBLE = ("pressure", "pressure_std", "pressure_lower", "pressure_upper", "pres
 
 
 class Output:
+    """Writes the fields and signals of ``frames`` into ``result``.
+
+    The engine's fields are flat, on rising axes in the order x, y, z. They are stored shaped and
+    directed like the measurement's ``u``, with NaN outside the fluid. Making an `Output` writes the
+    coordinates and the probes' positions.
+    """
+
     def __init__(self, result: Result, series: Series, scalars: Scalars, frames: range) -> None:
         self._result, self._series, self._scalars = result, series, scalars
         measurement = series.recording.measurement
@@ -61,7 +68,11 @@ class Output:
         variance: Floats,
         samples: Samples | None,
     ) -> None:
-        """``variance`` is the pressure's whole one, ``(node,)`` in Pa²."""
+        """Write the pressure, its uncertainties and the velocity of frame ``index``.
+
+        ``variance`` is the pressure's whole one, ``(node,)`` in Pa². Monte Carlo ``samples`` add
+        the interval's ends, the skewness and the kurtosis.
+        """
         settings = self._series.settings
         fields = {
             "pressure": nominal.pressure,
@@ -98,6 +109,11 @@ class Output:
             self._result.put(name, label, values[0] if self._lead else values)
 
     def write_scalars(self, index: int, values: Floats, covariance: Floats) -> None:
+        """Write the probes, differences and forces of frame ``index``.
+
+        ``values`` is ``(scalar,)`` and ``covariance`` is ``(scalar, scalar)``. Each kind is stored
+        with its std; the probes, and each body's force, also with their covariance.
+        """
         scalars, std = self._scalars, np.sqrt(np.maximum(covariance.diagonal(), 0))
         probes, differences, forces = np.split(
             np.arange(len(values)), np.cumsum([len(scalars.probes), len(scalars.pairs)])

@@ -113,7 +113,11 @@ class Noise:
         return np.kron(np.eye(len(self.std)), self.correlation.dense(nodes)) * np.outer(std, std)
 
     def variance_of(self, weights: sparse.csr_array) -> Floats:
-        """The noise variance of each row's weighted sum of a few nodes, ``(component, row)``."""
+        """The noise variance of weighted sums of a few vectors each, ``(component, row)`` in m²/s².
+
+        ``weights`` is W, ``(row, node)``, and the result is the diagonal of W·R·Wᵀ. Only the
+        entries of R among each row's own nodes are formed.
+        """
         if self.correlation.is_white:
             return self.std**2 @ (weights**2).T
         lengths = np.diff(weights.indptr)

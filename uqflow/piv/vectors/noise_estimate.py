@@ -109,7 +109,12 @@ def looks_smoothed(grid: Grid, frame: Frame) -> bool:
 def divergence_excess(
     grid: Grid, frames: list[Frame], correlation: NoiseCorrelation
 ) -> tuple[float, float]:
-    """The RMS divergence over what the noise explains, and the rest over the RMS gradient."""
+    """How far the ``frames`` are from being divergence-free, as two ratios.
+
+    The first is the RMS divergence over the one that their std and ``correlation`` explain. The
+    second is the RMS of the unexplained part over that of the velocity gradient. Both are 0 if the
+    divergence is mere rounding.
+    """
     gains = _derivative_gains(grid, correlation)
     measured = explained = total = rounding = 0.0
     for frame in frames:

@@ -16,7 +16,11 @@ _UNSURE = 5.0  # a vector is unsure if its std is this many times its neighbours
 
 @dataclass(frozen=True)
 class Frame:
-    """``velocity`` and ``std`` are ``(component, node)``, and 0 where ``valid`` is false."""
+    """One field of vectors on the engine's grid.
+
+    ``velocity`` and its ``std`` are ``(component, node)`` in m/s, and 0 where ``valid`` is false.
+    ``body`` flags the nodes inside a body; a node that is neither valid nor in a body is a gap.
+    """
 
     velocity: Floats
     std: Floats
@@ -43,7 +47,12 @@ class Frame:
 
 @dataclass(frozen=True)
 class Recording:
-    """``velocity_std`` replaces the measurement's own, if it is given."""
+    """Reads the frames of a ``measurement`` one at a time, onto the engine's grid.
+
+    That grid has rising axes in the order x, y, z, whatever the file's order and directions;
+    `as_stored` is the way back. ``velocity_std``, in m/s, replaces the measurement's own stds if it
+    is given.
+    """
 
     measurement: Measurement
     velocity_std: float | None = None
@@ -92,7 +101,12 @@ class Recording:
         return Frame(np.where(valid, velocity, 0), np.where(valid, std, 0), valid, body)
 
     def stress(self, index: int) -> Floats | None:
-        """The Reynolds stresses, ``(component, component, node)`` in m²/s², if there are any."""
+        """The Reynolds stresses of frame ``index``, ``(component, component, node)`` in m²/s².
+
+        Returns None if the measurement has none. Those of a plane's third component are 0 unless
+        given. Raises `InputError` if a normal stress is mostly negative, as it is with a factor of
+        −ρ.
+        """
         if not self.measurement.stresses:
             return None
         stress = np.zeros((3, 3, self.grid.size))

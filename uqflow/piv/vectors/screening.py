@@ -19,7 +19,12 @@ _MOST_SPEED = 1e8  # m/s; programs write such numbers for "invalid"
 
 @dataclass(frozen=True)
 class Typical:
-    """Medians over the frames of a series."""
+    """What a usual frame of the recording looks like: medians over several frames.
+
+    ``vectors`` is the number of valid ones, ``roughness`` the noise std estimated from their
+    scatter, and ``speed`` their median magnitude, both in m/s. A frame that is far from these has
+    failed.
+    """
 
     vectors: float
     roughness: float
@@ -47,7 +52,12 @@ def require_vectors(grid: Grid, frame: Frame) -> Frame:
 def require_typical(
     grid: Grid, frame: Frame, correlation: NoiseCorrelation, typical: Typical | None
 ) -> None:
-    """Raise `UnusableFrame` if the frame is nearly empty, all zeros or far noisier than usual."""
+    """Raise `UnusableFrame` if the frame has failed, as when the laser missed a pulse.
+
+    It has if it holds under a tenth of the ``typical`` number of vectors, or only zeros, or if it
+    is eight times as rough as both the other frames and its own std. Without ``typical``, as for
+    one or two frames, it passes.
+    """
     if typical is None:
         return
     if frame.valid.sum() < _FEWEST_VECTORS * typical.vectors:
@@ -68,7 +78,12 @@ def screen(
     typical: Typical | None,
     settings: PivSettings,
 ) -> Frame:
-    """The frame without its outliers. Raises `UnusableFrame`."""
+    """The frame without its outliers, which become missing vectors.
+
+    Impossible speeds always go. Unless ``--no-outlier-test`` is given, the frame as a whole is
+    compared with the ``typical`` one, and each vector with its neighbours. Raises `UnusableFrame`
+    if the frame has failed, or too little is left to differentiate.
+    """
     frame = require_vectors(grid, frame)
     if not settings.outlier_test:
         return frame

@@ -25,7 +25,12 @@ def is_pivlab(variables: Variables) -> bool:
 
 
 def read(path: Path, variables: Variables, settings: PivImport, notes: Notes) -> Iterator[Field]:
-    """Yield each frame of a session or an export, with the validated vectors where it has them."""
+    """Yield each frame of a PIVlab session or MAT export, with its validated vectors if any.
+
+    A session stores pixels, which are converted by its calibration. The statistics that PIVlab
+    appends as frames are marked as such: they are a mean, sum, standard deviation or turbulent
+    energy, and never a shear stress.
+    """
     is_session = not any(name.startswith("u_original") for name in variables)
     notes.facts["Format"] = f"PIVlab {'session' if is_session else 'export'}, whose y runs downward"
     length, speed, scales = _calibration(variables, is_session)

@@ -112,7 +112,12 @@ def renamed(labels: Sequence[str], names: Sequence[str] | None) -> list[str]:
 
 
 def assign(labels: Sequence[str], notes: Notes) -> dict[str, int]:
-    """By role, the position of the label that has it. Two equal claims to one role are refused."""
+    """Which column holds what: for each role, such as ``u`` or ``uv``, its label's position.
+
+    Labels that name no role are ignored, and only one column of validity flags is kept. An
+    uncertainty of the whole vector serves each component that has none, with a warning. Raises
+    `InputError` if two labels have an equal claim to one role.
+    """
     claims: dict[str, list[int]] = {}
     for position, label in enumerate(labels):
         if role := role_of(label):

@@ -106,7 +106,12 @@ def _is_one_array(path: Path) -> bool:
 
 
 def read_fields(files: list[Path], settings: PivImport, notes: Notes) -> Iterator[Field]:
-    """Yield every frame of the files in turn, each file through the reader of its format."""
+    """Yield every frame of the ``files`` in turn, in each file's own units.
+
+    A file's format is told from its content, and it goes to that format's reader; anything not
+    recognised is tried as a table. Several NumPy files of one array each make one recording. A
+    valid file of another kind is refused by name.
+    """
     if len(files) > 1 and all(map(_is_one_array, files)):
         notes.facts["Format"] = "NumPy, one file per array"
         arrays = {name: array for file in files for name, array in read_arrays(file).items()}

@@ -41,7 +41,12 @@ _PIVVIEW_GOOD = (3, 4)  # valid, and another peak
 
 
 def read(path: Path, settings: PivImport, notes: Notes) -> Iterator[Field]:
-    """Yield each zone as a field. The first header names the variables for all zones."""
+    """Yield each zone of a Tecplot ASCII file as a field, in the file's own units.
+
+    The first header names the variables for all zones, and a zone may share variables with the one
+    before. Text and drawings between zones are skipped. Raises `InputError`, with the line's
+    number, for a row that is not numbers or a zone that is cut off.
+    """
     labels: list[str] = []
     file_header, previous, was_counted = "", None, False
     for number, (header, rows) in enumerate(_zones(path), 1):
