@@ -36,6 +36,7 @@ def test_a_turned_regular_pattern_stays_regular_at_any_width(width):
 
 def test_only_whole_lines_are_turned():
     assert turned_pattern(in_fft_order(pattern((24, 24), 0.3, "points"))) is None
-    assert turned_pattern(in_fft_order(pattern((16, 24, 24), 0.3, "lines"))) is None
+    volume = in_fft_order(pattern((16, 24, 24), 0.3, "lines"))
+    np.testing.assert_array_equal(turned_pattern(volume), volume.swapaxes(-1, -2))
     square = np.pad(np.ones((1, 13, 13), bool), [(0, 0), (6, 5), (6, 5)])
     assert turned_pattern(in_fft_order(square)) is None

@@ -79,7 +79,7 @@ def turned_pattern(sampled: Array) -> Array | None:
     None if the pattern is not of that kind, or if turning hardly changes it. Patterns are
     ``(encoding, kz, ky, kx)`` in the FFT's order.
     """
-    lines, readout = (np.asarray(sampled[:, :1].any(axis=axis)) for axis in (3, 2))
+    lines, readout = np.asarray(sampled.any(axis=3)), sampled.any(axis=(1, 2))[:, None]
     if not (sampled == lines[..., None] & readout[:, :, None]).all():
         return None
     turned = (
@@ -103,8 +103,13 @@ def _stretched(line: Array, size: int) -> Array:
 
 
 def symmetric_centre(sampled: Array) -> Array:
-    """``(kz, ky, kx)``: the widest band about the centre in y that is measured on both sides."""
-    whole = np.asarray(sampled[:, 0].any(axis=2).all(axis=0))
-    whole &= np.roll(whole[::-1], 1)
-    distance = np.abs(np.fft.fftfreq(len(whole)))
-    return np.broadcast_to((distance < distance[~whole].min(initial=1))[:, None], sampled.shape[1:])
+    """``(kz, ky, kx)``: the lines about the centre that all encodings measured on both sides.
+
+    They lie within the distances along kz and ky at which the first line is missing.
+    """
+    lines = np.asarray(sampled.any(axis=3).all(axis=0))
+    bands = []
+    for whole in (lines[:, 0], lines[0]):
+        distance = np.abs(np.fft.fftfreq(len(whole)))
+        bands.append(distance < distance[~whole].min(initial=1))
+    return np.broadcast_to((np.outer(*bands) & lines)[..., None], sampled.shape[1:])

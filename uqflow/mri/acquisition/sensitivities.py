@@ -57,7 +57,7 @@ def unit_norm(maps: Array) -> Array:
 def _patch_kernels(centre: Array) -> Array:
     """``(kernel, coil, kz, ky, kx)``: the patches' singular vectors that stand above the noise."""
     most = 6 if centre.shape[2] == 1 else 4
-    window = [min(n, most, max(2, (n + 2) // 3)) for n in centre.shape[2:]]
+    window = [min(n, most, max(2, (n + 1) // 2)) for n in centre.shape[2:]]
     patches = np.moveaxis(sliding_window_view(centre, window, axis=SPACE), 0, 4)
     rows = patches.reshape(-1, len(centre) * int(np.prod(window)))
     rows = rows.astype(np.complex64)
