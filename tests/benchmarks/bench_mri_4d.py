@@ -6,10 +6,12 @@ Times are CPU seconds on one thread, unless a figure says otherwise.
 import os
 import resource
 import shutil
+import signal
 import subprocess
 import sys
 import time
 from concurrent.futures import ProcessPoolExecutor
+from unittest.mock import patch
 
 import h5py
 import numpy as np
@@ -19,7 +21,10 @@ from tests.benchmarks.bench_mri import ONE_THREAD, write_cfl
 from tests.benchmarks.harness import Figure, Unavailable, run_measured
 from tests.mri.phantoms import body_scan, coil_maps, pattern
 from tests.mri.scans import VENC
+from tests.strict_device import StrictDevice, counted_traffic
 from uqflow.formats.mri import write_measurement
+from uqflow.mri import MriSettings, analyse
+from uqflow.mri.propagation import frames as frame_work
 
 SMALL = (24, 32, 32)
 
@@ -157,3 +162,50 @@ def bench_frames_and_workers(folder):
     yield Figure("  peak memory", large / small, at_most=1.1, note=f"{large:.0f} MB")
     two = ours(many, "--no-report", workers=2)[1]
     yield Figure("  two workers over one, wall time", one / two, at_least=1.7, note=f"{two:.0f} s")
+
+
+def host_seconds(job):
+    """The CPU time of ``job()`` outside the strict device's arithmetic, by sampling the stack."""
+    host, last = 0.0, time.process_time()
+
+    def sample(_, frame):
+        nonlocal host, last
+        while frame and "strict" not in frame.f_code.co_filename:
+            frame = frame.f_back
+        now = time.process_time()
+        host, last = host + (now - last) * (frame is None), now
+
+    signal.signal(signal.SIGPROF, sample)
+    signal.setitimer(signal.ITIMER_PROF, 0.005, 0.005)
+    job()
+    signal.setitimer(signal.ITIMER_PROF, 0)
+    return host
+
+
+def bench_left_on_the_host(folder):
+    """On the stand-in for a GPU. Nothing here says how fast a real one is."""
+    count = 3
+    scan, *_ = body_scan(SMALL, 8, pattern(SMALL, 1 / 4, "lines"), 3, count, directions="x,y,z")
+    analyse(scan, MriSettings(frames=":1", undersampling_error=False))
+    start = time.process_time()
+    analyse(scan)
+    on_cpu = time.process_time() - start
+    with (
+        patch.object(frame_work, "open_device", lambda _: StrictDevice()),
+        counted_traffic() as moved,
+    ):
+        host = host_seconds(lambda: analyse(scan))
+    whole = time.process_time() - start - on_cpu
+    note = f"{host:.2f} s of {whole:.1f} s"
+    yield Figure(
+        "Host's share of a run on the stand-in", 100 * host / whole, "%", at_most=5, note=note
+    )
+    yield Figure(
+        "  over a run with the CPU's kernels", 100 * host / on_cpu, "%", note=f"{on_cpu:.1f} s"
+    )
+    puts, gets, waits = (total // count for total in (moved.puts, moved.gets, moved.waits))
+    note = f"a frame: {puts} puts, {gets} gets, {waits} waits"
+    yield Figure(
+        "  bytes sent, over the k-space's", moved.bytes_put / scan.kspace.nbytes, note=note
+    )
+    yield Figure("  bytes fetched, over the k-space's", moved.bytes_got / scan.kspace.nbytes)

@@ -91,3 +91,29 @@ def body_scan(shape, coils, sampling=None, components=1, frames=1, snr=30, seed=
         **fields,
     )
     return scan, np.array(velocities), labels > 0
+
+
+def scan_of_images(images, labels, sampling, snr, seed=0):
+    """One frame from coil images ``(encoding, coil, y, x)``; ``sampling`` is ``(1, ky, kx)``."""
+    kspace = (to_kspace(images) + gaussian(images.shape, seed) / snr) * sampling
+    return Measurement(
+        kspace[None],
+        ("frame", "encoding", "coil", "ky", "kx"),
+        venc=VENC,
+        pixel_size=PIXEL,
+        sampling=sampling[0],
+        noise=gaussian((images.shape[1], 4096), 999) / snr,
+        mask=labels,
+    )
+
+
+def wrapped_scan(step, snr, seed=0):
+    """Like `body_scan` at every ``step``-th line, with a body wider than the field of view."""
+    images, velocity, labels = body((64, 56), 1, seed=seed)
+    images = (images[:, None] * coil_maps((64, 56), 6))[:, :, 0]
+    inner = images[:, :, 10:-10].copy()
+    inner[:, :, :10] += images[:, :, -10:]
+    inner[:, :, -10:] += images[:, :, :10]
+    sampling, labels = pattern((44, 56), 1 / step, "regular", 13, seed), labels[:, 10:-10]
+    scan = scan_of_images(inner, labels[0], sampling, snr, seed)
+    return scan, velocity[None, :, :, 10:-10], labels > 0

@@ -37,7 +37,7 @@ def test_std_and_value(settings):
 
 @pytest.mark.parametrize("settings", [AXIS, LINEAR], ids=str)
 def test_odd_sizes(settings):
-    images, _phase, inside = pipe_images((63, 65))
+    images, _phase, inside = pipe_images((21, 23))
     result = analyse(scan_of(images, mask=inside), MriSettings(**settings))
     assert_closed_form(result, inside)
     np.testing.assert_allclose(result["image_real"], images.real, atol=1e-12)

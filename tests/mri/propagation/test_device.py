@@ -63,3 +63,17 @@ def test_transfers_and_waits_do_not_grow_with_the_points(monkeypatch, sampling, 
     assert (many.puts, many.gets, many.waits) == (few.puts, few.gets, few.waits)
     per_point = (many.bytes_put + many.bytes_got - few.bytes_put - few.bytes_got) / 15
     assert per_point <= 24  # which point it is, and the two regions' scalars
+
+
+def test_a_large_frame_moves_about_its_input_and_its_result(monkeypatch):
+    monkeypatch.setattr(receiver, "_LARGE", 1)
+    monkeypatch.setattr(effort, "_POOLED_WORK", 1)
+    monkeypatch.setattr(effort, "AMPLE_RESCANS", 1)
+    shape = (10, 16, 16)
+    sampling = pattern(shape, 0.5, "lines", centre=5)
+    scan, *_ = body_scan(shape, 8, sampling, 3, directions="x,y,z")
+    result, traffic = on_device(monkeypatch, scan, max_iterations=5)
+    maps = ("image_real", "image_imag", "image_variance", "magnitude_std", "velocity_noise_std")
+    kept = (*maps, "velocity_own_error_std", "errors/noise", "errors/reconstruction")
+    assert traffic.bytes_put < 1.1 * scan.kspace.nbytes
+    assert traffic.bytes_got < 1.05 * sum(4 * result[name].size for name in kept)

@@ -76,3 +76,18 @@ def test_a_frame_is_the_same_alone_in_threads_or_beside_a_broken_one():
     alone = analyse(broken, NOISE_ONLY.model_copy(update={"frames": "2:3"}))
     for name in ("velocity", "velocity_noise_std"):
         np.testing.assert_array_equal(alone[name][0], whole[name][2])
+
+
+def test_spare_workers_share_a_frame_and_change_nothing():
+    scan, *_ = body_scan((24, 24), 2, pattern((24, 24), 0.5, "lines"))
+    one, three = (analyse(scan, runner=Runner(workers)) for workers in (1, 3))
+    for name in ("velocity_std", "flow_rate_std"):
+        np.testing.assert_array_equal(one[name], three[name])
+
+
+def test_first_order_without_a_region_has_no_empty_stage():
+    scan, *_ = body_scan((24, 24), 1, pattern((24, 24), 0.5, "lines"))
+    counts = []
+    runner = Runner(progress=lambda status: counts.append(status.count))
+    analyse(replace(scan, mask=None), MriSettings(method="linear", samples=8), runner)
+    assert min(counts) > 0

@@ -3,8 +3,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from tests.mri.phantoms import body_scan, pattern
+from tests.mri.phantoms import body_scan, pattern, wrapped_scan
 from uqflow.mri import MriSettings, analyse
+from uqflow.mri.acquisition import receiver
+from uqflow.mri.propagation import effort
 from uqflow.mri.propagation.own_error import OwnError, share_between_frames
 from uqflow.simulate.mri import PipeScan
 
@@ -51,6 +53,27 @@ def test_the_maps_hold_the_whole_error(coils, sampling):
     assert np.linalg.norm(noise) < 0.75 * np.linalg.norm(error)
     assert 0.75 < np.linalg.norm(std) / np.linalg.norm(error) < 1.7
     assert np.mean(abs(error) < 1.96 * std) > 0.88
+
+
+def test_a_body_wider_than_the_field_of_view_shows_in_the_residuals_and_the_maps():
+    scan, velocity, lumen = wrapped_scan(2, snr=200)
+    result = analyse(scan, QUICK)
+    error = (result["velocity"][0] - velocity[0, 0, 0])[lumen[0]]
+    assert result.findings["residual_over_noise"] > 2
+    assert any("wider than the field of view" in warning for warning in result.warnings)
+    assert 0.8 < np.linalg.norm(result["velocity_std"][0][lumen[0]]) / np.linalg.norm(error) < 1.5
+
+
+def test_a_volume_that_misses_a_strong_line_is_covered_by_the_turned_rescan(monkeypatch):
+    """Shifted patterns alone give this scan a tenth of its error."""
+    monkeypatch.setattr(receiver, "_LARGE", 1)
+    monkeypatch.setattr(effort, "_POOLED_WORK", 1)
+    monkeypatch.setattr(effort, "AMPLE_RESCANS", 2)
+    lines = {"sampling": 0.25, "pattern": "lines", "centre": 7, "pattern_seed": 1}
+    pipe = {"diameter": 0.43, "profile": "blunt", "static_ring": True}
+    scan, truth = PipeScan(shape=(16, 32, 32), coils=4, snr=80, **lines, **pipe).simulate()
+    flow = analyse(scan).measurands["flow_rate"]
+    assert 0.5 < own_line(flow).contribution / abs(flow.value - truth["flow_rate"][0]) < 3
 
 
 def test_frames_with_one_rescan_share_them():

@@ -2,23 +2,22 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
-from itertools import chain, islice
+from dataclasses import dataclass, replace
+from itertools import chain
 from typing import Any
 
 from uqflow.core.arrays import Array
+from uqflow.mri.flow.velocity import RELIABLE_SNR
 from uqflow.mri.operators.arrays import moved, power
 from uqflow.mri.propagation.points import Points
 from uqflow.mri.propagation.pooling import (
     UNIFORM_PHASE,
+    Pooling,
     level_of,
     magnitude_mixing,
-    passes_for,
-    pooling_precision,
-    smoothed,
     unit_variance,
 )
-from uqflow.mri.propagation.response import until_still
+from uqflow.mri.propagation.response import Response, until_still
 
 _TOLERANCE = 0.15
 """Converged: three iterations change a point by less than this share, and its size by under 1%."""
@@ -38,74 +37,75 @@ class PooledMaps:
 
 
 def pooled_maps(points: Points, limit: int, examples: int) -> PooledMaps:
-    """Reconstruct the ``points``, at most ``limit`` iterations each, and pool their variances.
+    """Reconstruct the ``points``, and pool their squared errors into variance maps.
 
+    Each point gets at most ``limit`` iterations, and the first ``examples`` phase errors are kept.
     Only differences between points are used, so that whatever all of them do alike cancels, such
-    as the drift of a solver that has not converged exactly.
+    as the drift of a solver that has not converged exactly. Phases are taken to first order.
     """
-    device = points.device
+    device, xp = points.device, points.device.xp
     response = moved(points.response, device, points.response.dtype)
-    xp, readout = device.xp, response.readout
-    shape = response.solver.encoding.sampled.shape[1:]
-    draw = points.drawer(0, points.count, 0)
-    iterates = response.iterates(draw(0, 2))
-    bright = xp.clip(readout.level, max=5.0)
-    pair, iterations, converged = until_still(
-        iterates, lambda two: (two[:1, ...] - two[1:, ...]) * bright, 3, _TOLERANCE, limit
-    )
-    batch = 1 if device.is_cpu else device.batch_size(points.point_memory, points.count)
-    later = (
-        next(
-            islice(
-                response.iterates(draw(start, min(start + batch, points.count))),
-                iterations - 1,
-                None,
-            )
-        )
-        for start in range(2, points.count, batch)
-    )
+    readout, shape = response.readout, response.solver.encoding.sampled.shape[1:]
+    batches, iterations, converged = _reconstructed(points, response, limit)
+
     across, along = readout.mixing, moved(magnitude_mixing(readout), device, response.dtype)
-    level, halves, radial, total, kept = level_of(readout), [0.0, 0.0], 0.0, 0.0, []
-    for number, change in enumerate(_contrasts(pair, later, response.alpha)):
+    level, sums, radial, total, kept = level_of(readout), [0.0, 0.0], 0.0, 0.0, []
+    for number, change in enumerate(_contrasts(batches, response.alpha)):
         relative = change * readout.turn / level
         phase = across @ xp.imag(relative)
-        halves[number % 2] = halves[number % 2] + phase**2
+        sums[number % 2] = sums[number % 2] + phase**2
         radial, total = radial + (along @ xp.real(relative)) ** 2, total + power(change)
-        kept += [xp.clip(phase, -math.pi, math.pi)] * (number < examples)
+        if number < examples:
+            kept.append(xp.clip(phase, -math.pi, math.pi))
+
     fields = points.count - 1
-    passes, unit = passes_for(fields, shape), unit_variance(readout, across)
-    counts = ((fields + 1) // 2, fields // 2)
-    first, second = (half / (unit * n) for half, n in zip(halves, counts, strict=True))
-    radial_unit = unit_variance(readout, along)
-    maps = (
-        xp.clip(
-            unit * smoothed((halves[0] + halves[1]) / (unit * fields), shape, passes),
-            max=UNIFORM_PHASE,
-        ),
-        radial_unit
-        * smoothed(radial / (radial_unit * fields), shape, passes)
-        * readout.magnitude**2,
-        smoothed(total / fields, shape, passes),
-    )
-    phase, magnitude, image = map(device.get, maps)
+    unit, radial_unit = unit_variance(readout, across), unit_variance(readout, along)
+    halves = sums[0] / (unit * ((fields + 1) // 2)), sums[1] / (unit * (fields // 2))
+    pool = Pooling.of(halves, fields, readout, shape)
+    phase = xp.clip(unit * pool((sums[0] + sums[1]) / (unit * fields)), max=UNIFORM_PHASE)
+    magnitude = radial_unit * pool(radial / (radial_unit * fields)) * readout.magnitude**2
     return PooledMaps(
-        phase,
-        magnitude,
-        image,
+        phase=device.get(phase),
+        magnitude=device.get(magnitude),
+        image=device.get(pool(total / fields)),
         examples=device.get(xp.stack(kept)) if kept else None,
-        precision=pooling_precision((first, second), readout, shape, passes),
+        precision=pool.precision,
         iterations=iterations,
         converged=converged,
     )
 
 
-def _contrasts(first: Any, later: Iterator[Any], alpha: float) -> Iterator[Any]:
+def _reconstructed(
+    points: Points, response: Response, limit: int
+) -> tuple[Iterator[Any], int, bool]:
+    """The points' images in batches ``(point, encoding, pixel)``, their iterations, and whether
+    those sufficed. The first two points run until their difference is still, and set the count
+    for the rest."""
+    device, count = points.device, points.count
+    draw, bright = (
+        points.drawer(0, count, 0),
+        device.xp.clip(response.readout.level, max=RELIABLE_SNR),
+    )
+    pair, iterations, converged = until_still(
+        response.iterates(draw(0, 2)),
+        lambda two: (two[:1, ...] - two[1:, ...]) * bright,
+        3,
+        _TOLERANCE,
+        limit,
+    )
+    fixed = replace(response, iterations=iterations)
+    batch = 1 if device.is_cpu else device.batch_size(points.point_memory, count)
+    later = (fixed.change(draw(n, min(n + batch, count))) for n in range(2, count, batch))
+    return chain([pair], later), iterations, converged
+
+
+def _contrasts(batches: Iterator[Any], alpha: float) -> Iterator[Any]:
     """From batches of n points in all, n − 1 uncorrelated fields with one point's variance.
 
     Each is a point's distance from the mean of those before it (Helmert's contrasts).
     """
     count, total = 0, 0.0
-    for batch in chain([first], later):
+    for batch in batches:
         for index in range(batch.shape[0]):
             point = batch[index, ...]
             if count:

@@ -1,7 +1,7 @@
 """Every frame of one slice, from k-space to an image with its noise and its own error."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -9,6 +9,8 @@ import numpy as np
 
 from uqflow.compute.blocks import Runner
 from uqflow.compute.device import Device, open_device
+from uqflow.compute.limits import memory_limit
+from uqflow.compute.threads import in_threads
 from uqflow.core.arrays import Array
 from uqflow.core.result import Level
 from uqflow.mri.acquisition.averaging import Average
@@ -19,10 +21,10 @@ from uqflow.mri.flow.velocity import Readout
 from uqflow.mri.measurement import Measurement
 from uqflow.mri.operators.arrays import complex_type, moved
 from uqflow.mri.propagation.effort import Effort, frame_memory
-from uqflow.mri.propagation.own_error import OwnError, own_error
+from uqflow.mri.propagation.own_error import OwnError, own_error, with_misfit
 from uqflow.mri.propagation.remarks import choices, doubts, findings, omitted
-from uqflow.mri.propagation.solved import Solved
-from uqflow.mri.propagation.spread import Spread, propagate
+from uqflow.mri.propagation.solved import Solved, misfit
+from uqflow.mri.propagation.spread import Spread, completed, first_order, propagate
 from uqflow.mri.reconstruction.choice import reconstruct
 from uqflow.mri.reconstruction.slices import set_up_slice
 from uqflow.mri.settings import MriSettings
@@ -30,6 +32,8 @@ from uqflow.mri.settings import MriSettings
 ReadoutOf = Callable[[int, Any], Readout]
 _MANY_FRAMES = 18
 """From this many frames on, they make as many blocks as one frame's default points do."""
+_STEPS = (propagate, first_order, own_error)
+"""What follows a frame's reconstruction. None of them needs another."""
 
 
 @dataclass(frozen=True)
@@ -63,10 +67,12 @@ def reconstruct_frames(
     runner: Runner,
     pattern: Array | None = None,
 ) -> Iterator[Frame]:
-    """Yield the ``frames`` of one slice in order.
+    """Yield the ``frames`` of one slice in order, each reconstructed and with its uncertainties.
 
     ``readout_of(frame, image)`` says which phases and scalars to take from an image. ``pattern``,
-    centred ``(kz, ky, kx)``, leaves out further samples.
+    centred ``(kz, ky, kx)``, leaves out further samples. ``runner``'s blocks are whole frames or,
+    where a few frames have hundreds of points each, batches of points. The numbers are the same
+    either way.
     """
     set_up = partial(set_up_slice, measurement, slice_, frames, settings.noise_std, pattern)
     receiver, device = runner.once("Coil sensitivities", set_up), open_device(settings.device)
@@ -74,18 +80,23 @@ def reconstruct_frames(
     work = _Frames(
         measurement, settings, slice_, frames, readout_of, pattern, receiver, effort, device
     )
-    # The numbers are the same either way. A device's arrays cannot be saved or sent, so there a
-    # block must be a whole frame.
-    few_blocks_each = effort.pooled_points > 0 and len(frames) > 1
-    if few_blocks_each or len(frames) >= _MANY_FRAMES or not device.is_cpu:
-        yield from runner.map("Frames", work, len(frames), frame_memory(measurement))
-    else:
+    # A device's arrays cannot be saved or sent, so there a block is always a whole frame.
+    if device.is_cpu and not effort.pooled_points and len(frames) < _MANY_FRAMES:
         yield from (work.analyse(frame, runner) for frame in runner.rounds("Image", frames))
+        return
+    memory = frame_memory(measurement)
+    if device.is_cpu and runner.cluster is None:
+        room = memory_limit().blocks_at_once(memory, runner.workers)
+        work = replace(work, threads=min(max(room // len(frames), 1), len(_STEPS)))
+    yield from runner.map("Frames", work, len(frames), memory * work.threads)
 
 
 @dataclass(frozen=True)
 class _Frames:
-    """The work on one slice's frames. As a block, number n is the whole of ``frames[n]``."""
+    """The work on one slice's frames. As a block, number n is the whole of ``frames[n]``.
+
+    Where there are more workers than frames, a block takes its `_STEPS` in ``threads`` threads.
+    """
 
     measurement: Measurement
     settings: MriSettings
@@ -96,15 +107,25 @@ class _Frames:
     receiver: Receiver
     effort: Effort
     device: Device
+    threads: int = field(default=1, compare=False)
 
     def __call__(self, block: int) -> Frame:
-        return self.analyse(self.frames[block], Runner())
+        return self.analyse(self.frames[block], None)
 
-    def analyse(self, frame: int, runner: Runner) -> Frame:
+    def analyse(self, frame: int, runner: Runner | None) -> Frame:
+        """Reconstruct one frame, then find its noise and its own error.
+
+        The steps run as stages of ``runner``. Inside a block there is none, and they run here.
+        """
         settings, device = self.settings, self.device
-        solved = runner.once("Reconstruction", partial(self._solve, frame))
-        spread = propagate(solved, settings, self.effort, device, runner)
-        error = own_error(solved, settings, self.effort, device, runner)
+        solved = (runner or Runner()).once("Reconstruction", partial(self._solve, frame))
+
+        def step(number: int) -> Any:
+            return _STEPS[number](solved, settings, self.effort, device, runner or Runner())
+
+        maps, scalars, error = in_threads(step, range(len(_STEPS)), self.threads)
+        spread = completed(maps, scalars, solved, settings)
+        error = None if error is None else with_misfit(error, spread, solved)
         return Frame(
             frame=frame,
             image=device.get(solved.reconstruction.image),
@@ -133,7 +154,7 @@ class _Frames:
         )
         made = reconstruct(scan, self.settings, device)
         readout = moved(self.readout_of(frame, made.image), device, complex_type(made.image))
-        return Solved(frame, self.slice, scan, made, readout)
+        return Solved(frame, self.slice, scan, made, readout, misfit(scan, made))
 
 
 def scan_of(

@@ -2,8 +2,9 @@
 
 The default reconstruction stands in for the object, and is scanned again through patterns that
 are built like the real one but miss other samples. The errors of these rescans show where and how
-much the sampling loses. Two more terms are added where they apply: the distance of any other
-reconstruction from the default one, and the error of poorly determined coil sensitivities.
+much the sampling loses. Three more terms are added where they apply: the distance of any other
+reconstruction from the default one, the error of poorly determined coil sensitivities, and what the
+image leaves unexplained of the data.
 """
 
 import math
@@ -17,13 +18,16 @@ from uqflow.compute.blocks import Runner
 from uqflow.compute.device import Device
 from uqflow.core.arrays import Array
 from uqflow.mri.acquisition.patterns import moved_patterns, turned_pattern
+from uqflow.mri.flow.velocity import Readout
 from uqflow.mri.operators.arrays import complex_type, moved
 from uqflow.mri.propagation.effort import AMPLE_RESCANS, Effort, working_memory
 from uqflow.mri.propagation.pooling import UNIFORM_PHASE, smoothed, unit_variance
 from uqflow.mri.propagation.rescans import Rescans, growth, read_change
 from uqflow.mri.propagation.solved import Solved
+from uqflow.mri.propagation.spread import Spread
 from uqflow.mri.reconstruction.choice import reconstruct
 from uqflow.mri.reconstruction.l1 import COARSE, DEFAULT_WEIGHTS, Admm
+from uqflow.mri.reconstruction.solver import Reconstruction
 from uqflow.mri.settings import MriSettings
 
 _DOF = 8
@@ -65,30 +69,27 @@ class OwnError:
 def own_error(
     solved: Solved, settings: MriSettings, effort: Effort, device: Device, runner: Runner
 ) -> OwnError | None:
-    """Estimate one image's own error. None for a full scan's inverse DFT, or if not wanted."""
-    scan, made, readout, xp = solved.scan, solved.reconstruction, solved.readout, device.xp
+    """Estimate the mean squared error of one image's phases and scalars, apart from noise.
+
+    It is the rescans' mean square, plus the squared distance from the default reconstruction, plus
+    the squared change under a second estimate of poor coil sensitivities. A full scan has only the
+    second term. None for a full scan's inverse DFT, which has no such error, or if not wanted.
+    """
+    scan, readout, xp = solved.scan, solved.readout, device.xp
     full = scan.encoding.is_full
-    if (full and made.name == "direct") or not settings.undersampling_error:
+    if (full and solved.reconstruction.name == "direct") or not settings.undersampling_error:
         return None
     source = f"{'Regularisation' if full else 'Undersampling'} (the reconstruction's own error)"
-    default = made
-    usual = replace(made.weights, support=DEFAULT_WEIGHTS.support) == DEFAULT_WEIGHTS
-    if full or not (made.name == "l1" and made.converged and usual):
-        default = runner.once("Reference image", partial(reconstruct, scan, MriSettings(), device))
-    apart, distance = read_change(readout, (default.image - made.image)[None, ...])
-    distance = device.get(distance).astype(float)
+    default = _default_reconstruction(solved, device, runner)
+    apart, distance = read_change(readout, (default.image - solved.reconstruction.image)[None, ...])
+    covariance = np.outer(*[device.get(distance).astype(float)] * 2)
     if full:
         examples = device.get(apart[None, ...]) if effort.examples else None
-        return OwnError(
-            np.outer(distance, distance), device.get(apart**2), source, examples=examples
-        )
+        return OwnError(covariance, device.get(apart**2), source, examples=examples)
 
     assert isinstance(default.solver, Admm)
-    fields, covariance, count = _undersampling(solved, default.solver, effort, device, runner)
-    squares, covariance = (
-        sum(field**2 for field in fields) / len(fields),
-        covariance + np.outer(distance, distance),
-    )
+    fields, lost, count = _undersampling(solved, default.solver, effort, device, runner)
+    squares, covariance = sum(field**2 for field in fields) / len(fields), covariance + lost
     if scan.receiver.other_maps is not None:
         job = partial(_with_other_maps, solved, default.solver, device)
         phase, scalars = runner.once("Other coil sensitivities", job)
@@ -97,12 +98,26 @@ def own_error(
     shape, unit = scan.pattern.shape[1:], unit_variance(readout, readout.mixing)
     passes = _PASSES_IN_3D if shape[0] > 1 else _PASSES_IN_2D
     squares = xp.clip(unit * smoothed(squares / unit, shape, passes) + apart**2, max=UNIFORM_PHASE)
-    weights = xp.abs(readout.weights)
-    typical = np.ones(readout.scalar_count)
-    means = device.get(xp.take(squares, readout.pixels, axis=1) @ weights).ravel()
-    typical[: len(means)] = np.sqrt(means) + 1e-30
+    typical = _typical(squares, readout, device)
     examples = device.get(xp.stack(fields) - apart) if effort.examples else None
     return OwnError(covariance, device.get(squares), source, _DOF, count, typical, examples)
+
+
+def _default_reconstruction(solved: Solved, device: Device, runner: Runner) -> Reconstruction:
+    """The image that the default settings give, which is the best stand-in for the object."""
+    made = solved.reconstruction
+    usual = replace(made.weights, support=DEFAULT_WEIGHTS.support) == DEFAULT_WEIGHTS
+    if made.name == "l1" and made.converged and usual and not solved.scan.encoding.is_full:
+        return made
+    return runner.once("Reference image", partial(reconstruct, solved.scan, MriSettings(), device))
+
+
+def _typical(squares: Any, readout: Readout, device: Device) -> Array:
+    """`OwnError.typical`, from the squared errors ``(component, pixel)``."""
+    xp, typical = device.xp, np.ones(readout.scalar_count)
+    means = device.get(xp.take(squares, readout.pixels, axis=1) @ xp.abs(readout.weights)).ravel()
+    typical[: len(means)] = np.sqrt(means) + 1e-30
+    return typical
 
 
 def _undersampling(
@@ -150,6 +165,25 @@ def _with_other_maps(solved: Solved, solver: Admm, device: Device) -> tuple[Any,
     overlap = xp.sum(xp.conj(solver.encoding.maps) * maps, axis=0)
     phase, scalars = read_change(solved.readout, image * overlap - solver.image)
     return phase, device.get(scalars).astype(float)
+
+
+def with_misfit(error: OwnError, spread: Spread, solved: Solved) -> OwnError:
+    """Add the error that a model which does not fit the data causes.
+
+    The rescans use the same coil sensitivities as the reconstruction, and cannot see theirs. But
+    what the image leaves unexplained beyond the noise, `misfit` − 1, is a sample of it. It is
+    taken to pass through the reconstruction as noise does, whose variances are in ``spread``.
+    Where a second estimate of the sensitivities has already shown their error, nothing is added.
+    """
+    excess = (solved.misfit or 0) - 1
+    if excess <= 0 or solved.scan.receiver.other_maps is not None:
+        return error
+    phase = np.minimum(error.phase + excess * spread.phase, UNIFORM_PHASE)
+    examples = error.examples
+    if examples is not None:
+        examples = examples * np.sqrt(phase / np.maximum(error.phase, 1e-30))
+    covariance = error.covariance + excess * spread.covariance
+    return replace(error, covariance=covariance, phase=phase, examples=examples)
 
 
 def share_between_frames(errors: list[OwnError]) -> list[OwnError]:

@@ -6,7 +6,8 @@ unit signal, then squared and smoothed, and then scaled back.
 """
 
 import math
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, Self
 
 import numpy as np
 
@@ -50,29 +51,52 @@ def smoothed(values: Any, shape: tuple[int, ...], passes: int) -> Any:
     return xp.reshape(field, values.shape)
 
 
-def passes_for(fields: int, shape: tuple[int, ...]) -> int:
-    """The smoothing for the mean square of this many independent fields.
+@dataclass(frozen=True)
+class Pooling:
+    """The filter v ↦ S v + ``detail`` · (v − S v) for maps of squared errors.
 
-    More fields need less of it, and so keep more of the map's detail.
+    S is `smoothed` with ``passes``. ``detail``, from 0 to 1, is the share of a pixel's difference
+    from its neighbours that is real rather than chance. ``precision`` is the relative RMS error of
+    the resulting std where there is signal.
     """
-    return min(4, max(1, round((6 if shape[0] > 1 else 20) / fields)))
 
+    shape: tuple[int, ...]
+    passes: int
+    detail: float
+    precision: float
 
-def pooling_precision(
-    halves: tuple[Any, Any], readout: Readout, shape: tuple[int, ...], passes: int
-) -> float:
-    """The relative RMS error of a pooled std where there is signal, measured from the data.
+    @classmethod
+    def of(
+        cls, halves: tuple[Any, Any], fields: int, readout: Readout, shape: tuple[int, ...]
+    ) -> Self:
+        """Fit the filter to ``fields`` error fields of an image of ``shape`` ``(z, y, x)``.
 
-    ``halves`` are the mean squares ``(row, pixel)`` of two independent sets of fields. The error
-    has two parts. The scatter shows as the difference between the smoothed halves. What smoothing
-    blurs is the same in both, so it shows in the product of their changes by smoothing.
-    """
-    xp = namespace(halves[0])
-    first, second = (smoothed(half, shape, passes) for half in halves)
-    size = smoothed(first + second, shape, _WIDE_PASSES) / 2 + 1e-12
-    level = xp.min(readout.level, axis=0)
-    weight = xp.clip(level / RELIABLE_SNR, max=1.0) ** 8
-    total = float(xp.sum(weight)) * first.shape[0] + 1e-30
-    scatter = float(xp.sum(weight * ((first - second) / (2 * size)) ** 2))
-    blur = float(xp.sum(weight * (first - halves[0]) * (second - halves[1]) / size**2))
-    return math.sqrt((scatter + max(blur, 0)) / total) / 2
+        ``halves`` are the mean squares ``(row, pixel)`` of two independent halves of those fields.
+        What smoothing removes from both alike is real detail, and the rest is chance, so their
+        ratio is the Wiener gain. The remaining error is the detail that is still lost, and the
+        scatter that shows between the two filtered halves.
+        """
+        xp, passes = (
+            namespace(halves[0]),
+            min(4, max(2, round((6 if shape[0] > 1 else 20) / fields))),
+        )
+        broad = [smoothed(half, shape, passes) for half in halves]
+        first, second = (half - own for half, own in zip(halves, broad, strict=True))
+        size = smoothed(broad[0] + broad[1], shape, _WIDE_PASSES) / 2 + 1e-12
+        weight = xp.clip(xp.min(readout.level, axis=0) / RELIABLE_SNR, max=1.0) ** 8
+        weight = weight / (xp.sum(weight) * size.shape[0] + 1e-30)
+
+        def mean(one: Any, other: Any) -> float:
+            return float(xp.sum(weight * (one / size) * (other / size)))
+
+        real, both = max(mean(first, second), 0.0), (first + second) / 2
+        detail = min(real / (mean(both, both) + 1e-30), 1.0)
+        scatter = (broad[0] - broad[1] + detail * (first - second)) / 2
+        # A std's relative error is half of its variance's.
+        precision = math.sqrt(mean(scatter, scatter) + (1 - detail) ** 2 * real) / 2
+        return cls(shape, passes, detail, precision)
+
+    def __call__(self, squares: Any) -> Any:
+        return self.detail * squares + (1 - self.detail) * smoothed(
+            squares, self.shape, self.passes
+        )

@@ -16,6 +16,8 @@ from uqflow.mri.settings import DEFAULT_POINTS, MriSettings
 _POOR_PRECISION = 0.1
 _FEW_NOISE_DOF = 200
 _SUSPECT_ZERO_SHARE = 0.05
+_POOR_FIT = 4
+"""The `misfit` at which the residuals are twice the noise."""
 
 
 def choices(solved: Solved, spread: Spread) -> dict[str, Any]:
@@ -31,6 +33,7 @@ def choices(solved: Solved, spread: Spread) -> dict[str, Any]:
 
 
 def findings(solved: Solved, spread: Spread) -> dict[str, Any]:
+    """The summary's entries about one image's noise, coils and iterations, by their JSON keys."""
     noise, made = solved.scan.noise, solved.reconstruction
     real, imag = np.sqrt(np.mean(noise.part_stds**2, axis=1))
     found = {
@@ -52,6 +55,8 @@ def findings(solved: Solved, spread: Spread) -> dict[str, Any]:
         found["virtual_coils"] = solved.scan.encoding.coils
     if made.name != "direct":
         found |= {"iterations": made.iterations, "iterations_per_point": spread.iterations}
+    if solved.misfit is not None:
+        found["residual_over_noise"] = solved.misfit**0.5
     if made.contraction is not None:
         found["contraction"] = made.contraction
     return found
@@ -112,6 +117,13 @@ def _of_reconstruction(
         text = (
             "k-space is undersampled, and with --no-undersampling-error no std covers the "
             "reconstruction's own error (undersampling bias)."
+        )
+        yield text, "caution"
+    if (solved.misfit or 0) > _POOR_FIT:
+        text = (
+            "The image misses the data by more than twice their noise, and the undersampling line "
+            "allows for that only roughly. Look for a body that is wider than the field of view, "
+            "motion, too few calibration lines, or a noise level that is too low."
         )
         yield text, "caution"
     if undersampled and made.name != "l1":

@@ -79,40 +79,85 @@ class Spread:
     scalar_points: Array | None = None
 
 
+@dataclass(frozen=True)
+class FirstOrder:
+    """The scalars' noise ``covariance`` from their derivatives, and the relative error that the
+    adjoint solves leave in a std."""
+
+    covariance: Array
+    precision: float = 0.0
+    converged: bool = True
+
+
 def propagate(
     solved: Solved, settings: MriSettings, effort: Effort, device: Device, runner: Runner
 ) -> Spread:
     """Propagate the receiver's noise through the reconstruction of one image (eqs. 27–34).
 
     ``settings.method`` chooses sigma points, Monte Carlo or first order, and ``effort`` whether a
-    large scan's shortcuts apply. The work runs on ``device``, in ``runner``'s blocks.
+    large scan's shortcuts apply. The work runs on ``device``, in ``runner``'s blocks. The maps are
+    final. The scalars' covariance may still have to come from `first_order`, so the result goes
+    through `completed`.
     """
-    linear, large = settings.method == "linear", effort.pooled_points > 0
-    covariance_known = False
-    if isinstance(solved.reconstruction.solver, Direct) and (linear or large):
-        spread, covariance_known = _closed_form(solved, linear, device)
-    elif large:
-        spread = _pooled(solved, settings, effort, device, runner)
-    else:
-        spread = _sampled(solved, settings, effort, device, runner)
-    if (linear or large) and not covariance_known:
-        quick = not (linear or isinstance(solved.reconstruction.solver, Direct))
-        response = _response(solved, adjoint_step(solved.readout, quick))
-        solves = AdjointSolves(response, quick, settings.max_iterations, device)
-        covariance, converged = solves.covariance(runner)
+    if isinstance(solved.reconstruction.solver, Direct) and _is_linearised(settings, effort):
+        return _closed_form(solved, settings.method == "linear", device)
+    if effort.pooled_points:
+        return _pooled(solved, settings, effort, device, runner)
+    return _sampled(solved, settings, effort, device, runner)
+
+
+def first_order(
+    solved: Solved, settings: MriSettings, effort: Effort, device: Device, runner: Runner
+) -> FirstOrder | None:
+    """The covariance of the readout's scalars by adjoint solves, in rad² for phases.
+
+    It serves ``--method linear``, and large scans, whose few points say little about a scalar.
+    None where `propagate` already gives it, from many points or from independent pixels.
+    """
+    if not _is_linearised(settings, effort) or _sums_pixels(solved):
+        return None
+    quick = settings.method != "linear" and not isinstance(solved.reconstruction.solver, Direct)
+    response = _response(solved, adjoint_step(solved.readout, quick))
+    solves = AdjointSolves(response, quick, settings.max_iterations, device)
+    covariance, converged = solves.covariance(runner)
+    return FirstOrder(covariance, QUICK_PRECISION if quick else 0.0, converged)
+
+
+def completed(
+    spread: Spread, first: FirstOrder | None, solved: Solved, settings: MriSettings
+) -> Spread:
+    """``spread`` with the scalars of ``first``, if any, and with their degrees of freedom.
+
+    A scalar's std rests on a noise estimate with ν degrees of freedom, and is itself found to a
+    relative precision p, so 1/dof = 1/ν + 2p² (GUM G.3 and G.4.2).
+    """
+    if first is not None:
         spread = replace(
             spread,
-            covariance=covariance,
+            covariance=first.covariance,
             cloud=None,
-            scalar_precision=QUICK_PRECISION if quick else 0.0,
-            converged=spread.converged and converged,
+            scalar_precision=first.precision,
+            converged=spread.converged and first.converged,
         )
-    if large and not linear:
+    if spread.cloud is None and settings.method != "linear":
         points = _linearised_points(spread.covariance, block_rng(*solved.seed(settings, _SCALARS)))
         spread = replace(spread, scalar_points=points)
-    # A scalar's std rests on a noise estimate, and on finitely many points (GUM G.3).
     inverse = 1 / solved.scan.noise.dof + 2 * spread.scalar_precision**2
     return replace(spread, scalar_dof=1 / inverse if inverse else math.inf)
+
+
+def _is_linearised(settings: MriSettings, effort: Effort) -> bool:
+    return settings.method == "linear" or effort.pooled_points > 0
+
+
+def _sums_pixels(solved: Solved) -> bool:
+    """Whether the scalars' variances are just weighted sums of their pixels'."""
+    return (
+        isinstance(solved.reconstruction.solver, Direct)
+        and solved.scan.is_large
+        and not solved.readout.chosen.shape[0]
+        and has_independent_pixels(solved.scan)
+    )
 
 
 def _response(solved: Solved, alpha: float) -> Response:
@@ -123,15 +168,15 @@ def _alpha(settings: MriSettings) -> float:
     return {"ut": settings.alpha, "mc": 1.0, "linear": LINEAR_STEP}[settings.method]
 
 
-def _closed_form(solved: Solved, linear: bool, device: Device) -> tuple[Spread, bool]:
-    """The maps of a direct image, and whether the scalars' covariance came with them."""
-    scan, readout = solved.scan, solved.readout
-    independent = scan.is_large and has_independent_pixels(scan)
-    *maps, across = direct_variances(scan, readout, independent, linear, device)
-    known = independent and not readout.chosen.shape[0]
-    covariance = independent_covariance(readout, across, device) if known else np.zeros((0, 0))
+def _closed_form(solved: Solved, linear: bool, device: Device) -> Spread:
+    """The maps of a direct image and, if its pixels are independent, the scalars' covariance."""
+    readout, independent = solved.readout, _sums_pixels(solved)
+    *maps, across = direct_variances(solved.scan, readout, independent, linear, device)
+    covariance = (
+        independent_covariance(readout, across, device) if independent else np.zeros((0, 0))
+    )
     phase, magnitude, image = map(device.get, maps)
-    return Spread(phase, magnitude, image, covariance), known
+    return Spread(phase, magnitude, image, covariance)
 
 
 def _pooled(
