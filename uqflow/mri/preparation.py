@@ -18,7 +18,11 @@ _REPLACEABLE = ("venc", "pixel_size", "directions", "scheme", "dt", "period")
 
 
 def with_flags(measurement: Measurement, settings: MriSettings) -> Measurement:
-    """The scan with the settings that replace its attributes, such as ``--venc``."""
+    """The scan with the settings that replace its attributes, such as ``--venc``.
+
+    A scan without a venc is refused, as is a dual venc of two equal ones. A flow-off reference
+    takes over the scan's encoding and loses its regions, since all of it is static.
+    """
     given: dict[str, Any] = {name: getattr(settings, name) for name in _REPLACEABLE}
     changes = {name: value for name, value in given.items() if value is not None}
     if "dt" in changes:

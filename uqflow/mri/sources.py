@@ -20,7 +20,11 @@ from uqflow.mri.settings import MriSettings
 
 @dataclass(frozen=True)
 class Source:
-    """One scan, ready to give its frames. ``pattern`` leaves out further samples of k-space."""
+    """One scan, ready to give its frames, whether it holds k-space or images.
+
+    The later stages see the same frames either way. ``pattern``, centred ``(kz, ky, kx)``, leaves
+    out further samples of k-space, as a sweep does.
+    """
 
     scan: Measurement
     settings: MriSettings
@@ -42,8 +46,12 @@ class Source:
     def frames(
         self, slice_: int, regions: dict[int, list[Region]]
     ) -> tuple[Iterator[Frame], Correlation]:
-        """One slice's frames, with the uncertainties of their maps and of the means over each
-        frame's ``regions``; and how their noise is correlated."""
+        """One slice's frames in order, and how their noise is correlated.
+
+        Each frame has the uncertainties of its maps, and the covariance of the mean phases over its
+        ``regions``, which are given by frame. K-space is reconstructed as the frames are asked for,
+        and its noise counts as uncorrelated.
+        """
         scan, settings, numbers = self.scan, self.settings, self.frame_numbers
         chosen = chosen_pixels(scan, settings.pixel, "--pixel")
         readout_of = partial(_readout, Components.of(scan).mixing, regions, chosen)

@@ -55,6 +55,7 @@ REMEDIES: Remedies = {
     "velocity offset": "Measure the offset: image static material, or give a --flow-off scan.",
     "pixel size": "Calibrate the pixel size on a phantom of known size.",
     "mask edge": "Place the wall more precisely, from an image of higher resolution.",
+    "unmeasured end": "Gate retrospectively, so that the frames fill the cycle.",
     "length of the cycle": "Record the cycle's length during the scan.",
 }
 

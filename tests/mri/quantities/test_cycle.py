@@ -55,6 +55,11 @@ def test_uneven_times_and_a_mask_for_each_frame():
     np.testing.assert_allclose(result["flow_rate"], rates, atol=4 * result["flow_rate_std"].max())
 
 
+def test_frames_that_end_before_the_next_trigger_leave_a_line():
+    volume = linear(cine(dt=0.1)).measurands["stroke_volume"]
+    assert line(volume, "Unmeasured") == pytest.approx(0.2 * 0.3 * flow_of(PROFILE) / 12**0.5, 0.1)
+
+
 def test_part_of_a_cycle_has_no_stroke_volume():
     result = linear(cine(), frames="1:5")
     assert "stroke_volume" not in result.measurands

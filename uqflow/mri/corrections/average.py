@@ -54,7 +54,11 @@ class TimeAverage:
         return np.fmin(variance, _RANDOM_PHASE_VARIANCE).reshape(-1, *modulus.shape[1:])
 
     def add(self, frame: Frame) -> Array:
-        """Count in a frame, and return its phase ``(component, z, y, x)``."""
+        """Count in a frame, and return its phase ``(component, z, y, x)`` in radians.
+
+        That phase is each encoding's against the reference, less the Maxwell terms. Its cosine and
+        sine, the image's modulus and the phase's variance go into the running sums.
+        """
         phase, modulus = self.components.phases(frame.image, self.maxwell), np.abs(frame.image)
         single = phase.astype(modulus.dtype)
         self._cosines += np.cos(single).astype(float)

@@ -25,6 +25,8 @@ from uqflow.mri.measurement import Measurement
 Order = int | Literal["auto"] | None
 _CHANCE = 1e-3
 """An offset counts as seen if chance gives one so clear less often than this."""
+_LIKELY = 2.5
+"""From these odds on, a faint offset is in the budgets, weighted by its probability."""
 _USUAL_OFFSET = 0.25
 """In radians, which is 8% of venc. A larger phase outside the mask may well be flow."""
 
@@ -109,7 +111,11 @@ class Background:
         return roughness * (weights**2 @ self.tissue.variance.flat[pixels])
 
     def of_frame(self, phase: Array) -> Array | None:
-        """The background to take off a frame's phase ``(component, z, y, x)``."""
+        """The background ``(component, z, y, x)`` to take off a frame's ``phase``, in radians.
+
+        It is the part that all frames share, plus the polynomial that this frame's static tissue
+        still shows after that. None if nothing is removed.
+        """
         shared = self._removed_map
         if shared is None or self.estimator is None or self.tissue is None:
             return shared
@@ -126,7 +132,12 @@ def _lattice(scan: Measurement) -> Lattice:
 def flow_off_background(
     scan: Measurement, average: TimeAverage, correlation: Correlation
 ) -> Background:
-    """The background of a scan without flow, in which all signal is static."""
+    """The background of a scan without flow, from the ``average`` of its frames.
+
+    All signal is static there, the vessel's too. The smooth field through it becomes ``removed``,
+    and that field's covariance, from noise and from what the model may miss, becomes ``error``.
+    ``correlation`` is that of the scan's noise.
+    """
     lattice = _lattice(scan)
     tissue = find_tissue(average, np.ones(scan.volume, bool), lattice, correlation)
     if tissue is None or not tissue.determines(lattice.polynomials(1)):
@@ -152,8 +163,11 @@ def fit_background(
 ) -> Background:
     """The background of one slice, from the ``average`` of its ``frames``.
 
-    ``order`` is that of the polynomial to remove, ``"auto"``, or None for no fit. ``flow_off`` is
-    removed first, and the static tissue then shows what has drifted since.
+    The static tissue's phase is modelled as a polynomial, plus a smooth random remainder, plus
+    noise with this ``correlation``. ``order`` says what is removed: the polynomial of that order,
+    both parts for ``"auto"``, or nothing for None. What the tissue shows and is not removed comes
+    back as the ``offset``, and the remainder's posterior covariance as the ``error``. ``flow_off``
+    is removed first, and the static tissue then shows what has drifted since.
     """
     lattice, marked = _lattice(scan), marked_flow(scan, slice_, frames)
     start = flow_off or Background(lattice)
@@ -260,14 +274,26 @@ def _may_be_flow(
 def _uncorrected(
     start: Background, regression: Regression, found: list[Prediction], data: Array
 ) -> Background:
-    """Nothing more is removed. An offset that the tissue clearly shows goes into the budgets."""
+    """The background where no fit is asked for, so that nothing is removed beyond ``start``'s.
+
+    ``data`` ``(block, component)`` are the tissue's phases in noise stds, and ``found`` each
+    component's prediction from them. An offset counts as seen if the polynomial's χ² or the
+    remainder's evidence is beyond chance. It then goes into the budgets, with a warning. One that
+    is merely likely goes in too, since it can still be several times the flow rate's noise.
+    """
     fitted = regression.design @ np.array([each.polynomial for each in found]).T
     squares = np.sum(fitted**2, axis=0) / [each.noise_factor for each in found]
     chance = chdtrc(regression.terms.shape[1], squares)
     seen = (chance < _CHANCE) | (np.array([each.evidence for each in found]) > -np.log(_CHANCE))
     if not seen.any():
-        omitted = "a background phase too small for the static tissue to show"
-        return replace(start, omitted=(omitted,) * (start.removed is None))
+        # Without a free polynomial, the model weighs a faint field against none at all.
+        regression = Regression(start.lattice, regression.design, regression.terms[:, :0])
+        found = [regression.predict(own) for own in data.T]
+        odds = np.exp(np.minimum([each.evidence for each in found], 50))
+        if odds.max() < _LIKELY * len(found):
+            omitted = "a background phase too small for the static tissue to show"
+            return replace(start, omitted=(omitted,) * (start.removed is None))
+        seen = odds > 1 / _CHANCE
     error = _factors([each.covariance + _fit_covariance(regression, each) for each in found])
     if start.error is not None:
         error = np.concatenate([error, start.error], axis=2)
@@ -276,7 +302,8 @@ def _uncorrected(
         "widens the intervals; remove it with --background-order auto."
     )
     offset = np.array([each.polynomial + each.remainder for each in found])
-    return replace(start, offset=offset, error=error, warnings=((warning, "note"),))
+    warnings: Doubts = ((warning, "note"),) if seen.any() else ()
+    return replace(start, offset=offset, error=error, warnings=warnings)
 
 
 def _with_misfit_warning(fit: Background, found: list[Prediction], marked: Array) -> Background:

@@ -69,11 +69,18 @@ class WallError:
 def wall_error(
     region: Region, phase: Array, encoded: Array, reference: Array, taken: Array
 ) -> WallError:
-    """For one component, from arrays that are shaped like the region's sheets.
+    """The partial-volume error of one component in one frame.
 
-    ``phase`` is corrected and unwrapped. ``encoded`` is the modulus of its image, and
-    ``reference`` the complex image without velocity encoding, both in noise stds. ``taken`` is
-    true where any region lies.
+    All arrays are shaped like the region's sheets. ``phase`` is corrected and unwrapped, in
+    radians. ``encoded`` is the modulus of its image, and ``reference`` the complex image without
+    velocity encoding, both in noise stds. ``taken`` is true where any region lies.
+
+    In a band of two voxels about the wall, a voxel's true flow is
+
+        f · φ = Im(D / m · e^(−iφ/2)) / sinc(φ/2),
+
+    with φ from the nearest voxel of fluid. The error is the sum of the mask's phases in that band
+    less the sum of these, over the number of the region's voxels.
     """
     inside, level = region.inside, np.abs(reference)
     bright, core = _bright_and_core(inside, level, phase)

@@ -24,9 +24,12 @@ _SMOOTH_LENGTHS = (0.08, 0.12, 0.17, 0.24, 0.34, 0.5, 0.8, 1.5)
 _ROUGH_LENGTHS = (0.2, 0.5, 1.2)
 """Correlation lengths, as shares of the field of view, of Gaussian and of Matérn 5/2 kernels."""
 _VARIANCES = np.append(0.0, np.logspace(-7, 3, 31))
-"""In rad². Zero, a pure polynomial, is held as likely beforehand as all others together."""
+"""Of the remainder, in rad². Zero is a pure polynomial."""
 _NOISE_FACTORS = 1.25 ** np.arange(22)
 """How much more the blocks may scatter than their stated noise, in variance."""
+_PRIOR_OF_FIRST = (0.2, 0.5)
+"""The prior probability of a pure polynomial, and of noise as stated. Real backgrounds are seldom
+polynomials. The other values of each grid share the rest evenly."""
 _OUTLIER = 4.0
 _NEGLIGIBLE = 1e-3
 _DOUBT = 0.01
@@ -181,12 +184,24 @@ class Regression:
             squares = (data @ self.residuals @ vectors) ** 2
             likelihoods.append(-0.5 * (np.log(total) + squares / total).sum(axis=-1))
         priors = [
-            np.log([len(grid) - 1] + [1] * (len(grid) - 1)) for grid in (_VARIANCES, _NOISE_FACTORS)
+            np.log([first] + [(1 - first) / (len(grid) - 1)] * (len(grid) - 1))
+            for first, grid in zip(_PRIOR_OF_FIRST, (_VARIANCES, _NOISE_FACTORS), strict=True)
         ]
         return np.array(likelihoods) + priors[0][:, None] + priors[1]
 
     def predict(self, data: Array) -> Prediction:
-        """The field that the observations ``(block,)`` imply."""
+        """The field that the observations ``data`` ``(block,)``, in noise stds, imply.
+
+        Let r be the residuals of the polynomial, S the matrix that gives them from the nodes, and M
+        the part of a field that the polynomial misses. For a kernel K, a variance v and a noise
+        factor f, the remainder has the Gaussian posterior
+
+            mean = v M K Sᵀ C⁻¹ r,   where C = v S K Sᵀ + f I,
+            covariance = v M K Mᵀ − v² M K Sᵀ C⁻¹ S K Mᵀ.
+
+        The result is the mean and covariance of the mixture of these, weighted by their posterior
+        probabilities. C is diagonal in the eigenvectors of S K Sᵀ, so no system is solved.
+        """
         logs = self._log_weights(data)
         weights = np.exp(logs - logsumexp(logs))
         missed = np.eye(len(self.terms)) - self.terms @ self.estimator @ self.design

@@ -78,7 +78,13 @@ class Tissue:
 def find_tissue(
     average: TimeAverage, allowed: Array, lattice: Lattice, correlation: Correlation
 ) -> Tissue | None:
-    """The static tissue among the pixels ``allowed`` ``(z, y, x)``; None if there is none."""
+    """The static tissue among the pixels ``allowed`` ``(z, y, x)``; None if there is none.
+
+    ``average`` gives each pixel's mean phase, its scatter between frames, and its noise, whose
+    ``correlation`` says how much a mean over pixels and frames gains. Pixels are dropped in turn if
+    they are faint, unsteady, or unlike the rest of their block of the ``lattice``. The others are
+    averaged in blocks, and blocks off the smooth field are dropped last.
+    """
     variance, weakest = average.variance, average.modulus.min(axis=0)
     # Undersampling can raise the noise's variance by this factor, and by the g-factor beyond it.
     leeway = 1 / average.sampled_share

@@ -53,7 +53,13 @@ class Readout:
 
     @classmethod
     def of(cls, image: Any, mixing: Array, regions: list[Region], chosen: Array) -> Self:
-        """For an image ``(encoding, z, y, x)``, in its precision and on its device."""
+        """The readout about an ``image`` ``(encoding, z, y, x)``, in its precision and on its
+        device.
+
+        The image is in noise stds. ``mixing`` ``(component, encoding)`` gives the components'
+        phases from the encodings'. The scalars are the mean phases of the ``regions``, and the
+        values of the ``chosen`` flat pixel indices.
+        """
         xp = namespace(image)
         flat = xp.reshape(image, (image.shape[0], -1))
         level = xp.abs(flat)
@@ -68,7 +74,12 @@ class Readout:
         return cls(level, turn, magnitude, pixels, weights, chosen, mixing)
 
     def fields(self, change: Any) -> tuple[Any, Any]:
-        """Phase and magnitude ``(batch, component, pixel)`` of ``(batch, encoding, pixel)``."""
+        """The changes of phase (rad) and magnitude, each ``(batch, component, pixel)``.
+
+        ``change`` ``(batch, encoding, pixel)`` is added to the image x. With each encoding turned
+        so that x is real, the phase's change is arg(x′ᵢ · conj(x′₀)) of the changed image x′ (eq.
+        35). It is exact, and not only to first order.
+        """
         xp = namespace(change)
         if on_cpu(change):
             shape = (len(change), *self.magnitude.shape)
@@ -99,7 +110,12 @@ class Readout:
         return int(phases + 2 * self.level.shape[0] * self.chosen.shape[0])
 
     def gradient(self, scalar: int) -> Any:
-        """g, ``(encoding, pixel)``, such that the scalar changes by Re⟨g, δx⟩."""
+        """g, ``(encoding, pixel)``, such that the scalar of this number changes by Re⟨g, δx⟩.
+
+        A pixel's phase changes by Im(δx / x), so a mean phase has g = i · weight / conj(x), times
+        each encoding's entry of ``mixing``. A chosen pixel's real or imaginary part has g = 1 or i
+        there.
+        """
         xp, (encodings, size) = namespace(self.turn), self.turn.shape
         groups, pixel = self.weights.shape[1], xp.arange(size, device=self.turn.device)
         if (beyond := scalar - self.magnitude.shape[0] * groups) >= 0:

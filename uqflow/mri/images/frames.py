@@ -66,7 +66,12 @@ def _noise(scan: Measurement, settings: MriSettings, slice_: int, frames: range)
 def image_frames(
     scan: Measurement, slice_: int, frames: range, readout_of: ReadoutOf, noise: ImageNoise
 ) -> Iterator[Frame]:
-    """Yield the ``frames`` of one slice in order, as `reconstruct_frames` does for k-space."""
+    """Yield the ``frames`` of one slice in order, as `reconstruct_frames` does for k-space.
+
+    Each image is divided by the ``noise``'s std, and its uncertainties are in closed form.
+    ``readout_of(frame, image)`` says which means and pixels need a covariance. The scanner's own
+    reconstruction cannot be repeated, so its errors are listed as omitted.
+    """
     components, correlation = Components.of(scan), noise.correlation
     middle = tuple(size // 2 for size in correlation.space.shape)
     beside = np.pad(correlation.space, (0, 1))

@@ -35,7 +35,11 @@ _ALWAYS_OMITTED = "motion, acceleration and turbulence during the scan"
 
 
 def region_series(slice_: Slice, settings: MriSettings) -> Iterator[Series]:
-    """Each region's flow rate, where it has one, and the mean velocity of each component."""
+    """Each region's flow rate, where it has one, and the mean velocity of each component.
+
+    A mean velocity is venc / π times a mean phase. A flow rate is the area times the mean velocity
+    along the region's normal (eq. 36). Each comes as a series over the frames, with all its errors.
+    """
     per_radian = slice_.components.per_radian
     for readings in slice_.readings.values():
         regions = [reading.region for reading in readings]
@@ -173,7 +177,12 @@ def background_effects(background: Background, gains: Array, nodes: Array) -> li
 def _partial_volume(
     gains: Array, readings: list[Reading], correlation: Correlation, own_error: Array | None
 ) -> list[Effect] | None:
-    """No effects if the wall's voxels are whole ones, and None if there is no wall to judge."""
+    """The partial-volume error as a known offset, with the doubt and the noise of that estimate.
+
+    ``own_error`` ``(frame,)`` is the reconstruction's, which can account for a blurred wall. There
+    are no effects if the wall's voxels are whole ones, and None comes back if there is no wall to
+    judge.
+    """
     offset, dephasing, doubt, variance = np.zeros((4, len(readings)))
     by_component = list(zip(*(reading.walls for reading in readings), strict=True))
     if not any(map(flow_ends_nearby, by_component)) or _missed_share(gains, readings):
@@ -252,7 +261,12 @@ def _type_b(
 def velocity_terms(
     values: Array, gains: Array, components: Components, settings: MriSettings
 ) -> tuple[list[Effect], list[str]]:
-    """The Type B terms of velocity itself: the scale that venc sets, and an offset."""
+    """The Type B terms of velocity itself, and the ``not_covered`` entry if venc has none.
+
+    ``values`` ``(frame,)`` is the quantity, and ``gains`` ``(frame, component)`` its change per
+    radian. An error of venc scales it, so the sensitivity is value / venc. An offset adds to every
+    component's velocity, independently, so the sensitivity is the norm of the gains per m/s.
+    """
     venc, terms = float(components.venc[np.abs(gains[0]).argmax()]), settings.type_b
     effects = []
     if terms.venc is not None:

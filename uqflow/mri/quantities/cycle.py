@@ -38,9 +38,20 @@ def durations(times: Array, period: float) -> Array:
 
 
 def cycle_measurands(
-    flow: Series, slice_: Slice, spans: Array, settings: MriSettings
+    flow: Series, slice_: Slice, times: Array, period: float, settings: MriSettings
 ) -> dict[str, Measurand]:
-    """All six, from one region's ``flow`` rate in frames that last ``spans`` ``(frame,)``."""
+    """The six measurands of a cycle, by name, from one region's ``flow`` rate Q in m³/s.
+
+    ``times`` ``(frame,)`` and ``period``, in s, give each frame's `durations` Δt. With s the sign
+    of the net flow,
+
+        stroke volume = Σ Q Δt,   backward volume = Σ max(−s Q, 0) Δt,
+        forward volume = |stroke volume| + backward volume,
+        regurgitant fraction = backward volume / forward volume.
+
+    Noise makes a still frame look like backward flow half of the time. That bias is taken off.
+    """
+    spans = durations(times, period)
     sign, plain = np.sign(spans @ flow.values) or 1.0, _plain_noise(flow, slice_)
 
     def forward(rates: Array) -> Array:
@@ -69,7 +80,8 @@ def cycle_measurands(
     }
     measurands = {}
     for name, (value, sizes) in volumes.items():
-        sizes, missing = _with_period(value, sizes, float(spans.sum()), settings)
+        sizes, missing = _with_period(value, sizes, period, settings)
+        sizes += _unmeasured_end(flow, times, period)
         details = {} if name == "stroke_volume" else {"noise_bias_removed": bias}
         measurands[name] = combined(
             value, "m3", sizes, settings, [*missing, *flow.omitted], details
@@ -87,6 +99,16 @@ def _with_period(
         return sizes, [unset("Length of the cycle", "period")]
     effect = stated_effect("Length of the cycle", term, period, "s", np.array([volume / period]))
     return [*sizes, (effect, float(effect.sizes[0, 0]))], []
+
+
+def _unmeasured_end(flow: Series, times: Array, period: float) -> list[tuple[Effect, float]]:
+    """A prospectively gated scan stops before the next trigger, and a straight line bridges the
+    gap. The mean flow rate there is taken to lie anywhere between its two ends."""
+    step, gap = np.median(np.diff(times)), period - np.ptp(times)
+    if gap < 1.5 * step:
+        return []
+    size = float((gap - step) * abs(flow.values[0] - flow.values[-1]) / np.sqrt(12))
+    return [(Effect("Unmeasured end of the cycle", "shared", np.array([[size]])), size)]
 
 
 def _plain_noise(flow: Series, slice_: Slice) -> Array | None:
@@ -110,8 +132,13 @@ def _nonlinear(
     statistic: Statistic,
     denoise: Callable[[Array, Array], Array],
 ) -> tuple[float, list[tuple[Effect, float]], float]:
-    """A ``statistic`` of the flow curve without its noise bias, each effect's size on it, and
-    that bias. Every effect is put through the statistic itself, not through its slope."""
+    """A ``statistic`` of the flow curve, each effect's size on it, and the bias taken off it.
+
+    Every effect is put through the statistic itself, not through its slope. ``denoise(stds,
+    rates)`` estimates the true curve. ``plain`` ``(frame,)`` is the noise std in closed form.
+    Without it the bias is known from points alone, so it stays in the value and counts in the
+    noise's line.
+    """
     root = symmetric_root(flow.correlation.between_frames(flow.frames))
     white = standard_draws(len(flow.frames)) @ root
     noise = flow.noise if plain is None else plain
@@ -167,7 +194,12 @@ def _peak_flow_rate(flow: Series, plain: Array | None, settings: MriSettings) ->
 
 
 def peak_velocity(flow: Series, slice_: Slice, settings: MriSettings) -> Measurand:
-    """The fastest velocity through one region's plane, in any of its pixels and frames."""
+    """The fastest velocity in m/s through one region's plane, in any of its pixels and frames.
+
+    The largest of many noisy values is too high, and `find_peak` estimates by how much. That is
+    taken off where the noise has a closed form, and otherwise counts in the noise's line. The other
+    lines are those of the peak's own pixel and frame.
+    """
     readings, background = slice_.readings[flow.label], slice_.background
     pixels = np.unique(np.concatenate([reading.region.pixels for reading in readings]))
     profiles = np.full((len(Profile._fields), len(readings), len(pixels)), np.nan)

@@ -13,8 +13,12 @@ from uqflow.mri.settings import MriSettings
 def map_variances(
     corrected: Corrected, background: Background, components: Components, settings: MriSettings
 ) -> dict[str, Array]:
-    """Each source's mean squared error of one frame's phase, in rad², by its name. They broadcast
-    to ``(component, z, y, x)``."""
+    """Each source's mean squared error of one frame's phase, in rad², by its name.
+
+    They broadcast to ``(component, z, y, x)``, and their sum is the square of ``velocity_std``.
+    Aliasing counts where the regions would be unwrapped and were not. A source that does not apply
+    is left out.
+    """
     maps, terms = corrected.maps, settings.type_b
     variances = {
         "Receiver noise": maps.noise,

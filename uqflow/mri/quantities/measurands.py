@@ -61,15 +61,19 @@ class Quantities:
         return durations(times, period) if whole and period and times is not None else None
 
     def add(self, slice_: Slice) -> None:
+        """Evaluate one slice: each series in every frame, the cycle of each region that all frames
+        hold, and the regions' agreement.
+        """
         flows = {}
         for series in region_series(slice_, self.settings):
             frames = [series.in_frame(index, self.settings) for index in range(len(series.frames))]
             self.by_frame.append((series, frames))
             if series.quantity == "flow_rate" and len(frames) == len(self.frames):
                 flows[series.label] = series
-        if (spans := self.spans) is not None:
+        times, period = self.scan.times, self.scan.period
+        if self.spans is not None and times is not None and period:
             for label, flow in flows.items():
-                found = cycle_measurands(flow, slice_, spans, self.settings)
+                found = cycle_measurands(flow, slice_, times, period, self.settings)
                 self.cycles[slice_.number, label] = found
         self.differences += self._compare(flows)
 
@@ -89,7 +93,12 @@ class Quantities:
                 yield Difference(first.slice, pair, found, pair in asked)
 
     def named(self) -> dict[str, Measurand]:
-        """A name has only the endings that tell it from the others."""
+        """All measurands, in the summary's order: the cycles', the means over frames, the
+        differences between regions, and each frame's.
+
+        A name has only those of the endings ``_component_N``, ``_region_N``, ``_slice_N`` and
+        ``_frame_N`` that tell it from the others.
+        """
         several_regions = len({series.label for series, _ in self.by_frame}) > 1
 
         def place(slice_: int, label: int | None) -> str:

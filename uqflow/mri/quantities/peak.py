@@ -49,8 +49,12 @@ def find_peak(
     volume: tuple[int, ...],
     correlation: Correlation,
 ) -> Peak:
-    """The velocity of largest size in ``velocity`` ``(frame, pixel)``, which is NaN where a pixel
-    is not in the region. ``std`` is its noise, and ``pixels`` are flat indices in ``volume``."""
+    """The velocity of largest size among the ``usable`` ones, without the bias of noise.
+
+    ``velocity``, its noise ``std`` and ``usable`` are ``(frame, pixel)``, and ``pixels`` are flat
+    indices in ``volume``. The values within a few stds of the top contend for it. Noise with their
+    ``correlation`` is added to a denoised copy of them, which shows how far the maximum overshoots.
+    """
     top, at = np.unravel_index(np.where(usable, np.abs(velocity), -1).argmax(), velocity.shape)
     sign, noise_std = np.sign(velocity[top, at]) or 1.0, std[top, at]
     speed = np.where(usable, sign * velocity, -np.inf)

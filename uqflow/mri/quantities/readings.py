@@ -129,7 +129,11 @@ class Slice:
             self.readings.setdefault(region.label, []).append(reading)
 
     def completed(self, background: Background) -> Self:
-        """With the readings in order, and the own errors pooled over frames of the same regions."""
+        """The slice with its ``background``, ready for the budgets.
+
+        The readings are put in the order of their frames. One frame's rescans are few, so the
+        reconstruction's own error is pooled over the frames that hold the same regions.
+        """
         self.background, labels = background, defaultdict(list)
         self.readings = dict(sorted(self.readings.items()))
         for label, readings in self.readings.items():

@@ -59,7 +59,12 @@ def symmetric_root(correlation: Array) -> Array:
 def without_bias(
     statistic: Statistic, denoise: Callable[[Array], Array], data: Array, noise: Array
 ) -> Rectified:
-    """``statistic`` of ``data`` ``(n,)``, given draws of its ``noise`` ``(DRAWS, n)``."""
+    """The ``statistic`` T of ``data`` ``(n,)``, given draws ε of its ``noise`` ``(DRAWS, n)``.
+
+    With the denoised data d, the bias is b = mean T(d + ε) − T(d), and the value is T(data) − b.
+    Each d + ε is then treated as a measurement in its turn, denoised and corrected alike. Those
+    values less T(d) are the draws of the error.
+    """
 
     def bias(measured: Array, draws: Array) -> Array:
         truth = denoise(measured)

@@ -104,8 +104,12 @@ class Series:
         )
 
     def mean(self, weights: Array, settings: MriSettings) -> Measurand:
-        """The mean over the frames, with ``weights`` of sum 1. With ``--steady`` the scatter
-        between the frames takes the place of the propagated noise."""
+        """The mean over the frames, with ``weights`` w ``(frame,)`` of sum 1.
+
+        Noise of the stds s gives it the variance (w s)ᵀ R (w s), with the frames' correlation R. A
+        shared error gives Σ w s, and so does not shrink. With ``--steady`` the scatter between the
+        frames takes the place of the propagated noise.
+        """
         unit, count = UNITS[self.quantity], len(self.frames)
         value, sizes = float(weights @ self.values), self.sizes_of_sum(weights)
         details = {"noise_std": sizes[0][1], "frames": count}

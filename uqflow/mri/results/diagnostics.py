@@ -51,7 +51,12 @@ class Doubts:
 def doubts_of_run(
     scan: Measurement, settings: MriSettings, quantities: Quantities
 ) -> Iterator[Doubt]:
-    """What the file and the settings leave open, and regions that fail to agree."""
+    """Warnings about the run as a whole, each as its text and its level.
+
+    They name what the file and the settings leave open, such as a direction or the period, with the
+    flag that settles it. Masks drawn inside a vessel's wall, and regions that fail to agree,
+    follow.
+    """
     yield from ((note, "caution") for note in scan.notes)
     if settings.type_a != "gum" and not settings.steady:
         yield "--type-a has no effect without --steady.", "note"
@@ -130,7 +135,11 @@ def _of_agreement(settings: MriSettings, quantities: Quantities) -> Iterator[Dou
 def doubts_of_frame(
     corrected: Corrected, regions: list[Region], components: Components, settings: MriSettings
 ) -> Iterator[Doubt]:
-    """A faint signal or aliasing, in the regions or, without any, in the whole image."""
+    """One frame's warnings, each as its text and its level.
+
+    They are about the regions' own shapes, a faint signal, aliasing, and the two halves of a dual
+    venc. Only the ``regions`` are looked at or, without any, all pixels that have signal.
+    """
     reliable = corrected.snr > RELIABLE_SNR
     watched, where = reliable, "the image"
     if regions:

@@ -47,7 +47,11 @@ class Findings:
     def add_corrected(
         self, corrected: Corrected, regions: list[Region], variances: dict[str, Array]
     ) -> None:
-        """The typical signal and uncertainty in the regions or, without any, in bright pixels."""
+        """Note one frame's median signal and uncertainty, and each source's share of the latter.
+
+        ``variances`` holds each source's variance of phase, in rad². They are read in the
+        ``regions`` or, without any, in a sample of the bright pixels.
+        """
         snr, shape = corrected.snr.ravel(), corrected.phase.shape
         if regions:
             signal = np.concatenate([region.pixels for region in regions])
@@ -70,6 +74,12 @@ class Findings:
             self._variances[source] = self._variances.get(source, 0.0) + share
 
     def summary(self, quantities: Quantities) -> dict[str, Any]:
+        """The ``findings`` of the JSON summary: how the result was made, and its typical signal and
+        uncertainty.
+
+        A result without regions gets ``field_budget``, each source's mean share of a pixel's
+        variance. One with several gets their ``agreement``.
+        """
         scan, entries = self.scan, dict(self.entries)
         for key in self._medians[0]:
             entries[key] = float(np.median([each[key] for each in self._medians]))

@@ -230,7 +230,11 @@ class Output:
         return axes, "m2 s-2", "covariance of velocity between the chosen pixels, from noise"
 
     def read_measured(self, frame: int) -> Maps:
-        """What `write_measured` stored of a frame, in radians and noise stds."""
+        """What `write_measured` stored of a frame, turned back into radians and noise stds.
+
+        The corrections need all frames' mean first. They then read each frame again from the
+        result, so that no frame is kept in memory or reconstructed twice.
+        """
 
         def variance(name: str) -> Array:
             std = self._read_map(name, frame)
@@ -259,7 +263,11 @@ class Output:
     def write_corrected(
         self, corrected: Corrected, background: Background, variances: dict[str, Array]
     ) -> None:
-        """A frame's final velocity, and its uncertainty from the ``variances`` of its phase."""
+        """A frame's final velocity, and its uncertainty from the ``variances`` of its phase (rad²).
+
+        The corrections shift the velocity, and the points' mean and extremes with it. The noise of
+        the ``background`` fit joins ``velocity_noise_std`` and the chosen pixels' covariance.
+        """
         maps, frame, per_radian = corrected.maps, corrected.maps.frame, self._per_radian
         self._write_maps(frame, velocity_std=np.sqrt(sum(variances.values())) * per_radian)
         if corrected.background is not None:

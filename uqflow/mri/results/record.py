@@ -71,7 +71,12 @@ class Record:
         self.doubts.add(doubts, frame=corrected.maps.frame, **output.at)
 
     def conclude(self, quantities: Quantities, settings: MriSettings) -> Result:
-        """The finished result. ``settings`` are those that the user gave."""
+        """The finished result, with the measurands of the ``quantities``, the findings and the
+        warnings.
+
+        ``settings`` are those that the user gave. The result records them with what the file and
+        the run chose for the rest, so that they repeat the run.
+        """
         result, scan = self.output.result, self.output.scan
         result.measurands = quantities.named()
         result.findings = self.findings.summary(quantities)

@@ -46,7 +46,12 @@ def names_images(axes: tuple[str, ...] | None) -> bool:
 def read_scan(
     path: Path, name: str, array: Sliceable, axes: tuple[str, ...] | None, notes: Notes
 ) -> Measurement:
-    """A complex array as k-space or, if ``axes`` name an image's, as images."""
+    """A complex ``array``, called ``name`` in the file at ``path``, as a measurement.
+
+    It is k-space, or images if ``axes`` says z, y, x. Without ``axes`` it must be a single plane or
+    a BART file, whose dimensions have fixed meanings. Axes of length 1 are dropped, and the data
+    stay on disk.
+    """
     notes.facts["Format"] = f"{_NAMES[path.suffix.lower()]}, array '{name}'"
     with naming(path):
         if array.dtype.kind != "c":

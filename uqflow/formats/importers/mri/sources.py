@@ -45,7 +45,12 @@ def is_private(source: Path) -> bool:
 def read_sources(
     paths: Sequence[Path], settings: MriImport, notes: Notes
 ) -> tuple[list[Measurement], Origin]:
-    """One measurement for a set of images, or one for each k-space, and how they were stored."""
+    """One measurement for a set of images, or one for each k-space, and how they were stored.
+
+    The ``paths`` are all of one kind: NIfTI, DICOM, array files or raw data. The `Origin` holds
+    their order of axes and their place in the scanner, by which a mask from another file is laid on
+    them.
+    """
     if missing := [path for path in paths if not path.exists()]:
         raise wrong_kind(missing[0], "mri", _READABLE)
     if all(map(is_nifti, paths)):

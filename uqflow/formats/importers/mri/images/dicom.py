@@ -23,7 +23,12 @@ from uqflow.formats.importers.notes import Notes
 
 
 def read_images(sources: Sequence[Path], settings: MriImport, notes: Notes) -> FlowImages:
-    """Find one scan's magnitude and phase series in files and folders, in any order."""
+    """Find one scan's magnitude and phase series in files and folders, in any order.
+
+    The headers are read first, and sorted into stacks of one kind, geometry and encoding. Each
+    phase stack becomes a velocity component with its venc, direction and scale. Pixels are read
+    only when a frame is asked for. What was taken goes into ``notes``.
+    """
     folder = read_folder(sources)
     _check_folder(folder, notes)
     stacks = stacks_of(folder)

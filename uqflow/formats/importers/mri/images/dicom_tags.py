@@ -135,7 +135,12 @@ def _numbers(value: Any, binary: str = "") -> tuple[float, ...]:
 
 
 def read_plane(path: Path, file: Dataset, index: int) -> Plane:
-    """Describe the frame ``index`` of a file whose header is ``file``."""
+    """Describe the frame ``index`` of a file whose header is ``file``; a classic file has only 0.
+
+    Geometry and timing come from the standard's tags, with milliseconds turned into seconds. For a
+    phase image, venc, direction and scale are sought there first and then in the vendors' private
+    tags. What none of them states stays None.
+    """
     tags = Tags(file, index)
     vendor = _text(file.get("Manufacturer")).lower()
     kind = _kind(tags)

@@ -46,7 +46,13 @@ class Timed:
 
 
 def in_time(lines: Lines, settings: MriImport, notes: Notes) -> Timed:
-    """Time the frames of ``lines``, which holds only image readouts, and rebin them if need be."""
+    """Time the frames of ``lines``, which holds only image readouts, and rebin them if need be.
+
+    The stamps since the last trigger divide the readouts into heartbeats, whose mean length is the
+    period. If the beats differ, each readout is placed at its fraction of the mean beat, and even
+    frames are formed from those. Otherwise the counters' frames stay, each at its readouts' mean
+    time.
+    """
     readouts = lines.readouts
     stamps = readouts["since_trigger"].astype(np.int64)
     is_cine = np.ptp(readouts["phase"]) > 0 or settings.cardiac_phases is not None

@@ -21,7 +21,12 @@ from uqflow.mri.measurement import K_AXES, Measurement
 
 
 def to_measurement(lines: Lines, noise: Lines, settings: MriImport, notes: Notes) -> Measurement:
-    """The scan in ``lines``, with the noise readouts of ``noise``, which may be the same file's."""
+    """The scan in ``lines``, with the noise readouts of ``noise``, which may be the same file's.
+
+    The image readouts are chosen, timed, and put on their Cartesian grid. The noise is scaled to
+    their dwell time. Separate calibration lines, and the header's venc, directions and Maxwell
+    terms, are added where the file has them.
+    """
     image = replace(lines, readouts=image_readouts(lines, settings, notes))
     timed = in_time(image, settings, notes)
     scan = on_grid(timed.lines, settings.repetitions_as != "repetition", notes)
