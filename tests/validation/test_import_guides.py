@@ -10,6 +10,7 @@ from PIL import Image
 from scipy.io import savemat
 
 from tests.conftest import ROOT
+from tests.formats.importers.dicom_writers import pulsing_pipe, save, siemens
 from tests.formats.importers.writers import (
     complex_noise,
     stored,
@@ -21,6 +22,7 @@ from uqflow.formats import ptv
 
 
 def scanner_files(uqflow):
+    save(Path("dicom"), siemens(pulsing_pipe(30, (192, 192), noise=12.0, radius=9.0)[0]))
     radius = np.hypot(*np.ogrid[-16:16, -16:16]) / 8
     lumen = radius < 1
     images = 40 * lumen * np.exp(1j * np.array([0 * radius, 1 - radius**2]))

@@ -1,8 +1,11 @@
-"""mri-ut's whole budget against the errors of many simulated scans, and against real gel."""
+"""The whole budget of mri-ut, against many simulated scans and against real static material."""
 
 import numpy as np
 import pytest
+import scipy.io
+from scipy.ndimage import binary_closing
 
+from uqflow.formats.mri import read_measurement
 from uqflow.mri import Measurement, MriSettings, analyse
 from uqflow.simulate.mri import CineScan
 
@@ -99,3 +102,50 @@ def test_tiles_of_a_real_phantoms_static_gel(real_data):
     scores = np.sqrt(np.mean((result["mean_velocity"] / result["mean_velocity_std"]) ** 2, axis=1))
     print(f"RMS of value over std, by component: {scores.round(2)}")
     assert ((scores > 0.7) & (scores < 1.3)).all()
+
+
+def held_out_scores(fields, size):
+    """Patches of a real scan's static tissue, masked like vessels: the RMS of their mean velocity
+    over its std, and the share of intervals that hold zero; over all frames, and in single ones."""
+    settings = MriSettings(method="linear", background_order="auto")
+    mask = np.zeros(Measurement(**fields).image_shape, int)
+    mask[tuple(np.array(mask.shape) // 2)] = 1
+    static = binary_closing(analyse(Measurement(**fields, mask=mask), settings)["static"])
+    mask[:] = 0
+    for row, column in np.ndindex(*(np.array(mask.shape) - size) // (size + 6) + 1):
+        patch = tuple(slice(n * (size + 6), n * (size + 6) + size) for n in (row, column))
+        if (row + column) % 2 == 0 and static[patch].mean() > 0.97:
+            mask[patch] = mask.max() + 1
+    found = analyse(Measurement(**fields, mask=mask), settings).measurands
+    scores = []
+    for single in (False, True):
+        if own := [each for name, each in found.items() if ("frame" in name) == single]:
+            scores.append(np.sqrt(np.mean([(each.value / each.std) ** 2 for each in own])))
+            covered = np.mean([each.interval[0] <= 0 <= each.interval[1] for each in own])
+            print(f"{mask.max()} patches, {len(own)} means: RMS {scores[-1]:.2f}, {covered:.0%}")
+    return np.array(scores)
+
+
+@pytest.mark.real_data
+def test_static_patches_of_a_real_cine_whose_frames_share_one_reference(real_data):
+    kspace = scipy.io.loadmat(real_data / "mri/aorta_pc/abd_vl_real.mat")["kdata2"]
+    frames = np.array([[kspace[..., 0], kspace[..., n]] for n in range(1, 11)], np.complex64)
+    fields = {"kspace": frames, "axes": ("frame", "encoding", "ky", "kx"), "venc": 1.0}
+    assert held_out_scores(fields, 8) == pytest.approx(1, abs=0.3)
+
+
+@pytest.mark.real_data
+def test_static_patches_of_real_4d_flow_images(real_data):
+    magnitude, *velocities = np.load(real_data / "mri/mrina_images/aorta.npy").squeeze()
+    image = magnitude * np.exp(1j * np.pi / 1.5 * np.array([0 * magnitude, *velocities]))
+    fields = {"image": image, "axes": ("encoding", "y", "x"), "venc": 1.5}
+    assert held_out_scores(fields, 10) == pytest.approx(1, abs=0.3)
+
+
+@pytest.mark.real_data
+def test_static_patches_of_real_phase_images_without_a_magnitude(uqflow, real_data):
+    source = real_data / "mri/sct_nifti/venc.nii.gz"
+    uqflow("import", "mri", source, "--phase-range", 4096, "--venc", 0.1, "-o", "scan.h5")
+    scan = read_measurement("scan.h5")
+    fields = {"image": scan.image[...], "axes": scan.axes, "venc": scan.venc}
+    assert held_out_scores(fields, 6) == pytest.approx(1, abs=0.3)

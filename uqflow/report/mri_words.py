@@ -49,6 +49,7 @@ REMEDIES: Remedies = {
     "not removed|^background phase$": "Remove it with --background-order auto, or --flow-off.",
     "background phase": "Give a --flow-off scan, or put static material close around the vessel.",
     "partial volume": "Use smaller pixels, or draw the mask where voxels are half fluid.",
+    "ringing and blur": "Use smaller pixels.",
     "aliasing": "Give --unwrap, or scan with a higher venc.",
     "tilt": "Give the plane's normal with --plane.",
     "velocity encoding": "Calibrate venc against a known flow.",

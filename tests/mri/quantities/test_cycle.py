@@ -6,6 +6,7 @@ import pytest
 from tests.mri.scans import VENC, body, cine_of, encoded, flow_of, holds, line, linear, pixel_std
 from uqflow.mri.flow.correlation import Correlation
 from uqflow.mri.quantities.peak import find_peak
+from uqflow.simulate.mri import CineScan
 
 LEVEL, PROFILE, LUMEN, _, _ = body(24, 5)
 WAVE = np.array([0.5, 2.0, 1.2, 0.4, -0.5, -0.3, 0.1, 0.2])
@@ -72,6 +73,15 @@ def test_noise_in_a_still_diastole_is_no_backflow():
     noise = pixel_std(0.02) * 1e-6 * np.sqrt(LUMEN.sum())
     assert back.details["noise_bias_removed"] == pytest.approx(0.4 * noise * 21 / 24, rel=0.25)
     assert back.value < 2 * back.std
+
+
+def test_the_overshoot_of_ringing_is_in_the_peaks_budget():
+    case = CineScan(shape=(32, 32), frames=6, diameter=0.22, profile="blunt", subpixels=4, snr=200)
+    scan, truth = case.simulate()
+    peak = linear(scan, background_order=1).measurands["peak_velocity"]
+    assert peak.value - truth["peak_velocity"][0] > 5 * peak.details["noise_std"]
+    assert holds(peak, truth["peak_velocity"][0], 0.12)
+    assert line(linear(cine()).measurands["peak_velocity"], "Ringing") == 0
 
 
 def test_the_peak_of_plug_flow_is_not_that_of_its_noise():

@@ -91,6 +91,7 @@ def _series(
         details=[details for details, _ in clouds],
         draws=[draws for _, draws in clouds],
         missed_share=_missed_share(gains, readings),
+        has_whole_voxels=wall == [],
     )
 
 

@@ -13,7 +13,7 @@ import numpy as np
 from uqflow.core.arrays import Array
 from uqflow.core.type_b import unset
 from uqflow.mri.quantities.budget import ALIASING, background_effects, fit_noise, velocity_terms
-from uqflow.mri.quantities.peak import find_peak, with_signal
+from uqflow.mri.quantities.peak import blurred_peak, find_peak, with_signal
 from uqflow.mri.quantities.readings import Profile, Slice
 from uqflow.mri.quantities.rectified import (
     Statistic,
@@ -28,7 +28,7 @@ from uqflow.uncertainty.measurand import Measurand
 
 _NEAR = 3.0
 """In noise stds: frames this near to zero, or to the peak, may really be at it."""
-_BETWEEN_FRAMES = "a higher peak between the frames, or within a voxel"
+_BETWEEN_FRAMES = "a higher peak between the frames, or in a jet narrower than a voxel"
 
 
 def durations(times: Array, period: float) -> Array:
@@ -221,6 +221,11 @@ def peak_velocity(flow: Series, slice_: Slice, settings: MriSettings) -> Measura
     if own := slice_.errors[readings[peak.frame].frame].own_error:
         sizes = own_error[peak.frame, place].reshape(1, 1)
         effects.insert(0, Effect(own.source, "shared", sizes, dof=own.dof))
+    if not flow.has_whole_voxels:
+        kept = usable[peak.frame]
+        speed = peak.sign * velocity[peak.frame, kept]
+        change = estimate.value - blurred_peak(speed, pixels[kept], volume, slice_.correlation)
+        effects.append(Effect("Ringing and blur at the peak", "shared", np.array([[change]])))
     if np.nansum(np.abs(aliasing)):
         unwrapped = (velocity - aliasing).flat[np.nanargmax(np.abs(velocity - aliasing))]
         effects.append(Effect(ALIASING, "shared", np.array([[value - unwrapped]])))

@@ -20,6 +20,8 @@ _CONTENDERS = 5.5
 """In noise stds below the highest value: the pixels and frames that could hold the peak."""
 _MOST_PIXELS, _MOST_VALUES = 300, 900
 _ORDERS = (0, 2, 4, 6)
+_BLUR = 0.6
+"""In voxels: the std of a Gaussian whose width at half height is a voxel's diagonal."""
 _NOISIEST = 2.0
 """Over the region's median std. A darker pixel is wall or air, and its value is no velocity."""
 
@@ -84,6 +86,23 @@ def find_peak(
     frame, pixel = np.unravel_index(estimate.denoised.argmax(), (len(frames), len(chosen)))
     place = int(frames[frame]), int(pixels[chosen][pixel])
     return Peak(estimate, float(speed[top, at]), float(sign), *place)
+
+
+def blurred_peak(
+    speed: Array, pixels: Array, volume: tuple[int, ...], correlation: Correlation
+) -> float:
+    """The largest of one frame's ``speed`` ``(pixel,)`` at a slightly coarser resolution.
+
+    K-space ends somewhere, so a blunt profile rings and overshoots, and a narrow one is flattened.
+    Both show in how the peak changes under a Gaussian blur. Its width follows the true voxel, which
+    in an interpolated image is the patch that shares one noise value (``correlation``). ``pixels``
+    are flat indices in ``volume``.
+    """
+    voxel = max(correlation.area, 1) ** (1 / 2 if volume[0] == 1 else 1 / 3)
+    places = np.transpose(np.unravel_index(pixels, volume)) / voxel
+    highest = places[np.argsort(-speed)[:_MOST_PIXELS]]
+    weights = np.exp(-np.sum((highest[:, None] - places) ** 2, axis=-1) / (2 * _BLUR**2))
+    return float(np.max(weights @ speed / weights.sum(axis=1)))
 
 
 class _Denoiser:

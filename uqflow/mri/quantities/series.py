@@ -71,7 +71,8 @@ class Series:
     The first of the ``effects`` is the receiver's noise, and ``fit_noise`` ``(frame,)`` is the part
     of it that comes through the background fit. ``details`` holds each frame's further JSON keys,
     and ``draws`` its Monte Carlo deviations or None. ``omitted`` is what no effect covers.
-    ``missed_share`` is the flow that a mask drawn inside the wall leaves out.
+    ``missed_share`` is the flow that a mask drawn inside the wall leaves out. ``has_whole_voxels``
+    says that a wall was found, and shows no partial volume or ringing beyond the other errors.
     """
 
     quantity: str
@@ -87,6 +88,7 @@ class Series:
     details: list[dict[str, Any]] = field(default_factory=list)
     draws: list[Array | None] = field(default_factory=list)
     missed_share: float = 0.0
+    has_whole_voxels: bool = False
 
     @property
     def noise(self) -> Array:
