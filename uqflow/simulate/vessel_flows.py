@@ -5,6 +5,7 @@ Each is axisymmetric, and is written in the distance ``s`` along the vessel's ax
 """
 
 from dataclasses import dataclass
+from functools import cache
 from typing import Protocol
 
 import numpy as np
@@ -86,22 +87,17 @@ class Stenosis:
     length: float
 
     def holds_fluid(self, s: Array, r: Array) -> Array:
-        along = np.linspace(0, 6 * self.length, 200)
-        radii = np.linspace(0, 1.5 * self.radius, 300)
-        stream = self._fields(*np.meshgrid(along, radii, indexing="ij"))[2]
-        at_wall = self.speed * self.radius**2 * (2 - self.shear) / 4
-        wall = [np.interp(at_wall, np.maximum.accumulate(row), radii) for row in stream]
-        return np.asarray(r < np.interp(np.abs(s), along, wall))
+        return np.asarray(r < np.interp(np.abs(s), *_wall_of(self)))
 
     def velocity(self, s: Array, r: Array, t: float) -> tuple[Array, Array]:
-        return self._fields(s, r)[:2]
+        return self.fields(s, r)[:2]
 
     def pressure(self, s: Array, r: Array, t: float) -> Array:
-        axial, radial, stream = self._fields(s, r)
+        axial, radial, stream = self.fields(s, r)
         vorticity = 2 * self.speed * self.shear / self.radius**2
         return -(axial**2 + radial**2) / 2 - vorticity * (stream + 2 * self.viscosity * s)
 
-    def _fields(self, s: Array, r: Array) -> tuple[Array, Array, Array]:
+    def fields(self, s: Array, r: Array) -> tuple[Array, Array, Array]:
         """The axial velocity, the radial one and ψ. The jet is a sum of harmonic waves."""
         fall = self.shear * (r / self.radius) ** 2
         axial, radial = self.speed * (1 - fall), np.zeros_like(r)
@@ -115,3 +111,13 @@ class Stenosis:
             radial = radial + amplitude * first * np.sin(k * s)
             stream = stream + r * first * cos / k
         return axial, radial, stream
+
+
+@cache
+def _wall_of(flow: Stenosis) -> tuple[Array, Array]:
+    """Distances from the throat, and the wall's radius at each."""
+    along = np.linspace(0, 6 * flow.length, 200)
+    radii = np.linspace(0, 1.5 * flow.radius, 300)
+    stream = flow.fields(*np.meshgrid(along, radii, indexing="ij"))[2]
+    level = flow.speed * flow.radius**2 * (2 - flow.shear) / 4
+    return along, np.array([np.interp(level, np.maximum.accumulate(row), radii) for row in stream])

@@ -1,0 +1,165 @@
+"""From k-space and from camera images to the pressure, against flows whose pressure is known."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scipy import ndimage
+
+from tests.piv.chain.flows import (
+    BLOOD,
+    abc_scores,
+    carried,
+    nodes_of,
+    on_axis,
+    rms,
+    run,
+    scan_of,
+    scores,
+    seeded,
+    tracks_of,
+    true_drop,
+)
+from tests.piv.chain.peers import binned, virtual_flow, vwerp
+from uqflow.formats.chain.source import read_source
+from uqflow.formats.mri import write_measurement
+from uqflow.formats.result import open_result
+from uqflow.simulate.abc_flow import AbcRecording
+from uqflow.simulate.vessels import StenosisScan, WomersleyScan
+
+QUIET = ("--workers", 1, "--no-report", "--overwrite", "--quiet")
+
+
+def scans_through_mri_ut(uqflow, case, count):
+    """Each scan has its own noise and, if it is undersampled, its own pattern."""
+    signal = case.signal()
+    for seed in range(count):
+        Path("scan.h5").unlink(missing_ok=True)
+        write_measurement(Path("scan.h5"), case.model_copy(update={"seed": seed}).scan(signal))
+        uqflow("mri-ut", "scan.h5", "-o", "flow.h5", "--seed", seed, *QUIET)
+        yield read_source("flow.h5")
+
+
+def test_womersley_flow_from_k_space(uqflow):
+    case, ends = WomersleyScan(), (-0.022, 0.022)
+    true, errors, stds, fields = true_drop(case, *ends), [], [], []
+    for scan in scans_through_mri_ut(uqflow, case, 5):
+        result = run(scan, **BLOOD, probe=on_axis(case, *ends))
+        errors.append(result["pressure_drop"][:, 0] - true)
+        stds.append(result["pressure_drop_std"][:, 0])
+        fields.append(scores(result["pressure"], result["pressure_std"], case.truth()["pressure"][0]))
+    error, ratio = rms(errors) / true.max(), rms(stds) / rms(errors)
+    print(f"drop: RMS error {error:.2%} of {true.max():.0f} Pa, stated over error {ratio:.2f}")
+    print("field: error, stated over error, covered:", np.mean(fields, axis=0).round(3))
+    assert error < 0.035
+    assert 0.7 < ratio < 1.5
+
+
+def test_a_stenosis_a_third_sampled_over_100_scans(uqflow):
+    case, ends = StenosisScan(sampling=1 / 3), (-0.022, 0)
+    (true,), drops, fields = true_drop(case, *ends), [], []
+    pressure = case.truth()["pressure"][0]
+    for scan in scans_through_mri_ut(uqflow, case, 100):
+        result = run(scan, **BLOOD, steady=True, probe=on_axis(case, *ends))
+        drops.append(result.measurands["pressure_drop"])
+        fields.append(scores(result["pressure"], result["pressure_std"], pressure))
+    covered = np.mean([drop.interval[0] < true < drop.interval[1] for drop in drops])
+    errors, std = [drop.value - true for drop in drops], rms([drop.std for drop in drops])
+    print(f"drop of {true:.0f} Pa: bias {np.mean(errors):.1f}, RMS error {rms(errors):.1f}")
+    print(f"stated {std:.1f}, {covered:.0%} covered")
+    print("field: error, stated over error, covered:", np.mean(fields, axis=0).round(3))
+    assert 0.90 <= covered <= 0.98
+    assert 0.90 <= np.mean(fields, axis=0)[2] <= 0.98
+
+
+@pytest.mark.parametrize(
+    ("case", "ends"),
+    [
+        (WomersleyScan(), (-0.022, 0.022)),
+        (WomersleyScan(diameter=6), (-0.022, 0.022)),
+        (StenosisScan(), (-0.022, 0)),
+    ],
+    ids=["pipe", "narrow pipe", "stenosis"],
+)
+def test_the_fields_drop_is_as_good_as_vwerps_or_better(case, ends):
+    """Each is held against what it estimates: the field's planes against the mean over the
+    section, and vWERP against the mean that is weighted by its virtual flow."""
+    signal, pressure = case.signal(), np.nan_to_num(case.truth()["pressure"][0])
+    virtual = w, s = virtual_flow(case, clean := scan_of(case, signal, noise=False))
+
+    def true_between_sections(weight):
+        if clean.period:  # the pressure is the same all over a straight pipe's section
+            return true_drop(case, *ends)
+        slabs = [np.maximum(1 - abs(s - end) / case.pixel_size, 0) * weight for end in ends]
+        return -np.diff([np.average(pressure, weights=slab) for slab in slabs])
+
+    truths = true_between_sections(clean.fluid), true_between_sections(np.tensordot(case.axis, w, 1))
+    errors = []
+    for seed in range(10 if clean.period else 40):
+        scan = scan_of(case.model_copy(update={"seed": seed}), signal)
+        result = run(scan, **BLOOD, plane=on_axis(case, *ends), samples=2)
+        drops = result["pressure_drop"].ravel(), vwerp(case, scan, virtual, *ends)
+        errors.append(np.subtract(drops, truths))
+    field, virtual_work = (rms(each) / truths[0].max() for each in np.swapaxes(errors, 0, 1))
+    print(f"RMS error over the peak: field {field:.2%}, vWERP {virtual_work:.2%}")
+    assert field < 1.1 * virtual_work  # so many scans tell the two apart to about 10%
+
+
+def test_an_abc_flow_from_images(uqflow):
+    uqflow("simulate", "abc", "-o", "images.h5")
+    uqflow("ptv-uq", "images.h5", "-o", "tracks.h5", *QUIET)
+    uqflow("piv-pressure", "tracks.h5", "--density", 1000, "-o", "p.h5", *QUIET)
+    with open_result(Path("p.h5")) as result:
+        error, ratio, covered = abc_scores(result, flow=(flow := AbcRecording().flow()))
+        print(f"error {error:.1%} of std(p), stated over error {ratio:.2f}, {covered:.1%} covered")
+        print("by frame:", [f"{abc_scores(result, n, flow)[0]:.1%}" for n in range(7)])
+    assert error < 0.08
+    assert covered >= 0.85
+    assert ratio < 2
+
+
+class Box:
+    """``openfoam_box3d``, between its nodes and its frames by cubic splines."""
+
+    def __init__(self, path):
+        data = np.load(path)
+        self.start, self.step, self.dt = data["x"][0], np.diff(data["x"])[0], np.diff(data["t"])[0]
+        self.splines = {name: ndimage.spline_filter(data[name], mode="nearest") for name in "uvwp"}
+        self.volume = np.tile(data["x"][[2, -3]], (3, 1))
+        self.fluid = {"density": float(data["rho"]), "kinematic_viscosity": float(data["nu"])}
+
+    def at(self, name, points, t):
+        place = (np.moveaxis(points, -1, 0) - self.start) / self.step
+        place = [np.full(place.shape[1:], t / self.dt), *place]
+        return ndimage.map_coordinates(self.splines[name], place, mode="nearest", prefilter=False)
+
+    def tracks(self, count, noise):
+        def velocity(points, t):
+            return np.column_stack([self.at(name, points, t) for name in "uvw"])
+
+        rng = np.random.default_rng(0)
+        paths = carried(velocity, seeded(self.volume, count, 0.5, rng), 12, self.dt)
+        return tracks_of(paths, self.volume, noise, self.dt, rng)
+
+    def scores(self, result, frame):
+        true = self.at("p", nodes_of(result), frame * self.dt)
+        return scores(result["pressure"], result["pressure_std"], true)
+
+
+@pytest.mark.real_data
+@pytest.mark.parametrize(("count", "noise"), [(1000, 1e-3), (5000, 1e-3), (5000, 5e-3)])
+def test_particles_in_a_cfd_flow_beat_binning(real_data, count, noise):
+    """The binning gets the best of three widths, chosen by the truth."""
+    box = Box(real_data / "piv/openfoam_box3d/box3d.npz")
+    tracks, rivals = box.tracks(count, noise), []
+    result = run(replace(tracks, covariance=None), **box.fluid, frames="5:6")
+    error, ratio, covered = box.scores(result, 5)
+    spacing = np.ptp(box.volume[0]) / count ** (1 / 3)
+    for width in (0.4, 0.6, 0.9):
+        vectors = binned(tracks, box.volume, 16, width * spacing, range(3, 8), **box.fluid)
+        rivals.append(box.scores(run(vectors, frames="2:3", samples=4), 5)[0])
+    print(f"error {error:.1%} of std(p), stated over error {ratio:.2f}, {covered:.1%} covered")
+    print("binning:", [f"{rival:.1%}" for rival in rivals])
+    assert error < min(rivals)
+    assert covered > 0.85
