@@ -72,12 +72,14 @@ def solve_vessel(scan: Scan, settings: PivSettings, runner: Runner, result: Resu
     draws = settings.samples or draws
     errors = {NOISE: propagation.of_random(noise, draws, runner, NOISE, (settings.seed, 0))}
     lines, rest = [Line.named(NOISE, draws, is_noise=True)], whole_std**2 - noise.std**2
+    added = noise.draw(_NOISY_COPIES, block_rng(settings.seed, 2))
     for name, stored in scan.error_examples.items():
         examples = voxels.examples(stored)
         if is_noise := "noise" in name.lower():
             examples = _shuffled(examples, scan.frames, block_rng(settings.seed, 3))
         else:
             rest -= np.mean(examples**2, axis=-1)
+        added += examples[..., np.arange(_NOISY_COPIES) % examples.shape[-1]]
         errors[name] = _steadied(propagation.of_examples(examples))
         lines.append(Line.named(name, max(examples.shape[-1], _FEW_EXAMPLES), is_noise))
     rest -= sum(line.standard_uncertainty**2 for _, line in scan.origin.scales) * velocity**2
@@ -89,7 +91,6 @@ def solve_vessel(scan: Scan, settings: PivSettings, runner: Runner, result: Resu
         lines.append(Line.named(REST, _DRAWS_OF_REST))
 
     # Errors of the method: resolution in space and time, and what a slice cannot see.
-    added = noise.draw(_NOISY_COPIES, block_rng(settings.seed, 2))
     copies = velocity[..., None] + np.concatenate([0 * added[..., :1], added], axis=-1)
     own = runner.once("Resolution", partial(resolution_errors, momentum, copies, gauges))
     cleaned, viscous, scaling = _terms(momentum, velocity, propagation.pressure[..., 0])
