@@ -59,6 +59,12 @@ def test_an_abc_flow_gives_its_pressure_and_its_velocity(result):
     assert 0.6 < rms([result[f"{name}_std"] for name in "uvw"]) / rms(error) < 2
 
 
+def test_the_first_frames_std_holds_the_error_of_its_one_sided_fit_and_no_more():
+    error, ratio, _ = abc_scores(run(TRACKS, **WATER, frames="0:1"))
+    assert error < 0.15
+    assert 0.75 < ratio < 1.3
+
+
 def test_the_time_step_counts_twice(result):
     difference = result.measurands["difference_2_1"]
     assert line(difference, "Time step") == pytest.approx(2e-3 * abs(difference.value))

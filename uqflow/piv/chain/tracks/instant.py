@@ -159,11 +159,8 @@ class InstantWork:
         names, and the trust ``(n,)`` that the particles ended with."""
         force, prior = self.force, self.force.prior
         roots, waves = prior.noise_roots(samples), force.waves.at(samples.position)
-        white, draws, trust = (
-            rng.standard_normal(waves.shape),
-            waves.shape[-1],
-            samples.trust.copy(),
-        )
+        white, draws = rng.standard_normal(waves.shape), waves.shape[-1]
+        trust = samples.trust.copy()
         # Neighbouring tracks bend alike, so the error of their fits is a smooth field too.
         pattern = waves[..., :FEW_DRAWS] / np.sqrt(prior.spectrum.variance)
         lesser = np.concatenate([motion.truncation[..., None] * pattern, viscous], axis=-1)
@@ -179,8 +176,20 @@ class InstantWork:
             mosaic.add(tile, values)
             trust[tile.rows] = np.minimum(trust[tile.rows], fit.trust)
         joined = self.domain.levelled(-self.density * mosaic.potential()[self.domain.nodes])
-        pressure, *fields = np.split(
-            joined, np.cumsum([1, draws, draws, pattern.shape[-1]]), axis=1
-        )
+        ends = np.cumsum([1, draws, draws, pattern.shape[-1]])
+        pressure, *fields = np.split(joined, ends, axis=1)
+        fields[2] = fields[2] * self._pattern_scale(pressure)
         named = zip((NOISE, UNRESOLVED, TRUNCATION, VISCOUS), fields, strict=True)
         return pressure[:, 0], {name: each for name, each in named if each.size}, trust
+
+    def _pattern_scale(self, pressure: Floats) -> float:
+        """The factor, at most 1, on the pressure of the track fits' example errors.
+
+        Those borrow their pattern from the prior, whose long waves make much pressure from little
+        acceleration. The real error is a time derivative of the acceleration, and so is no coarser
+        than that. It is therefore given no more pressure per acceleration than the flow shows.
+        """
+        of_flow = np.std(pressure) / (self.model.acceleration / self.particles.dt**2)
+        drawn = self.density * self.domain.levelled(self.force.waves_at_nodes[self.domain.nodes])
+        of_pattern = np.sqrt(np.mean(drawn**2) / self.force.prior.spectrum.variance)
+        return float(min(of_flow / of_pattern, 1.0))

@@ -7,7 +7,7 @@ or degree has to be chosen: far frames count as much as the wiggle allows, and g
 tracks need no rule of their own. Times here are in frames.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import linalg, optimize, special
@@ -92,12 +92,17 @@ def tune_tracks(particles: Particles) -> TrackModel:
     usual = float(np.clip(swing / size / 2, 0.5, 1e3))
     if length == 3:
         return TrackModel(size, usual, np.ones(3), 0.0)
+    curvature, typical = np.linalg.pinv(_parabola(times))[2], np.median(variance, axis=0)
     contrasts = linalg.null_space(_parabola(times).T)
     left = np.einsum("wk,nwa->nak", contrasts, position)
     seen = np.sqrt(np.median(left[..., -1] ** 2 / variance, axis=0)) / 0.6745 + 1e-3
 
     def model(x: Floats) -> TrackModel:
-        return TrackModel(size, usual * np.exp(x[0]), np.exp(x[2:]), x[1])
+        """From the logarithm of the time scale, the correlation, and the noise's logarithms."""
+        trial = TrackModel(size, usual * np.exp(x[0]), np.exp(x[2:]), x[1])
+        # Noise is part of the accelerations that were measured.
+        added = curvature @ trial.persistence(times) @ curvature * np.mean(typical * trial.noise**2)
+        return replace(trial, acceleration=float(np.sqrt(max(size**2 - added, 0.1 * size**2))))
 
     def cost(x: Floats) -> float:
         trial = model(x)

@@ -82,7 +82,8 @@ def solve_vessel(scan: Scan, settings: PivSettings, runner: Runner, result: Resu
         added += examples[..., np.arange(_NOISY_COPIES) % examples.shape[-1]]
         errors[name] = _steadied(propagation.of_examples(examples))
         lines.append(Line.named(name, max(examples.shape[-1], _FEW_EXAMPLES), is_noise))
-    rest -= sum(line.standard_uncertainty**2 for _, line in scan.origin.scales) * velocity**2
+    of_venc = [line.standard_uncertainty for kind, line in scan.origin.scales if kind == "velocity"]
+    rest -= np.sum(np.square(of_venc)) * velocity**2
     if rest[:, momentum.core].sum() > _NOTABLE_REST * np.sum(whole_std[:, momentum.core] ** 2):
         field = error_of_unknown_shape(domain, np.sqrt(np.maximum(rest, 0)))
         errors[REST] = propagation.of_random(
