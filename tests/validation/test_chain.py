@@ -48,7 +48,9 @@ def test_womersley_flow_from_k_space(uqflow):
         result = run(scan, **BLOOD, probe=on_axis(case, *ends))
         errors.append(result["pressure_drop"][:, 0] - true)
         stds.append(result["pressure_drop_std"][:, 0])
-        fields.append(scores(result["pressure"], result["pressure_std"], case.truth()["pressure"][0]))
+        fields.append(
+            scores(result["pressure"], result["pressure_std"], case.truth()["pressure"][0])
+        )
     error, ratio = rms(errors) / true.max(), rms(stds) / rms(errors)
     print(f"drop: RMS error {error:.2%} of {true.max():.0f} Pa, stated over error {ratio:.2f}")
     print("field: error, stated over error, covered:", np.mean(fields, axis=0).round(3))
@@ -94,7 +96,10 @@ def test_the_fields_drop_is_as_good_as_vwerps_or_better(case, ends):
         slabs = [np.maximum(1 - abs(s - end) / case.pixel_size, 0) * weight for end in ends]
         return -np.diff([np.average(pressure, weights=slab) for slab in slabs])
 
-    truths = true_between_sections(clean.fluid), true_between_sections(np.tensordot(case.axis, w, 1))
+    truths = (
+        true_between_sections(clean.fluid),
+        true_between_sections(np.tensordot(case.axis, w, 1)),
+    )
     errors = []
     for seed in range(10 if clean.period else 40):
         scan = scan_of(case.model_copy(update={"seed": seed}), signal)

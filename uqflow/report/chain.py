@@ -36,7 +36,9 @@ def headlines(result: Result) -> list[tuple[str, str, str]]:
 
 
 def sections(result: Result) -> list[Section]:
-    """The report's sections, drawn from the result alone."""
+    """The report's sections, drawn from the result alone: the pressure drop with its band, a scan's
+    lumen, the pressure of the quoted frame with its budget, and the velocity behind it.
+    """
     view, parts = _View(result), []
     if "pressure_drop" in result:
         parts.append(_drop_section(result))
@@ -156,6 +158,7 @@ class _View:
         normal: str | None,
         colours: str = "viridis",
     ) -> Picture:
+        """A map of ``values`` ``([z,] y, x)`` in the SI ``unit``, seen along ``normal``."""
         if normal is not None and self._is_vessel:
             axis = self._dims.index(normal)
             values = np.ma.masked_invalid(values).mean(axis=axis).filled(np.nan)

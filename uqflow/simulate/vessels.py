@@ -65,7 +65,12 @@ class VesselScan(Case):
         return self.scan(self.signal()), self.truth()
 
     def signal(self) -> Array:
-        """Noise-free k-space ``(frame, encoding, kz, ky, kx)``."""
+        """Noise-free k-space ``(frame, encoding, kz, ky, kx)``, scaled so that the fluid's image is
+        1.
+
+        A spin in the fluid has the phase π·v/venc of the encoded component, and one in the tissue
+        has none. Encoding 0 is the reference.
+        """
         if np.prod(self.shape, dtype=float) * self.subpixels**3 > _MOST_SPINS:
             raise InputError(f"A scan of the size {self.shape} is too large; shrink it.")
         inside, s, r, outward = self._fluid_points(self.subpixels)

@@ -17,8 +17,12 @@ def origin_of(
     not_covered: list[str],
     scales: tuple[tuple[str, BudgetLine], ...] = (),
 ) -> Origin:
-    """``terms`` are the keys of the result's ``type_b`` table that reach the pressure. Those that
-    were given join ``scales`` as relative uncertainties, and the others join ``not_covered``."""
+    """The `Origin` of an open ``result``: its input, its warnings and its errors of scale.
+
+    ``terms`` are the keys of its ``type_b`` table that reach the pressure. Those that were given
+    join ``scales`` as relative uncertainties. The others join ``not_covered``, with the key that
+    would cover them.
+    """
     unset = []
     for key, (title, kind, nominal, unit) in terms.items():
         stated = result.settings.get("type_b", {}).get(key)

@@ -18,9 +18,12 @@ _FIELDS = ("velocity", "velocity_std", "velocity_noise_std", "magnitude", "fluid
 
 
 def scan_of(path: Path, result: Result) -> Scan:
-    """The velocities of the open ``result``, which stay in the file at ``path`` until read.
+    """The `Scan` of an open result of ``mri-ut``. Its fields stay in the file at ``path`` until
+    read.
 
-    Raises `InputError` for a scan that cannot give a pressure, with the reason.
+    The group ``errors/`` gives the example errors, each named by its description. A stated offset
+    of the velocity becomes one uniform example per component. Raises `InputError` for a scan that
+    cannot give a pressure, with the reason.
     """
     dims = _check_axes(result)
     examples = [

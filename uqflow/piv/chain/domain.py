@@ -22,7 +22,12 @@ from uqflow.piv.vectors.recording import UnusableFrame
 
 @dataclass(frozen=True)
 class Domain:
-    """A grid, the flags of its fluid nodes, and what sets the pressure's level in each part."""
+    """The nodes that get a pressure.
+
+    ``fluid`` flags them among the nodes of ``grid``, in flat order. ``boundaries`` says which
+    connected part each belongs to, and whether that part's level is set by the tap or by its own
+    mean.
+    """
 
     grid: Grid
     fluid: Flags
@@ -71,7 +76,11 @@ class Domain:
 
 
 class Differences:
-    """First derivatives, the Laplacian, and integrals from each node to the next, of one scheme."""
+    """The finite differences of one scheme, as sparse matrices ``(node, node)`` on the fluid.
+
+    ``first`` (1/m), ``second`` (1/m²) and ``integral`` (m, from each node to the next) hold one
+    matrix per axis. Stencils turn one-sided at the wall, so no value outside the fluid is used.
+    """
 
     def __init__(self, domain: Domain, scheme: Scheme) -> None:
         self.first = domain.operators("first", scheme)

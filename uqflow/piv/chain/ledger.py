@@ -20,7 +20,12 @@ _STEPS_PER_FRAME = 16
 
 @dataclass
 class Ledger:
-    """Keeps each frame's readings and their example errors, and makes measurands of them."""
+    """Keeps each frame's readings and their example errors, and makes measurands of them.
+
+    A measurand is a function of the readings. Each of its budget's ``lines`` is the RMS change of
+    that function over the line's example errors, so correlations between gauges and between frames
+    are included. ``not_covered`` names the errors that no line holds.
+    """
 
     gauges: Gauges
     lines: list[Line]

@@ -37,7 +37,12 @@ FEW_DRAWS = 16
 
 @dataclass(frozen=True)
 class Smoother:
-    """Fits one kind of field on a tiling. ``waves`` are draws from its ``prior``."""
+    """What the fits of one kind of field share over all frames.
+
+    ``waves`` are random fields with the spectrum of ``prior``. They are sampled at the particles
+    and fitted like data. The fit less the field itself is then an example of what the particles do
+    not resolve.
+    """
 
     tiling: Tiling
     prior: Prior
@@ -74,6 +79,12 @@ class Velocity:
 
     @classmethod
     def fit(cls, smoother: Smoother, samples: Samples, rng: np.random.Generator) -> "Velocity":
+        """Fit a divergence-free field to the particles' velocities, tile by tile, and join the
+        tiles.
+
+        ``samples`` are in m/s. Each example error is the fit to one draw of noise, plus what the
+        fit misses of one of the smoother's waves.
+        """
         prior, size = smoother.prior, smoother.tiling.grid.size
         roots, waves = prior.noise_roots(samples), smoother.waves.at(samples.position)
         white, trust = rng.standard_normal(waves.shape), samples.trust.copy()
@@ -120,7 +131,12 @@ def force_samples(
 
 @dataclass(frozen=True)
 class InstantWork:
-    """Each block is one of ``frames``. ``density`` is in kg/m³ and ``viscosity`` in m²/s."""
+    """The pressure of the frames; called with n, it gives the `Estimate` of ``frames[n]``.
+
+    Each track is fitted under ``model``, then the ``velocity`` field, then the ``force`` a − ν∇²u,
+    whose potential is −p/ρ. A frame with too few tracks gives None. ``density`` is in kg/m³ and the
+    kinematic ``viscosity`` in m²/s.
+    """
 
     particles: Particles
     model: TrackModel

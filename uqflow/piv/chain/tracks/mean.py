@@ -41,7 +41,11 @@ _PAIRS = np.triu_indices(3)
 
 @dataclass(frozen=True)
 class Vectors:
-    """The steps between successive frames. ``snapshot`` ``(n,)`` numbers their frames from 0."""
+    """The steps between successive frames, as velocities in m/s at their midpoints.
+
+    ``samples`` pools those of all frames, with the covariance that their two positions give them.
+    ``snapshot`` ``(n,)`` numbers the pairs of frames that they come from, from 0.
+    """
 
     samples: Samples
     snapshot: Indices
@@ -128,7 +132,12 @@ def mean_estimate(
     order: int,
     seed: int,
 ) -> Estimate:
-    """The mean pressure with its errors. ``fluid`` is the density and the kinematic viscosity."""
+    """The mean pressure in Pa on ``domain``, from ∇p̄ = −ρ(ū·∇ū + ∇·R − ν∇²ū), with its errors.
+
+    ``velocity`` fits the mean ū to ``vectors``. ``fluid`` is ρ in kg/m³ and ν in m²/s, and
+    ``order`` is that of the differences. Each example error of ū and R is added to them and taken
+    through the whole equation. The error of the differences is the change that finer ones make.
+    """
     draws, count, groups = velocity.waves.amplitudes.shape[1], len(vectors.group), vectors.groups
     rng = block_rng(seed, 1)
     by_group = rng.standard_normal((groups, draws)) * np.sqrt(groups / max(groups - 1, 1))

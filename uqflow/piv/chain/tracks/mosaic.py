@@ -9,7 +9,11 @@ from uqflow.piv.numerics.grid import Floats
 
 
 class Mosaic:
-    """The weighted mean of the tiles at each of ``size`` nodes, for a batch of fields."""
+    """The weighted mean of the tiles at each of ``size`` nodes, for ``batch`` fields at once.
+
+    Tiles are added one by one, so only their sum is held. Their weights fade where they overlap,
+    which leaves no step between one tile's fit and the next.
+    """
 
     def __init__(self, size: int, batch: int) -> None:
         self._sum, self._weight = np.zeros((size, batch), np.float32), np.zeros(size)

@@ -54,7 +54,12 @@ class Particles:
 
 
 def order_particles(tracks: Tracks, settings: PivSettings, result: Result) -> Particles:
-    """Apply the settings' unit, time step and position noise, and drop unlinked particles."""
+    """Turn ``tracks`` into `Particles`: in SI, sorted, and without those that are not linked.
+
+    The settings' ``dt`` and ``position_std`` replace the file's, and ``length_unit`` applies to
+    positions that state none. Raises `InputError` if the time step is unknown, nothing is linked,
+    or a track has two particles in one frame.
+    """
     dt = settings.dt or tracks.dt
     if dt is None:
         raise InputError("it does not state the time between frames; give --dt, such as '1 ms'.")

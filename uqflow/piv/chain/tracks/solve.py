@@ -34,7 +34,9 @@ _NOT_COVERED = ["particles that lag the fluid"]
 def solve_tracks(tracks: Tracks, settings: PivSettings, runner: Runner, result: Result) -> Solution:
     """Compute the pressure of each frame or, if the tracks give no acceleration, its mean.
 
-    ``settings`` must hold the density and the viscosity. Warnings go to ``result``.
+    The mean is also what ``settings.steady`` asks for. The grid and the smoothness are chosen from
+    the data. ``settings`` must hold the density and the viscosity. Warnings go to ``result``. The
+    frames are computed only as the `Solution` is read, so one is in memory at a time.
     """
     particles = order_particles(tracks, settings, result)
     frames = settings.frame_range(particles.frames)

@@ -41,8 +41,12 @@ def shell_wavenumbers(basis: Basis) -> Floats:
 
 
 def shell_covariances(basis: Basis) -> Floats:
-    """``(shell, mode, mode)``: the covariance of the modes of `Basis.span`, if one shell has a
-    variance of 1."""
+    """For each shell of wavenumbers, the covariance of a tile's modes if that shell has variance 1.
+
+    Returns ``(shell, mode, mode)`` for the modes of `Basis.span`. It is the mean, over directions
+    and polarisations, of the outer product of a plane wave's coefficients. Any isotropic spectrum's
+    covariance is a weighted sum of these, which makes it cheap to tune.
+    """
     turns = np.arange(_DIRECTIONS) * np.pi * (3 - np.sqrt(5))  # a spiral over half the sphere
     z = (np.arange(_DIRECTIONS) + 0.5) / _DIRECTIONS
     ring = np.sqrt(1 - z**2)
@@ -82,6 +86,11 @@ class Waves:
     def draw(
         cls, spectrum: Spectrum, basis: Basis, centre: Floats, draws: int, rng: np.random.Generator
     ) -> "Waves":
+        """Make ``draws`` Gaussian fields with ``spectrum``, of the kind that ``basis`` holds.
+
+        Each shell of wavenumbers gets plane waves in random directions, which all draws share. The
+        draws differ in the waves' amplitudes. ``centre`` is ``(3,)`` in metres.
+        """
         wavenumbers = shell_wavenumbers(basis)
         variances = spectrum.in_shells(wavenumbers)
         shell = np.repeat(

@@ -39,7 +39,11 @@ class Tile:
 
 @dataclass(frozen=True)
 class Tiling:
-    """``counts`` tiles along each axis, over the box from ``low`` to ``high`` in metres."""
+    """``counts`` tiles along each axis, over the box from ``low`` to ``high`` ``(3,)`` in metres.
+
+    Neighbours overlap by a third of their edge. The tiles' corners lie on ``grid``, which is also
+    the result's grid, so finer tiles give a finer grid.
+    """
 
     low: Floats
     high: Floats
@@ -91,7 +95,12 @@ def _ramp(index: int, count: int) -> Floats:
 
 @dataclass(frozen=True)
 class Cloud:
-    """The space that the particles fill: their bounding box, and their convex hull."""
+    """The space that the particles fill.
+
+    ``low`` and ``high`` ``(3,)`` are its bounding box in metres, and ``volume`` is that of its
+    convex hull in m³. Each row of ``faces`` ``(face, 4)`` is a face's outward normal n and offset
+    d; inside, n·x + d < 0.
+    """
 
     low: Floats
     high: Floats
@@ -100,7 +109,11 @@ class Cloud:
 
     @classmethod
     def of(cls, position: Floats) -> "Cloud":
-        """From ``(n, 3)`` in metres. A stray particle far from all others does not count."""
+        """The cloud of the positions ``(n, 3)`` in metres.
+
+        A stray particle far from all others does not count, for it would stretch the grid over
+        empty space. Raises `InputError` if the particles fill no volume.
+        """
         inner = np.percentile(position, [1, 99], axis=0)
         within = np.abs(position - inner.mean(axis=0)) <= 0.6 * np.ptp(inner, axis=0)
         position = position[within.all(axis=1)]

@@ -27,8 +27,12 @@ _WALL_REACH = 10.0
 
 @dataclass(frozen=True)
 class Momentum:
-    """Velocities are ``(component, node, frame, draw)`` in m/s, and pressures ``(node, frame,
-    draw)`` in Pa. ``density`` is in kg/m³ and the kinematic ``viscosity`` in m²/s."""
+    """The map from a scan's velocities to its pressure: clean them, take ∇p, and integrate it.
+
+    Velocities are ``(component, node, frame, draw)`` in m/s, and pressures ``(node, frame, draw)``
+    in Pa, relative to their mean or to the tap. ``order`` is that of the differences, ``density``
+    is in kg/m³ and the kinematic ``viscosity`` in m²/s.
+    """
 
     domain: Domain
     timing: Timing

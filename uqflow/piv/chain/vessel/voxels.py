@@ -1,19 +1,14 @@
 """The scan's fields in the lumen, with their components along x, y[, z]."""
 
 from dataclasses import dataclass
-from itertools import permutations, product
 
 import numpy as np
 
 from uqflow.core.arrays import Sliceable
 from uqflow.core.errors import InputError
-from uqflow.core.result import Result
-from uqflow.piv.chain.domain import Differences, Domain
+from uqflow.piv.chain.domain import Domain
 from uqflow.piv.chain.sources import Scan
 from uqflow.piv.numerics.grid import AXIS_NAMES, Floats, Indices
-
-# Other directions are suspected if they leave less than this share of the squared divergence.
-_CLEARLY_SMALLER = 0.6
 
 
 @dataclass(frozen=True)
@@ -76,45 +71,3 @@ def match_directions(scan: Scan, directions: tuple[str, ...] | None) -> tuple[In
     finest_first = range(len(along)) if scan.venc is None else np.argsort(scan.venc, kind="stable")
     components = np.array([next(c for c in finest_first if along[c] == axis) for axis in needed])
     return components, np.array([-1.0 if directions[c][0] == "-" else 1.0 for c in components])
-
-
-def check_directions(
-    velocity: Floats, differences: Differences, weight: Floats, result: Result
-) -> None:
-    """Warn if the flow has clearly less divergence with its components swapped or reversed.
-
-    ``velocity`` is ``(component, node, frame)``. ``weight`` ``(node,)`` keeps the wall out of it.
-    """
-    axes = range(len(velocity))
-    slopes = np.array([along @ part for part in velocity for along in differences.first])
-    products = np.einsum("int,jnt,n->ij", slopes, slopes, weight, optimize=True)
-
-    def squared_divergence(order: tuple[int, ...], signs: tuple[int, ...]) -> float:
-        terms = [order[axis] * len(axes) + axis for axis in axes]
-        return float(np.array(signs) @ products[np.ix_(terms, terms)] @ np.array(signs))
-
-    options = product(permutations(axes), product((1, -1), repeat=len(axes)))
-    stated, *others = (squared_divergence(*option) for option in options)
-    if min(others) < _CLEARLY_SMALLER * stated:
-        result.warn(
-            "The flow has far less divergence with its components swapped or reversed, so their "
-            "directions are probably wrong, and the pressure with them. Check --directions.",
-            "serious",
-        )
-
-
-def check_aliasing(velocity: Floats, domain: Domain, venc: Floats | None, result: Result) -> None:
-    """Warn if neighbouring voxels of the lumen differ by more than the highest ``venc``."""
-    if venc is None:
-        return
-    whole = domain.on_grid(np.moveaxis(velocity, 1, 0).astype(np.float32), np.nan)
-    jumps = sum(
-        np.sum(np.abs(np.diff(whole, axis=a)) > venc.max()) for a in range(domain.grid.ndim)
-    )
-    if jumps:
-        result.warn(
-            f"The velocity jumps by more than the venc between {jumps} pairs of voxels in the "
-            "lumen. It is probably aliased, and then the pressure is wrong; run mri-ut with "
-            "--unwrap.",
-            "serious",
-        )
