@@ -6,22 +6,22 @@ from itertools import islice
 from typing import Annotated, Literal
 
 import numpy as np
+from numpy.polynomial.hermite_e import hermegauss
 from pydantic import Field
 
 from uqflow.compute.blocks import block_rng
 from uqflow.core.settings import si
 from uqflow.ptv.measurement import Camera, Measurement
 from uqflow.simulate.case import Case, Truth
-from uqflow.simulate.ptv_camera import Floats, Pinhole, expose, read_out
+from uqflow.simulate.ptv_camera import Floats, Pinhole, expose, read_out, stray_light
 from uqflow.simulate.ptv_flows import Flow, Pipe, Tracers, VortexRing, carry
 
 VIEWS = ((35.0, 0.0), (0.0, 35.0), (-35.0, 0.0), (0.0, -35.0))  # yaw, pitch: a plus
 CAMERA_GAINS = (1.0, 0.85, 1.1, 0.9)
 PEAK_COUNTS = 200.0
-BRIGHTNESS_SPREAD = 0.25  # of the logarithm, between particles
-VIEW_SPREAD = 0.08  # the same, between the images of one particle
+VIEW_SPREAD = 0.08  # of the logarithm of light, between the images of one particle
 DEFOCUS = 0.25  # px of blur at a fifth of the image's width behind the plane of focus
-_TARGET, _TRACERS, _SENSOR = range(3)
+_TARGET, _TRACERS, _SENSOR, _PLANES, _RIG = range(5)
 
 
 class Recording(Case):
@@ -42,6 +42,18 @@ class Recording(Case):
     vibration: float = Field(0.0, ge=0, description="Random shift of each image, in px.")
     second_pulse: float = Field(1.0, gt=0, description="Light of odd frames over even ones.")
     displacement: float = Field(3.0, ge=0, description="Largest displacement per frame, in px.")
+    streak: float = Field(0.0, ge=0, le=2, description="Exposure time over the time step.")
+    astigmatism: float = Field(
+        0.0, ge=0, le=3, description="Blur along one oblique direction in each camera, in px (std)."
+    )
+    outside: float = Field(
+        0.0, ge=0, lt=1, description="Share of the lit depth that the stated volume leaves out."
+    )
+    dimming: float = Field(1.0, ge=1, description="Light in the middle over that at the y faces.")
+    glare: float = Field(0.0, ge=0, description="Static glare, over a particle's peak brightness.")
+    plane_error: float = Field(0.0, ge=0, description="Std of the target planes' depths, in px.")
+    drift: float = Field(0.0, ge=0, description="Pixels by which every camera moved, each its way.")
+    brightness_spread: float = Field(0.25, ge=0, le=2, description="Of the particles' log light.")
     dt: Annotated[float, si("s")] = Field(1e-3, gt=0, description="Time between frames.")
 
     @property
@@ -60,14 +72,21 @@ class Recording(Case):
         flow, shape = self.flow(), (self.size, self.size)
         distance = 10 * self.size * self.pixel_size
         tracers = list(islice(self._tracers(flow), self.frames))
-        cameras = []
+        cameras, volume = [], flow.volume * np.array([[1], [1], [1 - self.outside]])
         for index, view in enumerate(VIEWS[: self.cameras]):
             pinhole = Pinhole.aimed(*view, distance, 1 / self.pixel_size, shape)
-            world, pixel = self._target(pinhole, flow.volume, index)
+            world, pixel = self._target(pinhole, volume, index)
             pinhole = pinhole.knocked(self.knock if index == 1 else 0.0)
-            images = [self._image(pinhole, lit, index, frame) for frame, lit in enumerate(tracers)]
+            rng = block_rng(self.seed, _RIG, index)
+            if self.drift:
+                pinhole = pinhole.drifted(self.drift, rng)
+            glare = self.glare * PEAK_COUNTS * stray_light(shape, rng) if self.glare else 0.0
+            images = [
+                self._image(pinhole, flow, lit, glare, index, frame)
+                for frame, lit in enumerate(tracers)
+            ]
             cameras.append(Camera(f"cam{index + 1}", np.array(images), world, pixel))
-        measurement = Measurement(tuple(cameras), flow.volume, self.dt, self.pairing)
+        measurement = Measurement(tuple(cameras), volume, self.dt, self.pairing)
         return measurement, self._truth(flow, tracers)
 
     def _tracers(self, flow: Flow) -> Iterator[Tracers]:
@@ -85,20 +104,41 @@ class Recording(Case):
         ]
         world = np.stack(np.meshgrid(*ticks), axis=-1).reshape(-1, 3)
         error = block_rng(self.seed, _TARGET, camera).normal(0, self.target_noise, (len(world), 2))
-        return world, pinhole.project(world) + error
+        offsets = block_rng(self.seed, _PLANES).normal(0, self.plane_error * self.pixel_size, 7)
+        true = world + np.outer(offsets[np.searchsorted(ticks[2], world[:, 2])], [0, 0, 1])
+        return world, pinhole.project(true) + error
 
-    def _image(self, pinhole: Pinhole, tracers: Tracers, camera: int, frame: int) -> np.ndarray:
+    def _image(
+        self,
+        pinhole: Pinhole,
+        flow: Flow,
+        tracers: Tracers,
+        glare: Floats | float,
+        camera: int,
+        frame: int,
+    ) -> np.ndarray:
         rng = block_rng(self.seed, _SENSOR, camera, frame)
         brightness, size = np.clip(tracers.traits, -2.5, 2.5).T
         sharp = self.diameter / 4
         blur = DEFOCUS * pinhole.depth(tracers.position) / (0.2 * self.size * self.pixel_size)
         sigma = np.hypot(sharp * np.exp(self.size_spread * size), blur)
         light = PEAK_COUNTS * CAMERA_GAINS[camera] * 2 * np.pi * (sharp**2 + 1 / 12)
-        light *= np.exp(BRIGHTNESS_SPREAD * brightness + rng.normal(0, VIEW_SPREAD, len(sigma)))
-        pixels = pinhole.project(tracers.position)
-        if self.vibration:
-            pixels += rng.normal(0, self.vibration, 2)
-        exposure = expose(pinhole.shape, pixels, light * self.second_pulse ** (frame % 2), sigma)
+        light *= np.exp(
+            self.brightness_spread * brightness + rng.normal(0, VIEW_SPREAD, len(sigma))
+        )
+        light *= self.second_pulse ** (frame % 2)
+        light /= self.dimming ** ((tracers.position[:, 1] / flow.volume[1, 1]) ** 2)
+        shake = rng.normal(0, self.vibration, 2) if self.vibration else 0.0
+        # Each particle is drawn as round spots along its path and along the astigmatic blur.
+        moments = max(1, int(np.ceil(2 * self.streak * self.displacement)))
+        path = self.streak * self.dt * flow.velocity(tracers.position) if moments > 1 else 0.0
+        across, shares = hermegauss(1 + 2 * int(np.ceil(4 * self.astigmatism)))
+        direction = self.astigmatism * np.array([np.cos(0.6 + camera), np.sin(0.6 + camera)])
+        exposure = np.zeros(pinhole.shape) + glare
+        for time in (np.arange(moments) + 0.5) / moments - 0.5:
+            pixels = pinhole.project(tracers.position + time * path) + shake
+            for offset, share in zip(across, shares / shares.sum() / moments, strict=True):
+                exposure += expose(pinhole.shape, pixels + offset * direction, share * light, sigma)
         return read_out(exposure, self.noise, rng)
 
     def _truth(self, flow: Flow, tracers: list[Tracers]) -> Truth:

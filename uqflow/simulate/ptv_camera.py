@@ -41,6 +41,12 @@ class Pinhole:
         roll = Rotation.from_euler("z", 0.2 * pixels / max(self.shape)).as_matrix()
         return replace(self, rotation=roll @ self.rotation, shift=(0.8 * pixels, -0.6 * pixels))
 
+    def drifted(self, pixels: float, rng: np.random.Generator) -> "Pinhole":
+        """Return the camera shifted and rolled at random, each by about ``pixels`` at the edge."""
+        shift, roll = rng.normal(0, pixels / np.sqrt(2), 2), rng.normal(0, pixels / max(self.shape))
+        turned = Rotation.from_euler("z", roll).as_matrix() @ self.rotation
+        return replace(self, rotation=turned, shift=tuple(shift + self.shift))
+
     def depth(self, points: Floats) -> Floats:
         """Return how far points ``(n, 3)`` lie behind the plane of focus, in metres."""
         return points @ self.rotation[2]
@@ -66,6 +72,15 @@ def expose(shape: tuple[int, int], pixels: Floats, light: Floats, sigma: Floats)
     values = light[:, None, None] * share[:, 1, :, None] * share[:, 0, None, :]
     image = np.bincount(flat.ravel(), values.ravel(), shape[0] * shape[1])
     return image.astype(float).reshape(shape)
+
+
+def stray_light(shape: tuple[int, int], rng: np.random.Generator) -> Floats:
+    """Return static glare of peak about 1: the bright edge of a wall, and a speckled reflection."""
+    row, column = np.indices(shape) / max(shape)
+    angle, (x, y), height = rng.uniform(-0.5, 0.5), rng.uniform(0.3, 0.7, 2), rng.uniform(0.2, 0.8)
+    off_edge = ((row - height) * np.cos(angle) + (column - 0.5) * np.sin(angle)) * max(shape)
+    patch = np.exp(-((column - x) ** 2 + (row - y) ** 2) / (2 * 0.08**2))
+    return np.exp(-(off_edge**2) / 3) + patch * rng.gamma(12, 1 / 12, shape)
 
 
 def read_out(exposure: Floats, noise: float, rng: np.random.Generator) -> NDArray[np.uint16]:
