@@ -11,7 +11,8 @@ from uqflow.compute.blocks import Runner
 from uqflow.core.errors import InputError
 from uqflow.ptv import GivenParticles, PtvSettings, analyse
 from uqflow.ptv.reconstruction import ipr
-from uqflow.ptv.survey import passes as survey
+from uqflow.ptv.survey import sample
+from uqflow.ptv.tracking import recording as blocks
 from uqflow.simulate.ptv import PipeRecording, VortexRingRecording
 
 QUICK = PtvSettings(recon="triangulation")
@@ -33,7 +34,7 @@ def assert_honest(errors):
     assert errors.coverage == pytest.approx(0.95, abs=0.035)
 
 
-def test_ipr_finds_the_particles_and_knows_its_errors(ring, ring_result):
+def test_shake_the_box_finds_the_particles_and_knows_its_errors(ring, ring_result):
     outcome = score(ring_result, ring[1])
     assert outcome.found > 0.99
     assert outcome.ghosts < 0.01
@@ -127,10 +128,12 @@ def test_pairs_are_linked_within_themselves_only(tiny):
 
 
 def test_workers_change_no_number_and_the_model_no_position(tiny, monkeypatch):
-    monkeypatch.setattr(survey, "MOST_FRAMES", 2)
+    monkeypatch.setattr(sample, "MOST_FRAMES", 2)
+    monkeypatch.setattr("uqflow.ptv.survey.passes.SHORTEST_RUN", 2)
+    monkeypatch.setitem(blocks.BLOCK_FRAMES, "stb", 2)
     one, three = (analyse(tiny[0], PtvSettings(), Runner(workers)) for workers in (1, 3))
     assert one.findings["surveyed_frames"] == 2
-    assert score(one, tiny[1]).found > 0.98
+    assert min(score(one, tiny[1]).found, score(one, tiny[1]).linked) > 0.98
     for name in one.labels:
         assert np.array_equal(one[name], three[name], equal_nan=True)
     paper = analyse(tiny[0], PtvSettings(model="published"))
@@ -158,18 +161,32 @@ def test_pipe_mean_velocity_and_its_budget():
 
 @pytest.mark.parametrize(
     ("fill", "cause"),
-    [(0, "empty in camera cam3"), (4095, "saturated in camera cam3"), (None, "nearly empty")],
+    [
+        (4095, "saturated in camera cam3"),
+        (np.random.default_rng(0).normal(28, 2.4, (64, 64)), "without particles in camera cam3"),
+        (None, "camera cam3 is out of step"),
+    ],
 )
-def test_a_bad_frame_costs_that_frame_alone(tiny, fill, cause):
+def test_a_camera_that_fails_in_one_frame_is_named_and_costs_no_particles(tiny, fill, cause):
     images = tiny[0].cameras[2].images.copy()
-    images[1] = np.random.default_rng(0).normal(28, 2.4, images[1].shape) if fill is None else fill
+    images[1] = images[1].T if fill is None else fill
     result = analyse(with_camera(tiny[0], 2, images=images))
     assert any(w.startswith("Frame 1:") and cause in w for w in result.warnings)
-    counts = np.bincount(result["particles/frame"])
-    assert counts[1] < 0.1 * counts[0]
-    assert counts[[0, 2, 3]] == pytest.approx(
-        np.bincount(tiny[1]["particles/frame"][0])[[0, 2, 3]], abs=2
-    )
+    assert score(result, tiny[1]).found > 0.96
+
+
+def test_tracks_bridge_an_empty_frame(tiny):
+    measurement = tiny[0]
+    for index, camera in enumerate(measurement.cameras):
+        images = camera.images * (np.arange(4) != 2)[:, None, None]
+        measurement = with_camera(measurement, index, images=images)
+    result = analyse(measurement)
+    frame, track = result["particles/frame"], result["particles/track"]
+    row, true = score(result, tiny[1]).true_row, tiny[1]["particles/track"][0]
+    _, before, after = np.intersect1d(track[frame == 1], track[frame == 3], return_indices=True)
+    assert np.sum(true[row[frame == 1][before]] == true[row[frame == 3][after]]) > 75
+    assert set(frame[result["vectors/end"]]) == {1}
+    assert warned(result, "Frame 2: skipped, being empty")
 
 
 def test_static_glare_and_grain_are_removed():
@@ -212,6 +229,8 @@ def test_a_camera_out_of_step_is_named(ring):
     )
     result = analyse(late, PtvSettings(recon="triangulation", frames=":2"))
     assert warned(result, "camera cam4 match the others no better than by chance")
+    with pytest.raises(InputError, match="camera cam4 match the others no better"):
+        analyse(late, PtvSettings(frames=":2"))
 
 
 def test_bad_setups_name_their_cause(tiny):
@@ -271,30 +290,52 @@ def test_a_weak_second_pulse_and_a_missing_pairing():
     assert warned(result, "set the attribute pairing to 'pairs'")
 
 
-def test_a_volume_smaller_than_the_light_is_warned_of_and_the_search_ends(ring):
-    thin = replace(ring[0], volume=ring[0].volume * [[1], [1], [0.3]])
-    result = analyse(thin, PtvSettings(frames=":1"))
-    assert warned(result, "belongs to no reconstructed particle")
-    assert not warned(result, "still finding particles")
+def test_light_beyond_the_volume_makes_no_ghosts_and_is_left_out(ring):
+    thin = replace(ring[0], volume=ring[0].volume * [[1], [1], [0.4]])
+    result = analyse(thin, PtvSettings(frames=":2"))
+    depth, true = (
+        thin.volume[2, 1],
+        ring[1]["particles/position"][0][ring[1]["particles/frame"][0] < 2],
+    )
+    assert result.findings["particles"] == pytest.approx(np.sum(abs(true[:, 2]) < depth), rel=0.05)
+    assert score(result, ring[1]).ghosts < 0.01
+    assert abs(result["particles/position"][:, 2]).max() < 1.05 * depth
+
+
+def test_streaked_astigmatic_and_unevenly_lit_particles_are_found_with_honest_errors():
+    flaws = {"streak": 1.0, "displacement": 6, "astigmatism": 0.7, "dimming": 8}
+    measurement, truth = VortexRingRecording(size=80, ppp=0.025, frames=3, **flaws).simulate()
+    result = analyse(measurement)
+    outcome = score(result, truth)
+    assert outcome.found > 0.95
+    assert outcome.ghosts < 0.02
+    assert np.all(outcome.velocity.coverage > 0.88)
+    assert result.findings["streak_over_step"] == pytest.approx(1, abs=0.2)
+
+
+def test_slow_particles_over_glare_stay_out_of_the_background():
+    measurement, truth = PipeRecording(
+        size=64, ppp=0.02, frames=5, displacement=0.5, glare=1
+    ).simulate()
+    result = analyse(measurement)
+    assert result.findings["background"] == ["temporal"] * 4
+    assert score(result, truth).found > 0.93
+
+
+def test_stated_errors_of_the_target_reach_every_particle_and_vector(tiny):
+    terms = {"dt": {"std": "1 %"}, "target_position": {"std": "1 mm"}}
+    result = analyse(tiny[0], PtvSettings(recon="triangulation", frames=":2", type_b=terms))
+    assert np.median(result["particles/position_std"]) == pytest.approx(1e-3, rel=0.01)
+    extra = result["vectors/velocity_std"] ** 2 - result["vectors/velocity_noise_std"] ** 2
+    assert extra.sum() == pytest.approx(1e-4 * np.sum(result["vectors/velocity"] ** 2), rel=0.1)
+    assert any("target_planes" in line for line in result.measurands["mean_velocity_x"].not_covered)
 
 
 def test_ipr_ends_when_particles_come_and_go_but_the_misfit_stands(tiny, monkeypatch):
     monkeypatch.setattr(ipr, "_newcomers", lambda rig, before, after: 1)
-    result = analyse(tiny[0], PtvSettings(ipr_rounds=20))
+    result = analyse(tiny[0], PtvSettings(recon="ipr", ipr_rounds=20))
     assert not warned(result, "still finding particles")
     assert score(result, tiny[1]).found > 0.98
-
-
-def test_a_noise_law_that_drowns_the_particles_is_taken_back(tiny, monkeypatch):
-    fit, fits = survey.with_noise, []
-
-    def inflated_after_the_spots(optics, samples):
-        fits.append(fit(optics, samples))
-        return replace(optics, noise=optics.noise * 1e4) if len(fits) > 1 else fits[0]
-
-    monkeypatch.setattr(survey, "with_noise", inflated_after_the_spots)
-    assert score(analyse(tiny[0]), tiny[1]).found > 0.98
-    assert len(fits) == 2
 
 
 class Twins(VortexRingRecording):

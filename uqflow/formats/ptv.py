@@ -46,11 +46,16 @@ def _read_camera(name: str, group: h5py.HLObject) -> Camera:
     if images is None:
         raise InputError(f"'cameras/{name}' has no 'images'; store them as (frame, row, col).")
     mask = hdf5.read_array(group, "mask")
+    world = _required(group, "target_world", "m").astype(float)
+    pixel = _required(group, "target_pixel").astype(float)
+    if pixel.ndim == 2 and world.shape[:1] == pixel.shape[:1]:
+        seen = ~np.isnan(pixel).any(axis=1)  # NaN marks a dot that this camera did not see
+        world, pixel = world[seen], pixel[seen]
     return Camera(
         name=name,
         images=images,
-        target_world=_required(group, "target_world", "m").astype(float),
-        target_pixel=_required(group, "target_pixel").astype(float),
+        target_world=world,
+        target_pixel=pixel,
         mask=None if mask is None else mask != 0,
     )
 
@@ -142,7 +147,7 @@ def describe(path: Path) -> Description:
         facts["Given particles"] = f"{len(recording.particles.frame)}; they only get an uncertainty"
     missing = [] if recording.frames > 1 else ["a second frame, for velocities."]
     try:
-        cameras, fits = calibrate(recording)
+        cameras, fits, *_ = calibrate(recording)
     except InputError as error:
         missing.append(f"a usable calibration. {error}")
     else:

@@ -1,19 +1,19 @@
 """``ptv-uq``: from camera images to tracks, with a covariance for every particle."""
 
-import numpy as np
-
 from uqflow.compute.blocks import Runner
 from uqflow.core.result import Result
 from uqflow.ptv.cameras.calibration import calibrate
 from uqflow.ptv.imaging.background import open_sources
 from uqflow.ptv.measurement import Measurement
 from uqflow.ptv.results import findings
-from uqflow.ptv.results.diagnostics import checked, fit_uncertainty
+from uqflow.ptv.results.diagnostics import warn_of_doubts
 from uqflow.ptv.results.mean_velocity import default_bins
-from uqflow.ptv.results.output import Recorder
+from uqflow.ptv.results.output import Output
 from uqflow.ptv.settings import PtvSettings
 from uqflow.ptv.survey.passes import Survey
-from uqflow.ptv.tracking.recording import all_frames, locate, survey_correlation
+from uqflow.ptv.tracking.recording import survey_correlation, tracked_frames
+from uqflow.ptv.tracking.tracks import VectorMaker
+from uqflow.ptv.uncertainty.fitting import fit_uncertainty
 
 
 def analyse(
@@ -50,27 +50,29 @@ def analyse(
     for note in measurement.notes:
         result.warn(note)
     if settings.device == "gpu":
-        result.warn("ptv-uq has no GPU code yet: every step runs on the CPU, in --workers threads.")
+        result.warn(
+            "ptv-uq has no GPU code yet: every step runs on the CPU, in --workers threads.", "note"
+        )
     frames = settings.frame_range(measurement.frames)
-    target, fits = calibrate(measurement, result.warn)
-    survey = Survey(measurement, settings, runner, target, result.warn)
+
+    target = calibrate(measurement, result.warn, settings.type_b.std("target_planes", 0.0, "m"))
+    survey = Survey(measurement, settings, runner, target.cameras, result.warn)
     runner.require_memory(3 * survey.memory, "one frame of all cameras")
-    survey.run(open_sources(measurement, settings, target), frames)
-    findings.describe_rig(result, survey, fits)
-    locator = fit_uncertainty(survey, result)
-    surveyed = {index: locate(locator, frame) for index, frame in sorted(survey.frames.items())}
-    correlation = survey_correlation(survey, surveyed)
-    usual = float(np.median([len(located) for located, _ in surveyed.values()]))
-    bins = settings.bins or default_bins(locator.cameras, usual)
-    recorder = Recorder(result, measurement, settings, locator, correlation, bins)
-    every = zip(frames, all_frames(survey, locator, frames, surveyed), strict=True)
-    for index, located in checked(every, usual * (measurement.particles is None), result):
-        recorder.add(index, located)
-    recorder.finish()
-    recorder.mean.store_bins(result, settings)
-    result.measurands.update(recorder.mean.measurands(settings, sum(fit.dof for fit in fits)))
-    result.findings["frame_to_frame_correlation"] = correlation.image
-    findings.describe_totals(result, recorder, settings.track_fit)
+    survey.run(open_sources(measurement, settings), frames)
+    uncertainty = fit_uncertainty(survey)
+    findings.describe_survey(result, survey, target, uncertainty)
+
+    bins = settings.bins or default_bins(survey.rig.cameras, survey.usual_count)
+    maker = VectorMaker(uncertainty.locator, survey_correlation(survey, uncertainty.locator), bins)
+    output = Output(result, measurement, settings, maker)
+    for frame in tracked_frames(survey, uncertainty, maker, frames):
+        output.add(frame)
+    output.finish()
+
+    output.mean.store_bins(result, settings)
+    result.measurands.update(output.mean.measurands(settings, target))
+    findings.describe_totals(result, output)
+    warn_of_doubts(result, output, settings.track_fit)
     resolved = {"bins": list(bins), "tolerance": survey.rig.tolerance}
     result.settings = settings.model_dump(mode="json") | resolved
     result.gather_warnings()

@@ -6,9 +6,13 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial import cKDTree
 
+from uqflow.compute.kernels import kernel
+
 Floats = NDArray[np.floating[Any]]
 Integers = NDArray[np.integer[Any]]
 Booleans = NDArray[np.bool_]
+
+Count = int | np.int64
 
 MAD_TO_STD = 1.4826
 
@@ -72,3 +76,29 @@ def sum_by(group: Integers, values: Floats, groups: int) -> Floats:
     columns = values.reshape(len(values), int(np.prod(values.shape[1:]))).T
     sums = np.array([np.bincount(group, column, groups) for column in columns], float)
     return sums.T.reshape(groups, *values.shape[1:])
+
+
+@kernel
+def eliminate(system: Floats, size: Count, keep: Count) -> None:
+    """Eliminate all but the first ``keep`` unknowns of symmetric equations ``[A | b]``, in place.
+
+    ``b`` is column ``size``. The leading block becomes the Schur complement, and row ``k`` of the
+    rest gives unknown ``k`` from those before it.
+    """
+    for k in range(size - 1, keep - 1, -1):
+        pivot = 1.0 / system[k, k]
+        for j in range(k):
+            factor = system[k, j] * pivot
+            for i in range(j + 1):
+                system[j, i] -= factor * system[k, i]
+            system[j, size] -= factor * system[k, size]
+
+
+@kernel
+def substitute(system: Floats, size: Count, known: Count, step: Floats) -> None:
+    """After `eliminate`, complete ``step`` from its first ``known`` entries."""
+    for k in range(known, size):
+        total = system[k, size]
+        for i in range(k):
+            total -= system[k, i] * step[i]
+        step[k] = total / system[k, k]

@@ -14,10 +14,24 @@ MOST_BINS = 20_000
 
 
 class PtvTypeB(Settings):
-    """What is known beyond the recording. ``target_scale`` is relative: its nominal value is 1."""
+    """What is known beyond the recording.
+
+    ``target_scale`` is relative: its nominal value is 1. ``target_planes`` is the error of each
+    plane's depth. ``target_position`` is a shift of all cameras together against the target, along
+    each axis.
+    """
 
     dt: Annotated[TypeB | None, measured_in("s")] = None
     target_scale: Annotated[TypeB | None, measured_in("1")] = None
+    target_planes: Annotated[TypeB | None, measured_in("m")] = None
+    target_position: Annotated[TypeB | None, measured_in("m")] = None
+
+    def std(self, key: str, nominal: float, unit: str) -> float:
+        """One term's standard uncertainty in ``unit``; 0 if it is not given."""
+        term: TypeB | None = getattr(self, key)
+        if term and term.relative and unit == "m":
+            raise InputError(f"type_b.{key} is a length; give it with a unit, such as '10 µm'.")
+        return term.standard_uncertainty(nominal, unit) if term else 0.0
 
 
 class PtvSettings(MethodSettings):
@@ -27,8 +41,10 @@ class PtvSettings(MethodSettings):
     0.002
     """
 
-    recon: Literal["ipr", "triangulation"] = Field(
-        "ipr", description="Iterative particle reconstruction, or the faster triangulation alone."
+    recon: Literal["stb", "ipr", "triangulation"] = Field(
+        "stb",
+        description="Shake-The-Box, which follows the tracks; iterative particle "
+        "reconstruction of each frame alone; or triangulation, for sparse seeding.",
     )
     model: Literal["corrected", "published"] = Field(
         "corrected", description="Uncertainty model. published is the paper's, as printed."

@@ -18,7 +18,12 @@ def test_matching_finds_every_particle_of_exact_spots(cameras):
         np.column_stack([own, np.ones(len(own))]) for own in cameras.project(points).swapaxes(0, 1)
     ]
     found = candidates(
-        cameras, spots, np.ones((4, 96, 96), bool), Search((0, 1, 2, 3), 0.5, 4), np.ones((4, 2))
+        cameras,
+        1.05 * cameras.volume,
+        spots,
+        np.ones((4, 96, 96), bool),
+        Search((0, 1, 2, 3), 0.5, 4),
+        np.ones((4, 2)),
     )
     found = found[exclusive(found)]
     assert len(found) == len(points)
@@ -45,7 +50,7 @@ def test_triangulation_covariance_and_leverage_match_the_scatter(cameras):
     sigma = np.array([0.05, 0.1, 0.2, 0.1])[:, None]
     pixel = cameras.project(points) + sigma * rng.normal(size=(len(points), 4, 2))
     image = np.broadcast_to(sigma[..., None] ** 2 * np.eye(2), (len(points), 4, 2, 2))
-    observed = Observations(points, np.ones((len(points), 4), bool), pixel, image, *[None] * 7)
+    observed = Observations(points, np.ones((len(points), 4), bool), pixel, image, *[None] * 6)
     solution = solve(cameras, observed, image)
     scatter = np.cov((solution.position - points).T)
     assert solution.covariance.mean(axis=0) == pytest.approx(scatter, abs=0.06 * scatter.max())

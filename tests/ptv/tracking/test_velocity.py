@@ -11,7 +11,7 @@ from uqflow.ptv.uncertainty.location import Located
 @pytest.mark.parametrize(
     ("published", "expected"), [(False, 5 + 10 - 2 * 0.5 * 50**0.5), (True, 1 + 4 + 9 - 0.5 * 6)]
 )
-def test_variance_of_a_step(cameras, published, expected):
+def test_variance_of_a_step(published, expected):
     def located(variance):
         parts = {"image": variance * np.eye(3)[None], "bias": np.eye(3)[None]}
         return Located(
@@ -23,7 +23,7 @@ def test_variance_of_a_step(cameras, published, expected):
             np.ones(1),
         )
 
-    parts = step_variance(cameras, located(4.0), located(9.0), Correlation(0.5), published)
+    parts = step_variance(located(4.0), located(9.0), Correlation(0.5), published)
     assert sum(parts.values())[0] == pytest.approx(np.full(3, expected))
 
 

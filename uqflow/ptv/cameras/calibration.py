@@ -1,113 +1,121 @@
 """Camera calibration on a target: Soloff's coefficients and their covariance."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag
 
 from uqflow.core.errors import InputError
-from uqflow.ptv.arrays import Booleans, Floats, robust_std, tree_of
-from uqflow.ptv.cameras.soloff import DEGREE, TERMS, Cameras, basis
+from uqflow.ptv.arrays import Booleans, Floats, sandwich
+from uqflow.ptv.cameras.planes import estimate_offsets, find_planes
+from uqflow.ptv.cameras.soloff import DEGREE, TERMS, Cameras
+from uqflow.ptv.cameras.target_fit import NEIGHBOURS, TargetModel, fit_target
 from uqflow.ptv.measurement import Camera, Measurement
 
 # A term is fitted if this much of it, in the unit box, is not a mix of the earlier terms.
 SMALLEST_NEW_PART = 0.02
 POINTS_PER_TERM = 1.5
 FEWEST_POINTS = 8
-FINEST_TARGET = 1e-3  # px; keeps the covariance regular for an exact target
-AS_GOOD = 1.15  # a pinhole within this factor of the residual is preferred for extrapolating
-DROPPED_DOUBT = 0.5
-NEIGHBOURS = 13
 MOST_MISFIT = 0.05  # px; a larger smooth residual is more likely the target's fault than the lens's
 POOR_FIT = 1.0  # px
+LATTICE = 10  # points along each axis, on which a model is turned into Soloff's terms
+
+Warn = Callable[..., None]
 
 
 @dataclass(frozen=True)
 class TargetFit:
-    """One camera's fit to its target."""
+    """How one camera fits its target."""
 
-    coefficients: Floats  # (2, 19)
-    covariance: Floats  # (38, 38)
+    model: str  # "pinhole" or "refraction"
     residual: float  # px, standard deviation of one coordinate
     dof: int
-    dropped: tuple[str, ...]
+    dropped: tuple[str, ...]  # Soloff's terms that the target alone cannot determine
     outliers: int
-    misfit: float  # px², the part of the residual that neighbouring points share
+
+
+class Calibration(NamedTuple):
+    """The cameras, each one's fit, and the target's planes.
+
+    ``plane_offsets`` ``(K,)`` are true less stated depths and ``plane_std`` their standard
+    deviation, in metres. It is 0 if the planes show no offsets and no Type B term gives any.
+    """
+
+    cameras: Cameras
+    fits: list[TargetFit]
+    plane_offsets: Floats
+    plane_std: float
 
 
 def calibrate(
-    measurement: Measurement, warn: Callable[[str], None] = lambda _: None
-) -> tuple[Cameras, list[TargetFit]]:
-    """Fit every camera to its target, and check that together they see the volume."""
-    fits = [fit_target(camera, measurement.volume) for camera in measurement.cameras]
-    cameras = Cameras(
-        names=tuple(camera.name for camera in measurement.cameras),
-        shapes=np.array([camera.images.shape[1:] for camera in measurement.cameras]),
-        volume=measurement.volume,
-        coefficients=np.array([fit.coefficients for fit in fits]),
-        covariance=block_diag(*(fit.covariance for fit in fits)),
-        misfit=float(np.mean([fit.misfit for fit in fits])),
-    )
-    _check_view(cameras, warn)
-    for name, fit in zip(cameras.names, fits, strict=True):
-        _remark(name, fit, warn)
-    return cameras, fits
+    measurement: Measurement, warn: Warn = lambda *_: None, plane_std: float = 0.0
+) -> Calibration:
+    """Fit all cameras to their targets, and check that together they see the volume.
 
-
-def fit_target(camera: Camera, volume: Floats) -> TargetFit:
-    """Fit eq. 1 by least squares, leaving out points more than six deviations off.
-
-    Terms that the target cannot determine are dropped from the fit. They keep the values of the
-    best pinhole camera, with an uncertainty of half their size. Such a target leaves the polynomial
-    to extrapolate, so if the pinhole fits it about as well, all curved terms follow the pinhole.
+    The cameras share the offsets of the target's planes, whose standard deviation is at least
+    ``plane_std`` metres. Each fitted model is then expressed by Soloff's 19 terms (eq. 1) over the
+    volume, with the covariance of all cameras' coefficients.
     """
-    _check_target(camera)
-    unit = (camera.target_world - volume.mean(axis=1)) / (np.diff(volume)[:, 0] / 2)
-    design, pixels = basis(unit), camera.target_pixel
-    used = np.ones(len(unit), bool)
-    for attempt in range(3):
-        fitted = _determined_terms(design[used])
-        coefficients: Floats = np.zeros((len(TERMS), 2))
-        if not fitted.all():
-            coefficients = _pinhole_coefficients(unit[used], pixels[used])
-        inverse = np.linalg.pinv(design[used][:, fitted])
-        coefficients[fitted] += inverse @ (pixels - design @ coefficients)[used]
-        residual = pixels - design @ coefficients
-        close = np.abs(residual).max(axis=1) < max(6 * float(robust_std(residual[used])), 0.5)
-        if attempt == 2 or np.array_equal(close, used) or close.mean() < 0.8:
-            break
-        used = close
-    dof = int(used.sum() - fitted.sum())
-    variance = np.maximum(np.sum(residual[used] ** 2, axis=0) / dof, FINEST_TARGET**2)
-    redundancy = _redundancy(camera.target_world[used], residual[used])
-    unit_covariance = np.zeros((len(TERMS), len(TERMS)))
-    unit_covariance[np.ix_(fitted, fitted)] = redundancy * inverse @ inverse.T
-    # Changing a dropped term moves the fitted ones so that the target still fits.
-    unseen = np.eye(len(TERMS))[:, ~fitted]
-    unseen[fitted] = -inverse @ design[used][:, ~fitted]
-    unseen *= np.hypot(np.linalg.norm(coefficients[~fitted], axis=1) * DROPPED_DOUBT, 0.02)
-    covariance = block_diag(*(v * unit_covariance + unseen @ unseen.T for v in variance))
-    if not fitted.all():
-        pinhole = _pinhole_coefficients(unit[used], pixels[used])
-        if np.mean((pixels - design @ pinhole)[used] ** 2) < AS_GOOD**2 * variance.mean():
-            coefficients, fitted = pinhole, DEGREE <= 1
-    return TargetFit(
-        coefficients=coefficients.T,
-        covariance=covariance,
-        residual=float(np.sqrt(variance.mean())),
-        dof=max(1, round(2 * dof / redundancy)),
-        dropped=tuple(term for term, kept in zip(TERMS, fitted, strict=True) if not kept),
-        misfit=min(float(variance.mean()) * (redundancy - 1) / (NEIGHBOURS - 1), MOST_MISFIT**2),
-        outliers=int(np.sum(~used)),
+    views, count = measurement.cameras, len(measurement.cameras)
+    for camera in views:
+        _check_target(camera)
+    axis, levels = find_planes(views)
+    models = [
+        fit_target(c, 1.0 * (c.target_world[:, axis, None] == levels), np.eye(3)[axis])
+        for c in views
+    ]
+    shapes = np.array([camera.images.shape[1:] for camera in views])
+    names = tuple(camera.name for camera in views)
+    cameras = Cameras(names, shapes, measurement.volume, np.empty(0), np.empty(0))
+    grid = cameras.lattice(LATTICE)
+    to_terms = np.linalg.pinv(terms := cameras.terms(grid))
+    lenses, designs = zip(*(model.linearised(grid) for model in models), strict=True)
+    cameras = replace(cameras, coefficients=(to_terms @ np.array(lenses)).mT)
+    _check_view(cameras, np.stack(lenses, axis=1), warn)
+    means, covariances, follows, information, right = zip(*map(_given_offsets, models), strict=True)
+    offsets, doubt, plane_std = np.empty(0), np.empty((0, 0)), plane_std * bool(len(levels))
+    if len(levels):
+        equations = np.sum(information, axis=0), np.sum(right, axis=0)
+        offsets, doubt, plane_std = estimate_offsets(*equations, cameras.pixel_size, plane_std)
+    pixels = np.array(
+        [lenses[c] + designs[c] @ (means[c] + follows[c] @ offsets) for c in range(count)]
     )
+    linear = [
+        np.einsum("tg,gak->atk", to_terms, design).reshape(2 * len(TERMS), -1) for design in designs
+    ]
+    shared = np.concatenate([own @ follow for own, follow in zip(linear, follows, strict=True)])
+    covariance = block_diag(*map(sandwich, linear, covariances)) + sandwich(shared, doubt)
+    alike = np.mean([m.noise**2 * (m.redundancy - 1) / (NEIGHBOURS - 1) for m in models])
+    beyond = np.mean((pixels - terms @ to_terms @ pixels) ** 2)
+    cameras = replace(
+        cameras,
+        coefficients=np.ascontiguousarray((to_terms @ pixels).mT),
+        covariance=covariance + (1e-10 + 1e-10 * covariance.max()) * np.eye(len(covariance)),
+        misfit=float(min(alike, MOST_MISFIT**2) + min(beyond, POOR_FIT**2)),
+    )
+    fits = [
+        _describe(camera, model, cameras, warn) for camera, model in zip(views, models, strict=True)
+    ]
+    return Calibration(cameras, fits, offsets, plane_std)
 
 
-def _redundancy(points: Floats, residual: Floats) -> float:
-    """How many target points are worth one independent one, from the likeness of neighbours."""
-    near = tree_of(points).query(points, k=range(2, min(NEIGHBOURS, len(points)) + 1))[1]
-    alike = np.sum(residual[:, None] * residual[near]) / max(np.sum(residual**2), 1e-300)
-    return 1 + max(float(alike), 0.0)
+def _given_offsets(model: TargetModel) -> tuple[Floats, Floats, Floats, Floats, Floats]:
+    """A camera's unknowns if the planes were exact: their mean and covariance.
+
+    Also how the mean follows the planes' offsets, and the offsets' normal equations.
+    """
+    own, variance, std = len(model.prior), model.noise**2 * model.redundancy, np.sqrt(model.prior)
+    gram, right = model.gram / variance, model.right / variance
+    root = (
+        np.linalg.inv(np.linalg.cholesky(np.eye(own) + std[:, None] * gram[:own, :own] * std)) * std
+    )
+    data, coupling = root @ right[:own], root @ gram[:own, own:]
+    return (
+        *(root.T @ data, root.T @ root, -root.T @ coupling),
+        *(gram[own:, own:] - coupling.T @ coupling, right[own:] - coupling.T @ data),
+    )
 
 
 def _determined_terms(design: Floats) -> Booleans:
@@ -120,21 +128,6 @@ def _determined_terms(design: Floats) -> Booleans:
         new_part = design[:, term] - design[:, fitted] @ mix
         fitted[term] = np.sqrt(np.mean(new_part**2)) > SMALLEST_NEW_PART
     return fitted
-
-
-def _pinhole_coefficients(unit: Floats, pixels: Floats) -> Floats:
-    """Return the Soloff coefficients ``(19, 2)`` nearest to the direct linear transform."""
-    middle = pixels.mean(axis=0)
-    affine = np.column_stack([np.ones(len(unit)), unit - unit.mean(axis=0)])
-    perspective = -(pixels - middle).T.reshape(-1, 1) * np.tile(affine[:, 1:], (2, 1))
-    design = np.column_stack([block_diag(affine, affine), perspective])
-    solution = np.linalg.lstsq(design, (pixels - middle).T.ravel())[0]
-    ticks = np.linspace(-1, 1, 6)
-    grid = np.stack(np.meshgrid(ticks, ticks, ticks), axis=-1).reshape(-1, 3)
-    offset = grid - unit.mean(axis=0)
-    numerator = solution[[0, 4]] + offset @ solution[:8].reshape(2, 4)[:, 1:].T
-    depth = np.maximum(1 + offset @ solution[8:], 0.1)
-    return np.linalg.lstsq(basis(grid), middle + numerator / depth[:, None])[0]
 
 
 def _check_target(camera: Camera) -> None:
@@ -152,8 +145,8 @@ def _check_target(camera: Camera) -> None:
         )
 
 
-def _check_view(cameras: Cameras, warn: Callable[[str], None]) -> None:
-    seen = cameras.on_sensor(cameras.project(cameras.lattice(16)))
+def _check_view(cameras: Cameras, pixels: Floats, warn: Warn) -> None:
+    seen = cameras.on_sensor(pixels)
     cure = "Check the volume and its unit against the target's coordinates."
     blind = [name for name, sees in zip(cameras.names, seen.T, strict=True) if not sees.any()]
     shared = np.mean(seen.sum(axis=1) >= 2)
@@ -170,7 +163,15 @@ def _check_view(cameras: Cameras, warn: Callable[[str], None]) -> None:
         )
 
 
-def _remark(name: str, fit: TargetFit, warn: Callable[[str], None]) -> None:
+def _describe(camera: Camera, model: TargetModel, cameras: Cameras, warn: Warn) -> TargetFit:
+    name, determined = camera.name, _determined_terms(cameras.terms(camera.target_world))
+    fit = TargetFit(
+        model="pinhole" if model.lens.axes is None else "refraction",
+        residual=model.noise,
+        dof=max(1, round(model.dof / model.redundancy)),
+        dropped=tuple(term for term, kept in zip(TERMS, determined, strict=True) if not kept),
+        outliers=model.outliers,
+    )
     if fit.dropped:
         terms = (
             "curved terms"
@@ -179,13 +180,16 @@ def _remark(name: str, fit: TargetFit, warn: Callable[[str], None]) -> None:
         )
         warn(
             f"The target of camera {name} cannot determine the calibration's {terms} over the "
-            "volume; they were dropped from the fit and follow a pinhole model. "
-            "A target that fills the volume on three planes or more determines all 19."
+            f"volume; they were dropped from the fit and follow a {fit.model} model. "
+            "A target that fills the volume on three planes or more determines all 19.",
+            "note",
         )
     if fit.outliers:
-        warn(f"{fit.outliers} target points of camera {name} fit badly and were left out.")
+        warn(f"{fit.outliers} target points of camera {name} fit badly and were left out.", "note")
     if fit.residual > POOR_FIT:
         warn(
             f"The calibration of camera {name} misses its target by {fit.residual:.1f} px. "
-            "Check that the world and pixel points are listed in the same order."
+            "Check that the world and pixel points are listed in the same order.",
+            "serious",
         )
+    return fit

@@ -9,13 +9,15 @@ from uqflow.ptv.arrays import Booleans, Floats, Integers
 
 TERMS = "1 x y z xx xy yy xz yz zz xxx xxy xyy yyy xxz xyz yyz xzz yzz".split()  # noqa: SIM905
 DEGREE = np.array([len(term.strip("1")) for term in TERMS])
+_FACTORS = np.array([(TERMS.index(term[:-1]), TERMS.index(term[-1])) for term in TERMS[4:]]).T
 
 
 def basis(unit: Floats) -> Floats:
     """Return the 19 terms ``(n, 19)`` at points ``(n, 3)`` scaled to the unit box."""
-    terms = np.ones((len(TERMS), len(unit)))
-    for index, term in enumerate(TERMS[1:], 1):
-        terms[index] = terms[TERMS.index(term[:-1] or "1")] * unit[:, "xyz".index(term[-1])]
+    terms = np.empty((len(TERMS), len(unit)))
+    terms[0], terms[1:4] = 1.0, unit.T
+    terms[4:10] = terms[_FACTORS[0, :6]] * terms[_FACTORS[1, :6]]
+    terms[10:] = terms[_FACTORS[0, 6:]] * terms[_FACTORS[1, 6:]]
     return terms.T
 
 

@@ -1,34 +1,42 @@
 """The static background of each camera, and the pixels to ignore."""
 
+from dataclasses import replace
+
 import numpy as np
-from scipy.ndimage import grey_opening
+from scipy.ndimage import gaussian_filter, maximum_filter
 
 from uqflow.core.errors import InputError, nearest_name
 from uqflow.ptv.arrays import Booleans, Floats, robust_std
 from uqflow.ptv.cameras.soloff import Cameras
-from uqflow.ptv.imaging.frames import Source, dark_level, fault, spread_out
+from uqflow.ptv.imaging.frames import Source, Static, dark_level, fault, spread_out
+from uqflow.ptv.imaging.spots import paint_all
 from uqflow.ptv.measurement import Camera, Measurement
 from uqflow.ptv.settings import PtvSettings, Rectangle
 
 SAMPLED_FRAMES = 11
-FEWEST_FRAMES = 4
+FEWEST_FRAMES = 3
 BORDER = 24  # px; enough for a knocked camera
-WIDER_THAN_A_SPOT = 9  # px
+LONGER_THAN_A_SPOT = 15  # px
+GLARING = 0.002  # of the pixels
+LASTING = 0.1  # the correlation between the residuals of two frames
+SPECKLE = 3.0  # the brightest grain of glare, over the darkest nearby
+MODEL_DOUBT = 0.25  # of a spot's brightness, which a slow particle may have lost to the background
+NEIGHBOURHOOD = 2.0  # px
 
 
-def open_sources(measurement: Measurement, settings: PtvSettings, cameras: Cameras) -> list[Source]:
+def open_sources(measurement: Measurement, settings: PtvSettings) -> list[Source]:
     """Give each camera its mask and, where one is wanted, its static background.
 
     The background comes from the whole recording, so it does not depend on ``--frames``.
     """
     masks = _by_camera(settings.masks, [camera.name for camera in measurement.cameras])
     sources = []
-    for camera, region in zip(measurement.cameras, _regions(cameras), strict=True):
+    for camera in measurement.cameras:
         mask = _mask(camera, masks[camera.name])
         static = None
         if settings.background in ("auto", "temporal"):
             static = _static(Source(camera, mask), forced=settings.background == "temporal")
-        sources.append(Source(camera, mask, static, settings.background != "none", region))
+        sources.append(Source(camera, mask, static, settings.background != "none"))
     return sources
 
 
@@ -45,15 +53,6 @@ def _by_camera(masks: dict[str, list[Rectangle]], names: list[str]) -> dict[str,
     return found
 
 
-def _regions(cameras: Cameras) -> list[tuple[int, int, int, int]]:
-    """The part of each image that shows the volume."""
-    ticks = [np.linspace(low, high, 5) for low, high in cameras.volume]
-    pixels = cameras.project(np.stack(np.meshgrid(*ticks), axis=-1).reshape(-1, 3))
-    ends = np.stack([pixels.min(axis=0) - BORDER, pixels.max(axis=0) + BORDER], axis=-1)
-    ends = np.clip(ends, 0, cameras.shapes[:, ::-1, None]).astype(int)
-    return [tuple(region) for region in ends.reshape(-1, 4).tolist()]
-
-
 def _mask(camera: Camera, rectangles: list[tuple[int, int, int, int]]) -> Booleans | None:
     if not rectangles:
         return camera.mask
@@ -63,11 +62,31 @@ def _mask(camera: Camera, rectangles: list[tuple[int, int, int, int]]) -> Boolea
     return mask
 
 
-def _static(source: Source, forced: bool) -> Floats | None:
-    """The median over time, if it is forced or holds more than particles.
+def _fixed_pattern(median: Floats, change: Floats) -> bool:
+    """Grain that stays, and is as often dark as bright, which particles are not."""
+    grain = (median - spread_out(dark_level(median), median.shape))[::3, ::3]
+    low, middle, high = np.quantile(grain, [0.1, 0.5, 0.9])
+    step = min(1.0, float(np.ptp(median)) / 30)  # of the grey levels, if they are not counts
+    symmetric = high - middle < 1.5 * (middle - low)
+    return bool(
+        symmetric and robust_std(grain) > 1.5 * max(float(robust_std(change[::3, ::3])), 0.5 * step)
+    )
 
-    It is not taken lightly: it removes particles that stand still, and in a dense recording it
-    holds traces of those that move.
+
+def facing(sources: list[Source], cameras: Cameras, box: Floats) -> list[Source]:
+    """Return the sources, each searching only the part of its image that shows ``box`` (3, 2)."""
+    ticks = [np.linspace(low, high, 5) for low, high in box]
+    pixels = cameras.project(np.stack(np.meshgrid(*ticks), axis=-1).reshape(-1, 3))
+    ends = np.stack([pixels.min(axis=0) - BORDER, pixels.max(axis=0) + BORDER], axis=-1)
+    ends = np.clip(ends, 0, cameras.shapes[:, ::-1, None]).astype(int).reshape(-1, 4).tolist()
+    return [replace(s, region=tuple(region)) for s, region in zip(sources, ends, strict=True)]
+
+
+def _static(source: Source, forced: bool) -> Static | None:
+    """A first static background, if it is forced or the images show glare or fixed grain.
+
+    Each pixel's darkest value over time holds the glare, but also the particles that hardly move.
+    Those are told apart by being small and standing on dark ground, and are left in the images.
     """
     count = source.camera.images.shape[0]
     stack = []
@@ -84,28 +103,86 @@ def _static(source: Source, forced: bool) -> Floats | None:
             )
         return None
     ordered = np.sort(np.stack(stack, axis=-1))
+    darkest, change = ordered[..., 0].copy(), (stack[1] - stack[0]) / np.sqrt(2)
     median = (ordered[..., (len(stack) - 1) // 2] + ordered[..., len(stack) // 2]) / 2
-    change = (stack[1] - stack[0]) / np.sqrt(2)
-    return (
-        median
-        if forced or _fixed_pattern(median, change) or _glare(ordered[..., 0], change)
-        else None
+    if _fixed_pattern(median, change):
+        return _with_glare(median, np.zeros_like(median))
+    wide = _without_spots(darkest)
+    ground = spread_out(dark_level(wide), wide.shape)
+    sharp, noise = np.maximum(wide - ground, 0), float(robust_std(change[::3, ::3]))
+    # A line also fits under a chain of slow particles, but there it holds little of the light.
+    glaring = sharp > np.maximum(6 * noise, 0.5 * (maximum_filter(darkest, 5) - ground))
+    if not forced and glaring.mean() < GLARING:
+        return None
+    sharp = np.maximum(sharp - noise, 0)
+    image = ground + np.clip(darkest - ground, 0, SPECKLE * sharp)
+    return _with_glare(image, (0.1 * sharp) ** 2)
+
+
+def _with_glare(image: Floats, variance: Floats) -> Static:
+    glare = np.maximum(image - np.quantile(image[::3, ::3], 0.3), 0)
+    return Static(*(part.astype(np.float32) for part in (image, variance, glare)))
+
+
+def _without_spots(image: Floats) -> Floats:
+    """Keep only what a straight line longer than a spot fits under: patches, edges and lines."""
+    half, (rows, columns) = LONGER_THAN_A_SPOT // 2, image.shape
+    kept = np.full_like(image, -np.inf)
+    for angle in np.arange(8) * np.pi / 8:
+        line = np.outer(np.arange(-half, half + 1), [np.sin(angle), np.cos(angle)])
+        opened = image
+        for extreme in (np.minimum, np.maximum):
+            padded, opened = np.pad(opened, half, mode="edge"), opened.copy()
+            for down, right in np.rint(line).astype(int) + half:
+                extreme(opened, padded[down : down + rows, right : right + columns], out=opened)
+        np.maximum(kept, opened, out=kept)
+    return kept
+
+
+def refine_static(
+    source: Source, frames: list[tuple[int, Floats, Floats]], noise: Floats
+) -> Static:
+    """Estimate the static background again from what reconstructed particles leave of the images.
+
+    ``frames`` holds frame numbers with their spots ``(n, 14)`` in counts and smooth background
+    levels; ``noise`` ``(3,)`` is the camera's noise law. Each pixel takes a robust mean over time,
+    in which frames with a particle on it count little. That mean is then drawn towards its
+    surroundings as far as they are smooth and it is uncertain (a Wiener filter). So what lies under
+    a slow particle is filled in from beside it.
+    """
+    static = source.static or _with_glare(*np.zeros((2, *source.camera.images.shape[1:])))
+    floor, shot = noise[:2].astype(np.float32)
+    rest = np.empty((len(frames), *static.image.shape), np.float32)
+    precision = np.zeros_like(rest)
+    for row, (index, spots, level) in enumerate(frames):
+        image, ignored, _ = source.read(index)
+        paint_all(model := precision[row], spots, 1.0)
+        rest[row] = image - model - spread_out(level, image.shape)
+        variance = floor + shot * (static.glare + model) + (MODEL_DOUBT * model) ** 2
+        precision[row] = np.where(ignored, 1e-6, 1) / variance
+    # Particles that were not found only add light, so the start is from below the middle.
+    mean = np.sort(rest, axis=0)[(len(frames) - 1) // 3]
+    for _ in range(3):
+        weight = precision / (1 + (rest - mean) ** 2 * precision / 9) ** 2 + 1e-12
+        total = weight.sum(axis=0)
+        mean = np.sum(weight * rest, axis=0) / total
+    mean += static.image
+    around = gaussian_filter(total, NEIGHBOURHOOD)
+    smooth = gaussian_filter(total * mean, NEIGHBOURHOOD) / around
+    rough = (
+        np.maximum(gaussian_filter(total * (mean - smooth) ** 2, NEIGHBOURHOOD) - 1.5, 0) / around
     )
+    trust = rough * total / (rough * total + 1)
+    return _with_glare(smooth + trust * (mean - smooth), trust / total)
 
 
-def _fixed_pattern(median: Floats, change: Floats) -> bool:
-    """Grain that stays, and is as often dark as bright, which particles are not."""
-    grain = (median - spread_out(dark_level(median), median.shape))[::3, ::3]
-    low, middle, high = np.quantile(grain, [0.1, 0.5, 0.9])
-    step = min(1.0, float(np.ptp(median)) / 30)  # of the grey levels, if they are not counts
-    symmetric = high - middle < 1.5 * (middle - low)
+def lasts(leftovers: list[Floats]) -> bool:
+    """Whether successive frames' `Frame.leftover` are alike, which shows a static background."""
+    first, second = np.array(leftovers[:-1]), np.array(leftovers[1:])
+    count = max(np.count_nonzero(first * second), 1)
+    # Particles that were not found make any two pixels of a block a little alike.
+    alike = np.sum(first * second) / count
+    other = first * np.roll(second, first.shape[-1] // 2 + 3, axis=-1)
     return bool(
-        symmetric and robust_std(grain) > 1.5 * max(float(robust_std(change[::3, ::3])), 0.5 * step)
+        alike - other.sum() / max(np.count_nonzero(other), 1) > LASTING + 8 / np.sqrt(count)
     )
-
-
-def _glare(darkest: Floats, change: Floats) -> bool:
-    """Lasting structure that is too wide for a particle and too sharp for the smooth background."""
-    wide = grey_opening(darkest, WIDER_THAN_A_SPOT)
-    sharp = wide - spread_out(dark_level(wide), wide.shape)
-    return bool(np.var(sharp) > 0.25 * np.var(change) + 1e-4 * np.var(darkest))

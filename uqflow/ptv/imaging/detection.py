@@ -3,31 +3,57 @@
 import numpy as np
 from scipy.ndimage import gaussian_filter
 
+from uqflow.compute.kernels import kernel
 from uqflow.ptv.arrays import Floats, Integers
 from uqflow.ptv.imaging.frames import Frame
 from uqflow.ptv.imaging.optics import Optics
 from uqflow.ptv.imaging.shaking import shake
 from uqflow.ptv.imaging.spot_errors import examine
-from uqflow.ptv.imaging.spots import GROWTH, LIGHT, SIGMA, SPOT_LENGTH, paint_all, spot_area
+from uqflow.ptv.imaging.spots import (
+    FITTED,
+    GROWTH,
+    LIGHT,
+    LINE,
+    PATCH,
+    SPOT_LENGTH,
+    STRETCH_SPREAD,
+    cover,
+    normal_equations,
+    paint,
+    paint_all,
+    render,
+)
 
-FAINT = 0.15  # of the typical light: anything less is taken for a neighbour's misfit
-STRETCHED = 5.0  # standard deviations
+STRETCHED = 4.0  # standard deviations
 SHARP = 0.9  # px; wider spots are smoothed before their maxima are sought
 
 
 def local_maxima(image: Floats, lowest: float) -> tuple[Integers, Floats]:
     """Pixels ``(n, 2)`` as column, row that top their neighbours, and those ``(n, 3, 3)``."""
-    columns = image.shape[1]
-    flat = image.ravel()
-    index = np.flatnonzero(flat > lowest)
-    offsets = (np.arange(-1, 2)[:, None] * columns + np.arange(-1, 2)).ravel()
-    index = index[(index > columns) & (index < flat.size - columns - 1)]
-    for offset in offsets[[3, 5, 1, 7, 0, 2, 6, 8]]:
-        beats = np.greater if offset < 0 else np.greater_equal
-        index = index[beats(flat[index], flat[index + offset])]
-    index = index[(index % columns > 0) & (index % columns < columns - 1)]
-    pixel = np.column_stack([index % columns, index // columns])
-    return pixel, flat[index[:, None] + offsets].reshape(-1, 3, 3).astype(float)
+    pixel, patches = np.empty((image.size // 4, 2), np.int64), np.empty((image.size // 4, 3, 3))
+    count = _maxima(image, np.float32(lowest), pixel, patches)
+    return pixel[:count], patches[:count]
+
+
+@kernel
+def _maxima(image: Floats, lowest: np.float32, pixel: Integers, patches: Floats) -> int:
+    count, one = 0, np.uint64(1)
+    for row in range(one, np.uint64(image.shape[0] - 1)):
+        above, here, below = image[row - one], image[row], image[row + one]
+        for i in range(one, np.uint64(image.shape[1] - 1)):
+            value, left, right = here[i], i - one, i + one
+            if (
+                value > lowest
+                and value > max(here[left], above[left], above[i], above[right])
+                and value >= max(here[right], below[left], below[i], below[right])
+            ):
+                pixel[count, 0], pixel[count, 1] = i, row
+                for k in range(3):
+                    column = left + np.uint64(k)
+                    patches[count, 0, k], patches[count, 1, k] = above[column], here[column]
+                    patches[count, 2, k] = below[column]
+                count += 1
+    return count
 
 
 def three_point_fit(patches: Floats) -> tuple[Floats, Floats]:
@@ -41,93 +67,98 @@ def three_point_fit(patches: Floats) -> tuple[Floats, Floats]:
 def find_spots(
     frame: Frame, camera: int, optics: Optics, threshold: float, rounds: int, level: bool = False
 ) -> Floats:
-    """Fit spots ``(n, 6)`` to one camera's residual, and subtract them from it.
+    """Fit spots ``(n, 14)`` to one camera's residual, and subtract them from it.
 
-    A spot needs ``threshold`` times its noise. Every round after the first splits elongated spots,
-    and adds others where the fit leaves a peak. With ``level``, each also refits the background.
+    A spot needs ``threshold`` times the noise of its own pixels. Every round after the first splits
+    elongated spots, and adds others where the fit leaves a peak. With ``level``, each also refits
+    the background.
     """
     residual = frame.residual[camera]
+    faintest = optics.faint * optics.dimmest * optics.light[camera]
     spots: Floats = np.empty((0, SPOT_LENGTH))
     for round_ in range(rounds):
         if round_:
             spots = _split(frame, camera, optics, spots)
-        fresh = _seed(frame, camera, optics, threshold)
-        if round_ and len(fresh) <= 0.002 * len(spots):
-            break
-        paint_all(residual, fresh, -1.0)
+        fresh = _seed(frame, camera, optics, threshold, faintest)
         spots = np.concatenate([spots, fresh])
-        significance = _fit(frame, camera, optics, spots, 2 if rounds == 1 else 5)
-        weak = (significance < threshold) | (spots[:, LIGHT] < FAINT * optics.light[camera])
+        significance = _fit(frame, camera, spots, 5 if level else 3)
+        weak = (significance < threshold) | (spots[:, LIGHT] < faintest)
         paint_all(residual, spots[weak], 1.0)
         spots = spots[~weak]
         if level:
             frame.level_background(camera)
+        if not len(spots):
+            return spots
     if rounds > 1:
-        _fit(frame, camera, optics, spots, 6)
+        _fit(frame, camera, spots, 6 if level else 3)
     return spots
 
 
 def _split(frame: Frame, camera: int, optics: Optics, spots: Floats) -> Floats:
-    """Replace each bright, clearly elongated spot by two along its long axis, and refit."""
+    """Replace each clearly stretched spot by two along its long axis, and refit."""
     residual = frame.residual[camera]
-    rows = np.flatnonzero(spots[:, LIGHT] > optics.light[camera])
+    rows = np.flatnonzero(spots[:, LIGHT] > optics.dimmest * optics.light[camera])
+    if not len(rows):
+        return spots
     fits = examine(residual, frame.weight[camera], spots[rows])
-    score = np.sqrt(np.sum(fits.elongation**2 * fits.elongation_weight, axis=1))
-    moment = fits.elongation @ np.array([1, 1j])
-    split = (score > STRETCHED) & (
-        np.abs(moment) > (0.3 * optics.typical_sigma[camera].mean()) ** 2
-    )
+    variance = fits.deviation_variance[:, 1:] + optics.plane[camera, STRETCH_SPREAD] ** 2
+    score = np.sqrt(np.sum(fits.deviation[:, 1:] ** 2 / variance, axis=1))
+    # Two spots at ±h have the stretch h² / 2, with h as a complex number.
+    half = np.sqrt(fits.deviation[:, 1:] @ np.array([2, 2j]))
+    split = (score > STRETCHED) & (np.abs(half) > 0.3 * optics.sigma[camera])
     if not split.any():
         return spots
-    half = np.sqrt(moment[split])
-    half = np.column_stack([half.real, half.imag]) * (1.2 / np.maximum(np.abs(half), 1))[:, None]
+    half = half[split] * 1.2 / np.maximum(np.abs(half[split]), 1)
+    apart = np.column_stack([half.real, half.imag])
     paint_all(residual, spots[rows[split]], 1.0)
     twins = np.tile(spots[rows[split]], (2, 1))
-    twins[:, :2] += np.concatenate([half, -half])
-    twins[:, LIGHT], twins[:, GROWTH] = twins[:, LIGHT] / 2, 0.0
+    twins[:, :2] += np.concatenate([apart, -apart])
+    twins[:, LIGHT], twins[:, GROWTH:FITTED] = twins[:, LIGHT] / 2, 0.0
     paint_all(residual, twins, -1.0)
-    _fit(frame, camera, optics, twins, 5)
+    _fit(frame, camera, twins, 5)
     return np.concatenate([np.delete(spots, rows[split], axis=0), twins])
 
 
-def _seed(frame: Frame, camera: int, optics: Optics, threshold: float) -> Floats:
-    sigma, image = optics.typical_sigma[camera], frame.residual[camera]
-    blur = np.sqrt(np.maximum(sigma**2 - SHARP**2, 0.0) / 2)
-    if blur.max() > 0.3:
-        image = gaussian_filter(image, blur[::-1])
-    area = float(spot_area(np.hypot(sigma, blur)))
-    audible = threshold * frame.noise[camera] * np.sqrt(2 / area)
-    faintest = max(audible, FAINT * optics.light[camera] / area)
-    pixel, patches = local_maxima(image, 0.7 * faintest)
-    # Most maxima of a noisy image are single pixels, which a matched filter rejects cheaply.
-    across, down = np.exp(
-        -(np.arange(-1, 2) ** 2) / (2 * (sigma[:, None] ** 2 + blur[:, None] ** 2 + 1 / 12))
-    )
-    shape = np.outer(down, across)
-    height = np.einsum("nji,ji->n", np.maximum(patches, 0), shape) / np.sum(shape**2)
-    likely = (height > 0.8 * audible) & frame.visible[camera, pixel[:, 1], pixel[:, 0]]
-    spots = np.zeros((int(likely.sum()), SPOT_LENGTH))
-    spots[:, :2], spots[:, SIGMA:] = pixel[likely] + three_point_fit(patches[likely])[0], sigma
-    spots[:, LIGHT] = patches[likely, 1, 1] * area
-    return spots
+def _seed(frame: Frame, camera: int, optics: Optics, threshold: float, faintest: float) -> Floats:
+    """Subtract a spot of the usual shape at each maximum of the residual that could be one."""
+    image, area = frame.residual[camera], optics.area[camera]
+    blur = np.sqrt(max(optics.sigma[camera] ** 2 - SHARP**2, 0.0) / 2)
+    if blur > 0.3:
+        image, area = gaussian_filter(image, blur), area + 2 * np.pi * blur**2
+    audible = threshold * frame.noise[camera] * np.sqrt(2 * optics.area[camera])
+    pixel, patches = local_maxima(image, 0.7 * max(audible, faintest) / area)
+    rows = np.flatnonzero(frame.visible[camera, pixel[:, 1], pixel[:, 0]])
+    brightest_first = np.argsort(-patches[rows, 1, 1], kind="stable")
+    spots = np.tile(optics.plane[camera], (len(rows), 1))
+    spots[:, :2] = pixel[rows] + three_point_fit(patches[rows])[0]
+    _plant(frame.residual[camera], frame.weight[camera], spots, brightest_first, 0.8 * threshold)
+    return spots[spots[:, LIGHT] > 0]
 
 
-def _fit(frame: Frame, camera: int, optics: Optics, spots: Floats, sweeps: int) -> Floats:
+@kernel
+def _plant(residual: Floats, weight: Floats, spots: Floats, order: Integers, least: float) -> None:
+    """Fit each spot's light in turn and subtract it, if that is ``least`` times its noise.
+
+    A second maximum on the same streak then finds no light left.
+    """
+    pixels, patch = np.zeros((2, LINE), np.uint32), np.zeros(PATCH, np.float32)
+    system = np.empty((FITTED, FITTED + 1))
+    for p in order:
+        count = cover(spots[p], residual.shape[0], residual.shape[1], pixels)
+        render(spots[p], pixels, count, patch)
+        normal_equations(residual, weight, pixels, count, patch, 1.0, system)
+        if system[LIGHT, FITTED] > least * np.sqrt(system[LIGHT, LIGHT]):
+            spots[p, LIGHT] = 0.9 * system[LIGHT, FITTED] / system[LIGHT, LIGHT]
+            paint(residual, pixels, count, patch, -spots[p, LIGHT])
+
+
+def _fit(frame: Frame, camera: int, spots: Floats, sweeps: int) -> Floats:
     """Shake the spots in the image plane, and return their significance."""
     count, own = len(spots), slice(camera, camera + 1)
     significance = np.zeros((count, 1))
     shake(
-        frame.residual[own],
-        frame.weight[own],
-        spots.reshape(count, 1, SPOT_LENGTH),
-        np.ones((count, 1), bool),
-        np.tile(np.eye(2, 3), (count, 1, 1, 1)),
-        optics.light[own],
-        optics.light_spread,
-        optics.plane_size_spread(camera),
-        sweeps,
-        np.ones(count, bool),
-        np.zeros((count, 3)),
-        significance,
+        *(frame.residual[own], frame.weight[own], spots.reshape(count, 1, SPOT_LENGTH)),
+        *(np.ones((count, 1), bool), np.tile(np.eye(2, 3), (count, 1, 1, 1)), 1.0, sweeps),
+        *(np.ones(count, bool), np.zeros((count, 3)), significance),
     )
     return significance[:, 0]

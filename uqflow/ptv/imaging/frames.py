@@ -13,32 +13,48 @@ BLOCK = 24  # px; the smooth background is bilinear between blocks of at least t
 MOST_BLOCKS = 20
 OTHER_PULSE = 0.3  # in the logarithm of brightness
 DARK_QUANTILE = 0.15
+FEWEST_LIT = 100  # sampled pixels
+BLIND = 0.03  # of the usual number of lit pixels
+
+
+@dataclass(frozen=True)
+class Static:
+    """What a camera shows in every frame besides particles, each ``(row, col)``.
+
+    ``image`` is in counts and ``variance`` is that of its estimate. ``glare`` is the part of it
+    above the dark ground, which has shot noise like any light.
+    """
+
+    image: Floats
+    variance: Floats
+    glare: Floats
 
 
 @dataclass(frozen=True)
 class Source:
     """A camera, with its static background and the pixels ``(row, col)`` to ignore.
 
-    Particles are sought only in ``region``: from and to column, then from and to row. An image
-    whose `glow` is far from ``usual_glow``, as from a weaker laser pulse, is scaled to it.
+    Particles are sought only in ``region``: from and to column, then from and to row. ``usual`` is
+    the `glow` of an ordinary frame. A frame far from it, as from a weaker laser pulse, is scaled to
+    it, and one with next to no lit pixels is blind.
     """
 
     camera: Camera
     mask: Booleans | None
-    static: Floats | None = None
+    static: Static | None = None
     smooth: bool = True
     region: tuple[int, int, int, int] | None = None
-    usual_glow: float = 0.0
+    usual: tuple[float, float] = (0.0, 0.0)
 
     def read(self, frame: int) -> tuple[Floats, Booleans, Booleans]:
         """The frame less its static background, its ignored pixels and its saturated ones."""
         raw = np.asarray(self.camera.images[frame])
         image = raw.astype(np.float32)
-        ignored = ~np.isfinite(image)
+        ignored = ~np.isfinite(image) if raw.dtype.kind == "f" else np.zeros(raw.shape, bool)
         if self.mask is not None:
             ignored |= self.mask
         if self.static is not None:
-            image -= self.static
+            image -= self.static.image
         if ignored.any():
             image[ignored] = 0.0 if ignored.all() else np.quantile(image[~ignored], DARK_QUANTILE)
         return image, ignored, saturated_pixels(raw)
@@ -64,10 +80,10 @@ def block_samples(image: Floats) -> Floats:
     return image.take(_sample_index(image.shape))
 
 
-def glow(samples: Floats, noise: float) -> float:
-    """How bright the particles' pixels are, whatever their number; 0 if there are too few."""
+def glow(samples: Floats, noise: float) -> tuple[float, float]:
+    """How bright the particles' pixels are (0 if they are too few to say), and their number."""
     lit = samples[samples > 5 * noise]
-    return float(np.sum(lit**2) / np.sum(lit)) if len(lit) >= 100 else 0.0
+    return float(np.sum(lit**2) / np.sum(lit)) if len(lit) >= FEWEST_LIT else 0.0, len(lit)
 
 
 def dark_level(image: Floats) -> Floats:
@@ -110,6 +126,8 @@ class Frame:
     ``residual`` is what neither the background nor the particles found so far explain.
     ``weight`` is the inverse noise variance, and zero where a pixel says nothing.
     ``samples`` are the `block_samples` of the image less its smooth background, ``levels``.
+    ``noise`` is each camera's dark noise, ``scales`` what its image was divided by, and ``faults``
+    why it is blind, if it is.
     """
 
     residual: Floats
@@ -127,6 +145,15 @@ class Frame:
         """One camera's residual without the padding."""
         rows, columns = self.shapes[camera]
         return self.residual[camera, :rows, :columns]
+
+    def leftover(self, camera: int) -> Floats:
+        """Sampled pixels of the residual, in units of the noise; 0 where a particle lies."""
+        residual = block_samples(self.view(camera)) / np.float32(self.noise[camera])
+        bare = np.abs(self.samples[camera] / np.float32(self.noise[camera]) - residual) < 0.5
+        seen = block_samples(
+            self.visible[camera, : self.shapes[camera][0], : self.shapes[camera][1]]
+        )
+        return np.clip(residual, -5, 5) * (bare & seen)
 
     def level_background(self, only: int | None = None) -> None:
         """Move to the background the most common residual where no particle was placed."""
@@ -150,7 +177,11 @@ class Frame:
 def load_frame(
     sources: list[Source], index: int, noise: Floats, levels: list[Floats] | None = None
 ) -> Frame:
-    """Read one frame. ``noise`` is that of `Optics`; ``levels`` are from an earlier visit."""
+    """Read frame ``index`` of all cameras, take off the backgrounds, and weigh the pixels.
+
+    ``noise`` is that of `Optics`; ``levels`` are the smooth backgrounds of an earlier visit. A
+    camera with a fault sees nothing in this frame.
+    """
     shapes = [tuple(source.camera.images.shape[1:]) for source in sources]
     size = (len(sources), *np.max(shapes, axis=0))
     residual, weight = np.zeros(size, np.float32), np.zeros(size, np.float32)
@@ -170,13 +201,23 @@ def load_frame(
         frame.faults.append(fault(image, ignored, saturated))
         frame.levels.append(levels[camera] if levels else dark_level(image) * frame.smooth)
         image -= spread_out(frame.levels[-1], image.shape)
-        own = glow(block_samples(image), frame.noise[camera])
-        scale = own / source.usual_glow if own and source.usual_glow else 1.0
+        (own, lit), (usual, usually_lit) = (
+            glow(block_samples(image), frame.noise[camera]),
+            source.usual,
+        )
+        if usual and lit < BLIND * usually_lit and not frame.faults[-1]:
+            frame.faults[-1] = "without particles"
+        if frame.faults[-1]:
+            ignored[...] = True
+        scale = own / usual if own and usual else 1.0
         frame.scales.append(scale := scale if abs(np.log(scale)) > OTHER_PULSE else 1.0)
         bright = np.maximum(image, 0)
         floor, shot, shape_misfit = noise[camera].astype(np.float32)
         part = (camera, slice(image.shape[0]), slice(image.shape[1]))
-        weight[part] = ~(ignored | saturated) / (floor + bright * (shot + shape_misfit * bright))
+        variance = floor + bright * (shot + shape_misfit * bright)
+        if source.static is not None:
+            variance += source.static.variance + shot * source.static.glare
+        np.divide(~(ignored | saturated), variance, out=weight[part])
         if scale != 1:
             image /= scale
             weight[part] *= scale**2

@@ -10,11 +10,12 @@ from uqflow.ptv.imaging.frames import (
     Frame,
 )
 from uqflow.ptv.imaging.optics import Optics
-from uqflow.ptv.imaging.spots import paint_all, spot_area
+from uqflow.ptv.imaging.spots import paint_all
 
 SHAPE_MISFIT = 0.01  # of a pixel's brightness; no real spot is more nearly Gaussian
 # A bright pixel has pulled its own fit, so its residual is smaller than its noise.
 RESIDUAL_SHARE = 0.65
+NOISIEST = 0.2  # the shot noise of 25 photons
 LEVELS = np.array([0.0, 0.01, 0.05, 0.15, 0.4, 1.0, 3.0])  # of the typical peak
 
 
@@ -43,13 +44,16 @@ def noise_sample(frame: Frame, spots: list[Floats], optics: Optics) -> Floats:
         scale = frame.scales[camera]
         model = np.zeros_like(frame.residual[camera])
         paint_all(model, np.ascontiguousarray(own), 1.0)
-        peak = optics.light[camera] / spot_area(optics.typical_sigma[camera])
+        peak = optics.light[camera] / optics.area[camera]
         bright = np.flatnonzero(model.ravel() > LEVELS[1] * peak)
         every = np.arange(0, model.size, model.size // 20_000 | 1)
         every = every[model.ravel()[every] <= LEVELS[1] * peak]
         index = np.concatenate([every, bright[:: len(bright) // 30_000 + 1]])
-        index = index[frame.weight[camera].ravel()[index] > 0]
         brightness, residual = model.ravel()[index], frame.residual[camera].ravel()[index]
+        # Pixels that weigh far less than the law says are masked, saturated or under glare.
+        law = np.polyval(optics.noise[camera, ::-1], scale * np.maximum(brightness + residual, 0))
+        plain = frame.weight[camera].ravel()[index] * law > 0.6 * scale**2
+        brightness, residual = brightness[plain], residual[plain]
         level = np.searchsorted(LEVELS[1:] * peak, brightness)
         for k in range(len(LEVELS) - 1):
             if (count := np.sum(level == k)) >= 10:
@@ -70,18 +74,26 @@ def clipped_mean(squares: Floats) -> float:
     return mean
 
 
-def with_noise(optics: Optics, samples: list[Floats]) -> Optics:
-    """Fit the noise law to `noise_sample` tables."""
+def with_noise(optics: Optics, samples: list[Floats], darkest: Floats) -> Optics:
+    """Fit the noise law a + b I + c I² to `noise_sample` tables.
+
+    Particles that were not found look like noise, and more noise finds fewer particles. Two limits
+    stop that from running away: a stays near the variance ``darkest`` ``(N,)`` of the bare images,
+    and the other terms stay under `NOISIEST` at the peak of a typical particle.
+    """
     noise = optics.noise.copy()
     for camera, (count, brightness, variance) in enumerate(np.concatenate(samples, axis=-1)):
         known = count > 0
         if known.sum() < 3:
             continue
-        peak = optics.light[camera] / spot_area(optics.typical_sigma[camera])
+        peak = optics.light[camera] / optics.area[camera]
         level, floor = brightness[known] / peak, (2e-3 * peak) ** 2
         variance = variance[known] / np.interp(level, [0.0, 0.4], [1.0, RESIDUAL_SHARE]) + floor
         weight = np.sqrt(np.minimum(count[known], 500)) * np.where(level < LEVELS[1], 4, 1)
         design = level[:, None] ** np.arange(3) * (weight / variance)[:, None]
-        law = nnls(design, weight)[0] / peak ** np.arange(3)
+        law = nnls(design, weight)[0]
+        law[0] = min(law[0], 1.5 * darkest[camera])
+        law[1:] /= max(law[1:].sum() / (NOISIEST * peak) ** 2, 1)
+        law /= peak ** np.arange(3)
         noise[camera] = np.maximum(law, [floor, 0.0, SHAPE_MISFIT**2])
     return replace(optics, noise=noise)

@@ -1,53 +1,50 @@
 """Least-squares refinement of particles against the residual images.
 
 The paper "shakes" each particle by ±0.1 voxel. Here each takes a Gauss-Newton step in turn, in
-its position and in the light and width of each of its spots, while its neighbours stand still.
+its position and in the light and shape of each of its spots, while its neighbours stand still.
 """
 
 import numpy as np
 
 from uqflow.compute.kernels import kernel
-from uqflow.ptv.arrays import Booleans, Floats
+from uqflow.ptv.arrays import Booleans, Floats, eliminate, substitute
 from uqflow.ptv.imaging.spots import (
     FITTED,
     GROWTH,
     LIGHT,
-    MAX_WINDOW,
-    eliminate,
+    LINE,
+    PATCH,
+    SIZE_SPREAD,
+    STRETCH_SPREAD,
+    TYPICAL,
+    cover,
     normal_equations,
     paint,
-    sample,
-    substitute,
+    render,
 )
 
 LONGEST_STEP = 0.5  # px
 FAINTEST = 0.01  # of the typical light; a spot without light could never move again
-SETTLED = 0.004  # px; after a step this short, a particle falls asleep
-TOLERATED_MISFIT = 2.0
+SETTLED = 0.05  # χ²; after a step that gains less, a particle is left alone
+TOLERATED_MISFIT = 2.0  # χ² per pixel, beyond which a camera counts for less
 
 
 @kernel
-def add_priors(
-    system: Floats,
-    spots: Floats,
-    seen: Booleans,
-    camera: int,
-    typical: Floats,
-    light_spread: float,
-    size_spread: float,
-) -> None:
-    """Tie one spot's width to the OTF, and its light to the particle's other spots ``(N, 6)``."""
-    system[GROWTH, GROWTH] += 1 / size_spread**2
-    system[GROWTH, FITTED] -= spots[camera, GROWTH] / size_spread**2
-    total, others = 0.0, 0
+def _add_priors(system: Floats, spots: Floats, seen: Booleans, camera: int, spread: float) -> None:
+    """Tie a spot's shape to the expected one, and its light to the particle's ``(N, 14)``."""
+    for j in range(GROWTH, FITTED):
+        precision = 1 / spots[camera, SIZE_SPREAD if j == GROWTH else STRETCH_SPREAD] ** 2
+        system[j, j] += precision
+        system[j, FITTED] -= precision * spots[camera, j]
+    typical, total, others = spots[camera, TYPICAL], 0.0, 0
     for other in range(len(seen)):
         if seen[other] and other != camera:
-            total += spots[other, LIGHT] / typical[other]
+            total += spots[other, LIGHT] / spots[other, TYPICAL]
             others += 1
-    system[LIGHT, LIGHT] += 0.01 / typical[camera] ** 2
+    system[LIGHT, LIGHT] += 0.01 / max(typical, spots[camera, LIGHT]) ** 2
     if others:
-        expected = typical[camera] * total / others
-        precision = 1 / (light_spread * max(expected, 0.5 * typical[camera])) ** 2
+        expected = typical * total / others
+        precision = 1 / (spread * max(expected, 0.5 * typical)) ** 2
         system[LIGHT, LIGHT] += precision
         system[LIGHT, FITTED] += precision * (expected - spots[camera, LIGHT])
 
@@ -59,15 +56,13 @@ def shake(
     spots: Floats,
     seen: Booleans,
     gradient: Floats,
-    typical: Floats,
     light_spread: float,
-    size_spread: float,
     sweeps: int,
     awake: Booleans,
     moved: Floats,
     significance: Floats,
 ) -> None:
-    """Refine ``spots`` ``(n, N, 6)``, keeping ``residual`` ``(N, rows, columns)`` up to date.
+    """Refine ``spots`` ``(n, N, 14)``, keeping ``residual`` ``(N, rows, columns)`` up to date.
 
     ``gradient`` ``(n, N, 2, 3)`` turns a particle's step into its spots' steps, and the steps add
     up in ``moved`` ``(n, 3)``. With one camera and a unit gradient this fits spots in the plane.
@@ -76,9 +71,9 @@ def shake(
     """
     count, cameras = seen.shape
     rows, columns = residual.shape[1:]
-    window, profile = np.empty((cameras, 2, 2), np.int64), np.empty((cameras, 2, 3, MAX_WINDOW))
+    pixels, patch = np.zeros((cameras, 2, LINE), np.uint32), np.zeros((cameras, PATCH), np.float32)
     systems, joint = np.empty((cameras, FITTED, FITTED + 1)), np.empty((3, 4))
-    step, change = np.empty(3), np.empty(FITTED)
+    step, change, covered = np.empty(3), np.empty(FITTED), np.zeros(cameras, np.int64)
     # Numba compiles a kernel anew for each literal that it is called with.
     zero, two, three, fitted = np.int64(0), np.int64(2), np.int64(3), np.int64(FITTED)
     for _ in range(sweeps):
@@ -90,18 +85,18 @@ def shake(
                 if not seen[p, c]:
                     continue
                 system, light = systems[c], spots[p, c, LIGHT]
-                sample(spots[p, c], rows, columns, window[c], profile[c])
+                covered[c] = cover(spots[p, c], rows, columns, pixels[c])
+                render(spots[p, c], pixels[c], covered[c], patch[c])
                 squares = normal_equations(
-                    residual[c], weight[c], window[c], profile[c], light, system
+                    residual[c], weight[c], pixels[c], covered[c], patch[c], light, system
                 )
                 significance[p, c] = light * np.sqrt(system[LIGHT, LIGHT])
-                # A view that holds unexplained light counts for less.
-                pixels = window[c, 0, 1] * window[c, 1, 1]
-                trust = min(1.0, TOLERATED_MISFIT * pixels / (squares + 1e-9))
+                trust = min(1.0, TOLERATED_MISFIT * covered[c] / (squares + 1e-9))
                 for j in range(FITTED):
-                    for i in range(FITTED + 1):
+                    system[j, FITTED] *= trust
+                    for i in range(j + 1):
                         system[j, i] *= trust
-                add_priors(system, spots[p], seen[p], c, typical, light_spread, size_spread)
+                _add_priors(system, spots[p], seen[p], c, light_spread)
                 eliminate(system, fitted, two)
                 for j in range(3):
                     gx, gy = gradient[p, c, 0, j], gradient[p, c, 1, j]
@@ -115,25 +110,31 @@ def shake(
                 joint[j, j] += 0.1
             eliminate(joint, three, zero)
             substitute(joint, three, zero, step)
+            gain = 0.0
+            for j in range(3):
+                gain += joint[j, 3] ** 2 / joint[j, j]
             length = np.sqrt(step[0] ** 2 + step[1] ** 2 + step[2] ** 2)
             shorten = min(1.0, LONGEST_STEP / (length + 1e-12))
             for j in range(3):
                 moved[p, j] += shorten * step[j]
             for c in range(cameras):
+                spot = spots[p, c]
                 for k in range(2):
                     change[k] = 0.0
                     for j in range(3):
                         change[k] += shorten * gradient[p, c, k, j] * step[j]
-                    spots[p, c, k] += change[k]
+                    spot[k] += change[k]
                 if not seen[p, c]:
                     continue
                 substitute(systems[c], fitted, two, change)
-                light = spots[p, c, LIGHT]
-                paint(residual[c], window[c], profile[c], light)
-                spots[p, c, LIGHT] = max(light + change[LIGHT], FAINTEST * typical[c])
-                growth = spots[p, c, GROWTH] + min(max(change[GROWTH], -0.2), 0.2)
-                spots[p, c, GROWTH] = min(max(growth, -4 * size_spread), 4 * size_spread)
-                sample(spots[p, c], rows, columns, window[c], profile[c])
-                paint(residual[c], window[c], profile[c], -spots[p, c, LIGHT])
-                length = max(length, 0.3 * abs(spots[p, c, LIGHT] - light) / light)
-            awake[p] = length > SETTLED
+                light = spot[LIGHT]
+                paint(residual[c], pixels[c], covered[c], patch[c], light)
+                spot[LIGHT] = max(light + change[LIGHT], FAINTEST * spot[TYPICAL])
+                for j in range(GROWTH, FITTED):
+                    limit = 4 * spot[SIZE_SPREAD if j == GROWTH else STRETCH_SPREAD]
+                    spot[j] = min(max(spot[j] + min(max(change[j], -0.25), 0.25), -limit), limit)
+                covered[c] = cover(spot, rows, columns, pixels[c])
+                render(spot, pixels[c], covered[c], patch[c])
+                paint(residual[c], pixels[c], covered[c], patch[c], -spot[LIGHT])
+                gain += (spot[LIGHT] - light) ** 2 * systems[c, LIGHT, LIGHT] / (4 * cameras)
+            awake[p] = gain > SETTLED

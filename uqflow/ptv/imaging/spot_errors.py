@@ -5,20 +5,24 @@ from dataclasses import dataclass
 import numpy as np
 
 from uqflow.compute.kernels import kernel
-from uqflow.ptv.arrays import Floats, Integers, tree_of
+from uqflow.ptv.arrays import Floats, Integers, eliminate, substitute, tree_of
 from uqflow.ptv.imaging.spots import (
     FITTED,
     GROWTH,
     LIGHT,
-    MAX_WINDOW,
-    SIGMA,
-    eliminate,
+    LINE,
+    PATCH,
+    PIXEL,
+    SHAPE,
+    WEIGHT,
+    cover,
+    moments,
     normal_equations,
-    sample,
+    render,
 )
 
-MOST_NEIGHBOURS = 8
-OVERLAP_SIGMAS = 5.5
+MOST_NEIGHBOURS = 7
+OVERLAP_SIGMAS = 5.0
 
 
 @dataclass(frozen=True)
@@ -27,153 +31,138 @@ class SpotFits:
 
     Attributes
     ----------
-    system : ``(n, 4, 5)``, the normal equations ``[JᵀWJ | JᵀWr]``.
+    system : ``(n, 6, 7)``, the normal equations ``[JᵀWJ | JᵀWr]``, as a lower triangle.
     misfit : ``(n,)``, the residual variance of eq. 8 over that of the noise.
-    elongation : ``(n, 2)``, the moments ``xx − yy`` and ``2 xy`` that the fit lacks, in px².
-    elongation_weight : ``(n, 2)``, their inverse variances.
+    deviation, deviation_variance : ``(n, 3)``, the growth and stretch that the image alone shows.
     """
 
     system: Floats
     misfit: Floats
-    elongation: Floats
-    elongation_weight: Floats
+    deviation: Floats
+    deviation_variance: Floats
 
 
 def examine(residual: Floats, weight: Floats, spots: Floats) -> SpotFits:
-    """Evaluate spots ``(n, 6)`` that are already subtracted from ``residual``."""
-    system, rest = np.zeros((len(spots), FITTED, FITTED + 1)), np.zeros((len(spots), 5))
+    """Evaluate spots ``(n, 14)`` that are already subtracted from ``residual``."""
+    system, rest = np.zeros((len(spots), FITTED, FITTED + 1)), np.zeros((len(spots), 7))
+    rest[:, 4:] = 1e6
     _examine(residual, weight, np.ascontiguousarray(spots), system, rest)
-    return SpotFits(system, rest[:, 0], rest[:, 1:3] / (rest[:, 3:] + 1e-12), rest[:, 3:])
+    return SpotFits(system, rest[:, 0], rest[:, 1:4], rest[:, 4:])
 
 
 def overlapping(spots: Floats) -> Integers:
     """The rows ``(n, k)`` of the nearest spots that overlap each; ``n`` stands for none."""
+    table = np.full((len(spots), MOST_NEIGHBOURS), len(spots))
     if not len(spots):
-        return np.zeros((0, MOST_NEIGHBOURS), np.int64)
-    reach = OVERLAP_SIGMAS * np.sqrt(np.median(spots[:, SIGMA:]) ** 2 + 1 / 12)
-    tree = tree_of(spots[:, :2])
-    pairs = tree.query_pairs(reach, output_type="ndarray")
+        return table
+    # In these coordinates the usual spot is round, with unit width.
+    mean, plus, cross = np.mean(moments(spots), axis=0) + np.array([PIXEL, 0, 0])
+    root = np.linalg.cholesky(np.linalg.inv([[mean + plus, cross], [cross, mean - plus]]))
+    points = spots[:, :2] @ root
+    pairs = tree_of(points).query_pairs(OVERLAP_SIGMAS, output_type="ndarray")
     own, other = np.concatenate([pairs, pairs[:, ::-1]]).T
-    order = np.lexsort((np.sum((spots[own, :2] - spots[other, :2]) ** 2, axis=1), own))
+    distance = np.linalg.norm(points[own] - points[other], axis=1)
+    order = np.argsort(own + distance / (2 * OVERLAP_SIGMAS), kind="stable")
     own, other = own[order], other[order]
     rank = np.arange(len(own)) - np.searchsorted(own, own)
-    table = np.full((len(spots), MOST_NEIGHBOURS), len(spots))
     near = rank < MOST_NEIGHBOURS
     table[own[near], rank[near]] = other[near]
     return table
 
 
-def position_information(
-    weight: Floats,
-    spots: Floats,
-    fits: SpotFits,
-    neighbours: Integers,
-    prior: Floats,
-    independence: Floats,
-) -> Floats:
-    """The inverse covariance ``(n, 2, 2)`` of each spot's centre, fitted with its ``neighbours``.
-
-    ``prior`` ``(n, 4, 4)`` is what is known of each spot from elsewhere, as an inverse covariance.
-    A spot's own position prior is left out, so that the cameras stay independent. A neighbour's
-    counts by its ``independence`` ``(n, k)`` of the spot's particle.
-    """
-    information = np.zeros((len(spots), 2, 2))
-    _marginalise(
-        weight,
-        np.ascontiguousarray(spots),
-        fits.system,
-        neighbours,
-        prior,
-        independence,
-        information,
-    )
-    return information
-
-
 @kernel
 def _examine(residual: Floats, weight: Floats, spots: Floats, system: Floats, rest: Floats) -> None:
-    window, profile = np.empty((2, 2), np.int64), np.empty((2, 3, MAX_WINDOW))
-    reduced = np.empty((FITTED, FITTED + 1))
+    pixels, patch = np.zeros((2, LINE), np.uint32), np.zeros(PATCH, np.float32)
+    reduced, step = np.empty((FITTED, FITTED + 1)), np.empty(FITTED)
+    zero, fitted = np.int64(0), np.int64(FITTED)
     for p in range(len(spots)):
-        light = spots[p, LIGHT]
-        if light == 0:
+        spot = spots[p]
+        if spot[LIGHT] == 0:
             continue
-        sample(spots[p], residual.shape[0], residual.shape[1], window, profile)
-        squares = normal_equations(residual, weight, window, profile, light, system[p])
+        count = cover(spot, residual.shape[0], residual.shape[1], pixels)
+        render(spot, pixels, count, patch)
+        squares = normal_equations(residual, weight, pixels, count, patch, spot[LIGHT], system[p])
         for j in range(FITTED):
             for i in range(FITTED + 1):
                 reduced[j, i] = system[p, j, i]
-            reduced[j, j] += 1e-6 * system[p, j, j] + 1e-30
-        eliminate(reduced, np.int64(FITTED), np.int64(0))
+            # Weak priors keep the step finite where the pixels are saturated or masked.
+            reduced[j, j] += 1 / (spot[LIGHT] if j == LIGHT else 1.0 + spot[SHAPE]) ** 2
+        for j in range(GROWTH, FITTED):
+            follows = reduced[j, LIGHT] ** 2 / reduced[LIGHT, LIGHT]
+            rest[p, j + 1] = 1 / (reduced[j, j] - follows)
+        eliminate(reduced, fitted, zero)
+        substitute(reduced, fitted, zero, step)
         for j in range(FITTED):
             squares -= reduced[j, FITTED] ** 2 / reduced[j, j]
-        rest[p, 0] = max(squares, 0.0) / max(window[0, 1] * window[1, 1] - FITTED, 1)
-        # By the heat equation, a profile's growth is sigma² times its curvature.
-        factor = light / 4 * np.exp(-2 * spots[p, GROWTH])
-        wide, tall = factor / spots[p, SIGMA] ** 2, factor / spots[p, SIGMA + 1] ** 2
-        for j in range(window[1, 1]):
-            for i in range(window[0, 1]):
-                row, column = window[1, 0] + j, window[0, 0] + i
-                w, r = weight[row, column], residual[row, column]
-                plus = wide * profile[0, 2, i] * profile[1, 0, j]
-                plus -= tall * profile[0, 0, i] * profile[1, 2, j]
-                cross = light / 2 * profile[0, 1, i] * profile[1, 1, j]
-                rest[p, 1] += w * r * plus
-                rest[p, 2] += w * r * cross
-                rest[p, 3] += w * plus * plus
-                rest[p, 4] += w * cross * cross
+        rest[p, 0] = max(squares, 0.0) / max(count - FITTED, 1)
+        for j in range(GROWTH, FITTED):
+            limit = 0.5 if j == GROWTH else 1.0 + spot[SHAPE]
+            rest[p, j - 2] = spot[j] + min(max(step[j], -limit), limit)
 
 
 @kernel
-def _marginalise(
+def marginalise(
     weight: Floats,
     spots: Floats,
     own: Floats,
     neighbours: Integers,
     prior: Floats,
     independence: Floats,
-    out: Floats,
+    coupling: Floats,
 ) -> None:
-    """Build the normal equations of each spot's cluster, and eliminate all but its centre."""
+    """Fill ``coupling`` ``(n, 3, 3)`` with the inverse covariance of each spot's centre and light.
+
+    It comes from fitting the spot together with its ``neighbours`` ``(n, k)``, all shapes free.
+    ``own`` is `SpotFits.system`, and ``prior`` ``(n, 6, 6)`` the inverse covariance of what is
+    known of each spot from elsewhere. The spot's own centre and light get no prior, so that the
+    cameras stay independent. That of a neighbour's centre counts by ``independence`` ``(n, k)``.
+    """
     most = neighbours.shape[1] + 1
-    window, profile = np.empty((most, 2, 2), np.int64), np.empty((most, 2, 3, MAX_WINDOW))
+    pixels, patch = np.zeros((2, LINE), np.uint32), np.zeros((most, PATCH), np.float32)
     system, cluster = np.zeros((FITTED * most, FITTED * most + 1)), np.empty(most, np.int64)
-    left, right = np.empty(FITTED), np.empty(FITTED)
     for p in range(len(spots)):
-        cluster[0], members = p, 1
+        cluster[0], members, count = p, 1, 0
         while members < most and neighbours[p, members - 1] < len(spots):
             cluster[members] = neighbours[p, members - 1]
             members += 1
+        if members > 1:
+            count = cover(spots[p], weight.shape[0], weight.shape[1], pixels)
+            for k in range((count + 7) // 8 * 8):
+                patch[0, WEIGHT + k] = weight[pixels[1, k], pixels[0, k]] if k < count else 0.0
         for a in range(members):
-            q, share = cluster[a], independence[p, a - 1] if a else 0.0
+            q, first = cluster[a], FITTED * a
             for j in range(FITTED):
-                for i in range(FITTED * a):
-                    system[FITTED * a + j, i] = 0.0
-                for i in range(FITTED):
-                    known = prior[q, j, i] * (share if j < LIGHT else 1.0)
-                    system[FITTED * a + j, FITTED * a + i] = own[q, j, i] + known
+                share = 1.0 if j > LIGHT else 0.0
+                if a:
+                    share = independence[p, a - 1] if j < LIGHT else 1.0
+                for i in range(j + 1):
+                    system[first + j, first + i] = own[q, j, i] + share * prior[q, j, i]
+                system[first + j, first + j] *= 1.0001  # the sums were in single precision
             if members > 1:
-                sample(spots[q], weight.shape[0], weight.shape[1], window[a], profile[a])
+                render(spots[q], pixels, count, patch[a])
             for b in range(a):
-                xa, ya, xb, yb = window[a, 0, 0], window[a, 1, 0], window[b, 0, 0], window[b, 1, 0]
-                for y in range(max(ya, yb), min(ya + window[a, 1, 1], yb + window[b, 1, 1])):
-                    for x in range(max(xa, xb), min(xa + window[a, 0, 1], xb + window[b, 0, 1])):
-                        _slopes(profile, a, x - xa, y - ya, spots[q, LIGHT], left)
-                        _slopes(profile, b, x - xb, y - yb, spots[cluster[b], LIGHT], right)
-                        for j in range(FITTED):
-                            weighted = weight[y, x] * left[j]
-                            for i in range(FITTED):
-                                system[FITTED * a + j, FITTED * b + i] += weighted * right[i]
-        eliminate(system, FITTED * members, np.int64(2))
-        out[p, 0, 0], out[p, 1, 1] = system[0, 0], system[1, 1]
-        out[p, 0, 1] = out[p, 1, 0] = system[1, 0]
+                for j in range(FITTED):
+                    scale = 1.0 if j == LIGHT else spots[q, LIGHT]
+                    sums = _products(patch[0], patch[a], j, patch[b], count)
+                    for i in range(FITTED):
+                        other = 1.0 if i == LIGHT else spots[cluster[b], LIGHT]
+                        system[first + j, FITTED * b + i] = sums[i] * scale * other
+        eliminate(system, FITTED * members, np.int64(3))
+        for j in range(3):
+            for i in range(j + 1):
+                coupling[p, j, i] = coupling[p, i, j] = system[j, i]
 
 
 @kernel
-def _slopes(profile: Floats, spot: int, i: int, j: int, light: float, out: Floats) -> None:
-    """One pixel's row of the Jacobian."""
-    across, down = profile[spot, 0, 0, i], profile[spot, 1, 0, j]
-    out[0] = light * profile[spot, 0, 1, i] * down
-    out[1] = light * across * profile[spot, 1, 1, j]
-    out[2] = across * down
-    out[3] = light * (profile[spot, 0, 2, i] * down + across * profile[spot, 1, 2, j])
+def _products(
+    weights: Floats, left: Floats, line: int, right: Floats, count: int
+) -> tuple[np.float32, ...]:
+    """The weighted sums of one line of the ``left`` patch times each line of the ``right``."""
+    a = b = c = d = e = f = np.float32(0)
+    start = np.uint64(line * LINE)
+    for k in range((count + 7) // 8 * 8):
+        w = weights[WEIGHT + k] * left[start + np.uint64(k)]
+        a, b, c = a + w * right[k], b + w * right[LINE + k], c + w * right[2 * LINE + k]
+        d, e = d + w * right[3 * LINE + k], e + w * right[4 * LINE + k]
+        f += w * right[5 * LINE + k]
+    return a, b, c, d, e, f

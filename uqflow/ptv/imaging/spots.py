@@ -1,144 +1,202 @@
-"""The model of one particle image, a "spot": a Gaussian integrated over each pixel.
+"""The model of one particle image, a "spot": an elliptical Gaussian, smeared along its streak.
 
-A spot is a row ``(column, row, light, growth, sigma_column, sigma_row)``. Four are fitted.
-``light`` is the sum over all pixels, and both widths are multiplied by ``exp(growth)``.
+A spot is a row of 14 numbers. Lengths are in pixels, and a covariance is held as its three
+moments ``((xx + yy) / 2, (xx − yy) / 2, xy)``, of which the last two are zero for a round spot.
+
+===========  ======================================================================
+fitted       column, row; ``LIGHT``, the sum over all pixels; ``GROWTH``, the log of
+             a factor on the width; ``STRETCH``, two numbers added to the last moments
+expected     ``SHAPE``, the three moments at rest; ``STREAK``, the path (column, row)
+             during the exposure; ``TYPICAL``, the median light of particles there
+priors       ``SIZE_SPREAD`` and ``STRETCH_SPREAD``, the standard deviations of
+             growth and stretch about zero
+===========  ======================================================================
 """
 
 import math
 
 import numpy as np
-from scipy.special import ndtr
 
 from uqflow.compute.kernels import kernel
-from uqflow.ptv.arrays import Floats, Integers
+from uqflow.ptv.arrays import Count, Floats, Integers
 
-Count = int | np.int64
+LIGHT, GROWTH, STRETCH, SHAPE, STREAK = 2, 3, 4, 6, 9
+TYPICAL, SIZE_SPREAD, STRETCH_SPREAD = 11, 12, 13
+SPOT_LENGTH = 14
+FITTED = 6
 
-LIGHT, GROWTH, SIGMA = 2, 3, 4
-SPOT_LENGTH = 6
-FITTED = 4
-MAX_WINDOW = 32
-WINDOW_SIGMAS = 3.2
-
-_TABLE_REACH, _TABLE_STEPS = 8.0, 64
-_ticks = np.linspace(-_TABLE_REACH, _TABLE_REACH, int(2 * _TABLE_REACH * _TABLE_STEPS) + 1)
-_NORMAL = np.column_stack([ndtr(_ticks), np.exp(-(_ticks**2) / 2) / math.sqrt(2 * math.pi)])
+PIXEL = 1 / 12  # px²; the variance that summing over a pixel adds
+NARROWEST = 0.25**2  # px²
+REACH = 3.8  # standard deviations; beyond it a spot has under 0.1% of its peak
+MOST_PIXELS = 1600
+# A patch holds a spot's pixels in one flat array of several lines. Their fixed distance, and a
+# length that is a multiple of eight, let the compiler use vector instructions.
+LINE = MOST_PIXELS + 16
+ACROSS, DOWN, WEIGHT, RESIDUAL = 6 * LINE, 7 * LINE, 8 * LINE, 9 * LINE
+PATCH = 10 * LINE
+f32 = np.float32
 
 
 @kernel
-def sample(spot: Floats, rows: int, columns: int, window: Integers, profile: Floats) -> None:
-    """Fill the spot's ``window[axis] = (first pixel, count)`` and ``profile[axis, :, pixel]``.
+def outline(spot: Floats) -> tuple[float, float, float]:
+    """Return the covariance ``xx, xy, yy`` of the spot as fitted, without streak and pixel."""
+    factor = math.exp(2 * spot[GROWTH])
+    plus = factor * spot[SHAPE + 1] + spot[STRETCH]
+    cross = factor * spot[SHAPE + 2] + spot[STRETCH + 1]
+    mean = max(factor * spot[SHAPE], math.sqrt(plus**2 + cross**2) + NARROWEST)
+    return mean + plus, cross, mean - plus
 
-    The three profiles are the share of the light, and its derivatives by position and by growth.
+
+@kernel
+def cover(spot: Floats, rows: int, columns: int, pixels: Integers) -> int:
+    """List the pixels ``(2, LINE)``, as column and row, that the spot lights; return how many."""
+    xx, xy, yy = outline(spot)
+    sx, sy = spot[STREAK], spot[STREAK + 1]
+    # A streak has no tails, so it widens the patch by less than its variance would.
+    xx, xy, yy = xx + PIXEL + sx * sx / 16, xy + sx * sy / 16, yy + PIXEL + sy * sy / 16
+    reach = min(REACH, math.sqrt(0.25 * MOST_PIXELS / math.sqrt(xx * yy - xy * xy)))
+    height, count = reach * math.sqrt(yy), 0
+    top = int(min(max(spot[1] - height + 1, 0.0), rows))
+    for row in range(top, int(min(max(spot[1] + height + 1, 0.0), rows))):
+        down = row - spot[1]
+        middle = spot[0] + down * xy / yy + 1
+        half = math.sqrt(max((reach**2 - down**2 / yy) * (xx - xy * xy / yy), 0.0))
+        left = int(min(max(middle - half, 0.0), columns))
+        right = min(int(min(max(middle + half, 0.0), columns)), left + MOST_PIXELS - count)
+        for column in range(left, right):
+            pixels[0, np.uint64(count)], pixels[1, np.uint64(count)] = column, row
+            count += 1
+    return count
+
+
+@kernel
+def render(spot: Floats, pixels: Integers, count: Count, patch: Floats) -> None:
+    """Fill the patch's first six lines with the derivatives by the fitted numbers, at unit light.
+
+    Line ``LIGHT`` is thus the share of the light in each pixel. A streak is cut into pieces no
+    longer than the spot is wide, each a Gaussian. Summing over a pixel adds 1/12 to the variance
+    and −1/120 to the fourth cumulant, which enters by the Gram-Charlier series.
     """
-    factor = math.exp(spot[GROWTH])
-    for axis in range(2):
-        centre, sigma = spot[axis], spot[SIGMA + axis] * factor
-        reach = min(WINDOW_SIGMAS * sigma, MAX_WINDOW / 2 - 1.0)
-        size = rows if axis else columns
-        first = int(min(max(centre - reach + 0.5, 0.0), size))
-        count = int(min(max(centre + reach + 1.5, 0.0), size)) - first
-        window[axis, 0], window[axis, 1] = first, count
-        below = density_below = moment_below = 0.0
-        for edge in range(count + 1):
-            u = min(max((first + edge - 0.5 - centre) / sigma, -_TABLE_REACH), _TABLE_REACH)
-            node = int((u + _TABLE_REACH) * _TABLE_STEPS + 0.5)
-            u0 = node / _TABLE_STEPS - _TABLE_REACH
-            density = _NORMAL[node, 1] * (1 - u0 * (u - u0))
-            above = _NORMAL[node, 0] + 0.5 * (_NORMAL[node, 1] + density) * (u - u0)
-            if edge:
-                profile[axis, 0, edge - 1] = above - below
-                profile[axis, 1, edge - 1] = (density_below - density) / sigma
-                profile[axis, 2, edge - 1] = moment_below - u * density
-            below, density_below, moment_below = above, density, u * density
+    xx, xy, yy = outline(spot)
+    sx, sy = spot[STREAK], spot[STREAK + 1]
+    pieces = 1 + int(min(math.sqrt((sx * sx + sy * sy) / (xx + yy + 2 * PIXEL)) / 1.3, 11.0))
+    sx, sy = sx / pieces, sy / pieces
+    xx, xy, yy = xx + PIXEL + sx * sx / 12, xy + sx * sy / 12, yy + PIXEL + sy * sy / 12
+    determinant = xx * yy - xy * xy
+    a, b, c = f32(yy / determinant), f32(-xy / determinant), f32(xx / determinant)
+    height = f32(1 / (2 * math.pi * math.sqrt(determinant) * pieces))
+    factor = math.exp(2 * spot[GROWTH])
+    grow_xx = f32(factor * (spot[SHAPE] + spot[SHAPE + 1]))
+    grow_yy = f32(factor * (spot[SHAPE] - spot[SHAPE + 1]))
+    grow_xy, padded = f32(2 * factor * spot[SHAPE + 2]), (count + 7) // 8 * 8
+    for piece in range(pieces):
+        along, kept = piece - (pieces - 1) / 2, piece > 0
+        x0, y0 = f32(spot[0] + along * sx), f32(spot[1] + along * sy)
+        for k in range(padded):
+            patch[ACROSS + k], patch[DOWN + k] = f32(pixels[0, k]) - x0, f32(pixels[1, k]) - y0
+        for k in range(padded):
+            x, y = patch[ACROSS + k], patch[DOWN + k]
+            u, v = a * x + b * y, b * x + c * y
+            # exp(−8t) from its series, since calls to exp are not vectorised.
+            t = (u * x + v * y) * f32(1 / 16)
+            g = f32(1 / 6) + t * (f32(1 / 24) + t * f32(1 / 110))
+            g = f32(1) / (f32(1) + t * (f32(1) + t * (f32(0.5) + t * g)))
+            g *= g
+            g *= g
+            g = g * g * height if t < f32(4) else f32(0)
+            uu, vv, uv = u * u - a, v * v - c, u * v - b
+            flat = uu * (uu - f32(4) * a) + vv * (vv - f32(4) * c) - f32(2) * (a * a + c * c)
+            share = g * (f32(1) - flat * f32(1 / 2880))
+            growth = g * (grow_xx * uu + grow_yy * vv + grow_xy * uv)
+            patch[k] = g * u + (patch[k] if kept else f32(0))
+            patch[LINE + k] = g * v + (patch[LINE + k] if kept else f32(0))
+            patch[2 * LINE + k] = share + (patch[2 * LINE + k] if kept else f32(0))
+            patch[3 * LINE + k] = growth + (patch[3 * LINE + k] if kept else f32(0))
+            plus = g * f32(0.5) * (uu - vv)
+            patch[4 * LINE + k] = plus + (patch[4 * LINE + k] if kept else f32(0))
+            patch[5 * LINE + k] = g * uv + (patch[5 * LINE + k] if kept else f32(0))
 
 
 @kernel
-def paint(image: Floats, window: Integers, profile: Floats, light: float) -> None:
-    """Add a sampled spot of that much light to the image."""
-    left, top = np.uint64(window[0, 0]), np.uint64(window[1, 0])
-    for j in range(np.uint64(window[1, 1])):
-        share = light * profile[1, 0, j]
-        for i in range(np.uint64(window[0, 1])):
-            image[top + j, left + i] += share * profile[0, 0, i]
+def paint(image: Floats, pixels: Integers, count: Count, patch: Floats, light: float) -> None:
+    """Add a rendered spot of that much light to the image."""
+    for k in range(count):
+        image[pixels[1, k], pixels[0, k]] += f32(light) * patch[LIGHT * LINE + k]
 
 
 @kernel
 def normal_equations(
-    residual: Floats, weight: Floats, window: Integers, profile: Floats, light: float, out: Floats
+    residual: Floats,
+    weight: Floats,
+    pixels: Integers,
+    count: Count,
+    patch: Floats,
+    light: float,
+    out: Floats,
 ) -> float:
-    """Fill ``out`` ``(4, 5)`` with ``[JᵀWJ | JᵀWr]`` of a sampled spot, and return ``rᵀWr``."""
-    out[:] = 0.0
-    left, top = np.uint64(window[0, 0]), np.uint64(window[1, 0])
-    squares = 0.0
-    for j in range(np.uint64(window[1, 1])):
-        gg = gd = gs = dd = ds = ss = rg = rd = rs = 0.0
-        for i in range(np.uint64(window[0, 1])):
-            w, r = weight[top + j, left + i], residual[top + j, left + i]
-            g, d, s = profile[0, 0, i], profile[0, 1, i], profile[0, 2, i]
-            gg, gd, gs = gg + w * g * g, gd + w * g * d, gs + w * g * s
-            dd, ds, ss = dd + w * d * d, ds + w * d * s, ss + w * s * s
-            rg, rd, rs = rg + w * r * g, rd + w * r * d, rs + w * r * s
-            squares += w * r * r
-        share = profile[1, 0, j]
-        g, d, s = light * share, light * profile[1, 1, j], light * profile[1, 2, j]
-        growth_g, growth_d = g * gs + s * gg, g * ds + s * gd
-        out[0, 0] += g * g * dd
-        out[0, 1] += g * d * gd
-        out[0, 2] += g * share * gd
-        out[0, 3] += g * growth_d
-        out[1, 1] += d * d * gg
-        out[1, 2] += d * share * gg
-        out[1, 3] += d * growth_g
-        out[2, 2] += share * share * gg
-        out[2, 3] += share * growth_g
-        out[3, 3] += g * (g * ss + s * gs) + s * growth_g
-        out[0, 4] += g * rd
-        out[1, 4] += d * rg
-        out[2, 4] += share * rg
-        out[3, 4] += g * rs + s * rg
-    for j in range(FITTED):
-        for i in range(j):
-            out[j, i] = out[i, j]
-    return squares
+    """Fill ``out`` ``(6, 7)`` with ``[JᵀWJ | JᵀWr]`` of a rendered spot, and return ``rᵀWr``.
 
-
-@kernel
-def eliminate(system: Floats, size: Count, keep: Count) -> None:
-    """Eliminate all but the first ``keep`` unknowns of symmetric equations ``[A | b]``, in place.
-
-    ``b`` is column ``size``. The leading block becomes the Schur complement, and row ``k`` of the
-    rest gives unknown ``k`` from those before it.
+    Only the lower triangle of JᵀWJ is written. The sums are spelled out to keep them in registers.
     """
-    for k in range(size - 1, keep - 1, -1):
-        pivot = 1.0 / system[k, k]
-        for j in range(k):
-            factor = system[k, j] * pivot
-            for i in range(j + 1):
-                system[j, i] -= factor * system[k, i]
-            system[j, size] -= factor * system[k, size]
-
-
-@kernel
-def substitute(system: Floats, size: Count, known: Count, step: Floats) -> None:
-    """After `eliminate`, complete ``step`` from its first ``known`` entries."""
-    for k in range(known, size):
-        total = system[k, size]
-        for i in range(k):
-            total -= system[k, i] * step[i]
-        step[k] = total / system[k, k]
+    padded = (count + 7) // 8 * 8
+    for k in range(padded):
+        row, column = pixels[1, k if k < count else 0], pixels[0, k if k < count else 0]
+        patch[WEIGHT + k] = weight[row, column] if k < count else f32(0)
+        patch[RESIDUAL + k] = residual[row, column]
+    aa = ba = bb = ca = cb = cc = da = db = dc = dd = ea = eb = ec = ed = ee = f32(0)
+    fa = fb = fc = fd = fe = ff = ra = rb = rc = rd = re = rf = rr = f32(0)
+    for k in range(padded):
+        a, b, c = patch[k], patch[LINE + k], patch[2 * LINE + k]
+        d, e, f = patch[3 * LINE + k], patch[4 * LINE + k], patch[5 * LINE + k]
+        w, r = patch[WEIGHT + k], patch[RESIDUAL + k]
+        wa, wb, wc, wd, we, wf = w * a, w * b, w * c, w * d, w * e, w * f
+        aa, ba, ca, da, ea = aa + wa * a, ba + wa * b, ca + wa * c, da + wa * d, ea + wa * e
+        bb, cb, db, eb, fb = bb + wb * b, cb + wb * c, db + wb * d, eb + wb * e, fb + wb * f
+        cc, dc, ec, fc, fa = cc + wc * c, dc + wc * d, ec + wc * e, fc + wc * f, fa + wa * f
+        dd, ed, fd, ee, fe = dd + wd * d, ed + wd * e, fd + wd * f, ee + we * e, fe + we * f
+        ra, rb, rc, rd, re = ra + wa * r, rb + wb * r, rc + wc * r, rd + wd * r, re + we * r
+        ff, rf, rr = ff + wf * f, rf + wf * r, rr + w * r * r
+    out[0, 0], out[1, 0], out[1, 1], out[2, 0], out[2, 1], out[2, 2] = aa, ba, bb, ca, cb, cc
+    out[3, 0], out[3, 1], out[3, 2], out[3, 3], out[4, 0], out[4, 1] = da, db, dc, dd, ea, eb
+    out[4, 2], out[4, 3], out[4, 4], out[5, 0], out[5, 1], out[5, 2] = ec, ed, ee, fa, fb, fc
+    out[5, 3], out[5, 4], out[5, 5] = fd, fe, ff
+    out[0, 6], out[1, 6], out[2, 6], out[3, 6], out[4, 6], out[5, 6] = ra, rb, rc, rd, re, rf
+    for j in range(FITTED):
+        scale = 1.0 if j == LIGHT else light
+        for i in range(j + 1):
+            out[j, i] *= scale * (1.0 if i == LIGHT else light)
+        out[j, FITTED] *= scale
+    return float(rr)
 
 
 @kernel
 def paint_all(image: Floats, spots: Floats, sign: float) -> None:
-    """Add (``sign`` 1) or subtract (−1) the spots ``(n, 6)``."""
-    window, profile = np.empty((2, 2), np.int64), np.empty((2, 3, MAX_WINDOW))
-    for index in range(len(spots)):
-        if spots[index, LIGHT] != 0:
-            sample(spots[index], image.shape[0], image.shape[1], window, profile)
-            paint(image, window, profile, sign * spots[index, LIGHT])
+    """Add (``sign`` 1) or subtract (−1) the spots ``(n, 14)``."""
+    pixels, patch = np.zeros((2, LINE), np.uint32), np.zeros(PATCH, np.float32)
+    for p in range(len(spots)):
+        if spots[p, LIGHT] != 0:
+            count = cover(spots[p], image.shape[0], image.shape[1], pixels)
+            render(spots[p], pixels, count, patch)
+            paint(image, pixels, count, patch, sign * spots[p, LIGHT])
 
 
-def spot_area(sigma: Floats) -> Floats:
-    """A spot's light over its peak brightness, from its widths ``(..., 2)``."""
-    return 2 * np.pi * np.sqrt(np.prod(sigma**2 + 1 / 12, axis=-1))
+def streak_moments(streak: Floats) -> Floats:
+    """Return the moments ``(..., 3)`` that even motion along ``streak`` ``(..., 2)`` adds."""
+    x, y = streak[..., 0], streak[..., 1]
+    return np.stack([(x * x + y * y) / 2, (x * x - y * y) / 2, x * y], axis=-1) / 12
+
+
+def moments(spots: Floats, deviation: Floats | None = None) -> Floats:
+    """Return the moments ``(..., 3)`` of spots with their streaks, in px².
+
+    ``deviation`` ``(..., 3)`` is a growth and stretch to apply to the expected shape.
+    """
+    shape = spots[..., SHAPE:STREAK]
+    if deviation is not None:
+        shape = shape * np.exp(2 * deviation[..., :1]) + deviation * np.array([0, 1, 1])
+    return shape + streak_moments(spots[..., STREAK:TYPICAL])
+
+
+def spot_area(shape: Floats) -> Floats:
+    """Return a spot's light over its peak brightness, in px², from its moments ``(..., 3)``."""
+    return 2 * np.pi * np.sqrt((shape[..., 0] + PIXEL) ** 2 - np.sum(shape[..., 1:] ** 2, axis=-1))

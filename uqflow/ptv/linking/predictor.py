@@ -1,47 +1,46 @@
 """A particle's displacement as its linked neighbours predict it."""
 
 import numpy as np
-from scipy.spatial import cKDTree
 
 from uqflow.compute.kernels import kernel
-from uqflow.ptv.arrays import Floats, Integers
-from uqflow.ptv.imaging.spots import eliminate, substitute
+from uqflow.ptv.arrays import Floats, Integers, eliminate, substitute, tree_of
 
 PREDICTORS = 14
 SLOPE_DAMPING = 0.01
+# A fit of four terms misses a new point by this much more than it misses its own.
+OUT_OF_SAMPLE = np.sqrt((PREDICTORS + 4) / (PREDICTORS - 4))
 
 
 def predict(
-    points: Floats, linked: Integers, values: Floats, spacing: float
+    points: Floats, rows: Integers, values: Floats, spacing: float
 ) -> tuple[Floats, Floats]:
-    """Predict a displacement at each of ``points`` ``(n, 3)`` from those of its neighbours.
+    """Predict a displacement at the ``rows`` of ``points`` ``(n, 3)`` from their neighbours'.
 
-    ``values`` ``(links, 3)`` are known at the rows ``linked``, and ``spacing`` is the distance
-    between particles, all in metres. Each prediction is a robust linear fit to the nearest 14,
-    leaving out the point's own value. Returns the predictions ``(n, 3)``, and the median length
-    ``(n,)`` by which the neighbours' own predictions miss.
+    ``values`` ``(n, 3)`` is NaN where unknown, and ``spacing`` is the distance between particles,
+    all in metres. Each prediction is a robust linear fit to the nearest 14 values, leaving out the
+    point's own. Returns the predictions ``(m, 3)``, and the median length ``(m,)`` of their error.
     """
-    count = min(PREDICTORS + 1, len(linked))
-    near = cKDTree(points[linked]).query(points, k=range(1, count + 1))[1]
-    fit = np.empty_like(points)
-    _fit_locally(points / spacing, linked, near, values, (1e-6 * spacing) ** 2, fit)
-    miss = np.linalg.norm(values - fit[linked], axis=1)
-    return fit, np.median(miss[near], axis=1)
+    known = np.flatnonzero(np.isfinite(values[:, 0]))
+    count = min(PREDICTORS + 1, len(known))
+    near = known[tree_of(points[known]).query(points[rows], k=range(1, count + 1))[1]]
+    fit = np.empty((len(rows), 4))
+    _fit_locally(points / spacing, rows, near, values, (1e-6 * spacing) ** 2, fit)
+    return fit[:, :3], OUT_OF_SAMPLE * np.sqrt(fit[:, 3])
 
 
 @kernel
 def _fit_locally(
-    points: Floats, linked: Integers, near: Integers, values: Floats, floor: float, fit: Floats
+    points: Floats, rows: Integers, near: Integers, values: Floats, floor: float, fit: Floats
 ) -> None:
     """Two reweighted fits, starting from the median. Far and ill-fitting neighbours count less."""
     count, zero, four = near.shape[1], np.int64(0), np.int64(4)
     design, known, squares = np.ones((count, 4)), np.empty((3, count)), np.empty(count)
     systems, terms, scratch = np.empty((3, 4, 5)), np.empty((3, 4)), np.empty(count)
-    for p in range(len(points)):
+    for p in range(len(rows)):
         terms[:] = 0.0
         for axis in range(3):
             for k in range(count):
-                design[k, axis + 1] = points[linked[near[p, k]], axis] - points[p, axis]
+                design[k, axis + 1] = points[near[p, k], axis] - points[rows[p], axis]
                 known[axis, k] = values[near[p, k], axis]
             terms[axis, 0] = _median(known[axis], scratch)
         for _ in range(2):
@@ -52,10 +51,10 @@ def _fit_locally(
                     for j in range(4):
                         residual -= design[k, j] * terms[axis, j]
                     squares[k] += residual * residual
-            typical = _median(squares, scratch) + floor
+            fit[p, 3] = typical = _median(squares, scratch) + floor
             systems[:] = 0.0
             for k in range(count):
-                if linked[near[p, k]] == p:
+                if near[p, k] == rows[p]:
                     continue
                 remoteness = 1 + design[k, 1] ** 2 + design[k, 2] ** 2 + design[k, 3] ** 2
                 weight = 1 / (remoteness * (1 + squares[k] / (3 * typical)) ** 2) + 1e-12

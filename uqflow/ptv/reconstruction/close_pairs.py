@@ -12,9 +12,11 @@ from uqflow.ptv.arrays import Floats, Integers, tree_of
 from uqflow.ptv.cameras.soloff import Cameras
 from uqflow.ptv.imaging.frames import Frame
 from uqflow.ptv.imaging.spot_errors import examine
+from uqflow.ptv.imaging.spots import LIGHT, SHAPE, STRETCH_SPREAD, TYPICAL, moments
 from uqflow.ptv.reconstruction.particles import (
     Particles,
     Rig,
+    mean_light,
     place,
     refine,
     relative_light,
@@ -24,8 +26,8 @@ from uqflow.ptv.reconstruction.particles import (
 
 SIGNIFICANCE = 4.5
 WORTH_A_PARTICLE = 25.0  # in χ²
-TRIAL_SWEEPS = 16
-CLOSE = 3.6  # spot widths
+TRIAL_SWEEPS = 8
+CLOSE = 3.1  # standard deviations of a spot, RMS over the cameras
 NARROWEST = 0.15  # px from the middle of a pair to either particle
 
 
@@ -42,16 +44,29 @@ def merge_needless(rig: Rig, frame: Frame, particles: Particles) -> tuple[Partic
         awake = np.concatenate([touching(rig, rest, single), np.ones(len(single), bool)])
         refine(rig, trial, rest + single, TRIAL_SWEEPS, awake)
         loss = _misfit(rig, trial, middle) - _misfit(rig, frame, middle)
-        pairs = pairs[loss < WORTH_A_PARTICLE]
+        # Two halves of one particle are both unusually dim, and two in one unusually bright.
+        light = relative_light(particles)[pairs]
+        unusual = np.sum(np.log(light) ** 2, axis=1) - np.log(light.sum(axis=1)) ** 2
+        pairs = pairs[loss < WORTH_A_PARTICLE + unusual / rig.optics.brightness_spread**2]
     return _merge(rig, frame, particles, pairs)
 
 
 def _close_pairs(rig: Rig, particles: Particles) -> Integers:
-    """Rows ``(n, 2)``, closest first, of which none appears twice."""
-    reach = CLOSE * rig.optics.typical_sigma.mean() * rig.cameras.pixel_size
-    pairs = tree_of(particles.position).query_pairs(reach, output_type="ndarray")
-    distance = np.linalg.norm(np.diff(particles.position[pairs], axis=1)[:, 0], axis=1)
-    pairs = pairs[np.argsort(distance, kind="stable")]
+    """Rows ``(n, 2)``, the most doubtful first, of which none appears twice."""
+    longest = np.sqrt(2 * rig.optics.plane[:, SHAPE].max()) * rig.cameras.pixel_size
+    pairs = tree_of(particles.position).query_pairs(CLOSE * longest, output_type="ndarray")
+    mean, plus, cross = np.moveaxis(moments(particles.spots[pairs[:, 0]]), -1, 0)
+    x, y = np.moveaxis(np.diff(particles.spots[pairs, :, :2], axis=1)[:, 0], -1, 0)
+    apart = (mean - plus) * x * x - 2 * cross * x * y + (mean + plus) * y * y
+    apart = np.mean(apart / (mean**2 - plus**2 - cross**2), axis=1)
+    # Trials disturb each other, so pairs are left out whose merging would plainly cost too much.
+    light = particles.spots[pairs, :, LIGHT]
+    total, share = light.sum(axis=1), light.sum(axis=2) / light.sum(axis=(1, 2))[:, None]
+    peak = total / rig.optics.area
+    variance = np.sum(rig.optics.noise * (0.7 * peak[..., None]) ** np.arange(3), axis=-1)
+    cost = 0.1 * (share.prod(axis=1) * apart) ** 2 * np.sum(peak * total / 2 / variance, axis=1)
+    doubtful = (apart < CLOSE**2) & (cost < 8 * WORTH_A_PARTICLE)
+    pairs = pairs[doubtful][np.argsort(cost[doubtful], kind="stable")]
     first_use = np.zeros(pairs.size, bool)
     first_use[np.unique(pairs, return_index=True)[1]] = True
     return pairs[first_use.reshape(pairs.shape).all(axis=1)]
@@ -60,16 +75,22 @@ def _close_pairs(rig: Rig, particles: Particles) -> Integers:
 def _merge(
     rig: Rig, frame: Frame, particles: Particles, pairs: Integers
 ) -> tuple[Particles, Particles]:
-    light = relative_light(rig, particles)[pairs]
+    light = relative_light(particles)[pairs]
     total = light.sum(axis=1, keepdims=True)
     middle = np.sum(particles.position[pairs] * light[..., None], axis=1) / total
     rest = remove(frame, particles, _marked(particles, pairs))
-    return rest, place(rig, frame, middle, total * rig.optics.light)
+    return rest, place(
+        rig,
+        frame,
+        middle,
+        total * particles.spots[pairs[:, 0], :, TYPICAL],
+        particles.tracked[pairs].any(axis=1),
+    )
 
 
 def _misfit(rig: Rig, frame: Frame, pixels: Floats) -> Floats:
     """χ² of the residual around image positions ``(n, N, 2)``, summed over the cameras."""
-    reach = int(4 * rig.optics.typical_sigma.max() + 1)
+    reach = int(4 * rig.optics.sigma.max() + 1)
     index = np.rint(pixels).astype(int)[..., None] + np.arange(-reach, reach + 1)
     index = np.clip(index, 0, np.array(frame.residual.shape[:0:-1])[:, None] - 1)
     patch = (
@@ -82,16 +103,14 @@ def _misfit(rig: Rig, frame: Frame, pixels: Floats) -> Floats:
 
 def split_stretched(rig: Rig, frame: Frame, particles: Particles) -> tuple[Particles, Particles]:
     """Make two particles of each bright, stretched one. Returns the untouched and the new."""
-    rows = np.flatnonzero(relative_light(rig, particles) > 1.1)
+    rows = np.flatnonzero(relative_light(particles) > 0.8)
     score, half = _stretch(rig, frame, particles[rows])
-    # Where every particle is a streak, only one that stands out among them is a pair.
-    bar = max(SIGNIFICANCE, 3 * float(np.median(score)) if len(rows) else 0)
-    split = (score > bar) & (np.linalg.norm(half, axis=1) > NARROWEST)
+    split = (score > SIGNIFICANCE) & (np.linalg.norm(half, axis=1) > NARROWEST)
     parents = particles[rows[split]]
     rest = remove(frame, particles, _marked(particles, rows[split]))
     apart = half[split] * rig.cameras.pixel_size
     position = np.concatenate([parents.position + apart, parents.position - apart])
-    light = np.tile(relative_light(rig, parents) / 2, 2)[:, None] * rig.optics.light
+    light = np.tile(mean_light(parents.spots, parents.seen) / 2, (2, 1))
     return rest, place(rig, frame, position, light)
 
 
@@ -101,11 +120,11 @@ def _stretch(rig: Rig, frame: Frame, particles: Particles) -> tuple[Floats, Floa
         examine(residual, weight, particles.spots[:, camera])
         for camera, (residual, weight) in enumerate(zip(frame.residual, frame.weight, strict=True))
     ]
-    measured = np.concatenate([fit.elongation for fit in fits], axis=1)
+    measured = 2 * np.concatenate([fit.deviation[:, 1:] for fit in fits], axis=1)
     # A camera with a stray spot nearby must not decide alone.
-    weight = np.concatenate(
-        [fit.elongation_weight / np.maximum(fit.misfit[:, None] / 3, 1) for fit in fits], axis=1
-    )
+    noise = [fit.deviation_variance[:, 1:] * np.maximum(fit.misfit[:, None] / 3, 1) for fit in fits]
+    usual = np.repeat(particles.spots[..., STRETCH_SPREAD], 2, axis=1) ** 2
+    weight = 1 / (4 * (np.concatenate(noise, axis=1) + usual))
     directions, pattern = stretch_patterns(rig.cameras, 60)
     information = weight @ pattern.T**2 + 1e-12
     score = (weight * measured) @ pattern.T / np.sqrt(information)

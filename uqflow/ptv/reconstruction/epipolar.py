@@ -6,8 +6,7 @@ World coordinates here are those of the polynomial, in which the volume spans -1
 import numpy as np
 
 from uqflow.compute.kernels import kernel
-from uqflow.ptv.arrays import Booleans, Floats, Integers
-from uqflow.ptv.imaging.spots import eliminate, substitute
+from uqflow.ptv.arrays import Booleans, Floats, Integers, eliminate, substitute
 
 ABSENT, HIDDEN = -1, -2  # in place of a spot's number: none is near, or the camera cannot see
 MAX_SEGMENTS = 64
@@ -52,7 +51,7 @@ def _onto_ray(
 def trace_rays(
     table: Floats, camera: int, spots: Floats, reach: Floats, nodes: Floats, images: Floats
 ) -> None:
-    """Sample each spot's line of sight within the box ``±reach``.
+    """Sample each spot's line of sight within the box from ``reach[0]`` to ``reach[1]``.
 
     Fills ``nodes`` ``(n, K, 3)`` and their projections ``images`` ``(n, K, N, 2)``. A line that
     misses the box leaves its nodes as they were.
@@ -66,8 +65,8 @@ def trace_rays(
             i, j = (k + 1) % 3 + 1, (k + 2) % 3 + 1
             direction[k] = at[0, i] * at[1, j] - at[0, j] * at[1, i] + 1e-12
             low, high = (
-                (-reach[k] - middle[k]) / direction[k],
-                (reach[k] - middle[k]) / direction[k],
+                (reach[0, k] - middle[k]) / direction[k],
+                (reach[1, k] - middle[k]) / direction[k],
             )
             enter, leave = max(enter, min(low, high)), min(leave, max(low, high))
         if not enter < leave:

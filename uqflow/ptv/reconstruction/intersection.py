@@ -8,7 +8,7 @@ from uqflow.ptv.arrays import Booleans, Floats, apply, block_diagonal, invert_2x
 from uqflow.ptv.cameras.soloff import Cameras
 from uqflow.ptv.reconstruction.observations import Observations
 
-ROWS_AT_ONCE = 2048
+ROWS_AT_ONCE = 256  # so that their derivatives stay in the cache
 UNKNOWN = 1e3  # px; keeps the equations regular for a particle that one camera sees
 
 

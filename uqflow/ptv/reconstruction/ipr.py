@@ -4,14 +4,17 @@ Each round matches the spots of the residual images, adds the matches as particl
 that they disturb, and removes those that fade.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from uqflow.ptv.arrays import Booleans, Floats, tree_of
-from uqflow.ptv.imaging.detection import FAINT, find_spots
+from uqflow.ptv.imaging.detection import find_spots
 from uqflow.ptv.imaging.frames import Frame
-from uqflow.ptv.imaging.spots import LIGHT
+from uqflow.ptv.imaging.spots import LIGHT, TYPICAL, paint_all
 from uqflow.ptv.reconstruction.close_pairs import merge_needless, split_stretched
-from uqflow.ptv.reconstruction.matching import MARGIN, Search, camera_orders, candidates, exclusive
+from uqflow.ptv.reconstruction.matching import Search, candidates, exclusive, sighted_orders
+from uqflow.ptv.reconstruction.observations import Observations, observe_particles
 from uqflow.ptv.reconstruction.particles import (
     Particles,
     Rig,
@@ -24,36 +27,50 @@ from uqflow.ptv.reconstruction.particles import (
 )
 
 SAME_PARTICLE = 0.35  # px
-FINAL_SWEEPS = 12
+FINAL_SWEEPS = 10
+LAST_STAGE = 2
+FEW_NEEDLESS = 0.002  # of the particles; so few are not worth a second observation
+TRACKED_GAIN = 0.015  # of the particles; a round that finds fewer new ones is idle
 # Where spots are not Gaussian or belong to no particle, ghosts come and go for ever. So the search
 # also ends when this many rounds lower the misfit by less than this share.
 PATIENCE, LEAST_PROGRESS = 4, 0.01
 
 
+class Start(NamedTuple):
+    """Positions ``(n, 3)`` in metres, light ``(n, N)``, and which of them a track predicted."""
+
+    position: Floats
+    light: Floats
+    tracked: Booleans
+
+
 def reconstruct(
-    rig: Rig, frame: Frame, rounds: int, start: tuple[Floats, Floats] | None = None
+    rig: Rig, frame: Frame, rounds: int, start: Start | None = None
 ) -> tuple[Particles, bool]:
     """Explain the frame by particles, leaving the rest in its residual.
 
-    ``start`` holds the positions and light of particles to begin with. Also returns
-    whether the search ended by itself within that many ``rounds``.
+    The search goes through three stages, from the surest matches to the least sure. ``start`` holds
+    particles to begin with. If tracks predicted most of them, it ends sooner, since later frames
+    and sweeps carry it on. Also returns whether it ended by itself within that many ``rounds``.
     """
-    count = len(rig.cameras)
+    orders, sighted = sighted_orders(rig.cameras, frame.visible)
     if start is None:
-        particles, stage = place(rig, frame, np.empty((0, 3)), np.empty((0, count))), 0
+        particles = place(rig, frame, np.empty((0, 3)), np.empty((0, len(rig.cameras))))
     else:
-        particles, stage = place(rig, frame, *start), 1
-        particles = settle(rig, frame, particles, np.ones(len(particles), bool), 4)
-    orders, idle, last, misfit = camera_orders(rig.cameras), 0, 2, np.inf
+        particles = place(rig, frame, *start)
+        particles = settle(rig, frame, particles, np.ones(len(particles), bool), 6)
+    stage, idle, misfit = int(start is not None), 0, np.inf
+    little = TRACKED_GAIN if 2 * particles.tracked.sum() > len(particles) else 0.001
     for round_ in range(rounds):
         before = particles.position.copy()
-        search = _search(rig, orders[round_ % len(orders)], stage)
-        particles = add_round(rig, frame, particles, search, stage)
+        search = _search(rig, orders[round_ % len(orders)], sighted, stage)
+        particles, spare = add_round(rig, frame, particles, search, stage)
         if round_ % 2 == 0:
             frame.level_background()
         gain = _newcomers(rig, before, particles.position) / max(len(particles), 1)
-        idle = idle + 1 if gain < 0.001 and stage == last else 0
-        converged = idle == 2 or (stage == last and gain < 0.0003)
+        idle = idle + 1 if gain < little and stage == LAST_STAGE else 0
+        converged = idle == 2 or (idle == 1 and gain < little / 3)
+        converged |= stage > 0 and spare < little * len(particles)
         if not converged and (round_ + 1) % PATIENCE == 0:
             earlier, misfit = misfit, float(np.sum(frame.weight * frame.residual**2, dtype=float))
             converged = misfit > (1 - LEAST_PROGRESS) * earlier
@@ -65,9 +82,9 @@ def reconstruct(
 
 
 def _polish(rig: Rig, frame: Frame, particles: Particles) -> Particles:
-    """Settle every particle, and decide which of the closest are one and which are two."""
-    particles = settle(rig, frame, particles, np.ones(len(particles), bool), FINAL_SWEEPS)
-    for decide in (merge_needless, split_stretched, merge_needless):
+    """Decide which of the closest particles are one and which are two, and settle them all."""
+    particles = settle(rig, frame, particles, np.ones(len(particles), bool), FINAL_SWEEPS // 2)
+    for decide in (split_stretched, merge_needless, merge_needless):
         rest, new = decide(rig, frame, particles)
         awake = np.concatenate([touching(rig, rest, new), np.ones(len(new), bool)])
         particles = settle(rig, frame, rest + new, awake, FINAL_SWEEPS)
@@ -75,9 +92,9 @@ def _polish(rig: Rig, frame: Frame, particles: Particles) -> Particles:
     return particles
 
 
-def _search(rig: Rig, order: tuple[int, ...], stage: int) -> Search:
+def _search(rig: Rig, order: tuple[int, ...], sighted: int, stage: int) -> Search:
     """Begin with the surest matches. Later, a spot may lie hidden under another particle's."""
-    fewest = min(len(order), 3) if stage < 2 else max(2, len(order) - 2)
+    fewest = min(sighted, 3) if stage < 2 else max(2, sighted - 2)
     return Search(order, rig.tolerance * (0.65, 0.85, 1.0)[stage], fewest, absences=stage)
 
 
@@ -87,24 +104,27 @@ def add_round(
     particles: Particles,
     search: Search,
     stage: int,
-) -> Particles:
-    """Add the particles that the residual suggests, after those given."""
+) -> tuple[Particles, float]:
+    """Add the particles that the residual suggests, after those given.
+
+    Also returns how many spots of the residual found no match, in the median camera.
+    """
     if stage and len(particles):
         particles = remove(frame, particles, _suspects(rig, particles))
     awake = _release_light(rig, frame, particles)
     spots = []
     for camera, residual in enumerate(frame.residual):
-        kept = residual.copy()
         spots.append(find_spots(frame, camera, rig.optics, rig.threshold, 2))
-        residual[...] = kept
-    matches = candidates(rig.cameras, spots, frame.visible, search, rig.brightness)
+        paint_all(residual, spots[-1], 1.0)
+    matches = candidates(rig.cameras, rig.lit, spots, frame.visible, search, rig.brightness)
     matches = matches[exclusive(matches)]
     dimmest = np.full(len(matches), np.inf)
     for own, rows, typical in zip(spots, matches.members.T, rig.optics.light, strict=True):
         dimmest[rows >= 0] = np.minimum(dimmest[rows >= 0], own[rows[rows >= 0], LIGHT] / typical)
     fresh = place(rig, frame, matches.position, 0.8 * dimmest[:, None] * rig.optics.light)
     awake = np.concatenate([awake | touching(rig, particles, fresh), np.ones(len(fresh), bool)])
-    return settle(rig, frame, particles + fresh, awake, 4)
+    spare = np.median([len(own) for own in spots] - np.sum(matches.members >= 0, axis=0))
+    return settle(rig, frame, particles + fresh, awake, 4), float(spare)
 
 
 def settle(rig: Rig, frame: Frame, particles: Particles, awake: Booleans, sweeps: int) -> Particles:
@@ -119,19 +139,21 @@ def settle(rig: Rig, frame: Frame, particles: Particles, awake: Booleans, sweeps
     return particles
 
 
-def _shares(rig: Rig, particles: Particles) -> Floats:
+def _shares(particles: Particles) -> Floats:
     """The light of each particle's spots over the typical ``(n, N)``, in rising order."""
-    shares = np.where(particles.seen, particles.spots[..., LIGHT] / rig.optics.light, np.inf)
+    shares = np.where(
+        particles.seen, particles.spots[..., LIGHT] / particles.spots[..., TYPICAL], np.inf
+    )
     return np.sort(shares, axis=1)
 
 
 def _ghosts(rig: Rig, particles: Particles, significance: Floats) -> Booleans:
     """A ghost borrows its light from others, so it fades, in one camera if not in all."""
-    mean, dimmest = relative_light(rig, particles), _shares(rig, particles)[:, 0]
-    uneven = min(0.3, np.exp(-4 * rig.optics.light_spread))
-    ghosts = (mean < 1.5 * FAINT) | (dimmest < np.maximum(FAINT / 2, uneven * mean))
+    mean, dimmest = relative_light(particles), _shares(particles)[:, 0]
+    faint, uneven = rig.optics.faint, min(0.3, np.exp(-4 * rig.optics.light_spread))
+    ghosts = (mean < 1.5 * faint) | (dimmest < np.maximum(faint / 2, uneven * mean))
     ghosts |= np.sum(significance > 0.7 * rig.threshold, axis=1, where=particles.seen) < 2
-    ghosts |= ~rig.cameras.contains(particles.position, 2 * MARGIN)
+    ghosts |= ~rig.lights(particles.position)
     moved = np.flatnonzero(np.isfinite(significance[:, 0]))
     reach = SAME_PARTICLE * rig.cameras.pixel_size
     one, other = moved[
@@ -143,12 +165,12 @@ def _ghosts(rig: Rig, particles: Particles, significance: Floats) -> Booleans:
 
 def _suspects(rig: Rig, particles: Particles) -> Booleans:
     """Dim particles that overlap others in every camera. The real ones are found again."""
-    mean = relative_light(rig, particles)
-    suspects = mean < 0.55
+    mean = relative_light(particles)
+    suspects = (mean < np.exp(-2 * rig.optics.brightness_spread)) & ~particles.tracked
     if suspects.any():
         pixels = particles.spots[..., :2]
         alone = np.zeros(suspects.sum(), int)
-        for camera, sigma in enumerate(rig.optics.typical_sigma.mean(axis=1)):
+        for camera, sigma in enumerate(rig.optics.sigma):
             tree = tree_of(pixels[:, camera])
             distance = tree.query(pixels[suspects, camera], k=[2])[0][:, 0]
             alone += (distance > 2.5 * sigma) & particles.seen[suspects, camera]
@@ -158,8 +180,8 @@ def _suspects(rig: Rig, particles: Particles) -> Booleans:
 
 def _release_light(rig: Rig, frame: Frame, particles: Particles) -> Booleans:
     """Dim spots that outshine their particle's others, since they may hide a missing particle."""
-    shares = _shares(rig, particles)
-    level = shares[:, 1 if len(rig.cameras) > 2 else 0, None] * rig.optics.light
+    shares = _shares(particles)
+    level = shares[:, 1 if len(rig.cameras) > 2 else 0, None] * particles.spots[..., TYPICAL]
     light = particles.spots[..., LIGHT]
     swollen = np.any(light > level * (1.1 + rig.optics.light_spread), axis=1)
     relight(frame, particles, swollen, np.minimum(light, 1.1 * level))
@@ -171,3 +193,24 @@ def _newcomers(rig: Rig, before: Floats, after: Floats) -> int:
     reach = 0.5 * rig.cameras.pixel_size
     tree = tree_of(before)
     return int(np.isinf(tree.query(after, distance_upper_bound=reach)[0]).sum())
+
+
+def observe_needed(rig: Rig, frame: Frame, particles: Particles) -> Observations:
+    """Observe the particles, after removing those whose light their neighbours could take over.
+
+    In dense images such particles fit the noise of a cluster, and tracks would keep them alive. Of
+    two that could replace each other, only the less needed goes.
+    """
+    observed = observe_particles(rig, frame, particles)
+    support = observed.support
+    needless = support < 0.7 * rig.threshold
+    if needless.sum() <= FEW_NEEDLESS * len(particles):
+        return observed
+    rows, reach = np.flatnonzero(needless), 3 * rig.optics.sigma.mean() * rig.cameras.pixel_size
+    one, other = rows[tree_of(particles.position[rows]).query_pairs(reach, output_type="ndarray")].T
+    needless[np.where(support[one] > support[other], one, other)] = False
+    awake = touching(rig, particles, particles[needless])[~needless]
+    particles = remove(frame, particles, needless)
+    refine(rig, frame, particles, FINAL_SWEEPS, awake)
+    refine(rig, frame, particles, FINAL_SWEEPS // 2, np.ones(len(particles), bool))
+    return observe_particles(rig, frame, particles)

@@ -5,11 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from uqflow.ptv.arrays import Booleans, Floats, Integers
-from uqflow.ptv.cameras.soloff import DEGREE, Cameras
+from uqflow.ptv.cameras.soloff import DEGREE, Cameras, basis
 from uqflow.ptv.imaging.spots import LIGHT
 from uqflow.ptv.reconstruction.epipolar import MAX_SEGMENTS, collect, trace_rays
 
-MARGIN = 4.0  # px beyond the volume, where particles are sought since they too light the images
 CHORD_ERROR = 0.1  # px by which a straight segment may leave a line of sight
 RAYS_AT_ONCE = 4096
 
@@ -76,11 +75,16 @@ def camera_orders(cameras: Cameras) -> list[tuple[int, ...]]:
 
 
 def candidates(
-    cameras: Cameras, spots: list[Floats], visible: Booleans, search: Search, brightness: Floats
+    cameras: Cameras,
+    box: Floats,
+    spots: list[Floats],
+    visible: Booleans,
+    search: Search,
+    brightness: Floats,
 ) -> Matches:
     """Find the sets of spots, one from each camera, that could be images of one particle.
 
-    Each spot of the first camera defines a ray, which is followed through the other images.
+    Each spot of the first camera defines a ray, followed within ``box`` ``(3, 2)``, in metres.
     ``spots`` holds each camera's ``(m, ≥3)`` column, row and light; ``visible`` ``(N, rows,
     columns)`` is where a spot could show; ``brightness`` ``(N, 2)`` is each camera's typical light
     and the spread of its logarithm. Returns every ray's best candidates. They may share spots;
@@ -90,8 +94,8 @@ def candidates(
     indexed, starts, original = _grid_index(spots, visible.shape[1:], cell, brightness)
     table = cameras.table.copy()
     table[:, :, 1:] *= cameras.half_size[:, None]
-    reach = 1 + MARGIN * cameras.pixel_size / cameras.half_size
-    first, nodes_per_ray = search.order[0], _segments(cameras) + 1
+    reach = np.ascontiguousarray(cameras.to_unit(box.T))
+    first, nodes_per_ray = search.order[0], _segments(cameras, reach) + 1
     begin, count = int(starts[first, 0, 0]), len(spots[first])
     members = np.zeros((count, search.kept, len(cameras)), np.int64)
     points, costs = np.zeros((count, search.kept, 3)), np.full((count, search.kept), np.inf)
@@ -107,7 +111,7 @@ def candidates(
             float(search.disparity_counts),
             *(members[part], points[part], costs[part]),
         )
-    found = np.isfinite(costs) & np.all(np.abs(points) <= reach, axis=-1)
+    found = np.isfinite(costs) & np.all((points >= reach[0]) & (points <= reach[1]), axis=-1)
     rows = np.where(members[found] >= 0, original[np.maximum(members[found], 0)], members[found])
     return Matches(cameras.centre + points[found] * cameras.half_size, rows, costs[found])
 
@@ -154,11 +158,18 @@ def _grid_index(
     return table[order], starts, np.append(original, 0)
 
 
-def _segments(cameras: Cameras) -> int:
+def _segments(cameras: Cameras, reach: Floats) -> int:
     """How many straight segments follow a curved line of sight to within `CHORD_ERROR`.
 
     One chord across the volume is off by about the size of the curved terms, and k chords by 1/k²
     of that.
     """
-    bend = np.linalg.norm(cameras.coefficients[:, :, DEGREE >= 2], axis=-1).max()
+    size = basis(np.diff(reach, axis=0) / 2)
+    bend = np.linalg.norm((cameras.coefficients * size)[:, :, DEGREE >= 2], axis=-1).max()
     return int(np.clip(np.ceil(np.sqrt(bend / CHORD_ERROR)), 2, MAX_SEGMENTS))
+
+
+def sighted_orders(cameras: Cameras, visible: Booleans) -> tuple[list[tuple[int, ...]], int]:
+    """The `camera_orders` that start with two cameras that see this frame, and how many see it."""
+    sighted, orders = visible.any(axis=(1, 2)), camera_orders(cameras)
+    return [o for o in orders if sighted[list(o[:2])].all()] or orders, max(int(sighted.sum()), 2)

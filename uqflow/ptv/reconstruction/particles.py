@@ -3,13 +3,15 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.spatial import cKDTree
 
+from uqflow.compute.kernels import kernel
 from uqflow.ptv.arrays import Booleans, Floats, Integers
 from uqflow.ptv.cameras.soloff import Cameras
 from uqflow.ptv.imaging.frames import Frame
 from uqflow.ptv.imaging.optics import Optics
 from uqflow.ptv.imaging.shaking import shake
-from uqflow.ptv.imaging.spots import GROWTH, LIGHT, SIGMA, SPOT_LENGTH, paint_all
+from uqflow.ptv.imaging.spots import FITTED, GROWTH, LIGHT, TYPICAL, paint_all
 
 
 @dataclass(frozen=True)
@@ -17,12 +19,25 @@ class Rig:
     """All that reconstruction needs besides the images.
 
     A spot needs ``threshold`` times its noise, and a match a disparity within ``tolerance`` pixels.
+    Particles are sought in ``lit`` ``(3, 2)``, in metres, which holds the volume and the light
+    beyond it. ``motion`` holds points ``(m, 3)`` of the present frame and their steps per frame.
     """
 
     cameras: Cameras
     optics: Optics
     threshold: float
     tolerance: float
+    lit: Floats
+    motion: tuple[cKDTree, Floats] | None = None
+
+    def lights(self, points: Floats) -> Booleans:
+        """Which of the points ``(n, 3)`` lie in the lit box."""
+        return np.all((points >= self.lit[:, 0]) & (points <= self.lit[:, 1]), axis=1)
+
+    def spots(self, points: Floats) -> Floats:
+        """The spots ``(n, N, 14)`` to expect, each streaked like the nearest tracked particle."""
+        steps = None if self.motion is None else self.motion[1][self.motion[0].query(points)[1]]
+        return self.optics.spots(self.cameras, points, steps)
 
     def decoy(self) -> "Rig":
         """The rig with each image moved its own way, so that spots can match only by chance.
@@ -42,44 +57,51 @@ class Rig:
 
 @dataclass(frozen=True)
 class Particles:
-    """``position`` ``(n, 3)``, ``spots`` ``(n, N, 6)``, and which cameras see each ``(n, N)``."""
+    """``position`` ``(n, 3)``, ``spots`` ``(n, N, 14)``, and which cameras see each ``(n, N)``.
+
+    ``tracked`` ``(n,)`` marks those that a track predicted.
+    """
 
     position: Floats
     spots: Floats
     seen: Booleans
+    tracked: Booleans
 
     def __len__(self) -> int:
         return len(self.position)
 
     def __getitem__(self, rows: Integers | Booleans) -> "Particles":
-        return Particles(self.position[rows], self.spots[rows], self.seen[rows])
+        return Particles(self.position[rows], self.spots[rows], self.seen[rows], self.tracked[rows])
 
     def __add__(self, other: "Particles") -> "Particles":
         return Particles(
             np.concatenate([self.position, other.position]),
             np.concatenate([self.spots, other.spots]),
             np.concatenate([self.seen, other.seen]),
+            np.concatenate([self.tracked, other.tracked]),
         )
 
 
-def place(rig: Rig, frame: Frame, position: Floats, light: Floats) -> Particles:
+def place(
+    rig: Rig, frame: Frame, position: Floats, light: Floats, tracked: Booleans | bool = False
+) -> Particles:
     """Project particles of the given light ``(n, N)``, and subtract them from the residual."""
-    spots = np.zeros((len(position), len(rig.cameras), SPOT_LENGTH))
-    spots[..., :2] = rig.cameras.project(position)
-    spots[..., SIGMA:] = rig.optics.sigma(rig.cameras, position)
+    spots = rig.spots(position)
     # A spot just off the sensor still lights its edge.
     edge = rig.cameras.shapes[:, ::-1] - 1
     pixel = np.clip(np.rint(spots[..., :2]), 0, edge).astype(int)
     seen = np.all(np.abs(spots[..., :2] - pixel) < 1.0, axis=-1)
     seen &= frame.visible[np.arange(len(rig.cameras)), pixel[..., 1], pixel[..., 0]]
     spots[..., LIGHT] = light * seen
-    particles = Particles(position.copy(), spots, seen)
+    particles = Particles(position.copy(), spots, seen, np.full(len(position), tracked))
     _paint(frame, particles, -1.0)
     return particles
 
 
 def remove(frame: Frame, particles: Particles, unwanted: Booleans) -> Particles:
     """Give the light of the unwanted particles back to the residual, and return the others."""
+    if not unwanted.any():
+        return particles
     _paint(frame, particles[unwanted], 1.0)
     return particles[~unwanted]
 
@@ -89,7 +111,7 @@ def refine(rig: Rig, frame: Frame, particles: Particles, sweeps: int, awake: Boo
 
     Returns the significance of the spots ``(n, N)``, infinite for those that slept throughout.
     """
-    pixel_size, optics = rig.cameras.pixel_size, rig.optics
+    pixel_size = rig.cameras.pixel_size
     rows = np.flatnonzero(awake)
     active, restless = particles[rows], awake[rows]
     moved, found = np.zeros((len(rows), 3)), np.zeros(active.seen.shape)
@@ -100,9 +122,7 @@ def refine(rig: Rig, frame: Frame, particles: Particles, sweeps: int, awake: Boo
         active.spots,
         active.seen,
         gradient,
-        optics.light,
-        optics.light_spread,
-        optics.size_spread,
+        rig.optics.light_spread,
         sweeps,
         restless,
         moved,
@@ -116,38 +136,52 @@ def refine(rig: Rig, frame: Frame, particles: Particles, sweeps: int, awake: Boo
 
 
 def relight(frame: Frame, particles: Particles, rows: Booleans, light: Floats) -> None:
-    """Give the spots of some particles that light ``(n, N)`` and the OTF's width, in place."""
+    """Give the spots of some particles that light ``(n, N)`` and the expected shape, in place."""
     _paint(frame, particles[rows], 1.0)
     particles.spots[rows, :, LIGHT] = light[rows]
-    particles.spots[rows, :, GROWTH] = 0.0
+    particles.spots[rows, :, GROWTH:FITTED] = 0.0
     _paint(frame, particles[rows], -1.0)
 
 
-def relative_light(rig: Rig, particles: Particles) -> Floats:
+def relative_light(particles: Particles) -> Floats:
     """Each particle's mean light ``(n,)`` over the cameras that see it, as a share of typical."""
-    total = np.sum(particles.spots[..., LIGHT] / rig.optics.light, axis=1)
+    total = np.sum(particles.spots[..., LIGHT] / particles.spots[..., TYPICAL], axis=1)
     return total / np.maximum(particles.seen.sum(axis=1), 1)
 
 
 def touching(rig: Rig, particles: Particles, others: Particles) -> Booleans:
     """Which particles have a spot in or beside a grid cell that holds a spot of the others."""
     touching = np.zeros(len(particles), bool)
-    if not len(others):
-        return touching
-    for camera, shape in enumerate(rig.cameras.shapes):
-        cell = 2.2 * rig.optics.typical_sigma[camera].max() + 0.5
-        last = (shape[::-1] / cell).astype(int) + 1
-        own, theirs = (
-            np.clip(group.spots[:, camera, :2] / cell, 0, last).astype(int).T + 1
-            for group in (particles, others)
+    if len(others):
+        cell = 2.0 * float(rig.optics.sigma.max()) + 0.3
+        grid = np.zeros(
+            (len(rig.cameras), *(rig.cameras.shapes.max(axis=0) / cell + 3).astype(int)), bool
         )
-        marked = np.zeros(last + 3, bool)
-        for i, j in np.ndindex(3, 3):
-            marked[theirs[0] + i - 1, theirs[1] + j - 1] = True
-        touching |= marked[own[0], own[1]]
+        _touch(particles.spots, others.spots, cell, grid, touching)
     return touching
+
+
+@kernel
+def _touch(spots: Floats, others: Floats, cell: float, grid: Booleans, out: Booleans) -> None:
+    cameras, rows, columns = grid.shape
+    for marking, group in ((True, others), (False, spots)):
+        for p in range(len(group)):
+            for c in range(cameras):
+                i = int(min(max(group[p, c, 0] / cell, 0.0), columns - 3.0)) + 1
+                j = int(min(max(group[p, c, 1] / cell, 0.0), rows - 3.0)) + 1
+                if marking:
+                    for k in range(9):
+                        grid[c, j + k // 3 - 1, i + k % 3 - 1] = True
+                elif grid[c, j, i]:
+                    out[p] = True
 
 
 def _paint(frame: Frame, particles: Particles, sign: float) -> None:
     for camera, image in enumerate(frame.residual):
         paint_all(image, np.ascontiguousarray(particles.spots[:, camera]), sign)
+
+
+def mean_light(spots: Floats, seen: Booleans) -> Floats:
+    """The light ``(n, N)`` of each particle's spots if it were equally bright in every camera."""
+    share = np.sum(spots[..., LIGHT] * seen / spots[..., TYPICAL], axis=1, keepdims=True)
+    return share / np.maximum(seen.sum(axis=1, keepdims=True), 1) * spots[..., TYPICAL]

@@ -1,4 +1,4 @@
-"""One frame, from its images to its `Observations`: the block of work of ``ptv-uq``."""
+"""One frame, from its images to its `Observations`."""
 
 from dataclasses import dataclass, replace
 
@@ -7,11 +7,11 @@ import numpy as np
 from uqflow.ptv.arrays import Floats, tree_of
 from uqflow.ptv.imaging.frames import Frame, Source, load_frame
 from uqflow.ptv.imaging.noise import noise_sample
+from uqflow.ptv.imaging.spots import TYPICAL
 from uqflow.ptv.measurement import GivenParticles
 from uqflow.ptv.reconstruction import ipr
-from uqflow.ptv.reconstruction.matching import MARGIN
 from uqflow.ptv.reconstruction.observations import Observations, observe_particles
-from uqflow.ptv.reconstruction.particles import Rig, place
+from uqflow.ptv.reconstruction.particles import Rig, mean_light, place
 from uqflow.ptv.reconstruction.triangulation import Detections, detect, triangulate
 
 FARTHEST_GIVEN = 3.0  # px from the particle in the images
@@ -19,76 +19,103 @@ FARTHEST_GIVEN = 3.0  # px from the particle in the images
 
 @dataclass(frozen=True)
 class Reconstruction:
-    """What one frame gave. ``fault`` says why it gave nothing.
+    """What one frame gave.
 
-    The survey also keeps what it needs to measure the optics and to visit the frame again.
+    Attributes
+    ----------
+    observed : the particles, those beyond the volume too.
+    fault : which cameras were blind, and why; ``skipped`` if too few were left.
+    levels, scales : of the `Frame`, for another visit.
+    noise, leftovers, detections : for the survey: a `noise_sample`, each camera's
+        `Frame.leftover`, and the spots of a triangulation.
+    converged : whether IPR ended by itself.
     """
 
     observed: Observations
     fault: str = ""
-    noise: Floats | None = None
+    skipped: bool = False
     levels: list[Floats] | None = None
+    scales: list[float] | None = None
+    noise: Floats | None = None
+    leftovers: list[Floats] | None = None
     detections: Detections | None = None
     converged: bool = True
+
+    @property
+    def start(self) -> ipr.Start:
+        """The particles, as the start of another visit."""
+        found = self.observed
+        light = np.where(found.used, found.light, mean_light(found.spots, found.used))
+        return ipr.Start(found.position, light, np.zeros(len(found), bool))
 
 
 @dataclass(frozen=True)
 class Reconstructor:
-    """Reconstructs frames by ``method``: ``ipr``, ``triangulation``, ``given`` or ``spots``."""
+    """Reconstructs single frames, in at most ``rounds`` of IPR.
+
+    ``method`` is ``stb`` or ``ipr``, which are the same within a frame; ``triangulation``;
+    ``given``, for another tracker's particles; or ``spots``, which matches nothing. With ``survey``
+    it also keeps what measuring the optics needs. ``left_out`` lists frames, each with a camera
+    to ignore in it.
+    """
 
     sources: list[Source]
     rig: Rig
     method: str
     rounds: int
     given: GivenParticles | None = None
+    survey: bool = False
+    left_out: tuple[tuple[int, int], ...] = ()
 
     def __call__(
-        self, index: int, earlier: Reconstruction | None = None, survey: bool = False
+        self, index: int, earlier: Reconstruction | None = None, start: ipr.Start | None = None
     ) -> Reconstruction:
-        levels = earlier.levels if earlier else None
-        frame = load_frame(self.sources, index, self.rig.optics.noise, levels)
-        names = self.rig.cameras.names
-        faults = [
-            f"{fault} in camera {name}"
-            for fault, name in zip(frame.faults, names, strict=True)
-            if fault
-        ]
-        if faults:
-            return Reconstruction(self._unseen(index, frame), ", ".join(faults))
+        """Reconstruct a frame, beginning from ``start`` or else from an ``earlier`` visit."""
+        rig = self.rig
+        frame = load_frame(
+            self.sources, index, rig.optics.noise, earlier.levels if earlier else None
+        )
+        for camera in (camera for own, camera in self.left_out if own == index):
+            frame.visible[camera], frame.weight[camera] = False, 0.0
+        blind = zip(frame.faults, rig.cameras.names, strict=True)
+        faults = [f"{fault} in camera {name}" for fault, name in blind if fault]
+        fault, detections, converged = ", ".join(faults), None, True
+        # Two cameras alone would fill a frame with ghosts where three or more were needed.
+        if len(self.sources) - len(faults) < min(len(self.sources), 3):
+            return Reconstruction(self._unseen(index, frame), fault, skipped=True)
         if self.method in ("triangulation", "spots"):
-            return self._by_triangulation(frame, survey)
-        start = self._start(index, earlier)
-        particles, converged = ipr.reconstruct(self.rig, frame, self.rounds, start)
-        observed = observe_particles(self.rig, frame, particles)
+            detections = detect(rig, frame)
+            spots = detections.spots
+            observed = (
+                self._nothing(frame) if self.method == "spots" else triangulate(rig, detections)
+            )
+        else:
+            start = start or self._start(index, earlier)
+            particles, converged = ipr.reconstruct(rig, frame, self.rounds, start)
+            observed = ipr.observe_needed(rig, frame, particles)
+            spots = list(observed.spots.swapaxes(0, 1))
         if self.method == "given":
             observed = self._support(index, frame, observed)
-        if not survey:
-            return Reconstruction(observed, converged=converged)
-        noise = noise_sample(frame, list(particles.spots.swapaxes(0, 1)), self.rig.optics)
-        return Reconstruction(observed, "", noise, frame.levels, None, converged)
+        found = Reconstruction(
+            observed, fault, False, frame.levels, frame.scales, converged=converged
+        )
+        if not self.survey:
+            return found
+        leftovers = [frame.leftover(camera) for camera in range(len(spots))]
+        return replace(
+            found,
+            noise=noise_sample(frame, spots, rig.optics),
+            leftovers=leftovers,
+            detections=detections,
+        )
 
-    def _start(self, index: int, earlier: Reconstruction | None) -> tuple[Floats, Floats] | None:
-        typical = self.rig.optics.light
-        if self.method == "given":
-            position = self._given(index)
-            position = position[self.rig.cameras.contains(position, MARGIN)]
-            return position, np.tile(typical, (len(position), 1))
-        if earlier is None:
-            return None
-        found = earlier.observed
-        mean = np.exp(found.log_light(self.rig).sum(axis=1) / np.maximum(found.used.sum(axis=1), 1))
-        return found.position, np.where(found.used, found.light, mean[:, None] * typical)
-
-    def _by_triangulation(self, frame: Frame, survey: bool) -> Reconstruction:
-        detections = detect(self.rig, frame)
-        if self.method == "spots":
-            observed = self._nothing(frame)
-        else:
-            observed = triangulate(self.rig, detections)
-        if not survey:
-            return Reconstruction(observed)
-        noise = noise_sample(frame, detections.spots, self.rig.optics)
-        return Reconstruction(observed, "", noise, frame.levels, detections)
+    def _start(self, index: int, earlier: Reconstruction | None) -> ipr.Start | None:
+        if self.method != "given":
+            return earlier.start if earlier else None
+        position = self._given(index)
+        position = position[self.rig.lights(position)]
+        light = self.rig.spots(position)[..., TYPICAL]
+        return ipr.Start(position, light, np.zeros(len(position), bool))
 
     def _support(self, index: int, frame: Frame, fitted: Observations) -> Observations:
         """Give each given particle the spots of the fitted one nearest to it.

@@ -7,7 +7,13 @@ import numpy as np
 from uqflow.ptv.arrays import Booleans, Floats
 from uqflow.ptv.imaging.detection import find_spots
 from uqflow.ptv.imaging.frames import Frame
-from uqflow.ptv.reconstruction.matching import Matches, Search, camera_orders, candidates, exclusive
+from uqflow.ptv.reconstruction.matching import (
+    Matches,
+    Search,
+    candidates,
+    exclusive,
+    sighted_orders,
+)
 from uqflow.ptv.reconstruction.observations import Observations, observe_matches, view_spots
 from uqflow.ptv.reconstruction.particles import Rig
 
@@ -32,12 +38,12 @@ def detect(rig: Rig, frame: Frame) -> Detections:
         find_spots(frame, c, rig.optics, rig.threshold, DETECTION_ROUNDS, level=True)
         for c in cameras
     ]
-    return Detections(spots, [view_spots(rig, frame, c, spots[c]) for c in cameras], frame.visible)
+    return Detections(spots, [view_spots(frame, c, spots[c]) for c in cameras], frame.visible)
 
 
 def triangulate(rig: Rig, detections: Detections) -> Observations:
     """Match spots in every camera that sees them; then, where chance allows it, in all but one."""
-    orders, count = camera_orders(rig.cameras), len(rig.cameras)
+    orders, count = sighted_orders(rig.cameras, detections.visible)
     free = [np.ones(len(spots), bool) for spots in detections.spots]
     found: list[Matches] = []
     passes = [(order, 0) for order in orders[:2]] + [(o, 1) for o in orders[:2] if count > 3]
@@ -54,8 +60,8 @@ def triangulate(rig: Rig, detections: Detections) -> Observations:
             members[members >= 0] = rows[camera][members[members >= 0]]
             free[camera][members[members >= 0]] = False
         found.append(matches)
-    observed = observe_matches(Matches.join(found), detections.views)
-    light = observed.log_light(rig)
+    observed = observe_matches(rig, Matches.join(found), detections.views)
+    light = observed.log_light
     spread = np.max(light, axis=1, where=observed.used, initial=-np.inf) - np.min(
         light, axis=1, where=observed.used, initial=np.inf
     )
@@ -64,5 +70,5 @@ def triangulate(rig: Rig, detections: Detections) -> Observations:
 
 def match(rig: Rig, spots: list[Floats], visible: Booleans, search: Search) -> Matches:
     """The best matches that share no spot."""
-    matches = candidates(rig.cameras, spots, visible, search, rig.brightness)
+    matches = candidates(rig.cameras, rig.lit, spots, visible, search, rig.brightness)
     return matches[exclusive(matches)]

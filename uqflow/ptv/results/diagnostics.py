@@ -1,73 +1,68 @@
-"""What the survey says of the uncertainty model, and doubts about single frames."""
+"""Doubts about single frames, links and tracks, once the whole recording has been written."""
 
-from collections.abc import Iterable, Iterator
-from dataclasses import replace
+from uqflow.core.result import Level, Result, listed
+from uqflow.ptv.results.output import POOR_LINKING, Output
 
-import numpy as np
-
-from uqflow.core.errors import InputError
-from uqflow.core.result import Result, listed
-from uqflow.ptv.cameras.subvolumes import divide
-from uqflow.ptv.linking.links import spacing_of
-from uqflow.ptv.reconstruction.observations import Observations
-from uqflow.ptv.results.findings import (
-    describe_disparity,
-    describe_ghosts,
-    describe_unexplained,
-    describe_vibration,
-)
-from uqflow.ptv.survey.passes import Survey
-from uqflow.ptv.uncertainty.ghosts import ghost_share, spots_of
-from uqflow.ptv.uncertainty.location import Located, Locator, fit_locator
-from uqflow.ptv.uncertainty.vibration import measure_vibration, steadied
-
-FEWEST_PARTICLES = 5
+MANY_GHOSTS = 0.05
+GOOD_LINKING = 0.7
+POOR_PARABOLA = 2.0  # χ² per degree of freedom
 
 
-NEARLY_EMPTY = 0.1  # of the usual number of particles
-
-
-def fit_uncertainty(survey: Survey, result: Result) -> Locator:
-    rig, pooled = survey.rig, survey.pooled()
-    if len(pooled) < FEWEST_PARTICLES:
-        raise InputError(
-            f"Only {len(pooled)} particles show in two cameras or more, too few to say how certain "
-            "they are. Check the volume, the calibration, and whether cameras are swapped."
+def warn_of_doubts(result: Result, output: Output, track_fit: int) -> None:
+    """Warn of troubled frames, many ghosts, few links, and parabolas that do not fit."""
+    counts = output.counts
+    for trouble, indices in output.troubles.items():
+        level: Level = "note" if trouble.endswith("left out") else "caution"
+        result.warn(f"{listed('Frame', indices)}: {trouble}.", level)
+    if (share := result.findings["ghost_share"]) > MANY_GHOSTS:
+        result.warn(
+            f"About {share:.0%} of the particles may be ghosts, which no uncertainty covers. Drop "
+            "those with a high ghost_probability, or use --recon stb, more cameras or fewer "
+            "particles.",
+            "serious" if share > 4 * MANY_GHOSTS else "caution",
         )
-    fullest = max((frame.observed for frame in survey.frames.values()), key=len)
-    cells = divide(rig.cameras, pooled.position, survey.settings.subvolumes)
-    frames = [frame.observed for frame in survey.frames.values()]
-    vibration = measure_vibration(rig.cameras, frames)
-    describe_vibration(result, vibration)
-    if vibration:
-        pooled = Observations.join([steadied(rig.cameras, frame) for frame in frames])
-        pooled = pooled[pooled.used.sum(axis=1) >= 2]
-    locator = fit_locator(
-        *(rig, pooled, cells),
-        density=spacing_of(fullest.position) ** -3 if len(fullest) > 1 else 0.0,
-        tolerance=rig.tolerance if survey.method == "triangulation" else np.inf,
-        published=survey.settings.model == "published",
-        given=survey.method == "given",
-    )
-    describe_disparity(result, survey, locator, pooled, cells)
-    # With two cameras IPR has no third view to reject a ghost by, so its raw spots tell best.
-    raw = survey.method == "triangulation" or len(rig.cameras) == 2
-    spots = [d.spots for d in survey.detections] if raw else [spots_of(frame) for frame in frames]
-    describe_ghosts(result, ghost_share(rig, spots, survey.detections[0].visible))
-    describe_unexplained(result, survey)
-    return replace(locator, vibration=vibration)
-
-
-def checked(
-    frames: Iterable[tuple[int, tuple[Located, str]]], usual: float, result: Result
-) -> Iterator[tuple[int, Located]]:
-    """Pass the frames on, then warn of those with a trouble or far fewer particles than usual."""
-    troubles: dict[str, list[int]] = {}
-    for index, (located, trouble) in frames:
-        if not trouble and len(located) < NEARLY_EMPTY * usual:
-            trouble = "nearly empty, with under a tenth of the usual particles"
-        if trouble:
-            troubles.setdefault(trouble, []).append(index)
-        yield index, located
-    for trouble, indices in troubles.items():
-        result.warn(f"{listed('Frame', indices)}: {trouble}.")
+    if unsupported := counts["particles"] - counts["position"]:
+        result.warn(
+            f"{unsupported} of the {counts['particles']} particles have no image in two cameras, "
+            "so their uncertainty is NaN. They may be ghosts, or use other units, frame numbers "
+            "or another calibration."
+        )
+    if not counts["linkable"]:
+        result.warn("No two successive frames hold particles, so there are no velocities.", "note")
+    elif poor := output.poorly_linked:
+        in_pairs = all(frame % 2 for frame in poor) and counts["vectors"] > 0.4 * counts["linkable"]
+        cure = "If it is a double-frame recording, set the attribute pairing to 'pairs'."
+        result.warn(
+            f"In {len(poor)} of the frame pairs (the first starts at frame {poor[0]}) under "
+            f"{POOR_LINKING:.0%} of the particles could be linked, and some links there may be "
+            f"wrong. {cure if in_pairs else 'Check the time step, or raise --max-displacement.'}",
+            "serious" if 2 * len(poor) > counts["frames"] else "caution",
+        )
+    elif (linked := counts["vectors"] / counts["linkable"]) < GOOD_LINKING:
+        result.warn(
+            f"Only {linked:.0%} of the particles were linked to the next frame. If the others are "
+            "the fast ones, mean velocities are too low; try a larger --max-displacement."
+        )
+    if result.findings.get("position_variance_shares", {}).get("tracker", 1) < 0.75:
+        result.warn(
+            "The given positions agree with the images about as well as their noise allows. If "
+            "they were smoothed over time, they may be better than their stated uncertainty.",
+            "note",
+        )
+    if counts["fitted"] and not counts["fit dof"]:
+        result.warn(
+            "A parabola through three frames always fits, so nothing checks that it suits the "
+            "tracks. Use --track-fit 5 or more."
+        )
+    if track_fit and not counts["fitted"]:
+        result.warn("No track has three frames, so --track-fit has nothing to fit.", "note")
+    if counts["fit dof"]:
+        result.findings["track_fit_chi_squared"] = misfit = (
+            output.sums["fit chi squared"] / counts["fit dof"]
+        )
+        if misfit > POOR_PARABOLA:
+            result.warn(
+                f"Tracks leave a parabola by more than their uncertainty (χ²/dof = {misfit:.1f}), "
+                "so the fitted uncertainties are too small. Shorten --track-fit.",
+                "serious",
+            )

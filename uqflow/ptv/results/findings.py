@@ -4,24 +4,92 @@ import numpy as np
 
 from uqflow.core.result import Label, Result
 from uqflow.ptv.arrays import Floats, sum_by
-from uqflow.ptv.cameras.calibration import TargetFit
+from uqflow.ptv.cameras.calibration import Calibration, TargetFit
 from uqflow.ptv.cameras.subvolumes import FEWEST_PARTICLES, Subvolumes, cell_of
 from uqflow.ptv.imaging.spots import LIGHT
 from uqflow.ptv.reconstruction.intersection import solve
 from uqflow.ptv.reconstruction.observations import Observations
-from uqflow.ptv.results.output import POOR_LINKING, Recorder
+from uqflow.ptv.results.output import Output
 from uqflow.ptv.survey.passes import Survey
+from uqflow.ptv.uncertainty.fitting import Uncertainty
 from uqflow.ptv.uncertainty.location import Locator
 
 NOTABLE_MOVE = 0.5  # px
-MANY_GHOSTS = 0.05
-GOOD_LINKING = 0.8
-MUCH_UNEXPLAINED = 0.15
-POOR_PARABOLA = 2.0  # χ² per degree of freedom
+MUCH_UNEXPLAINED = 0.3
 MAP_PARTICLES = 8000
+SOURCES = {
+    "image": "Particle images: noise and overlap",
+    "calibration": "Calibration",
+    "bias": "Bias: mean disparity left in the sub-volumes",
+    "pairs": "Two particles too close to resolve",
+    "vibration": "Cameras that shake between frames",
+    "tracker": "The other tracker's offsets from the images",
+    "type_b": "Stated errors of the time step and the target",
+}
 
 
-def describe_rig(result: Result, survey: Survey, fits: list[TargetFit]) -> None:
+def describe_survey(
+    result: Result, survey: Survey, target: Calibration, uncertainty: Uncertainty
+) -> None:
+    """Record the cameras, the images and the disparities, and warn of what they show."""
+    _describe_rig(result, survey, target.fits)
+    _describe_light(result, survey)
+    _describe_disparity(result, survey, uncertainty.locator, uncertainty.pooled, uncertainty.cells)
+    result.findings["target_plane_offsets"] = target.plane_offsets.tolist()
+    result.findings["target_plane_std"] = target.plane_std
+    if target.plane_std > survey.settings.type_b.std("target_planes", 0.0, "m"):
+        result.warn(
+            "The target's planes were off their stated depths by about "
+            f"{1e6 * target.plane_std:.3g} µm. What the cameras show of that was corrected, and "
+            "the rest is in the uncertainties.",
+            "note",
+        )
+    result.findings["vibration_px"] = shaking = float(np.sqrt(uncertainty.locator.vibration))
+    if shaking:
+        result.warn(
+            f"The cameras shake by about {shaking:.2g} px between frames. What disparity shows of "
+            "that was taken off, and the rest is in the uncertainties; stiffen the mounts.",
+            "note",
+        )
+
+
+def describe_totals(result: Result, output: Output) -> None:
+    """Record the counts, the expected shares of ghosts and wrong links, and the uncertainties."""
+    counts, findings = output.counts, result.findings
+    findings.update(
+        particles=counts["particles"],
+        vectors=counts["vectors"],
+        tracks=output.tracker.tracks,
+        particles_per_frame=counts["particles"] / counts["frames"],
+        ghost_share=output.sums["ghosts"] / max(counts["particles"], 1),
+        wrong_link_share=output.sums["wrong links"] / max(counts["vectors"], 1),
+        frame_to_frame_correlation=output.tracker.make_vectors.correlation.image,
+    )
+    for quantity, sums in output.variances.items():
+        if counts[quantity]:
+            total: Floats = np.sum(list(sums.values()), axis=0)
+            findings[f"rms_{quantity}_std"] = np.sqrt(total / counts[quantity]).tolist()
+            shares = {source: float(part.sum() / total.sum()) for source, part in sums.items()}
+            findings[f"{quantity}_variance_shares"] = shares
+            findings["field_budget"] = {SOURCES[name]: share for name, share in shares.items()}
+
+
+def _describe_light(result: Result, survey: Survey) -> None:
+    rig = survey.rig
+    result.findings.update(streak_over_step=rig.optics.exposure, searched_volume=rig.lit.tolist())
+    if survey.method in ("stb", "ipr"):
+        seen = np.mean([sum(own[:, LIGHT].sum() for own in d.spots) for d in survey.detections])
+        explained = np.median([frame.observed.light.sum() for frame in survey.frames.values()])
+        result.findings["unexplained_light_share"] = share = max(0.0, float(1 - explained / seen))
+        if share > MUCH_UNEXPLAINED:
+            result.warn(
+                f"{share:.0%} of the particles' light belongs to no reconstructed particle, so "
+                "particles are missing, or lie where too few cameras see them. Mask reflections, "
+                "and light no more than the cameras share."
+            )
+
+
+def _describe_rig(result: Result, survey: Survey, fits: list[TargetFit]) -> None:
     cameras, optics = survey.rig.cameras, survey.rig.optics
     grid = cameras.lattice(4)
     moves = np.sqrt(np.sum((cameras.project(grid) - survey.target.project(grid)) ** 2, -1).mean(0))
@@ -30,13 +98,15 @@ def describe_rig(result: Result, survey: Survey, fits: list[TargetFit]) -> None:
         pixel_size=cameras.pixel_size,
         volume=cameras.volume.tolist(),
         dt=survey.measurement.dt,
+        pairing=survey.measurement.pairing,
         surveyed_frames=len(survey.frames),
         background=[
             "temporal" if s.static is not None else "smooth" if s.smooth else "none"
             for s in survey.sources
         ],
         image_noise_counts=np.sqrt(optics.noise[:, 0]).tolist(),
-        particle_diameter_px=(4 * optics.typical_sigma.mean(axis=1)).tolist(),
+        particle_diameter_px=(4 * optics.sigma).tolist(),
+        camera_model=[fit.model for fit in fits],
         target_residual_px=[fit.residual for fit in fits],
         self_calibration_move_px=moves.tolist(),
     )
@@ -48,7 +118,8 @@ def describe_rig(result: Result, survey: Survey, fits: list[TargetFit]) -> None:
         )
         result.warn(
             f"Self-calibration moved camera {listed}. Disparity cannot see the part of a knock "
-            "that shifts the whole scene; record the target again if absolute positions matter."
+            "that shifts the whole scene, and the uncertainty only estimates it. If absolute "
+            "positions matter, record the target again or give type_b.target_position."
         )
     result.put(
         "calibration/coefficients",
@@ -61,7 +132,7 @@ def describe_rig(result: Result, survey: Survey, fits: list[TargetFit]) -> None:
     result.put("calibration/covariance", label, cameras.covariance)
 
 
-def describe_disparity(
+def _describe_disparity(
     result: Result, survey: Survey, locator: Locator, pooled: Observations, cells: Subvolumes
 ) -> None:
     """The sub-volumes' mean disparity with the target's calibration, and with the final one."""
@@ -99,90 +170,6 @@ def describe_disparity(
         result.warn(
             f"The seeding is sparse: {cells.coarse_share:.0%} of the particles lie in sub-volumes "
             f"with fewer than {FEWEST_PARTICLES}, so coarser sub-volumes set their uncertainty. "
-            "Give more frames, or lower --subvolumes."
+            "Give more frames, or lower --subvolumes.",
+            "note",
         )
-
-
-def describe_ghosts(result: Result, share: float) -> None:
-    result.findings["ghost_share"] = share
-    if share > MANY_GHOSTS:
-        result.warn(
-            f"About {share:.0%} of the particles may be ghosts, which no uncertainty covers. "
-            "Use --recon ipr, more cameras or fewer particles, and check for swapped cameras."
-        )
-
-
-def describe_vibration(result: Result, variance: float) -> None:
-    result.findings["vibration_px"] = float(np.sqrt(variance))
-    if variance:
-        result.warn(
-            f"The cameras shake by about {np.sqrt(variance):.2g} px between frames. What disparity "
-            "shows of that was taken off, and the rest is in the uncertainties; stiffen the mounts."
-        )
-
-
-def describe_unexplained(result: Result, survey: Survey) -> None:
-    """IPR makes ghosts of light that no particle in the volume explains."""
-    if survey.method == "ipr":
-        seen = sum(spots[:, LIGHT].sum() for frame in survey.detections for spots in frame.spots)
-        share = max(0.0, float(1 - survey.pooled().light.sum() / seen))
-        result.findings["unexplained_light_share"] = share
-        if share > MUCH_UNEXPLAINED:
-            result.warn(
-                f"{share:.0%} of the particles' light belongs to no reconstructed particle, so "
-                "there are more ghosts than estimated. Make the volume hold all that is lit, and "
-                "mask reflections."
-            )
-
-
-def describe_totals(result: Result, recorder: Recorder, track_fit: int) -> None:
-    counts = recorder.counts
-    result.findings.update({name: counts[name] for name in ("particles", "vectors", "tracks")})
-    for quantity, sums in recorder.variances.items():
-        if counts[quantity]:
-            total: Floats = np.sum(list(sums.values()), axis=0)
-            result.findings[f"rms_{quantity}_std"] = np.sqrt(total / counts[quantity]).tolist()
-            shares = {source: float(part.sum() / total.sum()) for source, part in sums.items()}
-            result.findings[f"{quantity}_variance_shares"] = shares
-    if unsupported := counts["particles"] - counts["position"]:
-        result.warn(
-            f"{unsupported} of the {counts['particles']} particles have no image in two cameras, "
-            "so their uncertainty is NaN. They may be ghosts, or use other units, frame numbers "
-            "or another calibration."
-        )
-    if not counts["linkable"]:
-        result.warn("No two successive frames hold particles, so there are no velocities.")
-    elif poor := recorder.poorly_linked:
-        in_pairs = all(frame % 2 for frame in poor) and counts["vectors"] > 0.4 * counts["linkable"]
-        cure = "If it is a double-frame recording, set the attribute pairing to 'pairs'."
-        result.warn(
-            f"In {len(poor)} of the frame pairs (the first starts at frame {poor[0]}) under "
-            f"{POOR_LINKING:.0%} of the particles could be linked, and some links there may be "
-            f"wrong. {cure if in_pairs else 'Check the time step, or raise --max-displacement.'}"
-        )
-    elif (linked := counts["vectors"] / counts["linkable"]) < GOOD_LINKING:
-        result.warn(
-            f"Only {linked:.0%} of the particles were linked to the next frame. If the others are "
-            "the fast ones, mean velocities are too low; try a larger --max-displacement."
-        )
-    if result.findings.get("position_variance_shares", {}).get("tracker", 1) < 0.75:
-        result.warn(
-            "The given positions agree with the images about as well as their noise allows. If "
-            "they were smoothed over time, they may be better than their stated uncertainty."
-        )
-    if counts["fitted"] and not counts["fit dof"]:
-        result.warn(
-            "A parabola through three frames always fits, so nothing checks that it suits the "
-            "tracks. Use --track-fit 5 or more."
-        )
-    if track_fit and not counts["fitted"]:
-        result.warn("No track has three frames, so --track-fit has nothing to fit.")
-    if counts["fit dof"]:
-        result.findings["track_fit_chi_squared"] = misfit = (
-            recorder.fit_chi_squared / counts["fit dof"]
-        )
-        if misfit > POOR_PARABOLA:
-            result.warn(
-                f"Tracks leave a parabola by more than their uncertainty (χ²/dof = {misfit:.1f}), "
-                "so the fitted uncertainties are too small. Shorten --track-fit."
-            )

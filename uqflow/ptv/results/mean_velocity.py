@@ -6,18 +6,16 @@ and the chance of where the particles happened to be.
 """
 
 import numpy as np
-from scipy.sparse import csr_array
 from scipy.special import stdtrit
 
 from uqflow.core.result import Label, Result
 from uqflow.core.type_b import unset
 from uqflow.ptv.arrays import Floats, Integers, diagonal
+from uqflow.ptv.cameras.calibration import Calibration
 from uqflow.ptv.cameras.soloff import Cameras
-from uqflow.ptv.cameras.subvolumes import cell_of
-from uqflow.ptv.reconstruction.intersection import ROWS_AT_ONCE, through_calibration
+from uqflow.ptv.reconstruction.intersection import through_calibration
 from uqflow.ptv.settings import PtvSettings
-from uqflow.ptv.tracking.velocity import step_sensitivity
-from uqflow.ptv.uncertainty.location import Located
+from uqflow.ptv.tracking.tracks import Vectors
 from uqflow.ptv.uncertainty.vibration import common_covariance
 from uqflow.uncertainty.measurand import BudgetLine, Measurand, evaluate
 from uqflow.uncertainty.type_a import evaluate_readings
@@ -27,8 +25,9 @@ PER_BIN = 10
 MOST_BINS_PER_AXIS = 24
 SPEED = "m s-1"
 NOT_COVERED = (
-    "a shift, turn or stretch of all cameras together, which disparity cannot see",
-    "ghost particles and wrong links",
+    "a shift, turn or stretch of all cameras together, which disparity cannot see "
+    "(for positions, give type_b.target_position)",
+    "ghost particles and wrong links, whose shares are among the findings",
     "particles that lag the fluid, are seeded unevenly, or leave the volume between two frames",
     "how the flow varies beyond the recorded frames",
 )
@@ -55,10 +54,9 @@ class MeanVelocity:
         self._exposure, self._ended, self._end_frame = np.zeros(size + 1), np.zeros(size + 1), -1
         self._sensitivity = np.zeros((size, 3 * cameras.coefficients.size))
 
-    def add(self, start: Located, end: Located, track: Integers, frame: int) -> None:
-        """Add the vectors that start in that frame."""
-        velocity = (end.position - start.position) / self._dt
-        cell = cell_of(self._cameras, (start.position + end.position) / 2, self._bins)
+    def add(self, vectors: Vectors, track: Integers, frame: int) -> None:
+        """Add the vectors that start in that frame, with their track numbers."""
+        velocity, cell = vectors.step / self._dt, vectors.cell
         np.add.at(self._count, (cell, _group(track)), 1)
         np.add.at(self._sum, (cell, _group(track)), velocity)
         starting = np.append(np.bincount(cell, minlength=len(self._count)), len(cell)).astype(float)
@@ -66,12 +64,7 @@ class MeanVelocity:
         self._exposure += 2 * starting * (starting - carried)
         self._ended, self._end_frame = starting, frame + 1
         np.add.at(self._squares, cell, velocity**2)
-        for first in range(0, len(cell), ROWS_AT_ONCE):
-            rows = slice(first, first + ROWS_AT_ONCE)
-            cells, slot = np.unique(cell[rows], return_inverse=True)
-            into_cells = csr_array((np.full(len(slot), 1 / self._dt), (slot, np.arange(len(slot)))))
-            effect = step_sensitivity(self._cameras, start, end, rows)
-            self._sensitivity[cells] += into_cells @ effect.reshape(len(slot), -1)
+        self._sensitivity[np.unique(cell)] += vectors.sensitivity / self._dt
 
     def store_bins(self, result: Result, settings: PtvSettings) -> None:
         """A bin with one track has no uncertainty, and an empty one no velocity: both are NaN."""
@@ -107,7 +100,7 @@ class MeanVelocity:
                 f"bins/{name}", Label((*dims, "axis"), SPEED, meaning), values.reshape(*shape, 3)
             )
 
-    def measurands(self, settings: PtvSettings, calibration_dof: int) -> dict[str, Measurand]:
+    def measurands(self, settings: PtvSettings, target: Calibration) -> dict[str, Measurand]:
         """The mean of all vectors along each axis; nothing if there are too few tracks."""
         count, total = self._count.sum(axis=0), self._sum.sum(axis=0)
         count, total = count[count > 0], total[count > 0]
@@ -119,7 +112,10 @@ class MeanVelocity:
         calibration = (
             np.sqrt(self._calibration(self._sensitivity.sum(axis=0)[None])[0]) / count.sum()
         )
-        found = {}
+        found, calibration_dof = {}, sum(fit.dof for fit in target.fits)
+        planes = (
+            [] if target.plane_std else [unset("Depths of the target's planes", "target_planes")]
+        )
         for axis, name in enumerate("xyz"):
             value, scatter = evaluate_readings(
                 readings[:, axis],
@@ -137,7 +133,7 @@ class MeanVelocity:
             found[f"mean_velocity_{name}"] = evaluate(
                 *(value, SPEED, [scatter, fit, *lines], settings.coverage),
                 seed=settings.seed,
-                not_covered=[*missing, *NOT_COVERED],
+                not_covered=[*missing, *planes, *NOT_COVERED],
             )
         return found
 

@@ -11,8 +11,9 @@ import numpy as np
 from scipy.ndimage import gaussian_filter
 from scipy.spatial import cKDTree
 
-from uqflow.ptv.arrays import Floats, apply
-from uqflow.ptv.cameras.soloff import Cameras
+from uqflow.ptv.arrays import Floats, apply, invert_3x3, sandwich
+from uqflow.ptv.cameras.soloff import DEGREE, Cameras
+from uqflow.ptv.imaging.fields import QUADRATIC
 from uqflow.ptv.imaging.spots import LIGHT
 from uqflow.ptv.reconstruction.matching import Search, camera_orders, candidates
 from uqflow.ptv.reconstruction.particles import Rig
@@ -25,6 +26,9 @@ PEAK_RADIUS = 3.0  # px
 SWAP_TOLERANCE = 0.25  # px
 BIN = 0.25  # px
 SIGNIFICANCE = 5.0
+ENOUGH_RAYS = 2000
+MOST_MATCHINGS = 10
+CORRECTION_STD = np.array([3.0, 1.0, 0.1])  # px, of the terms of degree 0, 1 and 2
 DENSEST = 0.04  # spots per pixel; beyond it, the brightest stand for all
 
 
@@ -48,7 +52,7 @@ def find_swap(rig: Rig, frames: list[Detections]) -> tuple[str, str] | None:
         order = np.arange(len(rig.cameras))
         order[[a, b]] = b, a
         spots = [[_brightest(frame.spots[c], rig, c) for c in order.tolist()] for frame in frames]
-        swapped = replace(rig, optics=replace(rig.optics, light=rig.optics.light[order]))
+        swapped = replace(rig, optics=replace(rig.optics, plane=rig.optics.plane[order]))
         visible = frames[0].visible[order]
         shifts = _shifts(swapped, spots, visible, camera_orders(rig.cameras)[0], *SEARCHES[1][:2])
         if np.isfinite(shifts).all():
@@ -124,7 +128,7 @@ def _pairs(
     spots = [spots[0][:: len(spots[0]) // rays + 1], spots[1]]
     # Only brightness decides which are kept; a preference for small disparities would make a peak.
     search = Search((0, 1), reach, fewest=2, kept=int(10 * reach) + 20, disparity_counts=False)
-    matches = candidates(cameras, spots, visible, search, rig.brightness[pair])
+    matches = candidates(cameras, rig.lit, spots, visible, search, rig.brightness[pair])
     pixels = np.stack(
         [own[rows, :2] for own, rows in zip(spots, matches.members.T, strict=True)], 1
     )
@@ -164,3 +168,57 @@ def _peak(values: Floats, reach: float) -> Floats | None:
         if score.max() > max(best, 1.4 * score[far].max(initial=0)):
             best, place = score.max(), top
     return None if place is None else edges[place] + BIN / 2
+
+
+def follow_disparity(rig: Rig, frames: list[Detections]) -> Cameras:
+    """Extend an alignment that holds in part of the volume to all of it.
+
+    Among all candidate matches within a wide tolerance, the right ones have disparities that vary
+    smoothly with position, and the wrong ones scatter evenly. So a quadratic correction of each
+    camera is fitted again and again to those candidates that lie nearest to it (a mean shift).
+    """
+    cameras, count = rig.cameras, len(rig.cameras)
+    thinned = [[_brightest(own, rig, c) for c, own in enumerate(frame.spots)] for frame in frames]
+    thinned = thinned[: ENOUGH_RAYS // len(thinned[0][0]) + 1]
+    search = Search(
+        camera_orders(cameras)[0], 2 * rig.tolerance, count, kept=6, disparity_counts=False
+    )
+    ridge = np.diag(np.tile(CORRECTION_STD[DEGREE[:QUADRATIC]], 2 * count) ** -2.0)
+    total = np.zeros(len(ridge))
+    for _ in range(MOST_MATCHINGS):
+        position, pixels = [], []
+        for spots in thinned:
+            found = candidates(cameras, rig.lit, spots, frames[0].visible, search, rig.brightness)
+            position.append(found.position)
+            pixels.append(
+                np.stack(
+                    [own[rows, :2] for own, rows in zip(spots, found.members.T, strict=True)], 1
+                )
+            )
+        points = np.concatenate(position)
+        disparity = (np.concatenate(pixels) - cameras.project(points)).reshape(
+            len(points), 2 * count
+        )
+        gradient, terms = (
+            cameras.gradient(points).reshape(-1, 2 * count, 3),
+            cameras.terms(points)[:, :QUADRATIC],
+        )
+        observable = np.eye(2 * count) - sandwich(gradient, invert_3x3(gradient.mT @ gradient))
+        pairs, change = (
+            (terms[:, :, None] * terms[:, None]).reshape(len(points), QUADRATIC**2),
+            np.zeros_like(total),
+        )
+        for width in rig.tolerance * np.geomspace(0.7, 0.3, 12):
+            left = apply(observable, disparity - terms @ change.reshape(-1, QUADRATIC).T)
+            weight = np.exp(-np.sum(left**2, axis=1) / (2 * width**2)) / width**2
+            gram = (observable.reshape(len(points), 4 * count**2).T * weight) @ pairs
+            gram = gram.reshape(2 * count, 2 * count, QUADRATIC, QUADRATIC).swapaxes(1, 2)
+            right = ((left.T * weight) @ terms).ravel() - ridge @ (total + change)
+            change += np.linalg.solve(gram.reshape(ridge.shape) + ridge, right)
+        total += change
+        coefficients = cameras.coefficients.copy()
+        coefficients[..., :QUADRATIC] += change.reshape(count, 2, QUADRATIC)
+        cameras = replace(cameras, coefficients=coefficients)
+        if np.abs(change).max() < 0.1 * rig.tolerance:
+            break
+    return cameras

@@ -1,93 +1,130 @@
-"""Measuring the `Optics`: first from the bare images, then from the reconstructed particles."""
+"""Measuring the `Optics` on reconstructed particles."""
+
+from dataclasses import replace
 
 import numpy as np
 
-from uqflow.ptv.arrays import Floats, robust_std
-from uqflow.ptv.cameras.soloff import DEGREE, Cameras
-from uqflow.ptv.imaging.detection import local_maxima, three_point_fit
-from uqflow.ptv.imaging.frames import (
-    Source,
-    block_samples,
-    dark_level,
-    fault,
-    glow,
-    spread_out,
-)
-from uqflow.ptv.imaging.noise import dark_noise
-from uqflow.ptv.imaging.optics import OTF_TERMS, SIGMA_RANGE, Optics
-from uqflow.ptv.imaging.spots import spot_area
+from uqflow.ptv.arrays import Booleans, Floats, apply, robust_std
+from uqflow.ptv.cameras.soloff import Cameras
+from uqflow.ptv.imaging.fields import QUADRATIC, field_terms, fit_field
+from uqflow.ptv.imaging.optics import Optics, SpotFields
+from uqflow.ptv.imaging.spots import SHAPE, SIZE_SPREAD, STREAK, TYPICAL, moments, streak_moments
 from uqflow.ptv.reconstruction.observations import Observations
+from uqflow.ptv.survey.glance import FEWEST_SPOTS
 
-FEWEST_SPOTS = 20
-
-
-def glance(source: Source, frame: int) -> Floats | None:
-    """One image's noise variance, spot width, spot light and `glow`; None without particles."""
-    image, ignored, saturated = source.read(frame)
-    if fault(image, ignored, saturated):
-        return None
-    image -= spread_out(dark_level(image), image.shape) * source.smooth
-    noise = max(dark_noise(image, ignored), 1e-3 * float(image.max()))
-    _, patches = local_maxima(image, 7 * noise)
-    if len(patches) < 3:
-        return None
-    peak = patches[:, 1, 1]
-    patches = patches[peak >= 0.3 * np.quantile(peak, 0.75)]
-    # Overlaps widen a peak and brighten it, so take both from below the middle.
-    variance = np.quantile(three_point_fit(patches)[1].mean(axis=1), 0.35)
-    sigma = np.clip(np.sqrt(max(variance - 1 / 12, 0)), *SIGMA_RANGE)
-    light = (
-        np.quantile(patches[:, 1, 1], 0.45) * spot_area(np.full(2, sigma)) * np.exp(0.08 / variance)
-    )
-    return np.array([noise**2, sigma, light, glow(block_samples(image), noise)])
+MOST_SPOTS = 5000
+LEAST_SPREAD = 0.02  # of a spot's width, and of its variance for the stretch
+NOTABLE_STREAK = 0.05  # of a spot's variance
 
 
-def first_optics(glances: Floats, diameter: float | None) -> Optics:
-    """Loose optics from each camera's `glance` ``(N, 4)``, good enough to begin fitting."""
-    variance, sigma, light = glances.T[:3]
-    log_sigma = np.zeros((len(glances), 2, OTF_TERMS))
-    log_sigma[:, :, 0] = np.log(diameter / 4 if diameter else sigma[:, None])
-    noise = np.column_stack([variance, np.zeros_like(light), np.full_like(light, 0.05**2)])
-    return Optics(log_sigma, size_spread=0.12, light=light, light_spread=0.3, noise=noise)
+def with_spots(optics: Optics, cameras: Cameras, observed: Observations, steps: Floats) -> Optics:
+    """Fit the light and the shape of spots over the volume, their streaks, and their spreads.
 
-
-def with_spots(optics: Optics, cameras: Cameras, observed: Observations) -> Optics:
-    """Fit the widths over the volume, and measure the light, on spots that stand alone."""
-    alone = observed.used & (observed.overlap < 0.15)
-    chosen = np.where(alone.sum(axis=0) >= 5 * FEWEST_SPOTS, alone, observed.used)
-    if chosen.sum(axis=0).min() < FEWEST_SPOTS:
+    ``steps`` ``(n, 3)`` are the particles' displacements per frame in metres, or NaN. Shapes are
+    those that each image alone shows, and spots that overlap others count for less.
+    """
+    every = slice(None, None, len(observed) // MOST_SPOTS + 1)
+    observed, steps = observed[every], steps[every]
+    if observed.used.sum(axis=0).min() < FEWEST_SPOTS:
         return optics
-    log_sigma, light, spreads = optics.log_sigma.copy(), optics.light.copy(), []
-    terms = cameras.terms(observed.position)[:, :OTF_TERMS]
-    for camera, rows in enumerate(chosen.T):
-        widths = observed.log_sigma[rows, camera]
-        log_sigma[camera] = _robust_fit(terms[rows], widths).T
-        scatter = robust_std((widths - terms[rows] @ log_sigma[camera].T).mean(axis=1))
-        spreads.append(scatter**2 - np.median(observed.log_sigma_variance[rows, camera]))
-        light[camera] = np.median(observed.light[rows, camera])
-    logarithm = np.log(np.where(observed.used, observed.light / light, 1.0))
-    differences = np.concatenate(
+    box = np.quantile(observed.position, [0.002, 0.998], axis=0).T + [-1, 1] * np.array(
+        cameras.pixel_size
+    )
+    terms = field_terms(box, observed.position)
+    shapes, plane = moments(observed.spots, observed.deviation), optics.plane.copy()
+    variance = observed.deviation_variance * np.maximum(observed.misfit, 1)[..., None]
+    variance[..., 0] *= 4 * observed.spots[..., SHAPE] ** 2
+    weight = (
+        observed.used
+        * (1.05 - observed.overlap)
+        / (variance[..., 1] + np.median(variance[..., 1][observed.used]))
+    )
+    alone = observed.used & (
+        observed.overlap <= max(0.15, np.quantile(observed.overlap[observed.used], 0.3))
+    )
+    blurred = _fit_shapes(terms, shapes, variance, weight, alone)
+    streaks = streak_moments(
+        apply(cameras.gradient(observed.position), np.nan_to_num(steps)[:, None])
+    )
+    moving = np.isfinite(steps[:, :1])
+    squared = _squared_exposure(terms, shapes, streaks, weight * moving)
+    at_rest = blurred
+    if squared:
+        at_rest = _fit_shapes(
+            terms, shapes - squared * streaks, variance, weight * moving, alone & moving
+        )
+    for camera, rows in enumerate(observed.used.T):
+        plane[camera, SHAPE:STREAK] = blurred[0][camera] @ terms[rows].mean(axis=0)
+        varies = np.var(terms[rows] @ blurred[0][camera].T, axis=0)
+        over_volume = [varies[0] / (2 * plane[camera, SHAPE]) ** 2, varies[1:].mean()]
+        plane[camera, SIZE_SPREAD:] = np.sqrt(blurred[1] ** 2 + over_volume)
+        plane[camera, TYPICAL] = np.median(observed.light[rows, camera])
+    log_light, brightness_spread, light_spread = _fit_light(terms, observed, plane[:, TYPICAL])
+    dimmest = np.exp(np.quantile(terms @ log_light.T - np.log(plane[:, TYPICAL]), 0.005))
+    shape, spreads = (np.array(both) for both in zip(blurred, at_rest, strict=True))
+    return replace(
+        optics,
+        plane=plane,
+        brightness_spread=brightness_spread,
+        light_spread=light_spread,
+        dimmest=min(float(dimmest), 1.0),
+        fields=SpotFields(box, log_light, shape, spreads, float(np.sqrt(squared))),
+    )
+
+
+def _fit_shapes(
+    terms: Floats, shapes: Floats, variance: Floats, weight: Floats, alone: Booleans
+) -> tuple[Floats, Floats]:
+    """The fields ``(N, 3, 31)`` of the moments, and the spreads of growth and stretch."""
+    fields = np.array(
         [
-            (logarithm[:, a] - logarithm[:, b])[chosen[:, a] & chosen[:, b]]
-            for b in range(len(cameras))
-            for a in range(b)
+            [fit_field(terms[own > 0], values[own > 0], own[own > 0]) for values in camera.T]
+            for camera, own in zip(shapes.swapaxes(0, 1), weight.T, strict=True)
         ]
     )
-    light_spread = optics.light_spread
-    if len(differences) >= FEWEST_SPOTS:
-        light_spread = float(np.clip(robust_std(differences), 0.1, 1.0))
-    size_spread = float(np.sqrt(np.clip(np.mean(spreads), 0.02**2, 0.35**2)))
-    return Optics(log_sigma, size_spread, light, light_spread, optics.noise)
+    fitted = np.einsum("nt,ckt->nck", terms, fields)[alone]
+    excess = robust_std(shapes[alone] - fitted, axis=0) ** 2 - np.median(variance[alone], axis=0)
+    size = max(float(np.median(fitted[:, 0])), 0.05)
+    relative = np.sqrt(np.maximum([excess[0] / 4, excess[1:].mean()], 0)) / size
+    return fields, np.clip(relative, LEAST_SPREAD, [0.35, 0.7]) * [1, size]
 
 
-def _robust_fit(terms: Floats, values: Floats) -> Floats:
-    """Huber regression ``(terms, 2)``, in which few spots leave the width nearly uniform."""
-    ridge = np.diag(np.where(DEGREE[:OTF_TERMS] > 0, 1 / 0.1**2, 0.0))
-    residual = values - np.median(values, axis=0)
-    for _ in range(3):
-        scale = max(float(robust_std(residual)), 0.005)
-        weight = 1 / np.maximum(np.abs(residual).mean(axis=1) / scale, 1) / scale**2
-        weighted = terms.T * weight
-        coefficients = np.linalg.solve(weighted @ terms + ridge, weighted @ values)
-        residual = values - terms @ coefficients
-    return coefficients
+def _squared_exposure(terms: Floats, shapes: Floats, streaks: Floats, weight: Floats) -> float:
+    """How much of the spots' stretch follows their motion; 0 unless that is clear and notable.
+
+    The regression also has a quadratic field for each camera, since a lens can stretch spots too.
+    A ridge on those fields leaves to the motion what either could explain.
+    """
+    if np.count_nonzero(weight, axis=0).min() < 2 * FEWEST_SPOTS:
+        return 0.0
+    products, terms = np.zeros((2, 2)), terms[:, :QUADRATIC]
+    for camera, own in enumerate(weight.T):
+        for moment in (1, 2):
+            both = np.column_stack([streaks[:, camera, moment], shapes[:, camera, moment]])
+            weighted = terms.T * (trust := own / own[own > 0].mean())
+            explained = np.linalg.solve(weighted @ terms + np.eye(QUADRATIC), weighted @ both)
+            products += both.T * trust @ (both - terms @ explained)
+    slope = products[0, 1] / (products[0, 0] + 1e-30)
+    count, size = 2 * np.count_nonzero(weight), np.median(shapes[weight > 0, 0])
+    clear = slope * products[0, 1] * count > 25 * products[1, 1]
+    # A streak cannot be longer than the spots are.
+    usual = np.median(streaks[weight > 0, 0])
+    return (
+        float(min(slope, size / usual)) if clear and slope * usual > NOTABLE_STREAK * size else 0.0
+    )
+
+
+def _fit_light(terms: Floats, observed: Observations, usual: Floats) -> tuple[Floats, float, float]:
+    """The fields ``(N, 31)`` of log light, and its spread between particles and between views."""
+    used, views = observed.used, observed.used.sum(axis=1)
+    logarithm = np.log(np.where(used, observed.light / usual, 1.0))
+    mean = logarithm.sum(axis=1) / views
+    common, apart = fit_field(terms, mean, np.ones(len(mean))), logarithm - mean[:, None]
+    own = np.array(
+        [fit_field(terms[rows], apart[rows, c], views[rows] - 1.0) for c, rows in enumerate(used.T)]
+    )
+    # As the difference of two views would scatter.
+    differences = ((apart - terms @ own.T) * np.sqrt(2 * views / (views - 1))[:, None])[used]
+    own[:, 0] += np.log(usual)
+    between_particles = float(np.clip(robust_std(mean - terms @ common), 0.2, 1.5))
+    return common + own, between_particles, float(np.clip(robust_std(differences), 0.1, 1.0))

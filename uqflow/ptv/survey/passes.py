@@ -1,108 +1,101 @@
-"""A first look at a sample of frames, which settles all that the frames share.
+"""Reconstructing a sample of frames again and again, until what all frames share has settled.
 
-It measures the optics, corrects the calibration and fits the uncertainty model. After it, every
-frame is reconstructed on its own, so memory does not grow with the recording.
+That is the optics, the calibration, the static background and the extent of the light. Afterwards
+every run of frames is reconstructed on its own, so memory does not grow with the recording.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from uqflow.compute.blocks import Runner
 from uqflow.core.errors import InputError
-from uqflow.ptv.arrays import Floats
+from uqflow.ptv.arrays import Booleans, Floats
 from uqflow.ptv.cameras.soloff import Cameras
+from uqflow.ptv.imaging.background import (
+    FEWEST_FRAMES,
+    SAMPLED_FRAMES,
+    facing,
+    lasts,
+    refine_static,
+)
 from uqflow.ptv.imaging.frames import Source
 from uqflow.ptv.imaging.noise import with_noise
 from uqflow.ptv.imaging.optics import Optics
-from uqflow.ptv.imaging.spots import LIGHT
+from uqflow.ptv.imaging.spots import LIGHT, SHAPE, STREAK, TYPICAL
 from uqflow.ptv.measurement import Measurement
 from uqflow.ptv.reconstruction.intersection import solve
+from uqflow.ptv.reconstruction.matching import Search, camera_orders
 from uqflow.ptv.reconstruction.observations import Observations
 from uqflow.ptv.reconstruction.particles import Rig
 from uqflow.ptv.reconstruction.reconstructor import Reconstruction, Reconstructor
-from uqflow.ptv.reconstruction.triangulation import Detections, triangulate
+from uqflow.ptv.reconstruction.runs import divide_frames, reconstruct_run
+from uqflow.ptv.reconstruction.shake_the_box import Run
+from uqflow.ptv.reconstruction.triangulation import Detections, match, triangulate
 from uqflow.ptv.settings import PtvSettings
-from uqflow.ptv.survey.alignment import find_shifts, find_swap, swapped_pair
-from uqflow.ptv.survey.otf import first_optics, glance, with_spots
+from uqflow.ptv.survey.alignment import find_shifts, find_swap, follow_disparity, swapped_pair
+from uqflow.ptv.survey.glance import glance, side_by_side
+from uqflow.ptv.survey.lit_box import first_box, lit_box
+from uqflow.ptv.survey.otf import with_spots
+from uqflow.ptv.survey.sample import (
+    MOST_FRAMES,
+    SHORTEST_RUN,
+    affordable_tolerance,
+    chance_matches,
+    sample_runs,
+    spread,
+)
 from uqflow.ptv.survey.self_calibration import self_calibrate
 
-ENOUGH_PARTICLES = 12_000
-MOST_FRAMES = 24
-GLANCES = 3
 FIRST_ROUNDS = 8  # of IPR, while the optics are still rough
-OPTICS_PASSES = 3
-SAME_OPTICS = 0.02
+MOST_PASSES = 8
+SAME_OPTICS = 0.04  # relative change of a spot's moments
+SAME_COUNT = 0.01
 SETTLED = 0.1  # px; a smaller correction changes no match
-TOLERANCES = (0.8, 2.0)  # px
 BYTES_PER_PIXEL = 24
 
 
 @dataclass
 class Survey:
-    """The sampled frames, their latest reconstructions, and the rig as known so far."""
+    """The sampled ``runs`` of frames, their latest reconstruction, and the rig as known so far."""
 
     measurement: Measurement
     settings: PtvSettings
     runner: Runner
     target: Cameras
-    warn: Callable[[str], None]
+    warn: Callable[..., None]
     sources: list[Source] = field(init=False)
     rig: Rig = field(init=False)
-    frames: dict[int, Reconstruction] = field(init=False)
+    runs: dict[range, Run] = field(init=False)
     detections: list[Detections] = field(init=False)
+    _dark_noise: Floats = field(init=False)
     _density: float = field(init=False)
+    _mismatch: str = ""
 
     def run(self, sources: list[Source], chosen: range) -> None:
-        """Self-calibrate on triangulated spots, which is cheap, and last on the final particles."""
-        self.sources = sources
-        optics = self._glance(chosen)
-        self.rig = Rig(self.target, optics, self.settings.threshold, TOLERANCES[0])
+        """Survey the ``chosen`` frames: first by triangulation, which is cheap, then in full."""
+        self._glance(sources, chosen)
         self._detect(chosen)
-        passes = self.settings.self_calibration
         self._triangulate()
         if len(self.target) == 2:
             self._refuse_swap(swapped_pair(self.rig, self.detections))
         if not self._plainly_aligned() and self._align():
             self._triangulate()
-        self._correct_and_match(passes - 1)
-        self._reconstruct("Measuring the optics", min(FIRST_ROUNDS, self.settings.ipr_rounds))
-        self._settle_optics()
-        if passes and self._self_calibrate() == np.inf:
+        for _ in range(self.settings.self_calibration - 1):
+            if not SETTLED < self._self_calibrate() < np.inf:
+                break
+            self._triangulate()
+        self._find_the_light()
+        self._measure_optics()
+        self._settle()
+        if self.settings.self_calibration and self._self_calibrate() == np.inf:
             self.warn(
                 "Too few particles are seen by all cameras for self-calibration, so the target's "
                 "calibration is used as it is. Give more frames."
             )
-
-    def _settle_optics(self) -> None:
-        """Light that IPR cannot explain counts as noise, which keeps ghosts down.
-
-        Where there is so much that this drowns half the particles, the spots' own noise stands.
-        """
-        first, noise, count = self.frames, self.rig.optics.noise, len(self.pooled())
-        drowned = False
-        for _ in range(OPTICS_PASSES):
-            change = self._measure_optics(noise=not drowned)
-            if change < SAME_OPTICS + self.rig.optics.size_spread / 4 and self._converged:
-                break
-            self._reconstruct("Sampling the disparity", self.settings.ipr_rounds)
-            if not drowned and (drowned := len(self.pooled()) < count / 2):
-                self.frames = first
-                self.rig = replace(self.rig, optics=replace(self.rig.optics, noise=noise))
-                self._reconstruct("Sampling the disparity", self.settings.ipr_rounds)
-
-    @property
-    def _converged(self) -> bool:
-        return all(frame.converged for frame in self.frames.values())
-
-    def _correct_and_match(self, passes: int) -> None:
-        for _ in range(passes):
-            if not SETTLED < self._self_calibrate() < np.inf:
-                break
-            self._triangulate()
-        self._measure_optics()
 
     @property
     def method(self) -> str:
@@ -114,72 +107,95 @@ class Survey:
         shapes = self.target.shapes
         return int(BYTES_PER_PIXEL * len(shapes) * np.prod(shapes.max(axis=0)))
 
-    def reconstructor(self, method: str | None = None, rounds: int | None = None) -> Reconstructor:
-        rounds = rounds or self.settings.ipr_rounds
-        return Reconstructor(
-            self.sources, self.rig, method or self.method, rounds, self.measurement.particles
-        )
+    @property
+    def frames(self) -> dict[int, Reconstruction]:
+        """The sampled frames that could be reconstructed."""
+        every = (item for run in self.runs.values() for item in run.frames.items())
+        return {index: frame for index, frame in every if not frame.skipped}
+
+    @property
+    def usual_count(self) -> float:
+        """The median number of particles in a frame."""
+        return float(np.median([len(frame.observed) for frame in self.frames.values()]))
+
+    def reconstructor(self) -> Reconstructor:
+        rounds, given = self.settings.ipr_rounds, self.measurement.particles
+        return Reconstructor(self.sources, self.rig, self.method, rounds, given)
 
     def pooled(self) -> Observations:
         """The particles of all sampled frames that two cameras or more see."""
         observed = Observations.join([frame.observed for frame in self.frames.values()])
         return observed[observed.used.sum(axis=1) >= 2]
 
-    def _glance(self, chosen: range) -> Optics:
-        glances = []
-        for source in self.sources:
-            found: list[Floats] = []
-            for frame in _spread(chosen, self.measurement.pairing)[:MOST_FRAMES]:
-                if len(found) < GLANCES and (seen := glance(source, frame)) is not None:
-                    found.append(seen)
-            if not found:
-                raise InputError(
-                    f"Camera {source.camera.name} shows no particles: its images are empty, "
-                    "saturated, masked or only noise. Check the images and --frames."
-                )
-            glances.append(sorted(found, key=lambda seen: seen[2])[len(found) // 2])
-        self.sources = [
-            replace(source, usual_glow=float(seen[3]))
-            for source, seen in zip(self.sources, glances, strict=True)
+    def _trusted(self) -> tuple[Observations, Floats]:
+        """The linked particles with their steps, or all particles if too few are linked."""
+        observed = Observations.join([frame.observed for frame in self.frames.values()])
+        runs = self.runs.values()
+        steps = np.concatenate(
+            [r.motion(k) for r in runs for k in r.frames if not r.frames[k].skipped]
+        )
+        linked: Booleans = np.isfinite(steps[:, 0])
+        kept = (linked | (linked.sum() < 0.25 * len(linked))) & (observed.used.sum(axis=1) >= 2)
+        return observed[kept], steps[kept]
+
+    def _glance(self, sources: list[Source], chosen: range) -> None:
+        box = first_box(self.target)
+        frames = [
+            k for run in spread(divide_frames(chosen, self.measurement.pairing, 2)) for k in run
         ]
-        return first_optics(np.array(glances), self.settings.diameter)
+        work = partial(
+            _glance_block,
+            facing(sources, self.target, box),
+            frames[:MOST_FRAMES],
+            self.settings.diameter,
+        )
+        found = list(self.runner.map("Measuring the images", work, len(sources), self.memory))
+        self.sources, optics = [source for source, _ in found], side_by_side([o for _, o in found])
+        self._dark_noise = optics.noise[:, 0]
+        self.rig = Rig(self.target, optics, self.settings.threshold, 1.0, box)
 
     def _detect(self, chosen: range) -> None:
-        """Fit spots in more and more frames, until they hold enough particles."""
-        queue = _spread(chosen, self.measurement.pairing)
-        self.frames, wanted = {}, 2
-        while queue and len(self.frames) < wanted:
-            count = wanted - len(self.frames)
-            batch, queue = queue[:count], queue[count:]
-            found = self._visit(
-                "Finding particle images", self.reconstructor("spots"), dict.fromkeys(batch)
-            )
-            self.frames |= {index: frame for index, frame in found.items() if _spots(frame)}
-            if self.frames:
-                each = np.mean([_spots(frame) for frame in self.frames.values()])
-                wanted = min(2 * int(np.ceil(ENOUGH_PARTICLES / each / 2)), MOST_FRAMES)
-        if not self.frames:
+        """Fit the spots of one frame, choose the sample by their number, and fit the others'."""
+        finder = replace(self.reconstructor(), method="spots", survey=True)
+        pairing, found = self.measurement.pairing, {}
+        for run in spread(divide_frames(chosen, pairing, 1))[:MOST_FRAMES]:
+            found[run[0]] = self.runner.once("Counting particle images", partial(finder, run[0]))
+            if count := _spots(found[run[0]]):
+                break
+        else:
             raise InputError(
                 "No frame shows particles in every camera; check the images and --frames."
             )
-        self.detections = [frame.detections for frame in self.frames.values() if frame.detections]
+        runs = sample_runs(chosen, pairing, count, SHORTEST_RUN if self.method == "stb" else 2)
+        runs += [] if any(run[0] in own for own in runs) else [run]
+        rest = [index for run in runs for index in run if index not in found]
+        work = partial(_frame_block, finder, rest)
+        if rest:
+            fresh = self.runner.map("Finding particle images", work, len(rest), self.memory)
+            found |= dict(zip(rest, list(fresh), strict=True))
+        self.runs = {run: Run({index: found[index] for index in run}) for run in runs}
+        self.detections = [
+            f.detections for f in self.frames.values() if f.detections and not f.fault
+        ]
         spots = [
             np.concatenate(own) for own in zip(*(d.spots for d in self.detections), strict=True)
         ]
-        optics = replace(
-            self.rig.optics, light=np.array([np.median(own[:, LIGHT]) for own in spots])
+        plane = self.rig.optics.plane.copy()
+        plane[:, TYPICAL] = [np.median(own[:, LIGHT]) for own in spots]
+        per_image = np.array([len(own) for own in spots]) / len(self.detections)
+        self._density = float(np.mean(per_image / self.target.shapes.prod(axis=1)))
+        tolerance = self.settings.tolerance or affordable_tolerance(self.target, self._density)
+        self.rig = replace(
+            self.rig, optics=replace(self.rig.optics, plane=plane), tolerance=tolerance
         )
-        self._density = np.mean(
-            [len(own) for own in spots] / self.target.shapes.prod(axis=1)
-        ) / len(self.frames)
-        tolerance = self.settings.tolerance or _affordable_tolerance(self.target, self._density)
-        self.rig = replace(self.rig, optics=optics, tolerance=tolerance)
 
     def _plainly_aligned(self) -> bool:
         """Whether most spots of every camera found a match, where few would by chance."""
         spots = np.sum([[len(own) for own in frame.spots] for frame in self.detections], axis=0)
         matched = np.min(self.pooled().used.sum(axis=0) / spots)
-        return matched > 0.7 and _chance(self.target, self._density, self.rig.tolerance) < 0.1
+        return (
+            matched > 0.7 and chance_matches(self.target, self._density, self.rig.tolerance) < 0.1
+        )
 
     def _align(self) -> bool:
         """Shift the cameras onto each other if they need it, and say whether they did."""
@@ -192,22 +208,22 @@ class Survey:
         if lost:
             self._refuse_swap(find_swap(self.rig, self.detections))
             who = "the cameras" if len(lost) == len(shifts) else f"camera {', '.join(lost)}"
-            self.warn(
-                f"The particle images of {who} match the others no better than by chance, so the "
-                "particles may all be ghosts. Look for swapped or unsynchronised cameras, a "
-                "mirrored image, a calibration off by more than 10 px, or a wrong volume."
+            self._mismatch = (
+                f"The particle images of {who} match the others no better than by chance. Look for "
+                "swapped or unsynchronised cameras, a mirrored image, a calibration off by more "
+                "than 10 px, or a wrong volume."
             )
-        elif np.abs(shifts).max() > 0.4:
-            if self.settings.self_calibration:
-                self.rig = replace(self.rig, cameras=self.target.shifted(shifts))
-                return True
-            else:
+        if not self.settings.self_calibration:
+            if not lost and np.abs(shifts).max() > 0.4:
                 self.warn(
                     f"The cameras disagree by about {np.abs(shifts).max():.1f} px, which loses "
-                    "particles and makes ghosts. Turn --self-calibration on."
+                    "particles and makes ghosts. Turn --self-calibration on.",
+                    "serious",
                 )
-
-        return False
+            return False
+        shifted = replace(self.rig, cameras=self.target.shifted(np.nan_to_num(shifts)))
+        self.rig = replace(self.rig, cameras=follow_disparity(shifted, self.detections))
+        return True
 
     @staticmethod
     def _refuse_swap(swap: tuple[str, str] | None) -> None:
@@ -218,94 +234,187 @@ class Survey:
             )
 
     def _triangulate(self) -> None:
-        work = partial(_triangulate_block, self.rig, self.detections)
-        found = self.runner.map("Matching", work, len(self.frames), memory=self.memory)
-        self.frames = {
-            index: replace(frame, observed=observed)
-            for (index, frame), observed in zip(self.frames.items(), list(found), strict=True)
-        }
+        frames = self.frames
+        work = partial(_triangulate_block, self.rig, [f.detections for f in frames.values()])
+        found = self.runner.map("Matching", work, len(frames), memory=self.memory)
+        self._update(dict(zip(frames, list(found), strict=True)))
 
-    def _reconstruct(self, stage: str, rounds: int) -> None:
-        self.frames = self._visit(stage, self.reconstructor(rounds=rounds), dict(self.frames))
+    def _update(self, observed: dict[int, Observations]) -> None:
+        for run in self.runs.values():
+            for index in run.frames.keys() & observed.keys():
+                run.frames[index] = replace(run.frames[index], observed=observed[index])
 
-    def _visit(
-        self, stage: str, reconstructor: Reconstructor, earlier: dict[int, Reconstruction | None]
-    ) -> dict[int, Reconstruction]:
-        work = partial(_survey_block, reconstructor, list(earlier.items()))
-        found = list(self.runner.map(stage, work, len(earlier), memory=self.memory))
-        return dict(zip(earlier, found, strict=True))
+    def _find_the_light(self) -> None:
+        """Widen the lit box for as long as more spots match near its faces than would by chance."""
+        search = Search(
+            camera_orders(self.target)[0], self.rig.tolerance / 2, min(len(self.target), 3)
+        )
+        first = self.rig.lit
+        for _ in range(4):
+            found, chance = (
+                np.concatenate(
+                    [match(rig, d.spots, d.visible, search).position for d in self.detections[:8]]
+                )
+                for rig in (self.rig, self.rig.decoy())
+            )
+            if not self._move_the_light(found, chance):
+                break
+        if not np.allclose(first, self.rig.lit, atol=self.target.pixel_size):
+            self._triangulate()
+
+    def _move_the_light(self, found: Floats, chance: Floats) -> bool:
+        """Fit the lit box to the particles, and return whether it grew."""
+        old, box = self.rig.lit, lit_box(self.rig.cameras, self.rig.lit, found, chance)
+        self.rig, self.sources = (
+            replace(self.rig, lit=box),
+            facing(self.sources, self.rig.cameras, box),
+        )
+        return bool(np.any((box - old) * [-1, 1] > 2 * self.target.pixel_size))
+
+    def _settle(self) -> None:
+        """Reconstruct the sample and measure the rig on it in turn, until neither changes."""
+        rounds, count = min(FIRST_ROUNDS, self.settings.ipr_rounds), 0
+        for number in range(MOST_PASSES):
+            self._reconstruct(rounds, range(number + 1, number + 2) if number else range(2))
+            if self._mismatch and not self._tracks_hold():
+                return self.warn(f"{self._mismatch} The particles may all be ghosts.", "serious")
+            trusted, rounds = self._trusted()[0], self.settings.ipr_rounds
+            grown = number > 0 and len(trusted) > (1 + SAME_COUNT) * count + 2
+            count = len(trusted)
+            if number == MOST_PASSES - 1 or not count:
+                return
+            changes = [grown, self._measure_optics() > SAME_OPTICS]
+            changes.append(self._refine_backgrounds() and number < 2)
+            if self.method != "triangulation":
+                changes.append(self._move_the_light(trusted.position, np.empty((0, 3))))
+            if self.settings.self_calibration > 1:
+                changes.append(SETTLED / 3 < self._self_calibrate() < np.inf)
+            if not any(changes) and (number or all(f.converged for f in self.frames.values())):
+                return
+
+    def _tracks_hold(self) -> bool:
+        """Whether particles are found and linked, although the spots did not seem to match.
+
+        That happens in very dense images. Otherwise the run stops here, before it costs more.
+        """
+        links = sum(run.link_count for run in self.runs.values())
+        steps = sum(len(run) - 1 for run in self.runs)
+        if not steps or self.method in ("triangulation", "given"):
+            return False
+        if links < 0.1 * steps * np.median([min(map(len, d.spots)) for d in self.detections]):
+            raise InputError(self._mismatch)
+        return True
+
+    def _reconstruct(self, rounds: int, sweeps: range) -> None:
+        reconstructor = replace(self.reconstructor(), rounds=rounds, survey=True)
+        work = partial(
+            _run_block,
+            reconstructor,
+            list(self.runs.items()),
+            self.settings.max_displacement,
+            sweeps,
+        )
+        found = self.runner.map("Measuring the optics", work, len(self.runs), self.memory)
+        self.runs = dict(zip(self.runs, list(found), strict=True))
+
+    def _refine_backgrounds(self) -> bool:
+        """Estimate the static backgrounds again without the particles; return whether any exist."""
+        frames = {k: frame for k, frame in self.frames.items() if not frame.fault}
+        if len(frames) < FEWEST_FRAMES or self.settings.background in ("smooth", "none"):
+            return False
+        cameras = [
+            camera
+            for camera, source in enumerate(self.sources)
+            if source.static or lasts([f.leftovers[camera] for f in frames.values() if f.leftovers])
+        ]
+        if not cameras or self.method == "given":
+            return False
+        frames = dict(list(frames.items())[:: -(-len(frames) // (2 * SAMPLED_FRAMES))])
+        work = partial(_background_block, self.sources, cameras, frames, self.rig.optics.noise)
+        found = self.runner.map("Measuring the background", work, len(cameras), 4 * self.memory)
+        refined = dict(zip(cameras, list(found), strict=True))
+        self.sources = [refined.get(c, source) for c, source in enumerate(self.sources)]
+        return True
 
     def _self_calibrate(self) -> float:
         """One pass. Returns the RMS correction in pixels, or infinity if none could be made."""
         before = self.rig.cameras
-        after = self_calibrate(self.target, before, self.pooled())
+        after = self_calibrate(self.target, before, self._trusted()[0])
         if after is None:
             return np.inf
         self.rig = replace(self.rig, cameras=after)
-        for index, frame in self.frames.items():
-            if self.method != "given":
-                position = solve(after, frame.observed, frame.observed.fit_covariance).position
-                self.frames[index] = replace(
-                    frame, observed=replace(frame.observed, position=position)
-                )
+        if self.method != "given":
+            seen = {index: frame.observed for index, frame in self.frames.items()}
+            self._update(
+                {
+                    k: replace(o, position=solve(after, o, o.fit_covariance).position)
+                    for k, o in seen.items()
+                }
+            )
         grid = before.lattice(4)
         return float(np.sqrt(np.mean((after.project(grid) - before.project(grid)) ** 2)))
 
-    def _measure_optics(self, noise: bool = True) -> float:
-        """Fit the optics again, and return how much they changed.
+    def _measure_optics(self) -> float:
+        """Fit the optics again, and return the largest relative change of what matters to a fit.
 
-        The change is the largest of three: that of the log width, that of its spread, and a
-        twentieth of that of the log noise variance.
+        That is the usual spot's moments, their spreads and the streaks; the noise and the
+        light count a tenth as much.
         """
         old = self.rig.optics
-        new = with_spots(old, self.rig.cameras, self.pooled())
-        if noise:
-            samples = [frame.noise for frame in self.frames.values() if frame.noise is not None]
-            new = with_noise(new, samples)
-        self.rig = replace(self.rig, optics=new)
+        new = with_spots(old, self.rig.cameras, *self._trusted())
+        samples = [frame.noise for frame in self.frames.values() if frame.noise is not None]
+        self.rig = replace(self.rig, optics=(new := with_noise(new, samples, self._dark_noise)))
+        change = np.abs(new.plane - old.plane)
         return max(
-            float(np.abs(new.log_sigma - old.log_sigma)[..., 0].max()),
-            abs(new.size_spread - old.size_spread),
-            float(np.abs(np.log(new.noise[:, 0] / old.noise[:, 0])).max()) / 20,
+            float(np.max(change[:, [*range(SHAPE, STREAK), -1]] / new.plane[:, SHAPE, None])),
+            float(change[:, -2].max()),
+            abs(new.exposure - old.exposure) / (new.exposure + old.exposure + 0.2),
+            float(np.abs(np.log(new.noise[:, 0] / old.noise[:, 0])).max()) / 10,
+            float(np.abs(np.log(new.peak_variance / old.peak_variance)).max()) / 10,
+            abs(float(np.log(new.light_spread / old.light_spread))) / 10,
+            abs(float(np.log(new.dimmest / old.dimmest))) / 10,
         )
 
 
-def _survey_block(
-    reconstructor: Reconstructor, frames: list[tuple[int, Reconstruction | None]], block: int
-) -> Reconstruction:
-    return reconstructor(*frames[block], survey=True)
+def _glance_block(
+    sources: list[Source], frames: list[int], diameter: float | None, block: int
+) -> tuple[Source, Optics]:
+    return glance(sources[block], frames, diameter)
 
 
-def _triangulate_block(rig: Rig, detections: list[Detections], block: int) -> Observations:
+def _frame_block(reconstructor: Reconstructor, frames: list[int], block: int) -> Reconstruction:
+    return reconstructor(frames[block])
+
+
+def _run_block(
+    reconstructor: Reconstructor,
+    runs: list[tuple[range, Run]],
+    reach: float | None,
+    sweeps: range,
+    block: int,
+) -> Run:
+    return reconstruct_run(reconstructor, *runs[block], reach, sweeps)
+
+
+def _triangulate_block(rig: Rig, detections: list[Any], block: int) -> Observations:
     return triangulate(rig, detections[block])
+
+
+def _background_block(
+    sources: list[Source],
+    cameras: list[int],
+    frames: dict[int, Reconstruction],
+    noise: Floats,
+    block: int,
+) -> Source:
+    camera, seen = cameras[block], []
+    for index, frame in frames.items():
+        assert frame.levels and frame.scales
+        spots = frame.observed.spots[:, camera].copy()
+        spots[:, LIGHT] *= frame.scales[camera]
+        seen.append((index, spots, frame.levels[camera]))
+    return replace(sources[camera], static=refine_static(sources[camera], seen, noise[camera]))
 
 
 def _spots(frame: Reconstruction) -> int:
     return min(map(len, frame.detections.spots)) if frame.detections else 0
-
-
-def _spread(chosen: range, pairing: str) -> list[int]:
-    """Pairs of successive frames, in an order of which every beginning spans the recording."""
-    first = chosen.start - (chosen.start % 2 if pairing == "pairs" else 0)
-    starts = range(first, chosen.stop, 2)
-    golden = (np.arange(20 * MOST_FRAMES) * (np.sqrt(5) - 1) / 2) % 1
-    picks = dict.fromkeys((golden * len(starts)).astype(int).tolist())
-    return [
-        frame for pick in picks for frame in (starts[pick], starts[pick] + 1) if frame in chosen
-    ]
-
-
-def _chance(cameras: Cameras, density: float, tolerance: float) -> float:
-    """About how many wrong matches a ray meets, among ``density`` spots per pixel."""
-    line = float(np.linalg.norm(cameras.half_size)) / cameras.pixel_size
-    return (
-        3 * tolerance * line * density * (5 * tolerance**2 * density) ** (min(len(cameras), 4) - 2)
-    )
-
-
-def _affordable_tolerance(cameras: Cameras, density: float) -> float:
-    """The widest tolerance at which a ray has no more than a 5% chance of a wrong match."""
-    tolerances = np.linspace(*TOLERANCES, 13).round(1).tolist()
-    return max(
-        (t for t in tolerances if _chance(cameras, density, t) <= 0.05), default=TOLERANCES[0]
-    )

@@ -21,7 +21,8 @@ FEWEST_IN_SUBVOLUME = 4
 FINEST_GRID = 5
 MOVES = (0.03, 0.15, 0.8, 4.0)  # px
 MISFITS = (0.0, 0.01, 0.03, 0.1, 0.3, 1.0)  # px, RMS over the volume
-MOVE_BY_DEGREE = np.array([1.0, 0.3, 0.03, 0.005])[DEGREE]
+SHIFTS = np.geomspace(0.03, 6.0, 9)  # px; finer than MOVES, since their size sets the uncertainty
+TURNS = (0.01, 0.06, 0.25, 0.6, 1.5, 4.0)  # px at the edge of the volume
 STILL_ODDS = 100.0  # that no camera moved, against any one other hypothesis
 
 
@@ -41,7 +42,7 @@ def self_calibrate(target: Cameras, current: Cameras, observed: Observations) ->
     if equations is None:
         return None
     count = len(target)
-    everywhere = _prior(target, np.ones(count), MOVES[-1])
+    everywhere = _prior(target, np.ones(count), SHIFTS[-1], TURNS[-1])
     # What the loosest fit leaves is beyond the polynomial, and no reason to trust it further.
     excess = 0.0
     for _ in range(2):
@@ -58,9 +59,15 @@ def self_calibrate(target: Cameras, current: Cameras, observed: Observations) ->
         ),
     )
     target = replace(target, covariance=target.covariance + misfit)
-    hypotheses = [target.covariance] + [
-        _prior(target, moved, size) for moved in (*np.eye(count), np.ones(count)) for size in MOVES
+    hypotheses = [
+        target.covariance,
+        *(_prior(target, moved, size, 0.3 * size) for moved in np.eye(count) for size in MOVES),
     ]
+    # Shifts and turns are seen in separate equations, so the best turn suits every shift.
+    turn = max(
+        TURNS, key=lambda size: _posterior(_prior(target, np.ones(count), 1.0, size), *normal)[0]
+    )
+    hypotheses += [_prior(target, np.ones(count), shift, turn) for shift in SHIFTS]
     evidence, means, covariances = zip(*(_posterior(p, *normal) for p in hypotheses), strict=True)
     odds = np.exp(np.array(evidence) - max(evidence))
     odds[0] *= STILL_ODDS
@@ -138,9 +145,14 @@ def _robust_means(
     return used, means
 
 
-def _prior(target: Cameras, moved: Floats, size: float) -> Floats:
-    """The target's covariance, widened as if the cameras in ``moved`` had moved by ``size`` px."""
-    return target.covariance + np.diag(np.kron(np.repeat(moved, 2), size * MOVE_BY_DEGREE) ** 2)
+def _prior(target: Cameras, moved: Floats, shift: float, turn: float) -> Floats:
+    """The target's covariance, widened as if the cameras in ``moved`` had shifted and turned.
+
+    Both are standard deviations in px. Perspective makes a little of either into curved terms.
+    """
+    curved = 0.03 * max(shift, turn)
+    by_degree = np.array([shift, turn, curved, curved / 6])[DEGREE]
+    return target.covariance + np.diag(np.kron(np.repeat(moved, 2), by_degree) ** 2)
 
 
 def _normal(equations: Equations, excess: float) -> tuple[Floats, Floats]:

@@ -1,63 +1,135 @@
-"""The located particles of every frame of the recording, in order."""
+"""The tracked frames of the whole recording, made in blocks and handed over in order."""
 
 from collections.abc import Iterator
-from functools import partial
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
-from uqflow.ptv.reconstruction.observations import Observations
+import numpy as np
+
+from uqflow.ptv.arrays import Booleans, diagonal
+from uqflow.ptv.reconstruction.intersection import calibration_covariance
+from uqflow.ptv.reconstruction.mismatch import FEW, diagnose
 from uqflow.ptv.reconstruction.reconstructor import Reconstruction, Reconstructor
+from uqflow.ptv.reconstruction.runs import divide_frames, reconstruct_run
+from uqflow.ptv.reconstruction.shake_the_box import Run
 from uqflow.ptv.survey.passes import Survey
-from uqflow.ptv.tracking.tracks import TrackedFrame, Tracker, given_tracks
+from uqflow.ptv.tracking.tracks import TrackedFrame, VectorMaker
 from uqflow.ptv.tracking.velocity import Correlation, measure_correlation
+from uqflow.ptv.uncertainty.fitting import Uncertainty
+from uqflow.ptv.uncertainty.ghosts import GhostModel
 from uqflow.ptv.uncertainty.location import Located, Locator
 
-EDGE = 1.0  # px beyond the volume within which a particle is still reported
+EDGE = 0.3  # px beyond the volume, within which a particle is still reported
+SWEEPS = range(4)
+# Shake-The-Box starts each block from nothing, which long blocks make up for. Short ones need less
+# memory and keep more workers busy.
+BLOCK_FRAMES = {"stb": 20, "other": 4}
+BYTES_PER_SPOT = 600
 
 
-def all_frames(
-    survey: Survey, locator: Locator, frames: range, surveyed: dict[int, tuple[Located, str]]
-) -> Iterator[tuple[Located, str]]:
-    """Each frame's particles and its trouble, if any. Surveyed frames are not done again."""
-    rest = [index for index in frames if index not in surveyed]
-    work = partial(_frame_block, survey.reconstructor(), locator, rest)
-    fresh = (
-        survey.runner.map("Reconstructing frames", work, len(rest), survey.memory)
-        if rest
-        else iter(())
-    )
-    for index in frames:
-        yield surveyed.pop(index) if index in surveyed else next(fresh)
-    yield from fresh  # nothing is left; this lets the stage end
-
-
-def _frame_block(
-    reconstructor: Reconstructor, locator: Locator, frames: list[int], block: int
-) -> tuple[Located, str]:
-    return locate(locator, reconstructor(frames[block]))
-
-
-def locate(locator: Locator, frame: Reconstruction) -> tuple[Located, str]:
-    observed: Observations = frame.observed
-    if locator.offset_covariance is None:
-        observed = observed[
-            locator.cameras.contains(observed.position, EDGE) & (observed.used.sum(axis=1) >= 2)
-        ]
-    if frame.fault:
-        return locator(observed), f"skipped, being {frame.fault}"
-    unfinished = "IPR was still finding particles at --ipr-rounds, so expect gaps and ghosts"
-    return locator(observed), "" if frame.converged else unfinished
-
-
-def survey_correlation(survey: Survey, surveyed: dict[int, tuple[Located, str]]) -> Correlation:
-    measurement, settings = survey.measurement, survey.settings
-    tracker = Tracker(measurement.pairing, settings.max_displacement)
-    frames = [
-        TrackedFrame(index, located, given_track=given_tracks(measurement, index))
-        for index, (located, _) in surveyed.items()
-    ]
+def survey_correlation(survey: Survey, locator: Locator) -> Correlation:
+    """Measure how alike errors are in successive frames, on the survey's linked particles."""
     pairs = []
-    for first, second in pairwise(frames):
-        if tracker.joins(first.index, second.index):
-            links = tracker.link(first, second)
-            pairs.append((first.located[links.start], second.located[links.end]))
-    return measure_correlation(pairs, settings.model == "published")
+    for run in survey.runs.values():
+        located = {k: locator(frame.observed) for k, frame in run.frames.items()}
+        for (first, second), links in run.links.items():
+            if second == first + 1:
+                pairs.append((located[first][links.start], located[second][links.end]))
+    return measure_correlation(pairs, locator.published is not None)
+
+
+def tracked_frames(
+    survey: Survey, uncertainty: Uncertainty, make_vectors: VectorMaker, frames: range
+) -> Iterator[TrackedFrame]:
+    """Yield every one of ``frames``. A block that the survey did whole is not done again."""
+    runs, longest = list(survey.runs), BLOCK_FRAMES.get(survey.method, BLOCK_FRAMES["other"])
+    if sum(map(len, runs)) < len(frames):
+        runs = divide_frames(frames, survey.measurement.pairing, longest)
+    work = _Blocks(
+        *(survey.reconstructor(), uncertainty.ghosts, make_vectors, runs),
+        {indices: run for indices, run in survey.runs.items() if indices in runs},
+        *(survey.settings.max_displacement, survey.usual_count),
+    )
+    held = BYTES_PER_SPOT * len(survey.target) * survey.usual_count * max(map(len, runs))
+    for block in survey.runner.map("Tracking", work, len(runs), survey.memory + held):
+        while block:
+            yield block.pop(0)
+
+
+@dataclass(frozen=True)
+class _Blocks:
+    """The work on each of ``runs``: from its images to its particles, links and vectors."""
+
+    reconstructor: Reconstructor
+    ghosts: GhostModel
+    make_vectors: VectorMaker
+    runs: list[range]
+    done: dict[range, Run]
+    reach: float | None
+    usual: float
+
+    def __call__(self, block: int) -> list[TrackedFrame]:
+        run, troubles = self._reconstruct(self.runs[block])
+        locator, given = self.make_vectors.locator, self.reconstructor.given
+        frames, kept = [], {}
+        for index, frame in sorted(run.frames.items()):
+            located = locator(frame.observed)
+            kept[index] = rows = self._reported(located)
+            ghost = self.ghosts(frame.observed, *run.link_record(index, locator.cameras))
+            frames.append(
+                TrackedFrame(
+                    *(index, located[rows], ghost[rows]),
+                    *(frame.skipped, troubles.get(index) or _trouble(frame)),
+                    None
+                    if given is None or given.track is None
+                    else given.track[given.frame == index],
+                )
+            )
+        for first, second in pairwise(frame for frame in frames if not frame.skipped):
+            if (links := run.links.get((first.index, second.index))) is not None:
+                second.links = links.among(kept[first.index], kept[second.index])
+                if second.index == first.index + 1:
+                    second.vectors = self.make_vectors(first, second, second.links)
+        return frames
+
+    def _reconstruct(self, indices: range) -> tuple[Run, dict[int, str]]:
+        """Also say why frames are nearly empty, and do them again without a camera at fault."""
+        maker = self.reconstructor
+        run = self.done.get(indices) or reconstruct_run(maker, indices, Run(), self.reach, SWEEPS)
+        causes = {
+            index: diagnose(maker, index, self.usual)
+            for index, frame in run.frames.items()
+            if len(frame.observed) < FEW * self.usual - 2 * np.sqrt(self.usual)
+            and not (frame.skipped or maker.given)
+        }
+        if blamed := tuple((k, camera) for k, (_, camera) in causes.items() if camera is not None):
+            maker = replace(maker, left_out=blamed)
+            run = reconstruct_run(maker, indices, run, self.reach, SWEEPS)
+        return run, {index: cause for index, (cause, _) in causes.items()}
+
+    def _reported(self, located: Located) -> Booleans:
+        """The particles that two cameras see, and that may lie in the volume."""
+        if self.reconstructor.given:
+            return np.ones(len(located), bool)
+        cameras = self.make_vectors.locator.cameras
+        beyond = np.abs(located.position - cameras.centre) - cameras.half_size
+        out = beyond.max(axis=1) > 0
+        shift = calibration_covariance(cameras, located.position[out], located.gain[out])
+        beyond[out] -= 2 * np.sqrt(diagonal(shift))
+        return (beyond.max(axis=1) < EDGE * cameras.pixel_size) & np.isfinite(
+            located.parts["image"][:, 0, 0]
+        )
+
+
+def _trouble(frame: Reconstruction) -> str:
+    if frame.fault:
+        return (
+            f"skipped, being {frame.fault}"
+            if frame.skipped
+            else f"{frame.fault}, which was left out"
+        )
+    return (
+        ""
+        if frame.converged
+        else "IPR was still finding particles at --ipr-rounds, so expect gaps and ghosts"
+    )

@@ -3,8 +3,9 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.sparse import csc_array
 
-from uqflow.ptv.arrays import Floats, diagonal
+from uqflow.ptv.arrays import Floats, Integers, diagonal
 from uqflow.ptv.cameras.soloff import Cameras
 from uqflow.ptv.reconstruction.intersection import ROWS_AT_ONCE, sensitivity, through_calibration
 from uqflow.ptv.uncertainty.location import Located
@@ -68,27 +69,23 @@ def _correlation(first: list[Floats], second: list[Floats]) -> float:
 
 
 def step_variance(
-    cameras: Cameras, start: Located, end: Located, correlation: Correlation, published: bool
+    start: Located, end: Located, correlation: Correlation, published: bool
 ) -> dict[str, Floats]:
     """Return the variance ``(n, 3)`` in m² of the steps ``end − start``, by source.
 
-    Errors with the correlation ρ give σ₁² + σ₂² − 2ρσ₁σ₂. Both ends share one calibration, so most
-    of its error cancels. With ``published``, eq. 11 is used as printed.
+    Errors with the correlation ρ give σ₁² + σ₂² − 2ρσ₁σ₂; the calibration is left to
+    `calibration_effects`. With ``published``, eq. 11 is used as printed.
     """
-    if published:  # eq. 11 as printed: the bias stays, and the covariance counts only once
+    if published:  # the bias stays, and the covariance counts only once
         one, two = start.variance("image", "calibration"), end.variance("image", "calibration")
         parts = {
             "image": one + two - correlation.image * np.sqrt(one * two),
             "bias": start.variance("bias"),
         }
     else:
+        one, two = correlation.image_variance(start), correlation.image_variance(end)
         parts = {
-            "image": _difference(
-                correlation.image_variance(start),
-                correlation.image_variance(end),
-                correlation.image,
-            ),
-            "calibration": _calibration(cameras, start, end),
+            "image": _difference(one, two, correlation.image),
             "pairs": _difference(
                 start.variance("pairs"), end.variance("pairs"), HIGHEST_CORRELATION
             ),
@@ -106,17 +103,24 @@ def _difference(one: Floats, two: Floats, rho: float) -> Floats:
     return one + two - 2 * rho * np.sqrt(one * two)
 
 
-def step_sensitivity(cameras: Cameras, start: Located, end: Located, rows: slice) -> Floats:
-    """Both ends share one calibration, so only the difference of its effects remains."""
-    at_end = sensitivity(cameras, end.position[rows], end.gain[rows])
-    return at_end - sensitivity(cameras, start.position[rows], start.gain[rows])
+def calibration_effects(
+    cameras: Cameras, start: Located, end: Located, cell: Integers
+) -> tuple[Floats, Floats]:
+    """What the calibration's error does to the steps ``end − start``.
 
-
-def _calibration(cameras: Cameras, start: Located, end: Located) -> Floats:
-    variance = np.empty((len(start), 3))
+    Both ends share one calibration, so only the difference of its effects remains. Returns each
+    step's variance ``(n, 3)`` in m², and for each of the ``cell`` numbers ``(n,)`` that occurs, the
+    derivative ``(cells, 3 × 38 N)`` of the sum of its steps by the coefficients.
+    """
+    cells, slot = np.unique(cell, return_inverse=True)
+    variance, sums = np.empty((len(start), 3)), np.zeros((len(cells), 3 * len(cameras.covariance)))
+    into_cells = csc_array(
+        (np.ones(len(slot)), slot, np.arange(len(slot) + 1)), (len(cells), len(slot))
+    )
     for first in range(0, len(start), ROWS_AT_ONCE):
         rows = slice(first, first + ROWS_AT_ONCE)
-        variance[rows] = diagonal(
-            through_calibration(cameras, step_sensitivity(cameras, start, end, rows))
-        )
-    return variance
+        effect = sensitivity(cameras, end.position[rows], end.gain[rows])
+        effect -= sensitivity(cameras, start.position[rows], start.gain[rows])
+        variance[rows] = diagonal(through_calibration(cameras, effect))
+        sums += into_cells[:, rows] @ effect.reshape(len(effect), -1)
+    return variance, sums

@@ -42,11 +42,11 @@ def variance_terms(rig: Rig, observed: Observations) -> Floats:
     optics, fit = rig.optics, observed.fit_covariance
     size = fit[..., 0, 0] + fit[..., 1, 1]
     excess = np.minimum(np.maximum(observed.misfit - 1.2, 0), 0.25 / size)
-    light = observed.log_light(rig)
+    light = observed.log_light
     odd_light = np.abs(light - _median(light, observed.used)) - 1.5 * optics.light_spread
-    width = observed.log_width(rig)
+    width = observed.log_width
     odd_width = np.abs(width - _median(width, observed.used)) - 1.5 * np.sqrt(
-        observed.log_sigma_variance
+        observed.deviation_variance[..., 0]
     )
     shaped = np.stack([np.ones_like(size), excess, observed.overlap**4 / size])
     round_ = np.stack(

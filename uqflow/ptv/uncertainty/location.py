@@ -1,6 +1,6 @@
 """Each particle's position with its covariance, and the covariance of a step between two."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -13,10 +13,12 @@ from uqflow.ptv.reconstruction.particles import Rig
 from uqflow.ptv.uncertainty.corrected import CorrectedModel, fit_corrected
 from uqflow.ptv.uncertainty.disparity import own_factor, tail_dof
 from uqflow.ptv.uncertainty.published import PublishedModel, fit_published
+from uqflow.ptv.uncertainty.type_b import Stated
 from uqflow.ptv.uncertainty.unresolved import PairModel, fit_pairs
 from uqflow.ptv.uncertainty.vibration import common_covariance, steadied
 
 FAR_OFF = 40.0  # squared standard deviations
+RANDOM = ("image", "pairs", "tracker", "vibration")  # the sources that are new in every frame
 
 
 @dataclass(frozen=True)
@@ -74,6 +76,7 @@ class Locator:
     offset_covariance: Floats | None = None
     offset_tail: float = np.inf
     vibration: float = 0.0
+    stated: Stated = field(default_factory=Stated)
 
     def __call__(self, observed: Observations) -> Located:
         if self.vibration:
@@ -95,6 +98,8 @@ class Locator:
         if self.vibration:
             shared = common_covariance(self.cameras, self.vibration)
             parts["vibration"] = np.tile(shared, (len(observed), 1, 1))
+        if self.stated:
+            parts["type_b"] = self.stated.position_covariance(position)
         for part in parts.values():
             part[observed.used.sum(axis=1) < 2] = np.nan
         disparity = np.where(solution.known, solution.disparity, np.nan)

@@ -39,7 +39,7 @@ class PairModel:
     def covariance(self, observed: Observations) -> Floats:
         """Each particle's expected squared error ``(n, 3, 3)`` from perhaps being a pair."""
         cameras = self.rig.cameras
-        excess = _light_and_width(self.rig, observed) - self.median
+        excess = _light_and_width(observed) - self.median
         rows = np.flatnonzero(excess[:, 0] > 0.15)
         directions, pattern = stretch_patterns(cameras, DIRECTIONS)
         halves = (HALF_DISTANCES[:, None, None] * directions).reshape(-1, 3)
@@ -66,21 +66,21 @@ class PairModel:
         independent ones. ρ is taken as the overlap integral of the two spots.
         """
         apart = tree_of(observed.position).query(observed.position, k=[2])[0][:, 0]
-        sigma = self.rig.optics.typical_sigma.mean() * self.rig.cameras.pixel_size
+        sigma = self.rig.optics.sigma.mean() * self.rig.cameras.pixel_size
         return (observed.used.sum(axis=1) - 1) * np.exp(-((apart / (2 * sigma)) ** 2))
 
     def _stretch_odds(self, observed: Observations, pattern: Floats) -> Floats:
         """The likelihood of the elongations for each possible pair, over that for one particle."""
         shape = (len(observed), pattern.shape[1])
-        measured = observed.elongation.reshape(shape)
-        weight = observed.elongation_weight.reshape(shape) / self.roughness
+        measured, weight = (part.reshape(shape) for part in observed.elongation)
+        weight = weight / self.roughness
         as_one = TAIL + np.sum(weight * measured**2, axis=1, keepdims=True)
         as_two = as_one - 2 * (weight * measured) @ pattern.T + weight @ pattern.T**2
         return (as_one / as_two) ** ((TAIL + shape[1]) / 2)
 
     def _size_odds(self, excess: Floats, squared: Floats) -> Floats:
         """Likewise for light and width. The mean of two particles varies √2 less than one."""
-        sigma = self.rig.optics.typical_sigma.mean()
+        sigma = self.rig.optics.sigma.mean()
         as_one = np.sum((excess / self.spread) ** 2, axis=1, keepdims=True)
         light = (excess[:, :1] - np.log(2) - self.spread[0] ** 2 / 4) / self.spread[0]
         width = (excess[:, 1:] - np.log1p(squared / (3 * sigma**2)) / 2) / self.spread[1]
@@ -88,15 +88,16 @@ class PairModel:
 
 
 def fit_pairs(rig: Rig, observed: Observations, density: float) -> PairModel:
-    sizes = _light_and_width(rig, observed)
-    chi_squared = np.sum(observed.elongation_weight * observed.elongation**2, axis=(1, 2))
+    sizes = _light_and_width(observed)
+    elongation, weight = observed.elongation
+    chi_squared = np.sum(weight * elongation**2, axis=(1, 2))
     roughness = max(1.0, float(np.median(chi_squared / (2 * observed.used.sum(axis=1)))))
     spread = np.maximum(robust_std(sizes, axis=0), [0.08, 0.03])
     return PairModel(rig, density, np.median(sizes, axis=0), spread, roughness)
 
 
-def _light_and_width(rig: Rig, observed: Observations) -> Floats:
-    both = np.stack([observed.log_light(rig), observed.log_width(rig)], axis=-1)
+def _light_and_width(observed: Observations) -> Floats:
+    both = np.stack([observed.log_light, observed.log_width], axis=-1)
     # A camera that does resolve a pair sees one ordinary spot, so the brighter spots count more.
     weight = (observed.used * np.exp(2 * both[..., 0]))[..., None]
     return np.sum(weight * both, axis=1) / np.maximum(weight.sum(axis=1), 1e-12)
