@@ -5,6 +5,7 @@ from matplotlib.collections import LineCollection
 
 from uqflow.core.arrays import Array
 from uqflow.core.result import Result
+from uqflow.ptv.results.findings import SOURCES
 from uqflow.report.figures import (
     BLUE,
     GREY,
@@ -16,18 +17,113 @@ from uqflow.report.figures import (
     new_axes,
     picture,
 )
+from uqflow.report.quoting import quantity
+from uqflow.report.verdict import Remedies
+from uqflow.report.wording import Wording
 
 MOST_ROWS = 200_000
 MOST_SEGMENTS = 6000
 AXIS_COLOURS = (BLUE, ORANGE, "#3a8a4a")
-SOURCES = {
-    "image": "Particle images: noise and overlap",
-    "calibration": "Calibration",
-    "bias": "Bias: mean disparity left in the sub-volumes",
-    "pairs": "Two particles too close to resolve",
-    "vibration": "Cameras that shake between frames",
-    "tracker": "The other tracker's offsets from the images",
+
+
+FINDINGS: Wording = {
+    "cameras": None,
+    "pixel_size": ("One pixel spans", "m"),
+    "volume": ("Volume along x, y and z", "m"),
+    "searched_volume": ("Volume searched, with the light beyond it", "m"),
+    "dt": ("Time step", "s"),
+    "pairing": ("Frames are", ""),
+    "surveyed_frames": ("Frames in the survey", ""),
+    "background": None,
+    "image_noise_counts": None,
+    "particle_diameter_px": None,
+    "camera_model": ("Camera models", ""),
+    "target_residual_px": None,
+    "self_calibration_move_px": None,
+    "target_plane_offsets": ("Offsets of the target's planes", "m"),
+    "target_plane_std": ("Their standard deviation", "m"),
+    "streak_over_step": ("Streak length over the step per frame", "%"),
+    "unexplained_light_share": ("Light of no reconstructed particle", "%"),
+    "median_disparity_before_px": None,
+    "median_disparity_after_px": None,
+    "vibration_px": ("Camera vibration (px)", ""),
+    "particles_per_frame": None,
+    "ghost_share": ("Expected ghosts", "%"),
+    "wrong_link_share": ("Expected wrong links", "%"),
+    "frame_to_frame_correlation": ("Correlation of errors between frames", ""),
+    "rms_position_std": ("RMS uncertainty of x, y and z", "m"),
+    "rms_velocity_std": ("RMS uncertainty of u, v and w", "m s-1"),
+    "position_variance_shares": None,
+    "velocity_variance_shares": None,
+    "field_budget": None,
+    "track_fit_chi_squared": ("χ² per degree of freedom of the fitted tracks", ""),
 }
+REMEDIES: Remedies = {
+    "^stated": "Use a better certified target and clock, and give their figures under type_b.",
+    "time step": "Measure the time between the light pulses, and give it as type_b.dt.",
+    "target scale": "Use a target whose dot spacing is certified more closely.",
+    "scatter between": "Record more frames, or seed more densely: the mean rests on few tracks.",
+    "particle images": "Use more light or a longer time step, or smooth with --track-fit.",
+    "calibration": "Record the target over the whole volume, at more and better known depths.",
+    "bias": "Give self-calibration more frames, or make the volume smaller.",
+    "too close": "Seed less densely, or make the particle images smaller.",
+    "shake|vibration": "Stiffen the cameras' mounts.",
+    "other tracker": "Let ptv-uq reconstruct the particles itself.",
+}
+METHODS = {
+    "stb": "Shake-The-Box (Schanz et al. 2016), with predictions only as the start of each fit",
+    "ipr": "iterative particle reconstruction",
+    "triangulation": "triangulation of the fitted particle images",
+}
+
+
+def headlines(result: Result) -> list[tuple[str, str, str]]:
+    """What a reader asks first: how many particles and tracks, and how certain they are."""
+    findings = result.findings
+    each = findings.get("particles_per_frame")
+    found = [
+        (
+            "Particles",
+            f"{findings['particles']}" if each is None else f"{each:.0f} per frame",
+            f"about {findings['ghost_share']:.1%} of them ghosts",
+        )
+    ]
+    if findings["tracks"]:
+        length = 1 + findings["vectors"] / findings["tracks"]
+        found.append(("Tracks", f"{findings['tracks']}", f"{length:.1f} frames long on average"))
+    for name, unit in (("position", "m"), ("velocity", "m s-1")):
+        if std := findings.get(f"rms_{name}_std"):
+            axis = "xyz"[int(np.argmax(std))]
+            detail = f"RMS standard uncertainty along {axis}, the least certain axis"
+            found.append((name.title(), quantity(float(f"{max(std):.2g}"), unit), detail))
+    return found
+
+
+def methods(result: Result) -> tuple[str, list[str]]:
+    """The paragraph for a paper, and its references."""
+    settings, findings = result.settings, result.findings
+    given = "particles/input_row" in result
+    how = "another tracker" if given else METHODS[settings["recon"]]
+    calibrated = " and corrected by self-calibration" * bool(settings["self_calibration"])
+    model = "as published" if settings["model"] == "published" else "corrected for leverage"
+    fit = f" Parabolas were fitted to {settings['track_fit']} frames of each track."
+    text = (
+        f"{len(findings['cameras'])} cameras were calibrated on a target with third-order "
+        f"polynomials{calibrated}. Particles were reconstructed by {how}. The uncertainty of each "
+        "position was propagated from the fits of its images, the disparities and the calibration, "
+        f"following Bhattacharya and Vlachos (2020), {model}.{fit * bool(settings['track_fit'])} "
+        f"An estimated {findings['ghost_share']:.1%} of the particles are ghosts."
+    )
+    references = [
+        "Bhattacharya S, Vlachos PP (2020) Volumetric particle tracking velocimetry (PTV) "
+        "uncertainty quantification. Exp Fluids 61:197."
+    ]
+    if settings["recon"] == "stb" and not given:
+        references.append(
+            "Schanz D, Gesemann S, Schröder A (2016) Shake-The-Box: Lagrangian particle tracking "
+            "at high particle image densities. Exp Fluids 57:70."
+        )
+    return text, references
 
 
 def sections(result: Result) -> list[Section]:
@@ -172,6 +268,15 @@ def _sources(result: Result) -> Section:
         "wrong links, the time step, the target's scale, and a shift or scaling of all cameras "
         "together, which disparity cannot see."
     )
+    if result.format_version > 1:
+        stated = result.settings["type_b"]
+        missing = ", ".join(f"type_b.{key}" for key, term in stated.items() if not term)
+        text = (
+            "Each source's share of the variance of single positions and vectors. Ghosts and wrong "
+            "links are in none; each particle and vector has its probability of being one."
+        ) + f" No image shows what these would add, and they were not given: {missing}." * bool(
+            missing
+        )
     return Section(
         "Sources of uncertainty", text, tables=[TextTable(("Source", "Position", "Velocity"), rows)]
     )

@@ -15,6 +15,7 @@ from uqflow.validation.outcome import TruthLookup, Validation
 
 UNMATCHED = -1
 _MANY_UNMATCHED = 0.05
+_FEWEST_TO_ALIGN = 50
 
 
 def check_particles(
@@ -30,7 +31,8 @@ def check_particles(
         raise InputError("/truth/particles needs a position (n, 3) for each frame number (n).")
     radius = radius or _pixel_size(result, truth)
     frame, position = result["particles/frame"], result["particles/position"]
-    partner = match_particles(frame, position, true_frame, true_position, radius)
+    shared = _shared_error(result, true_frame, true_position, radius)
+    partner = match_particles(frame, position - shared, true_frame, true_position, radius)
     if (partner == UNMATCHED).all():
         raise InputError(
             f"no particle lies within {radius:.3g} m of a true one; check that the truth belongs "
@@ -38,7 +40,22 @@ def check_particles(
         )
     frames = analysed_frames(result, int(true_frame.max()) + 1)
     in_view = (true_frame >= frames.start) & (true_frame < frames.stop)
+    if (volume := np.array(result.findings.get("volume", []))).size:
+        inside = np.all((true_position >= volume[:, 0]) & (true_position <= volume[:, 1]), axis=1)
+        inside[partner[partner != UNMATCHED]] = True
+        in_view &= inside
     validation.matching = {"radius": radius, "particles": _counts(partner, in_view.sum())}
+    if "ghost_share" in result.findings:
+        validation.notes.append(
+            f"{np.mean(partner == UNMATCHED):.1%} of the particles match no true one; the result "
+            f"estimates {result.findings['ghost_share']:.1%} ghosts."
+        )
+    if shared.any():
+        validation.notes.append(
+            "All particles share a shift, turn or stretch of "
+            f"{np.sqrt(np.mean(shared**2) * 3):.3g} m (RMS). It was taken off to pair them, and is "
+            "part of their errors."
+        )
     _tally_group(result, truth, "particles", partner, (frame, position), validation)
     starts, ends = truth("vectors/start", None), truth("vectors/end", None)
     if "vectors/start" in result and starts is not None and ends is not None:
@@ -48,7 +65,29 @@ def check_particles(
         expected = np.sum(in_view[true_start] & in_view[true_end])
         validation.matching["vectors"] = _counts(linked, expected)
         _tally_group(result, truth, "vectors", linked, (frame[start], position[start]), validation)
-    _explain(validation)
+    _explain(validation, shared.any())
+
+
+def _shared_error(result: Result, true_frame: Array, true_position: Array, radius: float) -> Array:
+    """The affine part ``(n, 3)`` of the position errors, or zeros if it does not hinder pairing.
+
+    Cameras that all moved carry the whole scene along. Its particles are then wrong, but no ghosts.
+    """
+    frame, position = result["particles/frame"], result["particles/position"]
+    design = np.column_stack([np.ones(len(position)), np.nan_to_num(position) / radius])
+    shared = np.zeros_like(position)
+    for reach in (4, 4, 3, 3, 2, 2, 1, 1):
+        partner = match_particles(
+            frame, position - shared, true_frame, true_position, reach * radius
+        )
+        if len(rows := np.flatnonzero(partner != UNMATCHED)) < max(
+            _FEWEST_TO_ALIGN, len(frame) / 2
+        ):
+            return np.zeros_like(position)
+        shared = (
+            design @ np.linalg.lstsq(design[rows], position[rows] - true_position[partner[rows]])[0]
+        )
+    return shared * (np.linalg.norm(shared, axis=1).max() > radius / 4)
 
 
 def match_particles(
@@ -135,7 +174,7 @@ def _tally_group(
             validation.record(f"{name.partition('/')[2]}_{axis}", tally)
 
 
-def _explain(validation: Validation) -> None:
+def _explain(validation: Validation, aligned: bool | np.bool_) -> None:
     radius = validation.matching["radius"]
     validation.notes.append(
         f"A particle is paired with the nearest true one within {radius:.3g} m, and a vector "
@@ -149,7 +188,7 @@ def _explain(validation: Validation) -> None:
                 f"{1 - counts['matched'] / counts['found']:.1%} of the {group} match no true one. "
                 "The coverage is that of the others."
             )
-    if any(
+    if not aligned and any(
         3 * tally.rms_uncertainty > radius
         for name, tally in validation.quantities.items()
         if name.startswith("position_")
