@@ -42,7 +42,9 @@ def test_shake_the_box_finds_the_particles_and_knows_its_errors(ring, ring_resul
     assert_honest(outcome.position)
     assert_honest(outcome.velocity)
     assert outcome.position.contrast > 1.3
-    assert ring_result.findings["particle_diameter_px"] == pytest.approx([2.6] * 4, abs=0.15)
+    # Defocus adds 0.24 px (RMS) to the standard deviation of 0.65 px.
+    diameter = 4 * np.hypot(0.65, 0.24)
+    assert ring_result.findings["particle_diameter_px"] == pytest.approx([diameter] * 4, abs=0.05)
 
 
 def test_result_is_consistent(ring_result):
@@ -129,7 +131,7 @@ def test_pairs_are_linked_within_themselves_only(tiny):
 
 def test_workers_change_no_number_and_the_model_no_position(tiny, monkeypatch):
     monkeypatch.setattr(sample, "MOST_FRAMES", 2)
-    monkeypatch.setattr("uqflow.ptv.survey.passes.SHORTEST_RUN", 2)
+    monkeypatch.setattr("uqflow.ptv.survey.first_look.SHORTEST_RUN", 2)
     monkeypatch.setitem(blocks.BLOCK_FRAMES, "stb", 2)
     one, three = (analyse(tiny[0], PtvSettings(), Runner(workers)) for workers in (1, 3))
     assert one.findings["surveyed_frames"] == 2

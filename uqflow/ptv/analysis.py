@@ -10,7 +10,8 @@ from uqflow.ptv.results.diagnostics import warn_of_doubts
 from uqflow.ptv.results.mean_velocity import default_bins
 from uqflow.ptv.results.output import Output
 from uqflow.ptv.settings import PtvSettings
-from uqflow.ptv.survey.passes import Survey
+from uqflow.ptv.survey.passes import run_survey
+from uqflow.ptv.survey.state import Survey
 from uqflow.ptv.tracking.recording import survey_correlation, tracked_frames
 from uqflow.ptv.tracking.tracks import VectorMaker
 from uqflow.ptv.uncertainty.fitting import fit_uncertainty
@@ -58,7 +59,7 @@ def analyse(
     target = calibrate(measurement, result.warn, settings.type_b.std("target_planes", 0.0, "m"))
     survey = Survey(measurement, settings, runner, target.cameras, result.warn)
     runner.require_memory(3 * survey.memory, "one frame of all cameras")
-    survey.run(open_sources(measurement, settings), frames)
+    run_survey(survey, open_sources(measurement, settings), frames)
     uncertainty = fit_uncertainty(survey)
     findings.describe_survey(result, survey, target, uncertainty)
 

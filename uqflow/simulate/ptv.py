@@ -42,7 +42,7 @@ class Recording(Case):
     vibration: float = Field(0.0, ge=0, description="Random shift of each image, in px.")
     second_pulse: float = Field(1.0, gt=0, description="Light of odd frames over even ones.")
     displacement: float = Field(3.0, ge=0, description="Largest displacement per frame, in px.")
-    streak: float = Field(0.0, ge=0, le=2, description="Exposure time over the time step.")
+    streak: float = Field(0.0, ge=0, le=1, description="Exposure time over the time step.")
     astigmatism: float = Field(
         0.0, ge=0, le=3, description="Blur along one oblique direction in each camera, in px (std)."
     )

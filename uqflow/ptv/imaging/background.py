@@ -116,7 +116,9 @@ def _static(source: Source, forced: bool) -> Static | None:
         return None
     sharp = np.maximum(sharp - noise, 0)
     image = ground + np.clip(darkest - ground, 0, SPECKLE * sharp)
-    return _with_glare(image, (0.1 * sharp) ** 2)
+    # What stands out of the glare may be a slow particle, so those pixels must not deny one.
+    doubt = gaussian_filter(np.maximum(image - ground - sharp, 0), 1.0)
+    return _with_glare(image, (0.1 * sharp) ** 2 + (1 * doubt) ** 2)
 
 
 def _with_glare(image: Floats, variance: Floats) -> Static:

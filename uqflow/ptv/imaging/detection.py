@@ -4,7 +4,7 @@ import numpy as np
 from scipy.ndimage import gaussian_filter
 
 from uqflow.compute.kernels import kernel
-from uqflow.ptv.arrays import Floats, Integers
+from uqflow.ptv.arrays import Floats, Integers, tree_of
 from uqflow.ptv.imaging.frames import Frame
 from uqflow.ptv.imaging.optics import Optics
 from uqflow.ptv.imaging.shaking import shake
@@ -25,6 +25,7 @@ from uqflow.ptv.imaging.spots import (
 )
 
 STRETCHED = 4.0  # standard deviations
+UNRESOLVED = 0.9  # standard deviations of a spot
 SHARP = 0.9  # px; wider spots are smoothed before their maxima are sought
 
 
@@ -75,6 +76,7 @@ def find_spots(
     """
     residual = frame.residual[camera]
     faintest = optics.faint * optics.dimmest * optics.light[camera]
+    same = UNRESOLVED * optics.sigma[camera]
     spots: Floats = np.empty((0, SPOT_LENGTH))
     for round_ in range(rounds):
         if round_:
@@ -83,6 +85,9 @@ def find_spots(
         spots = np.concatenate([spots, fresh])
         significance = _fit(frame, camera, spots, 5 if level else 3)
         weak = (significance < threshold) | (spots[:, LIGHT] < faintest)
+        # Two spots that no image could tell apart are one; the brighter takes over the light.
+        one, other = tree_of(spots[:, :2]).query_pairs(same, output_type="ndarray").T
+        weak[np.where(spots[one, LIGHT] < spots[other, LIGHT], one, other)] = True
         paint_all(residual, spots[weak], 1.0)
         spots = spots[~weak]
         if level:

@@ -14,8 +14,10 @@ from uqflow.ptv.imaging.spots import (
     SHAPE,
     SIZE_SPREAD,
     STREAK,
+    STRETCH_SPREAD,
     TYPICAL,
     spot_area,
+    streak_moments,
 )
 
 FAINT = 0.15  # of the typical light, if all particles are alike; less is a neighbour's misfit
@@ -33,6 +35,7 @@ class SpotFields:
         known, and holds the mean streak; the second is that at rest.
     spreads : ``(2, 2)``, the spreads of growth and stretch for those two cases.
     exposure : a streak's length over the displacement per frame.
+    streak_spread : the stretch that a streak's unknown part adds, over the streak's own moment.
     """
 
     box: Floats
@@ -40,6 +43,7 @@ class SpotFields:
     shape: Floats
     spreads: Floats
     exposure: float
+    streak_spread: float
 
 
 @dataclass(frozen=True)
@@ -113,4 +117,6 @@ class Optics:
             spots[..., STREAK:TYPICAL] = apply(
                 cameras.gradient(points), fields.exposure * steps[:, None]
             )
+            doubt = fields.streak_spread * streak_moments(spots[..., STREAK:TYPICAL])[..., 0]
+            spots[..., STRETCH_SPREAD] = np.hypot(spots[..., STRETCH_SPREAD], doubt)
         return spots

@@ -11,12 +11,15 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from uqflow.ptv.arrays import Floats, Integers, diagonal, tree_of
+from uqflow.ptv.arrays import Floats, Integers, diagonal, sum_by, tree_of
 from uqflow.ptv.cameras.soloff import Cameras
+from uqflow.ptv.imaging.spots import TYPICAL
 from uqflow.ptv.linking.links import NO_LINKS, Links, forecast, link, spacing_of
 from uqflow.ptv.linking.predictor import PREDICTORS
 from uqflow.ptv.reconstruction.ipr import Start
+from uqflow.ptv.reconstruction.particles import Rig
 from uqflow.ptv.reconstruction.reconstructor import Reconstruction, Reconstructor
+from uqflow.ptv.reconstruction.streaks import centres, hidden_streak, wholes
 
 LONGEST_GAP = 2  # frames; a track bridges one that is missing
 WORTH_A_VISIT = 0.005  # of the particles
@@ -44,11 +47,20 @@ class Run:
         return self.links[index, other].steps(here, there) / (other - index)
 
     def motion(self, index: int) -> Floats:
-        """The mean of `steps` on both sides, or the one that is known."""
-        before, after = self.steps(index, -1), self.steps(index, 1)
-        return (
-            np.where(np.isnan(before), after, before) + np.where(np.isnan(after), before, after)
-        ) / 2
+        """Each particle's displacement per frame ``(n, 3)`` at the instant of that frame, or NaN.
+
+        It is the mean of the `steps` on both sides. At the end of a track it is the last step,
+        carried on by half of its change from the step before.
+        """
+        sides = before, after = self.steps(index, -1), self.steps(index, 1)
+        motion = (before + after) / 2
+        for side, steps in zip((-1, 1), sides, strict=True):
+            if (other := self.neighbour(index, side)) is not None and (index, other) in self.links:
+                links = self.links[index, other]
+                links = links[np.isnan(motion[links.start, 0])]
+                change = steps[links.start] - self.steps(other, side)[links.end]
+                motion[links.start] = steps[links.start] + np.nan_to_num(change) / 2
+        return motion
 
     def link_record(self, index: int, cameras: Cameras) -> tuple[Integers, Integers]:
         """On how many sides ``(n,)`` each particle is linked, and on how many it could be.
@@ -133,31 +145,44 @@ def _start(reconstructor: Reconstructor, run: Run, index: int) -> tuple[Start | 
     have no partner here. Where most own particles are linked the rest are left out, being mostly
     ghosts; IPR finds the real ones again.
     """
-    cameras, parts, wanted = reconstructor.rig.cameras, [], 0
+    rig, parts, wanted = reconstructor.rig, [], 0
     if index in run.frames and not run.frames[index].skipped:
         own, steps = run.frames[index].start, run.motion(index)
-        tracked = np.isfinite(steps[:, 0])
-        kept = tracked | (2 * tracked.sum() < len(tracked))
-        parts.append((own.position[kept], own.light[kept], tracked[kept], steps[kept]))
+        own, steps = _joined(rig, own._replace(tracked=np.isfinite(steps[:, 0])), steps)
+        kept = own.tracked | (2 * own.tracked.sum() < len(steps))
+        parts.append((own.position[kept], own.light[kept], own.tracked[kept], steps[kept]))
     for side in (-1, 1):
         if (other := run.neighbour(index, side)) is None:
             continue
         theirs = run.frames[other].start
         steps, history = _expected_steps(run, other, index)
         position = theirs.position + steps * (index - other)
-        new = reconstructor.rig.lights(position)
+        new = rig.lights(position)
         new[run.links.get((other, index), NO_LINKS).start] = False
         if parts:
             tree = tree_of(np.concatenate([part[0] for part in parts]))
-            new[new] = tree.query(position[new])[0] > ALREADY_THERE * cameras.pixel_size
+            new[new] = tree.query(position[new])[0] > ALREADY_THERE * rig.cameras.pixel_size
         parts.append((position[new], theirs.light[new], history[new], steps[new]))
-        wanted += int(cameras.contains(position[new], -1.0).sum())
+        wanted += int(rig.cameras.contains(position[new], -1.0).sum())
     if not sum(len(part[0]) for part in parts):
         return None, np.empty((0, 3)), 0
     position, light, tracked, steps = (np.concatenate(each) for each in zip(*parts, strict=True))
     # Neighbours in space are neighbours in the images, and so in memory.
-    order = np.lexsort(np.floor(position / (32 * cameras.pixel_size)).T)
+    order = np.lexsort(np.floor(position / (32 * rig.cameras.pixel_size)).T)
     return Start(position[order], light[order], tracked[order]), steps[order], wanted
+
+
+def _joined(rig: Rig, start: Start, steps: Floats) -> tuple[Start, Floats]:
+    """Make one particle of the pieces of each streak, with a step as long as their span implies."""
+    if not (exposure := rig.optics.exposure):
+        return start, steps
+    share = np.mean(start.light / rig.spots(start.position)[..., TYPICAL], axis=1)
+    whole = wholes(start.position, share, exposure * steps, rig.cameras.pixel_size)
+    hidden = hidden_streak(whole, start.position, share) / exposure**2
+    position, steps = centres(whole, start.position, share), centres(whole, steps, share)
+    steps *= np.sqrt(1 + hidden / (np.sum(steps**2, axis=1) + 1e-30))[:, None]
+    light, tracked = sum_by(whole, start.light, len(steps)), np.bincount(whole, start.tracked) > 0
+    return Start(position, light, tracked), steps
 
 
 def _expected_steps(run: Run, source: int, target: int) -> tuple[Floats, np.ndarray]:

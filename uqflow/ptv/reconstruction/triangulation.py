@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from uqflow.ptv.arrays import Booleans, Floats
+from uqflow.ptv.arrays import Booleans, Floats, Integers
 from uqflow.ptv.imaging.detection import find_spots
 from uqflow.ptv.imaging.frames import Frame
 from uqflow.ptv.reconstruction.matching import (
@@ -29,6 +29,13 @@ class Detections:
     spots: list[Floats]
     views: list[dict[str, np.ndarray]]
     visible: Booleans
+
+    def without(self, cameras: Integers | list[int]) -> "Detections":
+        """The same frame as if those cameras were blind."""
+        visible = self.visible.copy()
+        visible[cameras] = False
+        spots = [own[:0] if c in cameras else own for c, own in enumerate(self.spots)]
+        return Detections(spots, self.views, visible)
 
 
 def detect(rig: Rig, frame: Frame) -> Detections:

@@ -10,7 +10,7 @@ from uqflow.ptv.imaging.spots import LIGHT
 from uqflow.ptv.reconstruction.intersection import solve
 from uqflow.ptv.reconstruction.observations import Observations
 from uqflow.ptv.results.output import Output
-from uqflow.ptv.survey.passes import Survey
+from uqflow.ptv.survey.state import Survey
 from uqflow.ptv.uncertainty.fitting import Uncertainty
 from uqflow.ptv.uncertainty.location import Locator
 

@@ -11,9 +11,8 @@ import numpy as np
 from scipy.ndimage import gaussian_filter
 from scipy.spatial import cKDTree
 
-from uqflow.ptv.arrays import Floats, apply, invert_3x3, sandwich
-from uqflow.ptv.cameras.soloff import DEGREE, Cameras
-from uqflow.ptv.imaging.fields import QUADRATIC
+from uqflow.ptv.arrays import Floats, apply
+from uqflow.ptv.cameras.soloff import Cameras
 from uqflow.ptv.imaging.spots import LIGHT
 from uqflow.ptv.reconstruction.matching import Search, camera_orders, candidates
 from uqflow.ptv.reconstruction.particles import Rig
@@ -26,15 +25,13 @@ PEAK_RADIUS = 3.0  # px
 SWAP_TOLERANCE = 0.25  # px
 BIN = 0.25  # px
 SIGNIFICANCE = 5.0
-ENOUGH_RAYS = 2000
-MOST_MATCHINGS = 10
-CORRECTION_STD = np.array([3.0, 1.0, 0.1])  # px, of the terms of degree 0, 1 and 2
+PER_SQUARE = 8
 DENSEST = 0.04  # spots per pixel; beyond it, the brightest stand for all
 
 
 def find_shifts(rig: Rig, frames: list[Detections]) -> Floats:
     """Image shifts ``(N, 2)`` that make the cameras agree; NaN for a camera that never does."""
-    thinned = [[_brightest(own, rig, c) for c, own in enumerate(frame.spots)] for frame in frames]
+    thinned = [[brightest(own) for own in frame.spots] for frame in frames]
     best = np.full((len(rig.cameras), 2), np.nan)
     for reach, rays, orders in SEARCHES:
         for order in camera_orders(rig.cameras)[:orders]:
@@ -51,7 +48,7 @@ def find_swap(rig: Rig, frames: list[Detections]) -> tuple[str, str] | None:
     for a, b in combinations(range(len(rig.cameras)), 2):
         order = np.arange(len(rig.cameras))
         order[[a, b]] = b, a
-        spots = [[_brightest(frame.spots[c], rig, c) for c in order.tolist()] for frame in frames]
+        spots = [[brightest(frame.spots[c]) for c in order.tolist()] for frame in frames]
         swapped = replace(rig, optics=replace(rig.optics, plane=rig.optics.plane[order]))
         visible = frames[0].visible[order]
         shifts = _shifts(swapped, spots, visible, camera_orders(rig.cameras)[0], *SEARCHES[1][:2])
@@ -74,9 +71,15 @@ def swapped_pair(rig: Rig, frames: list[Detections]) -> tuple[str, str] | None:
     return (rig.cameras.names[0], rig.cameras.names[1]) if clear else None
 
 
-def _brightest(spots: Floats, rig: Rig, camera: int) -> Floats:
-    most = int(DENSEST * np.prod(rig.cameras.shapes[camera]))
-    return spots[np.argsort(-spots[:, LIGHT], kind="stable")[:most]]
+def brightest(spots: Floats, density: float = DENSEST) -> Floats:
+    """Thin ``spots`` ``(m, ≥3)`` to ``density`` per pixel, keeping the brightest of each square.
+
+    The brightest of the whole image would all lie where the light is strongest, or in glare.
+    """
+    column, row = np.floor(spots[:, :2] / np.sqrt(PER_SQUARE / density)).T
+    order = np.lexsort((-spots[:, LIGHT], column, row))
+    square = (row * (np.ptp(column) + 1) + column)[order] if len(spots) else order
+    return spots[order[np.arange(len(order)) - np.searchsorted(square, square) < PER_SQUARE]]
 
 
 def _shifts(
@@ -168,57 +171,3 @@ def _peak(values: Floats, reach: float) -> Floats | None:
         if score.max() > max(best, 1.4 * score[far].max(initial=0)):
             best, place = score.max(), top
     return None if place is None else edges[place] + BIN / 2
-
-
-def follow_disparity(rig: Rig, frames: list[Detections]) -> Cameras:
-    """Extend an alignment that holds in part of the volume to all of it.
-
-    Among all candidate matches within a wide tolerance, the right ones have disparities that vary
-    smoothly with position, and the wrong ones scatter evenly. So a quadratic correction of each
-    camera is fitted again and again to those candidates that lie nearest to it (a mean shift).
-    """
-    cameras, count = rig.cameras, len(rig.cameras)
-    thinned = [[_brightest(own, rig, c) for c, own in enumerate(frame.spots)] for frame in frames]
-    thinned = thinned[: ENOUGH_RAYS // len(thinned[0][0]) + 1]
-    search = Search(
-        camera_orders(cameras)[0], 2 * rig.tolerance, count, kept=6, disparity_counts=False
-    )
-    ridge = np.diag(np.tile(CORRECTION_STD[DEGREE[:QUADRATIC]], 2 * count) ** -2.0)
-    total = np.zeros(len(ridge))
-    for _ in range(MOST_MATCHINGS):
-        position, pixels = [], []
-        for spots in thinned:
-            found = candidates(cameras, rig.lit, spots, frames[0].visible, search, rig.brightness)
-            position.append(found.position)
-            pixels.append(
-                np.stack(
-                    [own[rows, :2] for own, rows in zip(spots, found.members.T, strict=True)], 1
-                )
-            )
-        points = np.concatenate(position)
-        disparity = (np.concatenate(pixels) - cameras.project(points)).reshape(
-            len(points), 2 * count
-        )
-        gradient, terms = (
-            cameras.gradient(points).reshape(-1, 2 * count, 3),
-            cameras.terms(points)[:, :QUADRATIC],
-        )
-        observable = np.eye(2 * count) - sandwich(gradient, invert_3x3(gradient.mT @ gradient))
-        pairs, change = (
-            (terms[:, :, None] * terms[:, None]).reshape(len(points), QUADRATIC**2),
-            np.zeros_like(total),
-        )
-        for width in rig.tolerance * np.geomspace(0.7, 0.3, 12):
-            left = apply(observable, disparity - terms @ change.reshape(-1, QUADRATIC).T)
-            weight = np.exp(-np.sum(left**2, axis=1) / (2 * width**2)) / width**2
-            gram = (observable.reshape(len(points), 4 * count**2).T * weight) @ pairs
-            gram = gram.reshape(2 * count, 2 * count, QUADRATIC, QUADRATIC).swapaxes(1, 2)
-            right = ((left.T * weight) @ terms).ravel() - ridge @ (total + change)
-            change += np.linalg.solve(gram.reshape(ridge.shape) + ridge, right)
-        total += change
-        coefficients = cameras.coefficients.copy()
-        coefficients[..., :QUADRATIC] += change.reshape(count, 2, QUADRATIC)
-        cameras = replace(cameras, coefficients=coefficients)
-        if np.abs(change).max() < 0.1 * rig.tolerance:
-            break
-    return cameras

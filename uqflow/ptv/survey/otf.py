@@ -14,17 +14,22 @@ from uqflow.ptv.survey.glance import FEWEST_SPOTS
 
 MOST_SPOTS = 5000
 LEAST_SPREAD = 0.02  # of a spot's width, and of its variance for the stretch
+LONGEST_EXPOSURE = 1.1  # time steps, with room for the error of its estimate
 NOTABLE_STREAK = 0.05  # of a spot's variance
 
 
-def with_spots(optics: Optics, cameras: Cameras, observed: Observations, steps: Floats) -> Optics:
+def with_spots(
+    optics: Optics, cameras: Cameras, observed: Observations, steps: Floats, hidden: Floats
+) -> Optics:
     """Fit the light and the shape of spots over the volume, their streaks, and their spreads.
 
-    ``steps`` ``(n, 3)`` are the particles' displacements per frame in metres, or NaN. Shapes are
-    those that each image alone shows, and spots that overlap others count for less.
+    ``steps`` ``(n, 3)`` are the ``observed`` particles' displacements per frame in metres, or NaN,
+    and ``hidden`` ``(n,)`` is their `hidden_streak`. Shapes are those that each image alone shows,
+    and spots that overlap others count for less. Returns ``optics`` with new `SpotFields`, or as
+    they were if the particles are too few.
     """
     every = slice(None, None, len(observed) // MOST_SPOTS + 1)
-    observed, steps = observed[every], steps[every]
+    observed, steps, hidden = observed[every], steps[every], hidden[every]
     if observed.used.sum(axis=0).min() < FEWEST_SPOTS:
         return optics
     box = np.quantile(observed.position, [0.002, 0.998], axis=0).T + [-1, 1] * np.array(
@@ -47,12 +52,20 @@ def with_spots(optics: Optics, cameras: Cameras, observed: Observations, steps: 
         apply(cameras.gradient(observed.position), np.nan_to_num(steps)[:, None])
     )
     moving = np.isfinite(steps[:, :1])
-    squared = _squared_exposure(terms, shapes, streaks, weight * moving)
-    at_rest = blurred
+    hidden = hidden / np.maximum(np.nansum(steps**2, axis=1), cameras.pixel_size**2)
+    whole = shapes + hidden[:, None, None] * streaks
+    squared, at_rest, doubt = (
+        _squared_exposure(terms, whole, streaks, weight * moving),
+        blurred,
+        0.0,
+    )
     if squared:
-        at_rest = _fit_shapes(
-            terms, shapes - squared * streaks, variance, weight * moving, alone & moving
-        )
+        still = whole - squared * streaks
+        at_rest = _fit_shapes(terms, still, variance, weight * moving, alone & moving)
+        off = still - np.einsum("nt,ckt->nck", terms, at_rest[0])
+        size = squared * streaks[..., 0]
+        longest = alone & (size > np.quantile(size[alone & moving], 0.8))
+        doubt = _streak_spread(off[longest, 1:], size[longest], at_rest[1][1])
     for camera, rows in enumerate(observed.used.T):
         plane[camera, SHAPE:STREAK] = blurred[0][camera] @ terms[rows].mean(axis=0)
         varies = np.var(terms[rows] @ blurred[0][camera].T, axis=0)
@@ -68,7 +81,7 @@ def with_spots(optics: Optics, cameras: Cameras, observed: Observations, steps: 
         brightness_spread=brightness_spread,
         light_spread=light_spread,
         dimmest=min(float(dimmest), 1.0),
-        fields=SpotFields(box, log_light, shape, spreads, float(np.sqrt(squared))),
+        fields=SpotFields(box, log_light, shape, spreads, float(np.sqrt(squared)), doubt),
     )
 
 
@@ -107,11 +120,17 @@ def _squared_exposure(terms: Floats, shapes: Floats, streaks: Floats, weight: Fl
     slope = products[0, 1] / (products[0, 0] + 1e-30)
     count, size = 2 * np.count_nonzero(weight), np.median(shapes[weight > 0, 0])
     clear = slope * products[0, 1] * count > 25 * products[1, 1]
-    # A streak cannot be longer than the spots are.
-    usual = np.median(streaks[weight > 0, 0])
-    return (
-        float(min(slope, size / usual)) if clear and slope * usual > NOTABLE_STREAK * size else 0.0
-    )
+    usual, long = np.quantile(streaks[weight > 0, 0], [0.5, 0.95])
+    # A streak cannot be longer than the spots are, nor an exposure than the time step.
+    slope = min(slope, size / max(usual, 1e-30), LONGEST_EXPOSURE**2)
+    notable = clear and slope * long > NOTABLE_STREAK * size
+    return float(slope) if notable else 0.0
+
+
+def _streak_spread(off: Floats, size: Floats, at_rest: float) -> float:
+    """The unexpected stretch ``off`` ``(m, 2)`` of long streaks, as a share of their ``size``."""
+    excess = robust_std(off / size[:, None]) ** 2 - np.median(at_rest / size) ** 2
+    return float(np.sqrt(np.clip(np.nan_to_num(excess), 0, 0.25))) if len(size) else 0.0
 
 
 def _fit_light(terms: Floats, observed: Observations, usual: Floats) -> tuple[Floats, float, float]:

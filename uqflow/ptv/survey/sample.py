@@ -2,13 +2,14 @@
 
 import numpy as np
 
-from uqflow.ptv.cameras.soloff import Cameras
+from uqflow.ptv.reconstruction.particles import Rig
 from uqflow.ptv.reconstruction.runs import divide_frames
 
 ENOUGH_PARTICLES = 12_000
 MOST_FRAMES = 24
 SHORTEST_RUN = 4  # frames; in fewer, too few tracks have a past to predict from
 TOLERANCES = (0.8, 2.0)  # px
+RARE = 0.05  # wrong matches per ray
 
 
 def sample_runs(chosen: range, pairing: str, particles: int, shortest: int) -> list[range]:
@@ -30,18 +31,26 @@ def spread(runs: list[range]) -> list[range]:
     return [runs[pick] for pick in dict.fromkeys((golden * len(runs)).astype(int).tolist())]
 
 
-def chance_matches(cameras: Cameras, density: float, tolerance: float) -> float:
-    """About how many wrong matches a ray meets, among ``density`` spots per pixel."""
-    line = float(np.linalg.norm(cameras.half_size)) / cameras.pixel_size
-    return (
-        3 * tolerance * line * density * (5 * tolerance**2 * density) ** (min(len(cameras), 4) - 2)
-    )
+def chance_matches(rig: Rig, density: float, tolerance: float, cameras: int = 4) -> float:
+    """About how many wrong matches a ray meets, among ``density`` spots per pixel.
+
+    Its image in a second camera is a band, three times the ``tolerance`` (px) wide and about as
+    long as the harmonic mean of the lit box's edges. In each further camera, up to ``cameras`` in
+    all, a spot must lie in an area of five times the tolerance squared.
+    """
+    line = 3 / float(np.sum(rig.cameras.pixel_size / np.diff(rig.lit)))
+    further = min(len(rig.cameras), cameras, 4) - 2
+    return 3 * tolerance * line * density * (5 * tolerance**2 * density) ** further
 
 
-def affordable_tolerance(cameras: Cameras, density: float) -> float:
-    """The widest tolerance at which a ray has no more than a 5% chance of a wrong match."""
+def affordable_tolerance(rig: Rig, density: float) -> float:
+    """The widest tolerance in px at which wrong matches are `RARE`, or else the narrowest."""
     tolerances = np.linspace(*TOLERANCES, 13).round(1).tolist()
-    return max(
-        (t for t in tolerances if chance_matches(cameras, density, t) <= 0.05),
-        default=TOLERANCES[0],
-    )
+    rare = (t for t in tolerances if chance_matches(rig, density, t) <= RARE)
+    return max(rare, default=TOLERANCES[0])
+
+
+def affordable_density(rig: Rig, cameras: int = 4) -> float:
+    """The most spots per pixel at which wrong matches in that many cameras are `RARE`."""
+    power = min(len(rig.cameras), cameras, 4) - 1
+    return float((RARE / chance_matches(rig, 1.0, rig.tolerance, cameras)) ** (1 / power))

@@ -6,13 +6,13 @@ from itertools import pairwise
 
 import numpy as np
 
-from uqflow.ptv.arrays import Booleans, diagonal
+from uqflow.ptv.arrays import Booleans, Floats, diagonal
 from uqflow.ptv.reconstruction.intersection import calibration_covariance
-from uqflow.ptv.reconstruction.mismatch import FEW, diagnose
+from uqflow.ptv.reconstruction.mismatch import diagnose, suspect
 from uqflow.ptv.reconstruction.reconstructor import Reconstruction, Reconstructor
 from uqflow.ptv.reconstruction.runs import divide_frames, reconstruct_run
 from uqflow.ptv.reconstruction.shake_the_box import Run
-from uqflow.ptv.survey.passes import Survey
+from uqflow.ptv.survey.state import Survey
 from uqflow.ptv.tracking.tracks import TrackedFrame, VectorMaker
 from uqflow.ptv.tracking.velocity import Correlation, measure_correlation
 from uqflow.ptv.uncertainty.fitting import Uncertainty
@@ -48,7 +48,7 @@ def tracked_frames(
     work = _Blocks(
         *(survey.reconstructor(), uncertainty.ghosts, make_vectors, runs),
         {indices: run for indices, run in survey.runs.items() if indices in runs},
-        *(survey.settings.max_displacement, survey.usual_count),
+        *(survey.settings.max_displacement, survey.usual_count, survey.usual_spots),
     )
     held = BYTES_PER_SPOT * len(survey.target) * survey.usual_count * max(map(len, runs))
     for block in survey.runner.map("Tracking", work, len(runs), survey.memory + held):
@@ -67,6 +67,7 @@ class _Blocks:
     done: dict[range, Run]
     reach: float | None
     usual: float
+    usual_spots: Floats
 
     def __call__(self, block: int) -> list[TrackedFrame]:
         run, troubles = self._reconstruct(self.runs[block])
@@ -97,10 +98,9 @@ class _Blocks:
         maker = self.reconstructor
         run = self.done.get(indices) or reconstruct_run(maker, indices, Run(), self.reach, SWEEPS)
         causes = {
-            index: diagnose(maker, index, self.usual)
+            index: diagnose(maker, index, self.usual_spots)
             for index, frame in run.frames.items()
-            if len(frame.observed) < FEW * self.usual - 2 * np.sqrt(self.usual)
-            and not (frame.skipped or maker.given)
+            if suspect(len(frame.observed), self.usual) and not (frame.skipped or maker.given)
         }
         if blamed := tuple((k, camera) for k, (_, camera) in causes.items() if camera is not None):
             maker = replace(maker, left_out=blamed)

@@ -8,7 +8,7 @@ from uqflow.core.errors import InputError
 from uqflow.ptv.cameras.subvolumes import Subvolumes, divide
 from uqflow.ptv.linking.links import spacing_of
 from uqflow.ptv.reconstruction.observations import Observations
-from uqflow.ptv.survey.passes import Survey
+from uqflow.ptv.survey.state import Survey
 from uqflow.ptv.uncertainty.ghosts import GhostModel, alike, decoy_share, fit_ghosts, spots_of
 from uqflow.ptv.uncertainty.location import Locator, fit_locator
 from uqflow.ptv.uncertainty.type_b import stated_errors

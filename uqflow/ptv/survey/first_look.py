@@ -1,0 +1,87 @@
+"""The survey's start: rough optics from bare images, and the spots of a sample of frames."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from uqflow.core.errors import InputError
+from uqflow.ptv.imaging.background import facing
+from uqflow.ptv.imaging.frames import Source
+from uqflow.ptv.imaging.optics import Optics
+from uqflow.ptv.imaging.spots import LIGHT, TYPICAL
+from uqflow.ptv.reconstruction.particles import Rig
+from uqflow.ptv.reconstruction.reconstructor import Reconstruction, Reconstructor
+from uqflow.ptv.reconstruction.runs import divide_frames
+from uqflow.ptv.reconstruction.shake_the_box import Run
+from uqflow.ptv.survey.glance import glance, side_by_side
+from uqflow.ptv.survey.lit_box import first_box
+from uqflow.ptv.survey.sample import (
+    MOST_FRAMES,
+    SHORTEST_RUN,
+    affordable_tolerance,
+    sample_runs,
+    spread,
+)
+from uqflow.ptv.survey.state import Survey
+
+
+def measure_images(survey: Survey, sources: list[Source], chosen: range) -> None:
+    """Give the survey its first rig: the target's cameras, and each camera's noise and usual spot.
+
+    Each of ``sources`` is one block of work, which looks at a few of the ``chosen`` frames.
+    """
+    box, runs = first_box(survey.target), divide_frames(chosen, survey.measurement.pairing, 2)
+    frames = [index for run in spread(runs) for index in run][:MOST_FRAMES]
+    sources = facing(sources, survey.target, box)
+    work = partial(_glance_block, sources, frames, survey.settings.diameter)
+    found = list(survey.runner.map("Measuring the images", work, len(sources), survey.memory))
+    survey.sources, optics = [source for source, _ in found], side_by_side([o for _, o in found])
+    survey.dark_variance = optics.noise[:, 0]
+    survey.rig = Rig(survey.target, optics, survey.settings.threshold, 1.0, box)
+
+
+def find_sample_spots(survey: Survey, chosen: range) -> None:
+    """Choose the sample among the ``chosen`` frames, and fit the spots of its images.
+
+    The number of spots in one frame decides how many frames are needed. The spots of all then set
+    the typical light, and their density sets the tolerance of matching.
+    """
+    finder = replace(survey.reconstructor(), method="spots", survey=True)
+    pairing, found = survey.measurement.pairing, {}
+    for run in spread(divide_frames(chosen, pairing, 1))[:MOST_FRAMES]:
+        found[run[0]] = survey.runner.once("Counting particle images", partial(finder, run[0]))
+        if count := _fewest_spots(found[run[0]]):
+            break
+    else:
+        raise InputError("No frame shows particles in every camera; check the images and --frames.")
+    runs = sample_runs(chosen, pairing, count, SHORTEST_RUN if survey.method == "stb" else 2)
+    runs += [] if any(run[0] in own for own in runs) else [run]
+    if rest := [index for run in runs for index in run if index not in found]:
+        work = partial(_frame_block, finder, rest)
+        fresh = survey.runner.map("Finding particle images", work, len(rest), survey.memory)
+        found |= dict(zip(rest, list(fresh), strict=True))
+    survey.runs = {run: Run({index: found[index] for index in run}) for run in runs}
+    survey.detections = [
+        f.detections for f in survey.frames.values() if f.detections and not f.fault
+    ]
+    rig, plane = survey.rig, survey.rig.optics.plane.copy()
+    by_camera = zip(*(frame.spots for frame in survey.detections), strict=True)
+    plane[:, TYPICAL] = [np.median(np.concatenate(own)[:, LIGHT]) for own in by_camera]
+    survey.density = float(np.mean(survey.usual_spots / survey.target.shapes.prod(axis=1)))
+    tolerance = survey.settings.tolerance or affordable_tolerance(rig, survey.density)
+    survey.rig = replace(rig, optics=replace(rig.optics, plane=plane), tolerance=tolerance)
+
+
+def _glance_block(
+    sources: list[Source], frames: list[int], diameter: float | None, block: int
+) -> tuple[Source, Optics]:
+    return glance(sources[block], frames, diameter)
+
+
+def _frame_block(reconstructor: Reconstructor, frames: list[int], block: int) -> Reconstruction:
+    return reconstructor(frames[block])
+
+
+def _fewest_spots(frame: Reconstruction) -> int:
+    return min(map(len, frame.detections.spots)) if frame.detections else 0
