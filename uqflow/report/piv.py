@@ -7,10 +7,10 @@ from uqflow.core.arrays import Array
 from uqflow.core.result import Result
 from uqflow.report.figures import BLUE, Picture, Section, TextTable, draw_map, new_axes, picture
 from uqflow.report.piv_words import FINDINGS, REMEDIES, methods
-from uqflow.report.quoting import customary_unit, quote, title_of
+from uqflow.report.quoting import customary_unit, quantity, quote, title_of
 from uqflow.uncertainty.measurand import coverage_factor
 
-__all__ = ["FINDINGS", "REMEDIES", "methods", "sections"]
+__all__ = ["FINDINGS", "REMEDIES", "headlines", "methods", "sections"]
 
 _MOST_SIGNALS = 8
 _MOST_MARKERS = 40
@@ -26,6 +26,27 @@ _REFERENCES = {
 }
 
 
+def headlines(result: Result) -> list[tuple[str, str, str]]:
+    """Without probes or forces: the range of the pressure, and its typical uncertainty.
+
+    For snapshots, and for means with their stresses, these are the mean pressure's.
+    """
+    if result.measurands:
+        return []
+    view, leads = _View(result), "mean_pressure" in result and result.settings["steady"]
+    name = "mean_pressure" if leads else "pressure"
+    pressure, std = view.field(name), view.field(f"{name}_std")
+    ends = " to ".join(quantity(float(end(pressure)), "Pa") for end in (np.nanmin, np.nanmax))
+    half = coverage_factor(coverage := result.settings["coverage"]) * std
+    typical, largest = (quantity(float(each(half)), "Pa") for each in (np.nanmedian, np.nanmax))
+    level = _REFERENCES[result.findings["pressure_reference"]]
+    detail = f"Median over the field, at {100 * coverage:g}% coverage; the largest is {largest}"
+    return [
+        (title_of(name) + ("" if leads else view.when), ends, level),
+        ("Its uncertainty", f"± {typical}", detail),
+    ]
+
+
 def sections(result: Result) -> list[Section]:
     """The report's sections, drawn from the result alone.
 
@@ -36,8 +57,9 @@ def sections(result: Result) -> list[Section]:
     view = _View(result)
     text = f"{_REFERENCES[result.findings['pressure_reference']]} "
     text += f"{_METHODS[result.settings['method']]} Grey is a body, or without data."
-    parts = [Section(f"Pressure{view.when}", text, _pressure_maps(view), _side_by_side(result))]
-    if "mean_pressure" in result and result.labels["pressure"].dims[0] in ("t", "frame"):
+    title = "Mean pressure" if "eddy_size_m" in result.findings else "Pressure"  # from stresses
+    parts = [Section(f"{title}{view.when}", text, _pressure_maps(view), _side_by_side(result))]
+    if "rms_budget_of_mean_pressure_pa" in result.findings:
         text = "From the Reynolds-averaged momentum equation. Its std includes the sampling error."
         parts.insert(0, Section("Mean pressure", text, _maps_with_std(view, "mean_pressure")))
     if signals := _signals(result):

@@ -33,12 +33,6 @@ class StationaryCovariance:
         )
 
     @cached_property
-    def table(self) -> Floats:
-        """The kernel at lags ``−reach..reach`` of each axis, ``(component, component, *lags)``."""
-        steps = zip(self.reach, self.grid.spacing, strict=True)
-        return self.kernel(list(np.ix_(*(h * np.arange(-reach, reach + 1) for reach, h in steps))))
-
-    @cached_property
     def series(self) -> FourierSeries:
         return FourierSeries(self.kernel, self.grid, self.reach, self.device)
 
@@ -59,20 +53,20 @@ class StationaryCovariance:
 
     def between(self, lags: Indices) -> Floats:
         """The kernel at integer lags ``(ndim, …)``, as ``(component, component, …)``."""
+        # The kernel is tabulated once for each lag. It is zero from one node beyond its support.
+        ends = [
+            min(int(np.abs(lag).max()), r + 1) for lag, r in zip(lags, self._support, strict=True)
+        ]
+        steps = zip(ends, self.grid.spacing, strict=True)
+        table = self.kernel(list(np.ix_(*(h * np.arange(-end, end + 1) for end, h in steps))))
         entry = np.zeros(lags.shape[1:], np.intp)
-        for lag, reach in zip(lags, self.reach, strict=True):
-            entry *= 2 * reach + 3
-            entry += np.clip(lag, -reach - 1, reach + 1) + (reach + 1)
-        return np.take(self._padded_table, entry, axis=2)
+        for lag, end in zip(lags, ends, strict=True):
+            entry *= 2 * end + 1
+            entry += np.clip(lag, -end, end) + end
+        return np.take(table.reshape(*table.shape[:2], -1), entry, axis=2)
 
     def dense(self, rows: Indices, columns: Indices) -> Floats:
         """The covariance between two lists of nodes; the component varies slowest."""
         positions = self.grid.positions().astype(np.int32)
         blocks = self.between(positions[:, rows, None] - positions[:, None, columns])
         return blocks.transpose(0, 2, 1, 3).reshape(len(blocks) * len(rows), -1)
-
-    @cached_property
-    def _padded_table(self) -> Floats:
-        """With a rim of zeros for all lags beyond the reach, and flat."""
-        padded = np.pad(self.table, [(0, 0)] * 2 + [(1, 1)] * self.grid.ndim)
-        return padded.reshape(*padded.shape[:2], -1)

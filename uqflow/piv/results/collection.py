@@ -90,7 +90,11 @@ class Collection:
             else:
                 self._output.write_mean(mean)
                 self.totals.mean = mean
-        result.measurands |= self._budgets.of_means(mean)
+        means = self._budgets.of_means(mean)
+        if work.series.settings.steady:  # one snapshot's own values matter less, so they go last
+            result.measurands = means | result.measurands
+        else:
+            result.measurands |= means
 
     def _take(
         self, index: int, nominal: Nominal, random: RandomPart, samples: Samples | None

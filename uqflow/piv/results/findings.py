@@ -142,7 +142,7 @@ def describe_run(result: Result, series: Series, check: VectorCheck, totals: Tot
     for warning, level in _warnings(series, totals, widening, floor):
         result.warn(warning, level)
     if totals.mean is not None:
-        _describe_mean(result, totals.mean, floor / totals.frames)
+        _describe_mean(result, totals.mean, floor / totals.frames, settings.steady)
     if totals.fluid_changes and reference == "mean":
         result.warn(
             "The frames have different gaps, so the mean that each is relative to jumps between "
@@ -150,9 +150,12 @@ def describe_run(result: Result, series: Series, check: VectorCheck, totals: Tot
         )
 
 
-def _describe_mean(result: Result, mean: MeanPressure, floor: float) -> None:
+def _describe_mean(result: Result, mean: MeanPressure, floor: float, leads: bool) -> None:
+    """If the mean ``leads`` the report, its budget takes the place of the frames'."""
     budget = {source: float(e.variance[mean.fluid].sum()) for source, e in mean.effects.items()}
     budget[_TYPE_B] = float(mean.systematic_variance[mean.fluid].sum())
+    if leads and "field_budget" in result.findings and (whole := sum(budget.values())) > floor:
+        result.findings["field_budget"] = {source: part / whole for source, part in budget.items()}
     result.findings["independent_snapshots"] = mean.independent
     result.findings["rms_budget_of_mean_pressure_pa"] = _as_stds(budget, int(mean.fluid.sum()))
     if (widening := _widening(budget, floor)) > _WORTH_A_WARNING:
