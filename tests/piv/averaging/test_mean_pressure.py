@@ -117,6 +117,11 @@ def test_noise_is_taken_out_of_a_file_s_stresses_only_if_its_std_is_the_mean_s_n
     assert result["mean_pressure"] == pytest.approx(left, abs=1e-6)
 
 
+def test_one_snapshot_of_an_unsteady_recording_is_warned_of_too():
+    result = run(wandering()[0], frames="3:4", **QUICK)
+    assert sum("lacks ∂u/∂t" in text for text in result.warnings) == 1
+
+
 def test_snapshots_of_a_steady_flow_get_no_warning():
     singles = [taylor_green(seed=seed)[0] for seed in range(5)]
     stack = replace(singles[0], **{c: np.array([getattr(m, c) for m in singles]) for c in "uv"})

@@ -52,12 +52,14 @@ def analysed(request, monkeypatch):
     return analyse
 
 
-def test_the_device_gives_the_cpu_s_result_and_its_traffic_does_not_grow(analysed):
+def test_the_device_gives_the_cpu_s_result_and_its_traffic_does_not_grow(analysed, request):
     (expected, _), (found, many), (_, few) = analysed(10, 0), analysed(10, 1), analysed(5, 1)
     for name in ("pressure", "pressure_std", "pressure_noise_std", "u_std", "probe_pressure_std"):
         assert np.array_equal(np.isnan(found[name]), np.isnan(expected[name]))
         assert rms(found[name] - expected[name]) < 1e-3 * rms(expected[name])
     assert few.puts > 0
+    if "factorised" in request.node.name:
+        assert found.findings["share_of_vectors_kept_as_sharp"] > 0
     # Five more samples bring back five more values of the probe and the forces, and no more.
     assert replace(many, bytes_got=few.bytes_got) == few
     assert many.bytes_got - few.bytes_got <= 5 * 3 * 8

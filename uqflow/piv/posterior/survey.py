@@ -44,6 +44,7 @@ class Survey:
     Attributes
     ----------
     velocity_std, roughness : each component's RMS std, and the scatter between neighbours, in m/s.
+    fluctuation : the velocity's variance from frame to frame, summed over components, in m²/s².
     bodies : the usual number of them.
     doubts : what the ``warnings`` found of "divergent", "too rough" and "correlated".
     """
@@ -53,6 +54,7 @@ class Survey:
     tuning: Tuning | None
     velocity_std: list[float]
     roughness: float
+    fluctuation: float
     bodies: int
     doubts: list[str]
     warnings: list[str]
@@ -110,7 +112,16 @@ def survey(recording: Recording, settings: PivSettings) -> Survey:
             f"Forces are given for the {bodies} largest bodies, in the frames that have that many."
         )
     stds = np.sqrt(variance).tolist()
-    return Survey(noise, compared, tuning, stds, seen, bodies, [*doubts], warnings)
+    return Survey(
+        noise, compared, tuning, stds, seen, _fluctuation(clean), bodies, [*doubts], warnings
+    )
+
+
+def _fluctuation(frames: list[Frame]) -> float:
+    """The mean square of each vector's difference from its node's mean over the frames."""
+    counts = np.sum([frame.valid for frame in frames], axis=0)
+    mean = sum(frame.velocity for frame in frames) / np.maximum(counts, 1)
+    return float(sum(np.sum(f.valid * (f.velocity - mean) ** 2) for f in frames) / counts.sum())
 
 
 def _spread_frames(recording: Recording) -> dict[int, Frame]:

@@ -172,7 +172,8 @@ class KrigedVelocity:
         sampling, spread = self._shared.sampling, spreading(self._grid, valid, self._refine)
         xp, noise = sampling.device.xp, sampling.samples_last(self._shared.noise(PILOT))
         noise = sampling.dealt(noise, self._index, PILOT, xp.ones_like(noise[..., 0]))
-        drawn = sampling.device.get(self.errors(PILOT))[:, nodes] + sampling.device.get(noise)
+        errors = xp.take(self.errors(PILOT), sampling.device.put(nodes), axis=1)
+        drawn = sampling.device.get(errors + noise)
         taken = (self._frame.velocity - self.mean[:, nodes])[:, :, None]
         return np.array([spread @ part for part in np.concatenate([taken, drawn], 2)[:, valid]])
 

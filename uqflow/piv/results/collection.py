@@ -81,7 +81,6 @@ class Collection:
             return
         mean = None
         if self._sums is not None and self._sums.groups > 1:
-            self.totals.add_fluctuations(self._sums)
             lasting = self._lasting and self._lasting.times(1 / self.totals.frames)
             try:
                 mean = mean_pressure(self._sums, work.series, work.scalars, work.check, lasting)

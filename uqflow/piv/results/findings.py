@@ -9,7 +9,6 @@ import numpy as np
 
 from uqflow.core.result import Level, Result, listed
 from uqflow.piv.averaging.snapshots import MeanPressure
-from uqflow.piv.averaging.sums import SnapshotSums
 from uqflow.piv.numerics.grid import Flags
 from uqflow.piv.pressure.series import Series
 from uqflow.piv.propagation.effect import Effect
@@ -31,7 +30,7 @@ class Totals:
     """Sums over the frames.
 
     ``budget`` sums each source's variance over all nodes. ``notes`` and ``failures`` list the
-    frames for each sentence. ``fluctuation`` is the velocity's variance from frame to frame.
+    frames for each sentence.
     """
 
     frames: int = 0
@@ -39,7 +38,6 @@ class Totals:
     outliers: int = 0
     first_fluid: Flags | None = None
     fluid_changes: bool = False
-    fluctuation: float = 0.0
     mean: MeanPressure | None = None
     figures: dict[str, float] = field(default_factory=lambda: defaultdict(float))
     squares: dict[str, float] = field(default_factory=lambda: defaultdict(float))
@@ -80,10 +78,6 @@ class Totals:
         if lost := [names[k] for k in np.flatnonzero(np.isnan(nominal.scalar_values))]:
             cause = "a gap or body is in the way, or separate regions have no common level"
             self.notes[f"No value for {', '.join(lost)}: {cause}", "caution"].append(index)
-
-    def add_fluctuations(self, sums: SnapshotSums) -> None:
-        if (known := sums.known).any():
-            self.fluctuation = float(sums.means()[1].trace()[known].mean())
 
     def rms(self, name: str) -> float:
         return math.sqrt(self.squares[name] / self.nodes)
@@ -182,7 +176,7 @@ def _widening(budget: dict[str, float], floor: float) -> float:
 def _is_unsteady(series: Series, totals: Totals) -> bool:
     """Whether the velocity varies from frame to frame by clearly more than its noise."""
     noise = sum(max(std, series.survey.roughness) ** 2 for std in series.survey.velocity_std)
-    return totals.fluctuation > _UNSTEADY * noise + (1e-6 * totals.rms("speed")) ** 2
+    return series.survey.fluctuation > _UNSTEADY * noise + (1e-6 * totals.rms("speed")) ** 2
 
 
 def _likely_cause(series: Series, totals: Totals, widening: float) -> str:
@@ -225,9 +219,9 @@ def _warnings(
     if settings.steady and _is_unsteady(series, totals):
         text = (
             "The frames differ by more than their noise, so the flow is unsteady, and with "
-            "--steady each snapshot's own pressure lacks ∂u/∂t. 'mean_pressure' is not affected."
+            "--steady each snapshot's own pressure lacks ∂u/∂t."
         )
-        yield text, "caution"
+        yield text + " The mean pressure is not affected." * (totals.mean is not None), "caution"
     if widening > _WORTH_A_WARNING:
         cause = _likely_cause(series, totals, widening)
         text = (
