@@ -22,6 +22,7 @@ from uqflow.core.errors import InputError
 from uqflow.core.result import Label
 from uqflow.core.settings import MethodSettings
 from uqflow.formats.containers import hdf5
+from uqflow.uncertainty.measurand import BudgetLine, evaluate
 from uqflow.uncertainty.moments import Moments
 
 FRAMES, BLOCKS = 2, 8
@@ -84,6 +85,7 @@ def analyse(fields, settings, runner, result):
         scaled = field * draws.sum(axis=1, keepdims=True)
         std[frame] = runner.reduce("Summing", step("sum", scaled), BLOCKS, Moments.merge).std()
     result.put("padding", Label(("n",), "1", "Bulk"), np.ones(settings.padding))
+    result.measurands["size"] = evaluate(1.0, "1", [BudgetLine("Noise", "A", 0.1, "1")], 0.95)
     result.settings = settings.model_dump(mode="json")
     return result
 

@@ -5,10 +5,13 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from uqflow.cli.console import show
 from uqflow.core.result import Result
 from uqflow.core.summary import restore, summarise
+from uqflow.formats.result import open_result
 from uqflow.report.figures import draw_map, new_axes, picture
 from uqflow.report.quoting import quantity, title_of
+from uqflow.report.terminal import result_table
 from uqflow.report.verdict import verdict
 from uqflow.report.wording import worded_findings
 from uqflow.uncertainty.measurand import BudgetLine, evaluate
@@ -64,3 +67,11 @@ def test_a_report_of_a_first_version_result_says_what_its_std_covered(uqflow, me
     assert json.loads(Path("r.json").read_text(encoding="utf-8"))["format_version"] == 1
     if method == "mri":
         assert "<svg" in Path("r.figure-01.svg").read_text(encoding="utf-8")
+
+
+def test_the_terminal_leads_with_what_the_report_leads_with(capsys):
+    with open_result(RELEASED / "ptv-v1.result.h5") as result:
+        show(result_table(result))
+    text = capsys.readouterr().out
+    assert text.split()[:2] == ["Particles", "93"]
+    assert text.index("Tracks") < text.index("Mean velocity x")

@@ -64,34 +64,40 @@ def method_report(result: Result) -> Any:
     return import_module(_METHODS[result.method][1])
 
 
+def headlines(result: Result) -> list[tuple[str, str, str]]:
+    """The answers at the top: the method's own, or else the first measurands."""
+    own = getattr(method_report(result), "headlines", lambda result: [])(result)
+    quotes = [(title_of(name), quote(item)) for name, item in result.measurands.items()]
+    return own or [
+        (name, quoted.statement, f"{quoted.coverage} coverage; standard uncertainty {quoted.std}")
+        for name, quoted in quotes[:_MOST_HEADLINES]
+    ]
+
+
 def result_page(result: Result) -> str:
     """The answer and how far to trust it, then the figures, budgets, method and provenance."""
     own = method_report(result)
     quotes = [(title_of(name), quote(item)) for name, item in result.measurands.items()]
-    headlines = getattr(own, "headlines", lambda result: None)(result) or [
-        (name, quoted.statement, f"{quoted.coverage} coverage; standard uncertainty {quoted.std}")
-        for name, quoted in quotes[:_MOST_HEADLINES]
-    ]
+    leading = headlines(result)
     sections = own.sections(result)
-    if {name for name, _ in quotes} - {name for name, _, _ in headlines}:
+    if {name for name, _ in quotes} - {name for name, _, _ in leading}:
         rows = [(name, q.statement, q.coverage, q.std) for name, q in quotes]
         header = ("Quantity", "Value ± expanded uncertainty", "Coverage", "Standard uncertainty")
         sections.append(Section("All quantities", tables=[TextTable(header, rows)]))
     if result.measurands:
         sections.append(budget_section(result.measurands))
-    findings = worded_findings(result.findings, getattr(own, "FINDINGS", {}))
+    findings = worded_findings(result.findings, own.FINDINGS)
     sections.append(Section("Findings", tables=[TextTable((), findings)]))
-    if hasattr(own, "methods"):
-        sections.append(methods_section(result, *own.methods(result)))
+    sections.append(methods_section(result, *own.methods(result)))
     sections += [_listing("Settings", result.settings), _listing("Provenance", result.provenance)]
     return page(
         _METHODS[result.method][0],
         result.provenance.get("input", ""),
-        headlines,
+        leading,
         result.warnings,
         sections,
         levels=[result.level_of(warning) for warning in result.warnings],
-        verdict=verdict(result, getattr(own, "REMEDIES", {})),
+        verdict=verdict(result, own.REMEDIES),
         explorer=explorer(result),
     )
 

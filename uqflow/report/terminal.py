@@ -3,11 +3,12 @@
 from collections.abc import Iterable, Sequence
 
 from rich import box
+from rich.console import Group
 from rich.table import Table
 from rich.text import Text
 
 from uqflow.core.result import Result
-from uqflow.report.quoting import plain, quote, title_of
+from uqflow.report.quoting import quote, title_of
 
 _MOST_ROWS = 12
 
@@ -22,11 +23,23 @@ def table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> Table:
     return shown
 
 
-def result_table(result: Result) -> Table:
-    """The measurands as quoted or, where there are none, the findings."""
-    if not result.measurands:
-        simple = [(k, v) for k, v in result.findings.items() if not isinstance(v, dict | list)]
-        return table(("", ""), [(title_of(k), plain(v)) for k, v in simple[:_MOST_ROWS]])
+def result_table(result: Result) -> Table | Group:
+    """What the report leads with, then the measurands as quoted; with neither, the findings."""
+    if result.measurands and result.method != "ptv-uq":
+        return _measurand_table(result)
+    # Only these results pay for importing Matplotlib.
+    from uqflow.report.html import headlines, method_report
+    from uqflow.report.wording import worded_findings
+
+    if not (leading := headlines(result)):
+        simple = {k: v for k, v in result.findings.items() if not isinstance(v, dict | list)}
+        return table(("", ""), worded_findings(simple, method_report(result).FINDINGS)[:_MOST_ROWS])
+    return Group(
+        table(("",) * 3, leading), *["", _measurand_table(result)] * bool(result.measurands)
+    )
+
+
+def _measurand_table(result: Result) -> Table:
     rows = []
     for name, measurand in list(result.measurands.items())[:_MOST_ROWS]:
         quoted = quote(measurand)
