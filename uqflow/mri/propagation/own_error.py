@@ -32,7 +32,7 @@ from uqflow.mri.settings import MriSettings
 
 _DOF = 8
 """The estimate is itself good to about 25%, which GUM G.4.2 turns into 8 degrees of freedom."""
-_PASSES_IN_2D, _PASSES_IN_3D = 3, 2
+_PASSES_IN_2D, _PASSES_IN_3D = 6, 2
 _ITERATIONS = 200
 
 
@@ -88,19 +88,18 @@ def own_error(
         return OwnError(covariance, device.get(apart**2), source, examples=examples)
 
     assert isinstance(default.solver, Admm)
-    fields, lost, count = _undersampling(solved, default.solver, effort, device, runner)
-    squares, covariance = sum(field**2 for field in fields) / len(fields), covariance + lost
+    error = _undersampling(solved, default.solver, effort, device, runner)
+    squares, covariance = error.phase + apart**2, error.covariance + covariance
     if scan.receiver.other_maps is not None:
         job = partial(_with_other_maps, solved, default.solver, device)
         phase, scalars = runner.once("Other coil sensitivities", job)
         # Nothing says which of the two estimates is the better, so all of their distance counts.
-        squares, covariance = squares + phase**2, covariance + np.outer(scalars, scalars)
-    shape, unit = scan.pattern.shape[1:], unit_variance(readout, readout.mixing)
-    passes = _PASSES_IN_3D if shape[0] > 1 else _PASSES_IN_2D
-    squares = xp.clip(unit * smoothed(squares / unit, shape, passes) + apart**2, max=UNIFORM_PHASE)
+        squares = squares + _pooled(phase**2, solved)
+        covariance = covariance + np.outer(scalars, scalars)
+    squares = xp.clip(squares, max=UNIFORM_PHASE)
     typical = _typical(squares, readout, device)
-    examples = device.get(xp.stack(fields) - apart) if effort.examples else None
-    return OwnError(covariance, device.get(squares), source, _DOF, count, typical, examples)
+    examples = device.get(xp.stack(error.fields) - apart) if effort.examples else None
+    return OwnError(covariance, device.get(squares), source, _DOF, error.rescans, typical, examples)
 
 
 def _default_reconstruction(solved: Solved, device: Device, runner: Runner) -> Reconstruction:
@@ -120,15 +119,38 @@ def _typical(squares: Any, readout: Readout, device: Device) -> Array:
     return typical
 
 
+def _pooled(squares: Any, solved: Solved) -> Any:
+    """Squared phase errors ``(component, pixel)``, averaged with their neighbours' at equal signal.
+
+    A rescan says in which part of the image the errors are, but not in which very pixel.
+    """
+    shape, unit = (
+        solved.scan.pattern.shape[1:],
+        unit_variance(solved.readout, solved.readout.mixing),
+    )
+    return unit * smoothed(squares / unit, shape, _PASSES_IN_3D if shape[0] > 1 else _PASSES_IN_2D)
+
+
+@dataclass(frozen=True)
+class _Lost:
+    """What the sampling loses, as in `OwnError`. ``phase`` and the rescans' single error ``fields``
+    are still on the device."""
+
+    phase: Any
+    fields: list[Any]
+    covariance: Array
+    rescans: int
+
+
 def _undersampling(
     solved: Solved, solver: Admm, effort: Effort, device: Device, runner: Runner
-) -> tuple[list[Any], Array, int]:
-    """The rescans' phase errors and the covariance of their scalars, raised to the real scan's
-    size; and the number of rescans behind them.
+) -> _Lost:
+    """Rescan the image of ``solver``, and raise the errors to the real scan's size by `growth`.
 
     A pattern of whole lines leaves the object's detail along the readout intact. Turned by 90°, it
-    therefore loses real detail, which no shifted pattern can. That rescan sets a lower limit to
-    the size of the errors, while the shifted ones say where they are.
+    therefore loses real detail, which no shifted pattern can. That rescan sets a lower limit to the
+    scalars' errors and to the size of the pixels'. The shifted ones say where those are, but in a
+    place where the turned one errs more, the two count equally.
     """
     measured = solved.scan.pattern
     choice = moved_patterns(measured, AMPLE_RESCANS)
@@ -150,8 +172,11 @@ def _undersampling(
         last = rescans[-1]
         covariance += np.diag(np.maximum(last.scalars**2 - np.diag(covariance), 0))
         factor = max(factor, last.energy * count / max(sum(own.energy for own in shifted), 1e-30))
-    rests_on = AMPLE_RESCANS if count == len(choice) else count
-    return [rescan.phase * factor**0.5 for rescan in shifted], covariance, rests_on
+    fields = [rescan.phase * factor**0.5 for rescan in shifted]
+    squares = _pooled(sum(field**2 for field in fields) / count, solved)
+    if turned is not None:
+        squares = device.xp.maximum(squares, (squares + _pooled(last.phase**2, solved)) / 2)
+    return _Lost(squares, fields, covariance, AMPLE_RESCANS if count == len(choice) else count)
 
 
 def _with_other_maps(solved: Solved, solver: Admm, device: Device) -> tuple[Any, Array]:
