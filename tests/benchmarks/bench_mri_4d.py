@@ -3,6 +3,7 @@
 Times are CPU seconds on one thread, unless a figure says otherwise.
 """
 
+import json
 import os
 import resource
 import shutil
@@ -90,7 +91,7 @@ def against_bart(folder, shape, coils, share, frames, bart_frames, bart_encoding
     path = folder / "scan.h5"
     compile_kernels(folder)
     truth, lumen = in_child(write_scan, path, shape, coils, share, frames)
-    (whole, _, memory), bare = ours(path), ours(path, "--no-report")[0]
+    whole, _, memory = ours(path)
     components = [encoding - 1 for encoding in bart_encodings[1:]]
     with h5py.File(path) as scan, h5py.File(path.with_suffix(".result.h5")) as result:
         kspace = scan["kspace"][:bart_frames][:, bart_encodings]
@@ -112,10 +113,13 @@ def against_bart(folder, shape, coils, share, frames, bart_frames, bart_encoding
         at_most=0.5,
         note=f"{whole:.1f} s, {theirs:.1f} s",
     )
-    yield Figure("  without the report", bare / theirs, note=f"{bare:.1f} s")
     note = f"{own:.4f} m/s, {other:.4f} m/s"
     yield Figure("  velocity error over BART's", own / other, at_most=1.1, note=note)
     covered = np.mean((abs(velocity - truth) <= 1.96 * std)[..., lumen])
+    precision = json.loads(path.with_suffix(".result.json").read_text())["findings"][
+        "std_precision"
+    ]
+    yield Figure("  stated precision of a pixel's noise std", 100 * precision, "%")
     yield Figure("  lumen covered", 100 * covered, "%", at_least=91)
     yield Figure("  peak memory", memory, "MB", at_most=3000)
 
@@ -155,10 +159,10 @@ def bench_fully_sampled(folder):
 def bench_frames_and_workers(folder):
     compile_kernels(folder)
     few, many = folder / "few.h5", folder / "many.h5"
-    in_child(write_scan, few, SMALL, 8, 1 / 4, 6)
-    in_child(write_scan, many, SMALL, 8, 1 / 4, 60)
+    in_child(write_scan, few, SMALL, 8, 1 / 4, 4)
+    in_child(write_scan, many, SMALL, 8, 1 / 4, 40)
     (short, _, small), (long, one, large) = (ours(path, "--no-report") for path in (few, many))
-    yield Figure("60 frames over 6: time", long / short, at_most=10, note=f"{long:.0f} s")
+    yield Figure("40 frames over 4: time", long / short, at_most=10, note=f"{long:.0f} s")
     yield Figure("  peak memory", large / small, at_most=1.1, note=f"{large:.0f} MB")
     two = ours(many, "--no-report", workers=2)[1]
     yield Figure("  two workers over one, wall time", one / two, at_least=1.7, note=f"{two:.0f} s")

@@ -85,6 +85,7 @@ class SigmaPoints:
         phases = None if self.phases is None else xp.astype(self.phases, kind)
 
         def batch(start: int, stop: int) -> Any:
+            """``(point, N′)``: each point's corner times its column of √N′ · U."""
             column, corner = (own[start - first : stop - first, :] for own in (columns, corners))
             if phases is None and xp is np:
                 points = np.zeros((stop - start, size), dtype)

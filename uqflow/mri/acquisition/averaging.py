@@ -26,6 +26,7 @@ class Average:
 
     @classmethod
     def read(cls, measurement: Measurement, frame: int, slice_: int) -> Self:
+        """Read one frame of one slice, and average each sample over its repetitions."""
         repetitions, sampled = measurement.read(frame, slice_)
         counts, mean = sampled.sum(axis=0, dtype=np.int32), repetitions[0]
         if len(repetitions) > 1:
@@ -38,7 +39,7 @@ class Average:
         return cls(np.moveaxis(mean, 1, 0), counts, repetitions, sampled)
 
     def noise(self, measurement: Measurement, level: float | None) -> Noise | None:
-        """See `best_noise`."""
+        """The noise from the file's best source, scaled to the user's ``level``, if any."""
         return best_noise(
             measurement,
             lambda: from_repetitions(self.repetitions, self.sampled, self.kspace),

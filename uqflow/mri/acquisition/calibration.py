@@ -57,18 +57,19 @@ class Calibration:
 
     @property
     def widths(self) -> list[int]:
-        """Of the largest box about the centre that some encoding has measured completely."""
+        """The size ``(kz, ky, kx)`` of the largest centred box that some encoding has in full."""
         return max((_complete_box(own > 0) for own in self.counts), key=math.prod)
 
     def reaches(self, width: int, shape: tuple[int, ...]) -> bool:
-        """Whether that box is ``width`` wide along every axis of the image that is that long."""
+        """Whether that box is ``width`` wide along every axis, or fills that axis of ``shape``."""
         return all(w >= min(width, n) for w, n in zip(self.widths, shape, strict=True))
 
     def centre(self, widths: Sequence[int]) -> Array:
+        """The k-space of the box of ``widths`` ``(kz, ky, kx)`` about the centre."""
         return _centre(self.kspace, widths)
 
     def complete_centre(self) -> Array:
-        """That box, of the encodings that have measured all of it."""
+        """The k-space of the box of `widths`, for the encodings that have measured all of it."""
         widths = self.widths
         return self.centre(widths)[:, _centre(self.counts, widths).all(axis=(1, 2, 3))]
 

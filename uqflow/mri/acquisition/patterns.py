@@ -20,9 +20,12 @@ _CANDIDATES_PER_PATTERN = 4
 def variable_density(
     shape: tuple[int, ...], share: float, lines: bool, rng: np.random.Generator
 ) -> Array:
-    """A centred pattern ``(kz, ky, kx)`` with a full centre, denser at low frequencies.
+    """A random boolean pattern of ``shape`` ``(kz, ky, kx)``, centred, that keeps ``share`` of
+    k-space.
 
-    With ``lines``, whole readouts are kept or dropped. Patterns from equal generators are nested.
+    It has a full centre, and beyond that a density that falls as 1 / (1 + (|k| / k₀)²). With
+    ``lines``, whole readouts are kept or dropped. Patterns from equal generators are nested, so
+    that a sweep only ever adds samples.
     """
     drawn = (*shape[:2], 1) if lines else shape
     offsets = np.ix_(*(np.arange(n) - n // 2 for n in drawn))
@@ -74,10 +77,11 @@ def moved_patterns(sampled: Array, count: int) -> list[Array]:
 
 
 def turned_pattern(sampled: Array) -> Array | None:
-    """A pattern of whole lines, turned by 90° so that it undersamples the readout instead.
+    """A pattern of whole readouts with ky and kx exchanged, so that it undersamples the readout.
 
-    None if the pattern is not of that kind, or if turning hardly changes it. Patterns are
-    ``(encoding, kz, ky, kx)`` in the FFT's order.
+    A scan of whole readouts has all of the object's detail along x. Rescanned through this pattern,
+    its image therefore loses real detail. None if the pattern is not of that kind, or if turning
+    hardly changes it. Patterns are ``(encoding, kz, ky, kx)`` in the FFT's order.
     """
     lines, readout = np.asarray(sampled.any(axis=3)), sampled.any(axis=(1, 2))[:, None]
     if not (sampled == lines[..., None] & readout[:, :, None]).all():

@@ -18,7 +18,6 @@ from uqflow.mri.measurement import Measurement
 
 SUPPLIED = "supplied"
 _LARGE = 2**18
-"""A slice is large from this many k-space points, over all its frames, encodings and coils."""
 _KEPT_ENERGY = 0.98
 """The share of the signal's energy that coil compression keeps."""
 
@@ -26,7 +25,8 @@ _KEPT_ENERGY = 0.98
 def is_large(measurement: Measurement) -> bool:
     """Whether the scan is worth the shortcuts: single precision, fewer coils, pooled points.
 
-    It depends on the file alone, so that no setting changes a frame's values.
+    It is from 2¹⁸ points of the k-space grid, over all frames, slices, encodings and coils. That
+    depends on the file alone, so no setting changes a frame's values.
     """
     return math.prod(measurement.data.shape) // measurement.size("repetition") >= _LARGE
 
@@ -111,7 +111,12 @@ def _calibration(
     pattern: Array | None,
     needed: bool,
 ) -> Calibration:
-    """The first source whose centre is wide enough or, failing that, the widest."""
+    """The centre of k-space to take the sensitivities from.
+
+    In order of preference it is the ``first`` frame's own, the separate calibration lines, the
+    average over the frames, and that over the encodings. The first that is wide enough is taken or,
+    failing that, the widest. Unless maps are ``needed``, no further frame is read.
+    """
     shape, kept = first.counts.shape[1:], True if pattern is None else pattern
     of = partial(Calibration.of, shape=shape)
     options = [of(first.kspace, first.counts * kept, source="the centre of k-space")]

@@ -28,10 +28,12 @@ class Disturbance:
     gain: Any
 
     def forward(self, white: Any) -> Any:
+        """The samples' noise ``(batch, coil, m)`` from white noise ``(batch, N′)``."""
         shape = (white.shape[0], -1, self.gain.shape[0])
         return self.colouring.forward(namespace(white).reshape(white, shape)) * self.gain
 
     def adjoint(self, samples: Any) -> Any:
+        """The adjoint of `forward`, with respect to the real inner product."""
         xp = namespace(samples)
         return xp.reshape(
             self.colouring.adjoint(samples * xp.conj(self.gain)), (samples.shape[0], -1)

@@ -55,7 +55,13 @@ def unit_norm(maps: Array) -> Array:
 
 
 def _patch_kernels(centre: Array) -> Array:
-    """``(kernel, coil, kz, ky, kx)``: the patches' singular vectors that stand above the noise."""
+    """ESPIRiT's kernels ``(kernel, coil, kz, ky, kx)``, from a whitened, fully sampled centre.
+
+    Every small window of ``centre`` ``(coil, encoding, kz, ky, kx)`` is a row of a matrix. The
+    kernels are its singular vectors that stand above the largest value that unit noise gives
+    (Marchenko and Pastur). The window is half as wide as the centre: a narrower one cannot hold the
+    sensitivities' bandwidth.
+    """
     most = 6 if centre.shape[2] == 1 else 4
     window = [min(n, most, max(2, (n + 1) // 2)) for n in centre.shape[2:]]
     patches = np.moveaxis(sliding_window_view(centre, window, axis=SPACE), 0, 4)

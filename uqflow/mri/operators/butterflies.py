@@ -46,7 +46,9 @@ def plan(length: int, lanes: int) -> tuple[list[tuple[int, int, Array]], Array] 
 def run_stages(planes: Array, stages: Array, factors: Array, inverse: bool) -> None:
     """Transform ``planes`` ``(real and imaginary, element)`` in place, without normalising.
 
-    A row of ``stages`` is the radix, the width, and the start and count of its rows of ``factors``.
+    A row of ``stages`` is the radix, the width, and the start and count of its rows of ``factors``,
+    all as `plan` gives them. With ``inverse`` the stages are undone from last to first, so that a
+    forward and an inverse call together multiply the array by the transform's length.
     """
     one = factors.dtype.type(1)
     ones = (one, one, one, one)

@@ -16,6 +16,7 @@ from uqflow.mri.operators.arrays import SPACE, namespace
 
 
 def active_axes(shape: tuple[int, ...]) -> tuple[int, ...]:
+    """Those of the axes z, y and x, counted from the end, that are longer than 1."""
     return tuple(axis for axis in SPACE if shape[axis] > 1)
 
 
@@ -32,6 +33,7 @@ def difference(image: Any, axis: int, periodic: bool) -> Any:
 
 
 def difference_adjoint(steps: Any, axis: int, periodic: bool) -> Any:
+    """Dᴴ, the adjoint of `difference`: ``steps[i − 1] − steps[i]`` along the axis."""
     steps = steps if periodic else _without_last(steps, axis)
     return namespace(steps).roll(steps, 1, axis=axis) - steps
 
@@ -54,7 +56,11 @@ def real_strides(shape: tuple[int, ...]) -> Array:
 
 @kernel
 def add_difference(out: Array, image: Array, step: int, span: int, gain: Any, wraps: bool) -> None:
-    """``out += gain · D image`` on one flat image."""
+    """``out += gain · D image``, for one image stored as a flat row of real numbers.
+
+    ``step`` and ``span`` are the axis's row of `real_strides`. If ``wraps``, the last pixel along
+    the axis is subtracted from the first; otherwise its difference is zero.
+    """
     size = image.size
     # One sweep across the edges vectorises; the edges are put right afterwards.
     ahead = image[step:]
@@ -70,7 +76,7 @@ def add_difference(out: Array, image: Array, step: int, span: int, gain: Any, wr
 
 @kernel
 def add_difference_adjoint(out: Array, steps: Array, step: int, span: int, wraps: bool) -> None:
-    """``out += Dᴴ steps`` on one flat image."""
+    """``out += Dᴴ steps``: the adjoint of `add_difference`, with the same layout and arguments."""
     size = steps.size
     later, here = out[step:], steps[step:]
     for i in range(size - step):

@@ -80,13 +80,13 @@ class Encoding:
         return xp.sum(images, axis=1)
 
     def forward(self, image: Any) -> Any:
-        """A x, the samples that an image predicts."""
+        """A x: the samples ``(batch, coil, m)`` that a batch of images predicts."""
         return self.from_grid(self.to_kspace(image))
 
     def adjoint(self, samples: Any) -> Any:
-        """Aᴴ y, the zero-filled image with the coils combined."""
+        """Aᴴ y: the zero-filled images of samples ``(batch, coil, m)``, with the coils combined."""
         return self.to_image(self.to_grid(samples), consume=not self.is_full)
 
     def normal(self, image: Any) -> Any:
-        """Aᴴ A. On a full grid it is the identity."""
+        """Aᴴ A x, on images. On a full grid it is the identity, since the maps have unit norm."""
         return image if self.sampling is None else self.sampling(image, self.maps)

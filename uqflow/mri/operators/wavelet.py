@@ -70,7 +70,12 @@ class Cascade:
 
 @kernel
 def cascade_in_place(images: Array, taps: tuple[Array, Array, Array], work: Array) -> None:
-    """Transform ``(n, z, y, x)``. ``work`` has room for two images, ``(2, z·y·x)``."""
+    """Apply a `Cascade` to ``images`` ``(n, z, y, x)``, in place, on the CPU.
+
+    ``taps`` is the cascade's sparse form, and ``work`` has room for two images, ``(2, z·y·x)``. At
+    each level the corner is filtered along its first axis and then transposed, so that after the
+    last axis it is back in its own order.
+    """
     corners, columns, weights = taps
     for item in range(len(images)):
         image, first = images[item], 0
@@ -130,9 +135,11 @@ def _analysis_matrix(size: int) -> Array:
 
 @dataclass(frozen=True)
 class Wavelet:
-    """The transform W of images ``(z, y, x)``. It is orthogonal, so ``adjoint`` is its inverse.
+    """The transform W of eq. 1, for images of ``shape`` ``(z, y, x)``.
 
-    ``approximation`` is the shape of the corner that holds the coarsest level.
+    ``forward`` maps images ``(batch, encoding, z, y, x)`` to coefficients of the same shape. W is
+    orthogonal, so ``adjoint`` is its inverse. ``approximation`` is the shape of the corner that
+    holds the coarsest level.
     """
 
     shape: tuple[int, ...]

@@ -41,7 +41,13 @@ class Effort:
 
     @classmethod
     def of(cls, measurement: Measurement, settings: MriSettings, frames: int) -> Self:
-        """For a run over ``frames`` frames. Any explicit choice of points is followed."""
+        """The effort for a run over ``frames`` frames of ``measurement``.
+
+        A small scan gets all rescans in every frame, and no pooling. A large one divides the
+        rescans among its frames, and gets from 4 to 32 pooled points, fewer the larger it is. Any
+        explicit choice of points in ``settings`` (a number, axis points or Monte Carlo) turns the
+        pooling off.
+        """
         examples = math.ceil(_EXAMPLES / frames) if measurement.components > 1 else 0
         if not is_large(measurement):
             return cls(examples=examples)

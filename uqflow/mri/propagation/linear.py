@@ -63,7 +63,12 @@ class AdjointSolves:
         return int(readout.weights.shape[1] if self._by_encoding else readout.scalar_count)
 
     def covariance(self, runner: Runner) -> tuple[Array, bool]:
-        """The scalars' covariance, and whether every solve converged."""
+        """The covariance ``(scalar, scalar)`` of the readout's scalars, and whether all solves
+        converged.
+
+        With unit white noise, entry (i, j) is Re⟨sᵢ, sⱼ⟩. Phases are in radians. The solves run as
+        blocks of ``runner``, and only the small matrix comes back from the device.
+        """
         if not (count := self._count):
             return np.zeros((0, 0)), True
         xp, encoding = self.device.xp, self.response.solver.encoding

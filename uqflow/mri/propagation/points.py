@@ -34,8 +34,7 @@ class Tally:
 
     ``phase`` (rad) and ``magnitude`` are over ``(component, pixel)``, and ``image`` is over
     ``(encoding, pixel, real and imaginary)``. ``scalars``, ``(point, scalar)``, keeps every point's
-    values. All are still scaled by α. ``examples`` holds
-    the first points' phases.
+    values, and ``examples`` the first points' phases. All are still scaled by α.
     """
 
     phase: Moments
@@ -89,6 +88,7 @@ class Points:
         return max(1, min(pixels // self.response.solver.encoding.sampled.size, self.per_block))
 
     def run(self, runner: Runner) -> Tally:
+        """Reconstruct all points in ``runner``'s blocks, and merge their moments in block order."""
         blocks = math.ceil(self.count / self.per_block)
         stage = "Monte Carlo" if self.sigma_points is None else "Sigma points"
         memory = self.point_memory * self._batch if self.device.is_cpu else 0
@@ -118,7 +118,12 @@ class Points:
         return Tally(phases, magnitudes, images, *rows)
 
     def drawer(self, first: int, last: int, block: int) -> Callable[[int, int], Any]:
-        """A function that makes the white noise ``(point, N′)`` of points ``start`` to ``stop``."""
+        """A function that makes the white noise ``(point, N′)`` of points ``start`` to ``stop``.
+
+        They must lie between ``first`` and ``last``, and be asked for in order. The noise is made
+        on the device: sigma points from their indices, and Gaussian draws from the generator of
+        ``block``.
+        """
         device, dtype, size = self.device, self.response.dtype, self.response.dimension
         if self.sigma_points is not None:
             return self.sigma_points.batches(first, last, dtype, device.xp, device.put)

@@ -56,19 +56,15 @@ class Rescans:
     def __call__(self, block: int) -> Rescan:
         device, xp, image = self.device, self.device.xp, self.solver.image
         is_turned = self.turned and block == len(self.patterns) - 1
-        pattern, maps = (
-            device.put(np.ascontiguousarray(self.patterns[block])),
-            self.solver.encoding.maps,
-        )
-        encoding = Encoding.of(
-            pattern, self._turned(maps) if is_turned and maps is not None else maps
-        )
+        pattern = device.put(np.ascontiguousarray(self.patterns[block]))
+        maps = self.solver.encoding.maps
+        if is_turned and maps is not None:
+            maps = self._turned(maps)
+        encoding = Encoding.of(pattern, maps)
         # It starts from its zero-filled image, as the real one did: a start at the answer would
         # hide what the iteration is slow to find.
-        again = self.solver.for_scan(encoding, encoding.normal(image)).settled(
-            _ITERATIONS, _TOLERANCE
-        )[0]
-        error = again.image - image
+        again = self.solver.for_scan(encoding, encoding.normal(image))
+        error = again.settled(_ITERATIONS, _TOLERANCE)[0].image - image
         spectrum = fft(error)
         phase, scalars = read_change(self.readout, error)
         if self.turned and not is_turned:
@@ -103,16 +99,16 @@ class Rescans:
         rows = xp.stack([held_out * energy, held_out, unknown * energy, unknown])
         rows = xp.sum(rows, axis=(1, *(axis for axis in SPACE if sizes[axis] == 1)))
         shell = (np.sqrt(squared_radius(sizes)) * _SHELLS_PER_CYCLE).astype(np.int8)
-        members = device.put(shell[:, None]) == device.put(
-            np.arange(shell.max() + 1, dtype=np.int8)
-        )
-        return device.get(xp.reshape(rows, (4, -1)) @ xp.astype(members, energy.dtype)).astype(
-            float
-        )
+        numbers = np.arange(shell.max() + 1, dtype=np.int8)
+        members = xp.astype(device.put(shell[:, None]) == device.put(numbers), energy.dtype)
+        return device.get(xp.reshape(rows, (4, -1)) @ members).astype(float)
 
 
 def read_change(readout: Readout, change: Any) -> tuple[Any, Any]:
-    """What one change ``(1, encoding, z, y, x)`` of the image does to its phases and scalars."""
+    """What one change ``(1, encoding, z, y, x)`` of the image does to its phases and scalars.
+
+    Returns ``(component, pixel)`` in radians, and ``(scalar,)``, both on the image's device.
+    """
     xp = namespace(change)
     flat = xp.astype(xp.reshape(change, (1, change.shape[1], -1)), readout.turn.dtype)
     phase = readout.fields(flat)[0]
@@ -120,11 +116,12 @@ def read_change(readout: Readout, change: Any) -> tuple[Any, Any]:
 
 
 def growth(rescans: list[Rescan]) -> float:
-    """How many times the rescans' squared error the real scan's is.
+    """The factor by which the real scan's squared error exceeds that of the ``rescans``.
 
     A reconstruction is smoother than its object wherever k-space was not measured, so a rescan
-    loses too little there. The error on samples that were measured, and that the rescan left out,
-    is genuine. Each shell's other missing samples are raised to that level.
+    loses too little there. Its error on samples that were measured, and that it left out, is
+    genuine. In each shell of k-space, the error on the other missing samples is raised to that
+    level. The factor is the raised energy over the found one.
     """
     genuine, count, rest, others = np.sum([rescan.shells for rescan in rescans], axis=0)
     lacking = np.maximum(genuine / np.maximum(count, 1) * others - rest, 0).sum()

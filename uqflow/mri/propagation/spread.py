@@ -58,6 +58,7 @@ class Spread:
     pixel)``, and ``covariance`` is that of the readout's scalars. ``precision`` and
     ``scalar_precision`` are the relative standard errors of a map's and of a scalar's std, which
     come from using finitely many ``points``.
+
     With ``pooled`` the maps rest on a few points and their neighbouring pixels. ``examples``,
     ``(draw, component, pixel)``, are single points' phase errors. ``scalar_points``, ``(point,
     scalar)``, stand in for a large scan's cloud: sigma points through the first-order response.
@@ -219,7 +220,12 @@ def _linearised_points(covariance: Array, rng: np.random.Generator) -> Array:
 def prepare(
     response: Response, spread: bool, limit: int, seed: tuple[int, ...], device: Device
 ) -> Response:
-    """Centre the points on the fitted data, and choose how many iterations each gets."""
+    """Make a `Response` ready for many points.
+
+    An ``l1`` solver is first centred on the fitted data (see `Admm.centred_on_fit`) and converged
+    there. Trial points, spread ones if ``spread``, then set how many iterations each point gets, at
+    most ``limit``.
+    """
     if isinstance(response.solver, Admm) and response.alpha > _LEAST_ALPHA_TO_CENTRE:
         solver = response.solver.centred_on_fit(response.alpha**2).settled(limit, FINE)[0]
         response = replace(response, solver=solver)
@@ -229,7 +235,11 @@ def prepare(
 def _sampled(
     solved: Solved, settings: MriSettings, effort: Effort, device: Device, runner: Runner
 ) -> Spread:
-    """Every variance from the points of its own pixel or scalar, as in the paper."""
+    """Every variance from the points of its own pixel or scalar, as in the paper (eqs. 32–34).
+
+    The points lie α noise stds from the data, so variances are divided by α². A complete set of
+    sigma points has an exact mean, and its variance divides by n; a subset's divides by n − 1.
+    """
     on_axes = settings.method == "ut" and settings.sigma_points == "axis"
     seed, alpha = partial(solved.seed, settings), _alpha(settings)
     arguments = (not on_axes, settings.max_iterations, seed(_TRIAL), device)

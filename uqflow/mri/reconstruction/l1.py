@@ -66,7 +66,12 @@ class Admm:
 
     @classmethod
     def of(cls, encoding: Encoding, data: Any, splits: tuple[Split, ...], gram: Any) -> Self:
-        """An iteration that starts at the zero-filled image, ``data``."""
+        """An iteration that starts at the zero-filled image, ``data`` = Aᴴy.
+
+        The x-update divides by ``gram`` in k-space. With one coil the sampling pattern is added to
+        it, since AᴴA is then diagonal there too. A frequency that no term constrains is set to
+        zero.
+        """
         xp = namespace(data)
         diagonal = gram if encoding.maps is not None else gram + encoding.sampled
         inverse = Convolution.of(
@@ -84,6 +89,7 @@ class Admm:
         return self.of(encoding, data, splits, self.gram)
 
     def iterates(self, change: Any, force: Any = None) -> Iterator[Any]:
+        """See `Solver.iterates`. Each member of the batch starts from this solver's state."""
         data = self.data + zero_filled(self.encoding, change, force)
         return (image for image, _ in self._steps(data))
 
@@ -101,7 +107,9 @@ class Admm:
     def settled(self, limit: int, tolerance: float) -> tuple[Self, int, bool]:
         """Iterate on the solver's own data until the image stops changing, or ``limit`` times.
 
-        Returns the solver as it then stands, the number of iterations and whether it converged.
+        It has stopped when an iteration moves it by less than ``tolerance`` noise stds, RMS over
+        the pixels. Returns the solver as it then stands, the number of iterations and whether it
+        converged.
         """
         xp, earlier = namespace(self.data), self.image
         for count, (image, states) in enumerate(self._steps(self.data), start=1):

@@ -68,10 +68,11 @@ def _gains(rho: float, like: Array) -> Array:
 
 @dataclass(frozen=True)
 class TotalVariation:
-    """λ Σ_pixels ‖∇x‖ of each encoding, with one norm over the axes.
+    """λ₁ Σ_pixels ‖∇x‖ of each encoding, with one norm over the axes and periodic differences.
 
-    One norm over the encodings too would flatten a velocity gradient, which is in one encoding
-    only, more than an edge. That raised the velocity error by 5 to 10%.
+    ``threshold``, ``(z, y, x)``, is λ₁ / 2ρ in noise stds. One norm over the encodings too would
+    flatten a velocity gradient, which is in one encoding only, more than an edge. That raised the
+    velocity error by 5 to 10%.
     """
 
     rho: float
@@ -84,6 +85,11 @@ class TotalVariation:
         return (1 - RELAXATION) * _gradient(image)
 
     def step(self, image: Any, state: Any, pull: Any) -> tuple[Any, Any]:
+        """One step with K = ∇, whose prox shortens each pixel's gradient by the threshold.
+
+        ``image`` and ``pull`` are ``(batch, encoding, z, y, x)``. ``state`` has the gradient's axis
+        after the encodings. Returns the new state, and the pull with this term's share added.
+        """
         if on_cpu(image):
             count = image.shape[0] * image.shape[1]
             _total_variation_fused(
@@ -123,7 +129,11 @@ def _total_variation_fused(
 
 @dataclass(frozen=True)
 class WaveletSparsity:
-    """λ Σ_details ‖W x‖, with one norm over the encodings."""
+    """λ₂ √E Σ_details ‖W x‖, with one norm over the E encodings, which share their edges.
+
+    ``threshold``, ``(z, y, x)``, is λ₂ √E / 2ρ for each detail coefficient, in noise stds. It is
+    zero on the coarsest approximation, which is not sparse and so goes unpenalised.
+    """
 
     rho: float
     threshold: Any
@@ -136,6 +146,7 @@ class WaveletSparsity:
         return (1 - RELAXATION) * self.wavelet.forward(image)
 
     def step(self, image: Any, state: Any, pull: Any) -> tuple[Any, Any]:
+        """One step with K = W, whose prox is a soft threshold on each coefficient."""
         forward, adjoint = self.wavelet.forward, self.wavelet.adjoint
         if on_cpu(image):
             threshold, gains = self.threshold.ravel(), _gains(self.rho, image)
@@ -180,7 +191,11 @@ def _sparsity_fused(
 
 @dataclass(frozen=True)
 class Support:
-    """λ ‖x‖² outside the support (eq. 12). Its prox multiplies by ``kept``, ``(z, y, x)``."""
+    """λ₃ ‖x‖² outside the support (eq. 12): the knowledge that no signal comes from there.
+
+    Here K is the identity, and the prox multiplies each pixel by ``kept``, ``(z, y, x)``. That is 1
+    inside the support, and ρ / (ρ + λ₃) outside.
+    """
 
     rho: float
     kept: Any
@@ -192,6 +207,11 @@ class Support:
         return (1 - RELAXATION) * image
 
     def step(self, image: Any, state: Any, pull: Any) -> tuple[Any, Any]:
+        """One step with K = I and z = kept · v.
+
+        ``image``, ``state`` and ``pull`` are all ``(batch, encoding, z, y, x)``. Returns the new
+        state v − γz, and the pull with ρ (2z − v) added.
+        """
         if on_cpu(image):
             shape = (-1, 2 * self.kept.size)
             _support_fused(
@@ -245,6 +265,11 @@ class CoilData:
         return namespace(image).stack(parts, axis=1)
 
     def step(self, image: Any, state: Any, pull: Any) -> tuple[Any, Any]:
+        """One step on the state ``(batch, 2, encoding, z, y, x)``, which holds u and w.
+
+        With γx added to both, the pull gains ρ (I − AᴴA) u from the unmeasured samples, and ρ (1 −
+        2s) AᴴA w from the measured ones, where s is `_share`. Returns the new state and pull.
+        """
         share, rho = self._share, self.rho
         if on_cpu(image):
             mixed, shape = np.empty_like(image), (len(image), -1)

@@ -27,9 +27,11 @@ def set_up_slice(
     noise_std: float | None,
     pattern: Array | None,
 ) -> Receiver:
-    """The work that is done once for all frames: the noise and the coil sensitivities.
+    """The work that is done once for all frames of a slice: the noise and the coil sensitivities.
 
-    ``noise_std`` is the user's noise level, and ``pattern`` a sweep's further undersampling.
+    ``frames`` are those that will be analysed, ``noise_std`` is the user's noise level, and
+    ``pattern`` a sweep's further undersampling. A noise level that could only be read from the edge
+    of k-space is first refined by `_held_out_noise`.
     """
     first = next(readable_frames(measurement, slice_, frames))
     noise = frame_noise(measurement, first, noise_std)

@@ -8,7 +8,11 @@ from uqflow.mri.operators.encoding import Encoding
 
 
 class Solver(Protocol):
-    """A reconstruction, warm-started from its solution for the measured data."""
+    """A reconstruction, warm-started from its solution for the measured data.
+
+    This is all that the propagation needs of a method. Sigma points and Monte Carlo draws call
+    `iterates` with a change of the data, and adjoint solves call it with a force.
+    """
 
     @property
     def encoding(self) -> Encoding: ...
@@ -72,4 +76,5 @@ class Direct:
 
 
 def reconstruct_direct(encoding: Encoding, samples: Any) -> Reconstruction:
+    """The image Aᴴy of whitened ``samples`` ``(coil, m)``, with zeros for the missing ones."""
     return Reconstruction("direct", Direct(encoding), encoding.adjoint(samples[None, ...])[0, ...])
