@@ -24,8 +24,9 @@ ConfigFlag = Annotated[
 def with_flags(*models: type[Settings]) -> Callable[[Command], Command]:
     """Give a command ``(…, **flags)`` one option per field of the models.
 
-    A ``bool`` is a switch, a ``list`` may be repeated, and a nested model is for the config alone.
-    Values arrive as text, or None where not given; `resolve` validates them.
+    A ``bool`` is a switch, a ``list`` may be repeated, and a nested model is for the config alone
+    unless it has a metavar. Values arrive as text, or None where not given; `resolve` validates
+    them.
     """
 
     def decorate(command: Command) -> Command:
@@ -35,7 +36,7 @@ def with_flags(*models: type[Settings]) -> Callable[[Command], Command]:
             _parameter(name, field, [key for key, own in model.short_names.items() if own == name])
             for model in models
             for name, field in model.model_fields.items()
-            if not all(map(_is_table, leaves(field.annotation)))
+            if field.json_schema_extra or not all(map(_is_table, leaves(field.annotation)))
         ]
         command.__signature__ = signature.replace(parameters=own + flags)  # type: ignore[attr-defined]
         return command

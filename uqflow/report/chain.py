@@ -17,7 +17,7 @@ from uqflow.report.figures import (
     new_axes,
     picture,
 )
-from uqflow.report.quoting import customary_unit, quote, title_of
+from uqflow.report.quoting import customary_unit, quantity, quote, title_of
 from uqflow.uncertainty.measurand import Measurand, coverage_factor
 
 __all__ = ["FINDINGS", "REMEDIES", "headlines", "methods", "sections"]
@@ -27,7 +27,16 @@ _MOST_MARKERS = 40
 
 
 def headlines(result: Result) -> list[tuple[str, str, str]]:
-    """The pressure drops, each also in mmHg. Without any, the report quotes the probes."""
+    """The pressure drops, each also in mmHg; without probes, the pressure's range and its error."""
+    if not result.measurands:
+        view, coverage = _View(result), result.settings["coverage"]
+        pressure, std = view.field("pressure"), view.field("pressure_std")
+        ends = " to ".join(quantity(float(end(pressure)), "Pa") for end in (np.nanmin, np.nanmax))
+        typical = quantity(coverage_factor(coverage) * float(np.nanmedian(std)), "Pa")
+        return [
+            (view.title, ends, f"Relative to {view.level}"),
+            ("Its uncertainty", f"± {typical}", f"Median, at {100 * coverage:g}% coverage"),
+        ]
     rows = []
     for name, drop in list(_drops(result).items())[:_MOST_DROPS]:
         quoted, in_mmhg = quote(drop), quote(drop, ("mmHg", MMHG))
@@ -50,16 +59,14 @@ def sections(result: Result) -> list[Section]:
             "It should hold flowing fluid alone; a lumen that is a little too narrow does no harm."
         )
         parts.append(Section("Lumen", text, [view.lumen(normal) for normal in view.normals]))
-    level = "the tap" if result.settings["tap"] else "its mean over the fluid"
-    text = f"The pressure is relative to {level}. Grey has no fluid. {view.how}"
+    text = f"The pressure is relative to {view.level}. Grey has no fluid. {view.how}"
     pictures = []
     for normal in view.normals[:2]:
         pictures += [
             view.draw(view.field("pressure"), "p", "Pa", "Pressure", normal),
             view.draw(view.field("pressure_std"), "u(p)", "Pa", "Its uncertainty", normal, "magma"),
         ]
-    title = "Mean pressure" if "mean_pressure" in result else f"Pressure{view.when}"
-    parts.append(Section(title, text, pictures, [_field_budget(result)]))
+    parts.append(Section(view.title, text, pictures, [_field_budget(result)]))
     return [*parts, _velocity_section(view)]
 
 
@@ -138,6 +145,8 @@ class _View:
         if len(result.labels["pressure"].dims) > len(self._dims):
             self._frame = findings["quoted_frame"] - findings["first_frame"]
             self.when = f" in frame {findings['quoted_frame']}"
+        self.title = "Mean pressure" if "mean_pressure" in result else f"Pressure{self.when}"
+        self.level = "the tap" if result.settings["tap"] else "its mean over the fluid"
         self._is_vessel = findings["source"] == "mri-ut"
         self.normals: list[str | None] = [None] if len(self._dims) == 2 else ["z", "y", "x"]
         if len(self._dims) == 3:

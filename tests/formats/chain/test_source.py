@@ -58,7 +58,8 @@ def test_an_undersampled_scan_passes_on_its_errors_correlation(uqflow):
     inside = np.asarray(scan.fluid[...]) > 0
     examples, std = scan.noise_examples[...][..., inside], scan.noise_std[...][..., inside]
     assert np.mean((examples / std) ** 2) == pytest.approx(1, rel=0.3)
-    uqflow("piv-pressure", "flow.h5", *BLOOD, *PROBES, "--steady", "-o", "p.h5", "--no-report")
+    planes = ("--plane", "-8,-2,0 mm", "--plane", "0,0,0 mm; 1,0.25,0.12")
+    uqflow("piv-pressure", "flow.h5", *BLOOD, *planes, "--steady", "-o", "p.h5", "--no-report")
     assert name in [b["source"] for b in summary("p.json")["measurands"]["pressure_drop"]["budget"]]
 
 
