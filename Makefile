@@ -19,6 +19,8 @@ demo: install
 	$(UQFLOW) mri-ut sample_data/mri-pipe.h5 -o build/demo/mri.h5 --overwrite
 	$(UQFLOW) ptv-uq sample_data/vortex-ring.h5 --config configs/ptv.toml -o build/demo/ptv.h5 --overwrite
 	$(UQFLOW) piv-pressure sample_data/lamb-oseen.h5 --config configs/piv.toml -o build/demo/piv.h5 --overwrite
+	$(UQFLOW) mri-ut sample_data/womersley.h5 -o build/demo/vessel-flow.h5 --overwrite --no-report --quiet
+	$(UQFLOW) piv-pressure build/demo/vessel-flow.h5 --config configs/vessel.toml -o build/demo/vessel-pressure.h5 --overwrite
 	@echo "Open the reports in a browser:"
 	@printf '  %s\n' "$(CURDIR)"/build/demo/*.html
 

@@ -25,6 +25,8 @@ from tests.piv.chain.peers import binned, virtual_flow, vwerp
 from uqflow.formats.chain.source import read_source
 from uqflow.formats.mri import write_measurement
 from uqflow.formats.result import open_result
+from uqflow.mri import Measurement
+from uqflow.piv.chain.sources import Tracks
 from uqflow.simulate.abc_flow import AbcRecording
 from uqflow.simulate.vessels import StenosisScan, WomersleyScan
 
@@ -168,3 +170,57 @@ def test_particles_in_a_cfd_flow_beat_binning(real_data, count, noise):
     print("binning:", [f"{rival:.1%}" for rival in rivals])
     assert error < min(rivals)
     assert covered > 0.85
+
+
+@pytest.mark.real_data
+def test_a_real_phantom_follows_bernoulli_where_it_speeds_up(uqflow, real_data):
+    """A scanner's slice through a bulb that drains into a tube, without a lumen or a noise level.
+    The data state no voxel size, and Bernoulli's equation needs none."""
+    magnitude, *velocities = np.load(real_data / "mri/mrina_images/phantom.npy").squeeze()
+    image = magnitude * np.exp(1j * np.pi / 80 * np.array([0 * magnitude, *velocities]))
+    facts = {"venc": 0.8, "pixel_size": 1e-3, "directions": ("x", "-y", "z")}
+    write_measurement(
+        Path("scan.h5"), Measurement(image=image, axes=("encoding", "y", "x"), **facts)
+    )
+    uqflow("mri-ut", "scan.h5", "--background-order", "auto", "-o", "flow.h5", *QUIET)
+    scan, ends = read_source("flow.h5"), [(30, 76), (114, 95)]
+    probes = [(scan.axes[0][column], scan.axes[1][row]) for row, column in ends]
+    drop = run(scan, density=1060, steady=True, probe=probes).measurands["pressure_drop"]
+    squares = ndimage.uniform_filter(np.sum(scan.velocity[...][:2] ** 2, axis=0), 5)
+    bernoulli = 1060 / 2 * (squares[ends[1]] - squares[ends[0]])
+    print(f"drop {drop.value:.0f} Pa with a std of {drop.std:.0f}; Bernoulli {bernoulli:.0f} Pa")
+    assert abs(drop.value - bernoulli) < 2.5 * drop.std < 0.3 * bernoulli
+
+
+def openptv_tracks(folder):
+    """A row of its files holds the particle's rows in the frames before and after, and x, y, z."""
+    rows, track, count = [], np.zeros(1, int), 0
+    for frame, path in enumerate(sorted(folder.glob("ptv_is.*"))):
+        table = np.loadtxt(path, skiprows=1)
+        before = table[:, 0].astype(int) if frame else np.full(len(table), -1)
+        track = np.where(before >= 0, track[before], count + np.arange(len(table)))
+        rows.append(np.column_stack([track * 0 + frame, track, 1e-3 * table[:, 2:]]))
+        count += len(table)
+    table = np.vstack(rows)
+    return table[:, 0].astype(int), table[:, 1].astype(int), table[:, 2:]
+
+
+@pytest.mark.real_data
+@pytest.mark.parametrize("steady", [False, True], ids=["instant", "mean"])
+def test_two_halves_of_real_tracks_agree_within_their_stds(real_data, steady):
+    """OpenPTV's tracks in a cavity. Their pressure is not known, so they are split at random."""
+    frame, track, position = openptv_tracks(real_data / "ptv/openptv_cavity/res")
+    rng, inner = np.random.default_rng(0), np.percentile(position, [15, 85], axis=0)
+    settings = {"density": 1000, "probe": rng.uniform(*inner, (20, 3)).tolist(), "steady": steady}
+    settings["frames"], z = ":" if steady else "1:2", []
+    for _ in range(5):
+        side, drops = (rng.random(track.max() + 1) < 0.5)[track], []
+        for rows in (side, ~side):
+            half = Tracks(frame=frame[rows], track=track[rows], position=position[rows], dt=0.01)
+            result = run(half, **settings)
+            drops.append((result["pressure_drop"], result["pressure_drop_std"]))
+        (first, first_std), (second, second_std) = drops
+        z.append((first - second) / np.hypot(first_std, second_std))
+    print(f"RMS of the difference over its std {rms(z):.2f}; std {rms(first_std):.2g} Pa")
+    print(f"RMS drop {rms(first):.2g} Pa; {result.findings['rejected_share']:.0%} rejected")
+    assert 0.4 < rms(z) < 1.4

@@ -20,10 +20,14 @@ from uqflow.report.figures import (
 from uqflow.report.quoting import customary_unit, quantity, quote, title_of
 from uqflow.uncertainty.measurand import Measurand, coverage_factor
 
-__all__ = ["FINDINGS", "REMEDIES", "headlines", "methods", "sections"]
+__all__ = ["FINDINGS", "REMEDIES", "headlines", "methods", "sections", "title"]
 
 _MOST_DROPS = 6
 _MOST_MARKERS = 40
+
+
+def title(result: Result) -> str:
+    return "Pressure from " + ("MRI" if result.findings["source"] == "mri-ut" else "tracks")
 
 
 def headlines(result: Result) -> list[tuple[str, str, str]]:

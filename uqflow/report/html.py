@@ -91,7 +91,7 @@ def result_page(result: Result) -> str:
     sections.append(methods_section(result, *own.methods(result)))
     sections += [_listing("Settings", result.settings), _listing("Provenance", result.provenance)]
     return page(
-        _METHODS[result.method][0],
+        own.title(result) if hasattr(own, "title") else _METHODS[result.method][0],
         result.provenance.get("input", ""),
         leading,
         result.warnings,
