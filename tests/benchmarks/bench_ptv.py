@@ -1,28 +1,39 @@
 """``ptv-uq`` beside OpenLPT on one core, and how its time and memory grow.
 
 OpenLPT brings a gigabyte of packages, so it lives in an environment of its own:
-``python3 -m venv build/openlpt && build/openlpt/bin/pip install openlpt``.
+``python3 -m venv build/openlpt && build/openlpt/bin/pip install openlpt``. The variable
+``UQFLOW_OPENLPT`` names another place for it.
 """
 
 import os
 import sys
+import time
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+import tifffile
 from scipy.spatial import cKDTree
+from scipy.spatial.transform import Rotation
 
 from tests.benchmarks.harness import Figure, Unavailable, run_measured
+from uqflow.compute.blocks import Runner
+from uqflow.compute.threads import single_threaded
+from uqflow.ptv import analyse
+from uqflow.simulate.ptv import VIEWS, VortexRingRecording
 
 ROOT = Path(__file__).parents[2]
 UQFLOW = (sys.executable, "-m", "uqflow")
 ONE_CORE = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
-QUIETLY = ("--workers", 1, "--no-report", "--quiet", "--overwrite")
+QUIETLY = ("--no-report", "--quiet", "--overwrite")
+PEER_FRAMES = 7  # OpenLPT's four initial frames, and three converged ones
+BLACK = 28  # counts of the simulated background, which OpenLPT needs taken off
 
 
-def analyse(path, *flags):
+def command(path, *flags, workers=1):
     """Seconds and megabytes of the whole command."""
-    output = path.with_suffix(".result.h5")
-    return run_measured(*UQFLOW, "ptv-uq", path, "-o", output, *QUIETLY, *flags, env=ONE_CORE)
+    job = ("ptv-uq", path, "-o", path.with_suffix(".result.h5"), "--workers", workers)
+    return run_measured(*UQFLOW, *job, *QUIETLY, *flags, env=ONE_CORE)
 
 
 def simulate(path, *flags):
@@ -30,74 +41,123 @@ def simulate(path, *flags):
     return path
 
 
-def bench_against_openlpt(folder):
-    import h5py
+@dataclass
+class Clocked(Runner):
+    """Notes the CPU time at which the survey is over and tracking begins."""
 
-    data = ROOT / os.environ.get("UQFLOW_REAL_DATA", "../shared/data") / "ptv/openlpt_synthetic"
-    peer = ROOT / os.environ.get("UQFLOW_OPENLPT", "build/openlpt") / "bin/python"
-    if not data.is_dir():
-        raise Unavailable("OpenLPT's test frame is absent; set UQFLOW_REAL_DATA")
-    if not peer.exists():
+    tracking_began: float = 0.0
+
+    def map(self, stage, work, count, memory=0):
+        if stage == "Tracking":
+            self.tracking_began = time.process_time()
+        return super().map(stage, work, count, memory)
+
+
+def ours(measurement):
+    """The result, and the CPU seconds of the survey and of all that follows it."""
+    runner = Clocked()
+    with single_threaded():
+        analyse(VortexRingRecording(size=48, ppp=0.02, frames=3).simulate()[0])  # loads the kernels
+        began = time.process_time()
+        result = analyse(measurement, runner=runner)
+    return result, runner.tracking_began - began, time.process_time() - runner.tracking_began
+
+
+def peer_python():
+    python = ROOT / os.environ.get("UQFLOW_OPENLPT", "build/openlpt") / "bin/python"
+    if not python.exists():
         raise Unavailable(
             "run: python3 -m venv build/openlpt && build/openlpt/bin/pip install openlpt"
         )
+    return python
+
+
+def theirs(folder, recording, measurement, frames):
+    """OpenLPT's positions in the last frame, and its seconds per frame. It gets exact cameras."""
+    for number, (camera, view) in enumerate(zip(measurement.cameras, VIEWS, strict=True), 1):
+        (folder / f"cam{number}.txt").write_text(camera_file(recording.pinhole(view)))
+        names = [folder / f"cam{number}_{frame}.tif" for frame in range(frames)]
+        for name, image in zip(names, camera.images, strict=False):
+            tifffile.imwrite(name, np.clip((image - 1.0 * BLACK) / 2, 0, 255).astype(np.uint8))
+        # Its OTF reads several frames.
+        (folder / f"images{number}.txt").write_text("".join(f"{name}\n" for name in 10 * names))
+    (folder / "volume.txt").write_text(",".join(map(str, 1e3 * recording.flow().volume.ravel())))
     script = Path(__file__).with_name("ptv_peer.py")
-    run_measured(peer, script, data.resolve() / "ipr", folder / "peer.npz", env=ONE_CORE)
-    theirs = dict(np.load(folder / "peer.npz"))
-    one, five = folder / "one.h5", folder / "five.h5"
-    run_measured(*UQFLOW, "import", "ptv", data, "--dt", 1, "-o", one)
-    with h5py.File(one) as source, h5py.File(five, "w") as copy:
-        copy.attrs.update(source.attrs)
-        for name, camera in source["cameras"].items():
-            copy[f"cameras/{name}/images"] = np.repeat(camera["images"], 5, axis=0)
-            for key in ("target_world", "target_pixel"):
-                copy[f"cameras/{name}/{key}"] = camera[key][...]
-    whole = min(analyse(one)[0] for _ in range(2))
-    # The first two frames are the survey's; the other three show the steady pace.
-    per_frame = (analyse(five)[0] - analyse(five, "--frames", ":2")[0]) / 3
-    true = 1e-3 * np.loadtxt(data / "ipr/pt3d_list_img.csv", delimiter=",")
-    with h5py.File(one.with_suffix(".result.h5")) as file:
-        ours, peers = (
-            100 * np.mean(cKDTree(position).query(true)[0] < 4e-5)
-            for position in (file["particles/position"][...], theirs["position"])
-        )
-    seconds = float(theirs["seconds"])
-    yield Figure(
-        "Particles found",
-        ours,
-        "%",
-        at_least=max(99.5, peers),
-        note=f"{ours:.2f}% against {peers:.2f}%",
-    )
-    yield Figure(
-        "Whole command on one frame, against OpenLPT's IPR alone",
-        seconds / whole,
-        at_least=2,
-        note=f"{whole:.1f} s against {seconds:.1f} s",
-    )
-    yield Figure(
-        "Each further frame, tracks and uncertainty included",
-        seconds / per_frame,
-        at_least=4,
-        note=f"{per_frame:.2f} s",
-    )
+    run_measured(peer_python(), script, folder, frames, env=ONE_CORE)
+    with np.load(folder / "peer.npz") as file:
+        return file["position"], file["seconds"]
+
+
+def camera_file(pinhole):
+    """A simulated camera in OpenLPT's format, in millimetres."""
+    focal, middle = pinhole.distance * pinhole.pixels_per_metre, (pinhole.shape[0] - 1) / 2
+    turn, move = pinhole.rotation, np.array([0, 0, 1e3 * pinhole.distance])
+    matrix = [[focal, 0, middle], [0, focal, middle], [0, 0, 1]]
+    rows = [*matrix, [pinhole.distortion, 0, 0, 0, 0], Rotation.from_matrix(turn).as_rotvec()]
+    rows += [*turn, *turn.T, move, -turn.T @ move]
+    lines = ["PINHOLE", "None", "None", f"{pinhole.shape[0]},{pinhole.shape[1]}"]
+    return "\n".join(lines + [",".join(f"{value:.12f}" for value in row) for row in rows]) + "\n"
+
+
+def found(result, positions, truth, frame):
+    """A `Figure` of the true particles of that frame that each program has within a pixel."""
+    true = truth["particles/position"][0][truth["particles/frame"][0] == frame]
+    own = result["particles/position"][result["particles/frame"] == frame]
+    pixel, shares, ghosts = truth["pixel_size"][0], [], []
+    for position in (own, positions):
+        shares.append(100 * np.mean(cKDTree(position).query(true)[0] < pixel))
+        ghosts.append(100 * np.mean(cKDTree(true).query(position)[0] >= pixel))
+    note = f"{shares[0]:.2f}% against {shares[1]:.2f}%; ghosts {ghosts[0]:.2f}%, {ghosts[1]:.2f}%"
+    return Figure("Particles found", shares[0], "%", at_least=shares[1], note=note)
+
+
+def bench_sequence_against_openlpt(folder):
+    """Clean images of 1024² with 12,000 particles. Our pace is the mean over a whole block of 20
+    frames, with its start from nothing, the uncertainties and the result's fields.
+    """
+    peer_python()
+    recording = VortexRingRecording(size=1024, ppp=12_000 / 1024**2, frames=20, displacement=5)
+    measurement, truth = recording.simulate()
+    result, survey, tracking = ours(measurement)
+    positions, seconds = theirs(folder, recording, measurement, PEER_FRAMES)
+    pace, converged = tracking / recording.frames, float(np.median(seconds[4:]))
+    yield found(result, positions, truth, PEER_FRAMES - 1)
+    note = f"{pace:.2f} s against {converged:.2f} s"
+    yield Figure("A converged frame, against OpenLPT", converged / pace, at_least=2, note=note)
+    note = f"{survey:.1f} s against {seconds[:4].sum():.1f} s"
+    yield Figure("The survey, against its initial frames", seconds[:4].sum() / survey, note=note)
+
+
+def bench_flawed_frame_against_openlpt(folder):
+    """One frame of 384² at 0.03 ppp, with astigmatism, streaks and uneven light."""
+    peer_python()
+    flaws = {"astigmatism": 0.7, "streak": 0.5, "displacement": 5, "dimming": 4}
+    recording = VortexRingRecording(size=384, ppp=0.03, frames=1, **flaws)
+    measurement, truth = recording.simulate()
+    result, *stages = ours(measurement)
+    positions, (seconds,) = theirs(folder, recording, measurement, 1)
+    yield found(result, positions, truth, 0)
+    note = f"{sum(stages):.1f} s against {seconds:.1f} s"
+    yield Figure("A flawed frame, against OpenLPT's IPR", seconds / sum(stages), note=note)
+
+
+def bench_two_workers(folder):
+    """200 frames of 256² at 0.03 ppp."""
+    command(simulate(folder / "warm.h5", "--size", 64))
+    path = simulate(folder / "long.h5", "--ppp", 0.03, "--size", 256, "--frames", 200)
+    (one, memory), (two, _) = command(path), command(path, workers=2)
+    note = f"{two:.0f} s against {one:.0f} s"
+    yield Figure("200 frames, two workers over one", one / two, at_least=1.7, note=note)
+    few = command(path, "--frames", ":40")[1]
+    note = f"{few:.0f} and {memory:.0f} MB"
+    yield Figure("Memory for five times the frames", memory / few, at_most=1.15, note=note)
 
 
 def bench_growth(folder):
-    """Images of 256² and 810² at one seeding density: ten times the particles."""
-    analyse(simulate(folder / "warm.h5", "--size", 64))
+    """Images of 192² and 607² at one seeding density: ten times the particles."""
     paces = []
-    for size, surveyed, frames in ((256, 10, 20), (810, 2, 4)):
-        path = simulate(folder / "ring.h5", "--ppp", 0.02, "--size", size, "--frames", frames)
-        (short, _), (long, memory) = analyse(path, "--frames", f":{surveyed}"), analyse(path)
-        paces.append((long - short) / (frames - surveyed))
-    note = f"{paces[0]:.2f} s and {paces[1]:.2f} s per frame; {memory:.0f} MB"
+    for size, frames in ((192, 40), (607, 10)):
+        recording = VortexRingRecording(size=size, ppp=0.02, frames=frames)
+        paces.append(ours(recording.simulate()[0])[2] / frames)
+    note = f"{paces[0]:.2f} s and {paces[1]:.2f} s per frame"
     yield Figure("Time for ten times the particles", paces[1] / paces[0], at_most=15, note=note)
-    path = simulate(folder / "long.h5", "--ppp", 0.02, "--size", 128, "--frames", 300)
-    few, many = analyse(path, "--frames", ":30")[1], analyse(path)[1]
-    yield Figure(
-        "Memory for ten times the frames",
-        many / few,
-        at_most=1.15,
-        note=f"{few:.0f} and {many:.0f} MB",
-    )

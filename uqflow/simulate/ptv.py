@@ -68,13 +68,17 @@ class Recording(Case):
     def peak_speed(self) -> float:
         return self.displacement * self.pixel_size / self.dt
 
+    def pinhole(self, view: tuple[float, float]) -> Pinhole:
+        """The camera at that yaw and pitch in degrees, as it stood for the calibration."""
+        distance = 10 * self.size * self.pixel_size
+        return Pinhole.aimed(*view, distance, 1 / self.pixel_size, (self.size, self.size))
+
     def simulate(self) -> tuple[Measurement, Truth]:
         flow, shape = self.flow(), (self.size, self.size)
-        distance = 10 * self.size * self.pixel_size
         tracers = list(islice(self._tracers(flow), self.frames))
         cameras, volume = [], flow.volume * np.array([[1], [1], [1 - self.outside]])
         for index, view in enumerate(VIEWS[: self.cameras]):
-            pinhole = Pinhole.aimed(*view, distance, 1 / self.pixel_size, shape)
+            pinhole = self.pinhole(view)
             world, pixel = self._target(pinhole, volume, index)
             pinhole = pinhole.knocked(self.knock if index == 1 else 0.0)
             rng = block_rng(self.seed, _RIG, index)

@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy.ndimage import gaussian_filter, maximum_filter
+from scipy.ndimage import gaussian_filter, grey_opening, maximum_filter
 
 from uqflow.core.errors import InputError, nearest_name
 from uqflow.ptv.arrays import Booleans, Floats, robust_std
@@ -118,7 +118,7 @@ def _static(source: Source, forced: bool) -> Static | None:
     image = ground + np.clip(darkest - ground, 0, SPECKLE * sharp)
     # What stands out of the glare may be a slow particle, so those pixels must not deny one.
     doubt = gaussian_filter(np.maximum(image - ground - sharp, 0), 1.0)
-    return _with_glare(image, (0.1 * sharp) ** 2 + (1 * doubt) ** 2)
+    return _with_glare(image, (0.1 * sharp) ** 2 + doubt**2)
 
 
 def _with_glare(image: Floats, variance: Floats) -> Static:
@@ -142,7 +142,7 @@ def _without_spots(image: Floats) -> Floats:
 
 
 def refine_static(
-    source: Source, frames: list[tuple[int, Floats, Floats]], noise: Floats
+    source: Source, frames: list[tuple[int, Floats, Floats]], noise: Floats, early: bool
 ) -> Static:
     """Estimate the static background again from what reconstructed particles leave of the images.
 
@@ -150,7 +150,8 @@ def refine_static(
     levels; ``noise`` ``(3,)`` is the camera's noise law. Each pixel takes a robust mean over time,
     in which frames with a particle on it count little. That mean is then drawn towards its
     surroundings as far as they are smooth and it is uncertain (a Wiener filter). So what lies under
-    a slow particle is filled in from beside it.
+    a slow particle is filled in from beside it. If it is ``early``, the background gains no new
+    spots, since those may be slow particles that the next pass will find.
     """
     static = source.static or _with_glare(*np.zeros((2, *source.camera.images.shape[1:])))
     floor, shot = noise[:2].astype(np.float32)
@@ -160,7 +161,8 @@ def refine_static(
         image, ignored, _ = source.read(index)
         paint_all(model := precision[row], spots, 1.0)
         rest[row] = image - model - spread_out(level, image.shape)
-        variance = floor + shot * (static.glare + model) + (MODEL_DOUBT * model) ** 2
+        # A slow particle's error is the same in every frame, so it must not average out.
+        variance = floor + shot * (static.glare + model) + len(frames) * (MODEL_DOUBT * model) ** 2
         precision[row] = np.where(ignored, 1e-6, 1) / variance
     # Particles that were not found only add light, so the start is from below the middle.
     mean = np.sort(rest, axis=0)[(len(frames) - 1) // 3]
@@ -169,6 +171,10 @@ def refine_static(
         total = weight.sum(axis=0)
         mean = np.sum(weight * rest, axis=0) / total
     mean += static.image
+    if early:
+        gained = np.maximum(mean - static.image, 0)
+        spots = grey_opening(gained - grey_opening(gained, LONGER_THAN_A_SPOT // 2), 2)
+        mean -= gained * maximum_filter(spots > 5 * np.sqrt(floor), 3)
     around = gaussian_filter(total, NEIGHBOURHOOD)
     smooth = gaussian_filter(total * mean, NEIGHBOURHOOD) / around
     rough = (

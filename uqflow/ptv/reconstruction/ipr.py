@@ -33,7 +33,7 @@ FEW_NEEDLESS = 0.002  # of the particles; so few are not worth a second observat
 TRACKED_GAIN = 0.015  # of the particles; a round that finds fewer new ones is idle
 # Where spots are not Gaussian or belong to no particle, ghosts come and go for ever. So the search
 # also ends when this many rounds lower the misfit by less than this share.
-PATIENCE, LEAST_PROGRESS = 4, 0.01
+PATIENCE, LEAST_PROGRESS = 4, 0.03
 
 
 class Start(NamedTuple):
@@ -59,26 +59,31 @@ def reconstruct(
     else:
         particles = place(rig, frame, *start)
         particles = settle(rig, frame, particles, np.ones(len(particles), bool), 6)
-    stage, idle, misfit = int(start is not None), 0, np.inf
-    little = TRACKED_GAIN if 2 * particles.tracked.sum() > len(particles) else 0.001
+    stage, idle, misfit = int(start is not None), 0, _misfit(frame)
+    tracked = bool(2 * particles.tracked.sum() > len(particles))
+    little, patience = (TRACKED_GAIN, PATIENCE // 2) if tracked else (0.001, PATIENCE)
     for round_ in range(rounds):
         before = particles.position.copy()
         search = _search(rig, orders[round_ % len(orders)], sighted, stage)
-        particles, spare = add_round(rig, frame, particles, search, stage)
+        particles, spare = add_round(rig, frame, particles, search, stage, crowded=not tracked)
         if round_ % 2 == 0:
             frame.level_background()
         gain = _newcomers(rig, before, particles.position) / max(len(particles), 1)
         idle = idle + 1 if gain < little and stage == LAST_STAGE else 0
         converged = idle == 2 or (idle == 1 and gain < little / 3)
         converged |= stage > 0 and spare < little * len(particles)
-        if not converged and (round_ + 1) % PATIENCE == 0:
-            earlier, misfit = misfit, float(np.sum(frame.weight * frame.residual**2, dtype=float))
+        if not converged and (round_ + 1) % patience == 0:
+            earlier, misfit = misfit, _misfit(frame)
             converged = misfit > (1 - LEAST_PROGRESS) * earlier
         if converged:
             break
         if gain < (0.3, 0.06, 0)[stage] or (stage == 0 and round_ >= 1):
             stage += 1
     return _polish(rig, frame, particles), converged
+
+
+def _misfit(frame: Frame) -> float:
+    return float(np.einsum("crk,crk,crk->cr", frame.weight, frame.residual, frame.residual).sum())
 
 
 def _polish(rig: Rig, frame: Frame, particles: Particles) -> Particles:
@@ -104,17 +109,22 @@ def add_round(
     particles: Particles,
     search: Search,
     stage: int,
+    crowded: bool,
 ) -> tuple[Particles, float]:
-    """Add the particles that the residual suggests, after those given.
+    """One round of IPR: add the particles that the residual suggests, and settle all that they
+    touch.
 
-    Also returns how many spots of the residual found no match, in the median camera.
+    Spots are fitted to the residual of ``frame``, matched by ``search``, and placed with the light
+    of their dimmest spot. Overlapping spots are split only if the residual is ``crowded``. From
+    ``stage`` 1 on, doubtful particles are first removed. Returns the particles, and how many spots
+    found no match in the median camera.
     """
     if stage and len(particles):
         particles = remove(frame, particles, _suspects(rig, particles))
     awake = _release_light(rig, frame, particles)
     spots = []
     for camera, residual in enumerate(frame.residual):
-        spots.append(find_spots(frame, camera, rig.optics, rig.threshold, 2))
+        spots.append(find_spots(frame, camera, rig.optics, rig.threshold, 1 + crowded))
         paint_all(residual, spots[-1], 1.0)
     matches = candidates(rig.cameras, rig.lit, spots, frame.visible, search, rig.brightness)
     matches = matches[exclusive(matches)]

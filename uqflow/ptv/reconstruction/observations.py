@@ -183,6 +183,9 @@ def _view(
     light_variance = invert_3x3(joint + np.diag([0, 0, 1e-30]))[:, LIGHT, LIGHT]
     joint[:, LIGHT, LIGHT] += prior[:, LIGHT, LIGHT]
     covariance = invert_3x3(joint)[:, :2, :2]
+    # Where neighbours could take a spot's place, rounding can leave no valid covariance.
+    valid = (covariance[:, 0, 0] > 0) & (_determinant(covariance) > 1e-30) & (light_variance > 0)
+    covariance[~valid], light_variance[~valid] = np.eye(2) * VAGUE**2, np.inf
     alone = _symmetric(fits.system) + np.eye(2) / VAGUE**2
     return {
         "pixel": spots[:, :2],
@@ -192,7 +195,7 @@ def _view(
         "deviation": fits.deviation,
         "deviation_variance": fits.deviation_variance,
         "overlap": np.clip(1 - 1 / (_determinant(covariance) * _determinant(alone)), 0, 1),
-        "evidence": spots[:, LIGHT] / np.sqrt(np.abs(light_variance)),
+        "evidence": spots[:, LIGHT] / np.sqrt(light_variance),
     }
 
 

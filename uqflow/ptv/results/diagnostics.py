@@ -30,7 +30,8 @@ def warn_of_doubts(result: Result, output: Output, track_fit: int) -> None:
     if not counts["linkable"]:
         result.warn("No two successive frames hold particles, so there are no velocities.", "note")
     elif poor := output.poorly_linked:
-        in_pairs = all(frame % 2 for frame in poor) and counts["vectors"] > 0.4 * counts["linkable"]
+        in_pairs = all(frame % 2 for frame in poor) and len(poor) >= (counts["frames"] - 1) // 2
+        in_pairs &= counts["vectors"] > 0.4 * counts["linkable"]
         cure = "If it is a double-frame recording, set the attribute pairing to 'pairs'."
         result.warn(
             f"In {len(poor)} of the frame pairs (the first starts at frame {poor[0]}) under "

@@ -55,7 +55,7 @@ def with_spots(
     hidden = hidden / np.maximum(np.nansum(steps**2, axis=1), cameras.pixel_size**2)
     whole = shapes + hidden[:, None, None] * streaks
     squared, at_rest, doubt = (
-        _squared_exposure(terms, whole, streaks, weight * moving),
+        _squared_exposure(terms, whole, streaks, weight * moving, bool(optics.exposure)),
         blurred,
         0.0,
     )
@@ -102,11 +102,14 @@ def _fit_shapes(
     return fields, np.clip(relative, LEAST_SPREAD, [0.35, 0.7]) * [1, size]
 
 
-def _squared_exposure(terms: Floats, shapes: Floats, streaks: Floats, weight: Floats) -> float:
+def _squared_exposure(
+    terms: Floats, shapes: Floats, streaks: Floats, weight: Floats, known: bool
+) -> float:
     """How much of the spots' stretch follows their motion; 0 unless that is clear and notable.
 
-    The regression also has a quadratic field for each camera, since a lens can stretch spots too.
-    A ridge on those fields leaves to the motion what either could explain.
+    The regression also has a quadratic field for each camera, since a lens can stretch spots too. A
+    ridge on those fields leaves to the motion what either could explain. Clear means five standard
+    deviations, or two for a streak that is already ``known``, so that it does not come and go.
     """
     if np.count_nonzero(weight, axis=0).min() < 2 * FEWEST_SPOTS:
         return 0.0
@@ -119,7 +122,7 @@ def _squared_exposure(terms: Floats, shapes: Floats, streaks: Floats, weight: Fl
             products += both.T * trust @ (both - terms @ explained)
     slope = products[0, 1] / (products[0, 0] + 1e-30)
     count, size = 2 * np.count_nonzero(weight), np.median(shapes[weight > 0, 0])
-    clear = slope * products[0, 1] * count > 25 * products[1, 1]
+    clear = slope * products[0, 1] * count > (2 if known else 5) ** 2 * products[1, 1]
     usual, long = np.quantile(streaks[weight > 0, 0], [0.5, 0.95])
     # A streak cannot be longer than the spots are, nor an exposure than the time step.
     slope = min(slope, size / max(usual, 1e-30), LONGEST_EXPOSURE**2)

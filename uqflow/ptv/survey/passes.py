@@ -30,6 +30,7 @@ from uqflow.ptv.survey.state import Survey
 
 FIRST_ROUNDS = 8  # of IPR, while the optics are still rough
 MOST_PASSES = 8
+EARLY = 2  # passes, in which slow particles may still be hidden in the background
 SAME_OPTICS = 0.04  # relative change of a spot's moments
 SAME_COUNT = 0.01
 SETTLED = 0.1  # px; a smaller correction changes no match
@@ -95,19 +96,20 @@ def _settle(survey: Survey) -> None:
         if survey.mismatch and not _tracks_hold(survey):
             return survey.warn(f"{survey.mismatch} The particles may all be ghosts.", "serious")
         trusted = survey.trusted().observed
-        grown, count = (
-            number > 0 and abs(len(trusted) - count) > SAME_COUNT * count + 2,
-            len(trusted),
-        )
+        # On real images something always changes a little, so each pass must be worth more.
+        slack = max(number, 1) ** 2
+        grown = number > 0 and abs(len(trusted) - count) > number * SAME_COUNT * count + 2
+        count = len(trusted)
         if number == MOST_PASSES - 1 or not count:
             return
-        changes = [grown, _measure_optics(survey) > SAME_OPTICS]
-        changes.append(_refine_backgrounds(survey) and number < 2)
+        changes = [grown, _measure_optics(survey) > slack * SAME_OPTICS]
+        changes.append(_refine_backgrounds(survey, number < EARLY) and number < EARLY)
         if survey.method != "triangulation":
             box = lit_box(survey.rig.cameras, survey.rig.lit, trusted.position, np.empty((0, 3)))
-            changes += [survey.search_in(box), _widen_tolerance(survey, trusted)]
+            changes.append(survey.search_in(box) and number < MOST_PASSES // 2)
+            changes.append(_widen_tolerance(survey, trusted))
         if settings.self_calibration > 1:
-            changes.append(SETTLED / 3 < survey.self_calibrate() < np.inf)
+            changes.append(slack * SETTLED / 3 < survey.self_calibrate() < np.inf)
         if not any(changes) and (number or all(f.converged for f in survey.frames.values())):
             return
 
@@ -148,7 +150,7 @@ def _reconstruct(survey: Survey, rounds: int, sweeps: range) -> None:
     survey.runs = dict(zip(survey.runs, list(found), strict=True))
 
 
-def _refine_backgrounds(survey: Survey) -> bool:
+def _refine_backgrounds(survey: Survey, early: bool) -> bool:
     """Estimate the static backgrounds again without the particles; return whether any exist."""
     frames = {k: frame for k, frame in survey.frames.items() if not frame.fault}
     if len(frames) < FEWEST_FRAMES or survey.settings.background in ("smooth", "none"):
@@ -161,7 +163,8 @@ def _refine_backgrounds(survey: Survey) -> bool:
     if not cameras or survey.method == "given":
         return False
     frames = dict(list(frames.items())[:: -(-len(frames) // (2 * SAMPLED_FRAMES))])
-    work = partial(_background_block, survey.sources, cameras, frames, survey.rig.optics.noise)
+    noise = survey.rig.optics.noise
+    work = partial(_background_block, survey.sources, cameras, frames, noise, early)
     found = survey.runner.map("Measuring the background", work, len(cameras), 4 * survey.memory)
     refined = dict(zip(cameras, list(found), strict=True))
     survey.sources = [refined.get(c, source) for c, source in enumerate(survey.sources)]
@@ -206,6 +209,7 @@ def _background_block(
     cameras: list[int],
     frames: dict[int, Reconstruction],
     noise: Floats,
+    early: bool,
     block: int,
 ) -> Source:
     camera, seen = cameras[block], []
@@ -214,4 +218,5 @@ def _background_block(
         spots = frame.observed.spots[:, camera].copy()
         spots[:, LIGHT] *= frame.scales[camera]
         seen.append((index, spots, frame.levels[camera]))
-    return replace(sources[camera], static=refine_static(sources[camera], seen, noise[camera]))
+    static = refine_static(sources[camera], seen, noise[camera], early)
+    return replace(sources[camera], static=static)
