@@ -45,20 +45,27 @@ class Score:
     true_row: np.ndarray  # of each particle; -1 for a ghost
 
 
-def score(result, truth):
+def score(result, truth, moved=False):
+    """If the scene ``moved`` as a whole, that is taken off to pair particles, but is an error."""
     pixel, true = float(truth["pixel_size"][0]), truth["particles/position"][0]
     frame, track = truth["particles/frame"][0], truth["particles/track"][0]
     position = result["particles/position"]
     tree = cKDTree(np.column_stack([true / pixel, 10 * frame]))
-    distance, row = tree.query(np.column_stack([position / pixel, 10 * result["particles/frame"]]))
+    frames, place = 10 * result["particles/frame"], position / pixel
+    for reach in (4, 3, 2, 1.5, 1) if moved else ():
+        distance, row = tree.query(np.column_stack([place, frames]))
+        design, near = np.column_stack([np.ones(len(place)), place]), distance < reach
+        place = design @ np.linalg.lstsq(design[near], true[row[near]] / pixel)[0]
+    distance, row = tree.query(np.column_stack([place, frames]))
     real, error = distance <= 1, (position - true[row]) / pixel
     start, end = result["vectors/start"], result["vectors/end"]
     right = real[start] & real[end] & (track[row[start]] == track[row[end]])
     found = np.isin(np.arange(len(true)), row[real])
     linkable = np.sum(found[truth["vectors/start"][0]] & found[truth["vectors/end"][0]])
     step_std = result["vectors/velocity_std"] * result.findings["dt"] / pixel
+    low, high = np.array(result.findings["volume"]).T
     return Score(
-        found=found.mean(),
+        found=found[np.all((true >= low) & (true <= high), axis=1)].mean(),
         ghosts=1 - real.mean(),
         linked=right.sum() / max(linkable, 1),
         wrong_links=np.sum(~right) / max(len(right), 1),

@@ -315,10 +315,20 @@ def test_streaked_astigmatic_and_unevenly_lit_particles_are_found_with_honest_er
     assert result.findings["streak_over_step"] == pytest.approx(1, abs=0.2)
 
 
+def test_cameras_whose_disparity_varies_are_aligned_on_the_brightest_spots():
+    measurement, truth = VortexRingRecording(size=128, ppp=0.02, frames=2).simulate()
+    for index, turn in enumerate((0.06, -0.05, 0.0, 0.04)):  # up to 4 px at the image's edge
+        pixel = measurement.cameras[index].target_pixel
+        turned = pixel + turn * (pixel - 64)[:, ::-1] * [1, -1]
+        measurement = with_camera(measurement, index, target_pixel=turned)
+    outcome = score(analyse(measurement, QUICK), truth, moved=True)
+    assert outcome.found > 0.9
+    assert outcome.ghosts < 0.01
+
+
 def test_slow_particles_over_glare_stay_out_of_the_background():
-    measurement, truth = PipeRecording(
-        size=64, ppp=0.02, frames=5, displacement=0.5, glare=1
-    ).simulate()
+    recording = PipeRecording(size=80, ppp=0.015, frames=5, displacement=1, glare=1)
+    measurement, truth = recording.simulate()
     result = analyse(measurement)
     assert result.findings["background"] == ["temporal"] * 4
     assert score(result, truth).found > 0.93

@@ -55,6 +55,14 @@ def test_a_missing_entry_is_named(uqflow, entry):
     assert f"'{entry.rpartition('/')[2]}'" in message
 
 
+def test_a_target_point_with_nan_pixels_is_left_out_for_that_camera(uqflow):
+    uqflow("simulate", "ptv-pipe", "--size", 32, "--frames", 1, "-o", "m.h5")
+    with h5py.File("m.h5", "r+") as file:
+        file["cameras/cam2/target_pixel"][7] = np.nan
+    first, second, *_ = read_measurement("m.h5").cameras
+    assert np.array_equal(second.target_world, np.delete(first.target_world, 7, axis=0))
+
+
 def test_released_files_still_open():
     assert read_measurement(ROOT / "tests/released/ptv-v1.h5").frames == 2
     with open_result(ROOT / "tests/released/ptv-v1.result.h5") as result:

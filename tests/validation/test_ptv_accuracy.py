@@ -28,7 +28,7 @@ class Remembering(Runner):
     turn: int = 0
 
     def map(self, stage, work, count, memory=0):
-        if stage == "Reconstructing frames":
+        if stage == "Tracking":
             return super().map(stage, work, count, memory)
         if self.turn == len(self.stages):
             self.stages.append(list(super().map(stage, work, count, memory)))
@@ -44,7 +44,7 @@ def row(errors):
     return f"rms {three(errors.rms, 3)} ratio {three(errors.ratio, 2)} cover {cover}"
 
 
-@pytest.mark.parametrize("recon", ["ipr", "triangulation"])
+@pytest.mark.parametrize("recon", ["stb", "triangulation"])
 @pytest.mark.parametrize(
     "case", CASES, ids=lambda case: "-".join(f"{k}={v}" for k, v in case.items())
 )
@@ -66,7 +66,7 @@ def test_uncertainty_matches_error(case, recon):
     for errors in (ours.position, ours.velocity):
         assert np.all((errors.coverage >= 0.92) & (errors.coverage <= 0.98))
         assert errors.contrast > 1.3
-    if recon == "ipr":
+    if recon == "stb":
         assert ours.found >= FEWEST_FOUND.get(case["ppp"], 0.95)
         assert ours.ghosts <= 0.02
     miss = np.abs(np.array([ours.position.ratio, ours.velocity.ratio]) - 1).max()

@@ -1,5 +1,8 @@
 """Other programs' recordings, through ``import`` and default settings."""
 
+import time
+from itertools import pairwise
+
 import numpy as np
 import pytest
 from scipy.spatial import cKDTree
@@ -55,3 +58,40 @@ def test_myptv_recording(uqflow, tmp_path, real_data):
     assert found.mean() >= 0.9
     assert agreed >= 0.9
     assert np.all((stated > apart / 3) & (stated < 0.3))
+
+
+def openptv_steps(folder):
+    """The starts and steps ``(n, 3)`` of OpenPTV's links, in metres."""
+    frames = [np.loadtxt(path, skiprows=1) for path in sorted(folder.glob("res/ptv_is.*"))]
+    starts, steps = [], []
+    for here, there in pairwise(frames):
+        linked = here[here[:, 1] >= 0]
+        starts.append(linked[:, 2:])
+        steps.append(there[linked[:, 1].astype(int), 2:] - linked[:, 2:])
+    return 1e-3 * np.concatenate(starts), 1e-3 * np.concatenate(steps)
+
+
+def test_openptv_cavity(uqflow, tmp_path, real_data):
+    """Streaks, glare, a light sheet in a deep volume, and cameras that disagree by 4 px."""
+    folder, began = real_data / "ptv/openptv_cavity", time.process_time()
+    with analysed(uqflow, tmp_path, folder) as result:
+        findings, frame = result.findings, result["particles/frame"]
+        start = result["particles/position"][result["vectors/start"]]
+        step = result["vectors/velocity"] * findings["dt"]
+    linked, seconds = len(step) / np.sum(frame < frame.max()), time.process_time() - began
+    # Most of OpenPTV's links jump by millimetres, where the images show moves of a few pixels.
+    starts, steps = openptv_steps(folder)
+    distance, near = cKDTree(start).query(starts, k=9)
+    compared = (np.linalg.norm(steps, axis=1) < 1e-3) & (distance[:, -1] < 3e-3)
+    ours, theirs = np.median(step[near[compared]], axis=1)[:, :2], steps[compared, :2]
+    apart, speed = (np.median(np.linalg.norm(v, axis=1)) for v in (ours - theirs, theirs))
+    correlation = np.corrcoef(ours.ravel(), theirs.ravel())[0, 1]
+    print(
+        f"{np.bincount(frame)} particles, {linked:.1%} linked, {findings['ghost_share']:.1%} "
+        f"ghosts, {seconds:.0f} s; {compared.sum()} of OpenPTV's {len(steps)} links: "
+        f"{correlation=:.2f}, {1e3 * apart:.3f} mm apart in steps of {1e3 * speed:.3f} mm"
+    )
+    assert linked > 0.5
+    assert compared.sum() > 100
+    assert correlation > 0.8
+    assert apart < speed / 3

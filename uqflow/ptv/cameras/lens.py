@@ -83,9 +83,11 @@ def fit_pinhole(points: Floats, pixels: Floats, shape: tuple[int, ...]) -> Lens:
 
 
 def fit_window(pinhole: Lens, points: Floats, pixels: Floats, noise: float) -> Lens:
-    """Fit the camera behind a window, starting from one that faces the nearest axis of the world.
+    """Fit the camera behind a flat window to ``points`` ``(n, 3)`` and their ``pixels`` ``(n, 2)``.
 
-    ``noise`` is the standard deviation of ``pixels``, which weighs them against `WINDOW_STD`.
+    The fit starts from ``pinhole`` and a window that faces the nearest axis of the world. ``noise``
+    is the standard deviation of ``pixels`` in px, which weighs them against the prior `WINDOW_STD`.
+    Returns the `Lens` with its window.
     """
     rows = np.random.default_rng(0).permutation(len(points))[:MOST_POINTS]
     points, pixels = points[rows], pixels[rows]

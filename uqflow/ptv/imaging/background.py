@@ -25,9 +25,11 @@ NEIGHBOURHOOD = 2.0  # px
 
 
 def open_sources(measurement: Measurement, settings: PtvSettings) -> list[Source]:
-    """Give each camera its mask and, where one is wanted, its static background.
+    """Return a `Source` for each camera: its images, its mask and perhaps a static background.
 
-    The background comes from the whole recording, so it does not depend on ``--frames``.
+    The mask joins the measurement's with the rectangles of ``settings.masks``. A static background
+    is made if ``settings.background`` forces one, or if the images show glare or fixed grain. It
+    comes from the whole recording, so it does not depend on ``--frames``.
     """
     masks = _by_camera(settings.masks, [camera.name for camera in measurement.cameras])
     sources = []
@@ -185,7 +187,11 @@ def refine_static(
 
 
 def lasts(leftovers: list[Floats]) -> bool:
-    """Whether successive frames' `Frame.leftover` are alike, which shows a static background."""
+    """Whether what particles leave of successive frames is alike, which shows a static background.
+
+    ``leftovers`` are one camera's `Frame.leftover`. Their correlation at the same pixel must exceed
+    that between other pixels of the same block by `LASTING`, beyond chance.
+    """
     first, second = np.array(leftovers[:-1]), np.array(leftovers[1:])
     count = max(np.count_nonzero(first * second), 1)
     # Particles that were not found make any two pixels of a block a little alike.

@@ -156,7 +156,12 @@ class Frame:
         return np.clip(residual, -5, 5) * (bare & seen)
 
     def level_background(self, only: int | None = None) -> None:
-        """Move to the background the most common residual where no particle was placed."""
+        """Correct the smooth background of every camera, or of ``only`` that one, in place.
+
+        In each block of the image, the most common residual among pixels without a particle is
+        found by a robust mean. It is interpolated between the blocks, taken off the residual and
+        added to ``levels``.
+        """
         for camera, shape in enumerate(self.shapes if self.smooth else []):
             if only not in (None, camera):
                 continue

@@ -20,7 +20,12 @@ LEVELS = np.array([0.0, 0.01, 0.05, 0.15, 0.4, 1.0, 3.0])  # of the typical peak
 
 
 def dark_noise(image: Floats, ignored: np.ndarray) -> float:
-    """The scatter of pixels about their four neighbours, where the surroundings are darkest."""
+    """Return the standard deviation, in counts, of the noise in the dark parts of ``image``.
+
+    A pixel less the mean of its four neighbours has 1.25 times the noise's variance, and no smooth
+    background. Only pixels whose wider surroundings are among the darkest 15% count, and none that
+    are ``ignored``.
+    """
     step = max(1, int(np.sqrt(image.size / 60_000)))
     rows, columns = image.shape
 
@@ -38,7 +43,13 @@ def dark_noise(image: Floats, ignored: np.ndarray) -> float:
 
 
 def noise_sample(frame: Frame, spots: list[Floats], optics: Optics) -> Floats:
-    """By level of brightness: count, mean brightness and residual variance ``(N, 3, levels)``."""
+    """Tabulate the residual's variance against the brightness of the fitted spots, for
+    `with_noise`.
+
+    ``spots`` holds each camera's ``(m, 14)``, already subtracted from ``frame``. Pixels are sorted
+    into `LEVELS` of the modelled brightness. Returns ``(N, 3, levels)``: the number of pixels,
+    their mean brightness in counts, and their residual variance in counts².
+    """
     table = np.zeros((len(spots), 3, len(LEVELS) - 1))
     for camera, own in enumerate(spots):
         scale = frame.scales[camera]

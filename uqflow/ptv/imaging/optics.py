@@ -98,9 +98,12 @@ class Optics:
         return self.fields.exposure if self.fields else 0.0
 
     def spots(self, cameras: Cameras, points: Floats, steps: Floats | None = None) -> Floats:
-        """Return the spots ``(n, N, 14)`` to expect of ``points`` ``(n, 3)``, without any light.
+        """Return the spots ``(n, N, 14)`` to expect of particles at ``points`` ``(n, 3)``, in
+        metres.
 
-        ``steps`` ``(n, 3)`` are their displacements per frame in metres, if known.
+        Each has its centre from ``cameras``, and its shape and typical light from the fields; its
+        own light is still 0. ``steps`` ``(n, 3)`` are displacements per frame in metres, if known.
+        A spot's streak is then its projected step times the exposure.
         """
         spots = np.tile(self.plane, (len(points), 1, 1))
         spots[..., :2] = cameras.project(points)

@@ -43,7 +43,12 @@ class SpotFits:
 
 
 def examine(residual: Floats, weight: Floats, spots: Floats) -> SpotFits:
-    """Evaluate spots ``(n, 14)`` that are already subtracted from ``residual``."""
+    """Linearise the fit of each of ``spots`` ``(n, 14)``, which ``residual`` no longer holds.
+
+    ``residual`` and ``weight`` (the inverse noise variance) are one camera's ``(rows, columns)``.
+    Returns each spot's normal equations, its χ² per pixel, and the shape that one Gauss-Newton step
+    without priors would give it.
+    """
     system, rest = np.zeros((len(spots), FITTED, FITTED + 1)), np.zeros((len(spots), 7))
     rest[:, 4:] = 1e6
     _examine(residual, weight, np.ascontiguousarray(spots), system, rest)
@@ -51,7 +56,11 @@ def examine(residual: Floats, weight: Floats, spots: Floats) -> SpotFits:
 
 
 def overlapping(spots: Floats) -> Integers:
-    """The rows ``(n, k)`` of the nearest spots that overlap each; ``n`` stands for none."""
+    """List for each of ``spots`` ``(n, 14)`` the others that overlap it, the nearest first.
+
+    Distance is counted in standard deviations of the mean spot, so it follows that spot's ellipse.
+    Returns rows ``(n, 7)`` of the spots within `OVERLAP_SIGMAS`; the value ``n`` stands for none.
+    """
     table = np.full((len(spots), MOST_NEIGHBOURS), len(spots))
     if not len(spots):
         return table

@@ -32,9 +32,11 @@ NARROWEST = 0.15  # px from the middle of a pair to either particle
 
 
 def merge_needless(rig: Rig, frame: Frame, particles: Particles) -> tuple[Particles, Particles]:
-    """Make one particle of each close pair where that fits nearly as well.
+    """Make one particle of each close pair where that fits the images nearly as well.
 
-    Returns the untouched particles and the new.
+    All doubtful pairs are merged and refitted on a copy of the residual. A pair stays if it lowers
+    χ² around its spots by `WORTH_A_PARTICLE`, plus what its two lights are less likely than their
+    sum. Returns the untouched particles and the merged ones; ``frame`` is updated.
     """
     pairs = _close_pairs(rig, particles)
     if len(pairs):
@@ -102,7 +104,12 @@ def _misfit(rig: Rig, frame: Frame, pixels: Floats) -> Floats:
 
 
 def split_stretched(rig: Rig, frame: Frame, particles: Particles) -> tuple[Particles, Particles]:
-    """Make two particles of each bright, stretched one. Returns the untouched and the new."""
+    """Make two particles of each bright one whose spots are all stretched along one line in space.
+
+    Two equal particles at ±h add h hᵀ to the covariance of their joint spot. The direction and size
+    of h are fitted to the stretch in all cameras, and must reach `SIGNIFICANCE` standard
+    deviations. Returns the untouched particles and the new ones; ``frame`` is updated.
+    """
     rows = np.flatnonzero(relative_light(particles) > 0.8)
     score, half = _stretch(rig, frame, particles[rows])
     split = (score > SIGNIFICANCE) & (np.linalg.norm(half, axis=1) > NARROWEST)

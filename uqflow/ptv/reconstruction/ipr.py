@@ -138,7 +138,11 @@ def add_round(
 
 
 def settle(rig: Rig, frame: Frame, particles: Particles, awake: Booleans, sweeps: int) -> Particles:
-    """Refine, and remove the ghosts, in two halves."""
+    """Refine the ``awake`` ``(n,)`` particles for ``sweeps``, and return those that are no ghosts.
+
+    Ghosts are removed halfway and at the end. Their light goes back to the residual, and the
+    particles whose spots they touched wake up to take it.
+    """
     for _ in range(2):
         if not awake.any():
             break

@@ -32,7 +32,12 @@ class Search:
 
 @dataclass(frozen=True)
 class Matches:
-    """``members`` ``(n, N)`` are rows of each camera's spots, negative where there is none."""
+    """Sets of spots that could be the images of one particle.
+
+    ``position`` ``(n, 3)`` is their triangulation in metres. ``members`` ``(n, N)`` are rows of
+    each camera's spots, negative where there is none. ``cost`` ``(n,)`` is about −2 log likelihood,
+    from the disparities and the likeness of the spots' light.
+    """
 
     position: Floats
     members: Integers

@@ -85,7 +85,13 @@ class Particles:
 def place(
     rig: Rig, frame: Frame, position: Floats, light: Floats, tracked: Booleans | bool = False
 ) -> Particles:
-    """Project particles of the given light ``(n, N)``, and subtract them from the residual."""
+    """Make particles at ``position`` ``(n, 3)``, in metres, and subtract their spots from
+    ``frame``.
+
+    ``light`` ``(n, N)`` is in counts, and the spots have the shape that the rig expects there. A
+    camera sees a particle unless its spot is off the sensor or masked. ``tracked`` marks
+    predictions of tracks.
+    """
     spots = rig.spots(position)
     # A spot just off the sensor still lights its edge.
     edge = rig.cameras.shapes[:, ::-1] - 1
@@ -107,9 +113,11 @@ def remove(frame: Frame, particles: Particles, unwanted: Booleans) -> Particles:
 
 
 def refine(rig: Rig, frame: Frame, particles: Particles, sweeps: int, awake: Booleans) -> Floats:
-    """Shake the ``awake`` particles in place, and put those that settle to sleep.
+    """Fit the particles that are ``awake`` ``(n,)`` to the images, by up to ``sweeps`` of `shake`.
 
-    Returns the significance of the spots ``(n, N)``, infinite for those that slept throughout.
+    Positions, spots and the residual of ``frame`` change in place, and particles that settle are
+    marked asleep. Returns each spot's light over the noise of that light ``(n, N)``, which is
+    infinite for particles that slept throughout.
     """
     pixel_size = rig.cameras.pixel_size
     rows = np.flatnonzero(awake)

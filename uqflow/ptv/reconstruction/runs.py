@@ -23,7 +23,12 @@ def divide_frames(frames: range, pairing: str, longest: int) -> list[range]:
 def reconstruct_run(
     reconstructor: Reconstructor, indices: range, earlier: Run, reach: float | None, sweeps: range
 ) -> Run:
-    """Reconstruct and link the frames: by `shake_the_box`, or by another method each on its own."""
+    """Reconstruct the frames ``indices``, and link each to its neighbours.
+
+    Shake-The-Box takes the frames together, in ``sweeps``; the other methods take each on its own.
+    ``earlier`` holds results of a former pass to start from, and ``reach`` is the longest step in
+    metres, if given. Another tracker's track numbers are kept as the links.
+    """
     if reconstructor.method == "stb":
         return shake_the_box(reconstructor, indices, earlier, reach, sweeps)
     run, given = Run(), reconstructor.given

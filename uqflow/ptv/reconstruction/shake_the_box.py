@@ -28,7 +28,12 @@ ALREADY_THERE = 0.7  # px
 
 @dataclass
 class Run:
-    """Reconstructed frames by number, and the ``links`` between neighbours, in both directions."""
+    """Successive frames, as far as they have been reconstructed and linked.
+
+    ``frames`` maps a frame's number to its particles. ``links`` maps two frame numbers to the links
+    from the first to the second; both directions are held. Neighbours are one frame apart, or two
+    where the frame between was skipped.
+    """
 
     frames: dict[int, Reconstruction] = field(default_factory=dict)
     links: dict[tuple[int, int], Links] = field(default_factory=dict)
@@ -118,7 +123,12 @@ def shake_the_box(
 
 
 def relink(run: Run, index: int, side: int, reach: float | None, pixel_size: float) -> None:
-    """Link a frame to its neighbours afresh, in the direction of the sweep."""
+    """Link frame ``index`` of ``run`` to both its neighbours afresh, and store the links both ways.
+
+    Linking goes in the direction ``side`` (1 or −1) of the sweep, so that each particle's last step
+    predicts its next. ``reach`` is the longest step per frame and ``pixel_size`` the length of a
+    pixel, in metres.
+    """
     run.links = {ends: links for ends, links in run.links.items() if index not in ends}
     if run.frames[index].skipped:
         return

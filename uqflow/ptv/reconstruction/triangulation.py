@@ -49,7 +49,12 @@ def detect(rig: Rig, frame: Frame) -> Detections:
 
 
 def triangulate(rig: Rig, detections: Detections) -> Observations:
-    """Match spots in every camera that sees them; then, where chance allows it, in all but one."""
+    """Match one frame's ``detections`` between the cameras, and return the particles' observations.
+
+    Spots are first matched in every camera that sees their place. The spots left over may then lack
+    one camera, unless a decoy shows that over a tenth of such matches would be chance. Matches
+    whose spots differ too much in light are dropped.
+    """
     orders, count = sighted_orders(rig.cameras, detections.visible)
     free = [np.ones(len(spots), bool) for spots in detections.spots]
     found: list[Matches] = []

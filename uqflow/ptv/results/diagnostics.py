@@ -9,7 +9,12 @@ POOR_PARABOLA = 2.0  # χ² per degree of freedom
 
 
 def warn_of_doubts(result: Result, output: Output, track_fit: int) -> None:
-    """Warn of troubled frames, many ghosts, few links, and parabolas that do not fit."""
+    """Add to ``result`` the warnings that rest on the totals of the whole recording.
+
+    They concern frames that were skipped or lost a camera, a large share of ghosts, particles
+    without images, few links, and fitted parabolas whose χ² shows that ``track_fit`` frames are too
+    many.
+    """
     counts = output.counts
     for trouble, indices in output.troubles.items():
         level: Level = "note" if trouble.endswith("left out") else "caution"

@@ -31,7 +31,12 @@ SOURCES = {
 def describe_survey(
     result: Result, survey: Survey, target: Calibration, uncertainty: Uncertainty
 ) -> None:
-    """Record the cameras, the images and the disparities, and warn of what they show."""
+    """Write into ``result`` what the survey found out about the rig, and warn of what that shows.
+
+    That is the calibration with its covariance, the particle images and noise, the searched volume,
+    the disparities before and after self-calibration, the offsets of the target's planes, and the
+    cameras' vibration.
+    """
     _describe_rig(result, survey, target.fits)
     _describe_light(result, survey)
     _describe_disparity(result, survey, uncertainty.locator, uncertainty.pooled, uncertainty.cells)
@@ -54,7 +59,12 @@ def describe_survey(
 
 
 def describe_totals(result: Result, output: Output) -> None:
-    """Record the counts, the expected shares of ghosts and wrong links, and the uncertainties."""
+    """Write the recording's totals into the findings of ``result``.
+
+    They are the numbers of particles, vectors and tracks; the expected shares of ghosts and wrong
+    links, which are the means of their probabilities; and the RMS uncertainty of position and
+    velocity, with each source's share of its variance.
+    """
     counts, findings = output.counts, result.findings
     findings.update(
         particles=counts["particles"],

@@ -40,7 +40,12 @@ def default_bins(cameras: Cameras, per_frame: float) -> tuple[int, int, int]:
 
 
 class MeanVelocity:
-    """Running sums over all vectors, by bin and by group of tracks."""
+    """Running sums over all vectors, from which the mean velocities and their budgets follow.
+
+    Velocities in m/s are summed by bin (``bins`` along x, y and z) and by group of tracks. Also
+    summed are each bin's derivative by the calibration's coefficients, and its exposure to the
+    cameras' ``vibration`` (px²), since those errors do not average out.
+    """
 
     def __init__(
         self, cameras: Cameras, bins: tuple[int, int, int], dt: float, vibration: float
@@ -67,7 +72,13 @@ class MeanVelocity:
         self._sensitivity[np.unique(cell)] += vectors.sensitivity / self._dt
 
     def store_bins(self, result: Result, settings: PtvSettings) -> None:
-        """A bin with one track has no uncertainty, and an empty one no velocity: both are NaN."""
+        """Write each bin's mean velocity ``(z, y, x, 3)`` in m/s, with its uncertainty, to
+        ``result``.
+
+        The variance is the scatter between the groups of tracks, plus the calibration's, the
+        vibration's and the Type B terms. Intervals are Student's. A bin with one track has no
+        uncertainty, and an empty one no velocity: both are NaN.
+        """
         count, groups = self._count.sum(axis=1), np.count_nonzero(self._count, axis=1)
         vectors = np.where(count > 0, count, np.nan)[:, None]
         dof = np.where(groups > 1, groups - 1, np.nan)[:, None]
@@ -101,7 +112,12 @@ class MeanVelocity:
             )
 
     def measurands(self, settings: PtvSettings, target: Calibration) -> dict[str, Measurand]:
-        """The mean of all vectors along each axis; nothing if there are too few tracks."""
+        """Return the mean of all vectors along each axis, in m/s, with its budget.
+
+        The lines are the scatter between groups of tracks (Type A), the calibration, any vibration,
+        and the Type B terms of ``settings``. Terms that were not given are listed as not covered.
+        With fewer than two groups there are no measurands.
+        """
         count, total = self._count.sum(axis=0), self._sum.sum(axis=0)
         count, total = count[count > 0], total[count > 0]
         if len(count) < 2:

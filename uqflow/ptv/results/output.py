@@ -48,7 +48,12 @@ class Output:
         self.poorly_linked: list[int] = []
 
     def add(self, frame: TrackedFrame) -> None:
-        """Take the next frame of the recording."""
+        """Take the next frame of the recording: continue its tracks, and write the vectors that end
+        in it.
+
+        Its particles wait until the later frames have come that can still give them a track number,
+        or that their fitted parabolas need.
+        """
         frame.first_row = self.counts["particles"]
         last = self.tracker.add(frame)
         if not self._frames:  # so that the fields exist even if nothing is ever linked

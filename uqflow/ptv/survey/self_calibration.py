@@ -36,7 +36,13 @@ class Equations:
 
 
 def self_calibrate(target: Cameras, current: Cameras, observed: Observations) -> Cameras | None:
-    """Correct the ``target`` calibration on particles found with ``current``; None if too few."""
+    """Correct the ``target`` calibration by the disparities of particles found with ``current``.
+
+    Each hypothesis on which cameras moved gives a Gaussian prior on the change of the 38 N
+    coefficients, and the sub-volumes' mean disparities update it. Returns the cameras with the mean
+    and covariance of the posteriors, averaged by their evidence; or None if too few particles are
+    seen by all cameras.
+    """
     observed = observed[np.flatnonzero(observed.used.all(axis=1))]
     equations = _equations(target, current, observed)
     if equations is None:
@@ -62,12 +68,8 @@ def self_calibrate(target: Cameras, current: Cameras, observed: Observations) ->
     hypotheses = [
         target.covariance,
         *(_prior(target, moved, size, 0.3 * size) for moved in np.eye(count) for size in MOVES),
+        *_all_moved(target, normal),
     ]
-    # Shifts and turns are seen in separate equations, so the best turn suits every shift.
-    turn = max(
-        TURNS, key=lambda size: _posterior(_prior(target, np.ones(count), 1.0, size), *normal)[0]
-    )
-    hypotheses += [_prior(target, np.ones(count), shift, turn) for shift in SHIFTS]
     evidence, means, covariances = zip(*(_posterior(p, *normal) for p in hypotheses), strict=True)
     odds = np.exp(np.array(evidence) - max(evidence))
     odds[0] *= STILL_ODDS
@@ -77,6 +79,19 @@ def self_calibrate(target: Cameras, current: Cameras, observed: Observations) ->
     covariance = np.tensordot(odds, covariances, 1) + apart.T * odds @ apart
     coefficients = target.coefficients + mean.reshape(target.coefficients.shape)
     return replace(target, coefficients=coefficients, covariance=covariance)
+
+
+def _all_moved(target: Cameras, normal: tuple[Floats, Floats]) -> list[Floats]:
+    """The prior covariances if every camera has moved, one for each of the `SHIFTS`.
+
+    Only the 2N − 3 visible shifts may decide between them, since their size is also that of the
+    three that move the whole scene. So all get the same, likeliest prior for their other terms.
+    """
+    every = np.ones(len(target))
+    turn = max(TURNS, key=lambda size: _posterior(_prior(target, every, 1.0, size), *normal)[0])
+    best = max(SHIFTS, key=lambda size: _posterior(_prior(target, every, size, turn), *normal)[0])
+    constant = np.diag(np.tile(DEGREE == 0, 2 * len(target)))
+    return [_prior(target, every, best, turn) + (s**2 - best**2) * constant for s in SHIFTS]
 
 
 def _equations(target: Cameras, current: Cameras, observed: Observations) -> Equations | None:

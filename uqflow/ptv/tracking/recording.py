@@ -41,7 +41,12 @@ def survey_correlation(survey: Survey, locator: Locator) -> Correlation:
 def tracked_frames(
     survey: Survey, uncertainty: Uncertainty, make_vectors: VectorMaker, frames: range
 ) -> Iterator[TrackedFrame]:
-    """Yield every one of ``frames``. A block that the survey did whole is not done again."""
+    """Yield each of ``frames`` in order, with its particles, their covariances, links and vectors.
+
+    The recording is cut into runs of up to 20 frames, whatever the number of workers, and each run
+    is one block of work. Links between two runs are left to the `Tracker`. If the survey took the
+    whole recording, its reconstruction is used.
+    """
     runs, longest = list(survey.runs), BLOCK_FRAMES.get(survey.method, BLOCK_FRAMES["other"])
     if sum(map(len, runs)) < len(frames):
         runs = divide_frames(frames, survey.measurement.pairing, longest)

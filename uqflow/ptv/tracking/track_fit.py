@@ -48,7 +48,12 @@ def fit_parabolas(
 def fit_tracks(
     cameras: Cameras, frames: Sequence[TrackedFrame], centre: int, correlation: Correlation
 ) -> TrackFit:
-    """Fit the tracks of ``frames[centre]`` over all of ``frames`` that they reach."""
+    """Fit a parabola in time to the track of each particle of ``frames[centre]``.
+
+    x(t) = x₀ + u t + a t² / 2 is fitted to all of ``frames`` that the track reaches, weighted by
+    the positions' covariance over time. Returns x₀, u and a at the centre frame, in metres and
+    frames, with their standard uncertainties; NaN for tracks under three frames.
+    """
     rows = _follow(frames, centre)
     value, std = (np.full((TERMS, len(rows), 3), np.nan) for _ in range(2))
     chi_squared, dof = 0.0, 0

@@ -64,7 +64,12 @@ class TrackedFrame:
 
 @dataclass(frozen=True)
 class VectorMaker:
-    """Turns links into `Vectors`, which it sorts into ``bins`` along x, y and z."""
+    """Turns the links between two frames into `Vectors`, sorted into ``bins`` along x, y and z.
+
+    A step's variance follows from those of its ends and their ``correlation`` (eq. 11). It is wrong
+    with the probability 1 − (1 − g)(1 − d), where g is the larger ghost probability of its ends and
+    d the link's own doubt.
+    """
 
     locator: Locator
     correlation: Correlation
@@ -88,7 +93,12 @@ class VectorMaker:
 
 @dataclass
 class Tracker:
-    """Joins the blocks of frames, numbers the tracks as they begin, and bridges their gaps."""
+    """Strings the frames together as they arrive in order, holding only the last two.
+
+    It links the first frame of a block of work to the last of the block before, numbers the
+    ``tracks`` as they begin, and lets a track resume after one frame without its particle.
+    ``reach`` is the longest step in metres, if given.
+    """
 
     pairing: str
     reach: float | None
@@ -97,7 +107,11 @@ class Tracker:
     _recent: list[TrackedFrame] = field(default_factory=list)
 
     def add(self, frame: TrackedFrame) -> TrackedFrame | None:
-        """Take the next frame, and return the one that its vectors start in, if it has any."""
+        """Take the next frame, and fill in its track numbers, its steps and any missing links.
+
+        Returns the frame in which its vectors start. That is None for the first frame of a sequence
+        or a pair, for a skipped frame, and for the frame after a skipped one.
+        """
         count = len(frame.located)
         frame.track, frame.before, frame.after = (np.full(count, NONE) for _ in range(3))
         frame.step = np.full((count, 3), np.nan)

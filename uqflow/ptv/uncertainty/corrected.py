@@ -88,7 +88,13 @@ class CorrectedModel:
         return mixed * scale[..., :, None] * scale[..., None, :] + self.bias * np.eye(2)
 
     def parts(self, observed: Observations) -> tuple[Solution, Floats, dict[str, Floats]]:
-        """The triangulation, its disparities' variance, and the position covariance by source."""
+        """Triangulate ``observed`` with the modelled image errors, and split the position
+        covariance.
+
+        Returns the solution; the variance ``(n, 2N)`` in px² that its disparities should have; and
+        the covariances ``(n, 3, 3)`` in m² of the sources ``image`` and ``bias``, scaled by what
+        each particle's own disparity says (`own_factor`).
+        """
         image = self.image_covariance(observed)
         solution = solve(self.rig.cameras, observed, image)
         factor = own_factor(solution.chi_squared, solution.dof, self.tail)

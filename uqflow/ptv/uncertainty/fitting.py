@@ -28,7 +28,12 @@ class Uncertainty:
 
 
 def fit_uncertainty(survey: Survey) -> Uncertainty:
-    """Measure the cameras' vibration, and fit the errors and the ghosts to the steadied frames."""
+    """Fit the models of position errors and of ghosts to the particles of ``survey``.
+
+    Any vibration of the cameras is measured first and taken off, so that it does not count as image
+    noise. The disparities then set the level of the image errors, and the links that of the ghosts.
+    Raises `InputError` if next to no particles were found.
+    """
     rig, pooled = survey.rig, survey.pooled()
     if len(pooled) < FEWEST_PARTICLES:
         raise InputError(

@@ -25,9 +25,11 @@ GHOST_LINKING = 0.25  # ghosts' share of the links that real particles get
 
 @dataclass(frozen=True)
 class GhostModel:
-    """Each class of `Observations.support` between ``edges`` has its ``prior`` share of ghosts.
+    """The probability that a particle is a ghost, by Bayes' rule from its support and its links.
 
-    A real particle is linked to a neighbouring frame with the probability ``linking``.
+    Each class of `Observations.support` between ``edges`` has its ``prior`` share of ghosts. A real
+    particle is linked to a neighbouring frame with the probability ``linking``, and a ghost
+    `GHOST_LINKING` times as often.
     """
 
     edges: Floats
@@ -78,7 +80,12 @@ def alike(share: float) -> GhostModel:
 
 
 def decoy_share(rig: Rig, frames: list[list[Floats]], visible: Booleans) -> float:
-    """Estimate the share of ghosts from each frame's spots ``(m, ≥3)`` by camera."""
+    """Estimate the share of ghosts among matches, from each frame's spots ``(m, ≥3)`` by camera.
+
+    Candidates of the real rig and of its decoy compete for the same spots. A decoy's candidate is
+    wrong for certain, and wins as often as a wrong real one, so the share is twice the decoy's
+    share of the winners.
+    """
     search = Search(camera_orders(rig.cameras)[0], rig.tolerance, min(len(rig.cameras), 3))
     wrong = matched = 0
     for spots in frames:

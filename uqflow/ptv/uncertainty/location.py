@@ -79,6 +79,12 @@ class Locator:
     stated: Stated = field(default_factory=Stated)
 
     def __call__(self, observed: Observations) -> Located:
+        """Return the positions of one frame's ``observed`` particles, with a covariance for each
+        source.
+
+        Each is triangulated from its spots' centres by weighted least squares (eqs. 5 and 10). A
+        particle that fewer than two cameras see gets NaN covariances.
+        """
         if self.vibration:
             observed = steadied(self.cameras, observed)
         solution, variance, parts = self.corrected.parts(observed)
@@ -118,7 +124,13 @@ def fit_locator(
     published: bool,
     given: bool,
 ) -> Locator:
-    """Fit the model to the pooled particles of the survey."""
+    """Fit the `Locator` to the ``observed`` particles of the survey, grouped into ``cells``.
+
+    ``density`` is in particles per m³, for the odds of unresolved pairs. ``tolerance`` is the
+    disparity in px beyond which matching rejected a particle, or infinity. ``published`` adds the
+    paper's own model. If the positions were ``given`` by another tracker, their scatter about those
+    that the images support is fitted too.
+    """
     cameras = rig.cameras
     corrected = fit_corrected(rig, observed, cells, tolerance)
     locator = Locator(

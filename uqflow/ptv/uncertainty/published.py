@@ -29,7 +29,13 @@ class PublishedModel:
     calibration_bias: Floats
 
     def parts(self, cameras: Cameras, observed: Observations) -> tuple[Solution, dict[str, Floats]]:
-        """The unweighted triangulation, and the position covariance by source (eqs. 7 and 10)."""
+        """Triangulate ``observed`` without weights, and return the solution and its covariance by
+        source.
+
+        Each image coordinate's variance is the sum of its sub-volume's disparity variance and its
+        fit variance (eq. 7), the calibration's (eq. 9) and the squared bias. Each goes through B Σ
+        Bᵀ (eq. 10) to a covariance ``(n, 3, 3)`` in m².
+        """
         solution = _unweighted(cameras, observed)
         cell, terms = (
             cell_of(cameras, observed.position, self.per_axis),

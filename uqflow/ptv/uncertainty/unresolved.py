@@ -37,7 +37,13 @@ class PairModel:
     roughness: float
 
     def covariance(self, observed: Observations) -> Floats:
-        """Each particle's expected squared error ``(n, 3, 3)`` from perhaps being a pair."""
+        """Return each particle's expected squared error ``(n, 3, 3)``, in m², from perhaps being a
+        pair.
+
+        A pair at ±h from the fitted position leaves an error of h. For a grid of h, the prior odds
+        from the seeding density are multiplied by the likelihood ratios of the spots' stretch,
+        light and width. The result is the sum of h hᵀ times its probability.
+        """
         cameras = self.rig.cameras
         excess = _light_and_width(observed) - self.median
         rows = np.flatnonzero(excess[:, 0] > 0.15)
