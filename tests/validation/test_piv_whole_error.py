@@ -57,6 +57,7 @@ def test_the_bar_of_a_resolved_flow_does_not_widen(case):
 def test_every_method_works_with_every_order_prior_and_acceleration(order, acceleration, prior):
     measurement, truth = taylor_green((11, 13), 9, seed=0)
     settings = {"order": order, "acceleration": acceleration, "prior": prior, "frames": "4:5"}
+    settings |= {"time_order": order}
     settings |= {} if prior == "none" else {"prior_length": 10, "prior_std": 1}
     sampled = run(measurement, method="mc", samples=600, **settings)
     assert score([errors_of(sampled, truth[4])])[1] > 0.85

@@ -78,10 +78,11 @@ def analyse(
     values = len(measurement.components) * recording.grid.refined(settings.refine).size
     sampling = plan_sampling(settings, values, device)
 
-    # Pressure: a few frames show which weights to use, and whether the noise model holds.
+    # Pressure: a few frames settle the weights and the order in time, and test the noise model.
     series = Series(recording, settings, found, sampling)
     check = runner.once("Curl check", partial(check_vectors, series))
-    chosen = {"weights": check.weights} | (found.tuning.as_settings() if found.tuning else {})
+    chosen = {"weights": check.weights, "time_order": check.time_order}
+    chosen |= found.tuning.as_settings() if found.tuning else {}
     chosen |= {"samples": sampling.samples} if settings.method == "mc" else {}
     series = Series(recording, settings.model_copy(update=chosen), found, sampling)
     result.settings = series.settings.model_dump(mode="json")

@@ -124,6 +124,12 @@ class PivSettings(MethodSettings):
         description="Order of the differences and of the integration. 2 is the paper's.",
         json_schema_extra={"metavar": "2|4|6"},
     )
+    time_order: int | None = Field(
+        None,
+        description="Order of the time derivative. Default: --order, or 2 where the frames are so "
+        "close that a higher one would only add noise.",
+        json_schema_extra={"metavar": "2|4|6"},
+    )
     samples: int | None = Field(
         None,
         ge=2,
@@ -243,6 +249,8 @@ class PivSettings(MethodSettings):
     def _check_combinations(self) -> Self:
         if self.order not in (2, 4, 6):
             raise InputError(f"--order is {self.order}; give 2, 4 or 6.")
+        if self.time_order not in (None, 2, 4, 6):
+            raise InputError(f"--time-order is {self.time_order}; give 2, 4 or 6.")
         for name in ("refine", "prior_length", "prior_std"):
             if (
                 self.prior == "none"

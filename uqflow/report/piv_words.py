@@ -65,9 +65,12 @@ def methods(result: Result) -> tuple[str, list[str]]:
     settings = result.settings
     acceleration = "steady" if settings["steady"] else settings["acceleration"].capitalize()
     weighted = "uncertainty-weighted " * (settings.get("weights") == "uncertainty")
+    order = str(settings.get("order", 2))
+    if acceleration == "Eulerian" and str(settings.get("time_order") or order) != order:
+        order += f" in space and {settings['time_order']} in time"
     sentences = [
         f"The pressure gradient was evaluated from the {acceleration} momentum equation with "
-        f"differences of order {settings.get('order', 2)}, and integrated by {weighted}least "
+        f"differences of order {order}, and integrated by {weighted}least "
         "squares."
     ]
     if settings["prior"] != "none":

@@ -38,6 +38,21 @@ def test_order_4_is_several_times_as_accurate_in_space_and_time():
     assert fourth < second / 6
 
 
+def test_time_falls_back_to_order_2_only_where_order_4_would_just_add_noise():
+    close, truth = taylor_green((14, 16), 49, std=0.004, seed=0)
+    auto, forced = (run(close, frames="4:5", time_order=order, **QUICK) for order in (None, 4))
+    assert (auto.settings["time_order"], forced.settings["time_order"]) == (2, 4)
+    # The stencils' noise gains are √(1/2) and √(65/72).
+    gain = rms(forced["pressure_noise_std"]) / rms(auto["pressure_noise_std"])
+    assert gain == pytest.approx((65 / 36) ** 0.5, rel=0.08)
+    apart = replace(close, u=close.u[::8], v=close.v[::8], t=close.t[::8])
+    auto, forced = (run(apart, frames="3:4", time_order=order, **QUICK) for order in (None, 2))
+    assert auto.settings["time_order"] == 4
+    assert relative_error(auto, truth[24]) < relative_error(forced, truth[24]) / 2
+    noise_free, _ = taylor_green((14, 16), 7, std=0.004)
+    assert run(noise_free, frames="3:4", **QUICK).settings["time_order"] == 4
+
+
 def test_a_resolved_flow_with_its_true_noise_is_not_widened():
     result = run(taylor_green((32, 36), seed=0)[0], **QUICK)
     assert rms(result["pressure_std"]) == pytest.approx(rms(result["pressure_noise_std"]), rel=0.02)

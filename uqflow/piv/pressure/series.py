@@ -52,7 +52,8 @@ class Series:
         self.recording, self.settings, self.sampling = recording, settings, sampling
         self.survey = survey
         self._scheme = Scheme(settings.order)
-        reach = self._scheme.offsets[-1]
+        self._in_time = Scheme(settings.time_order or settings.order)
+        reach = self._in_time.offsets[-1]
         if settings.acceleration == "lagrangian":  # the reference takes every second frame
             reach = max(reach, 4 * settings.trajectory_frames)
         self._observations: Memo[Observation | str] = Memo(2 if settings.steady else 2 * reach + 3)
@@ -115,12 +116,17 @@ class Series:
         if trajectories is not None:
             trajectories, improved = trajectories.extrapolated()
         if time.weights:
-            scheme = Scheme(self.settings.order, True, self._phase_step(index))
+            scheme = Scheme(self._in_time.order, True, self._phase_step(index))
             time = self._time_stencil(index, time.covered, scheme)
             improved = improved | (np.count_nonzero(list(time.weights.values()), axis=0) > 2)
         geometry = momentum.geometry.reference
         better = replace(momentum, geometry=geometry, time=time, trajectories=trajectories)
         return better, bool(self.settings.steady or improved[fluid].mean() > 0.5)
+
+    def second_order_in_time(self, index: int) -> Momentum:
+        """The frame's equation with a time derivative of order 2."""
+        momentum = self.momentum(index)
+        return replace(momentum, time=self._time_stencil(index, momentum.time.covered, Scheme(2)))
 
     def _time_stencil(self, index: int, nodes: Flags, scheme: Scheme) -> Stencil:
         if self.settings.steady:
@@ -185,7 +191,7 @@ class Series:
     def _momentum(self, index: int) -> Momentum:
         settings = self.settings
         known = self.observation(index).posterior.known
-        fluid = differentiable(self.mesh, self._time_stencil(index, known, self._scheme).covered)
+        fluid = differentiable(self.mesh, self._time_stencil(index, known, self._in_time).covered)
         if not fluid.any():
             raise UnusableFrame("no frame near it has vectors for the time derivative")
         variance = None
@@ -209,7 +215,7 @@ class Series:
             settings.density,
             settings.kinematic_viscosity or 0.0,
             self._dt,
-            self._time_stencil(index, eulerian, self._scheme),
+            self._time_stencil(index, eulerian, self._in_time),
             trajectories,
             self._stress(index),
         )

@@ -1,6 +1,7 @@
 """What a few frames, without a prior, settle for the whole recording.
 
-They show whether weights lower the error, and how the vectors' true errors compare with their std.
+They show whether weights lower the error, whether a high order in time does, and how the vectors'
+true errors compare with their std.
 """
 
 import math
@@ -20,6 +21,8 @@ from uqflow.piv.vectors.recording import UnusableFrame
 
 _MOST_FRAMES, _MOST_NODES = 8, 100_000
 _LEAST_GAIN = 0.9  # weights are used if they lower the noise's variance below this share
+_MERE_NOISE = 2.0  # an estimate whose square is under this many times its noise's shows no error
+_SEEN_NOISE = 0.3  # vectors that scatter by less than this share of their std hold no real noise
 _LEAST_RATIO = 0.25  # an estimated std is at most halved
 
 
@@ -28,10 +31,11 @@ class VectorCheck:
     """``ratio`` is the pressure variance that the curl calls for, over that from the vectors' std.
 
     It is below 1 only for a std that was estimated, since such an estimate takes some flow for
-    noise. A stated std is never narrowed.
+    noise. A stated std is never narrowed. ``weights`` and ``time_order`` are the settings to use.
     """
 
     weights: str
+    time_order: int
     ratio: float = 1.0
 
     @property
@@ -41,7 +45,7 @@ class VectorCheck:
 
 
 def check_vectors(series: Series) -> VectorCheck:
-    """Choose the least squares' weights, and compare the vectors' true errors with their std.
+    """Choose the weights and the order in time, and compare the true errors with the std.
 
     Up to eight frames spread over the recording are analysed without a prior, and the median of
     their curl ratios holds for all. ``--frames`` is disregarded, so that a part of a recording
@@ -54,16 +58,40 @@ def check_vectors(series: Series) -> VectorCheck:
     if weights == "auto":
         helps = settings.order > 2 and settings.prior == "none" and _weights_help(series, chosen)
         weights = "uncertainty" if helps else "equal"
+    plain, ratios, in_time = _without_prior(series, "equal"), [], np.zeros(2)
     # The curl of a mean field holds its sampling error, which only the frame's own check knows.
-    if not settings.curl_check or series.recording.measurement.stresses:
-        return VectorCheck(weights)
-    plain, ratios = _without_prior(series, "equal"), []
+    by_curl = settings.curl_check and not series.recording.measurement.stresses
     for index in chosen:
         with suppress(UnusableFrame):
-            equations = plain.momentum(index), plain.reference(index)[0]
-            trial = Trial.of(*equations, *pilot_inputs(plain, index, *equations))
-            ratios.append(CurlCheck(trial).ratio())
-    return VectorCheck(weights, _pooled(ratios, series.survey.noise is not None))
+            if _time_order_is_open(series):
+                in_time += _change_from_order_in_time(plain, index)
+            if by_curl:
+                equations = plain.momentum(index), plain.reference(index)[0]
+                trial = Trial.of(*equations, *pilot_inputs(plain, index, *equations))
+                ratios.append(CurlCheck(trial).ratio())
+    ratio = _pooled(ratios, series.survey.noise is not None)
+    only_noise = in_time[0] < _MERE_NOISE * min(ratio, 1) * in_time[1]
+    return VectorCheck(weights, 2 if only_noise else settings.time_order or settings.order, ratio)
+
+
+def _time_order_is_open(series: Series) -> bool:
+    settings, found = series.settings, series.survey
+    if settings.time_order or settings.order == 2 or settings.acceleration == "lagrangian":
+        return False
+    return not settings.steady and found.roughness > _SEEN_NOISE * min(found.velocity_std)
+
+
+def _change_from_order_in_time(series: Series, index: int) -> tuple[float, float]:
+    """Σδp² over the nodes, in Pa², from the data and from noise alone.
+
+    δp is what lowering the time derivative's order to 2 changes in the pressure. Order 4 has 1.8
+    times the noise variance of order 2. So where δp is mere noise, order 2 has the smaller error.
+    """
+    equations = series.momentum(index), series.second_order_in_time(index)
+    trial = Trial.of(*equations, *pilot_inputs(series, index, *equations))
+    changes = trial.pressure(trial.truncation), trial.pressure(trial.truncation_noise)
+    measured, noise = (float(mean_square(change).sum()) for change in changes)
+    return measured, noise
 
 
 def _pooled(ratios: list[CurlRatio], may_narrow: bool) -> float:
