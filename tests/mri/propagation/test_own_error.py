@@ -32,6 +32,7 @@ def test_few_whole_lines_are_covered_by_the_turned_rescan():
     scan, truth = case.simulate()
     flow = analyse(scan, QUICK).measurands["flow_rate"]
     assert 0.5 < own_line(flow).contribution / abs(flow.value - truth["flow_rate"][0]) < 2
+    assert not any("Background" in line.source for line in flow.budget)  # streaks are none
 
 
 @pytest.mark.parametrize(

@@ -36,6 +36,7 @@ class TimeAverage:
     _sines: Any = 0.0
     _moduli: Any = 0.0
     _variances: Any = 0.0
+    _artefacts: Any = 0.0
 
     @classmethod
     def of(cls, scan: Measurement, slice_: int, marked: Array | None = None) -> Self:
@@ -64,6 +65,8 @@ class TimeAverage:
         self._cosines += np.cos(single).astype(float)
         self._sines += np.sin(single).astype(float)
         self._moduli += modulus
+        if frame.own_error is not None and frame.own_error.as_noise is not None:
+            self._artefacts += frame.own_error.as_noise.reshape(modulus.shape[1:])
         self._variances += self.plain_variance(modulus, frame.spread.phase)
         self.sampled_share = min(self.sampled_share, frame.sampled_share)
         where: Any = self.marked if self.marked is not None and self.marked.any() else ...
@@ -96,3 +99,8 @@ class TimeAverage:
     def variance(self) -> Array:
         """The `plain_variance` of one frame's phase, ``(component, z, y, x)``."""
         return self._variances / self.count
+
+    @property
+    def artefacts(self) -> Array:
+        """One frame's undersampling error as a variance ``(z, y, x)``: see `OwnError.as_noise`."""
+        return self._artefacts / self.count

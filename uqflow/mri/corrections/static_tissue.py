@@ -103,7 +103,9 @@ def find_tissue(
     static &= _like_their_blocks(phase, variance, static, lattice, leeway)
     if static.sum() < _FEWEST_PIXELS:
         return None
-    tissue = _in_blocks(phase, static, variance * max(correlation.area, 1), lattice)
+    # Undersampling leaves streaks in the tissue, which must not be taken for a background.
+    variance = variance * max(correlation.area, 1) + average.artefacts / frames
+    tissue = _in_blocks(phase, static, variance, lattice)
     if len(tissue.data) < _FEWEST_BLOCKS:
         return None
     return _on_one_field(replace(tissue, frames=frames), lattice)

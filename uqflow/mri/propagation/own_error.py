@@ -19,7 +19,8 @@ from uqflow.compute.device import Device
 from uqflow.core.arrays import Array
 from uqflow.mri.acquisition.patterns import moved_patterns, turned_pattern
 from uqflow.mri.flow.velocity import Readout
-from uqflow.mri.operators.arrays import complex_type, moved
+from uqflow.mri.operators.arrays import complex_type, moved, namespace
+from uqflow.mri.operators.differences import active_axes
 from uqflow.mri.propagation.effort import AMPLE_RESCANS, Effort, working_memory
 from uqflow.mri.propagation.pooling import UNIFORM_PHASE, smoothed, unit_variance
 from uqflow.mri.propagation.rescans import Rescans, growth, read_change
@@ -48,6 +49,8 @@ class OwnError:
     rescans, typical : how many rescans the covariance rests on, and the RMS error of the pixels
         that each scalar reads. `share_between_frames` needs them.
     examples : single error fields ``(draw, component, pixel)`` of about that mean square, in rad.
+    as_noise : ``(pixel,)``, the variance of white noise that would give a patch's mean phase the
+        error that the sampling gives it. No random number enters it, so it may weight a fit.
     """
 
     covariance: Array
@@ -57,13 +60,14 @@ class OwnError:
     rescans: int = AMPLE_RESCANS
     typical: Array | None = None
     examples: Array | None = None
+    as_noise: Array | None = None
 
     @property
     def std(self) -> Array:
         return np.sqrt(np.diag(self.covariance))
 
     def without_maps(self) -> "OwnError":
-        return replace(self, phase=np.zeros((0, 0)), examples=None)
+        return replace(self, phase=np.zeros((0, 0)), examples=None, as_noise=None)
 
 
 def own_error(
@@ -97,9 +101,13 @@ def own_error(
         squares = squares + _pooled(phase**2, solved)
         covariance = covariance + np.outer(scalars, scalars)
     squares = xp.clip(squares, max=UNIFORM_PHASE)
-    typical = _typical(squares, readout, device)
+    typical, independent = _over_regions(squares, readout, device)
+    coherence, phase = _coherence(error.fields, solved), device.get(squares)
+    # The rescans are alike, so their errors can all cancel in a region by one and the same chance.
+    covariance += np.diag(np.maximum(min(coherence, 1) * independent - np.diag(covariance), 0))
     examples = device.get(xp.stack(error.fields) - apart) if effort.examples else None
-    return OwnError(covariance, device.get(squares), source, _DOF, error.rescans, typical, examples)
+    as_noise = coherence * phase.mean(axis=0)
+    return OwnError(covariance, phase, source, _DOF, error.rescans, typical, examples, as_noise)
 
 
 def _default_reconstruction(solved: Solved, device: Device, runner: Runner) -> Reconstruction:
@@ -111,12 +119,16 @@ def _default_reconstruction(solved: Solved, device: Device, runner: Runner) -> R
     return runner.once("Reference image", partial(reconstruct, solved.scan, MriSettings(), device))
 
 
-def _typical(squares: Any, readout: Readout, device: Device) -> Array:
-    """`OwnError.typical`, from the squared errors ``(component, pixel)``."""
-    xp, typical = device.xp, np.ones(readout.scalar_count)
-    means = device.get(xp.take(squares, readout.pixels, axis=1) @ xp.abs(readout.weights)).ravel()
+def _over_regions(squares: Any, readout: Readout, device: Device) -> tuple[Array, Array]:
+    """For each scalar: the RMS error of the pixels that it reads, and its variance were those
+    errors independent. ``squares`` is ``(component, pixel)``. Other scalars get 1 and 0."""
+    xp, count = device.xp, readout.scalar_count
+    read = xp.take(squares, readout.pixels, axis=1)
+    typical, independent = np.ones(count), np.zeros(count)
+    means = device.get(read @ xp.abs(readout.weights)).ravel()
     typical[: len(means)] = np.sqrt(means) + 1e-30
-    return typical
+    independent[: len(means)] = device.get(read @ readout.weights**2).ravel()
+    return typical, independent
 
 
 def _pooled(squares: Any, solved: Solved) -> Any:
@@ -128,7 +140,25 @@ def _pooled(squares: Any, solved: Solved) -> Any:
         solved.scan.pattern.shape[1:],
         unit_variance(solved.readout, solved.readout.mixing),
     )
-    return unit * smoothed(squares / unit, shape, _PASSES_IN_3D if shape[0] > 1 else _PASSES_IN_2D)
+    return unit * smoothed(squares / unit, shape, _passes(shape))
+
+
+def _coherence(fields: list[Any], solved: Solved) -> float:
+    """How many pixels share one value of the phase errors ``fields``, each ``(component, pixel)``.
+
+    It is the share of their energy that smoothing leaves, over the share that it leaves of white
+    noise. Missing lines make streaks, for which it is well above 1.
+    """
+    xp, shape = namespace(fields[0]), solved.scan.pattern.shape[1:]
+    passes, unit = _passes(shape), unit_variance(solved.readout, solved.readout.mixing)
+    errors = xp.concat([field / xp.sqrt(unit) for field in fields])
+    left = xp.sum(smoothed(errors, shape, passes) ** 2) / (xp.sum(errors**2) + 1e-30)
+    per_axis = math.comb(4 * passes, 2 * passes) / 16**passes
+    return float(left) / per_axis ** len(active_axes(shape))
+
+
+def _passes(shape: tuple[int, ...]) -> int:
+    return _PASSES_IN_3D if shape[0] > 1 else _PASSES_IN_2D
 
 
 @dataclass(frozen=True)
