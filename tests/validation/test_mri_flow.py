@@ -5,6 +5,7 @@ import pytest
 import scipy.io
 from scipy.ndimage import binary_closing
 
+from tests.mri.scans import body, encoded, flow_of, gaussian, linear, scan_of
 from uqflow.formats.mri import read_measurement
 from uqflow.mri import Measurement, MriSettings, analyse
 from uqflow.simulate.mri import CineScan
@@ -24,7 +25,7 @@ def long_run(count, names, settings, case_of):
     covered, errors, stds = np.zeros((3, count, len(names)))
     for seed in range(count):
         scan, truth = CineScan(seed=seed, **case_of(np.random.default_rng(seed))).simulate()
-        found = analyse(scan, MriSettings(method="linear", **settings)).measurands
+        found = linear(scan, **settings).measurands
         for column, name in enumerate(names):
             own, true = found[name], float(truth[name][0])
             covered[seed, column] = own.interval[0] <= true <= own.interval[1]
@@ -45,6 +46,31 @@ def with_random_background(rng):
 def test_flow_rate_under_random_smooth_backgrounds(order):
     covered = long_run(200, ["flow_rate"], {"background_order": order}, with_random_background)
     assert 0.92 <= covered["flow_rate"] <= 0.98
+
+
+def test_flow_rate_under_bumps_with_wrapped_tissue_and_an_unmasked_vessel():
+    covered = []
+    for seed in range(200):
+        rng = np.random.default_rng(seed)
+        level, profile, lumen, y, x = body(48, rng.uniform(4, 7))
+        phase = 2 * profile + 0.5 * (y < -0.35) - (np.hypot(y - 0.28, x - 0.2) < 0.06)
+        for row, column, width in rng.uniform([-0.5, -0.5, 0.15], [0.5, 0.5, 0.35], (4, 3)):
+            phase += rng.normal(0, 0.1) * np.exp(
+                -0.5 * (np.hypot(y - row, x - column) / width) ** 2
+            )
+        images = encoded(level, phase) + 0.025 * gaussian((2, 48, 48), seed + 200)
+        flow = linear(scan_of(images, 0.025, mask=lumen), background_order=1).measurands[
+            "flow_rate"
+        ]
+        covered.append(flow.interval[0] <= flow_of(2 * profile) <= flow.interval[1])
+    print(f"flow_rate: {np.mean(covered):.1%} covered")
+    assert 0.92 <= np.mean(covered) <= 0.98
+
+
+def test_a_background_that_faint_tissue_barely_shows_is_covered_less():
+    faint = {"shape": (48, 48), "frames": 1, "diameter": 0.28, "snr": 22, "tissue": 0.25}
+    covered = long_run(100, ["flow_rate"], {"background_order": "auto"}, lambda _: faint)
+    assert covered["flow_rate"] >= 0.8
 
 
 def any_cine(rng):
@@ -77,6 +103,16 @@ def test_interpolated_images_with_partial_volume():
         return any_cine(rng) | scanner | {"shape": (64, 64), "frames": 10}
 
     assert min(long_run(100, CYCLE, {"background_order": "auto"}, case_of).values()) >= 0.88
+
+
+def test_a_mask_from_a_seed_point():
+    def case_of(rng):
+        scanner = {"images": True, "resolution": rng.uniform(0.6, 1), "subpixels": 4}
+        wall = {"diameter": rng.uniform(0.15, 0.3), "tissue": rng.choice([0.2, 0.5, 1])}
+        return any_cine(rng) | scanner | wall | {"shape": (56, 56), "frames": 8}
+
+    settings = {"seed_point": ["29,27"], "background_order": "auto"}
+    assert long_run(100, ["stroke_volume"], settings, case_of)["stroke_volume"] >= 0.9
 
 
 def test_partial_volume_of_small_vessels():

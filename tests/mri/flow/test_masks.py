@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from tests.mri.scans import body, encoded, flow_of, linear, scan_of
+from tests.mri.scans import body, cine_of, encoded, flow_of, linear, scan_of
 from uqflow.core.errors import InputError
 
 LEVEL, PROFILE, LUMEN, _, _ = body()
@@ -15,6 +15,15 @@ def test_seeds_off_the_middle_find_an_artery_and_the_vein_that_touches_it():
     result = linear(SCAN, seed_point=["19,16", "22,30"])
     assert np.sum((result["mask"] == 1) != LUMEN) <= 4
     np.testing.assert_allclose(result["flow_rate"], flow_of(np.array([2 * PROFILE, -VEIN])), 0.02)
+
+
+@pytest.mark.parametrize("tissue", [0.5, 1.0])
+def test_a_seed_finds_the_slow_rim_with_or_without_a_visible_wall(tissue):
+    level, profile, lumen, _, _ = body(48, 9, tissue)
+    phase = np.array([0.2, 1.0, 0.6, -0.2])[:, None, None] * profile
+    result = linear(cine_of(encoded(level, phase + 0.08), 0.01), seed_point=["24,22"])
+    assert flow_of(profile * result["mask"]) > 0.995 * flow_of(profile)
+    assert np.sum(result["mask"] > lumen) <= 2
 
 
 def test_a_circle_is_the_pixels_whose_centres_it_holds():

@@ -46,6 +46,12 @@ def test_air_is_told_by_its_phase_where_the_magnitude_is_a_placeholder():
     assert result["velocity_noise_std"][LUMEN].mean() == pytest.approx(pixel_std(0.03), rel=0.1)
 
 
+def test_faint_tissue_serves_where_there_is_no_other():
+    level, profile, lumen, _, _ = body(64, 4, tissue=0.18)
+    result = linear(scan(encoded(level, profile) + 0.05 * gaussian((2, 64, 64)), mask=lumen))
+    assert result["velocity_noise_std"][lumen].mean() == pytest.approx(pixel_std(0.05), rel=0.15)
+
+
 def test_images_without_noise_need_a_stated_level():
     clean = scan(encoded(LEVEL, 0.5 * LUMEN))
     with pytest.raises(InputError, match="--noise-std"):

@@ -27,12 +27,24 @@ _VARIANCES = np.append(0.0, np.logspace(-7, 3, 31))
 """Of the remainder, in rad². Zero is a pure polynomial."""
 _NOISE_FACTORS = 1.25 ** np.arange(22)
 """How much more the blocks may scatter than their stated noise, in variance."""
-_PRIOR_OF_FIRST = (0.2, 0.5)
-"""The prior probability of a pure polynomial, and of noise as stated. Real backgrounds are seldom
-polynomials. The other values of each grid share the rest evenly."""
+_USUAL_VARIANCE = 0.03**2
+"""In rad², for 1% of venc: the size of background that scanners commonly leave."""
 _OUTLIER = 4.0
 _NEGLIGIBLE = 1e-3
 _DOUBT = 0.01
+
+
+def _log_prior() -> Array:
+    """Over ``(variance, noise factor)``. The noise is as stated with the probability 0.5, and the
+    background a pure polynomial with 0.2.
+
+    Up to the usual size the prior is flat in the remainder's std, and beyond it in the logarithm.
+    Tissue that is too noisy to show a usual background then leaves that doubt in the result.
+    """
+    variances = np.minimum(np.sqrt(_VARIANCES[1:] / _USUAL_VARIANCE), 1)
+    factors = np.ones(len(_NOISE_FACTORS) - 1)
+    variances = np.append(0.2, 0.8 * variances / variances.sum())
+    return np.log(np.outer(variances, np.append(0.5, 0.5 * factors / factors.sum())))
 
 
 def _spline_matrix(size: int, nodes: int) -> Array:
@@ -183,11 +195,7 @@ class Regression:
             total = _VARIANCES[:, None, None] * values + _NOISE_FACTORS[:, None]
             squares = (data @ self.residuals @ vectors) ** 2
             likelihoods.append(-0.5 * (np.log(total) + squares / total).sum(axis=-1))
-        priors = [
-            np.log([first] + [(1 - first) / (len(grid) - 1)] * (len(grid) - 1))
-            for first, grid in zip(_PRIOR_OF_FIRST, (_VARIANCES, _NOISE_FACTORS), strict=True)
-        ]
-        return np.array(likelihoods) + priors[0][:, None] + priors[1]
+        return np.array(likelihoods) + _log_prior()
 
     def predict(self, data: Array) -> Prediction:
         """The field that the observations ``data`` ``(block,)``, in noise stds, imply.

@@ -10,6 +10,7 @@ from uqflow.core.arrays import Array
 from uqflow.core.errors import InputError
 from uqflow.mri.flow.components import Components
 from uqflow.mri.flow.regions import chosen_pixels
+from uqflow.mri.flow.smooth_phase import MAD_TO_STD
 from uqflow.mri.measurement import Measurement
 from uqflow.mri.settings import MriSettings
 
@@ -125,6 +126,7 @@ class _Preview:
 
         It is the connected flow signal above the lowest threshold that does not leak into the
         surroundings. Where the wall shows in the magnitude, the edge is then moved to it.
+        Otherwise the slow rim is added, as far as it stands out from the noise.
         """
         near, signal = self._around(seed), self.signal
         peak = np.median(signal[near])
@@ -149,20 +151,30 @@ class _Preview:
         limit = _MOST_GROWTH ** (len(self.shape) - 1) * near.sum()
         lumen = next((each for each in grown if each.sum() <= limit), near)
         filled = scipy.ndimage.binary_fill_holes(lumen.reshape(self.shape))
-        return self._moved_to_wall(filled.reshape(lumen.shape))
+        lumen = filled.reshape(lumen.shape)
+        walled = self._moved_to_wall(lumen)
+        if walled is None and len(self.shape) == 2:
+            return _with_slow_rim(_with_slow_rim(lumen, alike), alike)  # up to two pixels wide
+        return lumen if walled is None else walled
 
-    def _moved_to_wall(self, lumen: Array) -> Array:
-        """Within a pixel, the wall is where the magnitude is half way to the surroundings'."""
-        wider = scipy.ndimage.binary_dilation(lumen)
-        outside = scipy.ndimage.binary_dilation(wider) & ~wider
+    def _moved_to_wall(self, lumen: Array) -> Array | None:
+        """The ``lumen`` out to where the magnitude is half way to the surroundings'; None if the
+        magnitude shows no wall. Slow flow may have hidden the two outermost pixels."""
         core = scipy.ndimage.binary_erosion(lumen.reshape(self.shape), border_value=1)
         core = core.reshape(lumen.shape)
-        if not (outside.any() and core.any()):
-            return lumen
-        bright, dark = (np.median(self.magnitude[part]) for part in (core, outside))
-        if dark > (1 - _EDGE_CONTRAST) * bright:
-            return lumen
-        return _connected(core | (wider & (self.magnitude > (bright + dark) / 2)), core)
+        for reach in (1, 2):
+            wider = scipy.ndimage.binary_dilation(lumen, iterations=reach)
+            outside = scipy.ndimage.binary_dilation(wider) & ~wider
+            if not (outside.any() and core.any()):
+                return None
+            bright, dark = (np.median(self.magnitude[part]) for part in (core, outside))
+            if dark < (1 - _EDGE_CONTRAST) * bright:
+                fluid = self.magnitude > (bright + dark) / 2
+                # Bright pixels that go on beyond the wall's reach are a neighbour's.
+                beyond = scipy.ndimage.binary_dilation(wider | outside) & ~wider & ~outside
+                outside &= ~scipy.ndimage.binary_dilation(beyond & fluid, np.ones((3, 3, 3)))
+                return _connected(core | ((wider | outside) & fluid), core)
+        return None
 
     def direction(self, seed: int) -> tuple[float, ...]:
         """The unit vector in z, y, x along which the fluid around ``seed`` mostly moves."""
@@ -175,6 +187,21 @@ class _Preview:
         velocity = np.median(self.phases[:, :, self._around(seed)], axis=-1) * components.venc
         vectors = velocity @ np.array([components.along(axis) for axis in np.eye(3)]).T
         return tuple(np.linalg.svd(vectors)[2][0].round(3).tolist())
+
+
+def _with_slow_rim(lumen: Array, alike: Array) -> Array:
+    """The ``lumen`` ``(z, y, x)`` with the pixels beside it that clearly pulse as it does.
+
+    ``alike`` is each pixel's flow signal projected on the vessel's own, over components and frames.
+    That is far less noisy than the signal's size. The ring beyond gives its zero and its scatter.
+    """
+    beside = scipy.ndimage.binary_dilation(lumen)
+    ring = alike[scipy.ndimage.binary_dilation(beside, iterations=3) & ~beside]
+    if not len(ring):
+        return lumen
+    zero = np.median(ring)
+    scatter = MAD_TO_STD * np.median(np.abs(ring - zero))
+    return lumen | (beside & (alike > zero + _LEAST_CONTRAST * scatter))
 
 
 def _connected(candidates: Array, start: Array) -> Array:

@@ -15,10 +15,11 @@ from uqflow.mri.images.autocorrelation import box_mean, measure_correlation
 from uqflow.mri.operators.arrays import SPACE
 
 _FEWEST_PIXELS = 300
-_LARGEST_PHASE_NOISE = 0.35
-"""In radians. Beyond it, phase is no longer a linear function of the noise."""
+_LARGEST_PHASE_NOISE = (0.35, 0.5)
+"""In radians. Up to the first, phase is a linear function of the noise. The second serves if the
+tissue is faint, and overstates the noise by about a tenth."""
 _RANDOM_BEND = 1.1
-"""In radians. The mean size of a second difference is 0.7 at that noise, and π/2 in air."""
+"""In radians. The mean size of a second difference is 0.7 at a noise of 0.35, and π/2 in air."""
 _FIT_PIXELS = 1500
 _TREND_WIDTH = 21
 """In pixels. Whatever is smooth over this width is background phase, and no noise."""
@@ -59,8 +60,13 @@ def image_noise(
     """
     phases = np.array([components.phases(image) for image in images], np.float32)
     units = np.sqrt([components.white_variance(np.abs(image).astype(float)) for image in images])
-    signal = _with_signal(images, phases, units)
-    in_tissue = int(np.sum(signal & still)) >= _FEWEST_PIXELS
+    phase_noise = _rough_phase_noise(images, phases, units)
+    for limit in _LARGEST_PHASE_NOISE:
+        signal = phase_noise < limit
+        if in_tissue := int(np.sum(signal & still)) >= _FEWEST_PIXELS:
+            break
+    else:
+        signal = phase_noise < _LARGEST_PHASE_NOISE[0]
     measured = _measure(phases, units, signal & still if in_tissue else signal)
     if stated is not None and (insist or not in_tissue or measured is None):
         return _with_stated_level(stated, measured, components, signal.shape, in_tissue)
@@ -103,23 +109,28 @@ def _with_stated_level(
     return replace(noise, warnings=(warning + "; it was taken to be white" * white + ".",))
 
 
-def _with_signal(images: Array, phases: Array, units: Array) -> Array:
-    """The pixels whose phase is precise, and that the scanner has not blanked."""
+def _rough_phase_noise(images: Array, phases: Array, units: Array) -> Array:
+    """A first estimate of each pixel's phase noise in radians; infinite in air, and where the
+    scanner has blanked the image."""
     magnitude = np.abs(images).min(axis=1).mean(axis=0)
     blank = scipy.ndimage.binary_opening(~phases.any(axis=(0, 1)), np.ones((1, 2, 2)))
     valid = images.all(axis=(0, 1)) & ~blank
-    bright = valid & (magnitude > 0.25 * np.quantile(magnitude, 0.99))
-    triples = bright[..., 4:] & bright[..., 2:-2] & bright[..., :-4]
-    if not triples.any():
-        return np.zeros_like(valid)
     # Second differences do not see a gradient of velocity, and span most of the correlation.
     bends = np.abs(wrap(phases[..., 4:] - 2 * phases[..., 2:-2] + phases[..., :-4]))
+    if bends.size:
+        # Air shows in the phase alone, where the magnitude is a placeholder or was evened out.
+        random = scipy.ndimage.uniform_filter(bends.mean(axis=(0, 1)), (1, 5, 5)) > _RANDOM_BEND
+        valid &= ~np.pad(random, ((0, 0), (0, 0), (2, 2)), mode="edge")
+    # A small, bright vessel alone would give the bends of its profile, so tissue must join it.
+    smoothed = scipy.ndimage.median_filter(magnitude, (1, 3, 3))
+    floor = np.sort(smoothed[valid])[-2 * _FEWEST_PIXELS :].min(initial=np.inf)
+    bright = valid & (smoothed >= min(0.25 * np.quantile(magnitude, 0.99), floor))
+    triples = bright[..., 4:] & bright[..., 2:-2] & bright[..., :-4]
+    if not triples.any():
+        return np.full(valid.shape, np.inf)
     rough_std = MAD_TO_STD * np.median((bends / units[..., 2:-2])[..., triples]) / math.sqrt(6)
-    # Air shows in the phase alone, where the magnitude is a placeholder or was evened out.
-    random = scipy.ndimage.uniform_filter(bends.mean(axis=(0, 1)), (1, 5, 5)) > _RANDOM_BEND
-    valid &= ~np.pad(random, ((0, 0), (0, 0), (2, 2)), mode="edge")
     typical = scipy.ndimage.median_filter(units.max(axis=1).mean(axis=0), (1, 3, 3))
-    return valid & (rough_std * typical < _LARGEST_PHASE_NOISE)
+    return np.where(valid, rough_std * typical, np.inf)
 
 
 def _measure(phases: Array, units: Array, pool: Array) -> ImageNoise | None:

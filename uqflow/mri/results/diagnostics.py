@@ -178,10 +178,10 @@ def _aliasing(
     differences = components.differences(corrected.phase)
     turned = (corrected.phase[:, trusted] != corrected.unaliased[:, trusted]).any()
     if turned or any(at_jumps(differences[index], trusted).any() for index in coarsest):
-        cure = "Unwrapping could not remove them all" if settings.unwrap else "Try --unwrap"
+        cure = "Unwrapping left some;" if settings.unwrap else "Try --unwrap, or"
         yield (
             f"Velocity aliasing: neighbouring pixels or frames in {where} differ by more than "
-            f"venc, so velocities have wrapped round. {cure}, or raise venc.",
+            f"venc, so velocities have wrapped round. {cure} raise venc.",
             "serious",
         )
     elif not settings.unwrap:
