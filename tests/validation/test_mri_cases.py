@@ -20,7 +20,7 @@ V73 = f"--variable k --axes kx,ky,coil,encoding {SCALES} --mask {{}}/v73.mat:lum
 RIGHT = [
     # The file, the flags of the import and of mri-ut, the flow rate, and the widest half interval.
     ("separate_acs2.mrd", MASK, "", 13.60, 0.3),
-    ("tpat.mrd", MASK, "", 13.60, 0.3),
+    ("tpat.mrd", MASK, "", 13.60, 0.22),
     ("pf_centre.mrd", MASK, "", 13.60, 0.4),
     ("rev_asym_spec.mrd", MASK, "", 13.60, 0.4),
     ("flag29.mrd", MASK, "", 13.60, 0.12),

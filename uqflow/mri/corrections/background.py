@@ -199,7 +199,9 @@ def fit_background(
         if doubtful:
             return flow_off or replace(_unknown(lattice), warnings=((_MAY_BE_FLOW, "caution"),))
         start = replace(start, tissue=tissue, roughness=roughness)
-        return _uncorrected(start, regression, found, data)
+        # Undersampling leaves faint patterns of its own, and those have their own budget line.
+        least_odds = _LIKELY if average.sampled_share == 1 else 1 / _CHANCE
+        return _uncorrected(start, regression, found, data, least_odds)
     if doubtful and not marked.any():
         raise InputError(
             "--background-order cannot tell what is static here; add a 'static' or a 'mask' "
@@ -272,14 +274,19 @@ def _may_be_flow(
 
 
 def _uncorrected(
-    start: Background, regression: Regression, found: list[Prediction], data: Array
+    start: Background,
+    regression: Regression,
+    found: list[Prediction],
+    data: Array,
+    least_odds: float,
 ) -> Background:
     """The background where no fit is asked for, so that nothing is removed beyond ``start``'s.
 
     ``data`` ``(block, component)`` are the tissue's phases in noise stds, and ``found`` each
     component's prediction from them. An offset counts as seen if the polynomial's χ² or the
-    remainder's evidence is beyond chance. It then goes into the budgets, with a warning. One that
-    is merely likely goes in too, since it can still be several times the flow rate's noise.
+    remainder's evidence is beyond chance. It then goes into the budgets, with a warning. A fainter
+    one goes in from the ``least_odds`` on, since it can still be several times the flow rate's
+    noise.
     """
     fitted = regression.design @ np.array([each.polynomial for each in found]).T
     squares = np.sum(fitted**2, axis=0) / [each.noise_factor for each in found]
@@ -290,7 +297,7 @@ def _uncorrected(
         regression = Regression(start.lattice, regression.design, regression.terms[:, :0])
         found = [regression.predict(own) for own in data.T]
         odds = np.exp(np.minimum([each.evidence for each in found], 50))
-        if odds.max() < _LIKELY * len(found):
+        if odds.max() < least_odds * len(found):
             omitted = "a background phase too small for the static tissue to show"
             return replace(start, omitted=(omitted,) * (start.removed is None))
         seen = odds > 1 / _CHANCE

@@ -30,6 +30,9 @@ _PARTIAL_VOLUME = "Partial volume at the wall"
 _SCATTER = "Scatter of static tissue beyond its noise"
 _WALL_MODEL_SHARE = 0.15
 """The relative std of a partial-volume estimate, whose band misses some of the ringing."""
+_BACKGROUND_DOF = 20.0
+"""The model takes the field to be equally rough everywhere, which a real one is not. Its error is
+therefore held to be known to about 16% (GUM G.4.2)."""
 _HISTOGRAM_BINS = 40
 _ALWAYS_OMITTED = "motion, acceleration and turbulence during the scan"
 
@@ -171,7 +174,8 @@ def background_effects(background: Background, gains: Array, nodes: Array) -> li
         effects.append(Effect("Background phase (seen, not removed)", "offset", sizes))
     if background.error is not None:
         sizes = _through(background.error, gains, nodes)
-        effects.append(Effect("Background phase (model error)", "shared", sizes, common=True))
+        source = "Background phase (model error)"
+        effects.append(Effect(source, "shared", sizes, dof=_BACKGROUND_DOF, common=True))
     return effects
 
 

@@ -18,8 +18,12 @@ from uqflow.mri.measurement import parse_axes
 def read_images(
     arrays: Sequence[tuple[Path, str, Sliceable]], settings: MriImport, notes: Notes
 ) -> FlowImages:
-    """``arrays`` are the sources, each with its file and its name there. ``--magnitude`` may add
-    one; otherwise the magnitude is looked for among them."""
+    """Real images from MATLAB or NumPy arrays, sorted into a magnitude and velocity components.
+
+    ``arrays`` are the sources, each with its file and its name there, and with the axes of
+    ``--axes``. ``--magnitude`` may add one; otherwise the magnitude is told among them by its name,
+    or by having no negative values.
+    """
     channels = []
     for path, name, array in arrays:
         channels += _channels(path, name, array, settings.axes, is_named_magnitude(name))

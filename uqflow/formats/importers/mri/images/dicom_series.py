@@ -68,7 +68,12 @@ def _is_parallel(a: Plane, b: Plane) -> bool:
 
 
 def stacks_of(folder: Folder) -> list[Stack]:
-    """Split each series into stacks, since one may hold magnitudes and several components."""
+    """Split each series into stacks, since one may hold magnitudes and several components.
+
+    A stack's images are parallel and have one kind, venc and direction. Within it they are grouped
+    by slice and ordered in time. The stacks come in the order of their series' numbers, with
+    descriptions that name no patient.
+    """
     stacks = []
     for uid, planes in folder.series.items():
         groups: list[list[Plane]] = []

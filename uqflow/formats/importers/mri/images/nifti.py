@@ -27,7 +27,12 @@ AXES = ("x", "y", "z", "frame", "encoding")
 
 
 def read_images(sources: Sequence[Path], settings: MriImport, notes: Notes) -> FlowImages:
-    """Read phase or velocity files, one per component or all in one, and a magnitude if given."""
+    """Read phase or velocity files, one per component or all in one, and a magnitude if given.
+
+    Each file's sidecar gives its role, scale, venc, direction and times, as far as it states them.
+    Files of one trigger time each are joined into a cine. All must lie in the same place, and what
+    was taken goes into ``notes``.
+    """
     paths = [*sources, *([Path(settings.magnitude)] if settings.magnitude else [])]
     if not is_nifti(paths[-1]):
         raise InputError("--magnitude must be a NIfTI file, like the phase images.")
