@@ -4,7 +4,7 @@ UQFLOW := $(BIN)/uqflow
 # Tests run in parallel processes, so each keeps to one thread.
 PYTEST := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest
 
-.PHONY: install demo test test-slurm test-gpu lint validate bench clean
+.PHONY: install demo test test-demo test-slurm test-gpu lint validate bench clean
 .DELETE_ON_ERROR:
 
 install: .venv/installed
@@ -26,6 +26,9 @@ demo: install
 
 test: install
 	$(PYTEST) -q -n auto --maxprocesses 4 --dist loadfile
+
+test-demo: demo
+	$(PYTEST) -q tests/demo
 
 lint: install
 	$(BIN)/ruff check .
