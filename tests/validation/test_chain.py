@@ -33,13 +33,13 @@ from uqflow.simulate.vessels import StenosisScan, WomersleyScan
 QUIET = ("--workers", 1, "--no-report", "--overwrite", "--quiet")
 
 
-def scans_through_mri_ut(uqflow, case, count):
+def scans_through_mri_ut(uqflow, case, count, *flags):
     """Each scan has its own noise and, if it is undersampled, its own pattern."""
     signal = case.signal()
     for seed in range(count):
         Path("scan.h5").unlink(missing_ok=True)
         write_measurement(Path("scan.h5"), case.model_copy(update={"seed": seed}).scan(signal))
-        uqflow("mri-ut", "scan.h5", "-o", "flow.h5", "--seed", seed, *QUIET)
+        uqflow("mri-ut", "scan.h5", "-o", "flow.h5", "--seed", seed, *flags, *QUIET)
         yield read_source("flow.h5")
 
 
@@ -61,10 +61,11 @@ def test_womersley_flow_from_k_space(uqflow):
 
 
 def test_a_stenosis_a_third_sampled_over_100_scans(uqflow):
+    """Fewer sigma points than the default save time. They leave the velocities as they are."""
     case, ends = StenosisScan(sampling=1 / 3), (-0.022, 0)
     (true,), drops, fields = true_drop(case, *ends), [], []
     pressure = case.truth()["pressure"][0]
-    for scan in scans_through_mri_ut(uqflow, case, 100):
+    for scan in scans_through_mri_ut(uqflow, case, 100, "--samples", 64):
         result = run(scan, **BLOOD, steady=True, probe=on_axis(case, *ends))
         drops.append(result.measurands["pressure_drop"])
         fields.append(scores(result["pressure"], result["pressure_std"], pressure))
