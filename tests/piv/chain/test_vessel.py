@@ -112,6 +112,12 @@ def test_a_std_beyond_the_noise_gets_a_line_of_its_own(scan, result):
     assert rms(wider["pressure_std"]) > 1.1 * rms(result["pressure_std"])
 
 
+def test_examples_that_fall_a_little_short_of_their_variance_leave_no_other_error(scan):
+    examples = {"Undersampling": scan.noise_std[:, None]}
+    wider = replace(scan, velocity_std=3**0.5 * scan.noise_std, error_examples=examples)
+    assert not any("Other" in name for name in run(wider, **QUICK).findings["field_budget"])
+
+
 def test_directions_are_applied_and_wrong_ones_are_noticed(scan, result):
     turned = replace(
         scan, velocity=scan.velocity[:, [2, 0, 1]] * np.c_[[1, -1, 1]][..., None, None]

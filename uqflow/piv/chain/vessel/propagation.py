@@ -27,6 +27,8 @@ _DRAWS_OF_REST = 24
 _FEW_EXAMPLES = 8
 # Velocity variance that no named error explains gets its own line above this share of the whole.
 _NOTABLE_REST = 0.2
+# A few examples show their error's variance only roughly, so they may explain this many times it.
+_LEEWAY = 2.0
 
 
 @dataclass(frozen=True)
@@ -90,7 +92,7 @@ def scan_errors(
         if is_noise := "noise" in name.lower():
             examples = _shuffled(examples, scan.frames, block_rng(seed, 3))
         else:
-            rest -= np.mean(examples**2, axis=-1)
+            rest -= _LEEWAY * np.mean(examples**2, axis=-1)
         summed += examples[..., np.arange(NOISY_COPIES) % examples.shape[-1]]
         errors[name] = _steadied(propagation.of_examples(examples))
         lines.append(Line.named(name, max(examples.shape[-1], _FEW_EXAMPLES), is_noise))
