@@ -63,10 +63,10 @@ def command(
             with replacing_together(list(writers)) as scratches:
                 for write, scratch in zip(writers.values(), scratches, strict=True):
                     write(scratch)
-    names = list(writers)
-    if len(names) > _MOST_NAMED:
-        names[_MOST_NAMED - 2 : -1] = [Path("…")]
-    present(result, [*written, *names], options.quiet)
+        names = list(writers)
+        if len(names) > _MOST_NAMED:
+            names[_MOST_NAMED - 2 : -1] = [Path("…")]
+        present(result, [*written, *names], options.quiet)
 
 
 def _figure_writers(result: Result, path: Path, kind: str) -> Writers:
