@@ -24,6 +24,7 @@ def test_a_plain_file_in_millimetres_to_its_report(uqflow, tiny):
     assert "1575 target points" in uqflow("inspect", "plain.h5").stdout
     outcome = uqflow("ptv-uq", "plain.h5", "--config", ROOT / "configs/ptv.toml", "--track-fit", 3)
     assert "Mean velocity z" in outcome.stdout
+    assert "left out of the checkpoint" not in outcome.stderr
     with xarray.open_dataset("plain.result.h5", group="particles", engine="h5netcdf") as particles:
         assert particles.position_cov.dims == ("particle", "axis", "axis2")
         assert particles.fit_acceleration_std.units == "m s-2"

@@ -36,7 +36,9 @@ def measure_images(survey: Survey, sources: list[Source], chosen: range) -> None
     sources = facing(sources, survey.target, box)
     work = partial(_glance_block, sources, frames, survey.settings.diameter)
     found = list(survey.runner.map("Measuring the images", work, len(sources), survey.memory))
-    survey.sources, optics = [source for source, _ in found], side_by_side([o for _, o in found])
+    glows, each = zip(*found, strict=True)
+    survey.sources = [replace(own, usual=glow) for own, glow in zip(sources, glows, strict=True)]
+    optics = side_by_side(list(each))
     survey.dark_variance = optics.noise[:, 0]
     survey.rig = Rig(survey.target, optics, survey.settings.threshold, 1.0, box)
 
@@ -75,7 +77,7 @@ def find_sample_spots(survey: Survey, chosen: range) -> None:
 
 def _glance_block(
     sources: list[Source], frames: list[int], diameter: float | None, block: int
-) -> tuple[Source, Optics]:
+) -> tuple[tuple[float, float], Optics]:
     return glance(sources[block], frames, diameter)
 
 

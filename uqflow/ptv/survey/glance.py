@@ -40,8 +40,10 @@ FIRST_SIZE_SPREAD = 0.12
 RAYLEIGH_TENTH = 0.459  # the first decile of a round Gaussian's radius, in standard deviations
 
 
-def glance(source: Source, frames: list[int], diameter: float | None) -> tuple[Source, Optics]:
-    """Return the source with its usual glow, and the optics of this one camera.
+def glance(
+    source: Source, frames: list[int], diameter: float | None
+) -> tuple[tuple[float, float], Optics]:
+    """Return the source's usual `glow`, and the optics of this one camera.
 
     Of the first three ``frames`` that show particles, the middle one in brightness is used.
     ``diameter`` is the user's guess in px, if any.
@@ -60,7 +62,7 @@ def glance(source: Source, frames: list[int], diameter: float | None) -> tuple[S
     optics = first_optics(shape, float(peak * spot_area(shape)), noise)
     for _ in range(3):
         optics = _fit_shape(source, int(frame), optics)
-    return replace(source, usual=(usual, lit)), optics
+    return (usual, lit), optics
 
 
 def first_optics(shape: Floats, light: float, noise: float) -> Optics:

@@ -12,7 +12,7 @@ import numpy as np
 from uqflow.core.errors import InputError
 from uqflow.ptv.arrays import Floats
 from uqflow.ptv.imaging.background import FEWEST_FRAMES, SAMPLED_FRAMES, lasts, refine_static
-from uqflow.ptv.imaging.frames import Source
+from uqflow.ptv.imaging.frames import Source, Static
 from uqflow.ptv.imaging.noise import with_noise
 from uqflow.ptv.imaging.spots import LIGHT, SHAPE, SIZE_SPREAD, STREAK, STRETCH_SPREAD
 from uqflow.ptv.reconstruction.matching import Search, camera_orders
@@ -167,7 +167,10 @@ def _refine_backgrounds(survey: Survey, early: bool) -> bool:
     work = partial(_background_block, survey.sources, cameras, frames, noise, early)
     found = survey.runner.map("Measuring the background", work, len(cameras), 4 * survey.memory)
     refined = dict(zip(cameras, list(found), strict=True))
-    survey.sources = [refined.get(c, source) for c, source in enumerate(survey.sources)]
+    survey.sources = [
+        replace(source, static=refined.get(camera, source.static))
+        for camera, source in enumerate(survey.sources)
+    ]
     return True
 
 
@@ -211,12 +214,11 @@ def _background_block(
     noise: Floats,
     early: bool,
     block: int,
-) -> Source:
+) -> Static:
     camera, seen = cameras[block], []
     for index, frame in frames.items():
         assert frame.levels and frame.scales
         spots = frame.observed.spots[:, camera].copy()
         spots[:, LIGHT] *= frame.scales[camera]
         seen.append((index, spots, frame.levels[camera]))
-    static = refine_static(sources[camera], seen, noise[camera], early)
-    return replace(sources[camera], static=static)
+    return refine_static(sources[camera], seen, noise[camera], early)
