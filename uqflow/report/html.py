@@ -66,7 +66,8 @@ def method_report(result: Result) -> Any:
 
 def headlines(result: Result) -> list[tuple[str, str, str]]:
     """The answers at the top: the method's own, or else the first measurands."""
-    own = getattr(method_report(result), "headlines", lambda result: [])(result)
+    report = method_report(result)
+    own = report.headlines(result) if hasattr(report, "headlines") else []
     quotes = [(title_of(name), quote(item)) for name, item in result.measurands.items()]
     return own or [
         (name, quoted.statement, f"{quoted.coverage} coverage; standard uncertainty {quoted.std}")

@@ -34,9 +34,8 @@ def result_table(result: Result) -> Table | Group:
     if not (leading := headlines(result)):
         simple = {k: v for k, v in result.findings.items() if not isinstance(v, dict | list)}
         return table(("", ""), worded_findings(simple, method_report(result).FINDINGS)[:_MOST_ROWS])
-    return Group(
-        table(("",) * 3, leading), *["", _measurand_table(result)] * bool(result.measurands)
-    )
+    top = table(("",) * 3, leading)
+    return Group(top, "", _measurand_table(result)) if result.measurands else top
 
 
 def _measurand_table(result: Result) -> Table:

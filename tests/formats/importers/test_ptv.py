@@ -299,7 +299,7 @@ def test_frames_that_are_no_range_are_explained():
 
 
 def reprojected(recording, frame):
-    cameras, _ = calibrate(recording)
+    cameras = calibrate(recording).cameras
     given = recording.particles
     return cameras.project(given.position[given.frame == frame])
 

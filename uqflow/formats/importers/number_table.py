@@ -2,7 +2,7 @@
 
 import re
 from contextlib import suppress
-from dataclasses import fields
+from dataclasses import fields, replace
 from pathlib import Path
 
 from uqflow.core.errors import InputError
@@ -55,7 +55,7 @@ def read_number_table(path: Path, notes: Notes) -> Table:
             return table  # the cell is then refused, with its line, if it is needed
         header[position] += "" if stated else f" [{units.pop()}]"
     parts = {field.name: getattr(table, field.name) for field in fields(table)}
-    return _NumberTable(**parts | {"header": header})
+    return replace(_NumberTable(**parts), header=header)
 
 
 def _unquoted(path: Path, error: InputError) -> Table:

@@ -83,7 +83,7 @@ def turned_pattern(sampled: Array) -> Array | None:
     its image therefore loses real detail. None if the pattern is not of that kind, or if turning
     hardly changes it. Patterns are ``(encoding, kz, ky, kx)`` in the FFT's order.
     """
-    lines, readout = np.asarray(sampled.any(axis=3)), sampled.any(axis=(1, 2))[:, None]
+    lines, readout = np.asarray(sampled.any(axis=3)), np.asarray(sampled.any(axis=(1, 2)))[:, None]
     if not (sampled == lines[..., None] & readout[:, :, None]).all():
         return None
     turned = (

@@ -75,7 +75,9 @@ def calibrate(
     cameras = replace(cameras, coefficients=(to_terms @ np.array(lenses)).mT)
     _check_view(cameras, np.stack(lenses, axis=1), warn)
     means, covariances, follows, information, right = zip(*map(_given_offsets, models), strict=True)
-    offsets, doubt, plane_std = np.empty(0), np.empty((0, 0)), plane_std * bool(len(levels))
+    offsets: Floats = np.empty(0)
+    doubt: Floats = np.empty((0, 0))
+    plane_std *= bool(len(levels))
     if len(levels):
         equations = np.sum(information, axis=0), np.sum(right, axis=0)
         offsets, doubt, plane_std = estimate_offsets(*equations, cameras.pixel_size, plane_std)
@@ -93,7 +95,7 @@ def calibrate(
         cameras,
         coefficients=np.ascontiguousarray((to_terms @ pixels).mT),
         covariance=covariance + (1e-10 + 1e-10 * covariance.max()) * np.eye(len(covariance)),
-        misfit=float(min(alike, MOST_MISFIT**2) + min(beyond, POOR_FIT**2)),
+        misfit=min(float(alike), MOST_MISFIT**2) + min(float(beyond), POOR_FIT**2),
     )
     fits = [
         _describe(camera, model, cameras, warn) for camera, model in zip(views, models, strict=True)

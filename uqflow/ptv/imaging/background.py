@@ -193,7 +193,7 @@ def lasts(leftovers: list[Floats]) -> bool:
     that between other pixels of the same block by `LASTING`, beyond chance.
     """
     first, second = np.array(leftovers[:-1]), np.array(leftovers[1:])
-    count = max(np.count_nonzero(first * second), 1)
+    count = max(int(np.count_nonzero(first * second)), 1)
     # Particles that were not found make any two pixels of a block a little alike.
     alike = np.sum(first * second) / count
     other = first * np.roll(second, first.shape[-1] // 2 + 3, axis=-1)

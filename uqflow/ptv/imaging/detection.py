@@ -162,8 +162,15 @@ def _fit(frame: Frame, camera: int, spots: Floats, sweeps: int) -> Floats:
     count, own = len(spots), slice(camera, camera + 1)
     significance = np.zeros((count, 1))
     shake(
-        *(frame.residual[own], frame.weight[own], spots.reshape(count, 1, SPOT_LENGTH)),
-        *(np.ones((count, 1), bool), np.tile(np.eye(2, 3), (count, 1, 1, 1)), 1.0, sweeps),
-        *(np.ones(count, bool), np.zeros((count, 3)), significance),
+        frame.residual[own],
+        frame.weight[own],
+        spots.reshape(count, 1, SPOT_LENGTH),
+        np.ones((count, 1), bool),
+        np.tile(np.eye(2, 3), (count, 1, 1, 1)),
+        1.0,
+        sweeps,
+        np.ones(count, bool),
+        np.zeros((count, 3)),
+        significance,
     )
     return significance[:, 0]

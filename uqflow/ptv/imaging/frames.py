@@ -75,7 +75,7 @@ def fault(image: Floats, ignored: Booleans, saturated: Booleans) -> str:
     return "empty" if ignored.all() or image.min() == image.max() else ""
 
 
-def block_samples(image: Floats) -> Floats:
+def block_samples(image: Array) -> Array:
     """Evenly spread pixels of each block, as ``(blocks, blocks, 144)``."""
     return image.take(_sample_index(image.shape))
 

@@ -86,7 +86,7 @@ def _merge(
         frame,
         middle,
         total * particles.spots[pairs[:, 0], :, TYPICAL],
-        particles.tracked[pairs].any(axis=1),
+        np.asarray(particles.tracked[pairs].any(axis=1)),
     )
 
 

@@ -176,5 +176,5 @@ def _segments(cameras: Cameras, reach: Floats) -> int:
 
 def sighted_orders(cameras: Cameras, visible: Booleans) -> tuple[list[tuple[int, ...]], int]:
     """The `camera_orders` that start with two cameras that see this frame, and how many see it."""
-    sighted, orders = visible.any(axis=(1, 2)), camera_orders(cameras)
+    sighted, orders = np.asarray(visible.any(axis=(1, 2))), camera_orders(cameras)
     return [o for o in orders if sighted[list(o[:2])].all()] or orders, max(int(sighted.sum()), 2)

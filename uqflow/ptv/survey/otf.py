@@ -45,7 +45,7 @@ def with_spots(
         / (variance[..., 1] + np.median(variance[..., 1][observed.used]))
     )
     alone = observed.used & (
-        observed.overlap <= max(0.15, np.quantile(observed.overlap[observed.used], 0.3))
+        observed.overlap <= max(0.15, float(np.quantile(observed.overlap[observed.used], 0.3)))
     )
     blurred = _fit_shapes(terms, shapes, variance, weight, alone)
     streaks = streak_moments(

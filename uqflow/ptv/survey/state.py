@@ -109,9 +109,9 @@ class Survey:
                     whole = wholes(seen.position, share, steps, self.target.pixel_size)
                     hidden = hidden_streak(whole, seen.position, share)[whole]
                     parts.append((seen, steps, hidden))
-        every, steps, hidden = zip(*parts, strict=True)
+        every, all_steps, all_hidden = zip(*parts, strict=True)
         found = Trusted(
-            Observations.join(list(every)), np.concatenate(steps), np.concatenate(hidden)
+            Observations.join(list(every)), np.concatenate(all_steps), np.concatenate(all_hidden)
         )
         linked: Booleans = np.isfinite(found.steps[:, 0])
         kept = (linked | (4 * linked.sum() < len(linked))) & (found.observed.used.sum(axis=1) >= 2)

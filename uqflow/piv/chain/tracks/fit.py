@@ -167,7 +167,7 @@ class TileFit:
             signal = (weights @ weights + _BORROWED) / (freedom + _BORROWED)
             change = abs(np.log(noise / signal * self.signal / self.noise))
             settled = change < 0.7 and np.abs(trust - self.trust).max(initial=0) < 0.3
-            self.noise, self.signal = noise, signal
+            self.noise, self.signal = float(noise), float(signal)
             if settled or done == _MOST_ROUNDS:
                 break
             self.trust = trust
