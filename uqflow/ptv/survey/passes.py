@@ -29,10 +29,11 @@ from uqflow.ptv.survey.sample import RARE, TOLERANCES, chance_matches
 from uqflow.ptv.survey.state import Survey
 
 FIRST_ROUNDS = 8  # of IPR, while the optics are still rough
-MOST_PASSES = 8
+MOST_PASSES = 14
 EARLY = 2  # passes, in which slow particles may still be hidden in the background
 SAME_OPTICS = 0.04  # relative change of a spot's moments
 SAME_COUNT = 0.01
+EVENER = 0.95
 SETTLED = 0.1  # px; a smaller correction changes no match
 
 
@@ -102,11 +103,14 @@ def _settle(survey: Survey) -> None:
         count = len(trusted)
         if number == MOST_PASSES - 1 or not count:
             return
+        uneven = survey.rig.optics.light_spread
         changes = [grown, _measure_optics(survey) > slack * SAME_OPTICS]
+        # Particles that are mixed up share their light unevenly between the cameras.
+        changes.append(survey.rig.optics.light_spread < EVENER * uneven)
         changes.append(_refine_backgrounds(survey, number < EARLY) and number < EARLY)
         if survey.method != "triangulation":
             box = lit_box(survey.rig.cameras, survey.rig.lit, trusted.position, np.empty((0, 3)))
-            changes.append(survey.search_in(box) and number < MOST_PASSES // 2)
+            changes.append(survey.search_in(box) and number < 2 * EARLY)
             changes.append(_widen_tolerance(survey, trusted))
         if settings.self_calibration > 1:
             changes.append(slack * SETTLED / 3 < survey.self_calibrate() < np.inf)
