@@ -177,6 +177,15 @@ def test_a_camera_that_fails_in_one_frame_is_named_and_costs_no_particles(tiny, 
     assert score(result, tiny[1]).found > 0.96
 
 
+def test_a_camera_that_is_a_frame_late_once_is_named_although_the_tracks_go_on():
+    measurement, truth = VortexRingRecording(size=64, ppp=0.02, frames=3).simulate()
+    images = measurement.cameras[2].images.copy()
+    images[1] = images[2]
+    result = analyse(with_camera(measurement, 2, images=images))
+    assert "Frame 1: camera cam3 is out of step or was jolted, and was left out." in result.warnings
+    assert np.all(score(result, truth).position.coverage > 0.9)
+
+
 def test_tracks_bridge_an_empty_frame(tiny):
     measurement = tiny[0]
     for index, camera in enumerate(measurement.cameras):

@@ -1,22 +1,58 @@
-"""Why a frame gave far fewer particles than the others."""
+"""Whether a frame is unlike the others, and why."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from uqflow.ptv.arrays import Floats
+from uqflow.ptv.reconstruction.observations import Observations
 from uqflow.ptv.reconstruction.reconstructor import Reconstructor
 from uqflow.ptv.reconstruction.triangulation import triangulate
 
 FEW = 0.7  # of the usual number
+ODD_MISFIT = 4.0  # times the usual one, and half as many times that of any other camera
+FEWEST_SPOTS = 20
 
 
-def suspect(count: int, usual: float) -> bool:
-    """Whether a frame has so few particles that chance in the seeding does not explain it."""
-    return bool(count < FEW * usual - 2 * np.sqrt(usual))
+class Usual(NamedTuple):
+    """An ordinary frame: its number of particles, and each camera's spots and `camera_misfit`."""
+
+    particles: float
+    spots: Floats
+    misfit: Floats
+
+
+def camera_misfit(observed: Observations) -> Floats:
+    """Each camera's median χ² of a spot per pixel, ``(N,)``; 1 where it has too few spots."""
+    each = (own[used] for own, used in zip(observed.misfit.T, observed.used.T, strict=True))
+    return np.array([max(np.median(own), 1.0) if len(own) >= FEWEST_SPOTS else 1.0 for own in each])
 
 
 def diagnose(
+    reconstructor: Reconstructor, index: int, observed: Observations, usual: Usual
+) -> tuple[str, int | None] | None:
+    """Say what is wrong with frame ``index``, and which camera to leave out; None if nothing is.
+
+    Tracks carry many particles through a frame in which one camera is out of step, so their number
+    does not show it. That camera's spots then fit far worse than the others'.
+    """
+    misfit, names = camera_misfit(observed) / usual.misfit, reconstructor.rig.cameras.names
+    next_worst, worst = np.sort(misfit)[-2:]
+    if worst > ODD_MISFIT * max(next_worst / 2, 1):
+        return _out_of_step(names, int(np.argmax(misfit)))
+    # Chance in the seeding also lowers the count.
+    if len(observed) < FEW * usual.particles - 2 * np.sqrt(usual.particles):
+        return _why_few(reconstructor, index, usual.spots)
+    return None
+
+
+def _out_of_step(names: tuple[str, ...], culprit: int) -> tuple[str, int | None]:
+    text = f"camera {names[culprit]} is out of step or was jolted"
+    return (f"{text}, and was left out", culprit) if len(names) > 3 else (text, None)
+
+
+def _why_few(
     reconstructor: Reconstructor, index: int, usual_spots: Floats
 ) -> tuple[str, int | None]:
     """Say why frame ``index`` has few particles, and which one camera is to blame, if any.
@@ -36,8 +72,7 @@ def diagnose(
         others = detections.without([camera])
         matched.append(len(triangulate(rig, others)) - len(triangulate(rig.decoy(), others)))
     if matched and max(matched) > max(0.2 * usual_spots.min(), 2 * np.median(matched)):
-        culprit = int(np.argmax(matched))
-        return f"camera {names[culprit]} is out of step or was jolted, and was left out", culprit
+        return _out_of_step(names, int(np.argmax(matched)))
     if shares.min() < FEW:
         return f"camera {names[int(np.argmin(shares))]} shows few particles", None
     return "the cameras show particles but disagree, as if out of step or jolted", None

@@ -6,9 +6,9 @@ from itertools import pairwise
 
 import numpy as np
 
-from uqflow.ptv.arrays import Booleans, Floats, diagonal
+from uqflow.ptv.arrays import Booleans, diagonal
 from uqflow.ptv.reconstruction.intersection import calibration_covariance
-from uqflow.ptv.reconstruction.mismatch import diagnose, suspect
+from uqflow.ptv.reconstruction.mismatch import Usual, camera_misfit, diagnose
 from uqflow.ptv.reconstruction.reconstructor import Reconstruction, Reconstructor
 from uqflow.ptv.reconstruction.runs import divide_frames, reconstruct_run
 from uqflow.ptv.reconstruction.shake_the_box import Run
@@ -50,10 +50,12 @@ def tracked_frames(
     runs, longest = list(survey.runs), BLOCK_FRAMES.get(survey.method, BLOCK_FRAMES["other"])
     if sum(map(len, runs)) < len(frames):
         runs = divide_frames(frames, survey.measurement.pairing, longest)
+    misfits = [camera_misfit(frame.observed) for frame in survey.frames.values()]
     work = _Blocks(
         *(survey.reconstructor(), uncertainty.ghosts, make_vectors, runs),
         {indices: run for indices, run in survey.runs.items() if indices in runs},
-        *(survey.settings.max_displacement, survey.usual_count, survey.usual_spots),
+        survey.settings.max_displacement,
+        Usual(survey.usual_count, survey.usual_spots, np.median(misfits, axis=0)),
     )
     held = BYTES_PER_SPOT * len(survey.target) * survey.usual_count * max(map(len, runs))
     for block in survey.runner.map("Tracking", work, len(runs), survey.memory + held):
@@ -71,8 +73,7 @@ class _Blocks:
     runs: list[range]
     done: dict[range, Run]
     reach: float | None
-    usual: float
-    usual_spots: Floats
+    usual: Usual
 
     def __call__(self, block: int) -> list[TrackedFrame]:
         run, troubles = self._reconstruct(self.runs[block])
@@ -99,13 +100,14 @@ class _Blocks:
         return frames
 
     def _reconstruct(self, indices: range) -> tuple[Run, dict[int, str]]:
-        """Also say why frames are nearly empty, and do them again without a camera at fault."""
+        """Also say why frames are unlike the rest, and do them again without a camera at fault."""
         maker = self.reconstructor
         run = self.done.get(indices) or reconstruct_run(maker, indices, Run(), self.reach, SWEEPS)
         causes = {
-            index: diagnose(maker, index, self.usual_spots)
+            index: cause
             for index, frame in run.frames.items()
-            if suspect(len(frame.observed), self.usual) and not (frame.skipped or maker.given)
+            if not (frame.skipped or maker.given)
+            and (cause := diagnose(maker, index, frame.observed, self.usual))
         }
         if blamed := tuple((k, camera) for k, (_, camera) in causes.items() if camera is not None):
             maker = replace(maker, left_out=blamed)
