@@ -6,7 +6,7 @@ from uqflow.mri.corrections.average import TimeAverage
 from uqflow.mri.corrections.background import fit_background
 from uqflow.mri.corrections.frames import corrected_frames
 from uqflow.mri.flow.components import Components
-from uqflow.mri.flow.masks import marked_flow, with_user_regions
+from uqflow.mri.flow.masks import known_lumen, marked_flow, with_user_regions
 from uqflow.mri.flow.regions import regions_by_frame
 from uqflow.mri.measurement import Measurement
 from uqflow.mri.preparation import check_before_work, with_flags
@@ -100,8 +100,8 @@ def _analyse_slice(source: Source, number: int, record: Record) -> Slice:
     record.background(background, regions[numbers[0]])
 
     # Each frame without background and aliasing, and its sums over the regions.
-    read = record.output.read_measured
+    read, lumen = record.output.read_measured, known_lumen(scan, marked)
     for each in corrected_frames(read, numbers, average, background, marked, settings.unwrap):
-        record.corrected(each, background, regions[each.maps.frame])
+        record.corrected(each, background, regions[each.maps.frame], lumen)
         slice_.add_readings(each, regions[each.maps.frame], background)
     return slice_.completed(background)

@@ -14,7 +14,14 @@ from uqflow.formats.containers.hdf5 import lazy_array, open_hdf5
 from uqflow.piv.chain.sources import Origin, Scan
 
 _NOISE, _SPACE, _TIME = "errors/noise", "errors/correlation_in_space", "errors/correlation_in_time"
-_FIELDS = ("velocity", "velocity_std", "velocity_noise_std", "magnitude", "fluid")
+_FIELDS = (
+    "velocity",
+    "velocity_std",
+    "velocity_noise_std",
+    "velocity_blur_std",
+    "magnitude",
+    "fluid",
+)
 
 
 def scan_of(path: Path, result: Result) -> Scan:
@@ -52,6 +59,7 @@ def scan_of(path: Path, result: Result) -> Scan:
         velocity_std=fields["velocity_std"],
         # In version 1 the std was the noise's alone.
         noise_std=fields.get("velocity_noise_std", fields["velocity_std"]),
+        blur_std=fields.get("velocity_blur_std"),
         magnitude=fields.get("magnitude"),
         fluid=fields.get("fluid"),
         directions=tuple(directions) if directions else None,

@@ -220,6 +220,11 @@ def marked_flow(scan: Measurement, slice_: int, frames: range) -> Array:
     return marked
 
 
+def known_lumen(scan: Measurement, marked: Array) -> Array | None:
+    """The `marked_flow`, if its outline is the vessel's wall. In 3-D a mask is only a plane."""
+    return marked if marked.any() and (scan.volume[0] == 1 or scan.fluid is not None) else None
+
+
 def outside_the_flow(scan: Measurement, slice_: int, frames: range) -> Array:
     """Where static tissue may be: the scan's ``static``, or all that is clear of marked flow."""
     if (static := scan.region("static", slice_)) is not None:

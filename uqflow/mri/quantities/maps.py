@@ -4,20 +4,27 @@ import numpy as np
 
 from uqflow.core.arrays import Array
 from uqflow.mri.corrections.background import Background
+from uqflow.mri.corrections.blur import blur_variance
 from uqflow.mri.corrections.frames import Corrected
 from uqflow.mri.flow.components import Components
 from uqflow.mri.quantities.budget import ALIASING
 from uqflow.mri.settings import MriSettings
 
+BLUR = "Partial volume and ringing"
+
 
 def map_variances(
-    corrected: Corrected, background: Background, components: Components, settings: MriSettings
+    corrected: Corrected,
+    background: Background,
+    lumen: Array | None,
+    components: Components,
+    settings: MriSettings,
 ) -> dict[str, Array]:
     """Each source's mean squared error of one frame's phase, in rad², by its name.
 
     They broadcast to ``(component, z, y, x)``, and their sum is the square of ``velocity_std``.
-    Aliasing counts where the regions would be unwrapped and were not. A source that does not apply
-    is left out.
+    Aliasing counts where the regions would be unwrapped and were not, and partial volume in and
+    around the ``lumen`` ``(z, y, x)``, if that is known. A source that does not apply is left out.
     """
     maps, terms = corrected.maps, settings.type_b
     variances = {
@@ -25,6 +32,7 @@ def map_variances(
         "Noise of the background fit": background.noise_map,
         "Undersampling (the reconstruction's own error)": maps.own_error,
         "Background phase": background.error_map,
+        BLUR: None if lumen is None else blur_variance(corrected, lumen),
     }
     if corrected.unaliased is not corrected.phase:
         variances[ALIASING] = (corrected.phase - corrected.unaliased) ** 2

@@ -19,6 +19,7 @@ from uqflow.mri.flow.regions import Region, chosen_pixels
 from uqflow.mri.flow.velocity import scalar_indices
 from uqflow.mri.measurement import Measurement
 from uqflow.mri.propagation.frames import Frame
+from uqflow.mri.quantities.maps import BLUR
 from uqflow.mri.quantities.measurands import Quantities
 from uqflow.mri.quantities.series import UNITS, Series
 from uqflow.mri.settings import MriSettings
@@ -30,6 +31,7 @@ _MAPS = {
     "velocity_std": (_SPEED, "combined standard uncertainty of velocity"),
     "velocity_noise_std": (_SPEED, "std of velocity from noise alone"),
     "velocity_own_error_std": (_SPEED, "RMS of the reconstruction's own error of velocity"),
+    "velocity_blur_std": (_SPEED, "RMS error of velocity from partial volume and ringing"),
     "background_velocity": (_SPEED, "background, already removed"),
     "background_velocity_std": (_SPEED, "RMS of the background that is left in every frame"),
     "magnitude": ("1", "geometric mean of two encodings"),
@@ -270,6 +272,8 @@ class Output:
         """
         maps, frame, per_radian = corrected.maps, corrected.maps.frame, self._per_radian
         self._write_maps(frame, velocity_std=np.sqrt(sum(variances.values())) * per_radian)
+        if BLUR in variances:
+            self._write_maps(frame, velocity_blur_std=np.sqrt(variances[BLUR]) * per_radian)
         if corrected.background is not None:
             self._write_maps(frame, background_velocity=corrected.background * per_radian)
         if background.noise is not None and background.noise_map is not None:

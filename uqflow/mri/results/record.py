@@ -60,10 +60,14 @@ class Record:
         self.doubts.add(background.warnings, **self.output.at)
 
     def corrected(
-        self, corrected: Corrected, background: Background, regions: list[Region]
+        self,
+        corrected: Corrected,
+        background: Background,
+        regions: list[Region],
+        lumen: Array | None,
     ) -> None:
         output = self.output
-        variances = map_variances(corrected, background, output.components, output.settings)
+        variances = map_variances(corrected, background, lumen, output.components, output.settings)
         output.write_corrected(corrected, background, variances)
         if not output.prefix:
             self.findings.add_corrected(corrected, regions, variances)

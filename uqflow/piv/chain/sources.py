@@ -40,6 +40,7 @@ class Scan:
     axes : the rising coordinates x, y[, z] in metres.
     velocity, velocity_std : ``([frame,] component, [z,] y, x)`` in m/s; the std is the whole one.
     noise_std : the part of it that is random noise.
+    blur_std : the part from partial volume, which the pressure's budget estimates in its own way.
     magnitude : shaped like ``velocity``, to find the lumen by if there is no ``fluid``.
     fluid : ``([frame,] [z,] y, x)``, true in the lumen.
     directions : each component's image axis, such as ``("x", "y", "-z")``.
@@ -61,6 +62,7 @@ class Scan:
     velocity: Sliceable
     velocity_std: Sliceable
     noise_std: Sliceable
+    blur_std: Sliceable | None = None
     magnitude: Sliceable | None = None
     fluid: Sliceable | None = None
     directions: tuple[str, ...] | None = None

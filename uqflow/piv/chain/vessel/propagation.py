@@ -86,6 +86,8 @@ def scan_errors(
     errors = {NOISE: propagation.of_random(noise, draws, runner, NOISE, (seed, 0))}
     lines, summed = [Line.named(NOISE, draws, True)], noise.draw(NOISY_COPIES, block_rng(seed, 2))
     whole = voxels.vectors(scan.velocity_std) ** 2
+    if scan.blur_std is not None:
+        whole -= voxels.vectors(scan.blur_std) ** 2
     rest = whole - noise.std**2
     for name, stored in scan.error_examples.items():
         examples = voxels.examples(stored)
