@@ -29,6 +29,7 @@ class FileStorage:
         self._file = file
         self._netcdf = netcdf
         self._rows: dict[str, int] = {}
+        self._growing: dict[str, tuple[h5py.Dataset, str]] = {}
 
     def create(self, name: str, label: Label, shape: tuple[int, ...], dtype: Any) -> None:
         self._define(name, label, shape, dtype)
@@ -38,15 +39,18 @@ class FileStorage:
             per_row = max(1, int(np.prod(rows.shape[1:])))
             chunks = (max(1, _ROWS_PER_CHUNK // per_row), *rows.shape[1:])
             self._define(name, label, (None, *rows.shape[1:]), rows.dtype, chunks=chunks)
-        start = self._rows.get(name, 0)
+            self._growing[name] = self._file[name], label.dims[0]
+        start, dataset = self._rows.get(name, 0), self._growing[name][0]
         self._rows[name] = stop = start + len(rows)
-        group = self._group(name)
-        if group.dimensions[label.dims[0]].size < stop:
-            group.resize_dimension(label.dims[0], stop)
         if stop > start:
-            dataset = self._file[name]
             dataset.resize(max(stop, len(dataset)), axis=0)
             dataset[start:stop] = rows
+
+    def close_axes(self) -> None:
+        """Give each grown axis its length. That visits every field, so it is done only once."""
+        for name, (_, axis) in self._growing.items():
+            group = self._group(name)
+            group.resize_dimension(axis, group.dimensions[axis].size)
 
     def array(self, name: str) -> Fillable:
         return self._file[name]
@@ -83,8 +87,9 @@ def create_result(path: Path, method: str) -> Iterator[Result]:
         writable_hdf5(path, "w", track_order=True) as file,
         h5netcdf.File(file, "w") as netcdf,
     ):
-        result = Result(method, FileStorage(file, netcdf))
+        result = Result(method, storage := FileStorage(file, netcdf))
         yield result
+        storage.close_axes()
         summary = summarise(result)
         for key, value in summary["settings"].items():
             netcdf.attrs[key] = value if type(value) in (str, int, float) else json.dumps(value)
