@@ -9,8 +9,8 @@ RUN_FLAGS := --workers 1 --no-report --quiet --overwrite
 PLOT := $(ONE_THREAD) $(BIN)/python
 
 # $(call code,KIND): the source files on which that method's numbers depend.
-code = $(wildcard uqflow/$1/*.py uqflow/$1/*/*.py uqflow/simulate/$1*.py uqflow/formats/$1.py \
-	uqflow/core/*.py uqflow/uncertainty/*.py uqflow/compute/*.py)
+code = $(wildcard uqflow/$1/*.py uqflow/$1/*/*.py uqflow/simulate/$1*.py uqflow/simulate/$1/*.py \
+	uqflow/formats/$1.py uqflow/core/*.py uqflow/uncertainty/*.py uqflow/compute/*.py)
 
 PAPERS := mri ptv piv
 EXHIBITS :=

@@ -28,7 +28,7 @@ class Profile:
 
     @property
     def main(self):
-        return max(self.stages, key=lambda stage: (stage["blocks"], stage["work"]))
+        return max(self.stages, key=lambda stage: stage["work"] * (stage["blocks"] > 1))
 
     @property
     def serial_share(self):

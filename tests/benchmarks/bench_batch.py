@@ -22,7 +22,7 @@ CORES = min(available_cores(), 4)
 SCAN = "mri-pipe --shape 128,128 --sampling 0.4"
 PROFILED = {
     "mri-ut": ("mri-pipe --shape 64,64 --sampling 0.4", "--method mc --samples 4224"),
-    "ptv-uq": ("vortex-ring --frames 16", ""),
+    "ptv-uq": ("vortex-ring --ppp 0.03 --frames 100", ""),
     "piv-pressure": ("lamb-oseen --size 128", "--steady --method mc --samples 2400"),
 }
 
