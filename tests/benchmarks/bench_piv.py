@@ -2,6 +2,7 @@
 
 import cProfile
 import pstats
+import subprocess
 import sys
 import time
 from functools import partial
@@ -12,13 +13,14 @@ from scipy import sparse
 from scipy.sparse.linalg import spsolve
 from threadpoolctl import threadpool_limits
 
-from tests.benchmarks.harness import Figure, best_time, run_measured
+from tests.benchmarks.harness import Figure, Unavailable, best_time, run_measured
 from tests.piv.flows import plain_monte_carlo, run, taylor_green, vortex
 from tests.strict_device import StrictDevice, counted_traffic
 from uqflow.formats.piv import write_measurement
 from uqflow.simulate.piv import ConvectedEddiesCase
 
 UQFLOW = (sys.executable, "-m", "uqflow")
+FIRST_RELEASE = "617f09f"
 RUN_FLAGS = ("--workers", 1, "--no-report", "--quiet", "--overwrite")
 
 
@@ -70,13 +72,19 @@ def bench_each_further_frame(folder):
 
 
 def bench_large_volume(folder):
-    """100 samples on all workers. The baseline is the first release: 17 minutes on one core."""
+    """100 samples on all workers, against the first release on one core, taken from git."""
+    archive = subprocess.run(["git", "archive", FIRST_RELEASE, "uqflow"], capture_output=True)
+    if archive.returncode:
+        raise Unavailable("the baseline needs the project's git history")
+    subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
     source = folder / "volume.h5"
     run_measured(*UQFLOW, "simulate", "convected-eddies", "--size", 64, "--frames", 1, "-o", source)
     flags = ("--steady", "--prior", "solenoidal", "--samples", 100, "-o", folder / "v.result.h5")
     seconds, megabytes = run_measured(*UQFLOW, "piv-pressure", source, *flags, *RUN_FLAGS[2:])
-    name = "64³ with the solenoidal prior"
-    yield Figure(f"{name}, against 17 min", 17 * 60 / seconds, at_least=8, note=f"{seconds:.0f} s")
+    old = (sys.executable, "-P", "-m", "uqflow", "piv-pressure", source, *flags, *RUN_FLAGS)
+    before, _ = run_measured(*old, env={"PYTHONPATH": str(folder)})
+    name, note = "64³ with the solenoidal prior", f"{seconds:.0f} s against {before:.0f} s"
+    yield Figure(f"{name}, against the first release", before / seconds, at_least=8, note=note)
     yield Figure(f"Memory for {name}", megabytes, "MB", at_most=2000)
 
 

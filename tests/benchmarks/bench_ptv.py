@@ -5,6 +5,7 @@ OpenLPT brings a gigabyte of packages, so it lives in an environment of its own:
 ``UQFLOW_OPENLPT`` names another place for it.
 """
 
+import json
 import os
 import sys
 import time
@@ -27,6 +28,7 @@ UQFLOW = (sys.executable, "-m", "uqflow")
 ONE_CORE = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
 QUIETLY = ("--no-report", "--quiet", "--overwrite")
 PEER_FRAMES = 7  # OpenLPT's four initial frames, and three converged ones
+CAVITY_SPOTS = 22_000  # in the mean camera
 BLACK = 28  # counts of the simulated background, which OpenLPT needs taken off
 
 
@@ -139,6 +141,23 @@ def bench_flawed_frame_against_openlpt(folder):
     yield found(result, positions, truth, 0)
     note = f"{sum(stages):.1f} s against {seconds:.1f} s"
     yield Figure("A flawed frame, against OpenLPT's IPR", seconds / sum(stages), note=note)
+
+
+def bench_real_recording(folder):
+    """OpenPTV's cavity, against clean images of 1024² with as many particles found, and with as
+    many as its cameras show spots."""
+    source = ROOT / os.environ.get("UQFLOW_REAL_DATA", "../shared/data") / "ptv/openptv_cavity"
+    if not source.is_dir():
+        raise Unavailable("set UQFLOW_REAL_DATA to the folder of third-party measurements")
+    command(simulate(folder / "warm.h5", "--size", 64))
+    run_measured(*UQFLOW, "import", "ptv", source, "--dt", "10 ms", "-o", folder / "real.h5")
+    real = command(folder / "real.h5")[0]
+    count = json.loads((folder / "real.result.json").read_text())["findings"]["particles_per_frame"]
+    for particles, aim in ((count, 5), (CAVITY_SPOTS, None)):
+        flags = ("--size", 1024, "--ppp", particles / 1024**2, "--frames", 5)
+        clean = command(simulate(folder / "clean.h5", *flags))[0]
+        name = f"The cavity over a clean recording of {particles:.0f} particles"
+        yield Figure(name, real / clean, at_most=aim, note=f"{real:.0f} s against {clean:.0f} s")
 
 
 def bench_two_workers(folder):
