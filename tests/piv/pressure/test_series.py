@@ -134,3 +134,9 @@ def test_a_masked_first_frame_leaves_the_other_frames_their_forces():
 def test_a_std_may_be_one_number_per_frame():
     measurement, _ = taylor_green((6, 7), 3, u_std=np.array([0.1, 0.2, 0.3]))
     assert run(measurement, **QUICK)["u_std"][:, 2, 2] == pytest.approx([0.1, 0.2, 0.3])
+
+
+def test_trajectories_that_soon_leave_the_field_are_named_as_the_cause():
+    measurement, _ = ConvectedEddiesCase(size=8, frames=9).simulate()
+    result = run(measurement, acceleration="lagrangian", trajectory_frames=2, frames="4:5", **QUICK)
+    assert any(w.startswith("Most trajectories leave the field") for w in result.warnings)

@@ -43,9 +43,12 @@ def frame_notes(series: Series, index: int, timed: bool) -> list[tuple[str, Leve
         if not share.any():
             notes.append(f"The side {name} has no fluid on it, so its pressure is not used")
     if not timed:
+        cause = "There are too few frames"
+        if series.settings.acceleration == "lagrangian":
+            cause = "Most trajectories leave the field or the recording too soon"
         notes.append(
-            "There are too few frames to estimate the time derivative's discretisation error, so "
-            "the error bars leave it out"
+            f"{cause} to estimate the time derivative's discretisation error, so the error bars "
+            "leave it out there"
         )
     return [
         *((note, "caution") for note in notes),
