@@ -21,6 +21,7 @@ from tests.mri.scans import (
 )
 from uqflow.mri import MriSettings, analyse
 from uqflow.mri.corrections.smooth_field import Lattice
+from uqflow.simulate.mri import PipeScan
 
 LEVEL, PROFILE, LUMEN, Y, X = body()
 FLOW = flow_of(2 * PROFILE)
@@ -128,3 +129,11 @@ def test_no_value_depends_on_the_method_or_the_seed(share):
     np.testing.assert_array_equal(first["velocity"], second["velocity"])
     for name, measurand in first.measurands.items():
         assert measurand.value == second.measurands[name].value, name
+
+
+@pytest.mark.parametrize(("share", "support"), [(0.6, False), (0.2, False), (0.1, True)])
+def test_the_aliasing_of_a_zero_filled_image_is_no_tissue(share, support):
+    scan, truth = PipeScan(components=0, sampling=share, support=support).simulate()
+    result = analyse(scan, MriSettings(recon="direct", method="linear"))
+    assert result.findings["static_pixels"] == 0
+    assert result.measurands["flow_rate"].std < 0.03 * truth["flow_rate"][0]

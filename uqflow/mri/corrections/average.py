@@ -37,6 +37,7 @@ class TimeAverage:
     _moduli: Any = 0.0
     _variances: Any = 0.0
     _artefacts: Any = 0.0
+    _own_errors: Any = 0.0
 
     @classmethod
     def of(cls, scan: Measurement, slice_: int, marked: Array | None = None) -> Self:
@@ -67,6 +68,7 @@ class TimeAverage:
         self._moduli += modulus
         if frame.own_error is not None and frame.own_error.as_noise is not None:
             self._artefacts += frame.own_error.as_noise.reshape(modulus.shape[1:])
+            self._own_errors += frame.own_error.phase.mean(axis=0).reshape(modulus.shape[1:])
         self._variances += self.plain_variance(modulus, frame.spread.phase)
         self.sampled_share = min(self.sampled_share, frame.sampled_share)
         where: Any = self.marked if self.marked is not None and self.marked.any() else ...
@@ -99,6 +101,11 @@ class TimeAverage:
     def variance(self) -> Array:
         """The `plain_variance` of one frame's phase, ``(component, z, y, x)``."""
         return self._variances / self.count
+
+    @property
+    def own_error(self) -> Array:
+        """The mean squared error ``(z, y, x)`` that undersampling gives a pixel's phase; else 0."""
+        return self._own_errors / self.count
 
     @property
     def artefacts(self) -> Array:

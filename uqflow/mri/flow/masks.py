@@ -226,7 +226,9 @@ def known_lumen(scan: Measurement, marked: Array) -> Array | None:
 
 
 def outside_the_flow(scan: Measurement, slice_: int, frames: range) -> Array:
-    """Where static tissue may be: the scan's ``static``, or all that is clear of marked flow."""
+    """Where static tissue may be: the scan's ``static``, or its ``support`` clear of the flow."""
     if (static := scan.region("static", slice_)) is not None:
         return static
-    return ~scipy.ndimage.binary_dilation(marked_flow(scan, slice_, frames), iterations=_CLEARANCE)
+    near = scipy.ndimage.binary_dilation(marked_flow(scan, slice_, frames), iterations=_CLEARANCE)
+    support = scan.region("support", slice_)
+    return ~near if support is None else ~near & (support != 0)

@@ -19,7 +19,7 @@ from uqflow.compute.device import Device
 from uqflow.core.arrays import Array
 from uqflow.mri.acquisition.patterns import moved_patterns, turned_pattern
 from uqflow.mri.flow.velocity import Readout
-from uqflow.mri.operators.arrays import complex_type, moved, namespace
+from uqflow.mri.operators.arrays import complex_type, moved, namespace, power
 from uqflow.mri.operators.differences import active_axes
 from uqflow.mri.propagation.effort import AMPLE_RESCANS, Effort, working_memory
 from uqflow.mri.propagation.pooling import UNIFORM_PHASE, smoothed, unit_variance
@@ -100,7 +100,10 @@ def own_error(
         # Nothing says which of the two estimates is the better, so all of their distance counts.
         squares = squares + _pooled(phase**2, solved)
         covariance = covariance + np.outer(scalars, scalars)
-    squares = xp.clip(squares, max=UNIFORM_PHASE)
+    # Where most of a pixel's signal is aliasing that the default image lacks, its phase is unknown.
+    own, better = (xp.sum(power(each.image), axis=0) for each in (solved.reconstruction, default))
+    aliased = xp.astype(xp.reshape(better < own / 4, (1, -1)), squares.dtype)
+    squares = xp.clip(squares + UNIFORM_PHASE * aliased, max=UNIFORM_PHASE)
     typical, independent = _over_regions(squares, readout, device)
     coherence, phase = _coherence(error.fields, solved), device.get(squares)
     # The rescans are alike, so their errors can all cancel in a region by one and the same chance.
