@@ -78,11 +78,11 @@ def bench_large_volume(folder):
         raise Unavailable("the baseline needs the project's git history")
     subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
     source = folder / "volume.h5"
-    run_measured(*UQFLOW, "simulate", "convected-eddies", "--size", 64, "--frames", 1, "-o", source)
+    old = partial(run_measured, sys.executable, "-Pm", "uqflow", env={"PYTHONPATH": str(folder)})
+    old("simulate", "convected-eddies", "--size", 64, "--frames", 1, "-o", source)
     flags = ("--steady", "--prior", "solenoidal", "--samples", 100, "-o", folder / "v.result.h5")
     seconds, megabytes = run_measured(*UQFLOW, "piv-pressure", source, *flags, *RUN_FLAGS[2:])
-    old = (sys.executable, "-P", "-m", "uqflow", "piv-pressure", source, *flags, *RUN_FLAGS)
-    before, _ = run_measured(*old, env={"PYTHONPATH": str(folder)})
+    before, _ = old("piv-pressure", source, *flags, *RUN_FLAGS)
     name, note = "64³ with the solenoidal prior", f"{seconds:.0f} s against {before:.0f} s"
     yield Figure(f"{name}, against the first release", before / seconds, at_least=8, note=note)
     yield Figure(f"Memory for {name}", megabytes, "MB", at_most=2000)
