@@ -73,7 +73,7 @@ def analyse(
     output.mean.store_bins(result, settings)
     result.measurands.update(output.mean.measurands(settings, target))
     findings.describe_totals(result, output)
-    warn_of_doubts(result, output, settings.track_fit)
+    warn_of_doubts(result, output, settings)
     resolved = {"bins": list(bins), "tolerance": survey.rig.tolerance}
     result.settings = settings.model_dump(mode="json") | resolved
     result.gather_warnings()

@@ -95,7 +95,8 @@ def headlines(result: Result) -> list[tuple[str, str, str]]:
         if std := findings.get(f"rms_{name}_std"):
             axis = "xyz"[int(np.argmax(std))]
             detail = f"RMS standard uncertainty along {axis}, the least certain axis"
-            found.append((name.title(), quantity(float(f"{max(std):.2g}"), unit), detail))
+            size = quantity(float(f"{max(std):.2g}"), unit)
+            found.append((f"{name.title()} uncertainty", size, detail))
     return found
 
 

@@ -10,6 +10,7 @@ from tests.ptv.targets import BOX, PINHOLE, inside, target
 from uqflow.ptv import Measurement
 from uqflow.ptv.cameras.calibration import calibrate
 from uqflow.ptv.cameras.subvolumes import divide
+from uqflow.simulate.ptv import VortexRingRecording
 from uqflow.simulate.ptv_camera import Pinhole
 
 LENSES = (PINHOLE, Pinhole.aimed(-30, 0, 0.4, 5000, (256, 256)))
@@ -77,6 +78,19 @@ def test_two_planes_drop_the_terms_in_z_squared_and_stay_right_between_them():
     fit, error, _ = calibrated(planes=2)
     assert fit.fits[0].dropped == ("zz", "xzz", "yzz")
     assert error < 0.01
+
+
+def test_cameras_that_lack_the_same_terms_share_one_warning():
+    measurement, said = VortexRingRecording(size=48, frames=1).simulate()[0], []
+    views = []
+    for camera in measurement.cameras:
+        depth = np.abs(camera.target_world[:, 2])
+        outer = np.isclose(depth, depth.max())
+        world, pixel = camera.target_world[outer], camera.target_pixel[outer]
+        views.append(replace(camera, target_world=world, target_pixel=pixel))
+    calibrate(replace(measurement, cameras=tuple(views)), lambda text, *_: said.append(text))
+    (warning,) = (text for text in said if "cannot determine" in text)
+    assert "cameras cam1, cam2, cam3, cam4" in warning
 
 
 def test_a_window_is_recognised_and_predicts_beyond_the_target():

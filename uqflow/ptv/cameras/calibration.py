@@ -100,6 +100,7 @@ def calibrate(
     fits = [
         _describe(camera, model, cameras, warn) for camera, model in zip(views, models, strict=True)
     ]
+    _warn_of_dropped_terms(names, fits, warn)
     return Calibration(cameras, fits, offsets, plane_std)
 
 
@@ -165,6 +166,24 @@ def _check_view(cameras: Cameras, pixels: Floats, warn: Warn) -> None:
         )
 
 
+def _warn_of_dropped_terms(names: tuple[str, ...], fits: list[TargetFit], warn: Warn) -> None:
+    """Cameras share their target, and so mostly this warning too."""
+    alike: dict[tuple[tuple[str, ...], str], list[str]] = {}
+    for name, fit in zip(names, fits, strict=True):
+        if fit.dropped:
+            alike.setdefault((fit.dropped, fit.model), []).append(name)
+    for (dropped, model), who in alike.items():
+        all_curved = len(dropped) == np.sum(DEGREE > 1)
+        terms = "curved terms" if all_curved else f"terms {', '.join(dropped)}"
+        warn(
+            f"The target of camera{'s' * (len(who) > 1)} {', '.join(who)} cannot determine the "
+            f"calibration's {terms} over the volume; they were dropped from the fit and follow a "
+            f"{model} model. A target that fills the volume on three planes or more determines "
+            "all 19.",
+            "note",
+        )
+
+
 def _describe(camera: Camera, model: TargetModel, cameras: Cameras, warn: Warn) -> TargetFit:
     name, determined = camera.name, _determined_terms(cameras.terms(camera.target_world))
     fit = TargetFit(
@@ -174,18 +193,6 @@ def _describe(camera: Camera, model: TargetModel, cameras: Cameras, warn: Warn) 
         dropped=tuple(term for term, kept in zip(TERMS, determined, strict=True) if not kept),
         outliers=model.outliers,
     )
-    if fit.dropped:
-        terms = (
-            "curved terms"
-            if len(fit.dropped) == np.sum(DEGREE > 1)
-            else f"terms {', '.join(fit.dropped)}"
-        )
-        warn(
-            f"The target of camera {name} cannot determine the calibration's {terms} over the "
-            f"volume; they were dropped from the fit and follow a {fit.model} model. "
-            "A target that fills the volume on three planes or more determines all 19.",
-            "note",
-        )
     if fit.outliers:
         warn(f"{fit.outliers} target points of camera {name} fit badly and were left out.", "note")
     if fit.residual > POOR_FIT:

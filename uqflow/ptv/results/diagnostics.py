@@ -2,28 +2,29 @@
 
 from uqflow.core.result import Level, Result, listed
 from uqflow.ptv.results.output import POOR_LINKING, Output
+from uqflow.ptv.settings import PtvSettings
 
 MANY_GHOSTS = 0.05
 GOOD_LINKING = 0.7
 POOR_PARABOLA = 2.0  # χ² per degree of freedom
 
 
-def warn_of_doubts(result: Result, output: Output, track_fit: int) -> None:
+def warn_of_doubts(result: Result, output: Output, settings: PtvSettings) -> None:
     """Add to ``result`` the warnings that rest on the totals of the whole recording.
 
     They concern frames that were skipped or lost a camera, a large share of ghosts, particles
-    without images, few links, and fitted parabolas whose χ² shows that ``track_fit`` frames are too
-    many.
+    without images, few links, and fitted parabolas whose χ² shows that ``--track-fit`` takes too
+    many frames.
     """
-    counts = output.counts
+    counts, track_fit = output.counts, settings.track_fit
     for trouble, indices in output.troubles.items():
         level: Level = "note" if trouble.endswith("left out") else "caution"
         result.warn(f"{listed('Frame', indices)}: {trouble}.", level)
     if (share := result.findings["ghost_share"]) > MANY_GHOSTS:
+        tracks = "" if settings.recon == "stb" else "--recon stb, "
         result.warn(
             f"About {share:.0%} of the particles may be ghosts, which no uncertainty covers. Drop "
-            "those with a high ghost_probability, or use --recon stb, more cameras or fewer "
-            "particles.",
+            f"those with a high ghost_probability, or use {tracks}more cameras or fewer particles.",
             "serious" if share > 4 * MANY_GHOSTS else "caution",
         )
     if unsupported := counts["particles"] - counts["position"]:
