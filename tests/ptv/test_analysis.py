@@ -182,8 +182,17 @@ def test_a_camera_that_is_a_frame_late_once_is_named_although_the_tracks_go_on()
     images = measurement.cameras[2].images.copy()
     images[1] = images[2]
     result = analyse(with_camera(measurement, 2, images=images))
-    assert "Frame 1: camera cam3 is out of step or was jolted, and was left out." in result.warnings
+    assert any(w.startswith("Frame 1: camera cam3 is out of step") for w in result.warnings)
     assert np.all(score(result, truth).position.coverage > 0.9)
+
+
+def test_of_three_cameras_none_is_blamed_for_a_jolt():
+    measurement, _ = VortexRingRecording(size=64, ppp=0.02, frames=4, seed=5, cameras=3).simulate()
+    images = measurement.cameras[1].images.copy()
+    images[1] = np.roll(images[1], 2, (0, 1))
+    result = analyse(with_camera(measurement, 1, images=images))
+    (warning,) = (w for w in result.warnings if w.startswith("Frame 1:"))
+    assert "the cameras show particles but disagree" in warning
 
 
 def test_tracks_bridge_an_empty_frame(tiny):

@@ -1,7 +1,10 @@
 """Partial volume and ringing in the maps, against scans of several spins per voxel."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
+from scipy.ndimage import binary_dilation, binary_erosion
 from scipy.special import sici
 
 from uqflow.mri import MriSettings, analyse
@@ -48,3 +51,14 @@ def test_the_maps_cover_the_error_at_a_blurred_wall(case):
 def test_whole_voxels_add_nothing(case):
     *_, blur = in_the_lumen(case)
     assert not blur.any()
+
+
+@pytest.mark.parametrize("beyond", [1, 3])
+def test_a_generous_mask_still_gives_the_wall_its_error(beyond):
+    scan, truth = PipeScan(shape=(48, 48), snr=200, profile="turbulent", subpixels=4).simulate()
+    lumen = scan.mask > 0
+    wall, drawn = lumen & ~binary_erosion(lumen), binary_dilation(lumen, iterations=beyond)
+    result = analyse(replace(scan, mask=drawn), MriSettings(method="linear"))
+    error = (result["velocity"] - truth["velocity"][0])[wall]
+    assert 0.7 < np.linalg.norm(result["velocity_std"][wall]) / np.linalg.norm(error) < 1.3
+    assert result["velocity_blur_std"].max() <= 1.001 * scan.venc[0] / 3**0.5

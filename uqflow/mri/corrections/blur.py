@@ -11,6 +11,7 @@ import scipy  # loads ndimage on first use
 
 from uqflow.core.arrays import Array
 from uqflow.mri.corrections.frames import Corrected
+from uqflow.mri.propagation.pooling import UNIFORM_PHASE
 
 FILTER = np.array([-1, 4, 10, 4, -1]) / 16
 """Its gain at k radians per voxel is 1 − sin⁴(k/2), so it leaves a parabolic profile as it is."""
@@ -34,6 +35,9 @@ def blur_variance(corrected: Corrected, lumen: Array) -> Array:
     box = tuple(slice(max(own.start - _MARGIN, 0), own.stop + _MARGIN) for own in tight)
     window, inside, level = (slice(None), *box), lumen[box], corrected.snr[box].astype(np.float32)
     signal = level * np.exp(1j * np.nan_to_num(corrected.phase[window]).astype(np.float32))
+    # A mask that is drawn generously ends beyond the wall, in voxels of under half the signal.
+    reference = np.abs(maps.image[0][box])
+    inside = inside & (reference >= 0.45 * np.quantile(reference[inside], 0.75))
     core = scipy.ndimage.binary_erosion(inside, border_value=1)
     near = scipy.ndimage.binary_dilation(inside)
     far = scipy.ndimage.binary_dilation(near) & ~near
@@ -54,7 +58,7 @@ def blur_variance(corrected: Corrected, lumen: Array) -> Array:
     for layer, factor in layers:
         count = scipy.ndimage.uniform_filter(layer.astype(np.float32), 5)[layer]
         total = scipy.ndimage.uniform_filter(excess * layer, 5, axes=axes)[:, layer]
-        variance[window][:, layer] = factor**2 * np.maximum(total / count, 0)
+        variance[window][:, layer] = np.clip(factor**2 * total / count, 0, UNIFORM_PHASE)
     return variance
 
 

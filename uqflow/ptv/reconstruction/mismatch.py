@@ -13,6 +13,7 @@ from uqflow.ptv.reconstruction.triangulation import triangulate
 FEW = 0.7  # of the usual number
 ODD_MISFIT = 4.0  # times the usual one, and half as many times that of any other camera
 FEWEST_SPOTS = 20
+_DISAGREE = "the cameras show particles but disagree, as if out of step or jolted"
 
 
 class Usual(NamedTuple):
@@ -48,8 +49,10 @@ def diagnose(
 
 
 def _out_of_step(names: tuple[str, ...], culprit: int) -> tuple[str, int | None]:
-    text = f"camera {names[culprit]} is out of step or was jolted"
-    return (f"{text}, and was left out", culprit) if len(names) > 3 else (text, None)
+    """With three cameras or fewer the fit shifts the misfit to others, so none can be named."""
+    if len(names) <= 3:
+        return _DISAGREE, None
+    return f"camera {names[culprit]} is out of step, jolted or noisy, and was left out", culprit
 
 
 def _why_few(
@@ -75,4 +78,4 @@ def _why_few(
         return _out_of_step(names, int(np.argmax(matched)))
     if shares.min() < FEW:
         return f"camera {names[int(np.argmin(shares))]} shows few particles", None
-    return "the cameras show particles but disagree, as if out of step or jolted", None
+    return _DISAGREE, None
