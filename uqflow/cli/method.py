@@ -109,8 +109,8 @@ def run_method(
                 write_texts(result, *texts)
             ending.enter_context(uninterrupted())
         remove_checkpoints(output)
-        with open_result(output) as result:
-            present(result, written, options.quiet)
+    with open_result(output) as result:
+        present(result, written, options.quiet)
 
 
 def _outputs(source: Path, options: RunOptions) -> list[Path]:
