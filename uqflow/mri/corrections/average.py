@@ -9,8 +9,7 @@ from uqflow.core.arrays import Array
 from uqflow.mri.flow.components import Components
 from uqflow.mri.measurement import Measurement
 from uqflow.mri.propagation.frames import Frame
-
-_RANDOM_PHASE_VARIANCE = np.pi**2 / 3
+from uqflow.mri.propagation.pooling import UNIFORM_PHASE
 
 
 @dataclass
@@ -53,7 +52,7 @@ class TimeAverage:
         ``--method``, ``--samples`` and ``--seed``.
         """
         variance = propagated if self.of_images else self.components.white_variance(modulus)
-        return np.fmin(variance, _RANDOM_PHASE_VARIANCE).reshape(-1, *modulus.shape[1:])
+        return np.fmin(variance, UNIFORM_PHASE).reshape(-1, *modulus.shape[1:])
 
     def add(self, frame: Frame) -> Array:
         """Count in a frame, and return its phase ``(component, z, y, x)`` in radians.

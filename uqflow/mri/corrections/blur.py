@@ -40,8 +40,8 @@ def blur_variance(corrected: Corrected, lumen: Array) -> Array:
     inside = inside & (reference >= 0.45 * np.quantile(reference[inside], 0.75))
     core = scipy.ndimage.binary_erosion(inside, border_value=1)
     near = scipy.ndimage.binary_dilation(inside)
-    far = scipy.ndimage.binary_dilation(near) & ~near
-    if not _is_blurred(signal, inside & ~core, near & ~inside, far):
+    wall, outside = inside & ~core, near & ~inside
+    if not _is_blurred(signal, wall, outside, scipy.ndimage.binary_dilation(near) & ~near):
         return variance
 
     axes = [axis for axis in (1, 2, 3) if signal.shape[axis] > 1]
@@ -54,8 +54,7 @@ def blur_variance(corrected: Corrected, lumen: Array) -> Array:
     excess = np.nan_to_num(squares - noise_gain * known, neginf=0)
     # One voxel's change says little about its own error, which depends on just where the wall cuts
     # it. So neighbours at the same depth in the vessel are averaged.
-    layers = (core, FURTHER_IN), (inside & ~core, AT_THE_WALL), (near & ~inside, AT_THE_WALL)
-    for layer, factor in layers:
+    for layer, factor in ((core, FURTHER_IN), (wall, AT_THE_WALL), (outside, AT_THE_WALL)):
         count = scipy.ndimage.uniform_filter(layer.astype(np.float32), 5)[layer]
         total = scipy.ndimage.uniform_filter(excess * layer, 5, axes=axes)[:, layer]
         variance[window][:, layer] = np.clip(factor**2 * total / count, 0, UNIFORM_PHASE)

@@ -94,7 +94,8 @@ def find_tissue(
     # Lone pixels that pass are the noise of air.
     static &= scipy.ndimage.uniform_filter(weakest, 3) > 0.75 * _LEAST_SNR
     # Aliasing lights up air too, with a phase that is as poorly known as a faint pixel's.
-    static &= scipy.ndimage.uniform_filter(average.own_error + 0 * weakest, 3) < 2 / _LEAST_SNR**2
+    if np.any(own_error := average.own_error):
+        static &= scipy.ndimage.uniform_filter(own_error, 3) < 2 / _LEAST_SNR**2
     if average.count > 2 and static.any():
         static &= _steady(average.scatter / variance, static, average.count, leeway)
     if static.sum() < _FEWEST_PIXELS:

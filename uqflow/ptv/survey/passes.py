@@ -33,7 +33,8 @@ MOST_PASSES = 14
 EARLY = 2  # passes, in which slow particles may still be hidden in the background
 SAME_OPTICS = 0.04  # relative change of a spot's moments
 SAME_COUNT = 0.01
-EVENER = 0.95
+EVENER = 0.95  # a pass that lowers the light's spread to this share is worth another
+LIT_BOX_PASSES = 4  # after these, a change of the lit box alone is no reason to go on
 SETTLED = 0.1  # px; a smaller correction changes no match
 
 
@@ -110,7 +111,7 @@ def _settle(survey: Survey) -> None:
         changes.append(_refine_backgrounds(survey, number < EARLY) and number < EARLY)
         if survey.method != "triangulation":
             box = lit_box(survey.rig.cameras, survey.rig.lit, trusted.position, np.empty((0, 3)))
-            changes.append(survey.search_in(box) and number < 2 * EARLY)
+            changes.append(survey.search_in(box) and number < LIT_BOX_PASSES)
             changes.append(_widen_tolerance(survey, trusted))
         if settings.self_calibration > 1:
             changes.append(slack * SETTLED / 3 < survey.self_calibrate() < np.inf)
