@@ -7,9 +7,9 @@ from functools import cached_property
 
 import numpy as np
 from scipy import sparse
-
 from uqflow.piv.numerics.grid import Grid
 from uqflow.piv.numerics.stencils import Scheme
+
 from uqflow.piv.posterior.covariance_functions import Kernel
 from uqflow.piv.posterior.kriging import Kriging, Prior
 from uqflow.piv.posterior.tuning import choose, three_sigma_misfit

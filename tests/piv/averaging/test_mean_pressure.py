@@ -9,10 +9,10 @@ import numpy as np
 import pytest
 
 from tests.piv.flows import as_means, doubts, line, random_eddies, rms, run, taylor_green
+from uqflow.fields.grid import Grid
 from uqflow.piv.averaging.eddies import Eddies
 from uqflow.piv.averaging.snapshots import correlation_times
 from uqflow.piv.averaging.sums import SnapshotSums
-from uqflow.piv.numerics.grid import Grid
 from uqflow.simulate.piv import WanderingVortexCase
 
 QUICK = {"method": "mc", "samples": 10, "steady": True}

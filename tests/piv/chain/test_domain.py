@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 
 from uqflow.core.errors import InputError
+from uqflow.fields.grid import Grid
+from uqflow.fields.stencils import Scheme, differentiable
 from uqflow.piv import PivSettings
 from uqflow.piv.chain.domain import Differences, Domain, Integrator
 from uqflow.piv.chain.gauges import place_gauges
-from uqflow.piv.numerics.grid import Grid
-from uqflow.piv.numerics.stencils import Scheme, differentiable
 
 GRID = Grid((16, 13, 9), (1.0, 1.1, 1.3), (-7.0, -6.6, -5.2))
 X, Y, Z = (GRID.positions().T * GRID.spacing + GRID.origin).T

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from tests.piv.flows import block, doubts, relative_error, rms, run, taylor_green, vortex, without
+from uqflow.fields.grid import Grid
 from uqflow.piv import Measurement
-from uqflow.piv.numerics.grid import Grid
 from uqflow.piv.posterior import kriging
 from uqflow.piv.posterior.covariance_functions import Kernel
 from uqflow.piv.posterior.stationary import StationaryCovariance

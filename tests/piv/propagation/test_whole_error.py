@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from tests.piv.flows import doubts, line, relative_error, rms, run, taylor_green, vortex
+from uqflow.fields.grid import Grid
 from uqflow.piv import Measurement
-from uqflow.piv.numerics.grid import Grid
 from uqflow.piv.propagation.curl import StreamFunction
 from uqflow.simulate.piv import ConvectedEddiesCase
 

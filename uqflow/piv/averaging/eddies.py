@@ -12,8 +12,8 @@ import numpy as np
 from scipy import fft, sparse
 
 from uqflow.compute.blocks import block_rng
-from uqflow.piv.numerics.grid import Flags, Floats, Grid
-from uqflow.piv.numerics.separable import transform
+from uqflow.fields.grid import Flags, Floats, Grid
+from uqflow.fields.separable import transform
 from uqflow.piv.pressure.momentum import Momentum
 from uqflow.piv.propagation.curl import stream_function
 from uqflow.piv.propagation.effect import Effect, mean_square

@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from uqflow.compute.device import Device
+from uqflow.fields.grid import Flags, Floats
+from uqflow.fields.stencils import Stencil, differentiable
 from uqflow.piv.averaging.sums import SnapshotSums
-from uqflow.piv.numerics.grid import Flags, Floats
-from uqflow.piv.numerics.stencils import Stencil, differentiable
 from uqflow.piv.pressure.momentum import Momentum, PressureMap
 from uqflow.piv.pressure.scalars import Scalars
 from uqflow.piv.pressure.series import Series

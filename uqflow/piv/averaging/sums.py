@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from uqflow.piv.numerics.grid import Flags, Floats
+from uqflow.fields.grid import Flags, Floats
 
 _MOST_GROUPS = 32
 _LEAST_SHARE = 0.5  # of the snapshots that must have a vector at a node

@@ -11,9 +11,9 @@ import numpy as np
 from scipy import sparse
 
 from uqflow.core.errors import InputError
-from uqflow.piv.numerics.cholesky import Cholesky
-from uqflow.piv.numerics.grid import Flags, Floats, Grid, Indices
-from uqflow.piv.numerics.stencils import Operation, Scheme, space_operator
+from uqflow.fields.cholesky import Cholesky
+from uqflow.fields.grid import Flags, Floats, Grid, Indices
+from uqflow.fields.stencils import Operation, Scheme, space_operator
 from uqflow.piv.pressure.boundaries import Boundaries, set_boundaries
 from uqflow.piv.pressure.poisson import Poisson
 from uqflow.piv.settings import PivSettings

@@ -6,9 +6,9 @@ import numpy as np
 from scipy import ndimage, sparse
 
 from uqflow.core.errors import InputError
+from uqflow.fields.grid import AXIS_NAMES, Floats
+from uqflow.fields.stencils import Scheme
 from uqflow.piv.chain.domain import Domain
-from uqflow.piv.numerics.grid import AXIS_NAMES, Floats
-from uqflow.piv.numerics.stencils import Scheme
 from uqflow.piv.pressure.boundaries import point_weights
 from uqflow.piv.settings import PivSettings
 

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from scipy import signal
 
+from uqflow.fields.grid import Floats
 from uqflow.piv.chain.gauges import Gauges
 from uqflow.piv.chain.solution import Error, Line
-from uqflow.piv.numerics.grid import Floats
 from uqflow.piv.settings import PivSettings
 from uqflow.uncertainty.measurand import Measurand, evaluate
 

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from uqflow.fields.grid import Floats
 from uqflow.piv.chain.domain import Domain
 from uqflow.piv.chain.gauges import Gauges
-from uqflow.piv.numerics.grid import Floats
 from uqflow.uncertainty.measurand import BudgetLine
 
 

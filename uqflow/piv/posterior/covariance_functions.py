@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from uqflow.piv.numerics.grid import Floats
-from uqflow.piv.numerics.wendland import wendland
+from uqflow.fields.grid import Floats
+from uqflow.fields.wendland import wendland
 
 
 @dataclass(frozen=True)

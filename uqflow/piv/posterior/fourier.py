@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from uqflow.compute.device import Device
-from uqflow.piv.numerics.grid import Floats, Grid
-from uqflow.piv.numerics.resident import Resident
-from uqflow.piv.numerics.separable import transform
+from uqflow.fields.grid import Floats, Grid
+from uqflow.fields.resident import Resident
+from uqflow.fields.separable import transform
 from uqflow.piv.posterior.covariance_functions import Kernel
 
 _MODES_IN_CACHE = 2**16

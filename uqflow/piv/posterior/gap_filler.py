@@ -7,8 +7,8 @@ import numpy as np
 from scipy import ndimage, sparse
 from scipy.sparse.linalg import splu
 
-from uqflow.piv.numerics.grid import Flags, Floats, Grid, Indices
-from uqflow.piv.numerics.resident import Resident
+from uqflow.fields.grid import Flags, Floats, Grid, Indices
+from uqflow.fields.resident import Resident
 from uqflow.piv.posterior.stationary import StationaryCovariance
 from uqflow.piv.vectors.noise import NoiseCorrelation
 

@@ -10,8 +10,8 @@ from scipy import linalg, sparse
 
 from uqflow.compute.device import Device
 from uqflow.core.errors import InputError
-from uqflow.piv.numerics.grid import Flags, Floats, Grid, Indices
-from uqflow.piv.numerics.resident import Resident
+from uqflow.fields.grid import Flags, Floats, Grid, Indices
+from uqflow.fields.resident import Resident
 from uqflow.piv.posterior.covariance_functions import Kernel
 from uqflow.piv.posterior.preconditioner import Preconditioner
 from uqflow.piv.posterior.stationary import StationaryCovariance

@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
-from uqflow.piv.numerics.grid import Flags, Floats, Grid
-from uqflow.piv.numerics.resident import Resident
-from uqflow.piv.numerics.separable import transform
-from uqflow.piv.numerics.stencils import derivative_weights
+from uqflow.fields.grid import Flags, Floats, Grid
+from uqflow.fields.resident import Resident
+from uqflow.fields.separable import transform
+from uqflow.fields.stencils import derivative_weights
 from uqflow.piv.posterior.gap_filler import GapFiller
 from uqflow.piv.posterior.stationary import StationaryCovariance
 from uqflow.piv.vectors.noise import NoiseCorrelation

@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from uqflow.compute.device import Device
-from uqflow.piv.numerics.batches import rolled_and_scaled
-from uqflow.piv.numerics.memo import Memo
+from uqflow.fields.batches import rolled_and_scaled
+from uqflow.fields.memo import Memo
 from uqflow.piv.posterior.kriging import Kriging
 from uqflow.piv.vectors.noise import NoiseCorrelation
 

@@ -9,8 +9,8 @@ from functools import partial, reduce
 import numpy as np
 from scipy import ndimage, sparse, special
 
-from uqflow.piv.numerics.grid import Flags, Floats, Grid
-from uqflow.piv.numerics.stencils import derivative_weights
+from uqflow.fields.grid import Flags, Floats, Grid
+from uqflow.fields.stencils import derivative_weights
 from uqflow.piv.vectors.recording import Frame
 
 _WIDTHS = (0.5, 1.0, 2.0)  # in nodes, of the Gaussians under which the misfit is summed

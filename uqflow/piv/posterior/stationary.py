@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from uqflow.compute.device import Device
-from uqflow.piv.numerics.grid import Floats, Grid, Indices
+from uqflow.fields.grid import Floats, Grid, Indices
 from uqflow.piv.posterior.covariance_functions import Kernel
 from uqflow.piv.posterior.fourier import FourierSeries
 

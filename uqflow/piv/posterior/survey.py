@@ -8,7 +8,7 @@ from typing import TypeVar
 import numpy as np
 
 from uqflow.core.errors import InputError
-from uqflow.piv.numerics.grid import Floats
+from uqflow.fields.grid import Floats
 from uqflow.piv.posterior.tuning import Tuning, tune
 from uqflow.piv.settings import PivSettings
 from uqflow.piv.vectors.gaps import MOST_BODIES, label_bodies

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import linalg
 
 from uqflow.core.errors import InputError
-from uqflow.piv.numerics.grid import Flags, Floats, Grid, Indices
+from uqflow.fields.grid import Flags, Floats, Grid, Indices
 from uqflow.piv.posterior.covariance_functions import Kernel
 from uqflow.piv.vectors.noise import NoiseCorrelation
 from uqflow.piv.vectors.recording import Frame

@@ -7,9 +7,9 @@ from typing import Any, Protocol
 import numpy as np
 from scipy import sparse
 
-from uqflow.piv.numerics.batches import batch_operator
-from uqflow.piv.numerics.grid import Flags, Floats, Grid
-from uqflow.piv.numerics.resident import Resident
+from uqflow.fields.batches import batch_operator
+from uqflow.fields.grid import Flags, Floats, Grid
+from uqflow.fields.resident import Resident
 from uqflow.piv.posterior.sampling import PILOT, SharedErrors, UnitNoise
 from uqflow.piv.posterior.sharp_features import find_sharp_features, spreading
 from uqflow.piv.vectors.gaps import liveliness, out_of_view, small_gaps

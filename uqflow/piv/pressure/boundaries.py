@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage, sparse
 
-from uqflow.piv.numerics.grid import Flags, Floats, Grid, Indices
+from uqflow.fields.grid import Flags, Floats, Grid, Indices
 from uqflow.piv.settings import GivenSide, PivSettings
 from uqflow.piv.vectors.recording import UnusableFrame
 

@@ -11,9 +11,9 @@ import numpy as np
 from scipy import sparse
 
 from uqflow.compute.device import Device
-from uqflow.piv.numerics.batches import add_product, batch_operator
-from uqflow.piv.numerics.grid import Floats
-from uqflow.piv.numerics.stencils import Operation, Scheme, Stencil, space_operator
+from uqflow.fields.batches import add_product, batch_operator
+from uqflow.fields.grid import Floats
+from uqflow.fields.stencils import Operation, Scheme, Stencil, space_operator
 from uqflow.piv.pressure.poisson import Poisson
 from uqflow.piv.pressure.trajectories import Trajectories
 

@@ -15,10 +15,10 @@ from scipy import ndimage, sparse
 
 from uqflow.compute.device import Device
 from uqflow.core.errors import InputError
-from uqflow.piv.numerics.cholesky import Cholesky
-from uqflow.piv.numerics.grid import Flags, Floats, Grid, Indices
-from uqflow.piv.numerics.memo import Memo
-from uqflow.piv.numerics.separable import transform_columns
+from uqflow.fields.cholesky import Cholesky
+from uqflow.fields.grid import Flags, Floats, Grid, Indices
+from uqflow.fields.memo import Memo
+from uqflow.fields.separable import transform_columns
 from uqflow.piv.pressure.boundaries import Boundaries
 
 # Pairs that run along a body or a gap count this much. Their gradient is one-sided and often

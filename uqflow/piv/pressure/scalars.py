@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage, sparse
 
-from uqflow.piv.numerics.grid import AXIS_NAMES, Flags, Floats, Grid, Indices
+from uqflow.fields.grid import AXIS_NAMES, Flags, Floats, Grid, Indices
 from uqflow.piv.pressure.boundaries import point_weights
 from uqflow.piv.pressure.momentum import Geometry
 from uqflow.piv.pressure.poisson import Poisson

@@ -5,10 +5,10 @@ from functools import cached_property
 
 import numpy as np
 
+from uqflow.fields.grid import Flags, Floats, Grid
+from uqflow.fields.memo import Memo, fingerprint
+from uqflow.fields.stencils import Scheme, Stencil, differentiable, time_stencil
 from uqflow.piv.measurement import step_of
-from uqflow.piv.numerics.grid import Flags, Floats, Grid
-from uqflow.piv.numerics.memo import Memo, fingerprint
-from uqflow.piv.numerics.stencils import Scheme, Stencil, differentiable, time_stencil
 from uqflow.piv.posterior.covariance_functions import Kernel
 from uqflow.piv.posterior.kriging import Kriging, Prior
 from uqflow.piv.posterior.sampling import Sampling, SharedErrors, UnitNoise

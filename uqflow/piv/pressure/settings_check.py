@@ -6,7 +6,7 @@ import numpy as np
 
 from uqflow.core.errors import InputError
 from uqflow.core.result import Result
-from uqflow.piv.numerics.grid import AXIS_NAMES
+from uqflow.fields.grid import AXIS_NAMES
 from uqflow.piv.pressure.boundaries import point_weights
 from uqflow.piv.settings import GivenSide, PivSettings
 from uqflow.piv.vectors.recording import Recording

@@ -9,9 +9,9 @@ import numpy as np
 
 from uqflow.compute.device import Device
 from uqflow.compute.kernels import kernel
-from uqflow.piv.numerics.grid import Flags, Floats, Grid, Indices
-from uqflow.piv.numerics.memo import Memo
-from uqflow.piv.numerics.stencils import Offsets, derivative_weights
+from uqflow.fields.grid import Flags, Floats, Grid, Indices
+from uqflow.fields.memo import Memo
+from uqflow.fields.stencils import Offsets, derivative_weights
 from uqflow.piv.posterior.velocity import Posterior
 
 _OVERSHOOT = 0.3  # of a cell; flow along a side must not count as leaving through it

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from uqflow.piv.numerics.grid import Floats, Grid
+from uqflow.fields.grid import Floats, Grid
 from uqflow.piv.vectors.recording import Frame
 
 _WIDTH = 1.0  # in nodes: a vector's error reaches the gradients that its stencil does

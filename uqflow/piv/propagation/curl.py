@@ -15,9 +15,9 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from scipy import sparse
 
-from uqflow.piv.numerics.cholesky import Cholesky
-from uqflow.piv.numerics.grid import Flags, Floats, Grid, Indices
-from uqflow.piv.numerics.separable import transform_columns
+from uqflow.fields.cholesky import Cholesky
+from uqflow.fields.grid import Flags, Floats, Grid, Indices
+from uqflow.fields.separable import transform_columns
 from uqflow.piv.pressure.poisson import Poisson
 from uqflow.piv.propagation.discretisation import variance_beyond_noise
 from uqflow.piv.propagation.effect import mean_square

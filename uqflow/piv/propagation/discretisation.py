@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from uqflow.piv.numerics.grid import Flags, Floats, Grid
+from uqflow.fields.grid import Flags, Floats, Grid
 from uqflow.piv.pressure.scalars import Scalars
 from uqflow.piv.propagation.effect import Effect, mean_square
 from uqflow.piv.propagation.trial import Trial

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage, sparse
 
-from uqflow.piv.numerics.grid import Floats, Grid
+from uqflow.fields.grid import Floats, Grid
 
 
 @dataclass(frozen=True)

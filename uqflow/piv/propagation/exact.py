@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from uqflow.compute.device import Device
-from uqflow.piv.numerics.grid import Floats
+from uqflow.fields.grid import Floats
 from uqflow.piv.posterior.velocity import Blocks
 from uqflow.piv.pressure.momentum import Momentum
 from uqflow.piv.pressure.poisson import Poisson

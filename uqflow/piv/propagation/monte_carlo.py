@@ -7,8 +7,8 @@ import numpy as np
 from scipy import sparse
 
 from uqflow.compute.device import Device
-from uqflow.piv.numerics.batches import power_sums
-from uqflow.piv.numerics.grid import Floats
+from uqflow.fields.batches import power_sums
+from uqflow.fields.grid import Floats
 from uqflow.piv.posterior.sampling import Sampling
 from uqflow.piv.pressure.series import Series
 from uqflow.piv.propagation.response import Errors, Response, precision_for

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from uqflow.piv.numerics.grid import Floats
+from uqflow.fields.grid import Floats
 from uqflow.piv.posterior.velocity import MeasuredVelocity
 from uqflow.piv.pressure.series import Series
 from uqflow.piv.propagation.effect import Effect, mean_square

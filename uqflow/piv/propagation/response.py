@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from uqflow.compute.device import Device
-from uqflow.piv.numerics.grid import Floats
+from uqflow.fields.grid import Floats
 from uqflow.piv.pressure.momentum import Momentum, PressureMap
 
 _LEAST_NOISE_IN_SINGLE = 1e-3  # of the peak speed; rounding is then a ten-thousandth of the noise

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
 
-from uqflow.piv.numerics.grid import Floats
+from uqflow.fields.grid import Floats
 
 
 @dataclass(frozen=True)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from uqflow.core.type_b import unset
-from uqflow.piv.numerics.grid import Floats
+from uqflow.fields.grid import Floats
 from uqflow.piv.pressure.momentum import Momentum
 from uqflow.piv.settings import GivenSide, PivSettings
 from uqflow.uncertainty.measurand import BudgetLine

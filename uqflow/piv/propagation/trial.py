@@ -6,7 +6,7 @@ The same estimates made from draws of the noise tell how much.
 
 from dataclasses import dataclass
 
-from uqflow.piv.numerics.grid import Floats
+from uqflow.fields.grid import Floats
 from uqflow.piv.posterior.sampling import PILOT
 from uqflow.piv.pressure.momentum import Momentum
 from uqflow.piv.pressure.series import Series

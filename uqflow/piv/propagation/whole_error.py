@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy import sparse
 
-from uqflow.piv.numerics.grid import Floats
+from uqflow.fields.grid import Floats
 from uqflow.piv.pressure.scalars import Scalars
 from uqflow.piv.propagation.curl import PATCH_WIDTH, CurlCheck
 from uqflow.piv.propagation.discretisation import Discretisation, estimate_discretisation

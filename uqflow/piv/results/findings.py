@@ -8,8 +8,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from uqflow.core.result import Level, Result, listed
+from uqflow.fields.grid import Flags
 from uqflow.piv.averaging.snapshots import MeanPressure
-from uqflow.piv.numerics.grid import Flags
 from uqflow.piv.pressure.series import Series
 from uqflow.piv.propagation.effect import Effect
 from uqflow.piv.propagation.random_part import RandomPart

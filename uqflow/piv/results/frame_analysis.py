@@ -6,8 +6,8 @@ import numpy as np
 from scipy import sparse
 
 from uqflow.core.result import Level
+from uqflow.fields.grid import Flags, Floats
 from uqflow.piv.averaging.eddies import fit_eddies, sampling_effect
-from uqflow.piv.numerics.grid import Flags, Floats
 from uqflow.piv.posterior.velocity import KrigedVelocity, MeasuredVelocity
 from uqflow.piv.pressure.scalars import Scalars
 from uqflow.piv.pressure.series import Series

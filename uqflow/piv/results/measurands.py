@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from uqflow.fields.grid import Floats
 from uqflow.piv.averaging.snapshots import MeanPressure
-from uqflow.piv.numerics.grid import Floats
 from uqflow.piv.pressure.scalars import Scalars
 from uqflow.piv.pressure.series import Series
 from uqflow.piv.propagation.discretisation import signed_excess

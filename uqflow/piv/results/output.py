@@ -4,8 +4,8 @@ import numpy as np
 
 from uqflow.core.arrays import Array
 from uqflow.core.result import Label, Result
+from uqflow.fields.grid import Flags, Floats
 from uqflow.piv.averaging.snapshots import MeanPressure
-from uqflow.piv.numerics.grid import Flags, Floats
 from uqflow.piv.pressure.scalars import Scalars
 from uqflow.piv.pressure.series import Series
 from uqflow.piv.propagation.monte_carlo import Samples, interval_offsets

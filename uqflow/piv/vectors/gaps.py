@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import ndimage
 
-from uqflow.piv.numerics.grid import Flags, Floats, Grid, Indices
+from uqflow.fields.grid import Flags, Floats, Grid, Indices
 from uqflow.piv.vectors.local_fit import fit_locally
 from uqflow.piv.vectors.recording import Frame
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from uqflow.piv.numerics.grid import Flags, Floats, Grid, Indices
+from uqflow.fields.grid import Flags, Floats, Grid, Indices
 
 _WIDTH = 1.2  # of the Gaussian weights, in nodes
 _MOST_AMPLIFICATION = 25.0  # a fit that raises the noise's variance more is an extrapolation

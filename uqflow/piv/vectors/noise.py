@@ -9,10 +9,10 @@ import numpy as np
 from scipy import linalg, sparse
 
 from uqflow.compute.device import Device
-from uqflow.piv.numerics.grid import Floats, Indices
-from uqflow.piv.numerics.resident import Resident
-from uqflow.piv.numerics.separable import transform
-from uqflow.piv.numerics.wendland import wendland
+from uqflow.fields.grid import Floats, Indices
+from uqflow.fields.resident import Resident
+from uqflow.fields.separable import transform
+from uqflow.fields.wendland import wendland
 
 _WENDLAND_INTEGRAL = 16 / 27
 _ROWS_AT_ONCE = 128

@@ -8,8 +8,8 @@ import numpy as np
 from scipy import ndimage
 
 from uqflow.core.errors import InputError
-from uqflow.piv.numerics.grid import Floats, Grid
-from uqflow.piv.numerics.stencils import derivative_weights
+from uqflow.fields.grid import Floats, Grid
+from uqflow.fields.stencils import derivative_weights
 from uqflow.piv.vectors.noise import NoiseCorrelation
 from uqflow.piv.vectors.outliers import find_outliers
 from uqflow.piv.vectors.recording import Frame

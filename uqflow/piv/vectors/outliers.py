@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 from scipy import ndimage
 
-from uqflow.piv.numerics.grid import Flags, Floats, Grid
+from uqflow.fields.grid import Flags, Floats, Grid
 from uqflow.piv.vectors.local_fit import fit_locally
 from uqflow.piv.vectors.recording import Frame
 

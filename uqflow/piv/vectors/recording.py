@@ -8,8 +8,8 @@ from scipy import ndimage
 
 from uqflow.core.arrays import Array, Sliceable
 from uqflow.core.errors import InputError
+from uqflow.fields.grid import Flags, Floats, Grid
 from uqflow.piv.measurement import Measurement, step_of
-from uqflow.piv.numerics.grid import Flags, Floats, Grid
 
 _UNSURE = 5.0  # a vector is unsure if its std is this many times its neighbours'
 

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from uqflow.piv.numerics.grid import Grid
-from uqflow.piv.numerics.stencils import differentiable
+from uqflow.fields.grid import Grid
+from uqflow.fields.stencils import differentiable
 from uqflow.piv.settings import PivSettings
 from uqflow.piv.vectors.noise import NoiseCorrelation
 from uqflow.piv.vectors.noise_estimate import roughness

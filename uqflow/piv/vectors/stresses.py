@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from uqflow.piv.numerics.grid import Floats
+from uqflow.fields.grid import Floats
 from uqflow.piv.vectors.recording import Frame
 
 _MOST_MISFITS = 0.05  # the share of nodes at which the noise may exceed the normal stress

@@ -8,8 +8,8 @@ import numpy as np
 from numpy.polynomial import legendre
 from scipy import linalg, special
 
+from uqflow.fields.grid import Floats, Indices
 from uqflow.piv.chain.tracks.tiles import SPAN
-from uqflow.piv.numerics.grid import Floats, Indices
 
 Kind = Literal["solenoidal", "gradient", "scalar"]
 

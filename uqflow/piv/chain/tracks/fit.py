@@ -11,10 +11,10 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg, spatial
 
+from uqflow.fields.grid import Flags, Floats, Indices
 from uqflow.piv.chain.tracks.basis import TERMS, Basis
 from uqflow.piv.chain.tracks.spectrum import Spectrum
 from uqflow.piv.chain.tracks.tiles import Tile
-from uqflow.piv.numerics.grid import Flags, Floats, Indices
 
 _NEIGHBOURS = 12
 # A squared misfit of three components beyond this (p = 0.1%) is trusted less and less.

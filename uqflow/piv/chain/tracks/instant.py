@@ -13,6 +13,8 @@ import numpy as np
 from scipy import ndimage, sparse
 
 from uqflow.compute.blocks import block_rng
+from uqflow.fields.grid import Floats
+from uqflow.fields.stencils import Scheme, space_operator
 from uqflow.piv.chain.domain import Domain
 from uqflow.piv.chain.gauges import Gauges
 from uqflow.piv.chain.solution import Error, Estimate
@@ -22,8 +24,6 @@ from uqflow.piv.chain.tracks.mosaic import Mosaic
 from uqflow.piv.chain.tracks.particles import Particles
 from uqflow.piv.chain.tracks.spectrum import Waves
 from uqflow.piv.chain.tracks.tiles import Tiling
-from uqflow.piv.numerics.grid import Floats
-from uqflow.piv.numerics.stencils import Scheme, space_operator
 
 NOISE = "Particle position noise"
 UNRESOLVED = "Resolution in space: what the particles do not resolve"

@@ -13,6 +13,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from uqflow.compute.blocks import block_rng
+from uqflow.fields.grid import Floats, Indices
+from uqflow.fields.stencils import Scheme
 from uqflow.piv.chain.domain import Differences, Domain, Integrator
 from uqflow.piv.chain.gauges import Gauges
 from uqflow.piv.chain.solution import Error, Estimate
@@ -23,8 +25,6 @@ from uqflow.piv.chain.tracks.particles import ABSENT, Particles
 from uqflow.piv.chain.tracks.spectrum import shell_wavenumbers
 from uqflow.piv.chain.tracks.tiles import Cloud, Tiling
 from uqflow.piv.chain.tracks.tuning import tune_prior
-from uqflow.piv.numerics.grid import Floats, Indices
-from uqflow.piv.numerics.stencils import Scheme
 
 SCATTER = "Sampling of single vectors, with their position noise"
 EDDIES = "Sampling of the eddies"

@@ -4,8 +4,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
+from uqflow.fields.grid import Floats
 from uqflow.piv.chain.tracks.tiles import Tile
-from uqflow.piv.numerics.grid import Floats
 
 
 class Mosaic:

@@ -7,8 +7,8 @@ import numpy as np
 from uqflow.core.errors import InputError
 from uqflow.core.result import Result
 from uqflow.core.units import conversion_factor
+from uqflow.fields.grid import Floats, Indices
 from uqflow.piv.chain.sources import Tracks
-from uqflow.piv.numerics.grid import Floats, Indices
 from uqflow.piv.settings import PivSettings
 
 ABSENT = -1

@@ -9,6 +9,7 @@ import numpy as np
 from uqflow.compute.blocks import Runner, block_rng
 from uqflow.core.errors import InputError
 from uqflow.core.result import Result
+from uqflow.fields.stencils import differentiable
 from uqflow.piv.chain.domain import Domain
 from uqflow.piv.chain.gauges import place_gauges
 from uqflow.piv.chain.solution import Line, Solution
@@ -20,7 +21,6 @@ from uqflow.piv.chain.tracks.kinematics import TrackModel, has_accelerations, mo
 from uqflow.piv.chain.tracks.particles import Particles, order_particles
 from uqflow.piv.chain.tracks.tiles import Cloud, Tiling
 from uqflow.piv.chain.tracks.tuning import tune_prior
-from uqflow.piv.numerics.stencils import differentiable
 from uqflow.piv.settings import PivSettings
 
 # A tile with this many particles has twice as many values as its basis has modes.

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import spatial
 
 from uqflow.core.errors import InputError
-from uqflow.piv.numerics.grid import Flags, Floats, Grid, Indices
+from uqflow.fields.grid import Flags, Floats, Grid, Indices
 
 # A tile spans this many steps of the grid, and the next one starts this many steps further on.
 SPAN, STRIDE = 9, 6

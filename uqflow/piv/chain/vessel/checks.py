@@ -5,10 +5,10 @@ from itertools import permutations, product
 import numpy as np
 
 from uqflow.core.result import Result
+from uqflow.fields.grid import Floats
 from uqflow.piv.chain.domain import Differences, Domain
 from uqflow.piv.chain.sources import Scan
 from uqflow.piv.chain.vessel.momentum import CORE_POWER, Momentum
-from uqflow.piv.numerics.grid import Floats
 
 # Other directions are suspected if they leave less than this share of the squared divergence.
 _CLEARLY_SMALLER = 0.6

@@ -14,11 +14,11 @@ from typing import Any
 import numpy as np
 from scipy import ndimage, sparse
 
+from uqflow.fields.cholesky import Cholesky
+from uqflow.fields.grid import Flags, Floats
+from uqflow.fields.stencils import Scheme
 from uqflow.piv.chain.domain import Differences, Domain, Integrator
 from uqflow.piv.chain.vessel.timing import Timing
-from uqflow.piv.numerics.cholesky import Cholesky
-from uqflow.piv.numerics.grid import Flags, Floats
-from uqflow.piv.numerics.stencils import Scheme
 
 CORE_POWER = 3
 # Further than this many voxels from any wall, all voxels are trusted alike.

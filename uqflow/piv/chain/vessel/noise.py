@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft
 
+from uqflow.fields.grid import Floats
 from uqflow.piv.chain.domain import Domain
 from uqflow.piv.chain.sources import Scan
 from uqflow.piv.chain.vessel.voxels import Voxels
-from uqflow.piv.numerics.grid import Floats
 
 # The correlation at a distance is trusted in full if this share of the voxels has a partner there.
 _ENOUGH_PAIRS = 0.3

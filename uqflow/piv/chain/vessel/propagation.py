@@ -7,12 +7,12 @@ from functools import partial, reduce
 import numpy as np
 
 from uqflow.compute.blocks import Runner, block_rng
+from uqflow.fields.grid import Floats
 from uqflow.piv.chain.gauges import Gauges
 from uqflow.piv.chain.solution import Error, Line
 from uqflow.piv.chain.vessel.momentum import Momentum
 from uqflow.piv.chain.vessel.noise import RandomField, error_of_unknown_shape, receiver_noise
 from uqflow.piv.chain.vessel.voxels import Voxels
-from uqflow.piv.numerics.grid import Floats
 
 NOISE = "Receiver noise"
 REST = "Other errors in the scan's velocity_std"

@@ -6,13 +6,13 @@ changes it too, so the same is done to noisy copies, and their share is taken of
 
 import numpy as np
 
+from uqflow.fields.grid import Floats
+from uqflow.fields.stencils import Scheme
 from uqflow.piv.chain.domain import Differences, Integrator
 from uqflow.piv.chain.gauges import Gauges
 from uqflow.piv.chain.solution import Error
 from uqflow.piv.chain.vessel.momentum import CORE_POWER, Momentum
 from uqflow.piv.chain.vessel.timing import unseen_harmonics
-from uqflow.piv.numerics.grid import Floats
-from uqflow.piv.numerics.stencils import Scheme
 
 WALL = "Resolution in space: partial volume at the wall"
 DIFFERENCES = "Resolution in space: differences between voxels"

@@ -7,6 +7,7 @@ import numpy as np
 from uqflow.compute.blocks import Runner
 from uqflow.core.errors import InputError
 from uqflow.core.result import Result
+from uqflow.fields.grid import Floats
 from uqflow.piv.chain.domain import Domain
 from uqflow.piv.chain.gauges import place_gauges
 from uqflow.piv.chain.solution import Error, Estimate, Line, Solution
@@ -23,7 +24,6 @@ from uqflow.piv.chain.vessel.propagation import (
 from uqflow.piv.chain.vessel.resolution import resolution_errors
 from uqflow.piv.chain.vessel.timing import plan_timing
 from uqflow.piv.chain.vessel.voxels import Voxels, match_directions
-from uqflow.piv.numerics.grid import Floats
 from uqflow.piv.settings import PivSettings
 
 OUT_OF_PLANE = "Viscous stress across the slice"

@@ -6,9 +6,9 @@ import numpy as np
 
 from uqflow.core.arrays import Sliceable
 from uqflow.core.errors import InputError
+from uqflow.fields.grid import AXIS_NAMES, Floats, Indices
 from uqflow.piv.chain.domain import Domain
 from uqflow.piv.chain.sources import Scan
-from uqflow.piv.numerics.grid import AXIS_NAMES, Floats, Indices
 
 
 @dataclass(frozen=True)

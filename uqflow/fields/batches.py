@@ -11,7 +11,7 @@ from scipy import sparse
 
 from uqflow.compute.device import Device
 from uqflow.compute.kernels import kernel
-from uqflow.piv.numerics.grid import Floats, Indices
+from uqflow.fields.grid import Floats, Indices
 
 
 class BatchMatrix:

@@ -8,9 +8,9 @@ from scipy import sparse
 
 from tests.strict_device import StrictDevice
 from uqflow.compute.device import Device
+from uqflow.fields.grid import Grid
+from uqflow.fields.stencils import Scheme, differentiable, space_operator, time_stencil
 from uqflow.piv import PivSettings
-from uqflow.piv.numerics.grid import Grid
-from uqflow.piv.numerics.stencils import Scheme, differentiable, space_operator, time_stencil
 from uqflow.piv.posterior.covariance_functions import Kernel
 from uqflow.piv.posterior.preconditioner import Preconditioner
 from uqflow.piv.posterior.sharp_features import spreading

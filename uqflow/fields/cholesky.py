@@ -5,8 +5,8 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from uqflow.compute.kernels import kernel
-from uqflow.piv.numerics.batches import unsigned
-from uqflow.piv.numerics.grid import Floats, Indices
+from uqflow.fields.batches import unsigned
+from uqflow.fields.grid import Floats, Indices
 
 
 class Cholesky:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from uqflow.piv.numerics.grid import Floats
+from uqflow.fields.grid import Floats
 
 
 def wendland(distance: Floats) -> Floats:

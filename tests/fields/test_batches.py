@@ -6,7 +6,7 @@ from scipy import sparse
 
 from tests.strict_device import StrictDevice
 from uqflow.compute.device import Device
-from uqflow.piv.numerics.batches import BatchMatrix, add_product, power_sums, rolled_and_scaled
+from uqflow.fields.batches import BatchMatrix, add_product, power_sums, rolled_and_scaled
 from uqflow.uncertainty.moments import Moments
 
 A, B, C = np.random.default_rng(0).standard_normal((3, 7, 5), np.float32)

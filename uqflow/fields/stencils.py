@@ -13,7 +13,7 @@ from typing import Literal
 import numpy as np
 from scipy import sparse
 
-from uqflow.piv.numerics.grid import Flags, Floats, Grid
+from uqflow.fields.grid import Flags, Floats, Grid
 
 Offsets = tuple[int, ...]
 Operation = Literal["first", "second", "integral"]
