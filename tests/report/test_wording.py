@@ -33,9 +33,12 @@ def test_warnings_are_ranked_said_once_and_stay_so_in_the_file():
 
 
 def test_the_verdict_names_the_largest_line_and_its_remedy():
-    budget = [BudgetLine("Noise", "A", 3.0, "m"), BudgetLine("Ruler (stated)", "B", 2.0, "m", 2.0)]
+    budget = [
+        BudgetLine("Noise", "A", 3.0, "m"),
+        BudgetLine("Ruler (stated)", "B", 2.0, "m", 2.0, key="ruler"),
+    ]
     result = Result("mri-ut", measurands={"length": evaluate(1.0, "m", budget, 0.95)})
-    answers = dict(verdict(result, {"noise": "Average.", "^ruler": "Calibrate."}))
+    answers = dict(verdict(result, {"noise": "Average.", "ruler": "Calibrate."}))
     assert answers["Largest error"] == "Ruler (stated): 64% of the variance of “Length”."
     assert answers["To shrink it"] == "Calibrate."
 

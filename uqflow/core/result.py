@@ -1,17 +1,21 @@
 """What every engine returns: fields, scalar measurands, findings and warnings."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Literal, Protocol, get_args
+from os import PathLike
+from typing import Any, Literal, Protocol, Self, get_args
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from uqflow.core.arrays import Array, Fillable
+from uqflow.core.errors import nearest_name
+from uqflow.uncertainty.field_error import FieldError
 from uqflow.uncertainty.measurand import Measurand
 
-FORMAT_VERSION = 2
-"""Of result files and their JSON. In version 1, a field's std held the random noise alone."""
+FORMAT_VERSION = 3
+"""Of result files and their JSON. In version 1, a field's std held the random noise alone.
+Version 2 has the whole std, and version 3 also its sources."""
 
 Level = Literal["serious", "caution", "note"]
 """How much a warning matters. ``serious``: the value or its interval is probably wrong.
@@ -72,9 +76,9 @@ def _storable(dtype: DTypeLike) -> np.dtype[Any]:
     return np.dtype(np.int8) if np.dtype(dtype).kind == "b" else np.dtype(dtype)
 
 
-@dataclass
-class Result:
-    """A method's outcome, SI throughout. ``result["velocity"]`` reads a whole field.
+@dataclass(eq=False, repr=False)
+class Result(Mapping[str, Array]):
+    """A method's outcome, SI throughout. It maps the fields' names to their arrays.
 
     Attributes
     ----------
@@ -83,6 +87,7 @@ class Result:
     findings : what else the run established (noise level, counts), JSON-ready. The report lists it.
     provenance : the input's name and SHA-256, the version, the time.
     labels : the fields by name; a slash in a name makes a group.
+    errors : the error sources of the measured fields, whose variances add up to each ``_std``.
     format_version : that of the file which it was read from, or else the newest.
     """
 
@@ -95,7 +100,13 @@ class Result:
     provenance: dict[str, str] = field(default_factory=dict)
     labels: dict[str, Label] = field(default_factory=dict)
     warning_levels: dict[str, Level] = field(default_factory=dict)
+    errors: list[FieldError] = field(default_factory=list)
     format_version: int = FORMAT_VERSION
+    close: Callable[[], None] = field(default=lambda: None)
+
+    # A mapping would compare all arrays, and have no hash.
+    __eq__ = object.__eq__
+    __hash__ = object.__hash__
 
     def warn(self, message: str, level: Level = "caution") -> None:
         """Add a warning, once. `warnings` is kept in order, with the most serious first."""
@@ -137,8 +148,66 @@ class Result:
         """A field, without reading it: index it to get the part you need."""
         return self.storage.array(name)
 
+    def dims(self, name: str) -> tuple[str, ...]:
+        return self.labels[name].dims
+
     def __getitem__(self, name: str) -> Array:
+        if name not in self.labels:
+            hint = (
+                f"; the nearest is {nearest_name(str(name), self.labels)!r}" if self.labels else ""
+            )
+            raise KeyError(f"{name!r} is not a field of this result{hint}")
         return np.asarray(self.lazy(name)[...])
 
-    def __contains__(self, name: str) -> bool:
+    def __contains__(self, name: object) -> bool:
         return name in self.labels
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.labels)
+
+    def __len__(self) -> int:
+        return len(self.labels)
+
+    def __bool__(self) -> bool:
+        return True
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self.close()
+
+    def __repr__(self) -> str:
+        measured = [name for name in self.labels if f"{name}_std" in self.labels]
+        lines = [f"<Result of {self.method}: {len(self)} fields, {len(self.warnings)} warnings>"]
+        for kind, names in (
+            ("fields with a _std", measured),
+            ("measurands", list(self.measurands)),
+        ):
+            more = f" and {len(names) - _MOST_LISTED} more" * (len(names) > _MOST_LISTED)
+            lines += [f"  {kind}: {', '.join(names[:_MOST_LISTED])}{more}"] * bool(names)
+        return "\n".join(lines)
+
+    def save(self, path: str | PathLike[str], overwrite: bool = False) -> None:
+        """Write the result file that the method's command would, for ``uqflow report`` and others.
+
+        An existing file is replaced only with ``overwrite``, and only by a complete one.
+        """
+        from uqflow.formats.result import save_result
+
+        save_result(self, path, overwrite)
+
+    def to_xarray(self, group: str = "") -> Any:
+        """The fields as an ``xarray.Dataset``, with their coordinates and units.
+
+        A group of fields has its own axes, so ask for it by name, such as ``"particles"``.
+        """
+        import xarray
+
+        variables = {
+            leaf: (label.dims, self[name], {"units": label.units, "long_name": label.description})
+            for name, label in self.labels.items()
+            for within, _, leaf in [name.rpartition("/")]
+            if within == group.strip("/")
+        }
+        return xarray.Dataset(variables, attrs={"command": self.method} | self.provenance)

@@ -9,6 +9,7 @@ import numpy as np
 
 from uqflow.core.errors import InputError
 from uqflow.core.result import FORMAT_VERSION, Result
+from uqflow.uncertainty.field_error import FieldError
 from uqflow.uncertainty.measurand import BudgetLine, Measurand
 
 
@@ -29,7 +30,7 @@ def summarise(result: Result) -> dict[str, Any]:
     Strict JSON has no NaN or infinity, so these become null. For degrees of freedom, null means
     infinitely many.
     """
-    summary = {
+    summary: dict[str, Any] = {
         "format_version": result.format_version,
         "method": result.method,
         "measurands": {name: describe_measurand(item) for name, item in result.measurands.items()},
@@ -39,6 +40,8 @@ def summarise(result: Result) -> dict[str, Any]:
         "settings": result.settings,
         "provenance": result.provenance,
     }
+    if result.errors:
+        summary["error_sources"] = [describe_error(error) for error in result.errors]
     return dict(strict(summary))
 
 
@@ -71,10 +74,22 @@ def parse_summary(text: str, if_damaged: str) -> Result:
     raise InputError(f"format_version {summary['format_version']} is from a later uqflow; upgrade.")
 
 
+def describe_error(error: FieldError) -> dict[str, Any]:
+    """Its entry in the JSON: the source, and the recipe for its realisations."""
+    form: Any = error.form
+    recipe = {item.name: getattr(form, item.name) for item in fields(form) if item.init}
+    return asdict(error.source) | {
+        "form": {"kind": form.kind} | recipe,
+        "assumption": error.assumption,
+    }
+
+
 def describe_measurand(measurand: Measurand) -> dict[str, Any]:
     """Its entry in the JSON, with each line's contribution and share."""
     entry = asdict(measurand)
     for row, line in zip(entry["budget"], measurand.budget, strict=True):
+        if not line.key:  # as in the files of earlier format versions
+            del row["key"]
         row["contribution"] = line.contribution
         row["share"] = (line.contribution / measurand.std) ** 2 if measurand.std > 0 else 0.0
     details = entry.pop("details")

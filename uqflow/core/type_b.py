@@ -11,6 +11,7 @@ from uqflow.core.settings import Settings
 from uqflow.core.units import to_si
 from uqflow.uncertainty.distributions import HALF_WIDTHS
 from uqflow.uncertainty.measurand import BudgetLine
+from uqflow.uncertainty.source import Source
 
 _SIZES = ("std", "half_width", "expanded")
 
@@ -84,6 +85,21 @@ class TypeB(Settings):
         dof = self.dof or math.inf
         return BudgetLine(
             source, "B", uncertainty, unit, float(sensitivity), self.distribution, dof
+        )
+
+    def source(self, key: str, label: str, nominal: float, unit: str) -> Source:
+        """The error source of an input whose value is ``nominal``, in the SI unit ``unit``.
+
+        Its effect on a quantity has one realisation: ``input_std`` times ∂quantity/∂input.
+        """
+        line = self.line(label, nominal, unit, 1.0)
+        return Source(
+            key,
+            label,
+            dof=line.dof,
+            distribution=line.distribution,
+            input_std=line.standard_uncertainty,
+            input_unit=unit,
         )
 
 

@@ -2,8 +2,10 @@
 
 import hashlib
 import json
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
+from os import PathLike
 from pathlib import Path
 from typing import Any
 
@@ -11,15 +13,18 @@ import h5netcdf
 import h5py
 import numpy as np
 
+from uqflow import __version__
 from uqflow.core.arrays import Array, Fillable
 from uqflow.core.errors import InputError
-from uqflow.core.result import FORMAT_VERSION, Label, Result
+from uqflow.core.result import Label, Result
 from uqflow.core.summary import parse_summary, summarise
 from uqflow.formats.containers.hdf5 import open_hdf5, text_attribute
-from uqflow.formats.disk.output import writable_hdf5
+from uqflow.formats.disk.output import check_outputs, replacing_together, writable_hdf5
 from uqflow.formats.disk.reading import readable_hdf5
+from uqflow.formats.error_sources import restore_errors
 
 _ROWS_PER_CHUNK = 4096
+_VALUES_PER_SLAB = 2**22
 
 
 class FileStorage:
@@ -93,9 +98,30 @@ def create_result(path: Path, method: str) -> Iterator[Result]:
         summary = summarise(result)
         for key, value in summary["settings"].items():
             netcdf.attrs[key] = value if type(value) in (str, int, float) else json.dumps(value)
-        netcdf.attrs.update(result.provenance, format_version=FORMAT_VERSION, command=method)
+        netcdf.attrs.update(result.provenance, command=method)
+        netcdf.attrs["format_version"] = result.format_version
         netcdf.attrs["settings"] = json.dumps(summary["settings"])
         netcdf.attrs["summary"] = json.dumps(summary, allow_nan=False)
+
+
+def save_result(result: Result, path: str | PathLike[str], overwrite: bool = False) -> None:
+    """Write a ``result`` that is in memory or in another file to ``path``, a slab at a time."""
+    path = Path(path)
+    check_outputs([path], [], overwrite)
+    with replacing_together([path]) as (scratch,), create_result(scratch, result.method) as saved:
+        for name, label in result.labels.items():
+            values = result.lazy(name)
+            if math.prod(values.shape) <= _VALUES_PER_SLAB:
+                saved.put(name, label, values[...])
+                continue
+            stored = saved.allocate(name, label, values.shape, values.dtype)
+            rows = max(1, _VALUES_PER_SLAB // math.prod(values.shape[1:]))
+            for start in range(0, values.shape[0], rows):
+                stored[start : start + rows] = values[start : start + rows]
+        for name in ("settings", "measurands", "findings", "warnings", "warning_levels", "errors"):
+            setattr(saved, name, getattr(result, name))
+        saved.format_version = result.format_version
+        saved.provenance = {"uqflow_version": __version__} | result.provenance
 
 
 def is_result(path: Path) -> bool:
@@ -142,7 +168,9 @@ def _read_summary(file: h5py.File) -> Result:
     text = text_attribute(file, "summary")
     if text is None:
         raise InputError("this is not a uqflow result; give the file that a method wrote.")
-    return parse_summary(text, "its summary is damaged; run the method again.")
+    result = parse_summary(text, "its summary is damaged; run the method again.")
+    result.errors = restore_errors(json.loads(text).get("error_sources", []))
+    return result
 
 
 def _label(dataset: h5py.Dataset) -> Label:

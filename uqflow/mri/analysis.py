@@ -1,5 +1,8 @@
 """The whole of ``mri-ut``, stage by stage."""
 
+from os import PathLike
+from pathlib import Path
+
 from uqflow.compute.blocks import Runner
 from uqflow.core.result import Result
 from uqflow.mri.corrections.average import TimeAverage
@@ -20,7 +23,7 @@ from uqflow.mri.sources import Source
 
 
 def analyse(
-    measurement: Measurement,
+    measurement: Measurement | str | PathLike[str],
     settings: MriSettings | None = None,
     runner: Runner | None = None,
     result: Result | None = None,
@@ -29,7 +32,7 @@ def analyse(
 
     Parameters
     ----------
-    measurement : the scan.
+    measurement : the scan, or the path of its file.
     settings : the flags of ``uqflow mri-ut``; by default, their defaults.
     runner : spreads the work over cores, as ``Runner(workers=8)``; by default, one core.
     result : an empty result to fill, such as one backed by a file; by default, one in memory.
@@ -53,6 +56,10 @@ def analyse(
     >>> print(f"{flow.value:.2e} +- {flow.std:.1e} {flow.unit}")
     6.40e-05 +- 1.0e-07 m3 s-1
     """
+    if not isinstance(measurement, Measurement):
+        from uqflow.formats.mri import read_measurement
+
+        measurement = read_measurement(Path(measurement))
     given, runner = settings or MriSettings(), runner or Runner()
     scan = with_flags(measurement, given)
     check_before_work(scan, given, runner)

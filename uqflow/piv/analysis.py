@@ -1,6 +1,8 @@
 """From velocity fields to the pressure with its uncertainty."""
 
 from functools import partial
+from os import PathLike
+from pathlib import Path
 
 from uqflow.compute.blocks import Runner
 from uqflow.compute.device import open_device
@@ -24,7 +26,7 @@ from uqflow.piv.vectors.recording import Recording
 
 
 def analyse(
-    measurement: Measurement | Scan | Tracks,
+    measurement: Measurement | Scan | Tracks | str | PathLike[str],
     settings: PivSettings | None = None,
     runner: Runner | None = None,
     result: Result | None = None,
@@ -57,6 +59,10 @@ def analyse(
     """
     settings, runner = settings or PivSettings(), runner or Runner()
     result = Result("piv-pressure") if result is None else result
+    if isinstance(measurement, str | PathLike):
+        from uqflow.formats.chain.source import read_source
+
+        measurement = read_source(Path(measurement))
     if not isinstance(measurement, Measurement):
         return analyse_source(measurement, settings, runner, result)
     refuse_source_settings(settings)

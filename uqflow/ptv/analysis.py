@@ -1,5 +1,8 @@
 """``ptv-uq``: from camera images to tracks, with a covariance for every particle."""
 
+from os import PathLike
+from pathlib import Path
+
 from uqflow.compute.blocks import Runner
 from uqflow.core.result import Result
 from uqflow.ptv.cameras.calibration import calibrate
@@ -18,7 +21,7 @@ from uqflow.ptv.uncertainty.fitting import fit_uncertainty
 
 
 def analyse(
-    measurement: Measurement,
+    measurement: Measurement | str | PathLike[str],
     settings: PtvSettings | None = None,
     runner: Runner | None = None,
     result: Result | None = None,
@@ -27,7 +30,8 @@ def analyse(
 
     Parameters
     ----------
-    measurement : the images ``(frame, row, col)`` of two cameras or more, with their targets.
+    measurement : the images ``(frame, row, col)`` of two cameras or more, with their targets;
+        or the path of their file.
     settings : the flags of ``ptv-uq``; by default, their defaults.
     runner : runs the blocks of work; by default in this thread. It changes no number.
     result : an empty result to fill, such as one backed by a file; by default one in memory.
@@ -46,6 +50,10 @@ def analyse(
     >>> bool(result["particles/position_std"].mean() < 0.1 * result.findings["pixel_size"])
     True
     """
+    if not isinstance(measurement, Measurement):
+        from uqflow.formats.ptv import read_measurement
+
+        measurement = read_measurement(Path(measurement))
     settings, runner = settings or PtvSettings(), runner or Runner()
     result = Result("ptv-uq") if result is None else result
     for note in measurement.notes:

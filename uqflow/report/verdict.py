@@ -1,12 +1,10 @@
 """The top of a report: whether to trust the answer, what limits it, and what would improve it."""
 
-import re
-
 from uqflow.core.result import Result
 from uqflow.report.quoting import title_of
 
 Remedies = dict[str, str]
-"""For a pattern of a budget line's source, in any letter case: what would shrink that line."""
+"""For the key of an error source: what would shrink its line of the budget."""
 
 _IN_VERSION_1 = {
     "mri-ut": "Its velocity map's std covers the receiver's noise alone. The reconstruction's own "
@@ -25,10 +23,9 @@ def verdict(result: Result, remedies: Remedies) -> list[tuple[str, str]]:
         earlier = f"This result is of format version 1. {_IN_VERSION_1[result.method]}"
         answers.append(("What its bars cover", f"{earlier} Analyse it again for the whole error."))
     if largest := _largest_line(result):
-        source, share, subject = largest
-        answers.append(("Largest error", f"{source}: {share:.0%} of the variance of {subject}."))
-        cures = (cure for pattern, cure in remedies.items() if re.search(pattern, source, re.I))
-        if cure := next(cures, None):
+        key, label, share, subject = largest
+        answers.append(("Largest error", f"{label}: {share:.0%} of the variance of {subject}."))
+        if cure := remedies.get(key):
             answers.append(("To shrink it", cure))
     return answers
 
@@ -46,16 +43,18 @@ def _trust(result: Result) -> str:
     return f"No check of the data spoke against it.{limits}"
 
 
-def _largest_line(result: Result) -> tuple[str, float, str] | None:
-    """The source of the largest error, its share of the variance, and whose variance that is.
+def _largest_line(result: Result) -> tuple[str, str, float, str] | None:
+    """The key and label of the largest error, its share of the variance, and whose that is.
 
     It is taken from the budget that the engine keeps for its field, or else the first measurand's.
     """
     if shares := result.findings.get("field_budget"):
-        source = max(shares, key=shares.get)
-        return source, shares[source], "the field"
+        label = max(shares, key=shares.get)
+        key = result.findings.get("field_budget_keys", {}).get(label, "")
+        return key, label, shares[label], "the field"
     for name, measurand in result.measurands.items():
         if measurand.std > 0:
             line = max(measurand.budget, key=lambda line: line.contribution)
-            return line.source, (line.contribution / measurand.std) ** 2, f"“{title_of(name)}”"
+            share = (line.contribution / measurand.std) ** 2
+            return line.key, line.source, share, f"“{title_of(name)}”"
     return None

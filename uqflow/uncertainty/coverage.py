@@ -7,6 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import betaincinv
 
+from uqflow.uncertainty.robust import robust_std
+
 Array = NDArray[Any]
 
 _CONFIDENCE = 0.95
@@ -42,7 +44,7 @@ def effective_count(scores: Array) -> float:
     sizes = np.abs(scores[present & (scores != 0) & np.isfinite(scores)])
     if not sizes.size:
         return min(count, 1)
-    typical = np.median(sizes) / 0.6745
+    typical = robust_std(sizes)
     bounded = np.clip(np.where(present, scores / typical, 0), -_LARGEST_SCORE, _LARGEST_SCORE)
     bounded = bounded.astype(np.float64) / math.sqrt(np.mean(bounded[present] ** 2))
     pairs = np.rint(_lagged_products(present.astype(np.float64)))

@@ -22,6 +22,7 @@ class BudgetLine:
     ``standard_uncertainty`` is that of the source, in ``unit``; ``sensitivity`` turns it into
     the measurand's unit. ``distribution`` is normal, rectangular, triangular, arcsine, or t for
     a standard uncertainty that is the standard deviation of Student's distribution (``dof`` > 2).
+    ``source`` is a label for people, and ``key`` the fixed name of its `Source`, if it has one.
     """
 
     source: str
@@ -31,6 +32,7 @@ class BudgetLine:
     sensitivity: float = 1.0
     distribution: str = "normal"
     dof: float = math.inf
+    key: str = ""
 
     @property
     def contribution(self) -> float:
