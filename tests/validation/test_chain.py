@@ -22,11 +22,11 @@ from tests.piv.chain.flows import (
     true_drop,
 )
 from tests.piv.chain.peers import binned, virtual_flow, vwerp
+from uqflow.fields.tracks.table import Tracks
 from uqflow.formats.chain.source import read_source
 from uqflow.formats.mri import write_measurement
 from uqflow.formats.result import open_result
 from uqflow.mri import Measurement
-from uqflow.piv.chain.sources import Tracks
 from uqflow.simulate.abc_flow import AbcRecording
 from uqflow.simulate.vessels import StenosisScan, WomersleyScan
 

@@ -5,8 +5,9 @@ from dataclasses import replace
 import numpy as np
 from scipy import fft
 
+from uqflow.fields.scan import Scan
+from uqflow.fields.tracks.table import Tracks
 from uqflow.piv import PivSettings, analyse
-from uqflow.piv.chain.sources import Scan, Tracks
 from uqflow.simulate.abc_flow import AbcFlow
 
 BLOOD = {"density": 1060, "kinematic_viscosity": 3.3e-6}

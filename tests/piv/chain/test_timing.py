@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from uqflow.core.result import Result
+from uqflow.fields.scan import Scan
 from uqflow.piv import PivSettings
-from uqflow.piv.chain.sources import Scan
 from uqflow.piv.chain.vessel.timing import plan_timing, unseen_harmonics
 
 

@@ -23,10 +23,9 @@ from tests.piv.chain.flows import (
 from tests.piv.flows import line
 from uqflow.core.errors import InputError
 from uqflow.core.result import Result
-from uqflow.piv import PivSettings
-from uqflow.piv.chain.sources import Origin
-from uqflow.piv.chain.tracks.kinematics import motion_in, tune_tracks
-from uqflow.piv.chain.tracks.particles import order_particles
+from uqflow.fields.origin import Origin
+from uqflow.fields.tracks.kinematics import motion_in, tune_tracks
+from uqflow.fields.tracks.particles import order_particles
 from uqflow.uncertainty.measurand import BudgetLine
 
 WATER = {"density": 1000, "kinematic_viscosity": 0}
@@ -74,7 +73,7 @@ def test_the_time_step_counts_twice(result):
 def test_the_position_noise_is_found_from_the_tracks(stated):
     covariance = None if stated is None else stated**2 * TRACKS.covariance
     tracks = replace(TRACKS, covariance=covariance)
-    particles = order_particles(tracks, PivSettings(), Result("piv-pressure"))
+    particles = order_particles(tracks, Result("piv-pressure"))
     model = tune_tracks(particles)
     assert model.noise * particles.covariance[0, 0, 0] ** 0.5 == pytest.approx(5e-6, rel=0.12)
     motion = motion_in(particles, model, 3)

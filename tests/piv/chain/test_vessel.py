@@ -10,8 +10,8 @@ from tests.piv.chain.flows import BLOOD, on_axis, rms, run, scan_of, scores, tru
 from tests.piv.flows import line
 from uqflow.compute.blocks import Runner
 from uqflow.core.errors import InputError
+from uqflow.fields.origin import Origin
 from uqflow.piv import PivSettings, analyse
-from uqflow.piv.chain.sources import Origin
 from uqflow.simulate.vessels import StenosisScan, WomersleyScan
 from uqflow.uncertainty.measurand import BudgetLine
 

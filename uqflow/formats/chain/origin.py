@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from uqflow.core.result import Result
 from uqflow.core.type_b import TypeB
-from uqflow.piv.chain.sources import Origin
+from uqflow.fields.origin import Origin
 from uqflow.uncertainty.measurand import BudgetLine
 
 Term = tuple[str, str, float, str]

@@ -9,9 +9,10 @@ from uqflow.core.arrays import Sliceable
 from uqflow.core.errors import InputError
 from uqflow.core.result import Result
 from uqflow.core.type_b import TypeB
+from uqflow.fields.origin import Origin
+from uqflow.fields.scan import Scan
 from uqflow.formats.chain.origin import Term, origin_of
 from uqflow.formats.containers.hdf5 import lazy_array, open_hdf5
-from uqflow.piv.chain.sources import Origin, Scan
 
 _NOISE, _SPACE, _TIME = "errors/noise", "errors/correlation_in_space", "errors/correlation_in_time"
 _FIELDS = (

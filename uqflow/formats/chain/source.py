@@ -5,12 +5,13 @@ from pathlib import Path
 import h5py
 
 from uqflow.core.errors import InputError, naming
+from uqflow.fields.scan import Scan
+from uqflow.fields.tracks.table import Tracks
 from uqflow.formats.chain.scan import scan_of
 from uqflow.formats.chain.track_table import read_track_table
 from uqflow.formats.chain.tracks import tracks_of
 from uqflow.formats.piv import read_measurement
 from uqflow.formats.result import is_result, open_result
-from uqflow.piv.chain.sources import Scan, Tracks
 from uqflow.piv.measurement import Measurement
 
 

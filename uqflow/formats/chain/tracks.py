@@ -7,8 +7,9 @@ from scipy.sparse.csgraph import connected_components
 from uqflow.core.arrays import Array
 from uqflow.core.errors import InputError
 from uqflow.core.result import Result
+from uqflow.fields.origin import Origin
+from uqflow.fields.tracks.table import Tracks
 from uqflow.formats.chain.origin import Term, origin_of
-from uqflow.piv.chain.sources import Origin, Tracks
 from uqflow.uncertainty.measurand import BudgetLine
 
 

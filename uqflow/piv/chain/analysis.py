@@ -3,8 +3,10 @@
 from uqflow.compute.blocks import Runner
 from uqflow.core.errors import InputError
 from uqflow.core.result import Result
+from uqflow.fields.origin import Origin
+from uqflow.fields.scan import Scan
+from uqflow.fields.tracks.table import Tracks
 from uqflow.piv.chain.output import Writer
-from uqflow.piv.chain.sources import Origin, Scan, Tracks
 from uqflow.piv.chain.tracks.solve import solve_tracks
 from uqflow.piv.chain.vessel.solve import solve_vessel
 from uqflow.piv.settings import PivSettings

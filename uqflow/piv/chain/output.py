@@ -9,9 +9,9 @@ from uqflow.core.arrays import Array
 from uqflow.core.errors import InputError
 from uqflow.core.result import Label, Result, listed
 from uqflow.fields.grid import AXIS_NAMES, Floats
+from uqflow.fields.origin import Origin
 from uqflow.piv.chain.ledger import Ledger
 from uqflow.piv.chain.solution import Error, Estimate, Line, Solution
-from uqflow.piv.chain.sources import Origin
 from uqflow.piv.chain.type_b import shared_errors, shared_lines, unset_terms
 from uqflow.piv.settings import PivSettings
 

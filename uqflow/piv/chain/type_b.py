@@ -3,8 +3,8 @@
 from dataclasses import replace
 
 from uqflow.core.type_b import unset
+from uqflow.fields.origin import Origin
 from uqflow.piv.chain.solution import Error, Estimate, Solution
-from uqflow.piv.chain.sources import Origin
 from uqflow.piv.propagation.systematic import systematic_lines
 from uqflow.piv.settings import PivSettings
 from uqflow.uncertainty.measurand import BudgetLine

@@ -6,24 +6,20 @@ same to simulated data: to noise, and to random fields as rough as the measured 
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any
 
 import numpy as np
-from scipy import ndimage, sparse
 
 from uqflow.compute.blocks import block_rng
 from uqflow.fields.grid import Floats
-from uqflow.fields.stencils import Scheme, space_operator
+from uqflow.fields.tracks.blending import TileBlend
+from uqflow.fields.tracks.fit import Samples, TileFit
+from uqflow.fields.tracks.kinematics import Motion, TrackModel, motion_in
+from uqflow.fields.tracks.particles import Particles
+from uqflow.fields.tracks.tiles import Tiling
+from uqflow.fields.tracks.velocity import FieldModel, FittedVelocity, velocity_samples
 from uqflow.piv.chain.domain import Domain
 from uqflow.piv.chain.gauges import Gauges
 from uqflow.piv.chain.solution import Error, Estimate
-from uqflow.piv.chain.tracks.fit import Prior, Samples, TileFit
-from uqflow.piv.chain.tracks.kinematics import Motion, TrackModel, motion_in
-from uqflow.piv.chain.tracks.mosaic import Mosaic
-from uqflow.piv.chain.tracks.particles import Particles
-from uqflow.piv.chain.tracks.spectrum import Waves
-from uqflow.piv.chain.tracks.tiles import Tiling
 
 NOISE = "Particle position noise"
 UNRESOLVED = "Resolution in space: what the particles do not resolve"
@@ -35,87 +31,8 @@ FEWEST_PARTICLES = 30
 FEW_DRAWS = 16
 
 
-@dataclass(frozen=True)
-class Smoother:
-    """What the fits of one kind of field share over all frames.
-
-    ``waves`` are random fields with the spectrum of ``prior``. They are sampled at the particles
-    and fitted like data. The fit less the field itself is then an example of what the particles do
-    not resolve.
-    """
-
-    tiling: Tiling
-    prior: Prior
-    waves: Waves
-
-    def __getstate__(self) -> dict[str, Any]:
-        """The waves at the nodes are large, and are made again where they are needed."""
-        return {name: getattr(self, name) for name in self.__dataclass_fields__}
-
-    @classmethod
-    def of(cls, tiling: Tiling, prior: Prior, draws: int, rng: np.random.Generator) -> "Smoother":
-        centre = (tiling.low + tiling.high) / 2
-        return cls(tiling, prior, Waves.draw(prior.spectrum, prior.basis, centre, draws, rng))
-
-    @cached_property
-    def waves_at_nodes(self) -> Floats:
-        """``(node, component, draw)``; of a gradient, its potential ``(node, draw)``."""
-        is_gradient = self.prior.basis.kind == "gradient"
-        return (self.waves.potential_at if is_gradient else self.waves.at)(self.tiling.points)
-
-    def at_nodes(self, coefficients: Floats) -> Floats:
-        """A tile's field ``(node, component, batch)``, from ``(component, term, batch)``."""
-        terms = self.prior.basis.at_nodes
-        return (terms @ coefficients.astype(np.float32)).swapaxes(0, 1)
-
-
-@dataclass(frozen=True)
-class Velocity:
-    """A fitted velocity. ``fields`` is ``(node, component, 1 + draws)`` in m/s: the fit, and then
-    its example errors. ``trust`` ``(n,)`` is the least weight that any tile gave a particle."""
-
-    fields: Floats
-    trust: Floats
-
-    @classmethod
-    def fit(cls, smoother: Smoother, samples: Samples, rng: np.random.Generator) -> "Velocity":
-        """Fit a divergence-free field to the particles' velocities, tile by tile, and join the
-        tiles.
-
-        ``samples`` are in m/s. Each example error is the fit to one draw of noise, plus what the
-        fit misses of one of the smoother's waves.
-        """
-        prior, size = smoother.prior, smoother.tiling.grid.size
-        roots, waves = prior.noise_roots(samples), smoother.waves.at(samples.position)
-        white, trust = rng.standard_normal(waves.shape), samples.trust.copy()
-        mosaic = Mosaic(size, 3 * (1 + waves.shape[-1]))
-        for tile in smoother.tiling.tiles(samples.position):
-            fit = TileFit(prior, tile, samples, roots)
-            of_waves, scale, explained = fit.unresolved(waves)
-            errors = fit.of_noise(white, explained) + scale * of_waves
-            values = smoother.at_nodes(np.concatenate([fit.field, errors], axis=-1))
-            values[..., 1:] -= scale * smoother.waves_at_nodes[tile.nodes]
-            mosaic.add(tile, values.reshape(len(values), -1))
-            trust[tile.rows] = np.minimum(trust[tile.rows], fit.trust)
-        return cls(mosaic.field().reshape(size, 3, -1), trust)
-
-    def laplacian_at(self, tiling: Tiling, position: Floats) -> Floats:
-        """∇² of ``fields`` at points ``(n, 3)``, as ``(n, component, 1 + draws)``."""
-        grid, everywhere = tiling.grid, np.ones(tiling.grid.size, bool)
-        parts = [space_operator(grid, everywhere, a, "second", Scheme(4)) for a in range(3)]
-        laplacian = sparse.csr_array(sum(parts[1:], parts[0]), dtype=np.float32)
-        curved = (laplacian @ self.fields.reshape(grid.size, -1)).T.reshape(-1, *grid.shape)
-        place = ((position - tiling.low) / grid.spacing).T
-        values = [ndimage.map_coordinates(each, place, order=1, mode="nearest") for each in curved]
-        return np.transpose(values).reshape(len(position), 3, -1)
-
-
-def velocity_samples(motion: Motion) -> Samples:
-    return Samples.screened(motion.position, motion.velocity, motion.velocity_cov)
-
-
 def force_samples(
-    motion: Motion, velocity: Velocity, tiling: Tiling, viscosity: float
+    motion: Motion, velocity: FittedVelocity, tiling: Tiling, viscosity: float
 ) -> tuple[Samples, Floats]:
     """a − ν∇²u at the particles in m/s², and example errors ``(n, 3, draw)`` of its viscous part.
 
@@ -140,8 +57,8 @@ class InstantWork:
 
     particles: Particles
     model: TrackModel
-    velocity: Smoother
-    force: Smoother
+    velocity: FieldModel
+    force: FieldModel
     domain: Domain
     gauges: Gauges
     frames: range
@@ -154,7 +71,7 @@ class InstantWork:
         motion, rng = motion_in(self.particles, self.model, frame), block_rng(self.seed, 1, frame)
         if len(motion.position) < FEWEST_PARTICLES:
             return None
-        velocity = Velocity.fit(self.velocity, velocity_samples(motion), rng)
+        velocity = FittedVelocity.fit(self.velocity, velocity_samples(motion), rng)
         samples, viscous = force_samples(motion, velocity, self.force.tiling, self.viscosity)
         pressure, fields, trust = self._pressure(motion, samples, viscous, rng)
         errors = {name: Error.of(each, self.gauges) for name, each in fields.items()}
@@ -180,7 +97,7 @@ class InstantWork:
         # Neighbouring tracks bend alike, so the error of their fits is a smooth field too.
         pattern = waves[..., :FEW_DRAWS] / np.sqrt(prior.spectrum.variance)
         lesser = np.concatenate([motion.truncation[..., None] * pattern, viscous], axis=-1)
-        mosaic = Mosaic(force.tiling.grid.size, 1 + 2 * draws + lesser.shape[-1])
+        blend = TileBlend(force.tiling.grid.size, 1 + 2 * draws + lesser.shape[-1])
         potential = prior.basis.potential_at_nodes.astype(np.float32)
         for tile in force.tiling.tiles(samples.position):
             fit = TileFit(prior, tile, samples, roots)
@@ -189,9 +106,9 @@ class InstantWork:
             coefficients = np.concatenate([*parts, fit.smooth(lesser[tile.rows])], axis=-1)
             values = potential @ coefficients.reshape(potential.shape[1], -1).astype(np.float32)
             values[:, 1 + draws : 1 + 2 * draws] -= scale * force.waves_at_nodes[tile.nodes]
-            mosaic.add(tile, values)
+            blend.add(tile, values)
             trust[tile.rows] = np.minimum(trust[tile.rows], fit.trust)
-        joined = self.domain.levelled(-self.density * mosaic.potential()[self.domain.nodes])
+        joined = self.domain.levelled(-self.density * blend.potential()[self.domain.nodes])
         ends = np.cumsum([1, draws, draws, pattern.shape[-1]])
         pressure, *fields = np.split(joined, ends, axis=1)
         fields[2] = fields[2] * self._pattern_scale(pressure)

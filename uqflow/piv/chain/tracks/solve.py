@@ -10,17 +10,19 @@ from uqflow.compute.blocks import Runner, block_rng
 from uqflow.core.errors import InputError
 from uqflow.core.result import Result
 from uqflow.fields.stencils import differentiable
+from uqflow.fields.tracks.fit import Prior
+from uqflow.fields.tracks.kinematics import TrackModel, has_accelerations, motion_in, tune_tracks
+from uqflow.fields.tracks.particles import Particles, order_particles
+from uqflow.fields.tracks.pooled import Vectors, survey_vectors
+from uqflow.fields.tracks.table import Tracks
+from uqflow.fields.tracks.tiles import Cloud, Tiling
+from uqflow.fields.tracks.tuning import tune_prior
+from uqflow.fields.tracks.velocity import FieldModel, FittedVelocity, velocity_samples
 from uqflow.piv.chain.domain import Domain
 from uqflow.piv.chain.gauges import place_gauges
 from uqflow.piv.chain.solution import Line, Solution
-from uqflow.piv.chain.sources import Tracks
 from uqflow.piv.chain.tracks import instant, mean
-from uqflow.piv.chain.tracks.fit import Prior
-from uqflow.piv.chain.tracks.instant import FEW_DRAWS, FEWEST_PARTICLES, Smoother, Velocity
-from uqflow.piv.chain.tracks.kinematics import TrackModel, has_accelerations, motion_in, tune_tracks
-from uqflow.piv.chain.tracks.particles import Particles, order_particles
-from uqflow.piv.chain.tracks.tiles import Cloud, Tiling
-from uqflow.piv.chain.tracks.tuning import tune_prior
+from uqflow.piv.chain.tracks.instant import FEW_DRAWS, FEWEST_PARTICLES
 from uqflow.piv.settings import PivSettings
 
 # A tile with this many particles has twice as many values as its basis has modes.
@@ -38,7 +40,9 @@ def solve_tracks(tracks: Tracks, settings: PivSettings, runner: Runner, result: 
     the data. ``settings`` must hold the density and the viscosity. Warnings go to ``result``. The
     frames are computed only as the `Solution` is read, so one is in memory at a time.
     """
-    particles = order_particles(tracks, settings, result)
+    particles = order_particles(
+        tracks, result, settings.dt, settings.position_std, settings.length_unit
+    )
     frames = settings.frame_range(particles.frames)
     if not settings.steady and has_accelerations(particles):
         solution = _each_frame(particles, frames, settings, runner, result)
@@ -69,8 +73,8 @@ def _each_frame(
     # Fit each frame, with simulated data for its errors.
     domain = _domain(cloud, tiling, settings)
     gauges, rng = place_gauges(domain, settings), block_rng(settings.seed, 0)
-    velocity = Smoother.of(tiling, priors[0], FEW_DRAWS, rng)
-    force = Smoother.of(tiling, priors[1], draws, rng)
+    velocity = FieldModel.of(tiling, priors[0], FEW_DRAWS, rng)
+    force = FieldModel.of(tiling, priors[1], draws, rng)
     fluid = (settings.density or 0.0, viscosity)
     work = instant.InstantWork(
         particles, model, velocity, force, domain, gauges, frames, *fluid, settings.seed
@@ -105,9 +109,9 @@ def _survey(
     _require_particles(len(motion.position), "in a frame")
     cloud = Cloud.of(particles.position)
     tiling = cloud.tiling(_PER_TILE * cloud.volume / len(motion.position))
-    samples, rng = instant.velocity_samples(motion), block_rng(seed, 2)
+    samples, rng = velocity_samples(motion), block_rng(seed, 2)
     of_velocity = tune_prior(samples, tiling, "solenoidal")
-    velocity = Velocity.fit(Smoother.of(tiling, of_velocity, 2, rng), samples, rng)
+    velocity = FittedVelocity.fit(FieldModel.of(tiling, of_velocity, 2, rng), samples, rng)
     samples = instant.force_samples(motion, velocity, tiling, viscosity)[0]
     return model, cloud, tiling, (of_velocity, tune_prior(samples, tiling, "gradient"))
 
@@ -116,16 +120,16 @@ def _mean_of_frames(
     particles: Particles, frames: range, settings: PivSettings, runner: Runner, result: Result
 ) -> Solution:
     # Pool the vectors, and learn from them how fine a grid they support.
-    vectors, draws = mean.Vectors.of(particles, frames), settings.samples or _DRAWS
+    vectors, draws = Vectors.of(particles, frames), settings.samples or _DRAWS
     _require_particles(len(vectors.snapshot), "in the chosen frames")
     runner.require_memory(_BYTES_PER_DRAW / 4 * draws * len(vectors.snapshot), "the pooled vectors")
     cloud = Cloud.of(vectors.samples.position)
-    job = partial(mean.survey_vectors, vectors, cloud, _PER_TILE)
+    job = partial(survey_vectors, vectors, cloud, _PER_TILE)
     vectors, tiling, prior = runner.once("Noise and smoothness", job)
 
     # Fit the mean velocity and the stresses, and integrate.
     domain, rng = _domain(cloud, tiling, settings), block_rng(settings.seed, 0)
-    gauges, velocity = place_gauges(domain, settings), Smoother.of(tiling, prior, draws, rng)
+    gauges, velocity = place_gauges(domain, settings), FieldModel.of(tiling, prior, draws, rng)
     fluid = (settings.density or 0.0, settings.kinematic_viscosity or 0.0)
     inputs = (vectors, velocity, domain, gauges, fluid, settings.order, settings.seed)
     estimate = runner.once("Mean pressure", partial(mean.mean_estimate, *inputs))

@@ -6,8 +6,8 @@ import numpy as np
 
 from uqflow.core.result import Result
 from uqflow.fields.grid import Floats
+from uqflow.fields.scan import Scan
 from uqflow.piv.chain.domain import Differences, Domain
-from uqflow.piv.chain.sources import Scan
 from uqflow.piv.chain.vessel.momentum import CORE_POWER, Momentum
 
 # Other directions are suspected if they leave less than this share of the squared divergence.

@@ -6,8 +6,8 @@ import numpy as np
 from scipy import fft
 
 from uqflow.fields.grid import Floats
+from uqflow.fields.scan import Scan
 from uqflow.piv.chain.domain import Domain
-from uqflow.piv.chain.sources import Scan
 from uqflow.piv.chain.vessel.voxels import Voxels
 
 # The correlation at a distance is trusted in full if this share of the voxels has a partner there.

@@ -8,12 +8,12 @@ from uqflow.compute.blocks import Runner
 from uqflow.core.errors import InputError
 from uqflow.core.result import Result
 from uqflow.fields.grid import Floats
+from uqflow.fields.lumen import find_lumen
+from uqflow.fields.scan import Scan, match_directions
 from uqflow.piv.chain.domain import Domain
 from uqflow.piv.chain.gauges import place_gauges
 from uqflow.piv.chain.solution import Error, Estimate, Line, Solution
-from uqflow.piv.chain.sources import Scan
 from uqflow.piv.chain.vessel.checks import check_scan
-from uqflow.piv.chain.vessel.lumen import find_lumen
 from uqflow.piv.chain.vessel.momentum import Momentum
 from uqflow.piv.chain.vessel.propagation import (
     BYTES_PER_VALUE,
@@ -23,7 +23,7 @@ from uqflow.piv.chain.vessel.propagation import (
 )
 from uqflow.piv.chain.vessel.resolution import resolution_errors
 from uqflow.piv.chain.vessel.timing import plan_timing
-from uqflow.piv.chain.vessel.voxels import Voxels, match_directions
+from uqflow.piv.chain.vessel.voxels import Voxels
 from uqflow.piv.settings import PivSettings
 
 OUT_OF_PLANE = "Viscous stress across the slice"

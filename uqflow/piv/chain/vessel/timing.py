@@ -7,8 +7,8 @@ import numpy as np
 from uqflow.core.errors import InputError
 from uqflow.core.result import Result
 from uqflow.fields.grid import Floats
+from uqflow.fields.scan import Scan
 from uqflow.fields.stencils import Scheme, time_stencil
-from uqflow.piv.chain.sources import Scan
 from uqflow.piv.measurement import EVENNESS, step_of
 from uqflow.piv.settings import PivSettings
 

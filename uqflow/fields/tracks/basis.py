@@ -9,7 +9,7 @@ from numpy.polynomial import legendre
 from scipy import linalg, special
 
 from uqflow.fields.grid import Floats, Indices
-from uqflow.piv.chain.tracks.tiles import SPAN
+from uqflow.fields.tracks.tiles import SPAN
 
 Kind = Literal["solenoidal", "gradient", "scalar"]
 

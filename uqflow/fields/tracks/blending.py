@@ -5,10 +5,10 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from uqflow.fields.grid import Floats
-from uqflow.piv.chain.tracks.tiles import Tile
+from uqflow.fields.tracks.tiles import Tile
 
 
-class Mosaic:
+class TileBlend:
     """The weighted mean of the tiles at each of ``size`` nodes, for ``batch`` fields at once.
 
     Tiles are added one by one, so only their sum is held. Their weights fade where they overlap,

@@ -3,12 +3,12 @@
 import numpy as np
 import pytest
 
-from uqflow.piv.chain.tracks.basis import TERMS, Basis
-from uqflow.piv.chain.tracks.fit import Samples, TileFit
-from uqflow.piv.chain.tracks.mosaic import Mosaic
-from uqflow.piv.chain.tracks.spectrum import Spectrum, Waves
-from uqflow.piv.chain.tracks.tiles import SPAN, Tiling
-from uqflow.piv.chain.tracks.tuning import tune_prior
+from uqflow.fields.tracks.basis import TERMS, Basis
+from uqflow.fields.tracks.blending import TileBlend
+from uqflow.fields.tracks.fit import Samples, TileFit
+from uqflow.fields.tracks.spectrum import Spectrum, Waves
+from uqflow.fields.tracks.tiles import SPAN, Tiling
+from uqflow.fields.tracks.tuning import tune_prior
 
 EDGES = np.array([2.0, 1.5, 1.0])
 NODES = np.indices((SPAN + 1,) * 3).reshape(3, -1).T * 2 / SPAN - 1
@@ -51,10 +51,10 @@ def test_random_waves_have_the_spectrums_variance_and_are_their_potentials_gradi
 
 def test_tiles_that_each_lack_a_constant_join_into_the_potential():
     tiling, rng = Tiling(np.zeros(3), EDGES, (3, 2, 1)), np.random.default_rng(0)
-    true, mosaic = np.sin(tiling.points @ [3, 2, 1]), Mosaic(tiling.grid.size, 1)
+    true, blend = np.sin(tiling.points @ [3, 2, 1]), TileBlend(tiling.grid.size, 1)
     for tile in tiling.tiles(rng.uniform(0, EDGES, (200, 3))):
-        mosaic.add(tile, true[tile.nodes, None] + rng.normal())
-    assert np.ptp(mosaic.potential()[:, 0] - true) < 1e-4
+        blend.add(tile, true[tile.nodes, None] + rng.normal())
+    assert np.ptp(blend.potential()[:, 0] - true) < 1e-4
 
 
 @pytest.fixture(scope="module")

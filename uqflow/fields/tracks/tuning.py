@@ -6,10 +6,10 @@ import numpy as np
 from scipy import linalg, optimize
 
 from uqflow.fields.grid import Floats
-from uqflow.piv.chain.tracks.basis import Basis, Kind
-from uqflow.piv.chain.tracks.fit import Prior, Samples, TileFit
-from uqflow.piv.chain.tracks.spectrum import Spectrum, shell_covariances, shell_wavenumbers
-from uqflow.piv.chain.tracks.tiles import Tile, Tiling
+from uqflow.fields.tracks.basis import Basis, Kind
+from uqflow.fields.tracks.fit import Prior, Samples, TileFit
+from uqflow.fields.tracks.spectrum import Spectrum, shell_covariances, shell_wavenumbers
+from uqflow.fields.tracks.tiles import Tile, Tiling
 
 _TILES_TUNED = 3
 # No value is taken to be better than this share of the field's RMS.

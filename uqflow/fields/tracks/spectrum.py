@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from uqflow.fields.grid import Floats
-from uqflow.piv.chain.tracks.basis import Basis, Kind
+from uqflow.fields.tracks.basis import Basis, Kind
 
 # Wavenumbers times half a tile's edge. The basis follows those up to about 6.
 _SHELLS = np.geomspace(0.3, 30, 18)

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import linalg, optimize, special
 
 from uqflow.fields.grid import Floats, Indices
-from uqflow.piv.chain.tracks.particles import ABSENT, Particles
+from uqflow.fields.tracks.particles import ABSENT, Particles
 
 # Noise averages out over neighbouring particles, but they share the wiggle. So the fit guards
 # against it as if its variance were this many times as large.

@@ -12,9 +12,9 @@ import numpy as np
 from scipy import linalg, spatial
 
 from uqflow.fields.grid import Flags, Floats, Indices
-from uqflow.piv.chain.tracks.basis import TERMS, Basis
-from uqflow.piv.chain.tracks.spectrum import Spectrum
-from uqflow.piv.chain.tracks.tiles import Tile
+from uqflow.fields.tracks.basis import TERMS, Basis
+from uqflow.fields.tracks.spectrum import Spectrum
+from uqflow.fields.tracks.tiles import Tile
 
 _NEIGHBOURS = 12
 # A squared misfit of three components beyond this (p = 0.1%) is trusted less and less.

@@ -8,8 +8,7 @@ from uqflow.core.errors import InputError
 from uqflow.core.result import Result
 from uqflow.core.units import conversion_factor
 from uqflow.fields.grid import Floats, Indices
-from uqflow.piv.chain.sources import Tracks
-from uqflow.piv.settings import PivSettings
+from uqflow.fields.tracks.table import Tracks
 
 ABSENT = -1
 # No position is taken to be better than this share of the volume's size, which keeps the fits of
@@ -53,24 +52,30 @@ class Particles:
         return np.asarray(np.bincount(track)[track])
 
 
-def order_particles(tracks: Tracks, settings: PivSettings, result: Result) -> Particles:
+def order_particles(
+    tracks: Tracks,
+    result: Result,
+    dt: float | None = None,
+    position_std: tuple[float, ...] | None = None,
+    length_unit: str | None = None,
+) -> Particles:
     """Turn ``tracks`` into `Particles`: in SI, sorted, and without those that are not linked.
 
-    The settings' ``dt`` and ``position_std`` replace the file's, and ``length_unit`` applies to
+    ``dt`` (s) and ``position_std`` (m) replace the file's, and ``length_unit`` applies to
     positions that state none. Raises `InputError` if the time step is unknown, nothing is linked,
     or a track has two particles in one frame.
     """
-    dt = settings.dt or tracks.dt
+    dt = dt or tracks.dt
     if dt is None:
         raise InputError("it does not state the time between frames; give --dt, such as '1 ms'.")
-    if not tracks.has_unit and settings.length_unit is None:
+    if not tracks.has_unit and length_unit is None:
         result.warn(
-            "The positions state no unit, and are taken as metres. If they are not, the pressure "
-            "is wrong by the square of the unit; give --length-unit, such as mm."
+            "The positions state no unit, and are taken as metres. If they are not, all "
+            "that follows from them is wrong; give --length-unit, such as mm."
         )
-    if tracks.has_unit and settings.length_unit is not None:
+    if tracks.has_unit and length_unit is not None:
         raise InputError("its positions have their own unit; leave out --length-unit.")
-    metres = conversion_factor(settings.length_unit or "m", "m")
+    metres = conversion_factor(length_unit or "m", "m")
     track = np.unique(tracks.track, return_inverse=True)[1]
     linked = np.flatnonzero((tracks.track >= 0) & (np.bincount(track)[track] > 1))
     if not len(linked):
@@ -85,8 +90,8 @@ def order_particles(tracks: Tracks, settings: PivSettings, result: Result) -> Pa
         )
     position = tracks.position[rows] * metres
     covariance = np.zeros((len(rows), 3, 3))
-    if settings.position_std is not None:
-        covariance += np.diag(np.broadcast_to(settings.position_std, 3) ** 2)
+    if position_std is not None:
+        covariance += np.diag(np.broadcast_to(position_std, 3) ** 2)
     elif tracks.covariance is not None:
         covariance = tracks.covariance[rows] * metres**2
     stated = bool(covariance.any())

@@ -7,8 +7,8 @@ from uqflow.core.arrays import Sliceable
 from uqflow.core.errors import InputError
 from uqflow.core.result import Label, Result
 from uqflow.fields.grid import Flags, Floats, Grid
+from uqflow.fields.scan import Scan
 from uqflow.fields.stencils import differentiable
-from uqflow.piv.chain.sources import Scan
 
 # The wall is where the angiogram falls to this share of its peak within two voxels. Half would be
 # right for a flat profile, but cuts deep into a parabola.
