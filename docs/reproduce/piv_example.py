@@ -10,9 +10,10 @@ from scipy import sparse
 from uqflow.piv.numerics.grid import Grid
 from uqflow.piv.numerics.stencils import Scheme
 
-from uqflow.piv.posterior.covariance_functions import Kernel
-from uqflow.piv.posterior.kriging import Kriging, Prior
-from uqflow.piv.posterior.tuning import choose, three_sigma_misfit
+from uqflow.fields.priors.covariance_functions import Kernel
+from uqflow.fields.priors.kriging import Kriging, Prior
+from uqflow.fields.priors.tuning import choose, three_sigma_misfit
+from uqflow.fields.vectors.noise import Noise, NoiseCorrelation
 from uqflow.piv.pressure.boundaries import Boundaries
 from uqflow.piv.pressure.momentum import Geometry
 from uqflow.piv.pressure.poisson import Poisson
@@ -23,7 +24,6 @@ from uqflow.piv.propagation.exact import (
     pressure_variance,
     source_moments,
 )
-from uqflow.piv.vectors.noise import Noise, NoiseCorrelation
 
 MEASURED = Grid((6,), (0.2,), (0.0,))
 STD, LENGTH, VARIANCE = 5e-3, 2.0, 0.48

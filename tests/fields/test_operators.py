@@ -9,18 +9,18 @@ from scipy import sparse
 from tests.strict_device import StrictDevice
 from uqflow.compute.device import Device
 from uqflow.fields.grid import Grid
+from uqflow.fields.priors.covariance_functions import Kernel
+from uqflow.fields.priors.preconditioner import Preconditioner
+from uqflow.fields.priors.stationary import StationaryCovariance
 from uqflow.fields.stencils import Scheme, differentiable, space_operator, time_stencil
+from uqflow.fields.vectors.noise import NoiseCorrelation
 from uqflow.piv import PivSettings
-from uqflow.piv.posterior.covariance_functions import Kernel
-from uqflow.piv.posterior.preconditioner import Preconditioner
 from uqflow.piv.posterior.sharp_features import spreading
-from uqflow.piv.posterior.stationary import StationaryCovariance
 from uqflow.piv.pressure.boundaries import set_boundaries
 from uqflow.piv.pressure.momentum import Geometry
 from uqflow.piv.pressure.poisson import Poisson, Solver
 from uqflow.piv.pressure.trajectories import interpolate
 from uqflow.piv.propagation.exact import pressure_variance
-from uqflow.piv.vectors.noise import NoiseCorrelation
 from uqflow.simulate.piv import window_noise
 
 shapes = st.lists(st.integers(4, 7), min_size=2, max_size=3).map(tuple)

@@ -7,15 +7,16 @@ import pytest
 
 from tests.piv.flows import block, doubts, relative_error, rms, run, taylor_green, vortex, without
 from uqflow.fields.grid import Grid
+from uqflow.fields.priors import kriging
+from uqflow.fields.priors.covariance_functions import Kernel
+from uqflow.fields.priors.stationary import StationaryCovariance
+from uqflow.fields.priors.tuning import tune
+from uqflow.fields.vectors.frame import Frame
+from uqflow.fields.vectors.noise import Noise, NoiseCorrelation
+from uqflow.fields.vectors.noise_estimate import estimate_noise
+from uqflow.fields.vectors.outliers import find_outliers
 from uqflow.piv import Measurement
-from uqflow.piv.posterior import kriging
-from uqflow.piv.posterior.covariance_functions import Kernel
-from uqflow.piv.posterior.stationary import StationaryCovariance
-from uqflow.piv.posterior.tuning import tune
-from uqflow.piv.vectors.noise import Noise, NoiseCorrelation
-from uqflow.piv.vectors.noise_estimate import estimate_noise
-from uqflow.piv.vectors.outliers import find_outliers
-from uqflow.piv.vectors.recording import Frame, Recording
+from uqflow.piv.vectors.recording import Recording
 from uqflow.simulate.piv import ConvectedEddiesCase, window_noise
 from uqflow.simulate.piv_flows import LambOseen
 

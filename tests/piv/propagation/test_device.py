@@ -7,7 +7,7 @@ import pytest
 
 from tests.piv.flows import block, rms, run, taylor_green, without
 from tests.strict_device import StrictDevice, counted_traffic
-from uqflow.piv.posterior import kriging
+from uqflow.fields.priors import kriging
 
 SHAPE = (9, 10)
 PRIOR = {"prior": "solenoidal", "prior_length": 6.0, "prior_std": 1.0}

@@ -7,8 +7,8 @@ from typing import Any
 from uqflow.compute.device import Device
 from uqflow.fields.batches import rolled_and_scaled
 from uqflow.fields.memo import Memo
-from uqflow.piv.posterior.kriging import Kriging
-from uqflow.piv.vectors.noise import NoiseCorrelation
+from uqflow.fields.priors.kriging import Kriging
+from uqflow.fields.vectors.noise import NoiseCorrelation
 
 PILOT = -1
 """The number of a small batch that no setting changes. It shows what noise does to the estimates

@@ -11,7 +11,7 @@ from scipy import ndimage, sparse, special
 
 from uqflow.fields.grid import Flags, Floats, Grid
 from uqflow.fields.stencils import derivative_weights
-from uqflow.piv.vectors.recording import Frame
+from uqflow.fields.vectors.frame import Frame
 
 _WIDTHS = (0.5, 1.0, 2.0)  # in nodes, of the Gaussians under which the misfit is summed
 _FALSE_ALARMS = 0.01  # the chance, per frame and width, that pure noise counts as a feature

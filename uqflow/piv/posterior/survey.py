@@ -9,24 +9,23 @@ import numpy as np
 
 from uqflow.core.errors import InputError
 from uqflow.fields.grid import Floats
-from uqflow.piv.posterior.tuning import Tuning, tune
-from uqflow.piv.settings import PivSettings
-from uqflow.piv.vectors.gaps import MOST_BODIES, label_bodies
-from uqflow.piv.vectors.noise import NoiseCorrelation
-from uqflow.piv.vectors.noise_estimate import (
+from uqflow.fields.priors.tuning import Tuning, tune
+from uqflow.fields.vectors.frame import Frame, spread_frames
+from uqflow.fields.vectors.gaps import MOST_BODIES, label_bodies
+from uqflow.fields.vectors.noise import NoiseCorrelation
+from uqflow.fields.vectors.noise_estimate import (
     NoiseEstimate,
     divergence_excess,
     estimate_noise,
     looks_smoothed,
     roughness,
 )
-from uqflow.piv.vectors.recording import Frame, Recording, UnusableFrame
+from uqflow.piv.settings import PivSettings
+from uqflow.piv.vectors.recording import Recording, UnusableFrame
 from uqflow.piv.vectors.screening import Typical, require_typical, require_vectors, screen
 
 T = TypeVar("T")
 
-_MOST_FRAMES = 24
-_MOST_NODES = 800_000
 _FEWEST_FOR_TYPICAL = 3
 # Warn if the divergence is this many times what noise explains, and this share of the gradient.
 _DIVERGENCE_RATIO, _DIVERGENCE_SHARE = 1.25, 0.15
@@ -126,8 +125,7 @@ def _fluctuation(frames: list[Frame]) -> float:
 
 def _spread_frames(recording: Recording) -> dict[int, Frame]:
     grid, count = recording.grid, recording.measurement.frames
-    wanted = min(count, _MOST_FRAMES, max(_FEWEST_FOR_TYPICAL, _MOST_NODES // grid.size))
-    spread = np.linspace(0, count - 1, wanted).round().astype(int).tolist()
+    spread = spread_frames(count, grid)
 
     def read(index: int) -> tuple[int, Frame]:
         return index, require_vectors(grid, recording.frame(index))
@@ -135,7 +133,7 @@ def _spread_frames(recording: Recording) -> dict[int, Frame]:
     try:
         return dict(_usable(read, spread))
     except InputError:
-        return dict(_usable(read, range(count), wanted))
+        return dict(_usable(read, range(count), len(spread)))
 
 
 def _usable(take: Callable[..., T], items: Iterable[object], most: int | None = None) -> list[T]:

@@ -10,12 +10,12 @@ from scipy import sparse
 from uqflow.fields.batches import batch_operator
 from uqflow.fields.grid import Flags, Floats, Grid
 from uqflow.fields.resident import Resident
+from uqflow.fields.vectors.frame import Frame
+from uqflow.fields.vectors.gaps import liveliness, out_of_view, small_gaps
+from uqflow.fields.vectors.local_fit import fit_locally
+from uqflow.fields.vectors.noise import Noise
 from uqflow.piv.posterior.sampling import PILOT, SharedErrors, UnitNoise
 from uqflow.piv.posterior.sharp_features import find_sharp_features, spreading
-from uqflow.piv.vectors.gaps import liveliness, out_of_view, small_gaps
-from uqflow.piv.vectors.local_fit import fit_locally
-from uqflow.piv.vectors.noise import Noise
-from uqflow.piv.vectors.recording import Frame
 
 Blocks = dict[tuple[int, int], Any]
 """A covariance by pair of components, sparse or dense. A pair that is absent is uncorrelated."""

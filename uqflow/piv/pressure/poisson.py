@@ -5,7 +5,6 @@ integral between them. The normal equations are a Poisson problem whose Neumann 
 gaps are compatible by construction.
 """
 
-from collections.abc import Iterator
 from functools import cached_property, reduce
 from itertools import islice
 from typing import Any
@@ -13,6 +12,7 @@ from typing import Any
 import numpy as np
 from scipy import ndimage, sparse
 
+from uqflow.compute.conjugate_gradients import converge, iterates
 from uqflow.compute.device import Device
 from uqflow.core.errors import InputError
 from uqflow.fields.cholesky import Cholesky
@@ -128,7 +128,7 @@ class Solver:
             # Testing for convergence makes the host wait for the device. So the steps are counted
             # once, for a random source, and every batch takes a quarter more.
             source = self._free * device.rng(0, 8).standard_normal((grid.size, 1), self._xp.float64)
-            self._steps = 2 + 5 * self._converge(source)[0] // 4
+            self._steps = 2 + 5 * self._converge(source)[1] // 4
 
     def pressure(self, source: Any) -> Any:
         """`solve`, with each floating part relative to its mean or to the tap."""
@@ -151,9 +151,11 @@ class Solver:
         else:
             wide = self._xp.astype(source * self._free, self._xp.float64)
             if self._steps is None:
-                inner = self._converge(wide)[1]
+                inner = self._converge(wide)[0]
             else:
-                inner = next(islice(self._iterate(wide), self._steps, None))[0]
+                system = self._matrix.__matmul__, wide, self._precondition
+                steps = iterates(*system, batch_axis=-1, xp=self._xp)
+                inner = next(islice(steps, self._steps, None)).solution
             inner = self._xp.astype(inner, source.dtype)
         return inner + self._fixed * source if self._has_fixed else inner
 
@@ -161,33 +163,26 @@ class Solver:
         modes = transform_columns(source, self._to_modes, self._xp)
         return transform_columns(self._inverse * modes, self._to_nodes, self._xp)
 
-    def _dot(self, first: Any, second: Any) -> Any:
-        return self._xp.sum(first * second, axis=0) + 1e-300  # never 0/0 for a solved column
+    def _precondition(self, residual: Any) -> Any:
+        return self._free * self._solve_box(residual)
 
-    def _iterate(self, residual: Any) -> Iterator[tuple[Any, Any]]:
-        """The solution and the residual before each step of preconditioned conjugate gradients."""
-        solution = self._xp.zeros_like(residual)
-        direction, previous = solution, 1.0
-        while True:
-            yield solution, residual
-            preconditioned = self._free * self._solve_box(residual)
-            size = self._dot(residual, preconditioned)
-            direction = preconditioned + size / previous * direction
-            image = self._matrix @ direction
-            step = size / self._dot(direction, image)
-            solution, residual = solution + step * direction, residual - step * image
-            previous = size
-
-    def _converge(self, source: Any) -> tuple[int, Any]:
-        """The number of steps that reach the tolerance, and the solution."""
-        goal = self._tolerance**2 * self._dot(source, source) + 2e-300
-        for steps, (solution, residual) in enumerate(islice(self._iterate(source), _MOST_STEPS)):
-            if bool(self._xp.all(self._dot(residual, residual) <= goal)):
-                return steps, solution
-        raise InputError(
-            "the pressure did not converge, for the fluid is a maze of gaps; fill them with "
-            "--prior smooth, or mask the scattered vectors."
+    def _converge(self, source: Any) -> tuple[Any, int]:
+        """The solution, and the number of steps that reach the tolerance."""
+        solution, steps = converge(
+            self._matrix.__matmul__,
+            source,
+            self._precondition,
+            tolerance=self._tolerance,
+            most_steps=_MOST_STEPS,
+            batch_axis=-1,
+            xp=self._xp,
         )
+        if steps is None:
+            raise InputError(
+                "the pressure did not converge, for the fluid is a maze of gaps; fill them with "
+                "--prior smooth, or mask the scattered vectors."
+            )
+        return solution, steps
 
 
 def _selecting(nodes: Flags) -> sparse.csr_array:

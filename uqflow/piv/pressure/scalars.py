@@ -6,10 +6,10 @@ import numpy as np
 from scipy import ndimage, sparse
 
 from uqflow.fields.grid import AXIS_NAMES, Flags, Floats, Grid, Indices
+from uqflow.fields.vectors.gaps import label_bodies
 from uqflow.piv.pressure.boundaries import point_weights
 from uqflow.piv.pressure.momentum import Geometry
 from uqflow.piv.pressure.poisson import Poisson
-from uqflow.piv.vectors.gaps import label_bodies
 
 
 @dataclass(frozen=True)

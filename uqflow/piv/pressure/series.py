@@ -7,10 +7,13 @@ import numpy as np
 
 from uqflow.fields.grid import Flags, Floats, Grid
 from uqflow.fields.memo import Memo, fingerprint
+from uqflow.fields.priors.covariance_functions import Kernel
+from uqflow.fields.priors.kriging import Kriging, Prior
 from uqflow.fields.stencils import Scheme, Stencil, differentiable, time_stencil
+from uqflow.fields.vectors.frame import Frame
+from uqflow.fields.vectors.gaps import filled
+from uqflow.fields.vectors.noise import Noise, NoiseCorrelation
 from uqflow.piv.measurement import step_of
-from uqflow.piv.posterior.covariance_functions import Kernel
-from uqflow.piv.posterior.kriging import Kriging, Prior
 from uqflow.piv.posterior.sampling import Sampling, SharedErrors, UnitNoise
 from uqflow.piv.posterior.sharp_features import spreading
 from uqflow.piv.posterior.survey import Survey
@@ -21,9 +24,7 @@ from uqflow.piv.pressure.poisson import Poisson
 from uqflow.piv.pressure.trajectories import Trajectories, windows
 from uqflow.piv.pressure.weights import relative_variance
 from uqflow.piv.settings import PivSettings
-from uqflow.piv.vectors.gaps import filled
-from uqflow.piv.vectors.noise import Noise, NoiseCorrelation
-from uqflow.piv.vectors.recording import Frame, Recording, UnusableFrame
+from uqflow.piv.vectors.recording import Recording, UnusableFrame
 from uqflow.piv.vectors.screening import screen
 from uqflow.piv.vectors.stresses import noise_in_stresses
 

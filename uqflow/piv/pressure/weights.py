@@ -3,7 +3,7 @@
 import numpy as np
 
 from uqflow.fields.grid import Floats, Grid
-from uqflow.piv.vectors.recording import Frame
+from uqflow.fields.vectors.frame import Frame
 
 _WIDTH = 1.0  # in nodes: a vector's error reaches the gradients that its stencil does
 _LEAST_CONTRAST = 2.0  # variances that all lie within this factor are not worth weights

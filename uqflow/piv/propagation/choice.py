@@ -4,9 +4,9 @@ import math
 
 from uqflow.core.errors import InputError
 from uqflow.core.result import Result
+from uqflow.fields.vectors.noise import NoiseCorrelation
 from uqflow.piv.propagation.selected_inversion import operations
 from uqflow.piv.settings import PivSettings
-from uqflow.piv.vectors.noise import NoiseCorrelation
 from uqflow.piv.vectors.recording import Recording
 
 # Rough costs on one core. They only rank the methods, and never depend on the machine.

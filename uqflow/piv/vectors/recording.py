@@ -4,45 +4,12 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import ndimage
 
 from uqflow.core.arrays import Array, Sliceable
 from uqflow.core.errors import InputError
 from uqflow.fields.grid import Flags, Floats, Grid
+from uqflow.fields.vectors.frame import Frame
 from uqflow.piv.measurement import Measurement, step_of
-
-_UNSURE = 5.0  # a vector is unsure if its std is this many times its neighbours'
-
-
-@dataclass(frozen=True)
-class Frame:
-    """One field of vectors on the engine's grid.
-
-    ``velocity`` and its ``std`` are ``(component, node)`` in m/s, and 0 where ``valid`` is false.
-    ``body`` flags the nodes inside a body; a node that is neither valid nor in a body is a gap.
-    """
-
-    velocity: Floats
-    std: Floats
-    valid: Flags
-    body: Flags
-
-    def unsure(self, grid: Grid) -> Flags:
-        """Flag single vectors whose std is many times their neighbours'.
-
-        A whole patch with a large std, such as a vortex core, is not flagged.
-        """
-        std = self.std.max(axis=0)
-        typical = np.median(std[self.valid])
-        large = std > _UNSURE * typical
-        if not large.any():
-            return large
-        filled = np.where(self.valid, std, typical).reshape(grid.shape)
-        return large & (std > _UNSURE * ndimage.median_filter(filled, 3).ravel())
-
-    def without(self, nodes: Flags) -> "Frame":
-        valid = self.valid & ~nodes
-        return Frame(self.velocity * valid, self.std * valid, valid, self.body)
 
 
 @dataclass(frozen=True)

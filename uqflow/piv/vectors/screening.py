@@ -6,11 +6,12 @@ import numpy as np
 
 from uqflow.fields.grid import Grid
 from uqflow.fields.stencils import differentiable
+from uqflow.fields.vectors.frame import Frame
+from uqflow.fields.vectors.noise import NoiseCorrelation
+from uqflow.fields.vectors.noise_estimate import roughness
+from uqflow.fields.vectors.outliers import find_outliers
 from uqflow.piv.settings import PivSettings
-from uqflow.piv.vectors.noise import NoiseCorrelation
-from uqflow.piv.vectors.noise_estimate import roughness
-from uqflow.piv.vectors.outliers import find_outliers
-from uqflow.piv.vectors.recording import Frame, UnusableFrame
+from uqflow.piv.vectors.recording import UnusableFrame
 
 _FEWEST_VECTORS = 0.1  # as a share of the typical count
 _MOST_ROUGHNESS = 8.0  # a frame fails at this many times the usual noise and its own std

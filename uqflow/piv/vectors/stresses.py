@@ -3,7 +3,7 @@
 import numpy as np
 
 from uqflow.fields.grid import Floats
-from uqflow.piv.vectors.recording import Frame
+from uqflow.fields.vectors.frame import Frame
 
 _MOST_MISFITS = 0.05  # the share of nodes at which the noise may exceed the normal stress
 _SAFE = 3.0  # standard deviations of a normal stress's sampling error

@@ -4,8 +4,8 @@ import numpy as np
 from scipy import ndimage
 
 from uqflow.fields.grid import Flags, Floats, Grid, Indices
-from uqflow.piv.vectors.local_fit import fit_locally
-from uqflow.piv.vectors.recording import Frame
+from uqflow.fields.vectors.frame import Frame
+from uqflow.fields.vectors.local_fit import fit_locally
 
 MOST_BODIES = 16
 # A gap at the edge that is deeper than this many nodes lies outside the field of view.

@@ -12,12 +12,12 @@ import numpy as np
 from scipy import linalg
 
 from uqflow.fields.grid import Flags, Floats, Grid
+from uqflow.fields.priors.gap_filler import GapFiller
+from uqflow.fields.priors.stationary import StationaryCovariance
 from uqflow.fields.resident import Resident
 from uqflow.fields.separable import transform
 from uqflow.fields.stencils import derivative_weights
-from uqflow.piv.posterior.gap_filler import GapFiller
-from uqflow.piv.posterior.stationary import StationaryCovariance
-from uqflow.piv.vectors.noise import NoiseCorrelation
+from uqflow.fields.vectors.noise import NoiseCorrelation
 
 
 class Preconditioner:

@@ -3,19 +3,20 @@
 from collections.abc import Iterator
 from functools import cached_property
 from itertools import islice
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from scipy import linalg, sparse
 
+from uqflow.compute.conjugate_gradients import Step, inner_product, iterates
 from uqflow.compute.device import Device
 from uqflow.core.errors import InputError
 from uqflow.fields.grid import Flags, Floats, Grid, Indices
+from uqflow.fields.priors.covariance_functions import Kernel
+from uqflow.fields.priors.preconditioner import Preconditioner
+from uqflow.fields.priors.stationary import StationaryCovariance
 from uqflow.fields.resident import Resident
-from uqflow.piv.posterior.covariance_functions import Kernel
-from uqflow.piv.posterior.preconditioner import Preconditioner
-from uqflow.piv.posterior.stationary import StationaryCovariance
-from uqflow.piv.vectors.noise import Noise
+from uqflow.fields.vectors.noise import Noise
 
 _ALWAYS_DENSE = 1500  # up to this many measured values, Cholesky is faster than iterating
 _MOST_DENSE = 6000
@@ -67,18 +68,6 @@ class Prior:
         xp = self.device.xp
         product = matrix.like(fields) @ xp.reshape(fields, (-1, fields.shape[2])).T
         return xp.reshape(product.T, (*fields.shape[:2], -1))
-
-
-class _Step(NamedTuple):
-    """Where conjugate gradients stand, for each of a batch of systems.
-
-    ``solution`` is the estimate on the measured grid, or for a refined mesh the weights w. ``move``
-    is the estimate's last change, and ``size`` the preconditioned residual's square before it.
-    """
-
-    solution: Any
-    move: Any
-    size: Any
 
 
 class Kriging:
@@ -212,7 +201,7 @@ class Kriging:
         """PHᵀ times the weights."""
         return self._apply_prior(self.prior.mesh, self.prior.onto_mesh(weights))
 
-    def _estimate(self, step: _Step) -> Any:
+    def _estimate(self, step: Step) -> Any:
         return self._on_mesh(step.solution) if self.prior.is_refined else step.solution
 
     def _estimate_directly(self, data: Any) -> Any:
@@ -228,31 +217,26 @@ class Kriging:
         weights[:, :, self._observed] = solved.T.reshape(values.shape)
         return self._on_mesh(weights)
 
-    def _iterate(self, data: Any) -> Iterator[_Step]:
+    def _iterate(self, data: Any) -> Iterator[Step]:
         """Solve (R + HPHᵀ)w = ``data`` by preconditioned conjugate gradients, step by step.
 
         On the measured grid the estimate PHᵀw is also y − Rw. This form needs a third of the steps,
-        since R does not magnify the error of w as P does.
+        since R does not magnify the error of w as P does. The steps hold that estimate, or for a
+        refined mesh the weights w.
         """
-        xp, refined = self._xp, self.prior.is_refined
-        residual, direction, previous = data, None, None
-        solution = xp.zeros_like(data) if refined else self._correction(data)
-        while True:
-            preconditioned = self._preconditioner(residual)
-            size = self._dot(residual, preconditioned)
-            if direction is not None:
-                preconditioned += self._ratio(size, previous) * direction
-            direction, previous = preconditioned, size
+        refined = self.prior.is_refined
+
+        def multiply(direction: Any) -> tuple[Any, Any]:
             smooth = self._apply_prior(self.prior.measured, direction)
             image = smooth + self.noise.apply(direction)
             image *= self._seen.like(image)
-            length = self._ratio(size, self._dot(direction, image))
-            move = length * (smooth if refined else smooth - self._correction(image))
-            solution = solution + (length * direction if refined else move)
-            residual = residual - length * image
-            yield _Step(solution, move, size)
+            return image, direction if refined else smooth - self._correction(image)
 
-    def _converge(self, data: Any, tolerance: float, truth: Any = None) -> tuple[int, _Step]:
+        start = 0.0 if refined else self._correction(data)
+        for step in iterates(multiply, data, self._preconditioner, batch_axis=0, xp=self._xp):
+            yield step._replace(solution=start + step.solution)
+
+    def _converge(self, data: Any, tolerance: float, truth: Any = None) -> tuple[int, Step]:
         """Iterate until the estimate settles; returns the number of steps, and the last.
 
         ``tolerance`` is a share of the noise's std. For a draw, whose ``truth`` is known, it is
@@ -260,7 +244,10 @@ class Kriging:
         """
         xp, moves = self._xp, []
         for count, step in enumerate(islice(self._iterate(data), _MOST_STEPS), start=1):
-            square = float(xp.max(self._dot(step.move, step.move))) / self.noise.std.size
+            move = step.move
+            if self.prior.is_refined:
+                move = self._apply_prior(self.prior.measured, move)
+            square = float(xp.max(self._dot(move, move))) / self.noise.std.size
             moves.append((square / self._level) ** 0.5)
             small = float(xp.max(step.size)) < tolerance**2 * self._count
             if small and sum(moves[-3:]) < tolerance:
@@ -278,7 +265,7 @@ class Kriging:
             return residual
         return self._preconditioner.continued(residual * self._sure.like(residual))
 
-    def _is_close(self, errors: Any, step: _Step) -> bool:
+    def _is_close(self, errors: Any, step: Step) -> bool:
         """Whether further steps would change the draws' ``errors`` by only a small share.
 
         The residual says nothing of gaps and of very noisy vectors, so there the last move is
@@ -287,7 +274,8 @@ class Kriging:
         xp, sure = self._xp, self._sure.like(errors)
         inside = errors * sure
         # A posterior is no wider than the noise; larger errors are those of the iteration.
-        variance = xp.clip(self._dot(inside, inside) / self._count, None, self._level)
+        variance = self._dot(inside, inside) / self._count
+        variance = xp.minimum(variance, xp.full_like(variance, self._level))
         if bool(xp.any(step.size / self._count * self._level > _SHARE**2 * variance)):
             return False
         moved, wrong = (xp.sum(((1 - sure) * each) ** 2) for each in (step.move, errors))
@@ -295,10 +283,4 @@ class Kriging:
 
     def _dot(self, first: Any, second: Any) -> Any:
         """One product for each of the batch, ``(batch, 1, 1)``."""
-        xp, batch = self._xp, first.shape[0]
-        return xp.reshape(first, (batch, 1, -1)) @ xp.reshape(second, (batch, -1, 1))
-
-    def _ratio(self, numerator: Any, denominator: Any) -> Any:
-        """Zero for a system that is solved already."""
-        xp = self._xp
-        return numerator / xp.where(denominator > 0, denominator, xp.full_like(denominator, xp.inf))
+        return inner_product(first, second, 0, self._xp)

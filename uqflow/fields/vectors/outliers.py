@@ -6,8 +6,8 @@ import numpy as np
 from scipy import ndimage
 
 from uqflow.fields.grid import Flags, Floats, Grid
-from uqflow.piv.vectors.local_fit import fit_locally
-from uqflow.piv.vectors.recording import Frame
+from uqflow.fields.vectors.frame import Frame
+from uqflow.fields.vectors.local_fit import fit_locally
 
 _MEDIAN_THRESHOLD = 2.0
 _WALL_THRESHOLD = 4.0  # beside a body, where the boundary layer makes true jumps

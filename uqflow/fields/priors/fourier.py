@@ -10,9 +10,9 @@ import numpy as np
 
 from uqflow.compute.device import Device
 from uqflow.fields.grid import Floats, Grid
+from uqflow.fields.priors.covariance_functions import Kernel
 from uqflow.fields.resident import Resident
 from uqflow.fields.separable import transform
-from uqflow.piv.posterior.covariance_functions import Kernel
 
 _MODES_IN_CACHE = 2**16
 

@@ -8,9 +8,9 @@ from scipy import ndimage, sparse
 from scipy.sparse.linalg import splu
 
 from uqflow.fields.grid import Flags, Floats, Grid, Indices
+from uqflow.fields.priors.stationary import StationaryCovariance
 from uqflow.fields.resident import Resident
-from uqflow.piv.posterior.stationary import StationaryCovariance
-from uqflow.piv.vectors.noise import NoiseCorrelation
+from uqflow.fields.vectors.noise import NoiseCorrelation
 
 _NEIGHBOURS = 40
 # In nodes, by the grid's dimension; 1 serves the paper's worked example.

@@ -8,8 +8,8 @@ import numpy as np
 
 from uqflow.compute.device import Device
 from uqflow.fields.grid import Floats, Grid, Indices
-from uqflow.piv.posterior.covariance_functions import Kernel
-from uqflow.piv.posterior.fourier import FourierSeries
+from uqflow.fields.priors.covariance_functions import Kernel
+from uqflow.fields.priors.fourier import FourierSeries
 
 
 class StationaryCovariance:

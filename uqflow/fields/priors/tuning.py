@@ -11,9 +11,9 @@ from scipy import linalg
 
 from uqflow.core.errors import InputError
 from uqflow.fields.grid import Flags, Floats, Grid, Indices
-from uqflow.piv.posterior.covariance_functions import Kernel
-from uqflow.piv.vectors.noise import NoiseCorrelation
-from uqflow.piv.vectors.recording import Frame
+from uqflow.fields.priors.covariance_functions import Kernel
+from uqflow.fields.vectors.frame import Frame
+from uqflow.fields.vectors.noise import NoiseCorrelation
 
 THREE_SIGMA_RULE = np.array([0.6827, 0.9545, 0.9973])
 

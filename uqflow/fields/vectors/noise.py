@@ -45,6 +45,11 @@ class NoiseCorrelation:
         )
         return reduce(np.multiply, (line.take(np.abs(lag), mode="clip") for lag in lags))
 
+    def table(self) -> list[Any] | None:
+        """The correlation at all lags, as a result stores it; None if the noise is white."""
+        lags = np.indices((2 * self.reach + 1,) * len(self._shape)) - self.reach
+        return None if self.is_white else list(self.between(lags).round(7).tolist())
+
     def apply(self, fields: Any) -> Any:
         """Multiply ``(…, node)`` by the correlation matrix."""
         return fields if self.is_white else self._along_axes(fields, self._resident_lines)

@@ -10,14 +10,14 @@ from scipy import ndimage
 from uqflow.core.errors import InputError
 from uqflow.fields.grid import Floats, Grid
 from uqflow.fields.stencils import derivative_weights
-from uqflow.piv.vectors.noise import NoiseCorrelation
-from uqflow.piv.vectors.outliers import find_outliers
-from uqflow.piv.vectors.recording import Frame
+from uqflow.fields.vectors.frame import Frame
+from uqflow.fields.vectors.noise import NoiseCorrelation
+from uqflow.fields.vectors.outliers import find_outliers
+from uqflow.uncertainty.robust import robust_std
 
 _DOF_PER_TILE = 600  # gives each tile's std to 3%
 _SMALLEST_TILE = 4
 _CLIP = 4.5  # residuals beyond this many standard deviations are flow or outliers, not noise
-_MEDIAN_OF_NORMAL = 0.6745
 # How second differences grow when their step doubles: from white noise not at all, and from
 # windows that overlap by up to 85% by less than the second figure along each axis.
 _SMOOTHED_GROWTH, _FLOW_GROWTH = 1.5, 2.2
@@ -218,4 +218,4 @@ def _spread(by_tile: Floats, grid: Grid) -> Floats:
 
 def _robust_std(residuals: Floats) -> float:
     finite = residuals[np.isfinite(residuals)]
-    return float(np.median(np.abs(finite))) / _MEDIAN_OF_NORMAL if finite.size else math.nan
+    return float(robust_std(finite)) if finite.size else math.nan

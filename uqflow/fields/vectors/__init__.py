@@ -1,0 +1,1 @@
+"""Measured vectors on a grid: their noise, its estimate, outliers and gaps."""
