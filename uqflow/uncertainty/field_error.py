@@ -127,8 +127,9 @@ class Form(Protocol):
 
 @dataclass(frozen=True)
 class FieldError:
-    """An error source of a result's fields. Two of them differ in their key or ``over_frames``.
+    """An error source of a result's fields.
 
+    Two with the same key and ``over_frames`` must draw from different streams of their `Batch`.
     ``assumption`` says, in words for the user, what was assumed because the result does not tell.
     """
 
