@@ -96,6 +96,65 @@ def test_particles(particles, tmp_path):
     assert np.array_equal(blocks["velocity"], [[np.nan] * 3, [7, 8, 9]], equal_nan=True)
 
 
+def scan_result(directions, venc=1.0):
+    """Component n has the velocity n, the std n / 10 and the least value n − 0.5."""
+    result = Result("mri-ut", findings={"directions": directions}, settings={"venc": venc})
+    count = len(directions or "xyz")
+    dims = ("component", "y", "x")[count == 1 :]
+    values = np.squeeze(np.arange(1.0, count + 1)[:, None, None] * np.ones((2, 2)))
+    ends = {"": values, "_std": values / 10, "_min": values - 0.5, "_max": values + 0.25}
+    for end, field in ends.items():
+        result.put(f"velocity{end}", Label(dims, "m s-1", ""), field)
+    return result
+
+
+@pytest.mark.parametrize(
+    ("directions", "venc", "velocity", "std", "least"),
+    [
+        (["z", "x", "-y"], 1.0, [2, -3, 1], [0.2, 0.3, 0.1], [1.5, -3.25, 0.5]),
+        (["-y", "x"], 1.0, [2, -1, 0], [0.2, 0.1, np.nan], [1.5, -1.25, 0]),
+        (["-z", "z"], [0.5, 1.5], [0, 0, -1], [np.nan, np.nan, 0.1], [0, 0, -1.25]),
+        (["-z"], 1.0, [-1], [0.1], [-1.25]),
+    ],
+)
+def test_a_scan_is_exported_along_x_y_and_z(tmp_path, directions, venc, velocity, std, least):
+    export(vtk_writers, scan_result(directions, venc), tmp_path)
+    blocks = read_vtk(tmp_path / "r.vtk")
+    found = [blocks[name][0] for name in ("velocity", "velocity_std", "velocity_min")]
+    assert np.allclose(found, [velocity, std, least], equal_nan=True)
+    export(csv_writers, scan_result(directions, venc), tmp_path)
+    axis = directions[0][-1]
+    column = read_table(tmp_path / "r.csv").numbers(f"velocity_{axis} [m s-1]")
+    assert column[0] == (-1 if "-" in directions[0] else 1)
+
+
+def test_components_of_unknown_direction_make_no_vector(tmp_path):
+    export(vtk_writers, scan_result(None), tmp_path)
+    blocks = read_vtk(tmp_path / "r.vtk")
+    assert "velocity" not in blocks
+    assert blocks["velocity_3"].tolist() == [[3]] * 4
+
+
+def test_any_measured_field_is_exported_but_no_error_source(tmp_path):
+    result = Result("derive")
+    sizes = {"t": 2, "phase": 2, "component": 3, "z": 2, "y": 3, "x": 4, "frequency": 5}
+    for name, dims in {
+        "vorticity": "t component z y x",
+        "mean_u": "z y x",
+        "mean_v": "z y x",
+        "phase_u": "phase z y x",
+        "spectrum": "frequency",
+        "errors/noise": "t z y x",
+    }.items():
+        for end in ("", "_std"):
+            values = np.ones([sizes[dim] for dim in dims.split()])
+            result.put(name + end, Label(tuple(dims.split()), "1", ""), values)
+    assert export(csv_writers, result, tmp_path) == ["r.csv", "r.phase_u.csv", "r.spectrum.csv"]
+    assert "vorticity_z" in read_table(tmp_path / "r.csv").header
+    assert "r.phase_u.0001.vtk" in export(vtk_writers, result, tmp_path)
+    assert read_vtk(tmp_path / "r.0001.vtk")["mean_velocity"][0].tolist() == [1, 1, 0]
+
+
 def test_the_command_replaces_an_export_only_when_told(uqflow, tmp_path, monkeypatch):
     monkeypatch.setattr("uqflow.cli.report.write_summaries", lambda *_, html: [])  # slow figures
     uqflow("simulate", "mri-pipe", "-o", "m.h5")

@@ -10,6 +10,7 @@ import numpy as np
 
 from uqflow.core.arrays import Array
 from uqflow.core.result import Result
+from uqflow.formats.export.scan_axes import along_axes, components_by_axis
 from uqflow.formats.export.sheets import Sheet, Writers, export_path, sheets
 
 _ROWS_AT_ONCE = 16384
@@ -48,6 +49,10 @@ def _write_sheet(sheet: Sheet, path: Path) -> None:
     header = [_label(dim, unit) for dim, (_, unit) in coordinates.items()]
     for field in sheet.fields:
         header += [_label(name, sheet.result.labels[field].units) for name in sheet.columns(field)]
+    # A scan's components are numbered as it stored them, and repeated along x, y and z.
+    axes = components_by_axis(sheet.result)
+    turned = [field for field in ("velocity", "velocity_std") if axes and field in sheet.fields]
+    header += [_label(f"{field}_{axis}", "m s-1") for field in turned for axis in axes]
     with path.open("w", encoding="utf-8", newline="") as file:
         writer = csv.writer(file)
         writer.writerow(header)
@@ -59,6 +64,8 @@ def _write_sheet(sheet: Sheet, path: Path) -> None:
             columns = list(np.meshgrid(*along, indexing="ij"))
             for field in sheet.fields:
                 columns += list(np.moveaxis(sheet.read(field, index), -1, 0))
+            for field in turned:
+                columns += along_axes(sheet, field, index).values()
             shape = columns[0].shape
             writer.writerows(
                 zip(*(_cells(np.broadcast_to(c, shape)) for c in columns), strict=True)

@@ -1,7 +1,7 @@
 """A result's fields as sheets: rows over some axes, and columns over the fields and their
 short axes. The CSV and VTK writers share them."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -13,7 +13,7 @@ from uqflow.core.result import Result
 Writers = dict[Path, Callable[[Path], None]]
 """Each file of an export, and what writes it to the path it is given."""
 
-_MAIN = ("pressure", "velocity", "particles/position")
+_MAIN = ("pressure", "velocity", "particles/position", "u")
 _OTHERS = {
     "vectors": "vectors/velocity",
     "flow_rate": "flow_rate",
@@ -24,6 +24,7 @@ _OTHERS = {
 }
 _NUMBERED = {"component": 1, "encoding": 0}
 _LISTS = ("particles", "vectors")
+_ERROR_SOURCES = "errors/"
 
 
 @dataclass
@@ -57,15 +58,17 @@ class Sheet:
     def columns(self, field: str) -> list[str]:
         """Such as ``position_x``, ``position_cov_xy`` or ``velocity_2``."""
         names = [""]
+        # Only a scan has its components in an order of its own.
+        numbered = _NUMBERED if self.result.method == "mri-ut" else {}
         for dim, size in zip(
             self.result.labels[field].dims, self.result.lazy(field).shape, strict=True
         ):
             if dim not in self.dims:
-                is_spatial = dim not in _NUMBERED and size <= 3
+                is_spatial = dim not in numbered and size <= 3
                 marks = (
                     "xyz"[:size]
                     if is_spatial
-                    else [str(_NUMBERED.get(dim, 0) + n) for n in range(size)]
+                    else [str(numbered.get(dim, 0) + n) for n in range(size)]
                 )
                 names = [name + mark for name in names for mark in marks]
         leaf = field.removeprefix(self.group)
@@ -95,13 +98,27 @@ def _sheet(result: Result, name: str, anchor: str) -> Sheet:
     return Sheet(result, name, group, dims, tuple(sizes[dim] for dim in dims), fields)
 
 
-def sheets(result: Result) -> Iterator[Sheet]:
-    """The main sheet, and then those of the series that the result has."""
-    if main := next((anchor for anchor in _MAIN if anchor in result), None):
-        yield _sheet(result, "", main)
+def sheets(result: Result) -> list[Sheet]:
+    """The main sheet, and then one for each other set of axes on which something was measured."""
+    measured = [
+        name
+        for name in result
+        if f"{name}_std" in result and _row_dims(result, name)
+        if not name.startswith(_ERROR_SOURCES)
+    ]
+    measured.sort(key=lambda name: -len(_row_dims(result, name)))
+    maps = [name for name in measured if "/" not in name and result.dims(name)[-2:] == ("y", "x")]
+    main = next((anchor for anchor in (*_MAIN, *maps) if anchor in result), None)
+    found = [_sheet(result, "", main)] if main else []
     for name, anchor in _OTHERS.items():
         if anchor in result and _row_dims(result, anchor):
-            yield _sheet(result, name, anchor)
+            found.append(_sheet(result, name, anchor))
+    for anchor in measured:
+        group = anchor.rpartition("/")[0]
+        if group != "sweep" and not any(anchor in sheet.fields for sheet in found):
+            is_free = group and all(sheet.group != f"{group}/" for sheet in found)
+            found.append(_sheet(result, (group if is_free else anchor).replace("/", "_"), anchor))
+    return found
 
 
 def export_path(path: Path, *parts: str) -> Path:

@@ -10,6 +10,12 @@ import numpy as np
 
 from uqflow.core.arrays import Array
 from uqflow.core.result import Result
+from uqflow.formats.export.scan_axes import (
+    along_axes,
+    as_vectors,
+    components_by_axis,
+    is_by_component,
+)
 from uqflow.formats.export.sheets import Sheet, Writers, export_path, sheets
 
 _SPACE = ("z", "y", "x")
@@ -23,21 +29,30 @@ def vtk_writers(result: Result, path: Path) -> Writers:
     Grids and particles get one file a frame, and each slice of a scan is a series of its own.
     """
     found = {sheet.name: sheet for sheet in sheets(result)}
-    if "" not in found:
-        return {}
-    main = found[""]
-    if main.group:
-        return _series(path, "", _particle_frames(main, found.get("vectors")))
-    time = next((dim for dim in main.dims if dim in ("t", "frame")), None)
-    times = main.coordinate(time)[0].tolist() if time else [0]
-    slices = main.coordinate("slice")[0].tolist() if "slice" in main.dims else [None]
+    writers: Writers = {}
+    for sheet in found.values():
+        if sheet.group == "particles/":
+            writers |= _series(path, sheet.name, _particle_frames(sheet, found.get("vectors")))
+        elif sheet.dims[-2:] == ("y", "x"):
+            writers |= _grid_series(sheet, path)
+    return writers
+
+
+def _grid_series(sheet: Sheet, path: Path) -> Writers:
+    """A file for each time or phase of a sheet on a grid, and a series of them for each slice."""
+    time = next((dim for dim in sheet.dims if dim not in (*_SPACE, "slice")), None)
+    times = sheet.coordinate(time)[0].tolist() if time else [0]
+    if time == "frame" and "t" in sheet.result:
+        times = sheet.result["t"].tolist()
+    slices = sheet.coordinate("slice")[0].tolist() if "slice" in sheet.dims else [None]
     writers: Writers = {}
     for place, number in enumerate(slices):
         frames: Frames = [
-            (when, partial(_write_grid, main, {time or "t": frame, "slice": place}))
+            (when, partial(_write_grid, sheet, {time or "t": frame, "slice": place}))
             for frame, when in enumerate(times)
         ]
-        writers |= _series(path, "" if number is None else f"slice{number}", frames)
+        name = ".".join(filter(None, (sheet.name, "" if number is None else f"slice{number}")))
+        writers |= _series(path, name, frames)
     return writers
 
 
@@ -71,14 +86,39 @@ def _point_data(file: IO[bytes], count: int, arrays: dict[str, Array]) -> None:
         _block(file, f"{name} {values.shape[-1]} {count} double", values)
 
 
+def _grid_arrays(sheet: Sheet, index: dict[str, int | slice]) -> dict[str, Array]:
+    """One frame's fields ``(…, y, x, column)``. ParaView takes three columns for x, y and z."""
+    result, arrays = sheet.result, {}
+    has_directions = bool(components_by_axis(result))
+    for field in sheet.fields:
+        name, columns = field.removeprefix(sheet.group), sheet.columns(field)
+        if has_directions and is_by_component(result, field):
+            parts = along_axes(sheet, field, index)
+            is_vector = len(columns) > 1
+            arrays[name] = (
+                as_vectors(parts, field) if is_vector else np.stack([*parts.values()], -1)
+            )
+        elif result.method == "mri-ut" and field.startswith("velocity") and len(columns) > 1:
+            values = sheet.read(field, index)  # without directions, the components make no vector
+            arrays |= {column: values[..., [n]] for n, column in enumerate(columns)}
+        else:
+            arrays[name] = sheet.read(field, index)
+    for prefix in ("", "mean_"):
+        if f"{prefix}u" in arrays and f"{prefix}v" in arrays:
+            zero = np.zeros_like(arrays[f"{prefix}u"])
+            vector = [arrays.get(prefix + name, zero) for name in "uvw"]
+            arrays[f"{prefix}velocity"] = np.concatenate(vector, axis=-1)
+    return arrays
+
+
 def _write_grid(sheet: Sheet, index: dict[str, int | slice], path: Path) -> None:
     axes = {dim: sheet.coordinate(dim)[0] for dim in _SPACE if dim in sheet.dims}
     # VTK's filters expect rising coordinates.
     rising = tuple(slice(None, None, -1 if axis[-1] < axis[0] else 1) for axis in axes.values())
-    arrays = {field: sheet.read(field, index)[rising] for field in sheet.fields}
-    if "u" in arrays and "v" in arrays:
-        parts = [arrays.get(name, 0 * arrays["u"]) for name in "uvw"]
-        arrays["velocity"] = np.concatenate(parts, axis=-1)
+    arrays = {
+        name: np.broadcast_to(values, (*map(len, axes.values()), values.shape[-1]))[rising]
+        for name, values in _grid_arrays(sheet, index).items()
+    }
     x, y, z = (np.sort(axes.get(dim, np.zeros(1))) for dim in "xyz")
     with path.open("wb") as file:
         _begin(file, sheet, "RECTILINEAR_GRID")
