@@ -163,3 +163,18 @@ def test_an_outlier_is_named_and_may_be_excluded(compare):
     assert summary["results"][3]["degree_of_equivalence"]["std"] == approx((4 / 3) ** 0.5)
     assert summary["largest_consistent_subset"]["chi_squared"] == approx(2)
     assert "No two" in compare("label,value,std\na,0,1\nb,9,1\n", "--consensus", "lcs", status=2)
+
+
+@pytest.mark.parametrize(
+    ("rows", "cause"),
+    [
+        ("a,1e200,1e199\nb,2e200,1e199", "too large"),
+        ("a,1,1e200\nb,2,1", "too large"),
+        ("a,1e200,\na,2e200,\nb,1,1", "too large"),
+        ("a,1e-200,1e-201\nb,2e-200,1e-201", "positive uncertainty"),
+        ("a,200,1\nb,-999,1\nc,201,1", "line 3: -999 seems to stand for a missing value"),
+    ],
+)
+def test_numbers_that_are_no_measurements_are_named(uqflow, tmp_path, rows, cause):
+    (tmp_path / "t.csv").write_text(f"label,value,std\n{rows}\n")
+    assert cause in uqflow("compare", "t.csv", status=2).stderr

@@ -44,3 +44,21 @@ def test_doubtful_workbooks_are_refused(tmp_path):
     path.write_bytes(path.read_bytes()[:500])
     with pytest.raises(InputError, match="damaged"):
         read_table(path)
+
+
+@pytest.mark.parametrize(
+    ("stored", "number_format", "shown"),
+    [
+        *((0.005, form, "0.5%") for form in ("0.0%", "0.0%_)", "0.0%;[Red](0.0%)", '0.0%" rel."')),
+        *((0.5, form, "0.5 %") for form in ('0.0"%"', "0.0\\%", '0.0" %"_)')),
+        (0.5, '"±"0.0" L/min"', "0.5 L/min"),
+        (0.5, "0.0_%", "0.5"),
+    ],
+)
+def test_a_unit_in_a_cells_format_is_read(tmp_path, stored, number_format, shown):
+    book = openpyxl.Workbook()
+    for row in (["label", "value", "std"], ["a", 200, stored]):
+        book.active.append(row)
+    book.active["C2"].number_format = number_format
+    book.save(tmp_path / "t.xlsx")
+    assert read_table(tmp_path / "t.xlsx", ["value"]).text("std") == [shown]

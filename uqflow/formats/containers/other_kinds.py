@@ -12,6 +12,10 @@ class OtherKind(NamedTuple):
     advice: str
 
 
+TRACKS_ADVICE = (
+    "Particle tracks need no import: give them to 'uqflow piv-pressure' or 'uqflow derive', with "
+    "--columns such as track,frame,x,y,z if their table has no such header."
+)
 _UNPACK = "unpack it, and give the files in it"
 _VECTORS = "export the vectors as a text table, Tecplot ASCII, netCDF or MATLAB file"
 _FRAMES = "export the frames as 16-bit TIFF or PNG, and list them for 'uqflow import ptv'"

@@ -8,6 +8,7 @@ import numpy as np
 
 from uqflow.core.arrays import Array
 from uqflow.core.errors import InputError
+from uqflow.formats.importers.placeholders import missing_readings
 from uqflow.formats.metrology.any_unit import proportional_factor, refuse_mixed_zeros
 from uqflow.formats.text import cells
 from uqflow.formats.text.headings import split_heading, unit_in
@@ -22,6 +23,9 @@ _UNIT = ("unit", "units")
 COMPANIONS = (*_STANDARD, *_EXPANDED, *_EITHER, *_FACTOR, *_DOF, *_UNIT)
 """The names of columns that say something about another column."""
 _RELATIVE = {"%": 1e-2, "pct": 1e-2, "percent": 1e-2, "ppm": 1e-6}
+SMALLEST, LARGEST = 1e-70, 1e70
+"""Beyond these, a variance's square leaves the range of floating-point numbers."""
+_TOO_LARGE = "{:g} is too large to be a measurement; correct it, or remove the row."
 
 
 @dataclass(frozen=True)
@@ -77,6 +81,12 @@ class Columns:
         position = self.find([name])
         assert position is not None
         value, units = self._numbers(position, skipped)
+        self.refuse(
+            missing_readings(value),
+            "{:g} seems to stand for a missing value; remove the row, or empty the cell.",
+            value,
+        )
+        self.refuse(np.isfinite(value) & (np.abs(value) > LARGEST), _TOO_LARGE, value)
         if (listed := self._companion(name, _UNIT, True)) is not None:
             units = self._merged(units, [unit_in(cell) for cell in self.table.text(listed)])
         dof = np.full(len(value), math.inf)
@@ -148,6 +158,7 @@ class Columns:
         bad = (stated < 0) | np.isinf(stated)
         label = self.headings[position].name.replace("{", "").replace("}", "")
         self.refuse(bad, f"{label} is {{:g}}; an uncertainty is finite and not negative.", stated)
+        self.refuse(stated > LARGEST, _TOO_LARGE, stated)
         if factor is not None:
             bad = np.isfinite(stated) & ~((factor >= 1) & np.isfinite(factor))
             self.refuse(bad, "the coverage factor k is {:g}; give 1 or more.", factor)

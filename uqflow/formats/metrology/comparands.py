@@ -10,7 +10,7 @@ import numpy as np
 
 from uqflow.core.errors import InputError
 from uqflow.formats.metrology.any_unit import proportional_factor, refuse_mixed_zeros, si_unit_of
-from uqflow.formats.metrology.columns import Columns
+from uqflow.formats.metrology.columns import LARGEST, SMALLEST, Columns
 from uqflow.formats.metrology.results import (
     choose_measurand,
     from_same_data,
@@ -22,8 +22,6 @@ from uqflow.uncertainty.measurand import BudgetLine, Measurand, evaluate
 from uqflow.uncertainty.type_a import TypeAForm, evaluate_readings
 
 _LABELS = ("label", "name", "lab", "laboratory", "participant", "instrument", "meter", "method")
-# Beyond these, squares leave the range of floating-point numbers.
-_SMALLEST, _LARGEST = 1e-70, 1e70
 
 
 @dataclass(frozen=True)
@@ -74,13 +72,13 @@ def read_comparands(
     unit = _common_unit(entries, found)
     entries = _merge_readings([_converted(entry, unit) for entry in entries], type_a)
     for label, entry in zip(_distinct_labels(entries), entries, strict=True):
-        result = evaluate(entry.value, unit, entry.budget, coverage)
-        if not (_SMALLEST < result.std < _LARGEST and abs(result.value) < _LARGEST):
+        std = math.hypot(*(line.contribution for line in entry.budget))
+        if not (SMALLEST < std < LARGEST and abs(entry.value) < LARGEST):
             raise InputError(
-                f"{entry.place}: '{entry.label}' is {result.value:g} with a standard uncertainty "
-                f"of {result.std:g}; a comparison needs a finite value and a positive uncertainty."
+                f"{entry.place}: '{entry.label}' is {entry.value:g} with a standard uncertainty "
+                f"of {std:g}; a comparison needs a finite value and a positive uncertainty."
             )
-        found.results[label] = result
+        found.results[label] = evaluate(entry.value, unit, entry.budget, coverage)
     return found
 
 

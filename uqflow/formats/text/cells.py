@@ -17,6 +17,10 @@ _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([.,' ])\d{3}(?:\1\d{3})*(?:(?!\1)[.,]\
 _WITH_UNIT = re.compile(
     r"([-+−]?[\d.,]+(?:[eE][-+]?\d+)?)\s*((?![eEdD][-+\d]|[eEdD]$)[^\W\d_].*|[%°].*)"
 )
+# The units that may stand in the cells of a table of positions or vectors.
+_CELL_UNIT = r"(?:[mcµμun]?m|px|in)(?:/[mµμu]?s)?|[mµμu]?s"
+_QUANTITY = re.compile(rf"(.*\d)\s*(?:{_CELL_UNIT})")
+_GAP_BEFORE_UNIT = re.compile(rf"(?<=\d) (?=(?:{_CELL_UNIT})(?!\S))")
 # Spreadsheets, R and the Windows C library each have their own spelling of NaN.
 _MISSING = re.compile(r"|[-+]?nan(?:\(ind\))?|#?n/?a|null|-?1[.,]#(?:ind|qnan)0*")
 _TYPOGRAPHY = str.maketrans(
@@ -28,7 +32,7 @@ def split_cells(line: str, delimiter: str) -> list[str]:
     """The stripped cells of a line, with the quoting of CSV."""
     if delimiter == WHITESPACE:
         if '"' not in line:
-            return line.split()
+            return _GAP_BEFORE_UNIT.sub("", line).split()
         return [quoted or bare for quoted, bare in re.findall(r'"([^"]*)"|(\S+)', line)]
     if '"' not in line:
         return [cell.strip() for cell in line.split(delimiter)]
@@ -53,6 +57,12 @@ def looks_numeric(cell: str, grouped: bool = False) -> bool:
     text = plain(cell)
     patterns = (_NUMBER, _MISSING, _GROUPED) if grouped else (_NUMBER, _MISSING)
     return bool(text) and any(pattern.fullmatch(text) for pattern in patterns)
+
+
+def looks_like_data(cell: str) -> bool:
+    """A number in any spelling, perhaps with a unit of length, time or speed: ``5.7 mm``."""
+    found = _QUANTITY.fullmatch(plain(cell))
+    return looks_numeric(found[1] if found else cell, grouped=True)
 
 
 def to_number(cell: str) -> float:
@@ -99,7 +109,7 @@ def find_delimiter(lines: Sequence[str]) -> str:
         used = (line for line in lines if delimiter == WHITESPACE or delimiter in line)
         rows = [split_cells(line, delimiter) for line in used]
         shares = [
-            sum(looks_numeric(cell, grouped=True) for cell in row) / max(1, sum(map(bool, row)))
+            sum(map(looks_like_data, row)) / max(1, sum(map(bool, row)))
             for row in rows
             if len(row) > 1
         ]

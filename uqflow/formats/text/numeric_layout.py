@@ -70,12 +70,12 @@ def _short_header(path: Path, line: str, rows: list[Line], delimiter: str, width
 def _kinds(row: list[str]) -> tuple[bool, ...]:
     """Which cells are numbers, without the empty cells at the end."""
     last = max((index for index, cell in enumerate(row) if cell), default=-1)
-    return tuple(not cell or cells.looks_numeric(cell, grouped=True) for cell in row[: last + 1])
+    return tuple(not cell or cells.looks_like_data(cell) for cell in row[: last + 1])
 
 
 def _is_row(row: list[str], usual: tuple[bool, ...]) -> bool:
     """A damaged first row must count as a row, so that it is refused and not taken for a title."""
-    numeric = [cells.looks_numeric(cell, grouped=True) for cell in row if cell]
+    numeric = [cells.looks_like_data(cell) for cell in row if cell]
     if sum(numeric) < 2:
         return False
     mostly = sum(numeric) > len(numeric) / 2

@@ -1,9 +1,11 @@
 """Excel's ``.xlsx`` workbooks, as lines of tab-separated text."""
 
+import re
 import warnings
 import zipfile
 from collections.abc import Iterator
 from contextlib import closing
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -11,8 +13,11 @@ from uqflow.core.errors import InputError
 from uqflow.formats.disk.limits import MAX_TABLE_BYTES
 from uqflow.formats.text.cells import NOT_COMPUTED, might_be_thousands
 from uqflow.formats.text.decoding import Line
+from uqflow.formats.text.headings import is_unit, unit_in
 
 _ZIP, _OLD_OFFICE = b"PK\3\4", b"\xd0\xcf\x11\xe0"
+# Quoted text, a colour or condition, a character that is escaped or pads the cell, or a code.
+_FORMAT_TOKEN = re.compile(r'"[^"]*"|\[[^\]]*\]|[\\_*].|.')
 
 
 def is_workbook(path: Path) -> bool:
@@ -78,9 +83,31 @@ def _text(cell: Any, source: Any) -> str:
     if isinstance(value, bool):
         return str(int(value))
     if isinstance(value, int | float):
-        if cell.number_format.endswith("%") and not cell.number_format.endswith("\\%"):
-            return f"{100 * value:.15g}%"
+        is_percent, unit = _shown_with(cell.number_format)
+        number = f"{100 * value:.15g}" if is_percent else str(value)
         # The exponent keeps a number such as 1.234 from looking like 1234 with a separator.
-        return f"{value}e0" if might_be_thousands(str(value), ".") else str(value)
+        return number + "e0" * might_be_thousands(number, ".") + unit
     text = " ".join(str(value).split())
     return '"' + text.replace('"', '""') + '"' if '"' in text else text
+
+
+@lru_cache
+def _shown_with(number_format: str) -> tuple[bool, str]:
+    """Whether a cell's format shows it times 100, and the unit that it shows behind the number.
+
+    In ``0.0%_)`` the sign scales the number, and ``_)`` is padding. In ``0.0"%"`` and ``0.0" mm"``
+    the quoted text is only shown, and is the number's unit.
+    """
+    codes = text = ""
+    for token in _FORMAT_TOKEN.findall(number_format):
+        if token == ";":  # the formats of negative numbers, zero and text follow
+            break
+        if token[0] in '"\\':
+            text += token.strip('"\\')
+        elif len(token) == 1:
+            codes += token
+    if "%" in codes:
+        return True, "%"
+    unit, shows_thousands = text.strip(" ±"), codes.rstrip().endswith(",")
+    is_shown = unit_in(unit) == unit != "" and is_unit(unit) and not shows_thousands
+    return False, f" {unit}" * is_shown

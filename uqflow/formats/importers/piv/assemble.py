@@ -15,7 +15,7 @@ from uqflow.formats.importers.arrays import images
 from uqflow.formats.importers.arrays.any_file import choose_array, split_reference
 from uqflow.formats.importers.notes import Notes
 from uqflow.formats.importers.piv import stresses
-from uqflow.formats.importers.piv.continuity import sign_of_v
+from uqflow.formats.importers.piv.continuity import reversed_component
 from uqflow.formats.importers.piv.field import COMPONENTS, Field
 from uqflow.formats.importers.piv.grid import even_axis
 from uqflow.formats.importers.piv.series import Series
@@ -26,7 +26,7 @@ from uqflow.formats.importers.piv.validity import blank_invalid, patches
 from uqflow.piv.measurement import STRESSES, Measurement
 
 _FRAMES_TESTED, _NODES_TESTED = 8, 300_000
-"""The sign of v is tested on at most this many frames, and on fewer if they are large."""
+"""The signs are tested on at most this many frames, and on fewer if they are large."""
 
 
 def import_piv(
@@ -41,6 +41,7 @@ def import_piv(
     settings, notes = settings or PivImport(), notes or Notes()
     files = list_files(sources, notes)
     notes.facts["Source"] = files[0].name + f" … {files[-1].name}" * (len(files) > 1)
+    _check_one_recording(files, settings, notes)
     series = None
     with naming(files[0], unless=files):
         for stored in _measured(read_fields(files, settings, notes), notes):
@@ -53,6 +54,19 @@ def import_piv(
             series.append(field)
         assert series is not None
         return _measurement(series, files, settings, notes)
+
+
+def _check_one_recording(files: list[Path], settings: PivImport, notes: Notes) -> None:
+    """Files that the user named may come from several recordings, but are then no time series."""
+    families = {numbering.name_pattern(file) for file in files}
+    if len(families) > len(files) / 2 or not (second := numbering.second_recording(files)):
+        return
+    if settings.dt is not None:
+        raise InputError(
+            f"{second}, so --dt would be wrong where they meet; import each by itself. Independent "
+            "snapshots need no --dt."
+        )
+    notes.warn(f"{second}. They were joined, which is right only for snapshots of one steady flow.")
 
 
 def _measured(fields: Iterator[Field], notes: Notes) -> Iterator[Field]:
@@ -87,15 +101,24 @@ def _measured(fields: Iterator[Field], notes: Notes) -> Iterator[Field]:
         )
 
 
-def _oriented(field: Field, settings: PivImport) -> Field:
-    """Apply ``--y-axis down``, which negates y and v, and ``--flip-v``, which negates v alone.
+def _flipped(settings: PivImport) -> set[str]:
+    """The components that the flags reverse."""
+    return {u for u in COMPONENTS if getattr(settings, f"flip_{u}")}
 
-    The shear stresses that hold v change their sign with it.
+
+def _oriented(field: Field, settings: PivImport) -> Field:
+    """Apply ``--y-axis down``, which negates y and v, and the flags that negate one component.
+
+    A shear stress changes its sign with each of its two components.
     """
+    negated = _flipped(settings)
+    if absent := negated - set(field.values):
+        raise InputError(f"it has no {min(absent)} to reverse; leave out --flip-{min(absent)}.")
     if settings.y_axis == "down":
         field.axes["y"] = -field.axes["y"]
-    if settings.flip_v != (settings.y_axis == "down"):
-        for name in {"v", "uv", "vw"} & set(field.values):
+        negated ^= {"v"}
+    for name in {*COMPONENTS, *STRESSES} & set(field.values):
+        if sum(u in negated for u in name) == 1:
             field.values[name] = -field.values[name]
     return field
 
@@ -113,10 +136,10 @@ def _measurement(
         raise InputError("it holds no valid vector; check --valid-flags, --zeros and the export.")
     notes.facts["Direction"] = "u and v are positive toward rising x and y" + (
         "; y and v were mirrored" * (settings.y_axis == "down")
-        + "; v was flipped" * settings.flip_v
+        + "".join(f"; {u} was flipped" for u in sorted(_flipped(settings)))
     )
     arrays: dict[str, Any] = {name: series.array(name) for name in first.values}
-    _check_sign_of_v(series, settings, notes)
+    _check_signs(series, settings, notes)
     if "w" in arrays and "z" not in first.axes and _is_planar(arrays["w"], len(series.times)):
         notes.facts["Third component"] = "zero everywhere, so left out"
         arrays = {name: array for name, array in arrays.items() if "w" not in name}
@@ -142,27 +165,39 @@ def _measurement(
     )
 
 
-def _check_sign_of_v(series: Series, settings: PivImport, notes: Notes) -> None:
-    """Test the sign of v on frames spread over the recording, and note the outcome or warn."""
+def _check_signs(series: Series, settings: PivImport, notes: Notes) -> None:
+    """Test the signs on frames spread over the recording, and note the outcome or warn."""
     count = len(series.times)
     tested = int(np.clip(_NODES_TESTED // np.prod(series.shape), 1, min(count, _FRAMES_TESTED)))
     arrays = {name: series.array(name) for name in COMPONENTS if name in series.first.values}
-    frames = (
+    frames = [
         {name: array[int(frame) if count > 1 else ...] for name, array in arrays.items()}
         for frame in (np.arange(tested) + 0.5) * count / tested
+    ]
+    compared = COMPONENTS[: 2 + ("z" in series.first.axes and "w" in arrays)]
+    possible = reversed_component(series.first.axes, frames)
+    if None in possible:
+        for u in compared[1:]:
+            notes.facts[f"Sign of {u}"] = (
+                "continuity cannot tell, so check it in the export"
+                if u in possible or "u" in possible
+                else "agrees with continuity"
+            )
+        return
+    # Continuity cannot tell one reversed component from all the others reversed.
+    cures = [{u} for u in possible if u] + [set(compared) - {possible[0]}]
+    options = "; or ".join(_cure(cure, _flipped(settings)) for cure in cures)
+    notes.warn(
+        f"The flow would be closer to divergence-free with the opposite sign of {possible[0]}. "
+        f"Look in the export for a component that runs against its axis: {options}."
     )
-    sign = sign_of_v(series.first.axes, frames)
-    if sign < 0:
-        notes.warn(
-            "The flow would be closer to divergence-free with the opposite sign of v. If v is "
-            f"positive toward falling y, {'leave out' if settings.flip_v else 'give'} --flip-v."
-        )
-    else:
-        notes.facts["Sign of v"] = (
-            "agrees with continuity"
-            if sign
-            else "continuity cannot tell, so check it in the export"
-        )
+
+
+def _cure(components: set[str], flipped: set[str]) -> str:
+    """The flags to change so as to reverse the ``components``, of which some are ``flipped``."""
+    return " and ".join(
+        f"{'leave out' if u in flipped else 'give'} --flip-{u}" for u in sorted(components)
+    )
 
 
 def _snapshots(

@@ -56,7 +56,10 @@ def to_fields(columns: Columns, settings: PivImport, notes: Notes) -> Iterator[F
         )
         if absent := int(np.prod(shape)) - len(rows):
             notes.facts.setdefault("Absent rows", f"{absent} nodes of the first such field")
-            notes.warn("Some nodes of the grid have no row, and count as missing vectors.")
+            notes.warn(
+                "Some nodes of the grid have no row, and count as missing vectors. If whole lines "
+                "of it lack them, check that the coordinates are printed with enough digits."
+            )
         values = {
             name: _scatter(np.where(invalid[rows], np.nan, data[name][rows]), flat, shape, np.nan)
             for name in QUANTITIES

@@ -2,7 +2,7 @@
 has ∇·u ≠ 0.
 """
 
-from collections.abc import Iterable
+from collections.abc import Sequence
 
 import numpy as np
 from scipy import ndimage
@@ -48,48 +48,75 @@ def _terms(axes: dict[str, Array], values: dict[str, Array]) -> dict[str, Array]
         }
 
 
-def sign_of_v(axes: dict[str, Array], frames: Iterable[dict[str, Array]]) -> int:
-    """+1 if continuity confirms the sign of v, -1 if it calls for the opposite, and 0 if the data
-    cannot tell.
+def reversed_component(
+    axes: dict[str, Array], frames: Sequence[dict[str, Array]]
+) -> list[str | None]:
+    """Which component may run against the others, the likeliest first. None stands for none.
 
     ``axes`` holds the 1-D coordinates, and each frame the components ``([z,] y, x)``, by name.
-    The test is the correlation of ∂v/∂y with the divergence's other terms. It is -1 in a plane
-    flow and -½ in a slice of isotropic turbulence. Noise pulls it toward 0 but cannot change its
-    sign, whereas a wrong sign of v does.
+    There are four readings of a volume: as it is, or with u, v or w reversed. A plane has two, as
+    reversing u does the same as reversing v. The likeliest has the least divergence, and each of
+    the others differs from it in one sign. They stay in the list unless that sign is confirmed.
     """
-    sums = dict.fromkeys(_SMOOTHING, np.zeros(()))
+    fields = []
     for values in frames:
         terms = _terms(axes, values)
         known = np.asarray(np.isfinite(list(terms.values())).all(axis=0))
-        if "v" not in terms or len(terms) < 2 or known.sum() < _FEWEST_NODES:
-            continue
-        pair = terms.pop("v"), np.sum([np.where(known, t, 0) for t in terms.values()], axis=0)
-        for width in _SMOOTHING:
-            a, b = (_smoothed(term, known, width) for term in pair)
-            sums[width] = sums[width] + np.array([a * b, a * a, b * b])
-    signs = {_verdict(products, width) for width, products in sums.items() if products.ndim}
-    return sum(signs)  # scales that disagree cancel
+        if len(terms) > 1 and known.sum() >= _FEWEST_NODES:
+            fields.append((np.where(known, list(terms.values()), 0.0).astype(float), known))
+    if not fields:
+        return [None, "v", "w"]
+    names = list(terms)
+    signs: dict[str | None, Array] = {None: np.ones(len(names))}
+    signs |= {u: np.where(np.array(names) == u, -1, 1) for u in names[len(names) == 2 :]}
+    scales = {
+        width: [_smoothed(terms, known, width) for terms, known in fields] for width in _SMOOTHING
+    }
+    products = sum(_products(terms) for scale in scales.values() for terms in scale)
+    best = min(signs, key=lambda name: signs[name] @ products @ signs[name])
+    possible = [best]
+    for name in [name for name in signs if name != best]:
+        changed = signs[name] != signs[best]
+        parts = np.array([changed, ~changed]) * signs[best]
+        verdicts = {_verdict(scale, parts, width) for width, scale in scales.items()}
+        if sum(verdicts) <= 0:  # scales that disagree cancel
+            possible.append(name)
+    return possible
 
 
-def _smoothed(term: Array, known: Array, width: float) -> Array:
-    """The term, smoothed and 0 where unknown. It is capped at its 90th percentile, so that a few
-    spurious vectors do not decide.
+def _smoothed(terms: Array, known: Array, width: float) -> Array:
+    """The ``terms`` ``(component, [z,] y, x)``, smoothed over ``width`` nodes; 0 if unknown."""
+    widths = (0, *[width] * known.ndim)
+    return np.asarray(ndimage.gaussian_filter(terms, widths, mode="constant") * known)
+
+
+def _capped(terms: Array) -> Array:
+    """The ``terms`` over the 90th percentile of their joint size, and shrunk together where they
+    exceed it, so that a few spurious vectors do not decide.
     """
-    term = np.where(known, term, 0.0).astype(float)
-    if width:
-        term = ndimage.gaussian_filter(term, width, mode="constant") * known
-    size = np.abs(term[term != 0])
-    cap = np.percentile(size, 90) if size.size else 1.0
-    return np.asarray(np.clip(term / cap, -1, 1))
+    size = np.sqrt(np.sum(terms**2, axis=0))
+    cap = np.percentile(size[size > 0], 90) if size.any() else 1.0
+    return np.asarray(terms / np.maximum(size, cap))
 
 
-def _verdict(products: Array, width: float) -> int:
-    """The sign that one scale calls for, from ab, a² and b² summed over frames, ``(3, [z,] y, x)``.
+def _products(terms: Array) -> Array:
+    """G ``(component, component)``, such that sᵀGs is the squared divergence with signs s."""
+    rows = _capped(terms).reshape(len(terms), -1)
+    return np.asarray(rows @ rows.T)
+
+
+def _verdict(frames: list[Array], parts: Array, width: float) -> int:
+    """+1 if two parts of the divergence cancel, -1 if they add up, and 0 if the data cannot tell.
+
+    ``frames`` hold the terms at one scale, and ``parts`` ``(2, component)`` sums them to a and b.
+    Their correlation is -1 in a plane flow and -½ in a slice of isotropic turbulence. Noise pulls
+    it toward 0 but cannot change its sign, whereas a reversed component does.
 
     The standard error comes from sums over blocks wider than the smoothing and the interrogation
     windows, which are nearly independent. Frames are not assumed to be.
     """
-    ab, aa, bb = products
+    pairs = ([_capped(part[None])[0] for part in np.tensordot(parts, own, 1)] for own in frames)
+    ab, aa, bb = np.sum([[a * b, a * a, b * b] for a, b in pairs], axis=0)
     if not ab.any():
         return 0
     correlation = ab.sum() / np.sqrt(aa.sum() * bb.sum())

@@ -4,9 +4,11 @@ import math
 from collections.abc import Callable
 
 import numpy as np
+from scipy.optimize import minimize_scalar
 
 from uqflow.core.arrays import Array
 from uqflow.core.errors import InputError
+from uqflow.formats.containers.other_kinds import TRACKS_ADVICE
 from uqflow.formats.disk.limits import MAX_SPARSITY, MAX_VECTORS
 from uqflow.piv.measurement import EVENNESS
 
@@ -17,6 +19,8 @@ line.
 
 _SAME_NODE = 0.3
 """Coordinates closer than this share of a grid step are one node, rounded differently."""
+_FEWEST_ROUNDED = 8
+"""Fewer values of an uneven grid could look like a rounded even one by chance."""
 
 
 def is_constant(values: Array) -> bool:
@@ -36,6 +40,24 @@ def even_axis(values: Array) -> tuple[Array, Array] | None:
     distinct = distinct.astype(float)
     if is_constant(distinct):
         return distinct[:1], np.zeros(len(values), int)
+    found, rounded = _by_usual_gap(distinct), _by_rounding(distinct)
+    # Lines without a row that recur as regularly as rounding would leave them are rounding.
+    if rounded and (found is None or len(found[0]) > len(distinct) + 2):
+        found = rounded
+    if found is None:
+        return None
+    axis, places = found
+    places = places[inverse]
+    if places[np.argmax(places != places[0])] < places[0] and places[-1] <= places[0]:
+        return axis[::-1], len(axis) - 1 - places
+    return axis, places
+
+
+def _by_usual_gap(distinct: Array) -> tuple[Array, Array] | None:
+    """The axis of rising ``distinct`` values and their indices on it, where the gaps show the step.
+
+    Several values may be one node, and a few nodes may have none.
+    """
     gaps = np.diff(distinct)
     # The step is the gap that makes up the middle of the extent; jitter adds nothing to that.
     ordered = np.sort(gaps)
@@ -50,12 +72,28 @@ def even_axis(values: Array) -> tuple[Array, Array] | None:
     misfit = np.abs(axis[places] - distinct).max()
     if misfit > max(EVENNESS * step, min(_SAME_NODE * step, 0.8 * _last_digit(distinct))):
         return None
-    if misfit < 1e-9 * step and len(axis) == len(distinct):
-        axis = distinct
-    places = places[inverse]
-    if places[np.argmax(places != places[0])] < places[0] and places[-1] <= places[0]:
-        return axis[::-1], len(axis) - 1 - places
-    return axis, places
+    return (distinct if misfit < 1e-9 * step and len(axis) == len(distinct) else axis), places
+
+
+def _by_rounding(distinct: Array) -> tuple[Array, Array] | None:
+    """The same for values printed so coarsely that their gaps differ widely, as in 2, 3, 5, 7, 8.
+
+    Each value is one node. The axis is the one whose largest misfit is least, and that must be
+    within half of the last digit.
+    """
+    gaps, places = np.diff(distinct), np.arange(len(distinct))
+    digit = min(_last_digit(distinct), gaps.min())
+    if len(distinct) < _FEWEST_ROUNDED or not 0.5 * digit < np.ptp(gaps) < 1.5 * digit:
+        return None
+    ticks = (distinct - distinct[0]) / digit
+    bounds = gaps.min() / digit, gaps.max() / digit
+    step = minimize_scalar(
+        lambda step: np.ptp(ticks - step * places), bounds=bounds, options={"xatol": 1e-9}
+    ).x
+    misfit = ticks - step * places
+    if np.ptp(misfit) > 1 + 1e-3:
+        return None
+    return distinct[0] + digit * (step * places + (misfit.max() + misfit.min()) / 2), places
 
 
 def _last_digit(values: Array) -> float:
@@ -84,6 +122,8 @@ def place_on_grid(points: dict[str, Array], blame: Blame) -> tuple[dict[str, Arr
             row = int(np.argmin(np.abs(values) < 1e30))
             raise blame(row, f"the coordinate {name} is not a finite number; correct it.")
         if (found := even_axis(values)) is None:
+            if len(np.unique(values)) > len(values) / 4 > _FEWEST_ROUNDED:
+                raise blame(0, f"the points are scattered, and lie on no grid. {TRACKS_ADVICE}")
             raise blame(
                 _odd_one_out(values),
                 f"the values of {name} are uneven, and lie on no even grid; correct the row, or "
@@ -100,7 +140,7 @@ def place_on_grid(points: dict[str, Array], blame: Blame) -> tuple[dict[str, Arr
         raise blame(
             int(repeated),
             "this position occurs twice. If the file holds several frames or planes, name its "
-            "column t or z with --columns.",
+            "column t or z with --columns. If the coordinates are rounded, export more digits.",
         )
     if count < math.prod(shape) and _stops_early(list(places.values())):
         raise blame(

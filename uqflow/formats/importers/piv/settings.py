@@ -53,7 +53,9 @@ class PivImport(Settings):
         "up",
         description="'down' mirrors a file whose y and v run downward, so that up is positive.",
     )
+    flip_u: bool = Field(False, description="The file's u is positive toward falling x.")
     flip_v: bool = Field(False, description="The file's v is positive toward falling y.")
+    flip_w: bool = Field(False, description="The file's w is positive toward falling z.")
     columns: Annotated[tuple[str, ...], comma_separated] | None = Field(
         None,
         description="A table's columns, from x, y, z, t, u, v, w, u_std, v_std, w_std, uu, uv, "

@@ -67,7 +67,7 @@ def list_files(sources: Sequence[Path], notes: Notes) -> list[Path]:
         twice = next(file for file in files if files.count(file) > 1)
         raise InputError(f"{twice} is given twice; give each frame once.")
     if len(set(map(numbering.name_pattern, files))) == 1:
-        files.sort(key=numbering.natural_key)
+        return numbering.in_order(files)
     return files
 
 
@@ -96,6 +96,11 @@ def _recording_in(folder: Path, notes: Notes) -> list[Path]:
                 "files of one."
             )
         notes.warn(f"Only the files named like {ranked[0][0].name} were taken, not {others}.")
+    if second := numbering.second_recording(ranked[0]):
+        raise InputError(
+            f"{second}; name the files of one with a wildcard. Independent snapshots of one flow "
+            "may all be named, without --dt."
+        )
     return ranked[0]
 
 

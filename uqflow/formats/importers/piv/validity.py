@@ -13,11 +13,8 @@ from uqflow.formats.importers.piv.field import COMPONENTS, STDS, Field
 from uqflow.formats.importers.piv.grid import Blame
 from uqflow.formats.importers.piv.roles import FLAGS
 from uqflow.formats.importers.piv.settings import PivImport
+from uqflow.formats.importers.placeholders import HUGE, placeholders
 
-_HUGE = 1e9
-"""Insight writes 9.99e9 for a missing vector, and netCDF 9.97e36."""
-_FAR_OUTSIDE = 10
-"""A placeholder is this many times larger than any true component of its frame."""
 _GOOD_WORDS = re.compile(r"valid|good|ok|accepted")
 _BAD_WORDS = re.compile(
     r".*(invalid|bad|rejected|outside|disabled|substituted|interpolated|replaced|masked|outlier).*|"
@@ -109,8 +106,8 @@ def blank_invalid(field: Field, settings: PivImport, notes: Notes) -> None:
     for "no vector", and those inside a body.
     """
     vectors = np.array([field.values[name] for name in COMPONENTS if name in field.values])
-    invalid = ~(np.abs(vectors) < _HUGE).all(axis=0)
-    marks = _placeholders(vectors[:, ~invalid]) + (
+    invalid = ~(np.abs(vectors) < HUGE).all(axis=0)
+    marks = placeholders(vectors[:, ~invalid]) + (
         [] if settings.missing_value is None else [settings.missing_value]
     )
     marked = np.array(marks, vectors.dtype)
@@ -138,25 +135,6 @@ def blank_invalid(field: Field, settings: PivImport, notes: Notes) -> None:
     }
     for name in [name for name in STDS if name in field.values]:
         field.values[name] = _without_zeros(field.values[name], ~invalid & ~zero, notes)
-
-
-def _placeholders(vectors: Array) -> list[float]:
-    """The numbers, such as -9999, that stand for a missing vector in ``vectors`` ``(component,
-    n)``.
-
-    Only the smallest and the largest value can be one. There are three signs: its digits are all
-    nines, it fills both u and v of a vector, and it lies far outside the rest. Two must hold.
-    """
-    found = []
-    for value in {vectors.min(initial=0), vectors.max(initial=0)} - {0}:
-        holds = vectors == value
-        rest = np.abs(vectors[:, ~holds.any(axis=0)]).max(initial=0)
-        is_nines = re.fullmatch(r"-?99+(\.9+)?", f"{value:.7g}") is not None
-        fills_both = np.array_equal(holds[0], holds[1]) and holds[0].any()
-        is_far = 0 < _FAR_OUTSIDE * rest < abs(value)
-        if sum(map(bool, (is_nines, fills_both, is_far))) >= 2:
-            found.append(float(value))
-    return found
 
 
 def _without_zeros(std: Array, measured: Array, notes: Notes) -> Array:

@@ -69,7 +69,7 @@ def _assemble(source: Source, settings: PtvImport, notes: Notes) -> Measurement:
         usual = "" if settings.length_unit else ", as usual for this program (see --length-unit)"
         notes.facts["Lengths"] = f"read as {unit}{usual}"
     _apply_flags(source.views, settings)
-    stacks, chosen = open_frames(source.views, settings.frames, notes)
+    stacks, chosen = open_frames(source.views, settings.frames, settings.pairing is not None, notes)
     if settings.pairing == "pairs" and chosen.start % 2:
         raise InputError(
             f"--frames {settings.frames} starts within a pair; start at an even frame."

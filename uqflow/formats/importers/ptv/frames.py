@@ -13,7 +13,8 @@ from uqflow.core.settings import frame_slice
 from uqflow.formats.containers.other_kinds import other_kind
 from uqflow.formats.disk.lazy import Index, Lazy, along
 from uqflow.formats.importers import numbering
-from uqflow.formats.importers.arrays.images import SUFFIXES, ImageFile
+from uqflow.formats.importers.arrays.image_series import images_in, one_recording
+from uqflow.formats.importers.arrays.images import ImageFile
 from uqflow.formats.importers.notes import Notes
 from uqflow.formats.importers.ptv.source import View
 
@@ -26,18 +27,6 @@ _LEAST_SKEWNESS, _SKEWNESS_NOISE = 0.3, 15
 particles have 1 or more, and sparse ones before a textured wall about 0.5."""
 _GROUND_WINDOW, _PIXELS_TESTED = 15, 768
 """In pixels: the window whose mean is the local ground, and the side of the part that is tested."""
-
-
-def is_image(path: Path) -> bool:
-    """Whether the file is named like an image. OpenPTV's have the frame number as their suffix:
-    ``cam1.10001``.
-    """
-    known = path.suffix.lower() in SUFFIXES or path.suffix[1:].isdecimal()
-    return known and path.is_file() and not path.name.startswith(".")
-
-
-def images_in(folder: Path) -> list[Path]:
-    return sorted(filter(is_image, folder.iterdir()), key=numbering.natural_key)
 
 
 def find_images(root: Path, name: str) -> list[Path]:
@@ -67,10 +56,14 @@ def find_images(root: Path, name: str) -> list[Path]:
     return found.popitem()[1]
 
 
-def open_frames(views: list[View], frames: str, notes: Notes) -> tuple[list[Lazy], range]:
+def open_frames(
+    views: list[View], frames: str, pairs: bool, notes: Notes
+) -> tuple[list[Lazy], range]:
     """Each view's images as a lazy ``(frame, row, col)``, and the range of the recording that
-    ``frames`` (``"A:B"``) selects.
+    ``frames`` (``"A:B"``) selects. With ``pairs``, two files may share a frame number.
     """
+    for view in views:
+        view.files = view.files if view.is_listed else one_recording(view.files, notes, pairs)
     pages = [
         [(file, page) for file in map(ImageFile, view.files) for page in range(len(file))]
         for view in views

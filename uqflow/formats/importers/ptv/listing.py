@@ -1,5 +1,6 @@
 """A TOML file that lists each camera's images and target points."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated
 
@@ -8,9 +9,9 @@ from pydantic import Field
 from uqflow.core.errors import InputError, naming
 from uqflow.core.settings import Settings, comma_separated
 from uqflow.core.units import conversion_factor
-from uqflow.formats.importers import numbering
+from uqflow.formats.importers.arrays.image_series import list_images
 from uqflow.formats.importers.notes import Notes
-from uqflow.formats.importers.ptv.frames import images_in, read_mask
+from uqflow.formats.importers.ptv.frames import read_mask
 from uqflow.formats.importers.ptv.points import read_target
 from uqflow.formats.importers.ptv.settings import PtvImport
 from uqflow.formats.importers.ptv.source import Source, View
@@ -65,20 +66,10 @@ def read(path: Path, listing: Listing, notes: Notes) -> Source:
             world = world * conversion_factor(unit or listing.length_unit or "", "m")
         pixel = pixel - entry.pixel_origin - (entry.crop or (0, 0))[:2]
         masks = [] if entry.mask is None else [read_mask(path.parent / entry.mask)]
-        files = _files(listing.images or path.parent, entry.images)
-        views.append(
-            View(name, files, (world, pixel), crop=entry.crop, masks=masks, invert=entry.invert)
-        )
+        patterns = [entry.images] if isinstance(entry.images, str) else entry.images
+        sources = [(listing.images or path.parent) / own.replace("\\", "/") for own in patterns]
+        pairs = listing.pairing is not None
+        files = [file for source in sources for file in list_images([source], notes, pairs)]
+        view = View(name, files, (world, pixel), crop=entry.crop, masks=masks, is_listed=True)
+        views.append(replace(view, invert=entry.invert))
     return Source(views, unit="m")
-
-
-def _files(folder: Path, images: str | list[str]) -> list[Path]:
-    """Each entry is a file, a folder or a wildcard."""
-    files = []
-    for entry in [images] if isinstance(images, str) else images:
-        found = numbering.matching(folder / entry.replace("\\", "/"))
-        found = [file for path in found for file in (images_in(path) if path.is_dir() else [path])]
-        if not found:
-            raise InputError(f"{folder / entry} is missing or matches no image; check the path.")
-        files += found
-    return files

@@ -10,9 +10,10 @@ from pathlib import Path
 from typing import Any
 
 from uqflow.core.errors import InputError
+from uqflow.formats.importers.arrays.image_series import images_in
 from uqflow.formats.importers.arrays.images import ImageFile
 from uqflow.formats.importers.notes import Notes
-from uqflow.formats.importers.ptv.frames import find_images, images_in
+from uqflow.formats.importers.ptv.frames import find_images
 from uqflow.formats.importers.ptv.records import beside
 from uqflow.formats.importers.ptv.source import View
 

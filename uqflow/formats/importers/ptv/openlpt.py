@@ -2,9 +2,11 @@
 
 import re
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 
 from uqflow.core.errors import InputError
+from uqflow.formats.importers.arrays.image_series import one_recording
 from uqflow.formats.importers.notes import Notes
 from uqflow.formats.importers.numbering import natural_key
 from uqflow.formats.importers.ptv.frames import find_images
@@ -96,12 +98,13 @@ def _from_config(path: Path, settings: PtvImport, notes: Notes) -> Source:
     views = []
     for camera, listing in zip(cameras, listings, strict=True):
         if settings.images is not None:
-            files = find_images(settings.images, _name(camera))[first : last + 1]
+            found = find_images(settings.images, _name(camera))
+            files = one_recording(found, notes, settings.pairing is not None)[first : last + 1]
         else:
             files = _listed_images(listing, folder, slice(first, last + 1))
         if not files:
             raise InputError(f"{listing} lists none of the frames {first} to {last}; correct it.")
-        views.append(_view(camera, files))
+        views.append(replace(_view(camera, files), is_listed=True))
     # A rate of 1 is what OpenLPT's front end writes when it is not known.
     dt = 1 / rate if rate > 1 else None
     return Source(views, volume, dt, particles=lambda: read_tracks(results, first, rate, notes))

@@ -11,10 +11,11 @@ import numpy as np
 from uqflow.core.arrays import Array
 from uqflow.core.errors import InputError
 from uqflow.formats.importers import numbering
+from uqflow.formats.importers.arrays.image_series import images_in, one_recording
 from uqflow.formats.importers.arrays.images import ImageFile
 from uqflow.formats.importers.notes import Notes
 from uqflow.formats.importers.parsing import parsing
-from uqflow.formats.importers.ptv.frames import find_images, images_in
+from uqflow.formats.importers.ptv.frames import find_images
 from uqflow.formats.importers.ptv.openptv_camera import Sensor, read_camera
 from uqflow.formats.importers.ptv.records import Records, beside, read_yaml
 from uqflow.formats.importers.ptv.settings import PtvImport
@@ -237,6 +238,7 @@ def _sequence(
     files = {int(found[1]): file for file in candidates if (found := pattern.fullmatch(file.name))}
     if not files:
         others = find_images(images or folder, prefix.rstrip("._-") or Path(place).name)
+        others = one_recording(others, notes, pairs=False)
         files = dict(
             zip(numbering.frame_numbers(others) or range(len(others)), others, strict=True)
         )

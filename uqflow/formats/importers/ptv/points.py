@@ -11,6 +11,7 @@ from uqflow.core.errors import InputError
 from uqflow.formats.importers.labels import split_label
 from uqflow.formats.importers.notes import Notes
 from uqflow.formats.importers.number_table import read_number_table
+from uqflow.formats.importers.placeholders import missing_points
 from uqflow.formats.importers.ptv.source import Particles
 from uqflow.formats.text.table import Table
 
@@ -85,12 +86,12 @@ def read_target(
             )
     pixel = np.column_stack([table.numbers(columns[role]) for role in ("col", "row")])
     world = np.column_stack([table.numbers(columns[axis]) for axis in "xyz"])
-    seen = np.isfinite(pixel).all(axis=1)
+    seen = ~missing_points(pixel)
     # Some programs write one impossible pixel, such as (-1, -1), for every unseen point.
     marks, counts = np.unique(pixel[seen & (pixel <= 0).all(axis=1)], axis=0, return_counts=True)
     for mark in marks[(counts > 1) | (marks[:, 0] == marks[:, 1]) & (marks[:, 0] <= -1)]:
         seen &= (pixel != mark).any(axis=1)
-    if (unplaced := seen & ~np.isfinite(world).all(axis=1)).any():
+    if (unplaced := seen & missing_points(world)).any():
         raise table.error(int(np.argmax(unplaced)), "the point has no x, y and z; fill them in.")
     if not seen.any():
         raise table.error(0, "no target point has a column and a row; fill them in.")
@@ -113,5 +114,9 @@ def read_particles(path: Path, notes: Notes) -> tuple[Particles, str | None]:
         table.numbers(columns[role], finite=True) if role in columns else None
         for role in ("frame", "track")
     )
-    position = table.matrix([columns[axis] for axis in "xyz"])
-    return Particles(np.zeros(len(table)) if frame is None else frame, position, track), unit
+    position = np.column_stack([table.numbers(columns[axis]) for axis in "xyz"])
+    seen = ~missing_points(position)
+    if not seen.all():
+        notes.warn(f"{np.count_nonzero(~seen)} row(s) of {path.name} have no position: left out.")
+    frame = np.zeros(len(table)) if frame is None else frame
+    return Particles(frame[seen], position[seen], None if track is None else track[seen]), unit

@@ -22,6 +22,7 @@ class View:
     masks : ``(row, col)`` over the view or the whole sensor, true where the image is ignored.
     region : the rows and columns of the view outside which it is ignored.
     invert : whether the particles are dark on a bright ground; None to tell from the image.
+    is_listed : the files are known to be one recording, and in order.
     """
 
     name: str
@@ -33,6 +34,7 @@ class View:
     masks: list[Array] = field(default_factory=list)
     region: tuple[slice, slice] | None = None
     invert: bool | None = None
+    is_listed: bool = False
 
 
 @dataclass
