@@ -16,13 +16,13 @@ from uqflow.compute.blocks import Runner, block_rng
 from uqflow.compute.device import Device
 from uqflow.formats.mri import write_measurement
 from uqflow.mri import MriSettings, analyse
-from uqflow.mri.flow.velocity import Readout
+from uqflow.mri.flow.velocity import OutputFunctionals
 from uqflow.mri.operators.arrays import fft, ifft, moved
 from uqflow.mri.operators.convolution import Convolution
 from uqflow.mri.propagation.frames import scan_of
+from uqflow.mri.propagation.noise import prepare
 from uqflow.mri.propagation.points import Points
 from uqflow.mri.propagation.response import Response
-from uqflow.mri.propagation.spread import prepare
 from uqflow.mri.reconstruction.choice import reconstruct
 from uqflow.simulate.mri import PipeScan
 from uqflow.uncertainty.sigma_points import SigmaPoints
@@ -113,9 +113,9 @@ def calibrated(measurement, settings):
     made = reconstruct(scan, settings, Device())
     lumen = np.flatnonzero(measurement.mask)
     region = SimpleNamespace(pixels=lumen, weights=1 / len(lumen))
-    readout = Readout.of(made.image, np.eye(1), [region], lumen[:0])
+    outputs = OutputFunctionals.of(made.image, np.eye(1), [region], lumen[:0])
     return prepare(
-        Response.of(made.solver, scan.disturbance, readout, 1), True, 2000, (0,), Device()
+        Response.of(made.solver, scan.disturbance, outputs, 1), True, 2000, (0,), Device()
     )
 
 

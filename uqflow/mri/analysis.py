@@ -15,11 +15,10 @@ from uqflow.mri.measurement import Measurement
 from uqflow.mri.preparation import check_before_work, with_flags
 from uqflow.mri.quantities.measurands import Quantities
 from uqflow.mri.quantities.readings import Slice
-from uqflow.mri.results.examples import write_correlation
 from uqflow.mri.results.record import Record
 from uqflow.mri.results.sweep import sweep_patterns
 from uqflow.mri.settings import MriSettings
-from uqflow.mri.sources import Source
+from uqflow.mri.sources import FrameSupply
 
 
 def analyse(
@@ -64,37 +63,36 @@ def analyse(
     scan = with_flags(measurement, given)
     check_before_work(scan, given, runner)
     # Circles, seeds and planes become regions.
-    scan, settings = with_user_regions(scan, given, Source(scan, given, runner).image)
+    scan, settings = with_user_regions(scan, given, FrameSupply(scan, given, runner).image)
     record = Record.of(result or Result("mri-ut"), scan, settings)
-    quantities = _analyse_scan(Source(scan, settings, runner), record)
+    quantities = _analyse_scan(FrameSupply(scan, settings, runner), record)
     if settings.sweep:
         sweep = record.of_sweep()
         for percent, pattern in runner.rounds("Sweep", list(sweep_patterns(scan.volume, settings))):
             sweep.move_to(percent=percent)
-            _analyse_scan(Source(scan, settings, runner, pattern), sweep)
+            _analyse_scan(FrameSupply(scan, settings, runner, pattern), sweep)
     return record.conclude(quantities, given)
 
 
-def _analyse_scan(source: Source, record: Record) -> Quantities:
+def _analyse_scan(supply: FrameSupply, record: Record) -> Quantities:
     """Flow rates, mean velocities and a cycle's volumes and peaks, each with its budget."""
-    quantities = Quantities(source.scan, source.settings)
-    for number in source.runner.rounds("Slice", range(source.scan.size("slice"))):
+    quantities = Quantities(supply.scan, supply.settings)
+    for number in supply.runner.rounds("Slice", range(supply.scan.size("slice"))):
         record.move_to(slice=number)
-        quantities.add(_analyse_slice(source, number, record))
+        quantities.add(_analyse_slice(supply, number, record))
     record.output.write_quantities(quantities)
     return quantities
 
 
-def _analyse_slice(source: Source, number: int, record: Record) -> Slice:
+def _analyse_slice(supply: FrameSupply, number: int, record: Record) -> Slice:
     """One slice's maps go into the record. What its budgets need comes back."""
-    scan, settings, numbers = source.scan, source.settings, source.frame_numbers
+    scan, settings, numbers = supply.scan, supply.settings, supply.frame_numbers
     regions = regions_by_frame(scan, number, numbers, settings)
     marked, components = marked_flow(scan, number, numbers), Components.of(scan)
-    flow_off = source.flow_off_background(number)
+    flow_off = supply.flow_off_background(number)
 
-    # Images, with their noise and the reconstruction's own error (the paper's U1 to U5).
-    frames, correlation = source.frames(number, regions)
-    write_correlation(record.output, correlation)
+    # Images, with their noise and the reconstruction error (the paper's U1 to U5).
+    frames, correlation = supply.frames(number, regions)
     average = TimeAverage.of(scan, number, marked)
     slice_ = Slice(number, components, correlation, len(settings.pixel), scan.period is not None)
     for frame in frames:
@@ -104,7 +102,7 @@ def _analyse_slice(source: Source, number: int, record: Record) -> Slice:
     # The background phase, from static tissue in the mean over all frames.
     order = settings.background_order
     background = fit_background(scan, number, numbers, average, correlation, order, flow_off)
-    record.background(background, regions[numbers[0]])
+    record.background(background, correlation, regions[numbers[0]])
 
     # Each frame without background and aliasing, and its sums over the regions.
     read, lumen = record.output.read_measured, known_lumen(scan, marked)

@@ -163,7 +163,7 @@ class MriSettings(MethodSettings):
         json_schema_extra={"metavar": "FILE"},
     )
     undersampling_error: bool = Field(
-        True, description="Estimate the reconstruction's own error, and add it to the budgets."
+        True, description="Estimate the reconstruction error, and add it to the budgets."
     )
     steady: bool = Field(
         False, description="The frames repeat one flow: their scatter is the mean's uncertainty."

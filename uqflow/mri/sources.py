@@ -11,15 +11,15 @@ from uqflow.mri.corrections.background import Background, flow_off_background
 from uqflow.mri.flow.components import Components
 from uqflow.mri.flow.correlation import Correlation
 from uqflow.mri.flow.regions import Region, chosen_pixels
-from uqflow.mri.flow.velocity import Readout
+from uqflow.mri.flow.velocity import OutputFunctionals
 from uqflow.mri.images.frames import image_frames, measure_noise, read_image
 from uqflow.mri.measurement import Measurement
-from uqflow.mri.propagation.frames import Frame, image_of, reconstruct_frames
+from uqflow.mri.propagation.frames import MeasuredFrame, image_of, reconstruct_frames
 from uqflow.mri.settings import MriSettings
 
 
 @dataclass(frozen=True)
-class Source:
+class FrameSupply:
     """One scan, ready to give its frames, whether it holds k-space or images.
 
     The later stages see the same frames either way. ``pattern``, centred ``(kz, ky, kx)``, leaves
@@ -45,7 +45,7 @@ class Source:
 
     def frames(
         self, slice_: int, regions: dict[int, list[Region]]
-    ) -> tuple[Iterator[Frame], Correlation]:
+    ) -> tuple[Iterator[MeasuredFrame], Correlation]:
         """One slice's frames in order, and how their noise is correlated.
 
         Each frame has the uncertainties of its maps, and the covariance of the mean phases over its
@@ -54,11 +54,11 @@ class Source:
         """
         scan, settings, numbers = self.scan, self.settings, self.frame_numbers
         chosen = chosen_pixels(scan, settings.pixel, "--pixel")
-        readout_of = partial(_readout, Components.of(scan).mixing, regions, chosen)
+        outputs_of = partial(_outputs, Components.of(scan).mixing, regions, chosen)
         if scan.image is not None:
             noise = measure_noise(scan, settings, slice_, numbers, self.runner)
-            return image_frames(scan, slice_, numbers, readout_of, noise), noise.correlation
-        arguments = (slice_, numbers, readout_of, self.runner, self.pattern)
+            return image_frames(scan, slice_, numbers, outputs_of, noise), noise.correlation
+        arguments = (slice_, numbers, outputs_of, self.runner, self.pattern)
         return reconstruct_frames(scan, settings, *arguments), Correlation()
 
     def flow_off_background(self, slice_: int) -> Background | None:
@@ -66,7 +66,7 @@ class Source:
         if (reference := self.scan.flow_off) is None:
             return None
         plain = {"frames": ":", "pixel": [], "method": "linear", "undersampling_error": False}
-        source = Source(reference, self.settings.model_copy(update=plain), self.runner)
+        source = FrameSupply(reference, self.settings.model_copy(update=plain), self.runner)
         frames, correlation = source.frames(slice_, {n: [] for n in source.frame_numbers})
         average = TimeAverage.of(reference, slice_)
         for frame in frames:
@@ -74,7 +74,7 @@ class Source:
         return flow_off_background(reference, average, correlation)
 
 
-def _readout(
+def _outputs(
     mixing: Array, regions: dict[int, list[Region]], chosen: Array, frame: int, image: Array
-) -> Readout:
-    return Readout.of(image, mixing, regions[frame], chosen)
+) -> OutputFunctionals:
+    return OutputFunctionals.of(image, mixing, regions[frame], chosen)

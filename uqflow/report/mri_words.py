@@ -35,29 +35,29 @@ FINDINGS: Wording = {
     "maxwell_terms_removed": ("Maxwell terms removed", ""),
     "flow_off_scan_used": ("Flow-off scan used", ""),
     "flow_off_sha256": ("SHA-256 of the flow-off scan", ""),
-    **dict.fromkeys(("mixing", "agreement", "sweep", "field_budget")),
+    **dict.fromkeys(("mixing", "agreement", "sweep", "field_budget", "field_budget_keys")),
 }
 
 REMEDIES: Remedies = {
-    "receiver noise": "Average more repetitions, use larger voxels or a nearer coil, or lower venc "
-    "towards the peak velocity.",
-    "noise of the background fit": "Lower --background-order, or image more static material.",
-    "scatter of static tissue": "Look for ghosts or motion, and scan a reference for every frame.",
-    "scatter between frames": "Record more frames, or make the flow steadier.",
-    "undersampling": "Measure more of k-space, above all near its centre.",
-    "regularisation": "Use --recon direct, which a fully sampled scan allows.",
-    "not removed|^background phase$": "Remove it with --background-order auto, or --flow-off.",
-    "background phase": "Give a --flow-off scan, or put static material close around the vessel.",
-    "partial volume": "Use smaller pixels, or draw the mask where voxels are half fluid.",
-    "ringing and blur": "Use smaller pixels.",
+    "noise": "Average more repetitions, use larger voxels or a nearer coil, or lower venc towards "
+    "the peak velocity.",
+    "tissue_scatter": "Look for ghosts or motion, and scan a reference for every frame.",
+    "sampling": "Record more frames, or make the flow steadier.",
+    "reconstruction": "Measure more of k-space, above all near its centre. A fully sampled scan "
+    "needs no regularisation: use --recon direct.",
+    "background_offset": "Remove it with --background-order auto, or --flow-off.",
+    "background": "Give --background-order auto and a --flow-off scan, or put static material "
+    "close around the vessel.",
+    "partial_volume": "Use smaller pixels, or draw the mask where voxels are half fluid.",
+    "ringing": "Use smaller pixels.",
     "aliasing": "Give --unwrap, or scan with a higher venc.",
     "tilt": "Give the plane's normal with --plane.",
-    "velocity encoding": "Calibrate venc against a known flow.",
-    "velocity offset": "Measure the offset: image static material, or give a --flow-off scan.",
-    "pixel size": "Calibrate the pixel size on a phantom of known size.",
-    "mask edge": "Place the wall more precisely, from an image of higher resolution.",
-    "unmeasured end": "Gate retrospectively, so that the frames fill the cycle.",
-    "length of the cycle": "Record the cycle's length during the scan.",
+    "venc": "Calibrate venc against a known flow.",
+    "velocity_offset": "Measure the offset: image static material, or give a --flow-off scan.",
+    "pixel_size": "Calibrate the pixel size on a phantom of known size.",
+    "mask_edge": "Place the wall more precisely, from an image of higher resolution.",
+    "unmeasured_time": "Gate retrospectively, and export all frames, so that they fill the cycle.",
+    "period": "Record the cycle's length during the scan.",
 }
 
 _PAPER = (

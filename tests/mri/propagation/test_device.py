@@ -39,7 +39,7 @@ def on_device(monkeypatch, scan, **settings):
 def test_the_device_gives_the_cpus_results(monkeypatch, coils, sampling, large, settings):
     monkeypatch.setattr(receiver, "_LARGE", 1 if large else 2**30)
     monkeypatch.setattr(effort, "_POOLED_WORK", 1)
-    monkeypatch.setattr(effort, "AMPLE_RESCANS", 1)
+    monkeypatch.setattr(effort, "AMPLE_PATTERNS", 1)
     scan, _, lumen = body_scan(SHAPE, coils, sampling, 2, directions="y,z")
     found, expected = (
         on_device(monkeypatch, scan, **settings)[0],
@@ -54,11 +54,11 @@ def test_the_device_gives_the_cpus_results(monkeypatch, coils, sampling, large, 
 
 @pytest.mark.parametrize(("sampling", "method"), [(LINES, "ut"), (None, "mc")])
 def test_transfers_and_waits_do_not_grow_with_the_points(monkeypatch, sampling, method):
-    """The stand-in takes 5 points at a time, so these are 1 and 4 batches."""
+    """The stand-in takes 5 points at a time, so these are 4 and 7 batches."""
     scan, *_ = body_scan(SHAPE, 1, sampling)
     few, many = (
         on_device(monkeypatch, scan, method=method, samples=n, max_iterations=6, **NOISE_ONLY)[1]
-        for n in (5, 20)
+        for n in (20, 35)
     )
     assert (many.puts, many.gets, many.waits) == (few.puts, few.gets, few.waits)
     per_point = (many.bytes_put + many.bytes_got - few.bytes_put - few.bytes_got) / 15
@@ -68,7 +68,7 @@ def test_transfers_and_waits_do_not_grow_with_the_points(monkeypatch, sampling, 
 def test_a_large_frame_moves_about_its_input_and_its_result(monkeypatch):
     monkeypatch.setattr(receiver, "_LARGE", 1)
     monkeypatch.setattr(effort, "_POOLED_WORK", 1)
-    monkeypatch.setattr(effort, "AMPLE_RESCANS", 1)
+    monkeypatch.setattr(effort, "AMPLE_PATTERNS", 1)
     shape = (10, 16, 16)
     sampling = pattern(shape, 0.5, "lines", centre=5)
     scan, *_ = body_scan(shape, 8, sampling, 3, directions="x,y,z")

@@ -95,3 +95,20 @@ def test_the_peak_of_plug_flow_is_not_that_of_its_noise():
     assert abs(errors.mean()) < 0.4
     # The data cannot tell a flat top from one with bumps below the noise, so the std errs high.
     assert 1 < np.mean([peak.estimate.std for peak in peaks]) / errors.std() < 2
+
+
+def test_lost_frames_widen_the_volume_and_are_warned_of():
+    times = np.arange(12) / 12
+    pulse = 0.2 + 2 * np.exp(-(((times - 0.3) / 0.1) ** 2))
+    images, kept = encoded(LEVEL, pulse[:, None, None] * PROFILE), np.r_[:3, 5:12]
+    result = linear(cine_of(images[kept], mask=LUMEN, t=times[kept]))
+    volume, truth = result.measurands["stroke_volume"], pulse.mean() * flow_of(PROFILE)
+    assert volume.value < 0.75 * truth < truth < volume.interval[1]
+    assert "2 of the cycle's frames are missing" in result.warnings[0]
+
+
+@pytest.mark.parametrize(("slip", "unit"), [({"pixel_size": 1.0}, "mm"), ({"venc": 100}, "cm/s")])
+def test_a_slip_of_the_unit_is_named(slip, unit):
+    result = linear(cine(), **slip)
+    assert f"{unit} was meant" in result.warnings[0]
+    assert result.level_of(result.warnings[0]) == "serious"

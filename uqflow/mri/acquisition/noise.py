@@ -229,13 +229,13 @@ def best_noise(
     sources.sort(key=lambda noise: -min(noise.count, _AMPLE_PER_COIL * coils))
     if level is not None:
         given = Noise.stated(level, coils)
-        doubts = [warning for other in sources for warning in disagreement(given, other)]
+        warnings = [warning for other in sources for warning in disagreement(given, other)]
         if coils > 1 and sources:
             scaled = sources[0].covariance * (level / sources[0].std) ** 2
             given = Noise(
                 f"stated, correlated as in the {sources[0].source}", scaled, sources[0].count
             )
-        return replace(given, warnings=(*given.warnings, *doubts))
+        return replace(given, warnings=(*given.warnings, *warnings))
     if stated is not None:
         thin = sources and sources[0].count < _AMPLE_PER_COIL and coils == 1
         sources.insert(0 if thin else len(sources), Noise.stated(stated, coils))
@@ -244,5 +244,5 @@ def best_noise(
             raise failures[0]
         return None
     best, *others = sources
-    doubts = [warning for other in others for warning in disagreement(best, other)]
-    return replace(best, warnings=(*best.warnings, *doubts))
+    warnings = [warning for other in others for warning in disagreement(best, other)]
+    return replace(best, warnings=(*best.warnings, *warnings))

@@ -8,8 +8,8 @@ import numpy as np
 from uqflow.core.arrays import Array
 from uqflow.mri.flow.components import Components
 from uqflow.mri.measurement import Measurement
-from uqflow.mri.propagation.frames import Frame
-from uqflow.mri.propagation.pooling import UNIFORM_PHASE
+from uqflow.mri.propagation.frames import MeasuredFrame
+from uqflow.mri.propagation.pooling import UNIFORM_PHASE, coherence
 
 
 @dataclass
@@ -36,7 +36,7 @@ class TimeAverage:
     _moduli: Any = 0.0
     _variances: Any = 0.0
     _artefacts: Any = 0.0
-    _own_errors: Any = 0.0
+    _reconstruction_errors: Any = 0.0
 
     @classmethod
     def of(cls, scan: Measurement, slice_: int, marked: Array | None = None) -> Self:
@@ -54,7 +54,7 @@ class TimeAverage:
         variance = propagated if self.of_images else self.components.white_variance(modulus)
         return np.fmin(variance, UNIFORM_PHASE).reshape(-1, *modulus.shape[1:])
 
-    def add(self, frame: Frame) -> Array:
+    def add(self, frame: MeasuredFrame) -> Array:
         """Count in a frame, and return its phase ``(component, z, y, x)`` in radians.
 
         That phase is each encoding's against the reference, less the Maxwell terms. Its cosine and
@@ -65,10 +65,12 @@ class TimeAverage:
         self._cosines += np.cos(single).astype(float)
         self._sines += np.sin(single).astype(float)
         self._moduli += modulus
-        if frame.own_error is not None and frame.own_error.as_noise is not None:
-            self._artefacts += frame.own_error.as_noise.reshape(modulus.shape[1:])
-            self._own_errors += frame.own_error.phase.mean(axis=0).reshape(modulus.shape[1:])
-        self._variances += self.plain_variance(modulus, frame.spread.phase)
+        if (error := frame.phase_errors.get("reconstruction")) and frame.sampled_share < 1:
+            shape, unit = modulus.shape[1:], np.sqrt(self.components.white_variance(modulus))
+            shared = coherence(error.errors / unit.reshape(len(unit), -1), shape)
+            self._reconstruction_errors += (squares := error.variance.mean(axis=0).reshape(shape))
+            self._artefacts += shared * squares
+        self._variances += self.plain_variance(modulus, frame.moments.phase)
         self.sampled_share = min(self.sampled_share, frame.sampled_share)
         where: Any = self.marked if self.marked is not None and self.marked.any() else ...
         sizes = np.abs(single[:, where]).sum(axis=0)
@@ -102,11 +104,13 @@ class TimeAverage:
         return self._variances / self.count
 
     @property
-    def own_error(self) -> Array:
+    def reconstruction_error(self) -> Array:
         """The mean squared error ``(z, y, x)`` that undersampling gives a pixel's phase; else 0."""
-        return self._own_errors / self.count
+        return self._reconstruction_errors / self.count
 
     @property
     def artefacts(self) -> Array:
-        """One frame's undersampling error as a variance ``(z, y, x)``: see `OwnError.as_noise`."""
+        """The variance ``(z, y, x)`` of white noise that would give a patch's mean phase the error
+        that undersampling gives it in one frame. No random number enters, so it may weight a fit.
+        """
         return self._artefacts / self.count

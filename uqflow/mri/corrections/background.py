@@ -19,7 +19,7 @@ from uqflow.mri.corrections.static_tissue import Tissue, find_tissue
 from uqflow.mri.flow.components import wrap
 from uqflow.mri.flow.correlation import Correlation
 from uqflow.mri.flow.masks import marked_flow, outside_the_flow
-from uqflow.mri.flow.regions import Doubts
+from uqflow.mri.flow.regions import Warnings
 from uqflow.mri.measurement import Measurement
 
 Order = int | Literal["auto"] | None
@@ -59,7 +59,7 @@ class Background:
     noise: Array | None = None
     roughness: Array | None = None
     omitted: tuple[str, ...] = ()
-    warnings: Doubts = ()
+    warnings: Warnings = ()
 
     @cached_property
     def _removed_map(self) -> Array | None:
@@ -309,7 +309,7 @@ def _uncorrected(
         "widens the intervals; remove it with --background-order auto."
     )
     offset = np.array([each.polynomial + each.remainder for each in found])
-    warnings: Doubts = ((warning, "note"),) if seen.any() else ()
+    warnings: Warnings = ((warning, "note"),) if seen.any() else ()
     return replace(start, offset=offset, error=error, warnings=warnings)
 
 

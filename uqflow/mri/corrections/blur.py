@@ -27,7 +27,7 @@ def blur_variance(corrected: Corrected, lumen: Array) -> Array:
     """The mean squared error ``(component, z, y, x)`` of one frame's phase, in rad².
 
     It is estimated in the ``lumen`` ``(z, y, x)`` and one voxel beyond. What noise and the
-    reconstruction's own error explain is left out, since they have their own terms. It is zero if
+    reconstruction error explain is left out, since they have their own terms. It is zero if
     no signal leaks across the wall, because the wall's voxels are then whole ones.
     """
     maps, variance = corrected.maps, np.zeros(corrected.phase.shape, np.float32)
@@ -50,7 +50,9 @@ def blur_variance(corrected: Corrected, lumen: Array) -> Array:
         filtered = scipy.ndimage.convolve1d(filtered, FILTER, axis, mode="mirror")
     squares = np.angle(filtered * signal.conj()) ** 2
     noise_gain = 1 - 2 * FILTER[2] ** len(axes) + np.sum(FILTER**2) ** len(axes)
-    known = maps.noise[window] + (0 if maps.own_error is None else maps.own_error[window])
+    known = maps.noise[window] + (
+        0 if maps.reconstruction_error is None else maps.reconstruction_error[window]
+    )
     excess = np.nan_to_num(squares - noise_gain * known, neginf=0)
     # One voxel's change says little about its own error, which depends on just where the wall cuts
     # it. So neighbours at the same depth in the vessel are averaged.

@@ -18,14 +18,14 @@ class Maps:
     """One frame as it was measured. Phases are in radians, ``(component, z, y, x)``.
 
     ``image`` is ``(encoding, z, y, x)`` in noise stds. ``noise`` is the phase's variance from
-    noise, and ``own_error`` the reconstruction's mean squared error, if it has one.
+    noise, and ``reconstruction_error`` the reconstruction's mean squared error, if it has one.
     """
 
     frame: int
     image: Array
     phase: Array
     noise: Array
-    own_error: Array | None
+    reconstruction_error: Array | None
 
 
 @dataclass(frozen=True)

@@ -18,7 +18,8 @@ from uqflow.mri.corrections.smooth_field import Lattice, Regression
 from uqflow.mri.corrections.unwrapping import unwrap
 from uqflow.mri.flow.components import wrap
 from uqflow.mri.flow.correlation import Correlation
-from uqflow.mri.flow.smooth_phase import MAD_TO_STD, first_plane, trimmed_fit
+from uqflow.mri.flow.smooth_phase import first_plane, trimmed_fit
+from uqflow.uncertainty.robust import robust_std
 
 _LEAST_SNR = 3.5
 _FAINTEST = 0.05
@@ -94,13 +95,13 @@ def find_tissue(
     # Lone pixels that pass are the noise of air.
     static &= scipy.ndimage.uniform_filter(weakest, 3) > 0.75 * _LEAST_SNR
     # Aliasing lights up air too, with a phase that is as poorly known as a faint pixel's.
-    if np.any(own_error := average.own_error):
-        static &= scipy.ndimage.uniform_filter(own_error, 3) < 2 / _LEAST_SNR**2
+    if np.any(reconstruction_error := average.reconstruction_error):
+        static &= scipy.ndimage.uniform_filter(reconstruction_error, 3) < 2 / _LEAST_SNR**2
     if average.count > 2 and static.any():
         static &= _steady(average.scatter / variance, static, average.count, leeway)
     if static.sum() < _FEWEST_PIXELS:
         return None
-    frames = average.count**2 / correlation.variance_of_sum(np.ones(average.count))
+    frames = correlation.independent_frames(average.count)
     variance = variance.mean(axis=0) / frames
     phase = np.array([_continued(own, static, lattice) for own in average.phase])
     static &= _like_their_blocks(phase, variance, static, lattice, leeway)
@@ -157,8 +158,8 @@ def _like_their_blocks(
     odd = np.zeros(static.shape, bool)
     for own in rest:
         apart = np.abs(own - own[np.lexsort((own, block))][middle][block])
-        excess = max(1.0, MAD_TO_STD * float(np.median(apart / stds[static])))
-        if excess > 3 * leeway**0.5 and MAD_TO_STD * np.median(apart) > _ROUGHEST:
+        excess = max(1.0, float(robust_std(apart / stds[static])))
+        if excess > 3 * leeway**0.5 and robust_std(apart) > _ROUGHEST:
             return np.zeros_like(static)
         odd[static] |= apart > _OUTLIER * excess * stds[static]
     return ~scipy.ndimage.binary_dilation(odd)
@@ -185,7 +186,7 @@ def _on_one_field(tissue: Tissue, lattice: Lattice) -> Tissue:
     means, places = design * stds[:, None], design @ lattice.nodes * stds[:, None]
     fit = trimmed_fit(means @ terms, data * stds[:, None], stds, places)
     misfit = np.abs(data - design @ terms @ fit)
-    scale = np.maximum(MAD_TO_STD * np.median(misfit, axis=0), 1)
+    scale = np.maximum(robust_std(misfit, axis=0), 1)
     kept = (misfit < _OUTLIER * scale).all(axis=1)
     for _ in range(3):
         if kept.all() or not tissue.only(kept).determines(terms):

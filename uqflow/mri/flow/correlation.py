@@ -7,6 +7,7 @@ import numpy as np
 import scipy  # loads sparse on first use
 
 from uqflow.core.arrays import Array
+from uqflow.uncertainty.source import OverFrames, Source
 
 
 @dataclass(frozen=True)
@@ -14,11 +15,17 @@ class Correlation:
     """The noise's correlation coefficients. The default is none at all.
 
     ``space`` is over the lags in ``(z, y, x)``, with no lag at its centre. ``time`` is over the
-    lags 0, 1, 2, … in frames, and its last entry holds for all longer ones.
+    lags 0, 1, 2, … in frames, and its last entry holds for all longer ones. ``components`` is their
+    matrix where it was measured; otherwise it follows from the encodings that they share.
     """
 
     space: Array = field(default_factory=lambda: np.ones((1, 1, 1)))
     time: Array = field(default_factory=lambda: np.array([1.0, 0.0]))
+    components: Array | None = None
+
+    @property
+    def over_frames(self) -> OverFrames:
+        return tuple(self.time[1:].tolist()) if self.time[1:].any() else "new"
 
     @property
     def area(self) -> float:
@@ -38,13 +45,10 @@ class Correlation:
         entries = self.space[self.space != 0][lag], (row, found[lag, row])
         return scipy.sparse.csr_array(entries, shape=(len(pixels),) * 2)
 
-    def variance_of_sum(self, stds: Array) -> float:
-        """Of a sum over successive frames, whose terms have these (signed) stds."""
-        lasting = self.time[-1]
-        variance = (1 - lasting) * stds @ stds + lasting * stds.sum() ** 2
-        for lag in range(1, min(len(self.time) - 1, len(stds))):
-            variance += 2 * (self.time[lag] - lasting) * stds[lag:] @ stds[:-lag]
-        return max(float(variance), 0.0)
+    def independent_frames(self, count: int) -> float:
+        """One frame's variance over that of the mean of ``count`` successive ones."""
+        source = Source.noise("noise", "", over_frames=self.over_frames)
+        return count**2 / float(source.variance_of_sum(np.ones(count)))
 
     def between_frames(self, frames: Array) -> Array:
         """The correlation matrix of the frames with these numbers."""

@@ -10,9 +10,9 @@ from uqflow.core.arrays import Array
 from uqflow.core.errors import InputError
 from uqflow.mri.flow.components import Components
 from uqflow.mri.flow.regions import chosen_pixels
-from uqflow.mri.flow.smooth_phase import MAD_TO_STD
 from uqflow.mri.measurement import Measurement
 from uqflow.mri.settings import MriSettings
+from uqflow.uncertainty.robust import robust_std
 
 _PREVIEW_FRAMES = {2: 10, 3: 4}
 """How many frames a vessel is found from, by the image's number of axes."""
@@ -200,7 +200,7 @@ def _with_slow_rim(lumen: Array, alike: Array) -> Array:
     if not len(ring):
         return lumen
     zero = np.median(ring)
-    scatter = MAD_TO_STD * np.median(np.abs(ring - zero))
+    scatter = robust_std(ring - zero)
     return lumen | (beside & (alike > zero + _LEAST_CONTRAST * scatter))
 
 

@@ -19,7 +19,7 @@ from uqflow.mri.flow.components import Components
 from uqflow.mri.measurement import Measurement
 from uqflow.mri.settings import MriSettings
 
-Doubts = tuple[tuple[str, Level], ...]
+Warnings = tuple[tuple[str, Level], ...]
 """Warnings, each with how much it matters."""
 _MARGIN = 3
 """Sites that a sheet reaches beyond its region, so that the wall can be examined."""
@@ -57,7 +57,7 @@ class Region:
     sheets: Array
     inside: Array
     rim: Array
-    warnings: Doubts = ()
+    warnings: Warnings = ()
 
 
 @dataclass(frozen=True)
@@ -126,7 +126,7 @@ def _edges(scan: Measurement) -> Array:
 
 def _from_mask(label: int, inside: Array, scan: Measurement, settings: MriSettings) -> Region:
     """A thick mask gives the mean flow rate of the planes that it spans."""
-    warnings: Doubts = ()
+    warnings: Warnings = ()
     plane = _Plane.across("zyx".index(settings.flow_axis or "z"))
     if settings.flow_axis is None and inside.shape[0] > 1:
         if (fitted := _fit_plane(inside)) is None:
@@ -211,7 +211,7 @@ def _cut(
         np.abs(heights - (len(columns) - 1) / 2) > len(columns) / 2
     )
     warning = f"Plane {label} leaves the image inside the vessel, so it misses part of the flow."
-    warnings: Doubts = ((warning, "serious"),) if beyond.any() else ()
+    warnings: Warnings = ((warning, "serious"),) if beyond.any() else ()
     return _region(label, plane, shares, heights[None], members[None], scan, settings, warnings)
 
 
@@ -223,7 +223,7 @@ def _region(
     members: Array,
     scan: Measurement,
     settings: MriSettings,
-    warnings: Doubts,
+    warnings: Warnings,
 ) -> Region:
     """``shares`` is each voxel's share of a lattice site, with the plane's axis first.
     ``heights`` and ``members``, ``(sheet, row, column)``, cover the whole lattice."""
@@ -271,7 +271,7 @@ def _rim(inside: Array, sides: Array) -> Array:
 
 def _crossing(
     label: int, normal: Array, tilts: Array, scan: Measurement, settings: MriSettings
-) -> tuple[Array | None, Array, Doubts]:
+) -> tuple[Array | None, Array, Warnings]:
     """A region's ``through`` and ``tilt``, and a warning if the scan cannot give its flow."""
     components = Components.of(scan)
     no_tilt = np.zeros((2, len(components)))

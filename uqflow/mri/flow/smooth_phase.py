@@ -7,8 +7,6 @@ import numpy as np
 from uqflow.core.arrays import Array
 from uqflow.mri.flow.components import wrap
 
-MAD_TO_STD = 1.4826
-"""A Gaussian's std over its median absolute value."""
 _KEPT_SHARE = 0.55
 _CONCENTRATIONS = 6
 

@@ -26,7 +26,7 @@ def against_reference(images: Any) -> Any:
 
 
 @dataclass(frozen=True)
-class Readout:
+class OutputFunctionals:
     """From a change of the image to the changes of phase, magnitude and the scalars.
 
     Phases are taken relative to the measured image, so nothing breaks at ±π. The scalars are, per
@@ -36,7 +36,8 @@ class Readout:
     Attributes
     ----------
     level, turn : ``(encoding, pixel)``, the image's modulus and the phasor that makes it real.
-    magnitude : ``(component, pixel)``, the geometric mean of the reference's and another modulus.
+    magnitude : the geometric mean of the reference's modulus and each other encoding's. The first
+        ones stand for the components.
     pixels, weights : the flat indices that any phase scalar reads, and ``(those, group)``. The
         groups are the regions, followed by the chosen pixels.
     chosen : the flat indices of ``--pixel``.
@@ -53,7 +54,7 @@ class Readout:
 
     @classmethod
     def of(cls, image: Any, mixing: Array, regions: list[Region], chosen: Array) -> Self:
-        """The readout about an ``image`` ``(encoding, z, y, x)``, in its precision and on its
+        """The functionals about an ``image`` ``(encoding, z, y, x)``, in its precision and on its
         device.
 
         The image is in noise stds. ``mixing`` ``(component, encoding)`` gives the components'
@@ -91,9 +92,9 @@ class Readout:
             real, imag = xp.real(product), xp.imag(product)
             magnitude = xp.abs(product) ** (1 / min(change.shape[1], 2)) - self.magnitude
         phase = xp.atan2(imag, real)
-        if phase.shape[1] == 3:  # only then can a component mix several differences
+        if phase.shape[1] >= 3:  # only then can a component mix several differences
             phase = self.mixing[:, 1:] @ phase
-        return phase, magnitude
+        return phase, magnitude[:, : phase.shape[1], ...]
 
     def scalars(self, change: Any, phase: Any) -> Any:
         """``(batch, scalar)``."""
@@ -106,7 +107,7 @@ class Readout:
 
     @property
     def scalar_count(self) -> int:
-        phases = self.magnitude.shape[0] * self.weights.shape[1]
+        phases = self.mixing.shape[0] * self.weights.shape[1]
         return int(phases + 2 * self.level.shape[0] * self.chosen.shape[0])
 
     def gradient(self, scalar: int) -> Any:
@@ -118,7 +119,7 @@ class Readout:
         """
         xp, (encodings, size) = namespace(self.turn), self.turn.shape
         groups, pixel = self.weights.shape[1], xp.arange(size, device=self.turn.device)
-        if (beyond := scalar - self.magnitude.shape[0] * groups) >= 0:
+        if (beyond := scalar - self.mixing.shape[0] * groups) >= 0:
             shape = (2, encodings, self.chosen.shape[0])
             part, encoding, chosen = map(int, np.unravel_index(beyond, shape))
             here = (pixel[:encodings, None] == encoding) & (pixel == self.chosen[chosen])
@@ -138,7 +139,7 @@ class Readout:
 
 
 def scalar_indices(components: int, regions: int, chosen: int) -> tuple[Array, Array, int]:
-    """Where things are among a `Readout`'s scalars.
+    """Where things are among the output scalars.
 
     Returns the indices of the regions' mean phases ``(component, region)``, those of the chosen
     pixels' phases ``(component, pixel)``, and the first index of the pixels' real parts.

@@ -31,7 +31,7 @@ def measure_correlation(scores: Array, used: Array) -> tuple[Correlation, float]
     """
     space, lags = _in_space(scores.reshape(-1, *used.shape), used)
     time = _in_time(scores, used, float(np.sum(space**2)))
-    frames = len(scores) ** 2 / Correlation(time=time).variance_of_sum(np.ones(len(scores)))
+    frames = Correlation(time=time).independent_frames(len(scores))
     return Correlation(space, time), float(used.sum() * frames / lags)
 
 

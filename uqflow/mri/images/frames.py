@@ -11,11 +11,11 @@ from uqflow.core.errors import InputError
 from uqflow.mri.acquisition.noise import Noise
 from uqflow.mri.flow.components import Components
 from uqflow.mri.flow.masks import outside_the_flow
-from uqflow.mri.flow.velocity import Readout
+from uqflow.mri.flow.velocity import OutputFunctionals
 from uqflow.mri.images.noise import ImageNoise, image_noise
 from uqflow.mri.measurement import Measurement
-from uqflow.mri.propagation.frames import Frame, ReadoutOf
-from uqflow.mri.propagation.spread import Spread
+from uqflow.mri.propagation.frames import MeasuredFrame, OutputsOf
+from uqflow.mri.propagation.noise import NoiseMoments
 from uqflow.mri.settings import MriSettings
 
 _SUCCESSIVE_FRAMES = 4
@@ -64,12 +64,12 @@ def _noise(scan: Measurement, settings: MriSettings, slice_: int, frames: range)
 
 
 def image_frames(
-    scan: Measurement, slice_: int, frames: range, readout_of: ReadoutOf, noise: ImageNoise
-) -> Iterator[Frame]:
+    scan: Measurement, slice_: int, frames: range, outputs_of: OutputsOf, noise: ImageNoise
+) -> Iterator[MeasuredFrame]:
     """Yield the ``frames`` of one slice in order, as `reconstruct_frames` does for k-space.
 
     Each image is divided by the ``noise``'s std, and its uncertainties are in closed form.
-    ``readout_of(frame, image)`` says which means and pixels need a covariance. The scanner's own
+    ``outputs_of(frame, image)`` says which means and pixels need a covariance. The scanner's own
     reconstruction cannot be repeated, so its errors are listed as omitted.
     """
     components, correlation = Components.of(scan), noise.correlation
@@ -92,14 +92,17 @@ def image_frames(
     receiver = Noise(noise.source, noise.std**2 * scan.size("repetition") * np.eye(2), count)
     for frame in frames:
         image = read_image(scan, slice_, frame) / noise.std
-        yield Frame(
+        moments = _moments(outputs_of(frame, image), components, noise)
+        phase, scalars = moments.effects(receiver)
+        yield MeasuredFrame(
             frame=frame,
             image=image,
             scale=noise.std,
             noise=receiver,
             sampled_share=1.0,
-            spread=_spread(readout_of(frame, image), components, noise),
-            own_error=None,
+            moments=moments,
+            phase_errors={"noise": phase},
+            scalar_errors={"noise": scalars},
             omitted=("the errors of the scanner's own reconstruction",),
             warnings=noise.warnings,
             choices={"method": "linear"},
@@ -107,33 +110,33 @@ def image_frames(
         )
 
 
-def _spread(readout: Readout, components: Components, noise: ImageNoise) -> Spread:
-    """The variances of the maps, and the covariance of the readout's scalars.
+def _moments(outputs: OutputFunctionals, components: Components, noise: ImageNoise) -> NoiseMoments:
+    """The variances of the maps, and the covariance of the output scalars.
 
     A phase has the std local · √(Σ mixing² / modulus²). Two weighted sums a and b of phases have
     the covariance aᵀ S R S b, with those stds in S and the measured correlation in R.
     """
     local = noise.local.ravel()
-    white = components.white_variance(np.where(readout.level > 0, readout.level, np.nan))
-    units, encodings = np.sqrt(white) * local, len(readout.level)
-    covariance = np.zeros((readout.scalar_count,) * 2)
-    if len(pixels := readout.pixels):
+    white = components.white_variance(np.where(outputs.level > 0, outputs.level, np.nan))
+    units, encodings = np.sqrt(white) * local, len(outputs.level)
+    covariance = np.zeros((outputs.scalar_count,) * 2)
+    if len(pixels := outputs.pixels):
         between = noise.correlation.between(pixels, noise.local.shape)
         # A blanked pixel holds no noise, and no pixel scatters more than a random phase.
         stds = np.minimum(np.nan_to_num(units[:, pixels]), np.pi / 3**0.5)
-        sums = np.concatenate([own[:, None] * readout.weights for own in stds], axis=1)
-        groups = readout.weights.shape[1]
+        sums = np.concatenate([own[:, None] * outputs.weights for own in stds], axis=1)
+        groups = outputs.weights.shape[1]
         phases = sums.T @ (between @ sums) * np.kron(noise.covariance, np.ones((groups, groups)))
         # A measured correlation need not be positive definite.
         np.fill_diagonal(phases, np.maximum(phases.diagonal(), 0.25 * np.sum(sums**2, axis=0)))
         covariance[: len(phases), : len(phases)] = phases
-        at, own = np.searchsorted(pixels, readout.chosen), local[readout.chosen]
+        at, own = np.searchsorted(pixels, outputs.chosen), local[outputs.chosen]
         parts = between[at][:, at].toarray() * np.outer(own, own)
         covariance[len(phases) :, len(phases) :] = np.kron(np.eye(2 * encodings), parts)
-    return Spread(
+    return NoiseMoments(
         phase=units**2 * noise.covariance.diagonal()[:, None],
         magnitude=np.broadcast_to(local**2 / min(encodings, 2), units.shape),
-        image=np.broadcast_to(2 * local**2, readout.level.shape),
+        image=np.broadcast_to(2 * local**2, outputs.level.shape),
         covariance=covariance,
         scalar_dof=noise.dof,
     )

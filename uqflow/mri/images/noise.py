@@ -10,9 +10,10 @@ from uqflow.core.arrays import Array
 from uqflow.core.errors import InputError
 from uqflow.mri.flow.components import Components, wrap
 from uqflow.mri.flow.correlation import Correlation
-from uqflow.mri.flow.smooth_phase import MAD_TO_STD, first_plane, polynomial_terms, trimmed_fit
+from uqflow.mri.flow.smooth_phase import first_plane, polynomial_terms, trimmed_fit
 from uqflow.mri.images.autocorrelation import box_mean, measure_correlation
 from uqflow.mri.operators.arrays import SPACE
+from uqflow.uncertainty.robust import robust_std
 
 _FEWEST_PIXELS = 300
 _LARGEST_PHASE_NOISE = (0.35, 0.5)
@@ -98,14 +99,16 @@ def _with_stated_level(
         return noise
     ratio = max(measured.std / std, std / measured.std)
     if in_tissue or ratio < 2:
-        noise = replace(noise, correlation=measured.correlation, dof=measured.dof)
+        noise = replace(
+            noise, correlation=replace(measured.correlation, components=None), dof=measured.dof
+        )
     if ratio < _DISAGREEMENT:
         return noise
     warning = (
         f"The stated noise level (used) and the images' own scatter disagree by a factor of "
         f"{ratio:.1f}. Check its scaling"
     )
-    white = noise.correlation is not measured.correlation
+    white = not (in_tissue or ratio < 2)
     return replace(noise, warnings=(warning + "; it was taken to be white" * white + ".",))
 
 
@@ -128,7 +131,7 @@ def _rough_phase_noise(images: Array, phases: Array, units: Array) -> Array:
     triples = bright[..., 4:] & bright[..., 2:-2] & bright[..., :-4]
     if not triples.any():
         return np.full(valid.shape, np.inf)
-    rough_std = MAD_TO_STD * np.median((bends / units[..., 2:-2])[..., triples]) / math.sqrt(6)
+    rough_std = robust_std((bends / units[..., 2:-2])[..., triples]) / math.sqrt(6)
     typical = scipy.ndimage.median_filter(units.max(axis=1).mean(axis=0), (1, 3, 3))
     return np.where(valid, rough_std * typical, np.inf)
 
@@ -143,7 +146,7 @@ def _measure(phases: Array, units: Array, pool: Array) -> ImageNoise | None:
         return None
     residuals = _less_polynomial(phases, units, pool)
     scatter = residuals / units
-    used = pool & (np.abs(scatter) < 5 * _robust_std(scatter[..., pool])).all(axis=(0, 1))
+    used = pool & (np.abs(scatter) < 5 * _scale(scatter[..., pool])).all(axis=(0, 1))
     weights = (units[..., pool].min() / units.mean(axis=(0, 1))) ** 2
     used = used if used.sum() >= _FEWEST_PIXELS // 4 else pool
     for _ in range(3):
@@ -156,7 +159,7 @@ def _measure(phases: Array, units: Array, pool: Array) -> ImageNoise | None:
         local = np.sqrt(_local_variance(np.mean((scatter / std) ** 2, axis=(0, 1)), used))
         scores = scatter / (std * local) * pool
         patches = box_mean(scores, 3, 2)
-        odd = (np.abs(patches) > 4 * _robust_std(patches[..., used])) | (np.abs(scores) > 5)
+        odd = (np.abs(patches) > 4 * _scale(patches[..., used])) | (np.abs(scores) > 5)
         kept, used = used, pool & ~scipy.ndimage.binary_dilation(odd.any(axis=(0, 1)))
         if used.sum() < _FEWEST_PIXELS // 4:
             break
@@ -164,11 +167,14 @@ def _measure(phases: Array, units: Array, pool: Array) -> ImageNoise | None:
     covariance = samples @ samples.T / samples.shape[1]
     normalised = scores * kept / np.sqrt(covariance.diagonal())[:, None, None, None]
     correlation, dof = measure_correlation(normalised, kept)
+    stds = np.sqrt(covariance.diagonal())
+    correlation = replace(correlation, components=covariance / np.outer(stds, stds))
     return ImageNoise("scatter in static tissue", std, local, covariance, correlation, dof)
 
 
-def _robust_std(values: Array) -> float:
-    return MAD_TO_STD * float(np.median(np.abs(values))) or float(np.std(values))
+def _scale(values: Array) -> float:
+    """The robust std, unless coarse rounding has made most values zero."""
+    return float(robust_std(values) or np.std(values))
 
 
 def _less_polynomial(phases: Array, units: Array, pool: Array) -> Array:

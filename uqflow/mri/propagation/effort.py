@@ -2,7 +2,7 @@
 
 A small scan gets hundreds of sigma points per image. A large one cannot, and does not need them:
 its maps come from a closed form or from a few points pooled over space, its scalars from adjoint
-solves, and its frames share their rescans.
+solves, and its frames share the shifted patterns.
 """
 
 import math
@@ -13,12 +13,12 @@ from uqflow.mri.acquisition.receiver import is_large
 from uqflow.mri.measurement import Measurement
 from uqflow.mri.settings import MriSettings
 
-AMPLE_RESCANS = 8
-"""A region's own error rests on at least this many rescans, in one frame or over all."""
+AMPLE_PATTERNS = 8
+"""A region's reconstruction error rests on this many patterns, in one frame or over all."""
 _POOLED_WORK = 2**24
 """Pooled points times the slice's k-space points, unless that leaves too few points."""
 _MOST_POOLED_POINTS = 32
-_EXAMPLES = 16
+_REALISATIONS = 16
 _ARRAYS_PER_COIL, _ARRAYS_PER_IMAGE = 3, 18
 """How many complex images one point holds at its peak, per coil and regardless of the coils."""
 
@@ -31,35 +31,37 @@ class Effort:
     ----------
     pooled_points : the number of points whose variances are pooled over space; 0 if every pixel's
         variance comes from its own points.
-    rescans : the most shifted patterns that the image is scanned through again.
-    examples : how many single error fields to keep, for those who need their correlation.
+    patterns : the most shifted patterns that the image is retrospectively undersampled with.
+    realisations : how many of the noise's error fields to keep, which show its correlation.
     """
 
     pooled_points: int = 0
-    rescans: int = AMPLE_RESCANS
-    examples: int = 0
+    patterns: int = AMPLE_PATTERNS
+    realisations: int = 0
 
     @classmethod
     def of(cls, measurement: Measurement, settings: MriSettings, frames: int) -> Self:
         """The effort for a run over ``frames`` frames of ``measurement``.
 
-        A small scan gets all rescans in every frame, and no pooling. A large one divides the
-        rescans among its frames, and gets from 4 to 32 pooled points, fewer the larger it is. Any
+        A small scan gets all patterns in every frame, and no pooling. A large one divides the
+        patterns among its frames, and gets from 4 to 32 pooled points, fewer the larger it is. Any
         explicit choice of points in ``settings`` (a number, axis points or Monte Carlo) turns the
         pooling off.
         """
-        examples = math.ceil(_EXAMPLES / frames) if measurement.components > 1 else 0
+        realisations = math.ceil(_REALISATIONS / frames)
         if not is_large(measurement):
-            return cls(examples=examples)
+            return cls(realisations=realisations)
         volume = measurement.size("kz") > 1  # a volume has more neighbours to pool over
-        rescans = max(1 if volume else 3, math.ceil(AMPLE_RESCANS / frames))
+        patterns = max(1 if volume else 3, math.ceil(AMPLE_PATTERNS / frames))
         on_axes = settings.method == "ut" and settings.sigma_points == "axis"
         if settings.samples or settings.method == "mc" or on_axes:
-            return cls(0, rescans, examples)
+            return cls(0, patterns, realisations)
         affordable = (
             _POOLED_WORK * measurement.size("repetition") // math.prod(measurement.data.shape)
         )
-        return cls(min(max(4 if volume else 8, affordable), _MOST_POOLED_POINTS), rescans, examples)
+        return cls(
+            min(max(4 if volume else 8, affordable), _MOST_POOLED_POINTS), patterns, realisations
+        )
 
 
 def working_memory(pixels: int, coils: int, itemsize: int = 8) -> int:

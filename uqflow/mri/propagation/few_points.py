@@ -25,50 +25,51 @@ _TOLERANCE = 0.15
 
 @dataclass(frozen=True)
 class PooledMaps:
-    """The maps of `Spread`, with their ``precision`` and the ``iterations`` that each point got."""
+    """The maps of `NoiseMoments`, their ``precision``, and each point's ``iterations``."""
 
     phase: Array
     magnitude: Array
     image: Array
-    examples: Array | None
+    realisations: Array | None
     precision: float
     iterations: int
     converged: bool
 
 
-def pooled_maps(points: Points, limit: int, examples: int) -> PooledMaps:
+def pooled_maps(points: Points, limit: int, realisations: int) -> PooledMaps:
     """Reconstruct the ``points``, and pool their squared errors into variance maps.
 
-    Each point gets at most ``limit`` iterations, and the first ``examples`` phase errors are kept.
+    Each point gets at most ``limit`` iterations, and ``realisations`` phase errors are kept.
     Only differences between points are used, so that whatever all of them do alike cancels, such
     as the drift of a solver that has not converged exactly. Phases are taken to first order.
     """
     device, xp = points.device, points.device.xp
     response = moved(points.response, device, points.response.dtype)
-    readout, shape = response.readout, response.solver.encoding.sampled.shape[1:]
+    outputs, shape = response.outputs, response.solver.encoding.sampled.shape[1:]
     batches, iterations, converged = _reconstructed(points, response, limit)
 
-    across, along = readout.mixing, moved(magnitude_mixing(readout), device, response.dtype)
-    level, sums, radial, total, kept = level_of(readout), [0.0, 0.0], 0.0, 0.0, []
+    across, along = outputs.mixing, moved(magnitude_mixing(outputs), device, response.dtype)
+    level, sums, radial, total, kept = level_of(outputs), [0.0, 0.0], 0.0, 0.0, []
     for number, change in enumerate(_contrasts(batches, response.alpha)):
-        relative = change * readout.turn / level
+        relative = change * outputs.turn / level
         phase = across @ xp.imag(relative)
         sums[number % 2] = sums[number % 2] + phase**2
         radial, total = radial + (along @ xp.real(relative)) ** 2, total + power(change)
-        if number < examples:
+        if number < realisations:
             kept.append(xp.clip(phase, -math.pi, math.pi))
 
     fields = points.count - 1
-    unit, radial_unit = unit_variance(readout, across), unit_variance(readout, along)
+    unit, radial_unit = unit_variance(outputs, across), unit_variance(outputs, along)
     halves = sums[0] / (unit * ((fields + 1) // 2)), sums[1] / (unit * (fields // 2))
-    pool = Pooling.of(halves, fields, readout, shape)
+    pool = Pooling.of(halves, fields, outputs, shape)
     phase = xp.clip(unit * pool((sums[0] + sums[1]) / (unit * fields)), max=UNIFORM_PHASE)
-    magnitude = radial_unit * pool(radial / (radial_unit * fields)) * readout.magnitude**2
+    magnitude = radial_unit * pool(radial / (radial_unit * fields))
+    magnitude *= outputs.magnitude[: along.shape[0], :] ** 2
     return PooledMaps(
         phase=device.get(phase),
         magnitude=device.get(magnitude),
         image=device.get(pool(total / fields)),
-        examples=device.get(xp.stack(kept)) if kept else None,
+        realisations=device.get(xp.stack(kept)) if kept else None,
         precision=pool.precision,
         iterations=iterations,
         converged=converged,
@@ -84,7 +85,7 @@ def _reconstructed(
     device, count = points.device, points.count
     draw, bright = (
         points.drawer(0, count, 0),
-        device.xp.clip(response.readout.level, max=RELIABLE_SNR),
+        device.xp.clip(response.outputs.level, max=RELIABLE_SNR),
     )
     pair, iterations, converged = until_still(
         response.iterates(draw(0, 2)),

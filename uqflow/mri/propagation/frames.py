@@ -1,4 +1,4 @@
-"""Every frame of one slice, from k-space to an image with its noise and its own error."""
+"""Every frame of one slice, from k-space to an image with its noise and reconstruction error."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
@@ -17,32 +17,37 @@ from uqflow.mri.acquisition.averaging import Average
 from uqflow.mri.acquisition.noise import Noise
 from uqflow.mri.acquisition.receiver import Receiver
 from uqflow.mri.acquisition.scan import Scan, load_scan
-from uqflow.mri.flow.velocity import Readout
+from uqflow.mri.flow.velocity import OutputFunctionals
 from uqflow.mri.measurement import Measurement
 from uqflow.mri.operators.arrays import complex_type, moved
+from uqflow.mri.propagation.diagnostics import choices, findings, omitted, warnings
 from uqflow.mri.propagation.effort import Effort, frame_memory
-from uqflow.mri.propagation.own_error import OwnError, own_error, with_misfit
-from uqflow.mri.propagation.remarks import choices, doubts, findings, omitted
+from uqflow.mri.propagation.noise import NoiseMoments, completed, first_order, propagate
+from uqflow.mri.propagation.reconstruction_error import reconstruction_error, with_misfit
 from uqflow.mri.propagation.solved import Solved, misfit
-from uqflow.mri.propagation.spread import Spread, completed, first_order, propagate
 from uqflow.mri.reconstruction.choice import reconstruct
 from uqflow.mri.reconstruction.slices import set_up_slice
 from uqflow.mri.settings import MriSettings
+from uqflow.uncertainty.effect import Effect
 
-ReadoutOf = Callable[[int, Any], Readout]
+OutputsOf = Callable[[int, Any], OutputFunctionals]
 _MANY_FRAMES = 18
 """From this many frames on, they make as many blocks as one frame's default points do."""
-_STEPS = (propagate, first_order, own_error)
+_STEPS = (propagate, first_order, reconstruction_error)
 """What follows a frame's reconstruction. None of them needs another."""
 
 
 @dataclass(frozen=True)
-class Frame:
+class MeasuredFrame:
     """One frame's image, ``(encoding, z, y, x)`` in noise stds, with its uncertainties.
 
-    The image times ``scale`` is in the file's units. ``omitted`` names the errors that neither
-    ``spread`` nor ``own_error`` covers. ``choices`` holds the settings that this frame resolved
-    for itself, and ``findings`` what the summary says about it.
+    Attributes
+    ----------
+    scale : the image times this is in the file's units.
+    phase_errors, scalar_errors : by the source's key, its effect on the phases ``(component,
+        pixel)`` and on the output scalars, in radians. A map has a few realisations at most.
+    omitted : the errors that no source covers, in words.
+    choices, findings : the settings that this frame resolved, and what the summary says about it.
     """
 
     frame: int
@@ -50,12 +55,18 @@ class Frame:
     scale: float
     noise: Noise
     sampled_share: float
-    spread: Spread
-    own_error: OwnError | None
+    moments: NoiseMoments
+    phase_errors: dict[str, Effect]
+    scalar_errors: dict[str, Effect]
     omitted: tuple[str, ...]
     warnings: tuple[str | tuple[str, Level], ...]
     choices: dict[str, Any]
     findings: dict[str, Any]
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether its noise has a closed form, which undersampling and regularisation take away."""
+        return self.sampled_share == 1 and self.choices.get("recon") in (None, "direct")
 
 
 def reconstruct_frames(
@@ -63,13 +74,13 @@ def reconstruct_frames(
     settings: MriSettings,
     slice_: int,
     frames: range,
-    readout_of: ReadoutOf,
+    outputs_of: OutputsOf,
     runner: Runner,
     pattern: Array | None = None,
-) -> Iterator[Frame]:
+) -> Iterator[MeasuredFrame]:
     """Yield the ``frames`` of one slice in order, each reconstructed and with its uncertainties.
 
-    ``readout_of(frame, image)`` says which phases and scalars to take from an image. ``pattern``,
+    ``outputs_of(frame, image)`` says which phases and scalars to take from an image. ``pattern``,
     centred ``(kz, ky, kx)``, leaves out further samples. ``runner``'s blocks are whole frames or,
     where a few frames have hundreds of points each, batches of points. The numbers are the same
     either way.
@@ -78,7 +89,7 @@ def reconstruct_frames(
     receiver, device = runner.once("Coil sensitivities", set_up), open_device(settings.device)
     effort = Effort.of(measurement, settings, len(frames))
     work = _Frames(
-        measurement, settings, slice_, frames, readout_of, pattern, receiver, effort, device
+        measurement, settings, slice_, frames, outputs_of, pattern, receiver, effort, device
     )
     # A device's arrays cannot be saved or sent, so there a block is always a whole frame.
     if device.is_cpu and not effort.pooled_points and len(frames) < _MANY_FRAMES:
@@ -102,18 +113,18 @@ class _Frames:
     settings: MriSettings
     slice: int
     frames: range
-    readout_of: ReadoutOf
+    outputs_of: OutputsOf
     pattern: Array | None
     receiver: Receiver
     effort: Effort
     device: Device
     threads: int = field(default=1, compare=False)
 
-    def __call__(self, block: int) -> Frame:
+    def __call__(self, block: int) -> MeasuredFrame:
         return self.analyse(self.frames[block], None)
 
-    def analyse(self, frame: int, runner: Runner | None) -> Frame:
-        """Reconstruct one frame, then find its noise and its own error.
+    def analyse(self, frame: int, runner: Runner | None) -> MeasuredFrame:
+        """Reconstruct one frame, then find its noise and its reconstruction error.
 
         The steps run as stages of ``runner``. Inside a block there is none, and they run here.
         """
@@ -124,20 +135,22 @@ class _Frames:
             return _STEPS[number](solved, settings, self.effort, device, runner or Runner())
 
         maps, scalars, error = in_threads(step, range(len(_STEPS)), self.threads)
-        spread = completed(maps, scalars, solved, settings)
-        error = None if error is None else with_misfit(error, spread, solved)
-        return Frame(
+        moments = completed(maps, scalars, solved, settings)
+        effects = [moments.effects(solved.scan.noise)]
+        effects += [] if error is None else [with_misfit(error[0], error[1], moments, solved)]
+        return MeasuredFrame(
             frame=frame,
             image=device.get(solved.reconstruction.image),
             scale=solved.scan.scale,
             noise=solved.scan.noise,
             sampled_share=solved.scan.encoding.share,
-            spread=spread,
-            own_error=error,
-            omitted=tuple(omitted(solved, error)),
-            warnings=tuple(doubts(solved, spread, error, settings)),
-            choices=choices(solved, spread),
-            findings=findings(solved, spread),
+            moments=moments,
+            phase_errors={phase.source.key: phase for phase, _ in effects},
+            scalar_errors={scalars.source.key: scalars for _, scalars in effects},
+            omitted=tuple(omitted(solved, settings)),
+            warnings=tuple(warnings(solved, moments, settings)),
+            choices=choices(solved, moments),
+            findings=findings(solved, moments),
         )
 
     def _solve(self, frame: int) -> Solved:
@@ -153,8 +166,8 @@ class _Frames:
             self.pattern,
         )
         made = reconstruct(scan, self.settings, device)
-        readout = moved(self.readout_of(frame, made.image), device, complex_type(made.image))
-        return Solved(frame, self.slice, scan, made, readout, misfit(scan, made))
+        outputs = moved(self.outputs_of(frame, made.image), device, complex_type(made.image))
+        return Solved(frame, self.slice, scan, made, outputs, misfit(scan, made))
 
 
 def scan_of(

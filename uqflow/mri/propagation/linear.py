@@ -10,7 +10,7 @@ from uqflow.compute.blocks import Runner
 from uqflow.compute.device import Device
 from uqflow.core.arrays import Array
 from uqflow.mri.acquisition.scan import Scan
-from uqflow.mri.flow.velocity import Readout
+from uqflow.mri.flow.velocity import OutputFunctionals
 from uqflow.mri.operators.arrays import SPACE, complex_type, fft, moved, namespace, power
 from uqflow.mri.propagation.effort import working_memory
 from uqflow.mri.propagation.pooling import UNIFORM_PHASE, level_of, magnitude_mixing
@@ -54,16 +54,16 @@ class AdjointSolves:
 
     @property
     def _by_encoding(self) -> bool:
-        readout = self.response.readout
-        return self.quick and readout.mixing.shape[0] > 1 and not readout.chosen.shape[0]
+        outputs = self.response.outputs
+        return self.quick and outputs.mixing.shape[0] > 1 and not outputs.chosen.shape[0]
 
     @property
     def _count(self) -> int:
-        readout = self.response.readout
-        return int(readout.weights.shape[1] if self._by_encoding else readout.scalar_count)
+        outputs = self.response.outputs
+        return int(outputs.weights.shape[1] if self._by_encoding else outputs.scalar_count)
 
     def covariance(self, runner: Runner) -> tuple[Array, bool]:
-        """The covariance ``(scalar, scalar)`` of the readout's scalars, and whether all solves
+        """The covariance ``(scalar, scalar)`` of the output scalars, and whether all solves
         converged.
 
         With unit white noise, entry (i, j) is Re⟨sᵢ, sⱼ⟩. Phases are in radians. The solves run as
@@ -86,13 +86,13 @@ class AdjointSolves:
             xp.real(slopes * xp.astype(owner == e, slopes.dtype) @ xp.conj(slopes).T)
             for e in range(count)
         ]
-        return _mixed(self.response.readout, xp.stack(shares), self.device), converged
+        return _mixed(self.response.outputs, xp.stack(shares), self.device), converged
 
     def __call__(self, block: int) -> tuple[Any, bool]:
         response, xp = moved(self.response, self.device, self.response.dtype), self.device.xp
         encoding, first = response.solver.encoding, block * self._per_block
         last = min(first + self._per_block, self._count)
-        gradient = response.readout.slope if self._by_encoding else response.readout.gradient
+        gradient = response.outputs.slope if self._by_encoding else response.outputs.gradient
         gradients = xp.stack([gradient(number) for number in range(first, last)])
         if self._by_encoding:  # with opposite signs, what does pass between encodings cancels
             gradients[:, 1::2, ...] *= -1
@@ -116,9 +116,9 @@ class AdjointSolves:
         return xp.concat([response.disturbance.adjoint(row) for row in rows]), converged
 
 
-def adjoint_step(readout: Readout, quick: bool) -> float:
+def adjoint_step(outputs: OutputFunctionals, quick: bool) -> float:
     """The largest pixel of an adjoint solve's force, in noise stds."""
-    peak = float(namespace(readout.level).max(readout.level))
+    peak = float(namespace(outputs.level).max(outputs.level))
     return float(np.clip(_QUICK_STEP_PER_SIGNAL * peak, *_QUICK_STEPS)) if quick else LINEAR_STEP
 
 
@@ -139,7 +139,7 @@ def has_independent_pixels(scan: Scan) -> bool:
 
 
 def direct_variances(
-    scan: Scan, readout: Readout, independent: bool, first_order: bool, device: Device
+    scan: Scan, outputs: OutputFunctionals, independent: bool, first_order: bool, device: Device
 ) -> tuple[Any, Any, Any, Any]:
     """The variances of a direct image, in closed form and on the device.
 
@@ -157,7 +157,7 @@ def direct_variances(
         a, b = moved(
             (np.eye(encoding.coils) + 0j, np.zeros((encoding.coils,) * 2, complex)), device, dtype
         )
-    count, pixels = readout.level.shape
+    count, pixels = outputs.level.shape
     maps = xp.ones_like(a) if encoding.maps is None else xp.reshape(encoding.maps, (-1, pixels))
     proper = a @ xp.conj(a).T + b @ xp.conj(b).T
     combined = xp.sum(xp.real(xp.conj(maps) * (proper @ maps)), axis=0)
@@ -171,30 +171,31 @@ def direct_variances(
             size = spectrum.shape[axis]
             spectrum = xp.take(spectrum, device.put(-2 * np.arange(size) % size), axis=axis)
         square = 2 * mirrored * xp.reshape(spectrum, (count, -1)) / pixels**0.5
-        skew = xp.real(square * readout.turn**2)
-    level = level_of(readout)
+        skew = xp.real(square * outputs.turn**2)
+    level = level_of(outputs)
     across, along = ((total + sign * skew) / (2 * level**2) for sign in (-1, 1))
     if first_order:
-        phase = readout.mixing**2 @ across
+        phase = outputs.mixing**2 @ across
     else:
         across = xp.clip(across * (1 + across), max=UNIFORM_PHASE)
-        phase = xp.clip(readout.mixing**2 @ across, max=UNIFORM_PHASE)
-    relative = moved(magnitude_mixing(readout) ** 2, device, dtype) @ along
-    return phase, relative * readout.magnitude**2, xp.broadcast_to(total, level.shape), across
+        phase = xp.clip(outputs.mixing**2 @ across, max=UNIFORM_PHASE)
+    relative = moved(magnitude_mixing(outputs) ** 2, device, dtype) @ along
+    magnitude = relative * outputs.magnitude[: phase.shape[0], :] ** 2
+    return phase, magnitude, xp.broadcast_to(total, level.shape), across
 
 
-def independent_covariance(readout: Readout, across: Any, device: Device) -> Array:
+def independent_covariance(outputs: OutputFunctionals, across: Any, device: Device) -> Array:
     """The covariance of the regions' mean phases, for independent pixels.
 
     ``across``, ``(encoding, pixel)``, is the variance of each encoding's phase.
     """
-    xp, weights = device.xp, readout.weights
-    shared = weights.T @ (xp.take(across, readout.pixels, axis=1)[:, :, None] * weights)
-    return _mixed(readout, shared, device)
+    xp, weights = device.xp, outputs.weights
+    shared = weights.T @ (xp.take(across, outputs.pixels, axis=1)[:, :, None] * weights)
+    return _mixed(outputs, shared, device)
 
 
-def _mixed(readout: Readout, shared: Any, device: Device) -> Array:
+def _mixed(outputs: OutputFunctionals, shared: Any, device: Device) -> Array:
     """The scalars' covariance from each encoding's, ``(encoding, region, region)``."""
-    mixing = device.get(readout.mixing).astype(float)
+    mixing = device.get(outputs.mixing).astype(float)
     blocks = np.einsum("ce,de,egh->cgdh", mixing, mixing, device.get(shared))
-    return blocks.reshape(readout.scalar_count, readout.scalar_count)
+    return blocks.reshape(outputs.scalar_count, outputs.scalar_count)

@@ -29,33 +29,33 @@ then, so larger batches, with fewer Python calls, are faster.
 
 
 @dataclass(frozen=True)
-class Tally:
+class PointMoments:
     """Moments over the points of the differences from the measured data's result.
 
     ``phase`` (rad) and ``magnitude`` are over ``(component, pixel)``, and ``image`` is over
     ``(encoding, pixel, real and imaginary)``. ``scalars``, ``(point, scalar)``, keeps every point's
-    values, and ``examples`` the first points' phases. All are still scaled by α.
+    values, and ``realisations`` the first points' phases. All are still scaled by α.
     """
 
     phase: Moments
     magnitude: Moments
     image: Moments
     scalars: Array
-    examples: Array
+    realisations: Array
 
-    def merge(self, other: "Tally") -> "Tally":
-        return Tally(
+    def merge(self, other: "PointMoments") -> "PointMoments":
+        return PointMoments(
             self.phase.merge(other.phase),
             self.magnitude.merge(other.magnitude),
             self.image.merge(other.image),
             np.concatenate([self.scalars, other.scalars]),
-            self.examples,
+            self.realisations,
         )
 
 
 @dataclass(frozen=True)
 class Points:
-    """Reconstructs one block of ``count`` points, and returns their `Tally`.
+    """Reconstructs one block of ``count`` points, and returns their `PointMoments`.
 
     Without ``sigma_points`` it draws Gaussian ones. On a GPU all points are one block, so nothing
     comes back to the host until the last is done.
@@ -66,7 +66,7 @@ class Points:
     count: int
     seed: tuple[int, ...]
     device: Device
-    examples: int = 0
+    realisations: int = 0
 
     @property
     def per_block(self) -> int:
@@ -87,35 +87,37 @@ class Points:
         pixels = _CACHED_PIXELS if self.response.iterations > 1 else _STREAMED_PIXELS
         return max(1, min(pixels // self.response.solver.encoding.sampled.size, self.per_block))
 
-    def run(self, runner: Runner) -> Tally:
+    def run(self, runner: Runner) -> PointMoments:
         """Reconstruct all points in ``runner``'s blocks, and merge their moments in block order."""
         blocks = math.ceil(self.count / self.per_block)
         stage = "Monte Carlo" if self.sigma_points is None else "Sigma points"
         memory = self.point_memory * self._batch if self.device.is_cpu else 0
-        return runner.reduce(stage, self, blocks, Tally.merge, memory)
+        return runner.reduce(stage, self, blocks, PointMoments.merge, memory)
 
-    def __call__(self, block: int) -> Tally:
+    def __call__(self, block: int) -> PointMoments:
         device, xp = self.device, self.device.xp
         response = moved(self.response, device, self.response.dtype)
         first, last = block * self.per_block, min((block + 1) * self.per_block, self.count)
         draw, batch = self.drawer(first, last, block), self._batch
         totals: list[Moments | None] = [None] * 3
-        scalars, examples = [], []
+        scalars, realisations = [], []
         for start in range(first, last, batch):
             change = response.change(draw(start, min(start + batch, last)))
-            phase, magnitude = response.readout.fields(change)
+            phase, magnitude = response.outputs.fields(change)
             fields = zip(totals, (phase, magnitude, _parts(change, device)), strict=True)
             totals = [_add(total, values, xp) for total, values in fields]
-            scalars.append(response.readout.scalars(change, phase))
-            if start == first or start < self.examples:
-                examples.append(phase[: min(max(self.examples - start, 0), phase.shape[0]), ...])
+            scalars.append(response.outputs.scalars(change, phase))
+            if start == first or start < self.realisations:
+                realisations.append(
+                    phase[: min(max(self.realisations - start, 0), phase.shape[0]), ...]
+                )
         phases, magnitudes, images = (
             Moments(own.count, *map(device.get, (own.sums, own.minimum, own.maximum)))
             for own in totals
             if own
         )
-        rows = device.get(xp.concat(scalars)), device.get(xp.concat(examples))
-        return Tally(phases, magnitudes, images, *rows)
+        rows = device.get(xp.concat(scalars)), device.get(xp.concat(realisations))
+        return PointMoments(phases, magnitudes, images, *rows)
 
     def drawer(self, first: int, last: int, block: int) -> Callable[[int, int], Any]:
         """A function that makes the white noise ``(point, N′)`` of points ``start`` to ``stop``.

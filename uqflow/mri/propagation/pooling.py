@@ -12,7 +12,7 @@ from typing import Any, Self
 import numpy as np
 
 from uqflow.core.arrays import Array
-from uqflow.mri.flow.velocity import RELIABLE_SNR, Readout
+from uqflow.mri.flow.velocity import RELIABLE_SNR, OutputFunctionals
 from uqflow.mri.operators.arrays import SPACE, namespace
 
 UNIFORM_PHASE = math.pi**2 / 3
@@ -21,23 +21,23 @@ _DARKEST = 1e-3
 _WIDE_PASSES = 8
 
 
-def level_of(readout: Readout) -> Any:
+def level_of(outputs: OutputFunctionals) -> Any:
     """The image's modulus ``(encoding, pixel)``, kept above zero so that one can divide by it."""
-    return namespace(readout.level).clip(readout.level, min=_DARKEST)
+    return namespace(outputs.level).clip(outputs.level, min=_DARKEST)
 
 
-def magnitude_mixing(readout: Readout) -> Array:
+def magnitude_mixing(outputs: OutputFunctionals) -> Array:
     """``(component, encoding)``: a magnitude's relative change from those of the encodings.
 
     A magnitude is the geometric mean of the reference's modulus and another's.
     """
-    each = np.eye(readout.level.shape[0])
-    return each if len(each) == 1 else (each[1:] + each[0]) / 2
+    each = np.eye(outputs.level.shape[0])
+    return each if len(each) == 1 else (each[1 : 1 + outputs.mixing.shape[0]] + each[0]) / 2
 
 
-def unit_variance(readout: Readout, mixing: Any) -> Any:
+def unit_variance(outputs: OutputFunctionals, mixing: Any) -> Any:
     """The variance ``(row, pixel)`` that unit noise gives to ``mixing`` times the phases."""
-    return mixing**2 @ level_of(readout) ** -2
+    return mixing**2 @ level_of(outputs) ** -2
 
 
 def smoothed(values: Any, shape: tuple[int, ...], passes: int) -> Any:
@@ -49,6 +49,23 @@ def smoothed(values: Any, shape: tuple[int, ...], passes: int) -> Any:
             field = field + xp.roll(field, 1, axis=axis)
             field = (field + xp.roll(field, -1, axis=axis)) / 4
     return xp.reshape(field, values.shape)
+
+
+def patch_passes(shape: tuple[int, ...]) -> int:
+    """The passes of `smoothed` that average about 40 voxels, in 2-D or 3-D."""
+    return 2 if shape[0] > 1 else 6
+
+
+def coherence(errors: Any, shape: tuple[int, ...]) -> float:
+    """How many pixels share one value of the ``errors`` ``(row, pixel)`` of an image of ``shape``.
+
+    It is the share of their energy that smoothing leaves, over the share that it leaves of white
+    noise. Missing lines make streaks, for which it is well above 1.
+    """
+    xp, passes = namespace(errors), patch_passes(shape)
+    left = xp.sum(smoothed(errors, shape, passes) ** 2) / (xp.sum(errors**2) + 1e-30)
+    per_axis = math.comb(4 * passes, 2 * passes) / 16**passes
+    return float(left) / per_axis ** int(np.count_nonzero(np.array(shape) > 1))
 
 
 @dataclass(frozen=True)
@@ -67,7 +84,11 @@ class Pooling:
 
     @classmethod
     def of(
-        cls, halves: tuple[Any, Any], fields: int, readout: Readout, shape: tuple[int, ...]
+        cls,
+        halves: tuple[Any, Any],
+        fields: int,
+        outputs: OutputFunctionals,
+        shape: tuple[int, ...],
     ) -> Self:
         """Fit the filter to ``fields`` error fields of an image of ``shape`` ``(z, y, x)``.
 
@@ -83,7 +104,7 @@ class Pooling:
         broad = [smoothed(half, shape, passes) for half in halves]
         first, second = (half - own for half, own in zip(halves, broad, strict=True))
         size = smoothed(broad[0] + broad[1], shape, _WIDE_PASSES) / 2 + 1e-12
-        weight = xp.clip(xp.min(readout.level, axis=0) / RELIABLE_SNR, max=1.0) ** 8
+        weight = xp.clip(xp.min(outputs.level, axis=0) / RELIABLE_SNR, max=1.0) ** 8
         weight = weight / (xp.sum(weight) * size.shape[0] + 1e-30)
 
         def mean(one: Any, other: Any) -> float:

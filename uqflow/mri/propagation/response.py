@@ -10,7 +10,7 @@ import numpy as np
 from uqflow.compute.blocks import block_rng
 from uqflow.compute.device import Device
 from uqflow.mri.acquisition.scan import Disturbance
-from uqflow.mri.flow.velocity import RELIABLE_SNR, Readout
+from uqflow.mri.flow.velocity import RELIABLE_SNR, OutputFunctionals
 from uqflow.mri.operators.arrays import moved, namespace
 from uqflow.mri.reconstruction.solver import Direct, Solver
 from uqflow.uncertainty.sigma_points import SigmaPoints
@@ -37,7 +37,7 @@ class Response:
 
     solver: Solver
     disturbance: Disturbance
-    readout: Readout
+    outputs: OutputFunctionals
     alpha: float
     iterations: int = 1
     rest: Any = None
@@ -45,11 +45,13 @@ class Response:
     single: bool = True
 
     @classmethod
-    def of(cls, solver: Solver, disturbance: Disturbance, readout: Readout, alpha: float) -> Self:
+    def of(
+        cls, solver: Solver, disturbance: Disturbance, outputs: OutputFunctionals, alpha: float
+    ) -> Self:
         """In single precision, unless ``alpha`` is too small for it."""
-        peak = float(namespace(readout.level).max(readout.level))
+        peak = float(namespace(outputs.level).max(outputs.level))
         return cls(
-            solver, disturbance, readout, alpha, single=alpha >= _SINGLE_PRECISION_STEP * peak
+            solver, disturbance, outputs, alpha, single=alpha >= _SINGLE_PRECISION_STEP * peak
         )
 
     @property
@@ -141,8 +143,8 @@ def sigma_points(
 def _trial(response: Response, white: Any, limit: int) -> Iterator[tuple[int, Any, Any]]:
     """At iterations about 10% apart: the trial points' phases where there is signal, as one
     vector, and their scalars ``(scalar, point)``."""
-    xp, readout = namespace(white), response.readout
-    level = xp.min(readout.level, axis=0)
+    xp, outputs = namespace(white), response.outputs
+    level = xp.min(outputs.level, axis=0)
     bright = float(xp.sort(level)[int(0.95 * (level.shape[0] - 1))])
     (watched,) = xp.nonzero(level >= min(RELIABLE_SNR, bright))
     watched = watched[:: max(1, watched.shape[0] // _PILOT_PIXELS)]
@@ -152,10 +154,10 @@ def _trial(response: Response, white: Any, limit: int) -> Iterator[tuple[int, An
         if iteration in (due, limit):
             due += max(1, iteration // 10)
             change = images[1:, ...] - images[:1, ...]
-            phase, _ = readout.fields(change)
+            phase, _ = outputs.fields(change)
             # Weighted by magnitude, so that every pixel counts alike.
             weighted = xp.take(phase * level, watched, axis=-1)
-            yield iteration, xp.reshape(weighted, (-1,)), readout.scalars(change, phase).T
+            yield iteration, xp.reshape(weighted, (-1,)), outputs.scalars(change, phase).T
 
 
 def _is_close(early: Any, final: Any, tolerance: float) -> Any:

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from uqflow.mri.acquisition.scan import Scan
-from uqflow.mri.flow.velocity import Readout
+from uqflow.mri.flow.velocity import OutputFunctionals
 from uqflow.mri.operators.arrays import namespace, power
 from uqflow.mri.reconstruction.solver import Reconstruction
 from uqflow.mri.settings import MriSettings
@@ -17,7 +17,7 @@ class Solved:
     slice: int
     scan: Scan
     reconstruction: Reconstruction
-    readout: Readout
+    outputs: OutputFunctionals
     misfit: float | None = None
 
     def seed(self, settings: MriSettings, purpose: int) -> tuple[int, ...]:

@@ -6,12 +6,12 @@ by the same weights, the ``gains``.
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from uqflow.core.arrays import Array
-from uqflow.core.type_b import unset
 from uqflow.mri.corrections.background import Background
 from uqflow.mri.corrections.partial_volume import (
     edge_is_in_the_fluid,
@@ -20,28 +20,35 @@ from uqflow.mri.corrections.partial_volume import (
 )
 from uqflow.mri.flow.components import Components
 from uqflow.mri.flow.correlation import Correlation
+from uqflow.mri.quantities.curve import RegionCurve, stated_effects
 from uqflow.mri.quantities.readings import Reading, ScalarErrors, Slice
-from uqflow.mri.quantities.series import Effect, Series, stated_effect
+from uqflow.mri.quantities.sources import (
+    ALIASING,
+    BACKGROUND,
+    BACKGROUND_OFFSET,
+    KnownOffset,
+    type_b_source,
+)
 from uqflow.mri.settings import MriSettings
+from uqflow.uncertainty.effect import Effect
+from uqflow.uncertainty.excess import excess_variance
 from uqflow.uncertainty.moments import Moments
+from uqflow.uncertainty.source import Source
+from uqflow.uncertainty.uncertain import Uncertain
 
-ALIASING = "Velocity aliasing (not unwrapped)"
-_PARTIAL_VOLUME = "Partial volume at the wall"
-_SCATTER = "Scatter of static tissue beyond its noise"
+_PARTIAL_VOLUME = "partial_volume", "Partial volume at the wall"
+_SCATTER = Source("tissue_scatter", "Scatter of static tissue beyond its noise")
 _WALL_MODEL_SHARE = 0.15
 """The relative std of a partial-volume estimate, whose band misses some of the ringing."""
-_BACKGROUND_DOF = 20.0
-"""The model takes the field to be equally rough everywhere, which a real one is not. Its error is
-therefore held to be known to about 16% (GUM G.4.2)."""
 _HISTOGRAM_BINS = 40
 _ALWAYS_OMITTED = "motion, acceleration and turbulence during the scan"
 
 
-def region_series(slice_: Slice, settings: MriSettings) -> Iterator[Series]:
+def region_curves(slice_: Slice, settings: MriSettings) -> Iterator[RegionCurve]:
     """Each region's flow rate, where it has one, and the mean velocity of each component.
 
     A mean velocity is venc / π times a mean phase. A flow rate is the area times the mean velocity
-    along the region's normal (eq. 36). Each comes as a series over the frames, with all its errors.
+    along the region's normal (eq. 36). Each comes as a curve over the frames, with all its errors.
     """
     per_radian = slice_.components.per_radian
     for readings in slice_.readings.values():
@@ -49,83 +56,105 @@ def region_series(slice_: Slice, settings: MriSettings) -> Iterator[Series]:
         areas = [each.area * each.through for each in regions if each.through is not None]
         if len(areas) == len(regions) and np.isfinite(areas).all():
             gains = np.array(areas) * per_radian
-            yield _series("flow_rate", gains, readings, slice_, settings)
+            yield _curve("flow_rate", gains, readings, slice_, settings)
         for unit in np.diag(per_radian):
             gains = np.tile(unit, (len(readings), 1))
-            yield _series("mean_velocity", gains, readings, slice_, settings)
+            yield _curve("mean_velocity", gains, readings, slice_, settings)
 
 
-def _series(
+def _curve(
     quantity: str, gains: Array, readings: list[Reading], slice_: Slice, settings: MriSettings
-) -> Series:
+) -> RegionCurve:
     """``gains`` ``(frame, component)`` turn the mean phases into the quantity."""
     errors = [slice_.errors[reading.frame] for reading in readings]
     values = np.sum(gains * [reading.mean for reading in readings], axis=1)
     nodes = np.array([reading.nodes for reading in readings])
     fit = fit_noise(slice_.background, gains, nodes)
-    effects = [_noise(gains, readings, errors, fit), *_own_error(gains, readings, errors)]
-    own_error = effects[1].sizes[:, 0] if len(effects) > 1 else None
-    effects += _scatter(gains, readings, effects, fit, slice_.correlation)
+    effects = [_noise(gains, readings, errors, fit, slice_.correlation)]
+    effects += _reconstruction_error(gains, readings, errors)
+    reconstruction = effects[1].std if len(effects) > 1 else None
+    effects += _scatter(gains, readings, effects, fit)
     effects += background_effects(slice_.background, gains, nodes)
-    if (aliasing := np.sum(gains * [reading.aliasing for reading in readings], axis=1)).any():
-        effects.append(Effect(ALIASING, "shared", aliasing[:, None]))
-    wall = _partial_volume(gains, readings, slice_.correlation, own_error)
+    effects.append(Effect.of(ALIASING, [np.sum(gains * [r.aliasing for r in readings], axis=1)]))
+    wall = _partial_volume(gains, readings, slice_.correlation, reconstruction)
     effects += wall or []
     if quantity == "flow_rate":
-        effects += _tilt(readings, slice_.components)
-    stated, missing = _type_b(quantity, values, gains, readings, slice_.components, settings)
-    omitted = [*missing, *(item for each in errors for item in each.omitted)]
-    omitted += slice_.background.omitted if settings.type_b.velocity_offset is None else []
-    omitted += ["partial volume, since the flow does not end at the mask's edge"] * (wall is None)
+        effects.append(_tilt(readings, slice_.components))
+    terms = velocity_terms(values, gains, slice_.components, settings)
+    stated, omitted = stated_effects(
+        terms | _area_terms(quantity, values, gains, readings, settings)
+    )
+    unseen = [item for each in errors for item in each.omitted]
+    unseen += slice_.background.omitted if settings.type_b.velocity_offset is None else []
+    omitted |= {item: item for item in unseen}
+    if wall is None:
+        omitted["partial_volume"] = "partial volume, since the flow does not end at the mask's edge"
     clouds = [
         _cloud(*each, settings) for each in zip(values, gains, fit, readings, errors, strict=True)
     ]
-    return Series(
+    return RegionCurve(
         quantity=quantity,
         slice=slice_.number,
         label=readings[0].region.label,
         component=int(np.abs(gains[0]).argmax()),
         frames=np.array([reading.frame for reading in readings]),
-        values=values,
-        effects=effects + stated,
-        correlation=slice_.correlation,
+        values=Uncertain(values, (*effects, *stated)),
         fit_noise=fit,
-        omitted=(*dict.fromkeys(omitted), _ALWAYS_OMITTED),
+        omitted=omitted | {"motion": _ALWAYS_OMITTED},
         details=[details for details, _ in clouds],
-        draws=[draws for _, draws in clouds],
+        deviations=[deviations for _, deviations in clouds],
         missed_share=_missed_share(gains, readings),
         has_whole_voxels=wall == [],
     )
 
 
-def _stds(gains: Array, readings: list[Reading], covariances: list[Array]) -> Array:
-    """The quantity's std in each frame, from the covariance of that frame's scalars."""
-    variances = [
-        gain @ covariance[np.ix_(reading.scalars, reading.scalars)] @ gain
-        for gain, reading, covariance in zip(gains, readings, covariances, strict=True)
-    ]
-    return np.sqrt(np.maximum(variances, 0))
+def _variances(
+    key: str, gains: Array, readings: list[Reading], errors: list[ScalarErrors]
+) -> Array:
+    """The quantity's variance in each frame from the source ``key``; 0 where a frame lacks it."""
+    variances = np.zeros(len(gains))
+    for index, (gain, reading, frame) in enumerate(zip(gains, readings, errors, strict=True)):
+        if effect := frame.effects.get(key):
+            variances[index] = np.mean((effect.errors[:, reading.scalars] @ gain) ** 2)
+    return variances
 
 
-def _noise(gains: Array, readings: list[Reading], errors: list[ScalarErrors], fit: Array) -> Effect:
+def _noise(
+    gains: Array,
+    readings: list[Reading],
+    errors: list[ScalarErrors],
+    fit: Array,
+    correlation: Correlation,
+) -> Effect:
     """The receiver's noise, in the region and in the tissue that the background was fitted to."""
-    source = f"Receiver noise ({errors[0].source})" + ", with the background fit" * bool(fit.any())
-    stds = np.hypot(_stds(gains, readings, [each.covariance for each in errors]), fit)
-    dof = min(each.dof for each in errors)
-    return Effect(source, "noise", stds[:, None], "B" if errors[0].stated else "A", dof)
+    source = min((each.effects["noise"].source for each in errors), key=lambda source: source.dof)
+    label = source.label + ", with the background fit" * bool(fit.any())
+    source = replace(source, label=label, over_frames=correlation.over_frames)
+    return Effect.over_frames(
+        source, [np.sqrt(_variances("noise", gains, readings, errors) + fit**2)]
+    )
 
 
-def _own_error(gains: Array, readings: list[Reading], errors: list[ScalarErrors]) -> list[Effect]:
-    """The frames have much the same object and pattern, so this is taken to be shared."""
-    if not (known := [each.own_error for each in errors if each.own_error]):
+def _reconstruction_error(
+    gains: Array, readings: list[Reading], errors: list[ScalarErrors]
+) -> list[Effect]:
+    """The frames have much the same object and pattern, so this is taken to be shared.
+
+    A frame's own estimate rests on few realisations. The ratio of the quantity's error to that of
+    its pixels is much the same in all frames, so each frame gets the mean of its own variance and
+    the one that the pooled ratio predicts.
+    """
+    key = "reconstruction"
+    if not (known := [each.effects[key].source for each in errors if key in each.effects]):
         return []
-    covariances = [e.own_error.covariance if e.own_error else 0 * e.covariance for e in errors]
-    stds = _stds(gains, readings, covariances)
-    return [Effect(known[0].source, "shared", stds[:, None], dof=min(own.dof for own in known))]
+    variances = _variances(key, gains, readings, errors)
+    pixels = np.sum(gains**2 * [reading.pixel_error for reading in readings], axis=1)
+    pooled = pixels * variances.sum() / max(pixels.sum(), 1e-300)
+    return [Effect.of(known[0], [np.sqrt((variances + pooled) / 2)])]
 
 
 def _scatter(
-    gains: Array, readings: list[Reading], known: list[Effect], fit: Array, correlation: Correlation
+    gains: Array, readings: list[Reading], known: list[Effect], fit: Array
 ) -> list[Effect]:
     """What static tissue shows beyond the region's ``known`` errors, less their ``fit`` noise.
 
@@ -134,18 +163,18 @@ def _scatter(
     average out.
     """
     shown = [(reading.lasting_scatter, reading.scatter) for reading in readings]
-    in_mean, in_frame = (np.sum(gains**2 * own, axis=1) for own in zip(*shown, strict=True))
+    in_mean, in_frame = (np.sum(gains**2 * part, axis=1) for part in zip(*shown, strict=True))
     if not (in_mean.any() or in_frame.any()):
         return []
-    weights = np.full(len(gains), 1 / len(gains))
-    stated = sum(effect.of_sum(weights, correlation) ** 2 for effect in known)
-    lasting = max(in_mean.mean() - stated + correlation.variance_of_sum(weights * fit), 0)
-    stated_by_frame = sum(effect.sizes[:, 0] ** 2 for effect in known) - fit**2
-    passing = np.sqrt(np.maximum(in_frame - stated_by_frame - lasting, 0))
-    lasting = max(lasting - correlation.variance_of_sum(weights * passing), 0)
+    changing, count = replace(_SCATTER, over_frames=known[0].source.over_frames), len(gains)
+    stated = sum(np.mean(effect.errors.mean(axis=1) ** 2) for effect in known)
+    lasting = excess_variance(in_mean.mean() ** 0.5, stated - changing.variance_of_sum(fit / count))
+    stated_by_frame = sum(effect.variance for effect in known) - fit**2
+    passing = np.sqrt(excess_variance(np.sqrt(in_frame), stated_by_frame + lasting))
+    lasting = excess_variance(np.sqrt(lasting), changing.variance_of_sum(passing / count))
     return [
-        Effect(_SCATTER, "shared", np.full((len(gains), 1), math.sqrt(lasting))),
-        Effect(_SCATTER, "noise", passing[:, None]),
+        Effect.of(_SCATTER, np.full((1, count), np.sqrt(lasting))),
+        Effect.over_frames(changing, [passing]),
     ]
 
 
@@ -170,23 +199,23 @@ def background_effects(background: Background, gains: Array, nodes: Array) -> li
     """The background phase that is left, and the error of knowing it. Arguments as above."""
     effects = []
     if background.offset is not None:
-        sizes = _through(background.offset[..., None], gains, nodes).sum(axis=1, keepdims=True)
-        effects.append(Effect("Background phase (seen, not removed)", "offset", sizes))
-    if background.error is not None:
-        sizes = _through(background.error, gains, nodes)
-        source = "Background phase (model error)"
-        effects.append(Effect(source, "shared", sizes, dof=_BACKGROUND_DOF, common=True))
+        sizes = _through(background.offset[..., None], gains, nodes).sum(axis=1)
+        effects.append(Effect.of(BACKGROUND_OFFSET, [sizes]))
+    if background.error is not None and background.error.size:
+        effects.append(Effect.of_modes(BACKGROUND, _through(background.error, gains, nodes).T))
     return effects
 
 
 def _partial_volume(
-    gains: Array, readings: list[Reading], correlation: Correlation, own_error: Array | None
+    gains: Array,
+    readings: list[Reading],
+    correlation: Correlation,
+    reconstruction_error: Array | None,
 ) -> list[Effect] | None:
     """The partial-volume error as a known offset, with the doubt and the noise of that estimate.
 
-    ``own_error`` ``(frame,)`` is the reconstruction's, which can account for a blurred wall. There
-    are no effects if the wall's voxels are whole ones, and None comes back if there is no wall to
-    judge.
+    The ``reconstruction_error`` ``(frame,)`` can account for a blurred wall. There are no effects
+    if the wall's voxels are whole ones, and None comes back if there is no wall to judge.
     """
     offset, dephasing, doubt, variance = np.zeros((4, len(readings)))
     by_component = list(zip(*(reading.walls for reading in readings), strict=True))
@@ -199,18 +228,18 @@ def _partial_volume(
             doubt += gain * [wall.doubt for wall in walls]
             variance += (gain * [wall.noise for wall in walls]) ** 2 * max(correlation.area, 1)
     # A reconstruction blurs the wall too, and that error has its own line.
-    hidden = own_error is not None and (
-        abs(offset.sum()) < 2.5 * math.hypot(own_error.sum(), variance.sum() ** 0.5)
+    hidden = reconstruction_error is not None and (
+        abs(offset.sum()) < 2.5 * math.hypot(reconstruction_error.sum(), variance.sum() ** 0.5)
     )
     if hidden or not offset.any():
         return []
     # An interpolated image's true voxel is as large as the patch that shares one noise value.
     dephasing *= max(correlation.area, 1) ** (1 if correlation.space.shape[0] == 1 else 2 / 3)
-    doubts = np.column_stack([_WALL_MODEL_SHARE * offset, dephasing, doubt])
+    source = Source(*_PARTIAL_VOLUME)
     return [
-        Effect(_PARTIAL_VOLUME, "offset", offset[:, None]),
-        Effect(_PARTIAL_VOLUME, "shared", doubts),
-        Effect(_PARTIAL_VOLUME, "noise", np.sqrt(variance)[:, None]),
+        Effect.of(KnownOffset(*_PARTIAL_VOLUME), [offset]),
+        Effect.of_modes(source, [_WALL_MODEL_SHARE * offset, dephasing, doubt]),
+        Effect.over_frames(replace(source, over_frames=correlation.over_frames), [variance**0.5]),
     ]
 
 
@@ -224,7 +253,7 @@ def _missed_share(gains: Array, readings: list[Reading]) -> float:
     return sum(abs(wall.error) for wall in walls) / max(held, 1e-30)
 
 
-def _tilt(readings: list[Reading], components: Components) -> list[Effect]:
+def _tilt(readings: list[Reading], components: Components) -> Effect:
     """A staircase of voxels fixes an oblique plane's normal only so well."""
     sizes = np.array(
         [
@@ -232,56 +261,40 @@ def _tilt(readings: list[Reading], components: Components) -> list[Effect]:
             for each in readings
         ]
     )
-    return [Effect("Tilt of the mask's plane", "shared", sizes)] if sizes.any() else []
+    return Effect.of_modes(Source("tilt", "Tilt of the mask's plane"), sizes.T)
 
 
-def _type_b(
-    quantity: str,
-    values: Array,
-    gains: Array,
-    readings: list[Reading],
-    components: Components,
-    settings: MriSettings,
-) -> tuple[list[Effect], list[str]]:
-    """The effects of the config's Type B terms, and the ``not_covered`` entries of the others."""
-    first, areas = readings[0].region, np.array([reading.region.area for reading in readings])
+def _area_terms(
+    quantity: str, values: Array, gains: Array, readings: list[Reading], settings: MriSettings
+) -> dict[str, tuple[Source | None, Array]]:
+    """The Type B terms of the region's size, as `stated_effects` takes them."""
+    edge, areas = readings[0].region.pixel_edge, np.array([each.region.area for each in readings])
     # The change as the whole outline moves outwards, per metre.
     per_shift = np.sum(gains * [reading.along_rim for reading in readings], axis=1) / areas
-    slopes = {}
+    terms = {}
     if quantity == "flow_rate":
-        slopes["pixel_size"] = ("Pixel size", first.pixel_edge, 2 * values / first.pixel_edge)
+        terms["pixel_size"] = type_b_source("pixel_size", edge, "m", settings), 2 * values / edge
     else:
         per_shift -= values * [reading.region.rim.sum() for reading in readings] / areas
     if np.isfinite(per_shift).all():
-        slopes["mask_edge"] = ("Mask edge", 0.0, per_shift)
-    effects, missing = velocity_terms(values, gains, components, settings)
-    for name, (source, nominal, slope) in slopes.items():
-        if (term := getattr(settings.type_b, name)) is None:
-            missing.append(unset(source, name))
-        else:
-            effects.append(stated_effect(source, term, nominal, "m", slope))
-    return effects, missing
+        terms["mask_edge"] = type_b_source("mask_edge", 0.0, "m", settings), per_shift
+    return terms
 
 
 def velocity_terms(
     values: Array, gains: Array, components: Components, settings: MriSettings
-) -> tuple[list[Effect], list[str]]:
-    """The Type B terms of velocity itself, and the ``not_covered`` entry if venc has none.
+) -> dict[str, tuple[Source | None, Array]]:
+    """The Type B terms of velocity itself, as `stated_effects` takes them.
 
     ``values`` ``(frame,)`` is the quantity, and ``gains`` ``(frame, component)`` its change per
     radian. An error of venc scales it, so the sensitivity is value / venc. An offset adds to every
     component's velocity, independently, so the sensitivity is the norm of the gains per m/s.
     """
-    venc, terms = float(components.venc[np.abs(gains[0]).argmax()]), settings.type_b
-    effects = []
-    if terms.venc is not None:
-        effects.append(stated_effect("Velocity encoding", terms.venc, venc, "m s-1", values / venc))
-    if terms.velocity_offset is not None:
-        slope = np.linalg.norm(gains / components.per_radian, axis=1)
-        effects.append(
-            stated_effect("Velocity offset", terms.velocity_offset, venc, "m s-1", slope)
-        )
-    return effects, [unset("Velocity encoding", "venc")] * (terms.venc is None)
+    venc = float(components.venc[np.abs(gains[0]).argmax()])
+    terms = {"venc": (type_b_source("venc", venc, "m s-1", settings), values / venc)}
+    if offset := type_b_source("velocity_offset", venc, "m s-1", settings):
+        terms["velocity_offset"] = offset, np.linalg.norm(gains / components.per_radian, axis=1)
+    return terms
 
 
 def _cloud(

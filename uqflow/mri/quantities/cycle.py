@@ -5,14 +5,13 @@ the stroke volume and the peaks keep the sign of the flow rate.
 """
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from uqflow.core.arrays import Array
-from uqflow.core.type_b import unset
-from uqflow.mri.quantities.budget import ALIASING, background_effects, fit_noise, velocity_terms
+from uqflow.mri.quantities.budget import background_effects, fit_noise, velocity_terms
+from uqflow.mri.quantities.curve import RegionCurve, measurand_of, stated_effects
 from uqflow.mri.quantities.peak import blurred_peak, find_peak, with_signal
 from uqflow.mri.quantities.readings import Profile, Slice
 from uqflow.mri.quantities.rectified import (
@@ -22,9 +21,12 @@ from uqflow.mri.quantities.rectified import (
     symmetric_root,
     without_bias,
 )
-from uqflow.mri.quantities.series import Effect, Series, combined, stated_effect
+from uqflow.mri.quantities.sources import ALIASING, KnownOffset, type_b_source
 from uqflow.mri.settings import MriSettings
+from uqflow.uncertainty.effect import Effect
 from uqflow.uncertainty.measurand import Measurand
+from uqflow.uncertainty.source import Source
+from uqflow.uncertainty.uncertain import Uncertain
 
 _NEAR = 3.0
 """In noise stds: frames this near to zero, or to the peak, may really be at it."""
@@ -37,8 +39,18 @@ def durations(times: Array, period: float) -> Array:
     return (gaps + np.roll(gaps, 1)) / 2
 
 
+def lost_frames(times: Array) -> Array:
+    """How many frames are missing after each but the last of evenly spaced ``times``.
+
+    Times that are no whole multiples of their usual step were meant to be uneven, and lack none.
+    """
+    steps = np.diff(times) / np.quantile(np.diff(times), 0.5, method="lower")
+    whole = np.maximum(np.rint(steps), 1)
+    return (whole - 1) * bool(np.all(np.abs(steps - whole) < 0.2))
+
+
 def cycle_measurands(
-    flow: Series, slice_: Slice, times: Array, period: float, settings: MriSettings
+    flow: RegionCurve, slice_: Slice, times: Array, period: float, settings: MriSettings
 ) -> dict[str, Measurand]:
     """The six measurands of a cycle, by name, from one region's ``flow`` rate Q in m³/s.
 
@@ -52,7 +64,7 @@ def cycle_measurands(
     Noise makes a still frame look like backward flow half of the time. That bias is taken off.
     """
     spans = durations(times, period)
-    sign, plain = np.sign(spans @ flow.values) or 1.0, _plain_noise(flow, slice_)
+    sign, plain = np.sign(spans @ flow.values.value) or 1.0, _plain_noise(flow, slice_)
 
     def forward(rates: Array) -> Array:
         return np.maximum(sign * rates, 0) @ spans
@@ -63,55 +75,44 @@ def cycle_measurands(
     def fraction(rates: Array) -> Array:
         return backward(rates) / np.maximum(forward(rates), 1e-300)
 
-    def rectified(statistic: Statistic) -> tuple[float, list[tuple[Effect, float]], float]:
-        return _nonlinear(flow, plain, statistic, _towards_zero)
+    def rectified(statistic: Statistic) -> tuple[Uncertain, float]:
+        return _nonlinear(flow.values, plain, statistic, _towards_zero)
 
-    net = float(spans @ flow.values)
-    back, back_sizes, bias = rectified(backward)
-    _, forth_sizes, _ = rectified(forward)
-    _, share_sizes, _ = rectified(fraction)
+    net, (back, bias) = flow.summed(spans), rectified(backward)
     # The three volumes are made to add up, also where taking off the bias would pass zero.
-    back = max(back, 0.0)
-    forth = abs(net) + back
-    volumes = {
-        "stroke_volume": (net, flow.sizes_of_sum(spans)),
-        "forward_volume": (forth, forth_sizes),
-        "backward_volume": (back, back_sizes),
-    }
-    measurands = {}
-    for name, (value, sizes) in volumes.items():
-        sizes, missing = _with_period(value, sizes, period, settings)
-        sizes += _unmeasured_end(flow, times, period)
-        details = {} if name == "stroke_volume" else {"noise_bias_removed": bias}
-        measurands[name] = combined(
-            value, "m3", sizes, settings, [*missing, *flow.omitted], details
+    back = Uncertain(np.maximum(back.value, 0.0), back.effects)
+    forth = Uncertain(abs(net.value) + back.value, rectified(forward)[0].effects)
+    measurands, omitted = {}, list(flow.omitted.values())
+    term, gaps = type_b_source("period", period, "s", settings), _gaps(flow, times, period)
+    for name, volume in (("stroke", net), ("forward", forth), ("backward", back)):
+        stated, missing = stated_effects({"period": (term, volume.value / period)})
+        details = {} if volume is net else {"noise_bias_removed": bias}
+        measurands[f"{name}_volume"] = measurand_of(
+            volume.including(*stated, gaps), "m3", settings, [*missing.values(), *omitted], details
         )
-    share = back / forth if forth else 0.0
-    measurands["regurgitant_fraction"] = combined(share, "1", share_sizes, settings, flow.omitted)
+    share = Uncertain(back.value / (float(forth.value) or 1.0), rectified(fraction)[0].effects)
+    measurands["regurgitant_fraction"] = measurand_of(share, "1", settings, omitted)
     measurands["peak_flow_rate"] = _peak_flow_rate(flow, plain, settings)
     return measurands | {"peak_velocity": peak_velocity(flow, slice_, settings)}
 
 
-def _with_period(
-    volume: float, sizes: list[tuple[Effect, float]], period: float, settings: MriSettings
-) -> tuple[list[tuple[Effect, float]], list[str]]:
-    if (term := settings.type_b.period) is None:
-        return sizes, [unset("Length of the cycle", "period")]
-    effect = stated_effect("Length of the cycle", term, period, "s", np.array([volume / period]))
-    return [*sizes, (effect, float(effect.sizes[0, 0]))], []
+def _gaps(flow: RegionCurve, times: Array, period: float) -> Effect:
+    """The error of a volume where frames are missing, and a straight line bridges the gap.
+
+    After a prospectively gated scan's last frame, in diastole, the mean flow rate is taken to lie
+    anywhere between the gap's two ends. Frames that were lost within the cycle may have held its
+    peak, so there its std is as large as the largest flow rate that was measured.
+    """
+    rates, gaps = flow.values.value, np.diff(times, append=times[0] + period)
+    step = np.quantile(gaps[:-1], 0.5, method="lower")
+    missing = np.append(lost_frames(times) * step, (gaps[-1] - step) * (gaps[-1] >= 1.5 * step))
+    variances = np.full(len(rates), np.max(rates**2))
+    variances[-1] = (rates[0] - rates[-1]) ** 2 / 12
+    label = f"Unmeasured {'parts' if missing[:-1].any() else 'end'} of the cycle"
+    return Effect(Source("unmeasured_time", label), missing**2 @ variances)
 
 
-def _unmeasured_end(flow: Series, times: Array, period: float) -> list[tuple[Effect, float]]:
-    """A prospectively gated scan stops before the next trigger, and a straight line bridges the
-    gap. The mean flow rate there is taken to lie anywhere between its two ends."""
-    step, gap = np.median(np.diff(times)), period - np.ptp(times)
-    if gap < 1.5 * step:
-        return []
-    size = float((gap - step) * abs(flow.values[0] - flow.values[-1]) / np.sqrt(12))
-    return [(Effect("Unmeasured end of the cycle", "shared", np.array([[size]])), size)]
-
-
-def _plain_noise(flow: Series, slice_: Slice) -> Array | None:
+def _plain_noise(flow: RegionCurve, slice_: Slice) -> Array | None:
     """The flow rate's noise std ``(frame,)`` in closed form; None if the scan has none such."""
     if not slice_.is_plain:
         return None
@@ -127,38 +128,36 @@ def _plain_noise(flow: Series, slice_: Slice) -> Array | None:
 
 
 def _nonlinear(
-    flow: Series,
+    rates: Uncertain,
     plain: Array | None,
     statistic: Statistic,
     denoise: Callable[[Array, Array], Array],
-) -> tuple[float, list[tuple[Effect, float]], float]:
-    """A ``statistic`` of the flow curve, each effect's size on it, and the bias taken off it.
+) -> tuple[Uncertain, float]:
+    """A ``statistic`` of the flow ``rates`` ``(frame,)``, and the bias that was taken off it.
 
-    Every effect is put through the statistic itself, not through its slope. ``denoise(stds,
-    rates)`` estimates the true curve. ``plain`` ``(frame,)`` is the noise std in closed form.
+    Every error is put through the statistic itself, not through its slope, about the curve that
+    ``denoise(stds, rates)`` estimates. ``plain`` ``(frame,)`` is the noise std in closed form.
     Without it the bias is known from points alone, so it stays in the value and counts in the
     noise's line.
     """
-    root = symmetric_root(flow.correlation.between_frames(flow.frames))
-    white = standard_draws(len(flow.frames)) @ root
-    noise = flow.noise if plain is None else plain
-    found = without_bias(statistic, partial(denoise, noise), flow.values, white * noise)
+    noise, *others = rates.effects
+    frames, stds = np.arange(len(rates.value)), noise.std if plain is None else plain
+    root = symmetric_root(noise.source.autocorrelation(frames[:, None] - frames))
+    realisations = standard_draws(len(frames)) @ root * stds
+    found = without_bias(statistic, partial(denoise, stds), rates.value, realisations)
     if plain is None:
-        found = found.with_bias(float(statistic(flow.values)))
+        found = found.with_bias(float(statistic(rates.value)))
     else:
-        found = found.scaled(float(np.linalg.norm(flow.noise) / np.linalg.norm(plain)))
-    curve, sizes = found.denoised, [(flow.effects[0], found.std)]
-    base = float(statistic(curve))
-    for effect in flow.effects[1:]:
-        if effect.kind == "offset":
-            size = base - float(statistic(curve - effect.sizes[:, 0]))
-        elif effect.kind == "noise":
-            size = float(np.std(statistic(curve + white * effect.sizes[:, 0])))
-        else:
-            changes = standard_draws(effect.sizes.shape[1]) @ effect.sizes.T
-            size = float(np.sqrt(np.mean((statistic(curve + changes) - base) ** 2)))
-        sizes.append((effect, size))
-    return found.value, sizes, found.bias
+        found = found.scaled(float(np.linalg.norm(noise.std) / np.linalg.norm(plain)))
+    curve, effects = found.denoised, [Effect.of(noise.source, found.errors)]
+    for effect in others:
+        if isinstance(effect.source, KnownOffset):
+            changes = statistic(curve) - statistic(curve - effect.errors)
+        else:  # Gaussian mixtures of the realisations, which lie on both sides of a kink
+            mixtures = standard_draws(count := len(effect.errors)) @ effect.errors / count**0.5
+            changes = statistic(curve + mixtures) - statistic(curve)
+        effects.append(Effect.of(effect.source, changes))
+    return Uncertain(np.array(found.value), tuple(effects)), found.bias
 
 
 def _towards_zero(noise: Array, rates: Array) -> Array:
@@ -170,9 +169,9 @@ def _towards_zero(noise: Array, rates: Array) -> Array:
     return np.where(near, factor * rates, rates)
 
 
-def _peak_flow_rate(flow: Series, plain: Array | None, settings: MriSettings) -> Measurand:
-    top = int(np.abs(flow.values).argmax())
-    sign = np.sign(flow.values[top]) or 1.0
+def _peak_flow_rate(flow: RegionCurve, plain: Array | None, settings: MriSettings) -> Measurand:
+    top = int(np.abs(flow.values.value).argmax())
+    sign = np.sign(flow.values.value[top]) or 1.0
 
     def highest(rates: Array) -> Array:
         return sign * np.max(sign * rates, axis=-1)
@@ -188,12 +187,14 @@ def _peak_flow_rate(flow: Series, plain: Array | None, settings: MriSettings) ->
             near, mean + shrinkage(energy, (count - 1) * noise**2) * (rates - mean), rates
         )
 
-    value, sizes, bias = _nonlinear(flow, plain, highest, levelled)
+    peak, bias = _nonlinear(flow.values, plain, highest, levelled)
     details = {"at_frame": int(flow.frames[top]), "noise_bias_removed": bias}
-    return combined(value, "m3 s-1", sizes, settings, [*flow.omitted, _BETWEEN_FRAMES], details)
+    return measurand_of(
+        peak, "m3 s-1", settings, [*flow.omitted.values(), _BETWEEN_FRAMES], details
+    )
 
 
-def peak_velocity(flow: Series, slice_: Slice, settings: MriSettings) -> Measurand:
+def peak_velocity(flow: RegionCurve, slice_: Slice, settings: MriSettings) -> Measurand:
     """The fastest velocity in m/s through one region's plane, in any of its pixels and frames.
 
     The largest of many noisy values is too high, and `find_peak` estimates by how much. That is
@@ -205,7 +206,7 @@ def peak_velocity(flow: Series, slice_: Slice, settings: MriSettings) -> Measura
     profiles = np.full((len(Profile._fields), len(readings), len(pixels)), np.nan)
     for index, reading in enumerate(readings):
         profiles[:, index, np.searchsorted(pixels, reading.region.pixels)] = reading.profile
-    velocity, std, plain, own_error, aliasing = profiles
+    velocity, std, plain, reconstruction_error, aliasing = profiles
     volume, usable = background.lattice.volume, with_signal(plain)
     simulated = plain if slice_.is_plain else std
     peak = find_peak(velocity, simulated, usable, pixels, volume, slice_.correlation)
@@ -216,27 +217,28 @@ def peak_velocity(flow: Series, slice_: Slice, settings: MriSettings) -> Measura
 
     gains = np.array([readings[peak.frame].region.through]) * slice_.components.per_radian
     nodes = background.lattice.at(np.array([peak.pixel]))
-    noise = float(np.hypot(estimate.std, fit_noise(background, gains, nodes)[0]))
-    effects = background_effects(background, gains, nodes)
-    if own := slice_.errors[readings[peak.frame].frame].own_error:
-        sizes = own_error[peak.frame, place].reshape(1, 1)
-        effects.insert(0, Effect(own.source, "shared", sizes, dof=own.dof))
+    noise = np.hypot(estimate.std, fit_noise(background, gains, nodes))
+    effects = [Effect.of(flow.values.effects[0].source, [noise])]
+    if error := slice_.errors[readings[peak.frame].frame].effects.get("reconstruction"):
+        effects.append(Effect.of(error.source, [[reconstruction_error[peak.frame, place]]]))
+    effects += background_effects(background, gains, nodes)
     if not flow.has_whole_voxels:
         kept = usable[peak.frame]
         speed = peak.sign * velocity[peak.frame, kept]
         change = estimate.value - blurred_peak(speed, pixels[kept], volume, slice_.correlation)
-        effects.append(Effect("Ringing and blur at the peak", "shared", np.array([[change]])))
+        effects.append(Effect.of(Source("ringing", "Ringing and blur at the peak"), [[change]]))
     if np.nansum(np.abs(aliasing)):
         unwrapped = (velocity - aliasing).flat[np.nanargmax(np.abs(velocity - aliasing))]
-        effects.append(Effect(ALIASING, "shared", np.array([[value - unwrapped]])))
-    stated, _ = velocity_terms(np.array([value]), gains, slice_.components, settings)
-    alone = replace(flow, effects=effects + stated)
+        effects.append(Effect.of(ALIASING, [[value - unwrapped]]))
+    effects += stated_effects(
+        velocity_terms(np.array([value]), gains, slice_.components, settings)
+    )[0]
     details = {
         "at_frame": readings[peak.frame].frame,
         "at_pixel": list(map(int, np.unravel_index(peak.pixel, volume)))[volume[0] == 1 :],
         "noise_bias_removed": peak.sign * estimate.bias,
     }
-    of_the_area = ("pixel size", "mask edge", "partial volume")
-    omitted = [item for item in flow.omitted if not item.startswith(of_the_area)]
-    sizes_ = [(flow.effects[0], noise), *alone.sizes_of_sum(np.ones(1))]
-    return combined(value, "m s-1", sizes_, settings, [*omitted, _BETWEEN_FRAMES], details)
+    of_the_area = ("pixel_size", "mask_edge", "partial_volume")
+    omitted = [words for key, words in flow.omitted.items() if key not in of_the_area]
+    fastest = Uncertain(np.array([value]), tuple(effects))[0]
+    return measurand_of(fastest, "m s-1", settings, [*omitted, _BETWEEN_FRAMES], details)

@@ -9,10 +9,10 @@ import numpy as np
 from uqflow.core.arrays import Array
 from uqflow.mri.measurement import Measurement
 from uqflow.mri.quantities.agreement import flow_difference
-from uqflow.mri.quantities.budget import region_series
+from uqflow.mri.quantities.budget import region_curves
+from uqflow.mri.quantities.curve import RegionCurve
 from uqflow.mri.quantities.cycle import cycle_measurands, durations
 from uqflow.mri.quantities.readings import Slice
-from uqflow.mri.quantities.series import Series
 from uqflow.mri.settings import MriSettings
 from uqflow.uncertainty.measurand import Measurand
 
@@ -39,13 +39,13 @@ class Difference:
 class Quantities:
     """Everything scalar about a scan, gathered slice by slice.
 
-    ``by_frame`` pairs each series with its measurand in every frame. ``cycles`` is by slice and
+    ``by_frame`` pairs each curve with its measurand in every frame. ``cycles`` is by slice and
     label.
     """
 
     scan: Measurement
     settings: MriSettings
-    by_frame: list[tuple[Series, list[Measurand]]] = field(default_factory=list)
+    by_frame: list[tuple[RegionCurve, list[Measurand]]] = field(default_factory=list)
     cycles: dict[tuple[int, int], dict[str, Measurand]] = field(default_factory=dict)
     differences: list[Difference] = field(default_factory=list)
 
@@ -61,15 +61,15 @@ class Quantities:
         return durations(times, period) if whole and period and times is not None else None
 
     def add(self, slice_: Slice) -> None:
-        """Evaluate one slice: each series in every frame, the cycle of each region that all frames
+        """Evaluate one slice: each curve in every frame, the cycle of each region that all frames
         hold, and the regions' agreement.
         """
         flows = {}
-        for series in region_series(slice_, self.settings):
-            frames = [series.in_frame(index, self.settings) for index in range(len(series.frames))]
-            self.by_frame.append((series, frames))
-            if series.quantity == "flow_rate" and len(frames) == len(self.frames):
-                flows[series.label] = series
+        for curve in region_curves(slice_, self.settings):
+            frames = [curve.in_frame(index, self.settings) for index in range(len(curve.frames))]
+            self.by_frame.append((curve, frames))
+            if curve.quantity == "flow_rate" and len(frames) == len(self.frames):
+                flows[curve.label] = curve
         times, period = self.scan.times, self.scan.period
         if self.spans is not None and times is not None and period:
             for label, flow in flows.items():
@@ -77,14 +77,14 @@ class Quantities:
                 self.cycles[slice_.number, label] = found
         self.differences += self._compare(flows)
 
-    def _weights(self, series: Series) -> Array:
+    def _weights(self, curve: RegionCurve) -> Array:
         """Over a cycle each frame counts by its duration, and otherwise all count alike."""
         spans = self.spans
-        if spans is None or len(spans) != len(series.frames):
-            spans = np.ones(len(series.frames))
+        if spans is None or len(spans) != len(curve.frames):
+            spans = np.ones(len(curve.frames))
         return spans / spans.sum()
 
-    def _compare(self, flows: dict[int, Series]) -> Iterator[Difference]:
+    def _compare(self, flows: dict[int, RegionCurve]) -> Iterator[Difference]:
         asked = {pair for own in self.settings.same_flow for pair in combinations(sorted(own), 2)}
         for pair in combinations(sorted(flows), 2):
             if pair in asked or (not asked and len(flows) <= _MOST_COMPARED):
@@ -99,7 +99,7 @@ class Quantities:
         A name has only those of the endings ``_component_N``, ``_region_N``, ``_slice_N`` and
         ``_frame_N`` that tell it from the others.
         """
-        several_regions = len({series.label for series, _ in self.by_frame}) > 1
+        several_regions = len({curve.label for curve, _ in self.by_frame}) > 1
 
         def place(slice_: int, label: int | None) -> str:
             ending = f"_region_{label}" * (several_regions and label is not None)
@@ -112,17 +112,17 @@ class Quantities:
         }
         single: dict[str, Measurand] = {}
         order = sorted(self.by_frame, key=lambda entry: _rank(entry[0]))
-        for series, frames in order:
-            name = series.quantity
+        for curve, frames in order:
+            name = curve.quantity
             if name == "mean_velocity" and self.scan.components > 1:
-                name += f"_component_{series.component + 1}"
-            name += place(series.slice, series.label)
+                name += f"_component_{curve.component + 1}"
+            name += place(curve.slice, curve.label)
             if len(self.frames) == 1:
                 named[name] = frames[0]
                 continue
-            named[name] = series.mean(self._weights(series), self.settings)
+            named[name] = curve.mean(self._weights(curve), self.settings)
             single |= {
-                f"{name}_frame_{n}": each for n, each in zip(series.frames, frames, strict=True)
+                f"{name}_frame_{n}": each for n, each in zip(curve.frames, frames, strict=True)
             }
         for each in self.differences:
             if each.expected:
@@ -131,5 +131,5 @@ class Quantities:
         return named | single
 
 
-def _rank(series: Series) -> tuple[str, int, int]:
-    return series.quantity, series.slice, series.component * (series.quantity != "flow_rate")
+def _rank(curve: RegionCurve) -> tuple[str, int, int]:
+    return curve.quantity, curve.slice, curve.component * (curve.quantity != "flow_rate")

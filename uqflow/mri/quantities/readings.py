@@ -1,8 +1,6 @@
 """What is kept of each frame for the budgets: a few numbers for every region."""
 
-import math
-from collections import defaultdict
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -15,53 +13,42 @@ from uqflow.mri.flow.components import Components
 from uqflow.mri.flow.correlation import Correlation
 from uqflow.mri.flow.regions import Region
 from uqflow.mri.flow.velocity import scalar_indices
-from uqflow.mri.propagation.frames import Frame
-from uqflow.mri.propagation.own_error import OwnError, share_between_frames
+from uqflow.mri.propagation.frames import MeasuredFrame
+from uqflow.uncertainty.effect import Effect
 
 
 @dataclass(frozen=True)
 class ScalarErrors:
-    """One frame's errors of the readout's scalars, in radians, without any map.
+    """One frame's errors of the output scalars, in radians, without any map.
 
-    ``covariance``, ``dof`` and ``precision`` describe the noise. ``points`` ``(point, scalar)`` and
-    ``point_mean`` are the deviations of the sigma points or draws, if there were any.
+    ``effects`` is by the source's key, and ``precision`` is the relative error of the noise's stds.
+    ``points`` ``(point, scalar)`` and ``point_mean`` are the deviations of the sigma points or
+    Monte Carlo samples, if there were any.
     """
 
-    source: str
-    stated: bool
-    covariance: Array
-    dof: float
+    effects: dict[str, Effect]
     precision: float
     points: Array | None
     point_mean: Array | None
-    own_error: OwnError | None
     omitted: tuple[str, ...]
 
     @classmethod
-    def of(cls, frame: Frame) -> Self:
-        spread, cloud = frame.spread, frame.spread.cloud
-        return cls(
-            source=frame.noise.source,
-            stated=math.isinf(frame.noise.count),
-            covariance=spread.covariance,
-            dof=spread.scalar_dof,
-            precision=spread.scalar_precision,
-            points=spread.scalar_points if cloud is None else cloud.scalars,
-            point_mean=np.zeros(len(spread.covariance)) if cloud is None else cloud.scalar_mean,
-            own_error=None if frame.own_error is None else frame.own_error.without_maps(),
-            omitted=frame.omitted,
-        )
+    def of(cls, frame: MeasuredFrame) -> Self:
+        moments, cloud = frame.moments, frame.moments.cloud
+        points = moments.scalar_points if cloud is None else cloud.scalars
+        mean = np.zeros(len(moments.covariance)) if cloud is None else cloud.scalar_mean
+        return cls(frame.scalar_errors, moments.scalar_precision, points, mean, frame.omitted)
 
 
 class Profile(NamedTuple):
     """The velocity through a region's plane at its pixels, in m/s, and what is wrong with it: the
-    std from noise as propagated and in closed form, the reconstruction's own error, and aliasing.
+    std from noise as propagated and in closed form, the reconstruction error, and aliasing.
     """
 
     velocity: Array
     noise: Array
     plain_noise: Array
-    own_error: Array
+    reconstruction_error: Array
     aliasing: Array
 
 
@@ -71,9 +58,10 @@ class Reading:
 
     Attributes
     ----------
-    scalars : where the region's mean phases are among the readout's scalars.
+    scalars : where the region's mean phases are among the output scalars.
     mean, along_rim : the mean phase, and the phase's integral along the outline (rad · m).
     aliasing : the mean phase less what it is after unwrapping.
+    pixel_error : the mean squared reconstruction error of the region's pixels.
     nodes : ``(node,)``, the weights that give a smooth field's mean over the region.
     lasting_scatter, scatter : the variance of the mean phase, over all frames and in this one, as
         a patch of static tissue would have it. See `Background.scatter`.
@@ -87,6 +75,7 @@ class Reading:
     mean: Array
     along_rim: Array
     aliasing: Array
+    pixel_error: Array
     nodes: Array
     lasting_scatter: Array
     scatter: Array
@@ -113,9 +102,9 @@ class Slice:
     is_plain: bool = True
     background: Background = field(init=False)
 
-    def add_errors(self, frame: Frame) -> None:
+    def add_errors(self, frame: MeasuredFrame) -> None:
         self.errors[frame.frame] = ScalarErrors.of(frame)
-        self.is_plain &= frame.sampled_share == 1 and frame.choices.get("recon") in (None, "direct")
+        self.is_plain &= frame.is_plain
 
     def add_readings(self, frame: Corrected, regions: list[Region], background: Background) -> None:
         scalars = scalar_indices(len(self.components), len(regions), self.chosen)[0]
@@ -129,23 +118,12 @@ class Slice:
             self.readings.setdefault(region.label, []).append(reading)
 
     def completed(self, background: Background) -> Self:
-        """The slice with its ``background``, ready for the budgets.
-
-        The readings are put in the order of their frames. One frame's rescans are few, so the
-        reconstruction's own error is pooled over the frames that hold the same regions.
-        """
-        self.background, labels = background, defaultdict(list)
-        self.readings = dict(sorted(self.readings.items()))
-        for label, readings in self.readings.items():
-            readings.sort(key=lambda reading: reading.frame)
-            for reading in readings:
-                labels[reading.frame].append(label)
-        for alike in set(map(tuple, labels.values())):
-            own = {n: e.own_error for n, e in self.errors.items() if tuple(labels[n]) == alike}
-            known = {frame: error for frame, error in own.items() if error is not None}
-            pooled = share_between_frames(list(known.values())) if known else []
-            for frame, error in zip(known, pooled, strict=True):
-                self.errors[frame] = replace(self.errors[frame], own_error=error)
+        """The slice with its ``background``, and its readings in order: ready for the budgets."""
+        self.background = background
+        self.readings = {
+            label: sorted(readings, key=lambda reading: reading.frame)
+            for label, readings in sorted(self.readings.items())
+        }
         return self
 
 
@@ -157,11 +135,13 @@ def _reading(
     walls: list[WallError],
     profile: Profile | None,
 ) -> Reading:
-    """The numbers of one ``region``, whose mean phases are the readout's ``scalars``."""
+    """The numbers of one ``region``, whose mean phases are these output ``scalars``."""
     phase = corrected.phase.reshape(len(corrected.phase), -1)
     unaliased = corrected.unaliased.reshape(phase.shape)[:, region.pixels]
     weights = np.zeros(corrected.snr.shape)
     weights.flat[region.pixels] = region.weights
+    error = corrected.maps.reconstruction_error
+    squares = 0 * unaliased if error is None else error.reshape(phase.shape)[:, region.pixels]
     return Reading(
         frame=corrected.maps.frame,
         region=region,
@@ -169,6 +149,7 @@ def _reading(
         mean=phase[:, region.pixels] @ region.weights,
         along_rim=np.tensordot(phase[:, region.sheets], region.rim, 3),
         aliasing=(phase[:, region.pixels] - unaliased) @ region.weights,
+        pixel_error=squares @ region.weights,
         nodes=background.lattice.adjoint(weights),
         lasting_scatter=background.scatter(background.roughness, region.pixels, region.weights),
         scatter=background.scatter(corrected.roughness, region.pixels, region.weights),
@@ -188,12 +169,14 @@ def _profile(corrected: Corrected, region: Region, components: Components) -> Pr
         return values.reshape(len(components), -1)[:, region.pixels]
 
     maps, gains = corrected.maps, region.through * components.per_radian
-    stds = np.sqrt([*map(in_region, (maps.noise, corrected.plain_noise, maps.own_error))])
+    stds = np.sqrt(
+        [*map(in_region, (maps.noise, corrected.plain_noise, maps.reconstruction_error))]
+    )
     # The components share encodings, so their noise is correlated.
     rows = components.mixing / np.linalg.norm(components.mixing, axis=1, keepdims=True)
-    noise, plain, own_error = np.linalg.norm((rows.T * gains) @ stds, axis=1)
+    noise, plain, reconstruction_error = np.linalg.norm((rows.T * gains) @ stds, axis=1)
     velocity, unaliased = gains @ in_region(corrected.phase), gains @ in_region(corrected.unaliased)
-    return Profile(velocity, noise, plain, own_error, velocity - unaliased)
+    return Profile(velocity, noise, plain, reconstruction_error, velocity - unaliased)
 
 
 def _walls(
@@ -211,7 +194,7 @@ def _walls(
     phase, image = on_sheets(corrected.unaliased), on_sheets(corrected.maps.image).astype(complex)
     if (offset := background.offset_map) is not None:
         phase = phase - on_sheets(offset)
-    if len(image) == 1 or components.is_balanced:  # no encoding is free of velocity
+    if len(image) != len(phase) + 1 or components.is_balanced:  # no encoding is free of velocity
         image = np.broadcast_to(np.abs(image).mean(axis=0), (len(phase) + 1, *phase.shape[1:]))
     pairs = zip(phase, np.abs(image[1:]), strict=True)
     walls = [wall_error(region, own, encoded, image[0], taken) for own, encoded in pairs]

@@ -12,6 +12,7 @@ from typing import Self
 import numpy as np
 
 from uqflow.core.arrays import Array
+from uqflow.uncertainty.excess import excess_variance
 
 Statistic = Callable[[Array], Array]
 """From data ``(…, n)`` to a quantity ``(…)``."""
@@ -83,4 +84,4 @@ def without_bias(
 
 def shrinkage(energy: Array, noise_energy: Array | float) -> Array:
     """The factor that leaves a noisy vector with the squared length of its signal alone."""
-    return np.sqrt(np.maximum(1 - noise_energy / np.maximum(energy, 1e-300), 0))
+    return np.sqrt(excess_variance(np.sqrt(energy), noise_energy) / np.maximum(energy, 1e-300))

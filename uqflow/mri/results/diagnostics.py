@@ -16,10 +16,11 @@ from uqflow.mri.flow.components import Components
 from uqflow.mri.flow.regions import Region
 from uqflow.mri.flow.velocity import RELIABLE_SNR
 from uqflow.mri.measurement import Measurement
+from uqflow.mri.quantities.cycle import lost_frames
 from uqflow.mri.quantities.measurands import Quantities
 from uqflow.mri.settings import MriSettings
 
-Doubt = tuple[str, Level]
+Diagnostic = tuple[str, Level]
 _NOTABLE_SHARE = 0.005
 _DUAL_VENC_MISMATCH = 0.5
 """In radians of the low venc. Background phase and partial volume explain less."""
@@ -28,14 +29,16 @@ _FAINT_VARIANCE_SHARE = 0.1
 
 
 @dataclass
-class Doubts:
+class FrameWarnings:
     """Gathers the frames' warnings, so that each is given once, with the places it concerns."""
 
-    places: dict[Doubt, list[dict[str, Any]]] = field(default_factory=lambda: defaultdict(list))
+    places: dict[Diagnostic, list[dict[str, Any]]] = field(
+        default_factory=lambda: defaultdict(list)
+    )
 
-    def add(self, doubts: Mapping[str, Level] | Iterable[str | Doubt], **place: Any) -> None:
+    def add(self, warnings: Mapping[str, Level] | Iterable[str | Diagnostic], **place: Any) -> None:
         """``place`` holds the ``frame``, and in a sweep the ``percent``. Bare text is a caution."""
-        for doubt in doubts.items() if isinstance(doubts, Mapping) else doubts:
+        for doubt in warnings.items() if isinstance(warnings, Mapping) else warnings:
             self.places[(doubt, "caution") if isinstance(doubt, str) else doubt].append(place)
 
     def report(self, result: Result, frames: int) -> None:
@@ -48,9 +51,9 @@ class Doubts:
             result.warn(text if everywhere else f"{text} ({listed(noun, named)})", level)
 
 
-def doubts_of_run(
+def warnings_of_run(
     scan: Measurement, settings: MriSettings, quantities: Quantities
-) -> Iterator[Doubt]:
+) -> Iterator[Diagnostic]:
     """Warnings about the run as a whole, each as its text and its level.
 
     They name what the file and the settings leave open, such as a direction or the period, with the
@@ -86,11 +89,11 @@ def doubts_of_run(
             "--directions to confirm or change that.",
             "note",
         )
-    for series, _ in quantities.by_frame:
-        if series.quantity == "flow_rate" and series.missed_share > _NOTABLE_SHARE:
+    for curve, _ in quantities.by_frame:
+        if curve.quantity == "flow_rate" and curve.missed_share > _NOTABLE_SHARE:
             yield (
-                f"The mask of region {series.label} ends inside the vessel: about "
-                f"{series.missed_share:.0%} more flows between it and the wall. The flow rate and "
+                f"The mask of region {curve.label} ends inside the vessel: about "
+                f"{curve.missed_share:.0%} more flows between it and the wall. The flow rate and "
                 "its uncertainty are those of the mask; widen it for the vessel's.",
                 "caution",
             )
@@ -99,8 +102,14 @@ def doubts_of_run(
 
 def _of_the_cycle(
     scan: Measurement, settings: MriSettings, quantities: Quantities
-) -> Iterator[Doubt]:
-    flows = [series for series, _ in quantities.by_frame if series.quantity == "flow_rate"]
+) -> Iterator[Diagnostic]:
+    flows = [curve for curve, _ in quantities.by_frame if curve.quantity == "flow_rate"]
+    if quantities.cycles and scan.times is not None and (lost := lost_frames(scan.times)).any():
+        yield (
+            f"The times show that {lost.sum():.0f} of the cycle's frames are missing. The volumes' "
+            "budgets allow for that, but the peaks may have been in them. Export all frames.",
+            "serious",
+        )
     if scan.size("frame") == 1 or settings.steady or len(quantities.cycles) == len(flows):
         return
     if scan.period is not None:
@@ -113,7 +122,7 @@ def _of_the_cycle(
         )
 
 
-def _of_agreement(settings: MriSettings, quantities: Quantities) -> Iterator[Doubt]:
+def _of_agreement(settings: MriSettings, quantities: Quantities) -> Iterator[Diagnostic]:
     compared = {label for each in quantities.differences for label in each.labels}
     if absent := sorted({label for own in settings.same_flow for label in own} - compared):
         yield (
@@ -132,9 +141,9 @@ def _of_agreement(settings: MriSettings, quantities: Quantities) -> Iterator[Dou
             )
 
 
-def doubts_of_frame(
+def warnings_of_frame(
     corrected: Corrected, regions: list[Region], components: Components, settings: MriSettings
-) -> Iterator[Doubt]:
+) -> Iterator[Diagnostic]:
     """One frame's warnings, each as its text and its level.
 
     They are about the regions' own shapes, a faint signal, aliasing, and the two halves of a dual
@@ -172,7 +181,7 @@ def _is_faint(snr: Array, regions: list[Region]) -> bool:
 
 def _aliasing(
     corrected: Corrected, trusted: Array, where: str, components: Components, settings: MriSettings
-) -> Iterator[Doubt]:
+) -> Iterator[Diagnostic]:
     noise, pairs = corrected.maps.noise[:, trusted], components.dual_pairs
     coarsest = sorted(set(range(len(components))) - {fine for fine, _, _ in pairs})
     differences = components.differences(corrected.phase)

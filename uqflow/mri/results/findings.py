@@ -13,9 +13,11 @@ from uqflow.mri.flow.components import Components
 from uqflow.mri.flow.regions import Region
 from uqflow.mri.flow.velocity import RELIABLE_SNR
 from uqflow.mri.measurement import Measurement
-from uqflow.mri.propagation.frames import Frame
+from uqflow.mri.propagation.frames import MeasuredFrame
 from uqflow.mri.quantities.measurands import Quantities
 from uqflow.mri.settings import MriSettings
+from uqflow.uncertainty.source import Source
+from uqflow.uncertainty.uncertain import field_budget
 
 
 @dataclass
@@ -27,9 +29,9 @@ class Findings:
     entries: dict[str, Any] = field(default_factory=dict)
     chosen: list[dict[str, Any]] = field(default_factory=list)
     _medians: list[dict[str, float]] = field(default_factory=list)
-    _variances: dict[str, float] = field(default_factory=dict)
+    _variances: dict[Source, float] = field(default_factory=dict)
 
-    def add_measured(self, frame: Frame) -> None:
+    def add_measured(self, frame: MeasuredFrame) -> None:
         if not self.chosen:
             self.entries |= frame.findings
         if frame.choices not in self.chosen:
@@ -45,7 +47,7 @@ class Findings:
             self.entries.setdefault("flow_component", int(np.abs(crossed[0]).argmax()) + 1)
 
     def add_corrected(
-        self, corrected: Corrected, regions: list[Region], variances: dict[str, Array]
+        self, corrected: Corrected, regions: list[Region], variances: dict[Source, Array]
     ) -> None:
         """Note one frame's median signal and uncertainty, and each source's share of the latter.
 
@@ -90,8 +92,8 @@ class Findings:
             "maxwell_terms_removed": scan.maxwell_phase is not None,
             "flow_off_scan_used": scan.flow_off is not None,
         }
-        if not quantities.by_frame and (total := sum(self._variances.values())):
-            entries["field_budget"] = {key: v / total for key, v in self._variances.items()}
+        if not quantities.by_frame and any(self._variances.values()):
+            entries |= field_budget(self._variances.items())
         if quantities.differences:
             entries["agreement"] = [
                 {

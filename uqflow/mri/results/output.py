@@ -18,19 +18,20 @@ from uqflow.mri.flow.components import Components
 from uqflow.mri.flow.regions import Region, chosen_pixels
 from uqflow.mri.flow.velocity import scalar_indices
 from uqflow.mri.measurement import Measurement
-from uqflow.mri.propagation.frames import Frame
-from uqflow.mri.quantities.maps import BLUR
+from uqflow.mri.propagation.frames import MeasuredFrame
+from uqflow.mri.quantities.curve import UNITS, RegionCurve
 from uqflow.mri.quantities.measurands import Quantities
-from uqflow.mri.quantities.series import UNITS, Series
+from uqflow.mri.quantities.sources import BLUR
 from uqflow.mri.settings import MriSettings
 from uqflow.uncertainty.measurand import Measurand
+from uqflow.uncertainty.source import Source
 
 _SPEED = "m s-1"
 _MAPS = {
     "velocity": (_SPEED, "velocity of the measured data"),
     "velocity_std": (_SPEED, "combined standard uncertainty of velocity"),
     "velocity_noise_std": (_SPEED, "std of velocity from noise alone"),
-    "velocity_own_error_std": (_SPEED, "RMS of the reconstruction's own error of velocity"),
+    "velocity_own_error_std": (_SPEED, "RMS of the reconstruction error of velocity"),
     "velocity_blur_std": (_SPEED, "RMS error of velocity from partial volume and ringing"),
     "background_velocity": (_SPEED, "background, already removed"),
     "background_velocity_std": (_SPEED, "RMS of the background that is left in every frame"),
@@ -39,7 +40,7 @@ _MAPS = {
     "velocity_point_mean": (_SPEED, "mean velocity over the points"),
     "velocity_min": (_SPEED, "least velocity over the points"),
     "velocity_max": (_SPEED, "greatest velocity over the points"),
-    "velocity_range": (_SPEED, "greatest less least velocity"),
+    "velocity_range": (_SPEED, "range of velocity over the points"),
     "image_real": ("1", "image of the measured data, real part"),
     "image_imag": ("1", "image of the measured data, imaginary part"),
     "image_mean_real": ("1", "mean image (eq. 33), real part"),
@@ -62,7 +63,7 @@ class Output:
     prefix: str = ""
     at: dict[str, Any] = field(default_factory=dict)
     _scales: dict[int, float] = field(default_factory=dict)
-    _with_own_error: set[int] = field(default_factory=set)
+    _with_reconstruction_error: set[int] = field(default_factory=set)
 
     def __post_init__(self) -> None:
         scan = self.scan
@@ -145,9 +146,25 @@ class Output:
         for name, values in maps.items():
             self._write(name, frame, values, *self._map_label(name))
 
-    def _read_map(self, name: str, frame: int) -> Array:
+    def read_map(self, name: str, frame: int) -> Array:
         slot, index = self._slot(name, frame, *self._map_label(name))
         return np.array(slot[(*index, ...)]).reshape(-1, *self.scan.volume)
+
+    def write_error(
+        self, name: str, frame: int | None, phase: Array, text: str, axis: str = ""
+    ) -> str:
+        """Store an error ``([realisation,] component, …)`` in radians as a velocity; give its name.
+
+        ``axis`` names the realisations' axis, if there is one. A frame that has fewer than the
+        first repeats them.
+        """
+        name, inner = f"errors/{name}", self._map_label("velocity")[0]
+        velocity = phase.reshape(-1, len(self.components), *self.scan.volume) * self._per_radian
+        if axis:
+            inner = {axis: len(phase)} | inner
+        slot, index = self._slot(name, frame, inner, _SPEED, text, np.float32)
+        slot[(*index, ...)] = np.resize(velocity.astype(np.float32), slot.shape[len(index) :])
+        return name
 
     def write_planes(self, regions: list[Region]) -> None:
         """Regions that were cut as planes have no mask, so one is made of their nearest voxels."""
@@ -157,35 +174,35 @@ class Output:
                 mask.flat[region.sheets[region.inside]] = region.label
             self.result.put("mask", Label(tuple(self._space), "1", "labels of the regions"), mask)
 
-    def write_measured(self, frame: Frame, phase: Array, regions: int) -> None:
+    def write_measured(self, frame: MeasuredFrame, phase: Array, regions: int) -> None:
         """A frame as it comes from the reconstruction, with its ``phase`` ``(component, z, y, x)``
         and the number of its ``regions``."""
-        number, spread, scale = frame.frame, frame.spread, frame.scale
+        number, moments, scale = frame.frame, frame.moments, frame.scale
         self._scales[number] = scale
         per_radian = self.components.per_radian[:, None]
         image = frame.image.reshape(len(frame.image), -1) * scale
         velocity, modulus = phase.reshape(len(phase), -1) * per_radian, np.abs(image)
+        encoded = modulus[1 : 1 + len(phase)] if len(image) > 1 else modulus
         mean = (
-            image if spread.cloud is None else image + scale * (spread.cloud.image_mean @ [1, 1j])
+            image if moments.cloud is None else image + scale * (moments.cloud.image_mean @ [1, 1j])
         )
         self._write_maps(
             number,
             velocity=velocity,
-            velocity_noise_std=np.sqrt(spread.phase) * per_radian,
-            magnitude=np.sqrt(modulus[1:]) * np.sqrt(modulus[:1]) if len(image) > 1 else modulus,
-            magnitude_std=np.sqrt(spread.magnitude) * scale,
+            velocity_noise_std=np.sqrt(moments.phase) * per_radian,
+            magnitude=np.sqrt(encoded) * np.sqrt(modulus[:1]),
+            magnitude_std=np.sqrt(moments.magnitude) * scale,
             image_real=image.real,
             image_imag=image.imag,
             image_mean_real=mean.real,
             image_mean_imag=mean.imag,
-            image_variance=spread.image.astype(float) * scale**2,
+            image_variance=moments.image.astype(float) * scale**2,
         )
-        self._with_own_error.discard(number)
-        if frame.own_error is not None:
-            self._with_own_error.add(number)
-            own_error = np.sqrt(frame.own_error.phase) * per_radian
-            self._write_maps(number, velocity_own_error_std=own_error)
-        if (cloud := spread.cloud) is not None:
+        self._with_reconstruction_error.discard(number)
+        if error := frame.phase_errors.get("reconstruction"):
+            self._with_reconstruction_error.add(number)
+            self._write_maps(number, velocity_own_error_std=error.std * per_radian)
+        if (cloud := moments.cloud) is not None:
             self._write_maps(
                 number,
                 velocity_point_mean=velocity + cloud.phase_mean * per_radian,
@@ -200,9 +217,9 @@ class Output:
         if self.settings.pixel:
             self._write_covariances(frame, regions)
 
-    def _write_covariances(self, frame: Frame, regions: int) -> None:
+    def _write_covariances(self, frame: MeasuredFrame, regions: int) -> None:
         """Of the noise between the chosen pixels, within each component and each encoding."""
-        count, covariance = len(self.settings.pixel), frame.spread.covariance
+        count, covariance = len(self.settings.pixel), frame.moments.covariance
 
         def between(rows: Array, columns: Array) -> Array:
             return covariance[rows[:, :, None], columns[:, None, :]]
@@ -239,16 +256,18 @@ class Output:
         """
 
         def variance(name: str) -> Array:
-            std = self._read_map(name, frame)
+            std = self.read_map(name, frame)
             return (std / self._per_radian.astype(std.dtype)) ** 2
 
-        image = self._read_map("image_real", frame) + 1j * self._read_map("image_imag", frame)
+        image = self.read_map("image_real", frame) + 1j * self.read_map("image_imag", frame)
         return Maps(
             frame=frame,
             image=image / self._scales[frame],
-            phase=self._read_map("velocity", frame) / self._per_radian,
+            phase=self.read_map("velocity", frame) / self._per_radian,
             noise=variance("velocity_noise_std"),
-            own_error=variance("velocity_own_error_std") if frame in self._with_own_error else None,
+            reconstruction_error=variance("velocity_own_error_std")
+            if frame in self._with_reconstruction_error
+            else None,
         )
 
     def write_background(self, background: Background) -> None:
@@ -263,7 +282,7 @@ class Output:
             self._write_maps(None, background_velocity_std=std)
 
     def write_corrected(
-        self, corrected: Corrected, background: Background, variances: dict[str, Array]
+        self, corrected: Corrected, background: Background, variances: dict[Source, Array]
     ) -> None:
         """A frame's final velocity, and its uncertainty from the ``variances`` of its phase (rad²).
 
@@ -288,20 +307,20 @@ class Output:
             shift = (corrected.phase - maps.phase) * per_radian
             for name in ("velocity", "velocity_point_mean", "velocity_min", "velocity_max"):
                 if self.prefix + name in self.result:
-                    self._write_maps(frame, **{name: self._read_map(name, frame) + shift})
+                    self._write_maps(frame, **{name: self.read_map(name, frame) + shift})
 
     def write_quantities(self, quantities: Quantities) -> None:
         """Each frame's flow rates and mean velocities, as arrays beside the maps."""
-        for series, measurands in quantities.by_frame:
-            self.at["slice"] = series.slice
-            for frame, measurand in zip(series.frames, measurands, strict=True):
-                self._write_scalar(series, int(frame), measurand)
+        for curve, measurands in quantities.by_frame:
+            self.at["slice"] = curve.slice
+            for frame, measurand in zip(curve.frames, measurands, strict=True):
+                self._write_scalar(curve, int(frame), measurand)
 
-    def _write_scalar(self, series: Series, frame: int, total: Measurand) -> None:
-        name, units, details = series.quantity, UNITS[series.quantity], total.details
+    def _write_scalar(self, curve: RegionCurve, frame: int, total: Measurand) -> None:
+        name, units, details = curve.quantity, UNITS[curve.quantity], total.details
         components = len(self.components) if name == "mean_velocity" else 1
         inner = _if_several("component", components) | _if_several("region", len(self.labels))
-        place = {"component": series.component, "region": self.labels.index(series.label)}
+        place = {"component": curve.component, "region": self.labels.index(curve.label)}
 
         def write(suffix: str, values: Any, axes: dict[str, int], unit: str, text: str) -> None:
             slot, index = self._slot(name + suffix, frame, inner | axes, unit, text)

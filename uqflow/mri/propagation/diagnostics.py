@@ -1,4 +1,4 @@
-"""What the summary says about one frame's reconstruction: choices, findings and doubts."""
+"""What the summary says about one frame's reconstruction: choices, findings and warnings."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -8,9 +8,8 @@ import numpy as np
 from uqflow.core.result import Level
 from uqflow.mri.acquisition.receiver import SUPPLIED
 from uqflow.mri.acquisition.scan import Scan
-from uqflow.mri.propagation.own_error import OwnError
+from uqflow.mri.propagation.noise import NoiseMoments
 from uqflow.mri.propagation.solved import Solved
-from uqflow.mri.propagation.spread import Spread
 from uqflow.mri.settings import DEFAULT_POINTS, MriSettings
 
 _POOR_PRECISION = 0.1
@@ -20,19 +19,19 @@ _POOR_FIT = 4
 """The `misfit` at which the residuals are twice the noise."""
 
 
-def choices(solved: Solved, spread: Spread) -> dict[str, Any]:
+def choices(solved: Solved, moments: NoiseMoments) -> dict[str, Any]:
     """The settings that one image resolves for itself."""
     made = solved.reconstruction
     return {
         "recon": made.name,
-        "samples": None if spread.pooled else spread.points or None,
+        "samples": None if moments.pooled else moments.points or None,
         "lambda_tv": made.weights.tv,
         "lambda_wavelet": made.weights.wavelet,
         "lambda_support": made.weights.support,
     }
 
 
-def findings(solved: Solved, spread: Spread) -> dict[str, Any]:
+def findings(solved: Solved, moments: NoiseMoments) -> dict[str, Any]:
     """The summary's entries about one image's noise, coils and iterations, by their JSON keys."""
     noise, made = solved.scan.noise, solved.reconstruction
     real, imag = np.sqrt(np.mean(noise.part_stds**2, axis=1))
@@ -42,8 +41,8 @@ def findings(solved: Solved, spread: Spread) -> dict[str, Any]:
         "noise_source": noise.source,
         "noise_std_real": float(real),
         "noise_std_imag": float(imag),
-        "points": spread.points,
-        "std_precision": spread.precision,
+        "points": moments.points,
+        "std_precision": moments.precision,
     }
     if noise.coils > 1:
         covariance = np.abs(noise.coil_covariance)
@@ -54,7 +53,7 @@ def findings(solved: Solved, spread: Spread) -> dict[str, Any]:
     if solved.scan.encoding.coils < noise.coils:
         found["virtual_coils"] = solved.scan.encoding.coils
     if made.name != "direct":
-        found |= {"iterations": made.iterations, "iterations_per_point": spread.iterations}
+        found |= {"iterations": made.iterations, "iterations_per_point": moments.iterations}
     if solved.misfit is not None:
         found["residual_over_noise"] = solved.misfit**0.5
     if made.contraction is not None:
@@ -62,22 +61,22 @@ def findings(solved: Solved, spread: Spread) -> dict[str, Any]:
     return found
 
 
-def omitted(solved: Solved, own_error: OwnError | None) -> Iterator[str]:
+def omitted(solved: Solved, settings: MriSettings) -> Iterator[str]:
     """The reconstruction's errors that no uncertainty covers."""
     if not solved.scan.encoding.is_full:
-        if own_error is None:
+        if not settings.undersampling_error:
             yield "undersampling bias"
         if solved.scan.encoding.coils > 1:
             yield "part of the error of the coil sensitivities"
 
 
-def doubts(
-    solved: Solved, spread: Spread, own_error: OwnError | None, settings: MriSettings
+def warnings(
+    solved: Solved, moments: NoiseMoments, settings: MriSettings
 ) -> Iterator[tuple[str, Level]]:
     """The warnings about the data, the reconstruction and the points, each with its level."""
     yield from _of_data(solved.scan)
-    yield from _of_reconstruction(solved, spread, own_error, settings)
-    yield from _of_points(spread, settings)
+    yield from _of_reconstruction(solved, moments, settings)
+    yield from _of_points(moments, settings)
 
 
 def _of_data(scan: Scan) -> Iterator[tuple[str, Level]]:
@@ -104,19 +103,19 @@ def _of_data(scan: Scan) -> Iterator[tuple[str, Level]]:
 
 
 def _of_reconstruction(
-    solved: Solved, spread: Spread, own_error: OwnError | None, settings: MriSettings
+    solved: Solved, moments: NoiseMoments, settings: MriSettings
 ) -> Iterator[tuple[str, Level]]:
     made, undersampled = solved.reconstruction, not solved.scan.encoding.is_full
-    if not (made.converged and spread.converged):
+    if not (made.converged and moments.converged):
         text = (
             f"The reconstruction did not converge within {settings.max_iterations} iterations, so "
             "the values and their stds are in doubt; raise --max-iterations or the weights."
         )
         yield text, "serious"
-    if undersampled and own_error is None:
+    if undersampled and not settings.undersampling_error:
         text = (
             "k-space is undersampled, and with --no-undersampling-error no std covers the "
-            "reconstruction's own error (undersampling bias)."
+            "reconstruction error (undersampling bias)."
         )
         yield text, "caution"
     if (solved.misfit or 0) > _POOR_FIT:
@@ -133,18 +132,18 @@ def _of_reconstruction(
         yield "--lambda-support has no effect, because the file has no 'support'.", "note"
 
 
-def _of_points(spread: Spread, settings: MriSettings) -> Iterator[tuple[str, Level]]:
-    if spread.pooled:
+def _of_points(moments: NoiseMoments, settings: MriSettings) -> Iterator[tuple[str, Level]]:
+    if moments.pooled:
         text = (
-            f"The scan is large, so each noise map comes from {spread.points} sigma points, pooled "
-            "over neighbouring pixels. The summary gives the precision of a pixel's std; "
-            f"--samples {DEFAULT_POINTS} makes it 3%, and takes far longer."
+            f"The scan is large, so each noise map comes from {moments.points} sigma points, "
+            "pooled over neighbouring pixels. The summary gives the precision of a pixel's "
+            f"std; --samples {DEFAULT_POINTS} makes it 3%, and takes far longer."
         )
         yield text, "note"
-    elif max(spread.precision, spread.scalar_precision) > _POOR_PRECISION:
-        text = f"With {spread.points} points the stds are imprecise (over 10%); raise --samples."
+    elif max(moments.precision, moments.scalar_precision) > _POOR_PRECISION:
+        text = f"With {moments.points} points the stds are imprecise (over 10%); raise --samples."
         yield text, "caution"
-    if settings.method == "ut" and settings.sigma_points == "axis" and spread.precision:
+    if settings.method == "ut" and settings.sigma_points == "axis" and moments.precision:
         text = (
             "A subset of the axis points can miss the few samples that a flow rate depends on, "
             "and understate its std. Use --samples all, or spread points."

@@ -1,4 +1,4 @@
-"""The spread of phase, image and scalars that noise causes, by each of the three methods."""
+"""The moments of phase, image and scalars under noise, by each of the three methods."""
 
 import math
 from dataclasses import dataclass, replace
@@ -9,6 +9,7 @@ import numpy as np
 from uqflow.compute.blocks import Runner, block_rng
 from uqflow.compute.device import Device
 from uqflow.core.arrays import Array
+from uqflow.mri.acquisition.noise import Noise
 from uqflow.mri.propagation.effort import Effort
 from uqflow.mri.propagation.few_points import pooled_maps
 from uqflow.mri.propagation.linear import (
@@ -26,8 +27,10 @@ from uqflow.mri.propagation.solved import Solved
 from uqflow.mri.reconstruction.l1 import FINE, Admm
 from uqflow.mri.reconstruction.solver import Direct
 from uqflow.mri.settings import DEFAULT_POINTS, MriSettings
+from uqflow.uncertainty.effect import Effect, covariance_root
 from uqflow.uncertainty.moments import Moments
 from uqflow.uncertainty.sigma_points import sampling_precision
+from uqflow.uncertainty.source import Source
 
 _TRIAL, _CHOICE, _DRAWS, _SCALARS = range(4)
 """The purposes that random numbers are drawn for."""
@@ -51,16 +54,16 @@ class Cloud:
 
 
 @dataclass(frozen=True)
-class Spread:
+class NoiseMoments:
     """The variances that noise causes.
 
     ``phase`` (rad²) and ``magnitude`` are ``(component, pixel)``, ``image`` is ``(encoding,
-    pixel)``, and ``covariance`` is that of the readout's scalars. ``precision`` and
+    pixel)``, and ``covariance`` is that of the output scalars. ``precision`` and
     ``scalar_precision`` are the relative standard errors of a map's and of a scalar's std, which
     come from using finitely many ``points``.
 
-    With ``pooled`` the maps rest on a few points and their neighbouring pixels. ``examples``,
-    ``(draw, component, pixel)``, are single points' phase errors. ``scalar_points``, ``(point,
+    With ``pooled`` the maps rest on a few points and their neighbouring pixels. ``realisations``,
+    ``(point, component, pixel)``, are single points' phase errors. ``scalar_points``, ``(point,
     scalar)``, stand in for a large scan's cloud: sigma points through the first-order response.
     """
 
@@ -76,8 +79,21 @@ class Spread:
     converged: bool = True
     scalar_dof: float = math.inf
     pooled: bool = False
-    examples: Array | None = None
+    realisations: Array | None = None
     scalar_points: Array | None = None
+
+    def effects(self, noise: Noise) -> tuple[Effect, Effect]:
+        """Of the receiver's ``noise`` on the phases and on the scalars."""
+        source = Source.noise("noise", f"Receiver noise ({noise.source})", self.scalar_dof)
+        source = replace(source, type="B" if math.isinf(noise.count) else "A")
+        return Effect(source, self.phase, self.realisations), of_scalars(source, self.covariance)
+
+
+def of_scalars(source: Source, covariance: Array) -> Effect:
+    """`Effect.of_covariance`, also where there are no scalars."""
+    if not len(covariance):
+        return Effect.of(source, np.zeros((1, 0)))
+    return Effect.of_covariance(source, covariance)
 
 
 @dataclass(frozen=True)
@@ -92,7 +108,7 @@ class FirstOrder:
 
 def propagate(
     solved: Solved, settings: MriSettings, effort: Effort, device: Device, runner: Runner
-) -> Spread:
+) -> NoiseMoments:
     """Propagate the receiver's noise through the reconstruction of one image (eqs. 27–34).
 
     ``settings.method`` chooses sigma points, Monte Carlo or first order, and ``effort`` whether a
@@ -110,7 +126,7 @@ def propagate(
 def first_order(
     solved: Solved, settings: MriSettings, effort: Effort, device: Device, runner: Runner
 ) -> FirstOrder | None:
-    """The covariance of the readout's scalars by adjoint solves, in rad² for phases.
+    """The covariance of the output scalars by adjoint solves, in rad² for phases.
 
     It serves ``--method linear``, and large scans, whose few points say little about a scalar.
     None where `propagate` already gives it, from many points or from independent pixels.
@@ -118,33 +134,33 @@ def first_order(
     if not _is_linearised(settings, effort) or _sums_pixels(solved):
         return None
     quick = settings.method != "linear" and not isinstance(solved.reconstruction.solver, Direct)
-    response = _response(solved, adjoint_step(solved.readout, quick))
+    response = _response(solved, adjoint_step(solved.outputs, quick))
     solves = AdjointSolves(response, quick, settings.max_iterations, device)
     covariance, converged = solves.covariance(runner)
     return FirstOrder(covariance, QUICK_PRECISION if quick else 0.0, converged)
 
 
 def completed(
-    spread: Spread, first: FirstOrder | None, solved: Solved, settings: MriSettings
-) -> Spread:
-    """``spread`` with the scalars of ``first``, if any, and with their degrees of freedom.
+    moments: NoiseMoments, first: FirstOrder | None, solved: Solved, settings: MriSettings
+) -> NoiseMoments:
+    """``moments`` with the scalars of ``first``, if any, and with their degrees of freedom.
 
     A scalar's std rests on a noise estimate with ν degrees of freedom, and is itself found to a
     relative precision p, so 1/dof = 1/ν + 2p² (GUM G.3 and G.4.2).
     """
     if first is not None:
-        spread = replace(
-            spread,
+        moments = replace(
+            moments,
             covariance=first.covariance,
             cloud=None,
             scalar_precision=first.precision,
-            converged=spread.converged and first.converged,
+            converged=moments.converged and first.converged,
         )
-    if spread.cloud is None and settings.method != "linear":
-        points = _linearised_points(spread.covariance, block_rng(*solved.seed(settings, _SCALARS)))
-        spread = replace(spread, scalar_points=points)
-    inverse = 1 / solved.scan.noise.dof + 2 * spread.scalar_precision**2
-    return replace(spread, scalar_dof=1 / inverse if inverse else math.inf)
+    if moments.cloud is None and settings.method != "linear":
+        points = _linearised_points(moments.covariance, block_rng(*solved.seed(settings, _SCALARS)))
+        moments = replace(moments, scalar_points=points)
+    inverse = 1 / solved.scan.noise.dof + 2 * moments.scalar_precision**2
+    return replace(moments, scalar_dof=1 / inverse if inverse else math.inf)
 
 
 def _is_linearised(settings: MriSettings, effort: Effort) -> bool:
@@ -156,33 +172,33 @@ def _sums_pixels(solved: Solved) -> bool:
     return (
         isinstance(solved.reconstruction.solver, Direct)
         and solved.scan.is_large
-        and not solved.readout.chosen.shape[0]
+        and not solved.outputs.chosen.shape[0]
         and has_independent_pixels(solved.scan)
     )
 
 
 def _response(solved: Solved, alpha: float) -> Response:
-    return Response.of(solved.reconstruction.solver, solved.scan.disturbance, solved.readout, alpha)
+    return Response.of(solved.reconstruction.solver, solved.scan.disturbance, solved.outputs, alpha)
 
 
 def _alpha(settings: MriSettings) -> float:
     return {"ut": settings.alpha, "mc": 1.0, "linear": LINEAR_STEP}[settings.method]
 
 
-def _closed_form(solved: Solved, linear: bool, device: Device) -> Spread:
+def _closed_form(solved: Solved, linear: bool, device: Device) -> NoiseMoments:
     """The maps of a direct image and, if its pixels are independent, the scalars' covariance."""
-    readout, independent = solved.readout, _sums_pixels(solved)
-    *maps, across = direct_variances(solved.scan, readout, independent, linear, device)
+    outputs, independent = solved.outputs, _sums_pixels(solved)
+    *maps, across = direct_variances(solved.scan, outputs, independent, linear, device)
     covariance = (
-        independent_covariance(readout, across, device) if independent else np.zeros((0, 0))
+        independent_covariance(outputs, across, device) if independent else np.zeros((0, 0))
     )
     phase, magnitude, image = map(device.get, maps)
-    return Spread(phase, magnitude, image, covariance)
+    return NoiseMoments(phase, magnitude, image, covariance)
 
 
 def _pooled(
     solved: Solved, settings: MriSettings, effort: Effort, device: Device, runner: Runner
-) -> Spread:
+) -> NoiseMoments:
     """The maps of a large scan, from a few spread points."""
     response, count = _response(solved, _alpha(settings)), effort.pooled_points
     if isinstance(response.solver, Admm):
@@ -192,9 +208,9 @@ def _pooled(
         response, sigma_points(response.dimension, count, True, seed, device), count, seed, device
     )
     maps = runner.once(
-        "Sigma points", partial(pooled_maps, points, settings.max_iterations, effort.examples)
+        "Sigma points", partial(pooled_maps, points, settings.max_iterations, effort.realisations)
     )
-    return Spread(
+    return NoiseMoments(
         maps.phase,
         maps.magnitude,
         maps.image,
@@ -204,17 +220,16 @@ def _pooled(
         precision=maps.precision,
         converged=maps.converged,
         pooled=True,
-        examples=maps.examples,
+        realisations=maps.realisations,
     )
 
 
 def _linearised_points(covariance: Array, rng: np.random.Generator) -> Array:
     """Deviations ``(point, scalar)`` that look like noise and have exactly this covariance."""
-    values, vectors = np.linalg.eigh(covariance)
-    count = max(DEFAULT_POINTS, len(values) + 1)
-    draws = rng.standard_normal((count, len(values)))
+    count = max(DEFAULT_POINTS, len(covariance) + 1)
+    draws = rng.standard_normal((count, len(covariance)))
     white = np.linalg.qr(draws - draws.mean(axis=0))[0] * math.sqrt(count - 1)
-    return white @ (vectors * np.sqrt(np.maximum(values, 0))).T
+    return white @ covariance_root(covariance).T
 
 
 def prepare(
@@ -234,7 +249,7 @@ def prepare(
 
 def _sampled(
     solved: Solved, settings: MriSettings, effort: Effort, device: Device, runner: Runner
-) -> Spread:
+) -> NoiseMoments:
     """Every variance from the points of its own pixel or scalar, as in the paper (eqs. 32–34).
 
     The points lie α noise stds from the data, so variances are divided by α². A complete set of
@@ -250,29 +265,29 @@ def _sampled(
         points = sigma_points(response.dimension, count, not on_axes, seed(_CHOICE), device)
         count = points.count
     assert count is not None
-    # Only noise-like points are examples, and white noise needs none.
+    # Only noise-like points are realisations, and white noise needs none.
     white = isinstance(response.solver, Direct) and solved.scan.encoding.is_full
-    examples = 0 if on_axes or white else effort.examples
-    tally = Points(response, points, count, seed(_DRAWS), device, examples).run(runner)
+    realisations = 0 if on_axes or white else effort.realisations
+    moments = Points(response, points, count, seed(_DRAWS), device, realisations).run(runner)
 
     complete = points is not None and points.complete
     ddof = 0 if complete else 1
     # In a complete set the first-order changes cancel, and what is left of the mean goes as α².
     mean_scale = alpha**2 if complete else alpha
-    scalars = tally.scalars.astype(float) / alpha
+    scalars = moments.scalars.astype(float) / alpha
     centred = scalars - scalars.mean(axis=0)
     kurtosis = np.nanmax(Moments.of(centred, order=4).kurtosis, initial=3.0) if on_axes else 3.0
     precision = points.precision if points else partial(sampling_precision, count)
-    return Spread(
-        phase=tally.phase.variance(ddof) / alpha**2,
-        magnitude=tally.magnitude.variance(ddof) / alpha**2,
-        image=tally.image.variance(ddof).sum(axis=-1) / alpha**2,
+    return NoiseMoments(
+        phase=moments.phase.variance(ddof) / alpha**2,
+        magnitude=moments.magnitude.variance(ddof) / alpha**2,
+        image=moments.image.variance(ddof).sum(axis=-1) / alpha**2,
         covariance=centred.T @ centred / (count - ddof),
         cloud=Cloud(
-            tally.phase.mean / mean_scale,
-            tally.phase.minimum / alpha,
-            tally.phase.maximum / alpha,
-            tally.image.mean / mean_scale,
+            moments.phase.mean / mean_scale,
+            moments.phase.minimum / alpha,
+            moments.phase.maximum / alpha,
+            moments.image.mean / mean_scale,
             scalars.mean(axis=0) * alpha / mean_scale,
             scalars,
         ),
@@ -281,5 +296,5 @@ def _sampled(
         precision=precision(3.0),
         scalar_precision=precision(float(kurtosis)),
         converged=response.converged,
-        examples=tally.examples / alpha if examples else None,
+        realisations=moments.realisations / alpha if realisations else None,
     )

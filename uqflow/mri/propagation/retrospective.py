@@ -8,7 +8,7 @@ import numpy as np
 from uqflow.compute.device import Device
 from uqflow.core.arrays import Array
 from uqflow.mri.acquisition.patterns import squared_radius, symmetric_centre
-from uqflow.mri.flow.velocity import Readout
+from uqflow.mri.flow.velocity import OutputFunctionals
 from uqflow.mri.operators.arrays import SPACE, fft, ifft, namespace, power
 from uqflow.mri.operators.encoding import Encoding
 from uqflow.mri.reconstruction.l1 import Admm
@@ -20,7 +20,7 @@ _SHELLS_PER_CYCLE = 12
 
 
 @dataclass(frozen=True)
-class Rescan:
+class RetrospectiveError:
     """One rescan's error.
 
     Attributes
@@ -39,7 +39,7 @@ class Rescan:
 
 
 @dataclass(frozen=True)
-class Rescans:
+class RetrospectiveScans:
     """Block n scans the image of ``solver`` through ``patterns[n]``, and reconstructs it.
 
     ``measured`` is the real scan's pattern. If ``turned``, the last pattern is that one turned by
@@ -47,13 +47,13 @@ class Rescans:
     """
 
     solver: Admm
-    readout: Readout
+    outputs: OutputFunctionals
     measured: Array
     patterns: list[Array]
     turned: bool
     device: Device
 
-    def __call__(self, block: int) -> Rescan:
+    def __call__(self, block: int) -> RetrospectiveError:
         device, xp, image = self.device, self.device.xp, self.solver.image
         is_turned = self.turned and block == len(self.patterns) - 1
         pattern = device.put(np.ascontiguousarray(self.patterns[block]))
@@ -66,14 +66,14 @@ class Rescans:
         again = self.solver.for_scan(encoding, encoding.normal(image))
         error = again.settled(_ITERATIONS, _TOLERANCE)[0].image - image
         spectrum = fft(error)
-        phase, scalars = read_change(self.readout, error)
+        phase, scalars = read_change(self.outputs, error)
         if self.turned and not is_turned:
             # A shift drops lines of the centre, which the real scan has. Scalars depend on them
             # far more than pixels do, and the turned scan covers what lies just beyond.
             dropped = device.put(symmetric_centre(self.measured).copy()) & ~pattern
-            scalars = read_change(self.readout, ifft(xp.where(dropped, 0 * spectrum, spectrum)))[1]
+            scalars = read_change(self.outputs, ifft(xp.where(dropped, 0 * spectrum, spectrum)))[1]
         energy = power(spectrum[0, ...])
-        return Rescan(
+        return RetrospectiveError(
             phase,
             device.get(scalars).astype(float),
             float(xp.sum(energy)),
@@ -90,7 +90,7 @@ class Rescans:
         return xp.where(unseen, xp.full_like(maps, maps.shape[0] ** -0.5), maps)
 
     def _by_shell(self, energy: Any, pattern: Any) -> Array:
-        """`Rescan.shells`. The radius counts only the axes along which the pattern varies."""
+        """The ``shells``. The radius counts only the axes along which the pattern varies."""
         device, xp, encoding = self.device, self.device.xp, self.solver.encoding
         assert encoding.sampling is not None
         sizes = encoding.sampling.gain.shape[1:]
@@ -104,18 +104,18 @@ class Rescans:
         return device.get(xp.reshape(rows, (4, -1)) @ members).astype(float)
 
 
-def read_change(readout: Readout, change: Any) -> tuple[Any, Any]:
+def read_change(outputs: OutputFunctionals, change: Any) -> tuple[Any, Any]:
     """What one change ``(1, encoding, z, y, x)`` of the image does to its phases and scalars.
 
     Returns ``(component, pixel)`` in radians, and ``(scalar,)``, both on the image's device.
     """
     xp = namespace(change)
-    flat = xp.astype(xp.reshape(change, (1, change.shape[1], -1)), readout.turn.dtype)
-    phase = readout.fields(flat)[0]
-    return phase[0, ...], readout.scalars(flat, phase)[0, ...]
+    flat = xp.astype(xp.reshape(change, (1, change.shape[1], -1)), outputs.turn.dtype)
+    phase = outputs.fields(flat)[0]
+    return phase[0, ...], outputs.scalars(flat, phase)[0, ...]
 
 
-def growth(rescans: list[Rescan]) -> float:
+def growth(rescans: list[RetrospectiveError]) -> float:
     """The factor by which the real scan's squared error exceeds that of the ``rescans``.
 
     A reconstruction is smoother than its object wherever k-space was not measured, so a rescan

@@ -1,5 +1,3 @@
-from dataclasses import replace
-
 import numpy as np
 import pytest
 
@@ -7,14 +5,13 @@ from tests.mri.phantoms import body_scan, pattern, wrapped_scan
 from uqflow.mri import MriSettings, analyse
 from uqflow.mri.acquisition import receiver
 from uqflow.mri.propagation import effort
-from uqflow.mri.propagation.own_error import OwnError, share_between_frames
 from uqflow.simulate.mri import PipeScan
 
 QUICK = MriSettings(samples=16)
 
 
 def own_line(flow):
-    (line,) = (line for line in flow.budget if line.source.startswith("Undersampling"))
+    (line,) = (line for line in flow.budget if line.key == "reconstruction")
     return line
 
 
@@ -69,19 +66,9 @@ def test_a_volume_that_misses_a_strong_line_is_covered_by_the_turned_rescan(monk
     """Shifted patterns alone give this scan a tenth of its error."""
     monkeypatch.setattr(receiver, "_LARGE", 1)
     monkeypatch.setattr(effort, "_POOLED_WORK", 1)
-    monkeypatch.setattr(effort, "AMPLE_RESCANS", 2)
+    monkeypatch.setattr(effort, "AMPLE_PATTERNS", 2)
     lines = {"sampling": 0.25, "pattern": "lines", "centre": 7, "pattern_seed": 1}
     pipe = {"diameter": 0.43, "profile": "blunt", "static_ring": True}
     scan, truth = PipeScan(shape=(16, 32, 32), coils=4, snr=80, **lines, **pipe).simulate()
     flow = analyse(scan).measurands["flow_rate"]
     assert 0.5 < own_line(flow).contribution / abs(flow.value - truth["flow_rate"][0]) < 3
-
-
-def test_frames_with_one_rescan_share_them():
-    def frame(variance, typical):
-        return OwnError(np.array([[variance]]), np.zeros(0), "", 8, 1, np.array([typical]))
-
-    errors = [frame(0.0, 1.0), frame(10.0, 2.0)]
-    assert [e.covariance.item() for e in share_between_frames(errors)] == pytest.approx([1, 9])
-    ample = [replace(error, rescans=8) for error in errors]
-    assert share_between_frames(ample) is ample
