@@ -138,7 +138,7 @@ def _noise(
 def _reconstruction_error(
     gains: Array, readings: list[Reading], errors: list[ScalarErrors]
 ) -> list[Effect]:
-    """The frames have much the same object and pattern, so this is taken to be shared.
+    """Its source says how far the frames share it.
 
     A frame's own estimate rests on few realisations. The ratio of the quantity's error to that of
     its pixels is much the same in all frames, so each frame gets the mean of its own variance and
@@ -150,7 +150,7 @@ def _reconstruction_error(
     variances = _variances(key, gains, readings, errors)
     pixels = np.sum(gains**2 * [reading.pixel_error for reading in readings], axis=1)
     pooled = pixels * variances.sum() / max(pixels.sum(), 1e-300)
-    return [Effect.of(known[0], [np.sqrt((variances + pooled) / 2)])]
+    return [Effect.over_frames(known[0], [np.sqrt((variances + pooled) / 2)])]
 
 
 def _scatter(
