@@ -24,6 +24,7 @@ COMMANDS = {
     "mri-ut": ("mri_ut", "MRI k-space → velocity and flow rate."),
     "ptv-uq": ("ptv_uq", "Camera images → 3-D positions and velocities."),
     "piv-pressure": ("piv_pressure", "Velocity fields → pressure."),
+    "derive": ("derive", "Any velocities → vorticity, stresses, wall shear and more."),
     "import": ("import_", "An instrument's files → a measurement file."),
     "simulate": ("simulate", "A known flow → a measurement file with its answer."),
     "inspect": ("inspect", "What a file holds, and what a method would still need."),

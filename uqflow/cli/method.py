@@ -1,4 +1,4 @@
-"""What the three method commands share: from a measurement file to the three outputs."""
+"""What the method commands share: from a measurement file to the three outputs."""
 
 from collections.abc import Callable
 from contextlib import ExitStack
@@ -32,7 +32,7 @@ from uqflow.formats.disk.output import check_outputs, replacing_together
 from uqflow.formats.result import create_result, open_result
 
 # These accept --device gpu and say that they run on the CPU, so they ask for no device.
-_WITHOUT_GPU_CODE = {"ptv-uq"}
+_WITHOUT_GPU_CODE = {"ptv-uq", "derive"}
 _COMPILING = "Compiling kernels for this computer. They are kept, so later runs start sooner."
 
 MeasurementArgument = Annotated[

@@ -3,12 +3,12 @@
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from os import PathLike
-from typing import Any, Literal, Protocol, Self, get_args
+from typing import Any, Literal, Protocol, Self, cast, get_args
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
-from uqflow.core.arrays import Array, Fillable
+from uqflow.core.arrays import Array, Fillable, Sliceable
 from uqflow.core.errors import nearest_name
 from uqflow.uncertainty.field_error import FieldError
 from uqflow.uncertainty.measurand import Measurand
@@ -71,6 +71,10 @@ class MemoryStorage:
         return self._parts[name][0]
 
 
+def _nothing_open() -> None:
+    """Closes a result that holds no file."""
+
+
 def _storable(dtype: DTypeLike) -> np.dtype[Any]:
     """netCDF has no booleans."""
     return np.dtype(np.int8) if np.dtype(dtype).kind == "b" else np.dtype(dtype)
@@ -102,7 +106,7 @@ class Result(Mapping[str, Array]):
     warning_levels: dict[str, Level] = field(default_factory=dict)
     errors: list[FieldError] = field(default_factory=list)
     format_version: int = FORMAT_VERSION
-    close: Callable[[], None] = field(default=lambda: None)
+    close: Callable[[], None] = field(default=_nothing_open)
 
     # A mapping would compare all arrays, and have no hash.
     __eq__ = object.__eq__
@@ -143,6 +147,11 @@ class Result(Mapping[str, Array]):
         """Grow a field along its first axis. No rows still make the field exist."""
         self.labels[name] = label
         self.storage.append(name, label, rows.astype(_storable(rows.dtype), copy=False))
+
+    def refer(self, name: str, label: Label, values: Sliceable) -> None:
+        """Give a result in memory a field that stays where it is, such as in a file."""
+        self.labels[name] = label
+        self.storage.append(name, label, cast(Array, values))
 
     def lazy(self, name: str) -> Fillable:
         """A field, without reading it: index it to get the part you need."""

@@ -5,6 +5,7 @@ import json
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -16,9 +17,9 @@ import numpy as np
 from uqflow import __version__
 from uqflow.core.arrays import Array, Fillable
 from uqflow.core.errors import InputError
-from uqflow.core.result import Label, Result
+from uqflow.core.result import Label, MemoryStorage, Result
 from uqflow.core.summary import parse_summary, summarise
-from uqflow.formats.containers.hdf5 import open_hdf5, text_attribute
+from uqflow.formats.containers.hdf5 import open_hdf5, stored_array, text_attribute
 from uqflow.formats.disk.output import check_outputs, replacing_together, writable_hdf5
 from uqflow.formats.disk.reading import readable_hdf5
 from uqflow.formats.error_sources import restore_errors
@@ -162,6 +163,16 @@ def open_result(path: Path | str) -> Iterator[Result]:
     with readable_hdf5(path, held=True) as file:
         result.storage = FileStorage(file)
         yield result
+
+
+def read_result(path: Path) -> Result:
+    """A result that holds no open file, so that it can go to other processes. Each field is read
+    from ``path`` where it is indexed."""
+    with open_result(path) as opened:
+        result = replace(opened, storage=MemoryStorage(), labels={})
+        for name, label in opened.labels.items():
+            result.refer(name, label, stored_array(opened.lazy(name)))
+    return result
 
 
 def _read_summary(file: h5py.File) -> Result:

@@ -19,6 +19,7 @@ _METHODS = {
     "mri-ut": ("MRI velocimetry", "uqflow.report.mri"),
     "ptv-uq": ("Particle tracking", "uqflow.report.ptv"),
     "piv-pressure": ("Pressure from PIV", "uqflow.report.piv"),
+    "derive": ("Derived quantities", "uqflow.report.derive"),
 }
 _MOST_HEADLINES = 6
 

@@ -1,0 +1,96 @@
+"""Reading whatever ``derive`` can take, as a result whose velocities all have error sources."""
+
+from dataclasses import dataclass, replace
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from uqflow.core.arrays import Array, Sliceable
+from uqflow.core.errors import InputError
+from uqflow.core.result import Label, Result
+from uqflow.derive.settings import DeriveSettings
+from uqflow.fields.tracks.table import Tracks
+from uqflow.fields.vectors.errors import velocity_errors
+from uqflow.formats.assumed_errors import errors_of
+from uqflow.formats.chain.source import read_source
+from uqflow.formats.chain.tracks import tracks_of
+from uqflow.formats.disk.lazy import full_index
+from uqflow.formats.result import is_result, read_result
+from uqflow.piv.measurement import Measurement
+
+Source = Result | Measurement | Tracks | str | PathLike[str]
+
+
+def read_velocities(source: Source, settings: DeriveSettings) -> tuple[Result, Tracks | None]:
+    """The source as a result, and its tracks if it is of particles. Fields stay on the disk."""
+    if isinstance(source, str | PathLike):
+        path = Path(source)
+        stored = path.is_file() and h5py.is_hdf5(path) and is_result(path)
+        source = read_result(path) if stored else read_source(path)  # type: ignore[assignment]
+    if isinstance(source, Measurement):
+        return _of_vectors(source, settings), None
+    if isinstance(source, Tracks):
+        table = Result("table")
+        for warning in source.origin.warnings:
+            table.warn(*warning)
+        return table, source
+    assert isinstance(source, Result)
+    if settings.velocity_std is not None:
+        raise InputError(f"a result of {source.method} has its own std; leave out --velocity-std.")
+    if source.method == "ptv-uq":
+        return source, tracks_of(source)
+    if "velocity" not in source and "u" not in source:
+        raise InputError("this result holds no velocities; give the source that it was made from.")
+    return replace(source, errors=errors_of(source)), None
+
+
+def _of_vectors(vectors: Measurement, settings: DeriveSettings) -> Result:
+    known = {"density": vectors.density, "kinematic_viscosity": vectors.kinematic_viscosity}
+    result = Result("vectors", settings=known)
+    for note in vectors.notes:
+        result.warn(note)
+    for name, axis in vectors.axes.items():
+        result.put(name, Label((name,), "m", name), axis)
+    if vectors.t is not None:
+        result.put("t", Label(("frame",), "s", "time"), np.asarray(vectors.t, float))
+    dims = ("frame",) * vectors.has_frames + tuple(reversed(vectors.axes))
+    for name, field in vectors.components.items():
+        result.refer(name, Label(dims, "m s-1", name), _Field(vectors, field, np.nan))
+        std = vectors.std_of(name) if settings.velocity_std is None else settings.velocity_std
+        if std is not None:
+            result.refer(f"{name}_std", Label(dims, "m s-1", name), _Field(vectors, std, np.nan))
+    if vectors.mask is not None:
+        result.refer("fluid", Label(dims, "1", "outside all bodies"), _Field(vectors, 1.0, 0.0))
+    result.errors = velocity_errors(result, vectors.window_overlap)
+    return result
+
+
+@dataclass(frozen=True)
+class _Field:
+    """A measurement's number or field, shaped like its ``u``, with ``masked`` inside bodies."""
+
+    vectors: Measurement
+    values: Sliceable | float
+    masked: float
+    dtype = np.dtype(float)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(self.vectors.u.shape)
+
+    def __getitem__(self, index: Any) -> Array:
+        index = full_index(index, self.shape)
+        if not self.vectors.has_frames:
+            return self._frame(0)[index]
+        if isinstance(index[0], slice):
+            return np.array([self._frame(f)[index[1:]] for f in range(self.shape[0])[index[0]]])
+        return self._frame(index[0])[index[1:]]
+
+    def _frame(self, frame: int) -> Array:
+        values, mask = self.vectors.in_frame(self.values, frame).astype(float), self.vectors.mask
+        if mask is not None:
+            values[self.vectors.in_frame(mask, frame) != 0] = self.masked
+        return values
