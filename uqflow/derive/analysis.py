@@ -12,6 +12,8 @@ from uqflow.core.plausible import warn_if_implausible
 from uqflow.core.result import Result
 from uqflow.derive.flow import Flow
 from uqflow.derive.settings import DeriveSettings, Quantity
+from uqflow.derive.statistics import derive_from_steps
+from uqflow.derive.steps import Steps
 
 _MODULES = {
     "vorticity": "derivatives",
@@ -53,10 +55,16 @@ def analyse(
     if settings.device == "gpu":
         result.warn("derive has no GPU code, so it ran on the CPU.", "note")
     _carry_over(velocities, settings, result)
-    flow = Flow.of(velocities, settings)
-    _check(flow, result)
-    for quantity in dict.fromkeys(settings.quantities):
+    gridded = [
+        each for each in dict.fromkeys(settings.quantities) if not tracks or each != "statistics"
+    ]
+    if gridded:
+        flow = Flow.of(velocities, settings)
+        _check(flow, result)
+    for quantity in gridded:
         import_module(f"uqflow.derive.{_MODULES[quantity]}").derive(flow, settings, runner, result)
+    if tracks and "statistics" in settings.quantities:
+        derive_from_steps(Steps.of(velocities, tracks, settings, result), settings, runner, result)
     result.gather_warnings()
     return result
 

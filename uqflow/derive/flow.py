@@ -3,7 +3,7 @@
 import math
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -12,7 +12,9 @@ from uqflow.core.arrays import Array
 from uqflow.core.errors import InputError
 from uqflow.core.result import Result
 from uqflow.derive.settings import DeriveSettings
-from uqflow.fields.grid import Grid
+from uqflow.fields.grid import Flags, Grid
+from uqflow.fields.vectors.frame import Frame
+from uqflow.fields.vectors.outliers import find_outliers
 from uqflow.uncertainty.effect import Effect
 from uqflow.uncertainty.field_error import SPACE_AXES, Batch, FieldError, Part
 from uqflow.uncertainty.propagation import frame_count
@@ -71,7 +73,7 @@ class Flow:
         else:
             components = {name: Component(name) for name in "uvw" if name in source}
         count = frame_count(source, next(iter(components.values())).field) or 1
-        times = source["t"] if "t" in source else None
+        times = source.get("t")
         if times is None and settings.dt:
             times = settings.dt * np.arange(count)
         return cls(source, settings, components, settings.frame_range(count), times)
@@ -118,17 +120,24 @@ class Flow:
     @property
     def samples(self) -> int:
         """The realisations of each random source, for a quantity of whole frames."""
-        affordable = int(np.clip(_AFFORDABLE // self.grid.size, _FEWEST_SAMPLES, _MOST_SAMPLES))
-        return self.settings.samples or affordable
+        return int(np.clip(_AFFORDABLE // self.grid.size, _FEWEST_SAMPLES, _MOST_SAMPLES))
 
     def velocity(self, frame: int, region: Region = ()) -> Array:
-        """NaN outside the `fluid`."""
+        """NaN outside the fluid, and where a bare PIV vector is an outlier."""
         read = {name: Part(frame, region).read(self.source, name) for name in self._fields}
         values = np.array([each.of(read[each.field]) for each in self.components.values()], float)
         known = np.isfinite(values).all(axis=0)
         if "fluid" in self.source:
             known &= Part(frame, region).read(self.source, "fluid") != 0
+        if self.source.method == "vectors" and self.settings.outlier_test:
+            known &= ~self._outliers(frame, region, np.where(known, values, 0), known)
         return np.where(known, values, np.nan)
+
+    def _outliers(self, frame: int, region: Region, velocity: Array, known: Flags) -> Flags:
+        std = np.sqrt(sum(self.variance(error, frame, region) for error in self.errors))
+        flat = (each.reshape(len(velocity), -1) for each in (velocity, std))
+        vectors = Frame(*flat, known.ravel(), ~known.ravel())
+        return find_outliers(replace(self.grid, shape=known.shape), vectors).reshape(known.shape)
 
     def variance(self, error: FieldError, frame: int, region: Region = ()) -> Array:
         """That which one source gives the velocity, in m²/s²."""
@@ -148,13 +157,14 @@ class Flow:
         """One source's realisations ``(realisation, component, …)``, in batches of bounded size.
 
         A random source gives ``samples`` of them. Realisation r belongs together over all frames.
+        They ignore ``--seed``, since the bias that they measure goes into the values.
         """
         part, names = Part(frame, region), [n for n in self._fields if n in error.form.names]
         numbers = range(self.count(error) or samples)
         shapes = {name: part.shape(self.source, name) for name in self._fields}
         step = max(1, _VALUES_PER_BATCH // sum(map(math.prod, shapes.values())))
         for start in numbers[::step]:
-            batch = Batch(error.source, numbers[start : start + step], part, self.settings.seed)
+            batch = Batch(error.source, numbers[start : start + step], part)
             made = error.form.realise(self.source, names, batch) if names else {}
             for name in shapes.keys() - made.keys():
                 made[name] = np.zeros((len(batch.numbers), *shapes[name]), np.float32)
@@ -200,7 +210,7 @@ class Flow:
 
 
 def _scan_components(scan: Result, settings: DeriveSettings) -> dict[str, Component]:
-    """The scan's component along each axis. Of a dual venc the lower counts, as it has less noise."""
+    """The scan's component along each axis. Of a dual venc the lower, less noisy one counts."""
     dims = scan.dims("velocity")
     if "slice" in dims:
         raise InputError(

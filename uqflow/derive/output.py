@@ -1,6 +1,7 @@
 """Writing derived fields and measurands, each with its uncertainty."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,9 @@ from uqflow.core.arrays import Array
 from uqflow.core.result import Label, Result
 from uqflow.derive.flow import Flow
 from uqflow.derive.settings import DeriveSettings
+from uqflow.uncertainty.field_error import SPACE_AXES, FieldError
+from uqflow.uncertainty.forms import Noise, Stored
+from uqflow.uncertainty.source import Source
 from uqflow.uncertainty.uncertain import Uncertain
 
 _PARTS = {
@@ -27,7 +31,7 @@ def write_axes(axes: dict[str, Array], result: Result) -> tuple[str, ...]:
 
 
 def write_frame_axis(flow: Flow, result: Result) -> tuple[str, ...]:
-    """Write the chosen frames' times or numbers. Returns that axis's name, or none for one field."""
+    """Write the chosen frames' times or numbers. Returns that axis's name, if there is one."""
     if not flow.has_frames:
         return ()
     name = "frame" if flow.times is None else "t"
@@ -45,7 +49,7 @@ def write_field(
     parts: Sequence[Array],
     at: tuple[int, int] | None = None,
 ) -> None:
-    """Store a field in single precision. ``parts`` are its value, its std and, if known, the noise's.
+    """Store a field in single precision. ``parts`` are its value, its std and its noise std.
 
     With ``at`` = (index, count), it is one of ``count`` entries along the label's first axis.
     """
@@ -58,6 +62,24 @@ def write_field(
         if name + suffix not in result:
             result.allocate(name + suffix, described, (at[1], *known.shape), np.float32)
         result.lazy(name + suffix)[at[0]] = known
+
+
+def store_sources(result: Result, names: list[str], noises: list[tuple[Source, Array]]) -> None:
+    """Keep the error sources of derived fields, so that they can go through ``propagate`` too.
+
+    ``noises`` has each field's noise with its correlation between nodes, or is empty.
+    """
+    for name, (source, correlation) in zip(names, noises, strict=False):
+        lags = [f"lag_{dim}" for dim in result.dims(name) if dim in SPACE_AXES]
+        dims = (f"{name}_component", f"other_{name}_component", *lags)
+        label = Label(dims, "1", f"correlation of the noise of {name} between nodes")
+        result.put(f"errors/{name}_correlation", label, correlation.astype(np.float32))
+        form = Noise({name: f"{name}_noise_std"}, in_space=f"errors/{name}_correlation")
+        result.errors.append(FieldError(replace(source, key=f"{name}_noise"), form))
+    for name in names[: len(noises)]:
+        rest = Stored({name: 1.0}, {name: (f"{name}_std", f"{name}_noise_std")})
+        other = Source(f"{name}_other", f"Truncation and other errors of {name}")
+        result.errors.append(FieldError(other, rest))
 
 
 def add_measurand(

@@ -54,14 +54,12 @@ class DeriveSettings(MethodSettings):
     segment: int | None = Field(
         None,
         ge=8,
-        description="Frames in each of a spectrum's segments. Default: an eighth of all.",
+        description="Frames per segment of a spectrum. Default: an eighth of all.",
     )
     order: Annotated[Literal[2, 4, 6], BeforeValidator(int)] = Field(
         4, description="Of the finite differences."
     )
-    samples: int | None = Field(
-        None, ge=8, description="Realisations of each random error. Default: by the field's size."
-    )
+    outlier_test: bool = Field(True, description="Leave out spurious vectors of a PIV measurement.")
     meter_angle: Annotated[float, si("degree")] = Field(
         0.0, description="Of the meter's paths and electrodes, in degrees from x towards y."
     )

@@ -12,6 +12,7 @@ from uqflow.uncertainty.source import Source
 _FORMS = {
     "noise": "uqflow.uncertainty.forms.Noise",
     "stored": "uqflow.uncertainty.forms.Stored",
+    "on_nodes": "uqflow.fields.node_errors.OnNodes",
     "smooth_field": "uqflow.mri.results.error_forms.SmoothField",
     "pressure_response": "uqflow.piv.results.error_forms.PressureResponse",
     "particles": "uqflow.ptv.results.error_forms.ParticleErrors",

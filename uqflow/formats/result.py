@@ -24,7 +24,8 @@ from uqflow.formats.disk.output import check_outputs, replacing_together, writab
 from uqflow.formats.disk.reading import readable_hdf5
 from uqflow.formats.error_sources import restore_errors
 
-_ROWS_PER_CHUNK = 4096
+_ROWS_PER_CHUNK = 16384
+_COMPRESSED = {"compression": "gzip", "compression_opts": 1, "shuffle": True}
 _VALUES_PER_SLAB = 2**22
 
 
@@ -35,6 +36,7 @@ class FileStorage:
         self._file = file
         self._netcdf = netcdf
         self._rows: dict[str, int] = {}
+        self._waiting: dict[str, list[Array]] = {}
         self._growing: dict[str, tuple[h5py.Dataset, str]] = {}
 
     def create(self, name: str, label: Label, shape: tuple[int, ...], dtype: Any) -> None:
@@ -42,23 +44,36 @@ class FileStorage:
 
     def append(self, name: str, label: Label, rows: Array) -> None:
         if name not in self._rows:
-            per_row = max(1, int(np.prod(rows.shape[1:])))
-            chunks = (max(1, _ROWS_PER_CHUNK // per_row), *rows.shape[1:])
-            self._define(name, label, (None, *rows.shape[1:]), rows.dtype, chunks=chunks)
+            chunks = (_ROWS_PER_CHUNK, *rows.shape[1:])
+            shape = (None, *rows.shape[1:])
+            self._define(name, label, shape, rows.dtype, chunks=chunks, **_COMPRESSED)
             self._growing[name] = self._file[name], label.dims[0]
-        start, dataset = self._rows.get(name, 0), self._growing[name][0]
-        self._rows[name] = stop = start + len(rows)
-        if stop > start:
-            dataset.resize(max(stop, len(dataset)), axis=0)
-            dataset[start:stop] = rows
+            self._rows[name], self._waiting[name] = 0, []
+        self._waiting[name].append(rows.copy())
+        # A compressed chunk that is written in parts is packed again for each, and leaves holes.
+        waiting = sum(map(len, self._waiting[name]))
+        self._write_waiting(name, waiting - (self._rows[name] + waiting) % _ROWS_PER_CHUNK)
+
+    def _write_waiting(self, name: str, count: int | None = None) -> None:
+        if not self._waiting.get(name) or (count is not None and count <= 0):
+            return
+        waiting, dataset = np.concatenate(self._waiting[name]), self._growing[name][0]
+        rows, start = waiting[:count], self._rows[name]
+        self._waiting[name], self._rows[name] = [waiting[len(rows) :].copy()], start + len(rows)
+        if len(rows):
+            dataset.resize(max(self._rows[name], len(dataset)), axis=0)
+            dataset[start : self._rows[name]] = rows
 
     def close_axes(self) -> None:
         """Give each grown axis its length. That visits every field, so it is done only once."""
+        for name in self._growing:
+            self._write_waiting(name)
         for name, (_, axis) in self._growing.items():
             group = self._group(name)
             group.resize_dimension(axis, group.dimensions[axis].size)
 
     def array(self, name: str) -> Fillable:
+        self._write_waiting(name)
         return self._file[name]
 
     def _group(self, name: str) -> Any:
@@ -112,6 +127,10 @@ def save_result(result: Result, path: str | PathLike[str], overwrite: bool = Fal
     with replacing_together([path]) as (scratch,), create_result(scratch, result.method) as saved:
         for name, label in result.labels.items():
             values = result.lazy(name)
+            if label.dims[:1] in (("particle",), ("vector",)):
+                for start in range(0, values.shape[0] or 1, _ROWS_PER_CHUNK):
+                    saved.append(name, label, values[start : start + _ROWS_PER_CHUNK])
+                continue
             if math.prod(values.shape) <= _VALUES_PER_SLAB:
                 saved.put(name, label, values[...])
                 continue

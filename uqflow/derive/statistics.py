@@ -1,0 +1,247 @@
+"""Means, Reynolds stresses and turbulent kinetic energy: the flow's long-run values."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import ndimage
+
+from uqflow.compute.blocks import Runner
+from uqflow.core.arrays import Array
+from uqflow.core.errors import InputError
+from uqflow.core.result import Label, Result
+from uqflow.derive.flow import Flow
+from uqflow.derive.moments import Averages, Sampler, average, stress_pairs
+from uqflow.derive.output import add_measurand, write_axes, write_field
+from uqflow.derive.samplers import BinSampler, GridSampler
+from uqflow.derive.settings import DeriveSettings
+from uqflow.derive.steps import Steps
+from uqflow.uncertainty.effect import Effect
+from uqflow.uncertainty.excess import excess_variance
+from uqflow.uncertainty.source import Source
+from uqflow.uncertainty.time_average import student_widening
+from uqflow.uncertainty.uncertain import Uncertain
+
+NOISE_LEVEL = Source("noise_level", "Size of the noise in the stresses")
+BIN_SIZE = Source("discretisation", "Curvature of the flow across a bin")
+
+_FEWEST_FRAMES = 3
+_MOST_PHASES = 24
+# The flow's memory is pooled over this share of the field. A wake and its free stream differ in it.
+_POOLED_SHARE = 1 / 8
+
+
+def derive(flow: Flow, settings: DeriveSettings, runner: Runner, result: Result) -> None:
+    """The statistics at the nodes of a gridded flow."""
+    if flow.cycle:
+        raise InputError(
+            "the frames of a cine are the phases of one averaged cycle, and not samples of the "
+            "turbulence. For a scan's Reynolds stresses use mri-ut --turbulence."
+        )
+    sampler = GridSampler.of(flow)
+    # A fit has no noise to take off: it lacks up to that much of the fluctuations.
+    dofs = [error.source.dof for error, _ in sampler.noises]
+    doubt = 1.0 if flow.is_filtered else math.sqrt(2 / min(dofs, default=math.inf))
+    times = None if flow.times is None else flow.times[flow.frames]
+    recording = _Recording(sampler, flow.axes, "".join(flow.components), flow.frames, times, doubt)
+    _write_all(replace(recording, keeps_noise=flow.is_filtered), settings, runner, result)
+
+
+def derive_from_steps(
+    steps: Steps, settings: DeriveSettings, runner: Runner, result: Result
+) -> None:
+    """The statistics of particles in bins. They lie on the result's grid, if it has one already."""
+    axes = {name: result[name] for name in "zyx"} if "x" in result else None
+    sampler = BinSampler.of(steps, axes, settings.bins)
+    chosen = settings.frame_range(int(steps.frame[-1]) + 2)
+    frames = [frame for frame in np.unique(steps.frame).tolist() if frame in chosen]
+    times = steps.dt * (np.array(frames) + 0.5)
+    recording = _Recording(sampler, sampler.axes, "uvw", frames, times, 0.0, is_binned=True)
+    _write_all(recording, settings, runner, result)
+
+
+@dataclass(frozen=True)
+class _Recording:
+    """What is averaged. ``times`` are those of ``frames``, in s. ``noise_doubt`` is the relative
+    uncertainty of the noise's variance, which with ``keeps_noise`` is not taken off."""
+
+    sampler: Sampler
+    axes: dict[str, Array]
+    components: str
+    frames: Sequence[int]
+    times: Array | None
+    noise_doubt: float
+    keeps_noise: bool = False
+    is_binned: bool = False
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(len(axis) for axis in self.axes.values())
+
+    @property
+    def labels(self) -> dict[str, tuple[str, str]]:
+        """Each statistic's unit and description, in the order of `Averages`."""
+        names = self.components
+        stresses = [names[a] + names[b] for a, b in zip(*stress_pairs(len(names)), strict=True)]
+        return {
+            **{f"mean_{name}": ("m s-1", f"long-run mean of {name}") for name in names},
+            **{name: ("m2 s-2", f"Reynolds stress {name}") for name in stresses},
+            "tke": ("m2 s-2", f"turbulent kinetic energy of {', '.join(names)}"),
+        }
+
+    def pool(self, values: Array) -> Array:
+        """The sum of ``(statistic, cell)`` over the statistics, smoothed over the field."""
+        widths = np.multiply(self.shape, _POOLED_SHARE)
+        return ndimage.gaussian_filter(values.sum(axis=0).reshape(self.shape), widths).ravel()
+
+    def with_all_errors(self, found: Averages, coverage: float | None) -> Uncertain:
+        """With a ``coverage``, Student's factor is in each std, as a field needs."""
+        means, stresses = found.of_means, found.of_stresses
+        errors = np.concatenate([means.effect.errors, stresses.effect.errors], axis=1)
+        sampling = Effect.of(stresses.effect.source, errors)
+        value = found.statistics.value + found.noise * self.keeps_noise
+        effects = [
+            *found.statistics.effects,
+            Effect.of(NOISE_LEVEL, [self.noise_doubt * found.noise]),
+        ]
+        if self.is_binned:
+            effects.append(self._bin_size(value, sampling.variance))
+        if coverage is not None:
+            sampling = sampling.scaled(
+                student_widening(coverage, np.concatenate([means.dof, stresses.dof]))
+            )
+            effects = [
+                e.scaled(student_widening(coverage, min(e.samples, e.source.dof))) for e in effects
+            ]
+        return Uncertain(value, (sampling, *effects))
+
+    def _bin_size(self, value: Array, variance: Array) -> Effect:
+        """A bin's mean differs from the value at its centre by 1/24 of the second differences."""
+        value, variance = (each.reshape(-1, *self.shape) for each in (value, variance))
+        estimate, noise = np.zeros_like(value), np.zeros_like(value)
+        for axis in (axis for axis, size in enumerate(self.shape, start=1) if size > 2):
+            edges = [(1, 1) if each == axis else (0, 0) for each in range(value.ndim)]
+            estimate += np.nan_to_num(np.pad(np.diff(value, 2, axis), edges, "edge")) / 24
+            noise += 6 * np.nan_to_num(variance) / 24**2
+        size = np.copysign(np.sqrt(excess_variance(estimate, noise)), estimate)
+        return Effect.of(BIN_SIZE, size.reshape(1, len(value), -1))
+
+
+def _write_all(
+    recording: _Recording, settings: DeriveSettings, runner: Runner, result: Result
+) -> None:
+    if len(recording.frames) < _FEWEST_FRAMES:
+        raise InputError(
+            f"statistics need {_FEWEST_FRAMES} frames of velocities or more, and there are "
+            f"{len(recording.frames)}."
+        )
+    phases = _phases(recording, settings)
+    dims = write_axes(recording.axes, result)
+    found = average(recording.sampler, recording.frames, runner, recording.pool)
+    if not np.isfinite(found.statistics.value).any():
+        raise InputError("no node or bin has samples from enough frames; use fewer --bins.")
+    fields = recording.with_all_errors(found, settings.coverage)
+    _write_fields(recording, fields, result, "", dims)
+    result.put(
+        "samples", Label(dims, "1", "velocities averaged"), found.count.reshape(recording.shape)
+    )
+    known = np.isfinite(fields.std[-1] + fields.value[-1])
+    energy = recording.with_all_errors(found, None)[-1].apply(
+        lambda tke: tke[:, known].mean(axis=1)
+    )
+    add_measurand(result, "mean_tke", energy, "m2 s-2", settings, _NOT_COVERED)
+    _write_convergence(recording, found, fields, settings, result)
+    if phases:
+        label = Label(("phase",), "1", "middle of the phase, as a share of the period from t = 0")
+        result.put("phase", label, np.arange(len(phases)) / len(phases))
+    for number, offsets in enumerate(phases):
+        found = average(recording.sampler, list(offsets), runner, recording.pool, offsets)
+        fields = recording.with_all_errors(found, settings.coverage)
+        _write_fields(recording, fields, result, "phase_", ("phase", *dims), (number, len(phases)))
+
+
+_NOT_COVERED = [
+    "eddies smaller than the measurement resolves, or slower than the recording is long"
+]
+
+
+def _write_fields(
+    recording: _Recording,
+    fields: Uncertain,
+    result: Result,
+    prefix: str,
+    dims: tuple[str, ...],
+    at: tuple[int, int] | None = None,
+) -> None:
+    parts = np.array([fields.value, fields.std]).reshape(2, -1, *recording.shape)
+    for row, (name, (unit, text)) in enumerate(recording.labels.items()):
+        label = Label(dims, unit, text + " in each phase" * bool(prefix))
+        write_field(result, prefix + name, label, list(parts[:, row]), at)
+
+
+def _phases(recording: _Recording, settings: DeriveSettings) -> list[dict[int, float]]:
+    """For each phase, its frames, with their offsets from its middle in widths of a phase."""
+    if settings.period is None:
+        return []
+    if recording.times is None:
+        raise InputError("--period needs the frames' times, and the source has none; give --dt.")
+    per_period = settings.period / float(np.median(np.abs(np.diff(recording.times))))
+    cycles = float(np.ptp(recording.times)) / settings.period
+    # Snapshots that are further apart than half a period fall on any phase.
+    usual = round(per_period) if per_period >= 2 else len(recording.frames) // 32
+    count = settings.phases or int(np.clip(usual, 2, _MOST_PHASES))
+    place = recording.times / settings.period * count
+    nearest = np.floor(place + 0.5).astype(int)
+    phases: list[dict[int, float]] = [{} for _ in range(count)]
+    for frame, at, offset in zip(recording.frames, nearest, place - nearest, strict=True):
+        phases[at % count][frame] = float(offset)
+    if (fewest := min(map(len, phases))) < 2 * _FEWEST_FRAMES + 1 or cycles < 2:
+        raise InputError(
+            f"the recording spans {cycles:.3g} periods, and one of its {count} phases has only "
+            f"{fewest} frames. Each needs {2 * _FEWEST_FRAMES + 1}, from several periods; check "
+            "--period, or give fewer --phases."
+        )
+    return phases
+
+
+def _write_convergence(
+    recording: _Recording,
+    found: Averages,
+    fields: Uncertain,
+    settings: DeriveSettings,
+    result: Result,
+) -> None:
+    """How the statistics settle where the flow is most turbulent, and how long they would need."""
+    frames, cell = len(recording.frames), found.busiest
+    share = np.arange(1, len(found.running) + 1) / len(found.running)
+    result.put("convergence/frames", Label(("group",), "1", "frames so far"), share * frames)
+    sampling = fields.std_of("sampling")
+    for row, (name, (unit, text)) in enumerate(recording.labels.items()):
+        parts = [found.running[:, row], sampling[row, cell] / np.sqrt(share)]
+        write_field(result, f"convergence/{name}", Label(("group",), unit, f"{text} so far"), parts)
+    tke = np.where(np.isfinite(sampling[-1]), np.maximum(fields.value[-1], 0), 0)
+    relative = float(np.nansum(sampling[-1] * (tke > 0)) / tke.sum()) if tke.any() else math.nan
+    place = np.unravel_index(cell, recording.shape)
+    groups = len(found.running) / float(found.of_means.duration[0, cell])
+    is_independent = bool(np.all(found.of_means.duration == 1))
+    result.findings |= {
+        "frames_analysed": frames,
+        "independent_frames": frames if is_independent else groups,
+        "tke_sampling_precision": relative,
+        "more_frames_needed": np.ceil(
+            np.maximum(frames * ((relative / settings.precision) ** 2 - 1), 0)
+        ),
+        "noise_share_of_tke": float(
+            found.noise[-1].sum() / (tke + found.noise[-1]).sum().clip(1e-300)
+        ),
+        "most_turbulent_at": [
+            axis[at] for axis, at in zip(recording.axes.values(), place, strict=True)
+        ][::-1],
+    }
+    if found.of_means.too_short:
+        result.warn(
+            "The flow stays alike over a third of the recording or more, so the sampling error of "
+            "its statistics is understated. Record for longer.",
+            "serious",
+        )
