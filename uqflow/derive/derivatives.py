@@ -119,12 +119,12 @@ def _frame(flow: Flow, index: int) -> Derivatives:
     value[-2:] -= propagation.bias
     whole = Uncertain(value, (*effects, Effect(DISCRETISATION, truncation)))
     parts = np.array([value, whole.std, whole.noise_std])
-    parts[:, -2] = _root(*parts[:, -2], coverage_factor(flow.settings.coverage))
+    parts[:, -2] = _root(parts[:, -2], coverage_factor(flow.settings.coverage))
     fields = on_grid(parts)
     vorticity = fields[:, 0] if grid.ndim == 2 else fields[:, :3]
     summed = [(e.source, float(e.variance[:-2].sum())) for e in whole.effects if e.variance.size]
     return Derivatives(
-        dict(zip(FIELDS, map(tuple, (vorticity, fields[:, -2], fields[:, -1])), strict=True)),  # type: ignore[arg-type]
+        dict(zip(FIELDS, map(tuple, (vorticity, fields[:, -2], fields[:, -1])), strict=True)),
         summed,
         propagation.correlations(on_grid) if index == 0 else [],
     )
@@ -135,13 +135,13 @@ def _linearised(gradient: Array, change: Array) -> Array:
     return np.concatenate([curl(change), 2 * invariants(gradient, change)])
 
 
-def _root(square: Array, std: Array, noise_std: Array, factor: float) -> tuple[Array, ...]:
-    """The root of a ``square`` that may be within its std of zero, or below it.
+def _root(parts: Array, factor: float) -> tuple[Array, ...]:
+    """The root of a square that may be near zero. ``parts`` are its value, std and noise std.
 
     The root's std is such that its interval holds the roots of the square's interval, which is
     ``factor`` stds to either side.
     """
-    square = np.maximum(square, 0)
+    square, std, noise_std = np.maximum(parts, 0)
     low, root, high = (np.sqrt(np.maximum(square + k * std, 0)) for k in (-factor, 0, factor))
     root_std = np.maximum(high - root, root - low) / factor
     return root, root_std, root_std * noise_std / np.where(std > 0, std, 1)

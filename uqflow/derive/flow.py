@@ -135,8 +135,8 @@ class Flow:
 
     def _outliers(self, frame: int, region: Region, velocity: Array, known: Flags) -> Flags:
         std = np.sqrt(sum(self.variance(error, frame, region) for error in self.errors))
-        flat = (each.reshape(len(velocity), -1) for each in (velocity, std))
-        vectors = Frame(*flat, known.ravel(), ~known.ravel())
+        velocity, std = (each.reshape(len(velocity), -1) for each in (velocity, std))
+        vectors = Frame(velocity, std, known.ravel(), ~known.ravel())
         return find_outliers(replace(self.grid, shape=known.shape), vectors).reshape(known.shape)
 
     def variance(self, error: FieldError, frame: int, region: Region = ()) -> Array:

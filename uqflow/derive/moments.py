@@ -102,16 +102,17 @@ def average(
     """
     groups, components = in_groups(frames), len(sampler.origin)
     work = partial(_group_sums, sampler, groups, phase_offsets)
-    by_group, totals = [], []
+    by_group: list[Array] = []
+    totals: list[Array] = []
     for sums in runner.map("Statistics", work, len(groups), 1000 * sampler.origin.size):
         by_group.append(sums[0].astype(np.float32))
         totals = [a + b for a, b in zip(totals, sums, strict=True)] if totals else sums
     total, noise, *perturbed = totals
     value = _statistics(total, components)
     changes = np.empty((len(groups), *value.shape), np.float32)
-    for group, sums in enumerate(by_group):
+    for group, part in enumerate(by_group):
         changes[group] = np.where(
-            sums[0] > 0, _statistics(total - sums, components) - value, np.nan
+            part[0] > 0, _statistics(total - part, components) - value, np.nan
         )
     value[:, np.sum(np.isfinite(changes[:, 0]), axis=0) < 2] = np.nan
     of_means = sampling_error(changes[:, :components], pool)
@@ -132,7 +133,7 @@ def average(
 
 
 def _jackknife_bias(changes: Array) -> Array:
-    """A variance about the samples' own mean lacks that mean's variance; this estimates the lack."""
+    """A variance about the samples' own mean is too low by that mean's variance."""
     groups = np.isfinite(changes).sum(axis=0)
     return np.asarray(np.nansum(changes, axis=0) * (groups - 1) / np.maximum(groups, 1))
 
