@@ -8,6 +8,13 @@ from uqflow.core.arrays import Array, Sliceable
 from uqflow.core.errors import InputError
 from uqflow.fields.grid import AXIS_NAMES, Floats, Indices
 from uqflow.fields.origin import Origin
+from uqflow.uncertainty.field_error import FieldError
+
+_ATTRIBUTES = {
+    "velocity": "velocity",
+    "velocity_std": "velocity_std",
+    "velocity_noise_std": "noise_std",
+}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -19,40 +26,27 @@ class Scan:
     axes : the rising coordinates x, y[, z] in metres.
     velocity, velocity_std : ``([frame,] component, [z,] y, x)`` in m/s; the std is the whole one.
     noise_std : the part of it that is random noise.
-    blur_std : the part from partial volume, which the pressure's budget estimates in its own way.
+    errors : the velocity's error sources. The scan itself is the `Fields` that their forms read.
+    stored : the further arrays that those need, each with the names of its axes.
     magnitude : shaped like ``velocity``, to find the lumen by if there is no ``fluid``.
     fluid : ``([frame,] [z,] y, x)``, true in the lumen.
     directions : each component's image axis, such as ``("x", "y", "-z")``.
     t, period : the frames' times, and the cycle's length if they are one; in s.
     venc : each component's in m/s. It tells a dual venc's finer component, and aliasing.
-    mixing : ``(component, encoding)``, each component's phase as a sum of the encodings' phases.
-        By default every component is taken against encoding 0.
-    noise_examples : ``([frame,] draw, component, [z,] y, x)``, errors that noise might have made.
-        They show how it is correlated.
-    correlation_in_space, correlation_in_time : in their place, its correlation coefficients: over
-        the lags ``([z,] y, x)`` with none at the centre, and over 0, 1, … frames, where the last
-        holds for all longer lags. Without any of these the noise is white.
-    error_examples : the same for other errors, by the name of their budget line. The mean square
-        over the draws is the variance. Those without a frame axis are common to all frames, unless
-        their name holds the word "noise".
     """
 
     axes: tuple[Array, ...]
     velocity: Sliceable
     velocity_std: Sliceable
     noise_std: Sliceable
-    blur_std: Sliceable | None = None
+    errors: tuple[FieldError, ...]
+    stored: dict[str, tuple[Sliceable, tuple[str, ...]]] = field(default_factory=dict)
     magnitude: Sliceable | None = None
     fluid: Sliceable | None = None
     directions: tuple[str, ...] | None = None
     t: Array | None = None
     period: float | None = None
     venc: Array | None = None
-    mixing: Array | None = None
-    noise_examples: Sliceable | None = None
-    correlation_in_space: Array | None = None
-    correlation_in_time: Array | None = None
-    error_examples: dict[str, Sliceable] = field(default_factory=dict)
     origin: Origin = field(default_factory=lambda: Origin("mri-ut"))
 
     def __post_init__(self) -> None:
@@ -71,6 +65,15 @@ class Scan:
     @property
     def components(self) -> int:
         return self.velocity.shape[-len(self.axes) - 1]
+
+    def lazy(self, name: str) -> Sliceable:
+        """An array by the name that it has in a result of ``mri-ut``."""
+        return getattr(self, _ATTRIBUTES[name]) if name in _ATTRIBUTES else self.stored[name][0]
+
+    def dims(self, name: str) -> tuple[str, ...]:
+        if name not in _ATTRIBUTES:
+            return self.stored[name][1]
+        return ("frame", "component", *"zyx"[-len(self.axes) :])[-len(self.lazy(name).shape) :]
 
     def in_frame(self, values: Sliceable, frame: int, leading: int) -> Array:
         """One frame of a field that has ``leading`` axes between its frame and its space axes.

@@ -2,13 +2,13 @@
 
 from functools import partial
 from os import PathLike
-from pathlib import Path
 
 from uqflow.compute.blocks import Runner
 from uqflow.compute.device import open_device
 from uqflow.core.result import Result
+from uqflow.fields.scan import Scan
+from uqflow.fields.tracks.table import Tracks
 from uqflow.piv.chain.analysis import analyse_source, refuse_source_settings
-from uqflow.piv.chain.sources import Scan, Tracks
 from uqflow.piv.measurement import Measurement
 from uqflow.piv.posterior.survey import survey
 from uqflow.piv.pressure.scalars import Scalars
@@ -26,7 +26,7 @@ from uqflow.piv.vectors.recording import Recording
 
 
 def analyse(
-    measurement: Measurement | Scan | Tracks | str | PathLike[str],
+    measurement: Measurement | Scan | Tracks | Result | str | PathLike[str],
     settings: PivSettings | None = None,
     runner: Runner | None = None,
     result: Result | None = None,
@@ -35,7 +35,7 @@ def analyse(
 
     Parameters
     ----------
-    measurement : the velocity fields, in SI; or the scan or tracks that ``read_source`` gave.
+    measurement : the velocity fields, in SI; a result of mri-ut or ptv-uq; or the path of either.
     settings : the flags of ``piv-pressure``; by default, its defaults.
     runner : runs the blocks of work; by default on one core.
     result : an empty result to fill, such as one backed by a file; by default one in memory.
@@ -59,10 +59,10 @@ def analyse(
     """
     settings, runner = settings or PivSettings(), runner or Runner()
     result = Result("piv-pressure") if result is None else result
-    if isinstance(measurement, str | PathLike):
+    if isinstance(measurement, Result | str | PathLike):
         from uqflow.formats.chain.source import read_source
 
-        measurement = read_source(Path(measurement))
+        measurement = read_source(measurement)
     if not isinstance(measurement, Measurement):
         return analyse_source(measurement, settings, runner, result)
     refuse_source_settings(settings)

@@ -5,7 +5,7 @@ from matplotlib.axes import Axes
 
 from uqflow.core.arrays import Array
 from uqflow.core.result import Result
-from uqflow.piv.chain.ledger import MMHG
+from uqflow.piv.chain.measurands import MMHG
 from uqflow.report.chain_words import FINDINGS, REMEDIES, methods
 from uqflow.report.figures import (
     BLUE,

@@ -17,6 +17,7 @@ FINDINGS: Wording = {
     "pressure_spread_pa": ("Standard deviation of the pressure over the field", "Pa"),
     "rms_pressure_std_pa": ("RMS standard uncertainty of the pressure", "Pa"),
     "field_budget": None,
+    "field_budget_keys": None,
     "lumen": ("Lumen", ""),
     "lumen_voxels": ("Voxels in the lumen", ""),
     "lumen_diameter_voxels": ("Mean diameter of the lumen, in voxels", ""),
@@ -36,22 +37,41 @@ FINDINGS: Wording = {
     "rms_fluctuation": ("RMS fluctuation of a velocity component", "m s-1"),
 }
 
+_SMALLER_VOXELS = "Use smaller voxels: eight or more across the narrowest part."
+_DENSER = "Seed more densely, or look at a smaller volume."
+_BETTER_TARGET = "Calibrate with a better target that spans the whole volume."
+_INPUTS = (
+    "venc",
+    "pixel_size",
+    "density",
+    "dt",
+    "source_dt",
+    "magnification",
+    "tap",
+    "reference_pressure",
+)
+
 REMEDIES: Remedies = {
-    "background fit": "Leave more static tissue in the field of view, or lower the fit's order.",
-    "background|offset": "Give mri-ut --background-order auto, or a flow-off scan.",
-    "receiver noise": "Lower the venc or average more scans. Planes are less noisy than probes.",
-    "undersampling|regularisation": "Sample more of k-space.",
-    "other errors": "See the largest line of the velocity map's budget in the report of mri-ut.",
-    "partial volume|between voxels": "Use smaller voxels: eight or more across the narrowest part.",
-    "across the slice": "Scan a volume.",
-    "fit to each track": "Record at a higher rate. A recording's first and last frames are worst.",
-    "resolution in time": "Scan more frames per cycle.",
-    "position noise": "Seed more densely, or give the particles more light.",
-    "do not resolve|between nodes|viscous": "Seed more densely, or look at a smaller volume.",
-    "eddies": "Record more independent snapshots.",
-    "calibration|target|plane": "Calibrate with a better target that spans the whole volume.",
-    ".": "Calibrate that input more closely.",
-}
+    "noise": "Lower the venc or average more scans. Planes are less noisy than probes.",
+    "background": "Give mri-ut --background-order auto, or a flow-off scan.",
+    "background_noise": "Leave more static tissue in the field of view, or lower the fit's order.",
+    "background_offset": "Give mri-ut --background-order auto, or a flow-off scan.",
+    "velocity_offset": "Give mri-ut --background-order auto, or a flow-off scan.",
+    "reconstruction": "Sample more of k-space.",
+    "aliasing": "Give mri-ut --unwrap, or scan with a higher venc.",
+    "wall": _SMALLER_VOXELS,
+    "discretisation": _SMALLER_VOXELS,
+    "out_of_plane": "Scan a volume.",
+    "time_resolution": "Scan more frames per cycle.",
+    "position_noise": "Seed more densely, or give the particles more light.",
+    "track_fit": "Record at a higher rate. A recording's first and last frames are worst.",
+    "unresolved": _DENSER,
+    "grid": _DENSER,
+    "viscous": _DENSER,
+    "sampling": "Record more independent snapshots.",
+    "calibration": _BETTER_TARGET,
+    "target_scale": _BETTER_TARGET,
+} | dict.fromkeys(_INPUTS, "Calibrate that input more closely.")
 
 
 def methods(result: Result) -> tuple[str, list[str]]:
@@ -61,7 +81,7 @@ def methods(result: Result) -> tuple[str, list[str]]:
         f"The density was {settings['density']:g} kg/m³ and the kinematic viscosity "
         f"{settings['kinematic_viscosity']:g} m²/s."
     )
-    draws = f"by Monte Carlo with {settings['samples']} draws"
+    sampled = f"by Monte Carlo with {settings['samples']} realisations"
     if findings["source"] == "mri-ut":
         in_time = {
             "none": "The flow was taken as steady.",
@@ -73,20 +93,20 @@ def methods(result: Result) -> tuple[str, list[str]]:
             f"velocities by differences of order {settings['order']}, and integrated over the "
             "lumen by least squares with weights that favour the vessel's core. "
             f"{in_time[findings['time_derivative']]} The scan's errors were propagated with their "
-            f"correlations {draws}, and the errors of resolution were estimated from the data."
+            f"correlations {sampled}, and the errors of resolution were estimated from the data."
         )
     elif "mean_pressure" in result:
         text = (
             "A divergence-free mean velocity and the Reynolds stresses were fitted to the pooled "
             "particle vectors by Gaussian-process regression, and the Reynolds-averaged momentum "
             "equation was integrated by least squares. The sampling error was found by a wild "
-            f"bootstrap over vectors and snapshots, with {settings['samples']} draws."
+            f"bootstrap over vectors and snapshots, with {settings['samples']} realisations."
         )
     else:
         text = (
             "Velocities and accelerations were fitted to each particle track. A divergence-free "
             "velocity, and a pressure gradient without curl, were fitted to them by robust "
             "Gaussian-process regression, with the smoothness that maximised the marginal "
-            f"likelihood. Noise and unresolved scales were propagated {draws}."
+            f"likelihood. Noise and unresolved scales were propagated {sampled}."
         )
     return f"{text} {fluid}", []

@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 from tests.conftest import ROOT
-from tests.piv.chain.flows import abc_scores, abc_tracks, true_drop
+from tests.piv.chain.flows import abc_scores, abc_tracks, assert_identity_gives_the_std, true_drop
+from uqflow import mri, piv
 from uqflow.core.result import Label, Result
-from uqflow.formats.chain.source import read_source
 from uqflow.formats.chain.tracks import tracks_of
 from uqflow.formats.result import open_result, sha256_of
 from uqflow.simulate.vessels import WomersleyScan
@@ -53,14 +53,24 @@ def test_from_k_space_to_the_drop_and_its_report(uqflow):
 def test_an_undersampled_scan_passes_on_its_errors_correlation(uqflow):
     uqflow("simulate", "stenosis", *VESSEL, "--sampling", 0.5, "-o", "scan.h5")
     uqflow("mri-ut", "scan.h5", "-o", "flow.h5", "--no-report")
-    scan = read_source("flow.h5")
-    (name,) = (name for name in scan.error_examples if "Undersampling" in name)
-    inside = np.asarray(scan.fluid[...]) > 0
-    examples, std = scan.noise_examples[...][..., inside], scan.noise_std[...][..., inside]
-    assert np.mean((examples / std) ** 2) == pytest.approx(1, rel=0.3)
     planes = ("--plane", "-8,-2,0 mm", "--plane", "0,0,0 mm; 1,0.25,0.12")
     uqflow("piv-pressure", "flow.h5", *BLOOD, *planes, "--steady", "-o", "p.h5", "--no-report")
-    assert name in [b["source"] for b in summary("p.json")["measurands"]["pressure_drop"]["budget"]]
+    found = summary("p.json")
+    assert "reconstruction" in [b["key"] for b in found["measurands"]["pressure_drop"]["budget"]]
+    assert not any("assumed" in warning for warning in found["warnings"])
+    with open_result(Path("p.h5")) as result:
+        assert_identity_gives_the_std(result, ["pressure", "u"], 1e-4)
+
+
+def test_the_chain_runs_in_memory_as_it_does_through_files(uqflow):
+    uqflow("simulate", "stenosis", *VESSEL, "-o", "scan.h5")
+    flow = mri.analyse("scan.h5", mri.MriSettings(method="linear"))
+    flow.save("flow.h5")
+    settings = piv.PivSettings(density=1060, samples=8)
+    in_memory, from_file = piv.analyse(flow, settings), piv.analyse("flow.h5", settings)
+    assert np.array_equal(in_memory["pressure_std"], from_file["pressure_std"], equal_nan=True)
+    with open_result(RELEASED / "ptv-v1.result.h5") as tracks:
+        assert "mean_pressure" in piv.analyse(tracks, settings)
 
 
 def test_a_table_of_tracks_in_millimetres(uqflow):
@@ -117,6 +127,7 @@ def test_a_version_1_scan_needs_its_directions_and_times_from_flags(uqflow):
     flags = (*BLOOD, *probes, "--directions", "x,y,z", "-o", "p.h5", "--no-report")
     assert "--period" in uqflow("piv-pressure", scan, *flags, status=2).stderr
     uqflow("piv-pressure", scan, *flags, "--period", 0.8)
+    assert any("assumed to be independent" in each for each in summary("p.json")["warnings"])
     peak = summary("p.json")["measurands"]["peak_pressure_drop"]
     true = true_drop(case, -6e-3, 4e-3, np.linspace(0, 0.8, 200)).max()
     assert abs(peak["value"] - true) < 2.5 * peak["std"] < true

@@ -5,14 +5,23 @@ from dataclasses import replace
 import numpy as np
 from scipy import fft
 
+from uqflow import propagate
 from uqflow.fields.scan import Scan
 from uqflow.fields.tracks.table import Tracks
 from uqflow.piv import PivSettings, analyse
 from uqflow.simulate.abc_flow import AbcFlow
+from uqflow.uncertainty.field_error import FieldError
+from uqflow.uncertainty.forms import Noise
+from uqflow.uncertainty.source import Source
 
 BLOOD = {"density": 1060, "kinematic_viscosity": 3.3e-6}
 BOX = np.array([[-21.0, 21.0], [-21.0, 21.0], [-12.0, 12.0]]) * 1e-3
 ABC = AbcFlow(BOX, peak_speed=0.9, wavelength=0.042)
+# All components are measured against one reference, which correlates them by a half.
+RECEIVER_NOISE = FieldError(
+    Source.noise("noise", "Receiver noise"),
+    Noise({"velocity": "velocity_noise_std"}, ((1 + np.eye(3)) / 2).tolist()),
+)
 
 
 def run(source, **settings):
@@ -21,6 +30,12 @@ def run(source, **settings):
 
 def rms(values):
     return float(np.sqrt(np.nanmean(np.square(values))))
+
+
+def assert_identity_gives_the_std(result, names, tolerance):
+    for name in names:
+        found = propagate(lambda fields, name=name: fields[name], result, samples=100)
+        assert rms(found.std - result[f"{name}_std"]) < tolerance * rms(result[f"{name}_std"])
 
 
 def warned(result, words):
@@ -44,6 +59,7 @@ def scan_of(case, signal=None, noise=True, **changes):
         velocity=velocity[frames],
         velocity_std=std[frames],
         noise_std=std[frames],
+        errors=(RECEIVER_NOISE,),
         magnitude=abs(images[frames, 1:]),
         fluid=case.truth()["fluid"][0] if case.fluid else None,
         directions=("x", "y", "z"),

@@ -11,7 +11,9 @@ from uqflow.piv.chain.vessel.timing import plan_timing, unseen_harmonics
 
 def timing_of(frames, **settings):
     field = np.zeros((frames, 2, 3, 3))
-    scan = Scan(axes=(np.arange(3.0),) * 2, velocity=field, velocity_std=field, noise_std=field)
+    scan = Scan(
+        axes=(np.arange(3.0),) * 2, velocity=field, velocity_std=field, noise_std=field, errors=()
+    )
     return plan_timing(scan, PivSettings.parse(settings), Result("piv-pressure"))
 
 

@@ -10,6 +10,7 @@ from tests.piv.chain.flows import (
     BOX,
     abc_scores,
     abc_tracks,
+    assert_identity_gives_the_std,
     carried,
     double_frames,
     nodes_of,
@@ -21,12 +22,13 @@ from tests.piv.chain.flows import (
     warned,
 )
 from tests.piv.flows import line
+from uqflow import propagate
 from uqflow.core.errors import InputError
 from uqflow.core.result import Result
 from uqflow.fields.origin import Origin
 from uqflow.fields.tracks.kinematics import motion_in, tune_tracks
 from uqflow.fields.tracks.particles import order_particles
-from uqflow.uncertainty.measurand import BudgetLine
+from uqflow.uncertainty.source import Source
 
 WATER = {"density": 1000, "kinematic_viscosity": 0}
 MIDDLE = WATER | {"frames": "3:4", "probe": [(-0.01, 0, 0), (0.01, 0.005, 0)]}
@@ -46,7 +48,7 @@ def assert_honest(error, ratio, covered, limit):
 
 @pytest.fixture(scope="module")
 def result():
-    origin = Origin("ptv-uq", scales=(("time", BudgetLine("Time step", "B", 1e-3, "1")),))
+    origin = Origin("ptv-uq", scales=(("time", Source("source_dt", "Time step", input_std=1e-3)),))
     return run(replace(TRACKS, origin=origin), **MIDDLE)
 
 
@@ -64,9 +66,16 @@ def test_the_first_frames_std_holds_the_error_of_its_one_sided_fit_and_no_more()
     assert 0.75 < ratio < 1.3
 
 
+def test_the_stored_sources_give_each_std(result):
+    assert_identity_gives_the_std(result, ["pressure", "u", "v", "w"], 0.1)
+
+
 def test_the_time_step_counts_twice(result):
     difference = result.measurands["difference_2_1"]
     assert line(difference, "Time step") == pytest.approx(2e-3 * abs(difference.value))
+    step = propagate(lambda f: f["u"][0, 5, 5, 5] * f["t"][0], result).budget[-1]
+    assert step.key == "source_dt"
+    assert step.contribution < 2e-6 * abs(result["u"][0, 5, 5, 5] * result["t"][0])
 
 
 @pytest.mark.parametrize("stated", [None, 0.1, 1])
@@ -132,6 +141,7 @@ def test_double_frames_give_the_mean_pressure_of_an_intermittent_flow():
     assert warned(result, "mean pressure over the recording")
     assert result.findings["rejected_share"] < 0.002
     assert error < 0.35
+    assert_identity_gives_the_std(result, ["mean_pressure", "u"], 1e-4)
     assert covered > 0.9
 
 
@@ -156,7 +166,6 @@ def test_a_frame_without_tracks_is_left_empty():
     ("changes", "settings", "cause"),
     [
         ({"dt": None}, {}, "give --dt"),
-        ({}, {"length_unit": "mm"}, "their own unit"),
         ({"track": TRACKS.track * 0 - 1}, {}, "none of its particles is linked"),
         ({"track": TRACKS.track // 2}, {}, "two particles in frame"),
         ({"track": np.where(TRACKS.track < 40, TRACKS.track, -1)}, {}, "a field needs 30"),

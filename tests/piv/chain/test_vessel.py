@@ -6,14 +6,28 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from tests.piv.chain.flows import BLOOD, on_axis, rms, run, scan_of, scores, true_drop, warned
+from tests.piv.chain.flows import (
+    BLOOD,
+    RECEIVER_NOISE,
+    assert_identity_gives_the_std,
+    on_axis,
+    rms,
+    run,
+    scan_of,
+    scores,
+    true_drop,
+    warned,
+)
 from tests.piv.flows import line
+from uqflow import propagate
 from uqflow.compute.blocks import Runner
 from uqflow.core.errors import InputError
 from uqflow.fields.origin import Origin
 from uqflow.piv import PivSettings, analyse
 from uqflow.simulate.vessels import StenosisScan, WomersleyScan
-from uqflow.uncertainty.measurand import BudgetLine
+from uqflow.uncertainty.field_error import FieldError
+from uqflow.uncertainty.forms import Stored
+from uqflow.uncertainty.source import Source
 
 CASE = WomersleyScan(shape=(12, 14, 18), diameter=8, tilt=(0.2, 0.1), subpixels=2)
 ENDS = (-0.012, 0.012)
@@ -67,7 +81,7 @@ def test_planes_give_the_drop_too(scan):
 @pytest.mark.parametrize("blur", [0, 0.8])
 def test_the_noise_std_is_the_scatter_of_repeated_scans(blur):
     """The components share a reference. With ``blur`` neighbours err alike too, which the scan
-    shows by examples; taking that noise as white gives a wrong std."""
+    states; taking that noise as white gives a wrong std."""
     case = StenosisScan(shape=(12, 12, 16), diameter=9, tilt=(0.1, 0), subpixels=1)
     clean, rng = scan_of(case, noise=False), np.random.default_rng(0)
 
@@ -80,42 +94,79 @@ def test_the_noise_std_is_the_scatter_of_repeated_scans(blur):
     white = replace(clean, velocity_std=std, noise_std=std)
     frames = replace(white, velocity=clean.velocity + noise(300))
     scatter = rms(np.std(run(frames, **BLOOD, steady=True, samples=2)["pressure"], axis=0))
-    shown = replace(white, noise_examples=noise(8)) if blur else white
+    shown = replace(
+        white,
+        errors=(replace(RECEIVER_NOISE, form=replace(RECEIVER_NOISE.form, length=2**0.5 * blur)),),
+    )
     stated = [rms(run(s, **BLOOD, samples=200)["pressure_noise_std"]) for s in (shown, white)]
     assert stated[0] == pytest.approx(scatter, rel=0.08)
     assert not blur or stated[1] != pytest.approx(scatter, rel=0.15)
 
 
+def with_error(scan, source, form, **stored):
+    return replace(scan, errors=(*scan.errors, FieldError(source, form)), stored=stored)
+
+
 def test_the_venc_scales_an_inertial_drop_once_and_a_convective_one_twice(scan):
-    origin = Origin("mri-ut", scales=(("velocity", BudgetLine("Venc", "B", 0.02, "1")),))
-    peak = run(replace(scan, origin=origin), **QUICK).measurands["peak_pressure_drop"]
+    venc = Source("venc", "Venc", input_std=0.02), Stored.proportional({"velocity": 0.02})
+    peak = run(with_error(scan, *venc), **QUICK).measurands["peak_pressure_drop"]
     assert line(peak, "Venc") == pytest.approx(0.02 * peak.value, rel=0.05)
     case = StenosisScan(shape=(12, 12, 20), diameter=9, subpixels=1)
-    result = run(scan_of(case, origin=origin), **QUICK | {"probe": on_axis(case, -0.015, 0)})
+    result = run(with_error(scan_of(case), *venc), **QUICK | {"probe": on_axis(case, -0.015, 0)})
     steady = result.measurands["pressure_drop"]
     assert line(steady, "Venc") == pytest.approx(0.04 * steady.value, rel=0.05)
 
 
-def test_an_example_error_moves_the_drop_as_that_error_itself_does(scan, result):
-    ramp = np.zeros((1, *scan.velocity.shape[1:]))
-    ramp[0, 1] = scan.axes[0]
-    peak = run(replace(scan, error_examples={"Background": 3 * ramp}), **QUICK).measurands
-    moved = run(replace(scan, velocity=scan.velocity + 3 * ramp), **QUICK).measurands
-    name = "mean_pressure_drop"
+def test_the_voxels_size_scales_an_inertial_drop_once_and_the_density_all_of_it(scan):
+    origin = Origin("mri-ut", scales=(("length", Source("pixel_size", "Pixel", input_std=0.02)),))
+    result = run(replace(scan, origin=origin), **QUICK, type_b={"density": {"std": "1%"}})
+    peak = result.measurands["peak_pressure_drop"]
+    assert line(peak, "Pixel") == pytest.approx(0.02 * peak.value, rel=0.15)
+    assert line(peak, "Density") == pytest.approx(0.01 * peak.value)
+
+
+def with_ramp(scan, source):
+    ramp = np.zeros(scan.velocity.shape[1:])
+    ramp[1] = 3 * scan.axes[0]
+    return with_error(
+        scan, source, Stored({"velocity": "ramp"}), ramp=(ramp, ("component", *"zyx"))
+    )
+
+
+def test_a_stored_error_moves_the_drop_as_that_error_itself_does(scan, result):
+    flawed, name = with_ramp(scan, Source("background", "Background")), "mean_pressure_drop"
+    moved = run(replace(scan, velocity=scan.velocity + flawed.lazy("ramp")), **QUICK).measurands
     change = moved[name].value - result.measurands[name].value
-    assert line(peak[name], "Background") == pytest.approx(abs(change))
+    stated = line(run(flawed, **QUICK).measurands[name], "Background")
+    assert stated == pytest.approx(abs(change), rel=1e-4)
 
 
-def test_a_std_beyond_the_noise_gets_a_line_of_its_own(scan, result):
-    wider = run(replace(scan, velocity_std=2 * scan.noise_std), **QUICK)
-    assert line(wider.measurands["peak_pressure_drop"], "Other errors") > 0
-    assert rms(wider["pressure_std"]) > 1.1 * rms(result["pressure_std"])
+def test_rewording_every_label_changes_no_number(scan):
+    flawed = with_ramp(scan, Source("background", "Background phase"))
+    pairs = zip(flawed.errors, ("Thermal jitter", "Noise of the eddy currents"), strict=True)
+    reworded = tuple(replace(e, source=replace(e.source, label=label)) for e, label in pairs)
+    first, second = run(flawed, **QUICK), run(replace(flawed, errors=reworded), **QUICK)
+    assert all(np.array_equal(first[name], second[name], equal_nan=True) for name in first)
+    for name, measurand in first.measurands.items():
+        assert measurand.interval == second.measurands[name].interval
 
 
-def test_examples_that_fall_a_little_short_of_their_variance_leave_no_other_error(scan):
-    examples = {"Undersampling": scan.noise_std[:, None]}
-    wider = replace(scan, velocity_std=3**0.5 * scan.noise_std, error_examples=examples)
-    assert not any("Other" in name for name in run(wider, **QUICK).findings["field_budget"])
+def test_the_stored_sources_give_each_std_and_the_correlation_between_voxels_and_frames(scan):
+    ends = [
+        tuple(axis[index] for axis, index in zip(scan.axes, at, strict=True))
+        for at in ((4, 6, 6), (14, 8, 6))
+    ]
+    result = run(scan, **QUICK | {"probe": ends})
+    assert_identity_gives_the_std(result, ["pressure", "u", "v", "w"], 1e-4)
+    mean = propagate(
+        lambda f: np.mean(f["pressure"][:, 6, 6, 4] - f["pressure"][:, 6, 8, 14]), result
+    )
+    assert mean.std == pytest.approx(result.measurands["mean_pressure_drop"].std, rel=0.05)
+
+
+def test_the_velocitys_std_is_that_of_the_divergence_free_field(scan, signal, result):
+    other = run(scan_of(CASE.model_copy(update={"seed": 1}), signal), **QUICK)
+    assert rms(result["v_std"]) == pytest.approx(rms(result["v"] - other["v"]) / 2**0.5, rel=0.03)
 
 
 def test_directions_are_applied_and_wrong_ones_are_noticed(scan, result):

@@ -2,7 +2,7 @@
 
 It is robust against ghosts and wrong links, and it measures the tile's own levels of signal and
 noise, for a flow is seldom alike everywhere. Once those are settled the fit is linear in the
-values, so example errors can be sent through it.
+values, so realisations of an error can be sent through it.
 """
 
 from dataclasses import dataclass
@@ -28,7 +28,7 @@ _MOST_ROUNDS = 6
 # The fits take nearly all the time, and single precision halves it. The normal equations' diagonal
 # is raised by this share, which outweighs their rounding errors.
 _SINGLE, _ROUNDING = np.float32, 2e-5
-_FEW = 8  # draws that suffice for a mean over a whole tile
+_FEW = 8  # realisations that suffice for a mean over a whole tile
 _LEAST_NOISE = 0.1  # share of the misfit that is always put down to noise
 
 
@@ -210,8 +210,8 @@ class TileFit:
     def unresolved(self, waves: Floats) -> tuple[Floats, float, float]:
         """Fit random fields with the prior's spectrum, to see what the fit misses.
 
-        ``waves`` is ``(n, component, draw)`` at all samples. Returns the fits' coefficients, a
-        scale, and a share. The error of what the fit cannot resolve is that scale times (the fits
+        ``waves`` is ``(n, component, realisation)`` at all samples. Returns the fits' coefficients,
+        a scale, and a share. The error of what the fit cannot resolve is that scale times (the fits
         less the waves themselves). What the fit leaves of the waves looks like noise, and explains
         that share of the tile's misfit; the scale is held down so that it explains no more than
         all.
@@ -227,8 +227,8 @@ class TileFit:
     def of_noise(self, white: Floats, explained: float) -> Floats:
         """The coefficients of fits to noise as large as the misfit that is not ``explained``.
 
-        ``white`` is standard normal, ``(n, component, draw)`` at all samples. It is made larger
-        where a neighbourhood misfits more than the rest of the tile.
+        ``white`` is standard normal, ``(n, component, realisation)`` at all samples. It is made
+        larger where a neighbourhood misfits more than the rest of the tile.
         """
         variance = max(1 - explained, _LEAST_NOISE) * self.noise * self._unevenness
         scaled = white[self.tile.rows] * np.sqrt(variance)[:, None, None]

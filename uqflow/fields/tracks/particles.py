@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from uqflow.core.errors import InputError
+from uqflow.core.plausible import warn_if_implausible
 from uqflow.core.result import Result
 from uqflow.core.units import conversion_factor
 from uqflow.fields.grid import Floats, Indices
@@ -68,14 +69,21 @@ def order_particles(
     dt = dt or tracks.dt
     if dt is None:
         raise InputError("it does not state the time between frames; give --dt, such as '1 ms'.")
-    if not tracks.has_unit and length_unit is None:
-        result.warn(
-            "The positions state no unit, and are taken as metres. If they are not, all "
-            "that follows from them is wrong; give --length-unit, such as mm."
-        )
     if tracks.has_unit and length_unit is not None:
-        raise InputError("its positions have their own unit; leave out --length-unit.")
-    metres = conversion_factor(length_unit or "m", "m")
+        result.warn("The positions have their own unit, so --length-unit has no effect.", "note")
+    elif not tracks.has_unit and length_unit is None and tracks.usual_unit:
+        result.warn(
+            f"The positions state no unit, and are taken as {tracks.usual_unit}, as usual for this "
+            "program; see --length-unit.",
+            "note",
+        )
+    elif not tracks.has_unit and length_unit is None:
+        result.warn(
+            "The positions state no unit, and are taken as metres. If they are not, all that "
+            "follows from them is wrong; give --length-unit, such as mm."
+        )
+    unit = "m" if tracks.has_unit else length_unit or tracks.usual_unit or "m"
+    metres = conversion_factor(unit, "m")
     track = np.unique(tracks.track, return_inverse=True)[1]
     linked = np.flatnonzero((tracks.track >= 0) & (np.bincount(track)[track] > 1))
     if not len(linked):
@@ -89,6 +97,7 @@ def order_particles(
             "give each track its own number."
         )
     position = tracks.position[rows] * metres
+    warn_if_implausible(result, dt=dt, field_size=float(np.ptp(position, axis=0).max()))
     covariance = np.zeros((len(rows), 3, 3))
     if position_std is not None:
         covariance += np.diag(np.broadcast_to(position_std, 3) ** 2)

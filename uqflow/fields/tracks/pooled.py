@@ -109,15 +109,15 @@ def _choose_tiling(samples: Samples, cloud: Cloud, per_tile: int) -> tuple[Tilin
 def fit_mean_velocity(
     model: FieldModel, samples: Samples, multipliers: Floats
 ) -> tuple[Floats, Floats]:
-    """The mean velocity and its example errors ``(node, 3, batch)``; and each vector's residual
+    """The mean velocity and its errors ``(node, 3, batch)``; and each vector's residual
     ``(n, 3)``, from the tile in which it is most central.
 
     The errors are one for each column of ``multipliers``, then one for each of the waves.
     """
     prior, size, count = model.prior, model.tiling.grid.size, len(samples.position)
-    roots, draws = prior.noise_roots(samples), model.waves.amplitudes.shape[1]
+    roots, realisations = prior.noise_roots(samples), model.waves.amplitudes.shape[1]
     waves = model.waves.at(samples.position)
-    blend = TileBlend(size, 3 * (1 + multipliers.shape[1] + draws))
+    blend = TileBlend(size, 3 * (1 + multipliers.shape[1] + realisations))
     residual, offset = np.zeros((count, 3)), np.full(count, np.inf)
     for tile in model.tiling.tiles(samples.position):
         fit, rows = TileFit(prior, tile, samples, roots, robust=False), tile.rows
@@ -125,7 +125,7 @@ def fit_mean_velocity(
         resampled = fit.smooth(left[..., None] * multipliers[rows, None])
         of_waves, scale = fit.unresolved(waves)[:2]
         values = model.at_nodes(np.concatenate([fit.field, resampled, scale * of_waves], -1))
-        values[..., -draws:] -= scale * model.waves_at_nodes[tile.nodes]
+        values[..., -realisations:] -= scale * model.waves_at_nodes[tile.nodes]
         blend.add(tile, values.reshape(len(values), -1))
         central = (off := np.abs(tile.unit).max(axis=1, initial=0)) < offset[rows]
         best = rows[central]
@@ -140,7 +140,7 @@ def fit_stresses(
     multipliers: Floats,
     rng: np.random.Generator,
 ) -> Floats:
-    """The six Reynolds stresses and their example errors, ``(node, 6, batch)`` in m²/s².
+    """The six Reynolds stresses and their errors, ``(node, 6, batch)`` in m²/s².
 
     The stated noise is taken out of the residuals' products. All six share the smoothness that
     suits their trace. The products are skewed, so no robust weights are used: they would bias them.
@@ -153,15 +153,15 @@ def fit_stresses(
     prior = tune_prior(samples, tiling, "scalar", robust=False)
     model = FieldModel.of(tiling, prior, multipliers.shape[1] // 2, rng)
     roots, waves = prior.noise_roots(samples), model.waves.at(samples.position)
-    centre, draws = kept @ products / kept.sum(), waves.shape[-1]
-    blend = TileBlend(tiling.grid.size, 6 * (1 + 3 * draws))
+    centre, realisations = kept @ products / kept.sum(), waves.shape[-1]
+    blend = TileBlend(tiling.grid.size, 6 * (1 + 3 * realisations))
     for tile in tiling.tiles(samples.position):
         fit, rows = TileFit(prior, tile, samples, roots, robust=False), tile.rows
         departure = (products[rows] - centre)[:, None]
         fitted = fit.smooth(departure)
         left = (departure - fit.at_particles(fitted)) / np.sqrt(1 - fit.hidden)[:, None, None]
         resampled = (left[..., None] * multipliers[rows, None, None]).reshape(
-            len(rows), 1, 12 * draws
+            len(rows), 1, 12 * realisations
         )
         of_waves, scale = fit.unresolved(waves)[:2]
         missed = scale * (model.at_nodes(of_waves) - model.waves_at_nodes[tile.nodes])

@@ -74,7 +74,8 @@ class Waves:
     """Random fields with a given spectrum, which can be evaluated anywhere.
 
     ``wavevectors`` is ``(wave, 3)`` and ``swings`` ``(wave, component)``. ``amplitudes`` is
-    ``(2 · wave, draw)``: those of the cosines, then of the sines. Phases count from ``centre``.
+    ``(2 · wave, realisation)``: those of the cosines, then of the sines. Phases count from
+    ``centre``.
     """
 
     wavevectors: Floats
@@ -84,12 +85,18 @@ class Waves:
 
     @classmethod
     def draw(
-        cls, spectrum: Spectrum, basis: Basis, centre: Floats, draws: int, rng: np.random.Generator
+        cls,
+        spectrum: Spectrum,
+        basis: Basis,
+        centre: Floats,
+        realisations: int,
+        rng: np.random.Generator,
     ) -> "Waves":
-        """Make ``draws`` Gaussian fields with ``spectrum``, of the kind that ``basis`` holds.
+        """Make ``realisations`` Gaussian fields with ``spectrum``, of the kind that ``basis``
+        holds.
 
-        Each shell of wavenumbers gets plane waves in random directions, which all draws share. The
-        draws differ in the waves' amplitudes. ``centre`` is ``(3,)`` in metres.
+        Each shell of wavenumbers gets plane waves in random directions, which all realisations
+        share. The realisations differ in the waves' amplitudes. ``centre`` is ``(3,)`` in metres.
         """
         wavenumbers = shell_wavenumbers(basis)
         variances = spectrum.in_shells(wavenumbers)
@@ -100,19 +107,19 @@ class Waves:
         directions /= np.linalg.norm(directions, axis=1, keepdims=True)
         options, waves = _polarisations(directions, basis.kind), np.arange(len(shell))
         size = np.sqrt(basis.components * variances[shell] / _DRAWN_PER_SHELL)
-        amplitudes = np.tile(size, 2)[:, None] * rng.standard_normal((2 * len(shell), draws))
+        amplitudes = np.tile(size, 2)[:, None] * rng.standard_normal((2 * len(shell), realisations))
         swings = options[waves % len(options), waves]
         return cls(wavenumbers[shell, None] * directions, swings, amplitudes, centre)
 
     def at(self, points: Floats) -> Floats:
-        """The fields ``(n, component, draw)`` at points ``(n, 3)``."""
+        """The fields ``(n, component, realisation)`` at points ``(n, 3)``."""
         weights = np.tile(self.swings, (2, 1))[:, :, None] * self.amplitudes[:, None]
         return self._summed(points, weights.reshape(len(weights), -1)).reshape(
             -1, *weights.shape[1:]
         )
 
     def potential_at(self, points: Floats) -> Floats:
-        """``(n, draw)``: the fields whose gradients these are, if they are gradients."""
+        """``(n, realisation)``: the fields whose gradients these are, if they are gradients."""
         of_cos, of_sin = np.split(self.amplitudes, 2)
         wavenumbers = np.tile(np.linalg.norm(self.wavevectors, axis=1), 2)
         return self._summed(points, np.vstack([-of_sin, of_cos]) / wavenumbers[:, None])

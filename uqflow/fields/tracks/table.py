@@ -21,6 +21,7 @@ class Tracks:
         to the settings, or to be estimated.
     dt : the time between frames in s; None leaves it to the settings.
     start : the time of frame 0 in s.
+    usual_unit : the unit that the tracker's program writes, for positions that state none.
     """
 
     frame: Array
@@ -30,6 +31,7 @@ class Tracks:
     dt: float | None = None
     start: float = 0.0
     has_unit: bool = True
+    usual_unit: str | None = None
     origin: Origin = field(default_factory=lambda: Origin("table"))
 
     def __post_init__(self) -> None:

@@ -5,7 +5,7 @@ from dataclasses import replace
 from uqflow.core.result import Result
 from uqflow.core.type_b import TypeB
 from uqflow.fields.origin import Origin
-from uqflow.uncertainty.measurand import BudgetLine
+from uqflow.uncertainty.source import Source
 
 Term = tuple[str, str, float, str]
 """A Type B term's name in the budget, what it scales, and its input's nominal value and unit."""
@@ -15,7 +15,7 @@ def origin_of(
     result: Result,
     terms: dict[str, Term],
     not_covered: list[str],
-    scales: tuple[tuple[str, BudgetLine], ...] = (),
+    scales: tuple[tuple[str, Source], ...] = (),
 ) -> Origin:
     """The `Origin` of an open ``result``: its input, its warnings and its errors of scale.
 
@@ -29,9 +29,11 @@ def origin_of(
         if stated is None:
             unset.append(f"{title.lower()} (give type_b.{key} to {result.method})")
             continue
-        line = TypeB.parse(stated).line(title, nominal, unit, 1.0)
-        relative = line.standard_uncertainty / nominal
-        scales += ((kind, replace(line, standard_uncertainty=relative, unit="1")),)
+        source = TypeB.parse(stated).source(
+            f"source_{key}" if key == "dt" else key, title, nominal, unit
+        )
+        relative = (source.input_std or 0.0) / nominal
+        scales += ((kind, replace(source, input_std=relative, input_unit="1")),)
     kept = ("input", "input_sha256", "uqflow_version")
     return Origin(
         result.method,

@@ -5,75 +5,73 @@ from pathlib import Path
 
 import numpy as np
 
-from uqflow.core.arrays import Sliceable
+from uqflow.core.arrays import Array, Sliceable
 from uqflow.core.errors import InputError
-from uqflow.core.result import Result
+from uqflow.core.result import Level, Result
 from uqflow.core.type_b import TypeB
 from uqflow.fields.origin import Origin
 from uqflow.fields.scan import Scan
-from uqflow.formats.chain.origin import Term, origin_of
-from uqflow.formats.containers.hdf5 import lazy_array, open_hdf5
-
-_NOISE, _SPACE, _TIME = "errors/noise", "errors/correlation_in_space", "errors/correlation_in_time"
-_FIELDS = (
-    "velocity",
-    "velocity_std",
-    "velocity_noise_std",
-    "velocity_blur_std",
-    "magnitude",
-    "fluid",
-)
+from uqflow.formats.assumed_errors import errors_of
+from uqflow.formats.chain.origin import origin_of
+from uqflow.formats.containers.hdf5 import open_hdf5, stored_array
+from uqflow.uncertainty.field_error import FieldError
+from uqflow.uncertainty.forms import Stored
+from uqflow.uncertainty.source import Source
 
 
-def scan_of(path: Path, result: Result) -> Scan:
-    """The `Scan` of an open result of ``mri-ut``. Its fields stay in the file at ``path`` until
-    read.
+def scan_of(result: Result, path: Path | None = None) -> Scan:
+    """The `Scan` of a result of ``mri-ut``, with the velocity's error sources.
 
-    The group ``errors/`` gives the example errors, each named by its description. A stated offset
-    of the velocity becomes one uniform example per component. Raises `InputError` for a scan that
-    cannot give a pressure, with the reason.
+    If the result is the file at ``path``, the fields stay there until they are read, and the result
+    may be closed. Raises `InputError` for a scan that cannot give a pressure, with the reason.
     """
-    dims = _check_axes(result)
-    examples = [
-        name
-        for name, label in result.labels.items()
-        if name.startswith("errors/") and "component" in label.dims[1:]
-    ]
-    with open_hdf5(path) as file:
-        lazy = {name: lazy_array(file, name) for name in (*_FIELDS, *examples) if name in result}
-    fields = {name: field for name, field in lazy.items() if field is not None}
-    findings, axes = result.findings, tuple(result[name] for name in "xyz" if name in dims)
-    shape, directions = fields["velocity"].shape[-len(axes) - 1 :], findings.get("directions")
-    venc = np.broadcast_to(result.settings["venc"], shape[0])
-    errors: dict[str, Sliceable] = {
-        result.labels[name].description: fields[name] for name in examples if name != _NOISE
-    }
-    if stated := result.settings["type_b"].get("velocity_offset"):
-        offsets = [TypeB.parse(stated).standard_uncertainty(each, "m s-1") for each in venc]
-        one_each = np.sqrt(len(venc)) * np.diag(offsets)[(..., *[None] * len(axes))]
-        errors["Velocity offset"] = np.broadcast_to(one_each, (len(venc), *shape))
-    small = {name: result[name] for name in ("t", _SPACE, _TIME) if name in result}
-    space = small.get(_SPACE)
+    dims, findings = _check_axes(result), result.findings
+    arrays: dict[str, Sliceable] = {name: result.lazy(name) for name in result}
+    if path is not None:
+        with open_hdf5(path) as file:
+            arrays = {name: stored_array(file[name]) for name in result}
+    axes = tuple(result[name] for name in "xyz" if name in dims)
+    venc = np.broadcast_to(result.settings["venc"], arrays["velocity"].shape[-len(axes) - 1])
+    errors = [error for error in errors_of(result) if "velocity" in error.form.names]
+    if not any(error in result.errors for error in errors):
+        errors = [e for e in errors if e.source.key != "other"] + _unlisted(result, venc)
     return Scan(
         axes=axes,
-        velocity=fields["velocity"],
-        velocity_std=fields["velocity_std"],
+        velocity=arrays["velocity"],
+        velocity_std=arrays["velocity_std"],
         # In version 1 the std was the noise's alone.
-        noise_std=fields.get("velocity_noise_std", fields["velocity_std"]),
-        blur_std=fields.get("velocity_blur_std"),
-        magnitude=fields.get("magnitude"),
-        fluid=fields.get("fluid"),
-        directions=tuple(directions) if directions else None,
-        t=small.get("t"),
+        noise_std=arrays.get("velocity_noise_std", arrays["velocity_std"]),
+        errors=tuple(errors),
+        stored={name: (array, result.dims(name)) for name, array in arrays.items()},
+        magnitude=arrays.get("magnitude"),
+        fluid=arrays.get("fluid"),
+        directions=tuple(findings.get("directions") or ()) or None,
+        t=result.get("t"),
         period=findings.get("period"),
         venc=venc,
-        mixing=np.array(findings["mixing"]) if "mixing" in findings else None,
-        noise_examples=fields.get(_NOISE),
-        correlation_in_space=None if space is None else space.reshape(space.shape[-len(axes) :]),
-        correlation_in_time=small.get(_TIME),
-        error_examples=errors,
-        origin=_origin(result, float(venc.mean()), float(np.mean([a[1] - a[0] for a in axes]))),
+        origin=_origin(result, errors, float(np.mean([axis[1] - axis[0] for axis in axes]))),
     )
+
+
+def _unlisted(result: Result, venc: Array) -> list[FieldError]:
+    """The sources that format versions 1 and 2 lump together in the rest of ``velocity_std``.
+
+    A pressure needs them apart: an offset that changes from frame to frame accelerates the fluid,
+    and an error of scale acts twice on the convective term.
+    """
+    errors, terms, nominal = [], result.settings["type_b"], float(venc.mean())
+    if "errors/background_noise" in result:
+        source = Source.noise("background_noise", "Noise of the background fit")
+        errors.append(FieldError(source, Stored({"velocity": "errors/background_noise"})))
+    for key, label in (("venc", "Velocity encoding"), ("velocity_offset", "Velocity offset")):
+        if terms.get(key):
+            source = TypeB.parse(terms[key]).source(key, label, nominal, "m s-1")
+            size = source.input_std or 0.0
+            scale = Stored.proportional({"velocity": size / nominal})
+            errors.append(
+                FieldError(source, scale if key == "venc" else Stored({"velocity": size}))
+            )
+    return errors
 
 
 def _check_axes(result: Result) -> tuple[str, ...]:
@@ -95,17 +93,17 @@ def _check_axes(result: Result) -> tuple[str, ...]:
     return dims
 
 
-def _origin(result: Result, venc: float, voxel: float) -> Origin:
-    terms: dict[str, Term] = {
-        "venc": ("Velocity encoding", "velocity", venc, "m s-1"),
-        "pixel_size": ("Pixel size", "voxel", voxel, "m"),
-    }
-    omitted = [] if "errors/background" in result else ["background phase from eddy currents"]
-    origin = origin_of(result, terms, omitted)
-    if result.findings.get("sampled_share", 1) < 1 and _NOISE not in result:
-        doubt = (
-            "This result of an undersampled scan does not say how its errors are correlated, so "
-            "the pressure's error bars may be too small. Run mri-ut again."
-        )
-        origin = replace(origin, warnings=(*origin.warnings, (doubt, "serious")))
-    return origin
+def _origin(result: Result, errors: list[FieldError], voxel: float) -> Origin:
+    """With a warning for each assumption about the ``errors`` that reach the pressure."""
+    keys = {error.source.key for error in errors}
+    omitted = ["velocity encoding (give type_b.venc to mri-ut)"] * ("venc" not in keys)
+    omitted += ["background phase from eddy currents"] * ("background" not in keys)
+    origin = origin_of(result, {"pixel_size": ("Pixel size", "length", voxel, "m")}, omitted)
+    # White noise is right for a fully sampled scan, and far off for any other.
+    level: Level = "serious" if result.findings.get("sampled_share", 1) < 1 else "note"
+    assumed = [
+        (f"{error.assumption} Run mri-ut again to have it measured.", level)
+        for error in errors
+        if error.assumption and error.source.key != "partial_volume"
+    ]
+    return replace(origin, warnings=(*origin.warnings, *assumed))

@@ -1,10 +1,12 @@
 """Reading whatever ``piv-pressure`` can take: PIV vectors, a result, or a table of tracks."""
 
+from os import PathLike
 from pathlib import Path
 
 import h5py
 
 from uqflow.core.errors import InputError, naming
+from uqflow.core.result import Result
 from uqflow.fields.scan import Scan
 from uqflow.fields.tracks.table import Tracks
 from uqflow.formats.chain.scan import scan_of
@@ -15,13 +17,14 @@ from uqflow.formats.result import is_result, open_result
 from uqflow.piv.measurement import Measurement
 
 
-def read_source(path: Path | str) -> Measurement | Scan | Tracks:
+def read_source(path: str | PathLike[str] | Result) -> Measurement | Scan | Tracks:
     """Read the input of ``piv-pressure``, whichever kind it is.
 
     Parameters
     ----------
     path : a PIV measurement, a result of ``mri-ut`` or ``ptv-uq``, or a table with the columns
-        track, frame (or time), x, y and z.
+        track, frame (or time), x, y and z. A `Result` may also be given as it is, in memory or
+        open.
 
     Returns
     -------
@@ -35,20 +38,26 @@ def read_source(path: Path | str) -> Measurement | Scan | Tracks:
     >>> read_source("tracks.csv").position[1].tolist()
     [0.002, 0.002, 0.003]
     """
+    if isinstance(path, Result):
+        return _of_result(path, None)
     path = Path(path)
     if not _is_hdf5(path):
         return read_track_table(path) or read_measurement(path)
     if not is_result(path):
         return read_measurement(path)
     with open_result(path) as result, naming(path):
-        if result.method == "mri-ut":
-            return scan_of(path, result)
-        if result.method == "ptv-uq":
-            return tracks_of(result)
-        raise InputError(
-            f"this is already a result of {result.method}; give a PIV measurement, or a result of "
-            "mri-ut or ptv-uq."
-        )
+        return _of_result(result, path)
+
+
+def _of_result(result: Result, path: Path | None) -> Measurement | Scan | Tracks:
+    if result.method == "mri-ut":
+        return scan_of(result, path)
+    if result.method == "ptv-uq":
+        return tracks_of(result)
+    raise InputError(
+        f"this is already a result of {result.method}; give a PIV measurement, or a result of "
+        "mri-ut or ptv-uq."
+    )
 
 
 def _is_hdf5(path: Path) -> bool:

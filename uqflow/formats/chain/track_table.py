@@ -8,10 +8,11 @@ from uqflow.core.arrays import Array
 from uqflow.core.errors import InputError, naming
 from uqflow.core.result import Level
 from uqflow.core.units import conversion_factor
+from uqflow.fields.origin import Origin
+from uqflow.fields.tracks.table import Tracks
 from uqflow.formats.containers.recognise import recognise
 from uqflow.formats.text.headings import split_heading
 from uqflow.formats.text.table import Table, read_table
-from uqflow.piv.chain.sources import Origin, Tracks
 
 # Column names in lower case without separators, the most telling first.
 _NAMES = {

@@ -10,7 +10,7 @@ from uqflow.core.result import Result
 from uqflow.fields.origin import Origin
 from uqflow.fields.tracks.table import Tracks
 from uqflow.formats.chain.origin import Term, origin_of
-from uqflow.uncertainty.measurand import BudgetLine
+from uqflow.uncertainty.source import Source
 
 
 def tracks_of(result: Result) -> Tracks:
@@ -62,11 +62,8 @@ def _origin(result: Result) -> Origin:
     velocity, std = result["vectors/velocity"], result["vectors/velocity_std"]
     known = np.isfinite(std).all(axis=1)
     scales = []
-    for name, share in findings.get("velocity_variance_shares", {}).items():
-        if name in _DISTORTIONS and share > 0:
-            stretch = np.sqrt(share * np.sum(std[known] ** 2) / np.sum(velocity[known] ** 2))
-            scales.append(("length", BudgetLine(_DISTORTIONS[name], "B", float(stretch), "1")))
+    if (share := findings.get("velocity_variance_shares", {}).get("calibration", 0)) > 0:
+        stretch = float(np.sqrt(share * np.sum(std[known] ** 2) / np.sum(velocity[known] ** 2)))
+        source = Source("calibration", "Camera calibration", input_std=stretch, input_unit="1")
+        scales.append(("length", source))
     return origin_of(result, terms, [], tuple(scales))
-
-
-_DISTORTIONS = {"calibration": "Camera calibration"}

@@ -2,8 +2,8 @@
 
 from uqflow.compute.blocks import Runner
 from uqflow.core.errors import InputError
+from uqflow.core.plausible import warn_if_implausible
 from uqflow.core.result import Result
-from uqflow.fields.origin import Origin
 from uqflow.fields.scan import Scan
 from uqflow.fields.tracks.table import Tracks
 from uqflow.piv.chain.output import Writer
@@ -12,7 +12,7 @@ from uqflow.piv.chain.vessel.solve import solve_vessel
 from uqflow.piv.settings import PivSettings
 
 _FOR_SCANS = {"directions", "period", "frame_duration"}
-_FOR_TRACKS = {"position_std", "length_unit"}
+_FOR_TRACKS = {"position_std", "length_unit", "columns"}
 _FOR_BOTH = {"plane", "dt"}
 _FOR_ALL = {
     *("seed", "coverage", "frames", "order", "samples", "steady", "tap", "probe", "difference"),
@@ -28,8 +28,11 @@ def analyse_source(
     Its fields and measurands have the names that PIV vectors give. Its budgets name the source's
     own errors, and its warnings repeat the source's.
     """
-    _repeat_origin(source.origin, result)
+    source.origin.repeat_in(result)
     settings = _complete(source, settings, result)
+    warn_if_implausible(
+        result, density=settings.density, kinematic_viscosity=settings.kinematic_viscosity or None
+    )
     if isinstance(source, Scan):
         solution, axes = solve_vessel(source, settings, runner, result), list(source.axes)
     else:
@@ -49,14 +52,6 @@ def refuse_source_settings(settings: PivSettings) -> None:
             f"{_flags(given)} applies to a result of mri-ut or ptv-uq, or to a table of tracks, "
             "but these are PIV vectors; leave it out."
         )
-
-
-def _repeat_origin(origin: Origin, result: Result) -> None:
-    result.findings["source"] = origin.kind
-    result.findings |= {f"source_{key}": value for key, value in origin.provenance.items()}
-    prefix = "" if origin.kind == "table" else f"From {origin.kind}: "
-    for message, level in origin.warnings:
-        result.warn(prefix + message, level)
 
 
 def _complete(source: Scan | Tracks, settings: PivSettings, result: Result) -> PivSettings:

@@ -11,6 +11,7 @@ from uqflow.fields.stencils import Scheme
 from uqflow.piv.chain.domain import Domain
 from uqflow.piv.pressure.boundaries import point_weights
 from uqflow.piv.settings import PivSettings
+from uqflow.uncertainty.uncertain import Uncertain
 
 # A plane without a normal is laid across the flow within this many nodes of its point.
 _FLOW_RADIUS = 3.0
@@ -37,6 +38,23 @@ class Gauges:
     def names(self) -> list[str]:
         probes = len(self.positions) - len(self.normals)
         return [f"{'probe' if k < probes else 'plane'}_{k + 1}" for k in range(len(self.positions))]
+
+    @property
+    def differences(self) -> Floats:
+        """``(pair, gauge)``: times the readings, each pair's first less its second."""
+        unit = np.eye(len(self.positions))
+        rows = [unit[first - 1] - unit[second - 1] for first, second in self.pairs]
+        return np.reshape(rows, (len(rows), len(unit)))
+
+    def read(self, pressures: Floats) -> Floats:
+        """The readings ``(batch, gauge)`` of pressures ``(batch, node)``."""
+        nodes = np.unique(self.weights.indices)
+        return np.asarray(pressures[:, nodes] @ self.weights[:, nodes].toarray().T)
+
+    def readings(self, pressure: Uncertain) -> Uncertain:
+        """The same for one field ``(node,)`` with its errors."""
+        effects = tuple(effect.mapped(self.read) for effect in pressure.effects)
+        return Uncertain(self.weights @ pressure.value, effects)
 
 
 def place_gauges(domain: Domain, settings: PivSettings, velocity: Floats | None = None) -> Gauges:

@@ -16,25 +16,28 @@ from uqflow.fields.tracks.fit import Samples, TileFit
 from uqflow.fields.tracks.kinematics import Motion, TrackModel, motion_in
 from uqflow.fields.tracks.particles import Particles
 from uqflow.fields.tracks.tiles import Tiling
-from uqflow.fields.tracks.velocity import FieldModel, FittedVelocity, velocity_samples
+from uqflow.fields.tracks.velocity import (
+    FEWEST_PARTICLES,
+    FieldModel,
+    FittedVelocity,
+    TrackSources,
+    velocity_samples,
+    without_realisations,
+)
 from uqflow.piv.chain.domain import Domain
 from uqflow.piv.chain.gauges import Gauges
-from uqflow.piv.chain.solution import Error, Estimate
+from uqflow.piv.chain.solution import Estimate
+from uqflow.uncertainty.effect import Effect
+from uqflow.uncertainty.uncertain import Uncertain
 
-NOISE = "Particle position noise"
-UNRESOLVED = "Resolution in space: what the particles do not resolve"
-TRUNCATION = "Resolution in time: the fit to each track"
-VISCOUS = "Viscous term"
-
-FEWEST_PARTICLES = 30
-# The velocity's std and the two lesser lines need fewer draws than the pressure's main ones.
-FEW_DRAWS = 16
+# The velocity's std and the two lesser sources need fewer realisations than the main ones.
+FEW_SAMPLES = 16
 
 
 def force_samples(
     motion: Motion, velocity: FittedVelocity, tiling: Tiling, viscosity: float
 ) -> tuple[Samples, Floats]:
-    """a − ν∇²u at the particles in m/s², and example errors ``(n, 3, draw)`` of its viscous part.
+    """a − ν∇²u at the particles in m/s², and errors ``(n, 3, realisation)`` of its viscous part.
 
     A particle whose velocity did not fit is not trusted with its acceleration either.
     """
@@ -52,7 +55,7 @@ class InstantWork:
 
     Each track is fitted under ``model``, then the ``velocity`` field, then the ``force`` a − ν∇²u,
     whose potential is −p/ρ. A frame with too few tracks gives None. ``density`` is in kg/m³ and the
-    kinematic ``viscosity`` in m²/s.
+    kinematic ``viscosity`` in m²/s. Only the block ``shapes_from`` keeps its fields' realisations.
     """
 
     particles: Particles
@@ -65,6 +68,7 @@ class InstantWork:
     density: float
     viscosity: float
     seed: int
+    shapes_from: int
 
     def __call__(self, block: int) -> Estimate | None:
         frame = self.frames[block]
@@ -73,31 +77,35 @@ class InstantWork:
             return None
         velocity = FittedVelocity.fit(self.velocity, velocity_samples(motion), rng)
         samples, viscous = force_samples(motion, velocity, self.force.tiling, self.viscosity)
-        pressure, fields, trust = self._pressure(motion, samples, viscous, rng)
-        errors = {name: Error.of(each, self.gauges) for name, each in fields.items()}
-        fitted = velocity.fields[self.domain.nodes]
-        return Estimate(
-            pressure,
-            fitted[..., 0].T,
-            np.sqrt(np.mean(fitted[..., 1:] ** 2, axis=-1)).T,
-            errors,
-            {"length": 2 * pressure, "time": -2 * pressure},
-            {"particles_per_frame": len(trust), "rejected_share": float(np.mean(trust < 0.5))},
+        sources = TrackSources.of(self.model.time_scale, self.particles.frames)
+        pressure, trust = self._pressure(motion, samples, viscous, sources, rng)
+        readings, flow = (
+            self.gauges.readings(pressure),
+            velocity.uncertain(self.domain.nodes, sources),
         )
+        if block != self.shapes_from:
+            pressure, flow = without_realisations(pressure), without_realisations(flow)
+        scaling = {"length": 2 * pressure.value, "time": -2 * pressure.value}
+        tallies = {"particles_per_frame": len(trust), "rejected_share": float(np.mean(trust < 0.5))}
+        return Estimate(pressure, readings, flow, scaling, tallies)
 
     def _pressure(
-        self, motion: Motion, samples: Samples, viscous: Floats, rng: np.random.Generator
-    ) -> tuple[Floats, dict[str, Floats], Floats]:
-        """The pressure ``(node,)`` in Pa, its example errors ``(node, draw)`` by their lines'
-        names, and the trust ``(n,)`` that the particles ended with."""
+        self,
+        motion: Motion,
+        samples: Samples,
+        viscous: Floats,
+        sources: TrackSources,
+        rng: np.random.Generator,
+    ) -> tuple[Uncertain, Floats]:
+        """The pressure ``(node,)`` in Pa, and the trust ``(n,)`` that the particles ended with."""
         force, prior = self.force, self.force.prior
         roots, waves = prior.noise_roots(samples), force.waves.at(samples.position)
-        white, draws = rng.standard_normal(waves.shape), waves.shape[-1]
+        white, realisations = rng.standard_normal(waves.shape), waves.shape[-1]
         trust = samples.trust.copy()
         # Neighbouring tracks bend alike, so the error of their fits is a smooth field too.
-        pattern = waves[..., :FEW_DRAWS] / np.sqrt(prior.spectrum.variance)
+        pattern = waves[..., :FEW_SAMPLES] / np.sqrt(prior.spectrum.variance)
         lesser = np.concatenate([motion.truncation[..., None] * pattern, viscous], axis=-1)
-        blend = TileBlend(force.tiling.grid.size, 1 + 2 * draws + lesser.shape[-1])
+        blend = TileBlend(force.tiling.grid.size, 1 + 2 * realisations + lesser.shape[-1])
         potential = prior.basis.potential_at_nodes.astype(np.float32)
         for tile in force.tiling.tiles(samples.position):
             fit = TileFit(prior, tile, samples, roots)
@@ -105,18 +113,27 @@ class InstantWork:
             parts = [fit.field, fit.of_noise(white, explained), scale * of_waves]
             coefficients = np.concatenate([*parts, fit.smooth(lesser[tile.rows])], axis=-1)
             values = potential @ coefficients.reshape(potential.shape[1], -1).astype(np.float32)
-            values[:, 1 + draws : 1 + 2 * draws] -= scale * force.waves_at_nodes[tile.nodes]
+            values[:, 1 + realisations : 1 + 2 * realisations] -= (
+                scale * force.waves_at_nodes[tile.nodes]
+            )
             blend.add(tile, values)
             trust[tile.rows] = np.minimum(trust[tile.rows], fit.trust)
         joined = self.domain.levelled(-self.density * blend.potential()[self.domain.nodes])
-        ends = np.cumsum([1, draws, draws, pattern.shape[-1]])
+        ends = np.cumsum([1, realisations, realisations, pattern.shape[-1]])
         pressure, *fields = np.split(joined, ends, axis=1)
         fields[2] = fields[2] * self._pattern_scale(pressure)
-        named = zip((NOISE, UNRESOLVED, TRUNCATION, VISCOUS), fields, strict=True)
-        return pressure[:, 0], {name: each for name, each in named if each.size}, trust
+        fit_error = replace(
+            sources.unresolved, key="track_fit", label="Resolution in time: the fit to each track"
+        )
+        of_viscosity = replace(sources.unresolved, key="viscous", label="Viscous term")
+        named = zip(
+            (sources.noise, sources.unresolved, fit_error, of_viscosity), fields, strict=True
+        )
+        effects = (Effect.of(source, each.T, sampled=True) for source, each in named if each.size)
+        return Uncertain(pressure[:, 0], tuple(effects)), trust
 
     def _pattern_scale(self, pressure: Floats) -> float:
-        """The factor, at most 1, on the pressure of the track fits' example errors.
+        """The factor, at most 1, on the pressure of the track fits' simulated errors.
 
         Those borrow their pattern from the prior, whose long waves make much pressure from little
         acceleration. The real error is a time derivative of the acceleration, and so is no coarser

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from uqflow.compute.blocks import Runner, block_rng
-from uqflow.core.errors import InputError
 from uqflow.core.result import Result
 from uqflow.fields.stencils import differentiable
 from uqflow.fields.tracks.fit import Prior
@@ -17,18 +16,23 @@ from uqflow.fields.tracks.pooled import Vectors, survey_vectors
 from uqflow.fields.tracks.table import Tracks
 from uqflow.fields.tracks.tiles import Cloud, Tiling
 from uqflow.fields.tracks.tuning import tune_prior
-from uqflow.fields.tracks.velocity import FieldModel, FittedVelocity, velocity_samples
+from uqflow.fields.tracks.velocity import (
+    PER_TILE,
+    FieldModel,
+    FittedVelocity,
+    central_frame,
+    require_particles,
+    velocity_samples,
+)
 from uqflow.piv.chain.domain import Domain
 from uqflow.piv.chain.gauges import place_gauges
-from uqflow.piv.chain.solution import Line, Solution
+from uqflow.piv.chain.solution import Solution
 from uqflow.piv.chain.tracks import instant, mean
-from uqflow.piv.chain.tracks.instant import FEW_DRAWS, FEWEST_PARTICLES
+from uqflow.piv.chain.tracks.instant import FEW_SAMPLES
 from uqflow.piv.settings import PivSettings
 
-# A tile with this many particles has twice as many values as its basis has modes.
-_PER_TILE = 200
-_DRAWS = 48
-_BYTES_PER_DRAW = 250  # for each particle, at a frame's peak
+_SAMPLES = 48
+_BYTES_PER_SAMPLE = 250  # for each particle, at a frame's peak
 _FEWEST_SNAPSHOTS = 10
 _NOT_COVERED = ["particles that lag the fluid"]
 
@@ -63,8 +67,8 @@ def _each_frame(
     particles: Particles, frames: range, settings: PivSettings, runner: Runner, result: Result
 ) -> Solution:
     # Learn from the data how tracks wiggle, how fine a grid they fill, and how smooth the flow is.
-    viscosity, draws = settings.kinematic_viscosity or 0.0, settings.samples or _DRAWS
-    memory = _BYTES_PER_DRAW * draws * np.bincount(particles.frame).max()
+    viscosity, realisations = settings.kinematic_viscosity or 0.0, settings.samples or _SAMPLES
+    memory = _BYTES_PER_SAMPLE * realisations * np.bincount(particles.frame).max()
     runner.require_memory(memory, "one frame of tracks")
     job = partial(_survey, particles, viscosity, settings.seed)
     model, cloud, tiling, priors = runner.once("Noise and smoothness", job)
@@ -73,19 +77,17 @@ def _each_frame(
     # Fit each frame, with simulated data for its errors.
     domain = _domain(cloud, tiling, settings)
     gauges, rng = place_gauges(domain, settings), block_rng(settings.seed, 0)
-    velocity = FieldModel.of(tiling, priors[0], FEW_DRAWS, rng)
-    force = FieldModel.of(tiling, priors[1], draws, rng)
+    velocity = FieldModel.of(tiling, priors[0], FEW_SAMPLES, rng)
+    force = FieldModel.of(tiling, priors[1], realisations, rng)
     fluid = (settings.density or 0.0, viscosity)
+    middle = central_frame(frames, lambda frame: len(motion_in(particles, model, frame).position))
     work = instant.InstantWork(
-        particles, model, velocity, force, domain, gauges, frames, *fluid, settings.seed
+        particles, model, velocity, force, domain, gauges, frames, *fluid, settings.seed, middle
     )
     estimates = runner.map("Pressure", work, len(frames), memory)
 
-    lines = [Line.named(instant.NOISE, draws, is_noise=True), Line.named(instant.UNRESOLVED, draws)]
-    lines += [Line.named(instant.TRUNCATION, FEW_DRAWS)]
-    lines += [Line.named(instant.VISCOUS, FEW_DRAWS)] * (viscosity > 0)
     noise = np.sqrt(np.median(np.einsum("naa->na", particles.covariance), axis=0)) * model.noise
-    findings = _describe(tiling, priors[0], draws) | {
+    findings = _describe(tiling, priors[0], realisations) | {
         "position_noise": noise.tolist(),
         "position_noise_source": "stated, and scaled to the tracks"
         if particles.is_stated
@@ -94,7 +96,7 @@ def _each_frame(
         "acceleration_length": priors[1].spectrum.length,
     }
     return Solution(
-        domain, gauges, frames, None, estimates, lines, "frames", _NOT_COVERED, findings
+        domain, gauges, frames, None, estimates, "frames", _NOT_COVERED, findings, middle
     )
 
 
@@ -106,9 +108,9 @@ def _survey(
     model, counts = tune_tracks(particles), np.bincount(particles.frame)
     full = np.flatnonzero(counts >= 0.8 * counts.max())
     motion = motion_in(particles, model, int(full[len(full) // 2]))
-    _require_particles(len(motion.position), "in a frame")
+    require_particles(len(motion.position), "in a frame")
     cloud = Cloud.of(particles.position)
-    tiling = cloud.tiling(_PER_TILE * cloud.volume / len(motion.position))
+    tiling = cloud.tiling(PER_TILE * cloud.volume / len(motion.position))
     samples, rng = velocity_samples(motion), block_rng(seed, 2)
     of_velocity = tune_prior(samples, tiling, "solenoidal")
     velocity = FittedVelocity.fit(FieldModel.of(tiling, of_velocity, 2, rng), samples, rng)
@@ -120,16 +122,21 @@ def _mean_of_frames(
     particles: Particles, frames: range, settings: PivSettings, runner: Runner, result: Result
 ) -> Solution:
     # Pool the vectors, and learn from them how fine a grid they support.
-    vectors, draws = Vectors.of(particles, frames), settings.samples or _DRAWS
-    _require_particles(len(vectors.snapshot), "in the chosen frames")
-    runner.require_memory(_BYTES_PER_DRAW / 4 * draws * len(vectors.snapshot), "the pooled vectors")
+    vectors, realisations = Vectors.of(particles, frames), settings.samples or _SAMPLES
+    require_particles(len(vectors.snapshot), "in the chosen frames")
+    runner.require_memory(
+        _BYTES_PER_SAMPLE / 4 * realisations * len(vectors.snapshot), "the pooled vectors"
+    )
     cloud = Cloud.of(vectors.samples.position)
-    job = partial(survey_vectors, vectors, cloud, _PER_TILE)
+    job = partial(survey_vectors, vectors, cloud, PER_TILE)
     vectors, tiling, prior = runner.once("Noise and smoothness", job)
 
     # Fit the mean velocity and the stresses, and integrate.
     domain, rng = _domain(cloud, tiling, settings), block_rng(settings.seed, 0)
-    gauges, velocity = place_gauges(domain, settings), FieldModel.of(tiling, prior, draws, rng)
+    gauges, velocity = (
+        place_gauges(domain, settings),
+        FieldModel.of(tiling, prior, realisations, rng),
+    )
     fluid = (settings.density or 0.0, settings.kinematic_viscosity or 0.0)
     inputs = (vectors, velocity, domain, gauges, fluid, settings.order, settings.seed)
     estimate = runner.once("Mean pressure", partial(mean.mean_estimate, *inputs))
@@ -139,28 +146,14 @@ def _mean_of_frames(
             f"The mean rests on only {vectors.groups} snapshot(s). If the flow is unsteady, that "
             "is too few to show its sampling error, and the pressure lacks the time derivative."
         )
-    lines = [
-        Line.named(mean.SCATTER, draws, is_noise=True),
-        Line.named(mean.EDDIES, 1 / (1 / draws + 1 / max(vectors.groups - 1, 1)), is_noise=True),
-        Line.named(instant.UNRESOLVED, draws),
-        Line.named(mean.DIFFERENCES),
-    ]
     omitted = [*_NOT_COVERED, "changes of the flow that are slower than the recording"]
-    findings = _describe(tiling, prior, draws) | {"vectors": len(vectors.snapshot)}
+    findings = _describe(tiling, prior, realisations) | {"vectors": len(vectors.snapshot)}
     findings["snapshot_groups"] = vectors.groups
-    return Solution(domain, gauges, None, None, [estimate], lines, "mean", omitted, findings)
+    return Solution(domain, gauges, None, None, [estimate], "mean", omitted, findings)
 
 
 def _domain(cloud: Cloud, tiling: Tiling, settings: PivSettings) -> Domain:
     return Domain.of(tiling.grid, differentiable(tiling.grid, cloud.holds(tiling)), settings)
-
-
-def _require_particles(count: int, where: str) -> None:
-    if count < FEWEST_PARTICLES:
-        raise InputError(
-            f"only {count} particles are tracked {where}, and a field needs {FEWEST_PARTICLES}; "
-            "seed more densely, or pool the frames with --steady."
-        )
 
 
 def _check_noise(particles: Particles, model: TrackModel, result: Result) -> None:
@@ -172,9 +165,9 @@ def _check_noise(particles: Particles, model: TrackModel, result: Result) -> Non
         )
 
 
-def _describe(tiling: Tiling, velocity: Prior, draws: int) -> dict[str, Any]:
+def _describe(tiling: Tiling, velocity: Prior, realisations: int) -> dict[str, Any]:
     return {
-        "samples": draws,
+        "samples": realisations,
         "grid_spacing": list(tiling.grid.spacing),
         "tiles": list(tiling.counts),
         "velocity_length": velocity.spectrum.length,

@@ -8,25 +8,23 @@ from uqflow.core.result import Result
 from uqflow.fields.grid import Floats
 from uqflow.fields.scan import Scan
 from uqflow.piv.chain.domain import Differences, Domain
-from uqflow.piv.chain.vessel.momentum import CORE_POWER, Momentum
+from uqflow.piv.chain.vessel.lumen_pressure import CORE_POWER, LumenPressure
 
 # Other directions are suspected if they leave less than this share of the squared divergence.
 _CLEARLY_SMALLER = 0.6
 _NARROWEST = 5.0  # voxels across
 
 
-def check_scan(scan: Scan, momentum: Momentum, velocity: Floats, result: Result) -> float:
+def check_scan(scan: Scan, method: LumenPressure, velocity: Floats, result: Result) -> float:
     """Warn of aliasing, wrong directions, a single slice and a narrow lumen.
 
     ``velocity`` is ``(component, node, frame)`` in m/s, along x, y[, z]. The warnings go to
     ``result``. Returns the lumen's mean hydraulic diameter in voxels.
     """
-    domain, ndim = momentum.domain, momentum.domain.grid.ndim
+    domain, ndim = method.domain, method.domain.grid.ndim
     _check_aliasing(velocity, domain, scan.venc, result)
     if ndim == 3:
-        _check_directions(
-            velocity, momentum.differences, momentum.laminar_speed**CORE_POWER, result
-        )
+        _check_directions(velocity, method.differences, method.laminar_speed**CORE_POWER, result)
     else:
         result.warn(
             "A single slice cannot show how the flow changes across it. The pressure lacks the "

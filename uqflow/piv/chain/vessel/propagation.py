@@ -1,34 +1,35 @@
-"""The scan's own errors, sent through the computation of the pressure."""
+"""The scan's error sources, sent through the computation of the pressure."""
 
 import math
-from dataclasses import dataclass
-from functools import partial, reduce
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
-from uqflow.compute.blocks import Runner, block_rng
+from uqflow.compute.blocks import Runner
 from uqflow.fields.grid import Floats
-from uqflow.piv.chain.gauges import Gauges
-from uqflow.piv.chain.solution import Error, Line
-from uqflow.piv.chain.vessel.momentum import Momentum
-from uqflow.piv.chain.vessel.noise import RandomField, error_of_unknown_shape, receiver_noise
+from uqflow.fields.node_errors import MOST_STORED
+from uqflow.piv.chain.vessel.lumen_pressure import LumenPressure
 from uqflow.piv.chain.vessel.voxels import Voxels
-
-NOISE = "Receiver noise"
-REST = "Other errors in the scan's velocity_std"
+from uqflow.uncertainty.effect import Effect
+from uqflow.uncertainty.field_error import FieldError
+from uqflow.uncertainty.uncertain import Uncertain
 
 NOISY_COPIES = 6
-BYTES_PER_VALUE = 250  # for each voxel, frame and draw
-# The number of draws falls from the most to the fewest as voxels × frames × draws passes this.
-_AFFORDABLE, _MOST_DRAWS, _FEWEST_DRAWS = 2_000_000, 400, 48
+BYTES_PER_VALUE = 250  # for each voxel, frame and realisation of a block
+# The noise's realisations fall from the most to the fewest as voxels × frames × those pass this.
+_AFFORDABLE, _MOST_SAMPLES, _FEWEST_SAMPLES = 2_000_000, 200, 48
+_SAMPLES_OF_OTHERS = 16
 _VALUES_PER_BLOCK = 200_000
-_DRAWS_OF_REST = 24
-# An error that is known from examples is given these degrees of freedom at least, as in mri-ut.
-_FEW_EXAMPLES = 8
-# Velocity variance that no named error explains gets its own line above this share of the whole.
-_NOTABLE_REST = 0.2
-# A few examples show their error's variance only roughly, so they may explain this many times it.
-_LEEWAY = 2.0
+_FRAMES_POOLED = 8
+# A voxel's partial volume is a bias with the shape of the wall, and no random field. Its effect on
+# the pressure is estimated from the pressure itself, in `resolution`.
+_VELOCITY_ONLY = "partial_volume"
+
+
+def affordable_samples(values: int) -> int:
+    """The default number of realisations of the noise, for so many voxels times frames."""
+    return int(np.clip(_AFFORDABLE // values, _FEWEST_SAMPLES, _MOST_SAMPLES))
 
 
 @dataclass(frozen=True)
@@ -36,97 +37,104 @@ class Propagation:
     """Sends errors of the velocity through the whole, nonlinear computation of the pressure.
 
     An error e gives p(u + e) − p(u), so the bias that squaring gives noise is part of it.
-    ``velocity`` is u, ``(component, node, frame)`` in m/s, and ``pressure`` is p(u), ``(node,
-    frame, 1)`` in Pa.
+    ``velocity`` is u and ``cleaned`` its divergence-free part, both ``(component, node, frame, 1)``
+    in m/s. ``pressure`` is p(u), ``(node, frame, 1)`` in Pa. The noise gets ``samples``
+    realisations.
     """
 
-    momentum: Momentum
-    gauges: Gauges
+    method: LumenPressure
+    voxels: Voxels
     velocity: Floats
+    cleaned: Floats
     pressure: Floats
+    samples: int
+    seed: int
+
+    def __call__(self, runner: Runner) -> tuple[Uncertain, Uncertain]:
+        """The pressure ``(frame, node)`` and the cleaned velocity ``(frame, component, node)``."""
+        pressure, velocity = Uncertain(self.pressure[..., 0].T), Uncertain(_turned(self.cleaned)[0])
+        # Random parts of one source, such as the noise of voxels and of a fit, are sent as a sum.
+        parts: dict[object, list[FieldError]] = {}
+        for number, error in enumerate(self.voxels.scan.errors):
+            source, is_random = (
+                error.source,
+                error.form.count(self.voxels.scan, error.source) is None,
+            )
+            parts.setdefault((source.key, source.over_frames) if is_random else number, []).append(
+                error
+            )
+        for errors in parts.values():
+            if errors[0].source.key == _VELOCITY_ONLY:
+                velocity = velocity.including(*map(self._as_measured, errors))
+                continue
+            of_pressure, of_velocity = self._effects(errors, runner)
+            pressure, velocity = pressure.including(of_pressure), velocity.including(of_velocity)
+        return pressure, velocity
+
+    def noisy_copies(self) -> Floats:
+        """The velocity, and then `NOISY_COPIES` of it with the scan's random errors added again."""
+        copies = np.repeat(self.velocity, 1 + NOISY_COPIES, axis=-1)
+        for error in self.voxels.scan.errors:
+            if error.source.key != _VELOCITY_ONLY and error.source.input_std is None:
+                copies[..., 1:] += self.voxels.realisations(error, range(NOISY_COPIES), self.seed)
+        return copies
 
     @property
-    def affordable_draws(self) -> int:
-        return int(np.clip(_AFFORDABLE // self.pressure.size, _FEWEST_DRAWS, _MOST_DRAWS))
-
-    @property
-    def draws_per_block(self) -> int:
+    def _step(self) -> int:
         return max(1, _VALUES_PER_BLOCK // self.pressure.size)
 
-    def of_examples(self, examples: Floats) -> Error:
-        """The effect of errors ``(component, node, frame or 1, draw)``, in m/s."""
-        step = self.draws_per_block
-        parts = (examples[..., at : at + step] for at in range(0, examples.shape[-1], step))
-        changes = (self.momentum(self.velocity[..., None] + part) - self.pressure for part in parts)
-        return reduce(Error.joined, (Error.of(change, self.gauges) for change in changes))
+    def _as_measured(self, error: FieldError) -> Effect:
+        made = self.voxels.realisations(error, range(_SAMPLES_OF_OTHERS // 2), self.seed)
+        return Effect(error.source, self.voxels.variance(error), _turned(made), made.shape[-1])
 
-    def of_random(
-        self, field: RandomField, draws: int, runner: Runner, stage: str, key: tuple[int, int]
-    ) -> Error:
-        """The effect of ``draws`` draws of ``field``, in blocks that are seeded by ``key``."""
-        step = self.draws_per_block
-        work = partial(_random_block, self, field, draws, key)
-        memory = BYTES_PER_VALUE * step * self.pressure.size
-        return runner.reduce(stage, work, math.ceil(draws / step), Error.joined, memory)
+    def _effects(self, errors: list[FieldError], runner: Runner) -> tuple[Effect, Effect]:
+        """On the pressure and on the velocity. The latter keeps `MOST_STORED` realisations."""
+        source = errors[0].source
+        stored = errors[0].form.count(self.voxels.scan, source)
+        others = min(self.samples, _SAMPLES_OF_OTHERS)
+        count = stored or (self.samples if source.key == "noise" else others)
+        work, blocks = partial(self._block, errors, count), math.ceil(count / self._step)
+        memory = BYTES_PER_VALUE * self._step * self.pressure.size
+        pressures, velocities, squares = [], [], np.zeros(())
+        for of_pressure, of_velocity, summed in runner.map(source.label, work, blocks, memory):
+            pressures.append(of_pressure)
+            velocities.append(of_velocity)
+            squares = squares + summed
+        # One realisation is a known offset. Several were drawn at random, here or by the scan.
+        exact = stored == 1 or source.input_std is not None
+        pressure = Effect.of(source, np.concatenate(pressures), sampled=not exact)
+        velocity = Effect(source, squares / count, np.concatenate(velocities), pressure.samples)
+        if source.key == "reconstruction" and 2 * count < _FRAMES_POOLED:
+            return _pooled_over_frames(pressure), _pooled_over_frames(velocity)
+        return pressure, velocity
 
-
-def scan_errors(
-    voxels: Voxels, propagation: Propagation, draws: int, seed: int, runner: Runner
-) -> tuple[dict[str, Error], list[Line], Floats]:
-    """What each error of the scan does to the pressure.
-
-    The noise is drawn ``draws`` times. Each other error that the scan has examples of gets its own
-    line. What is then left of ``velocity_std``, if it is notable, is an error of unknown shape.
-
-    Returns the errors by name, their lines of the budget, and a few examples of their sum,
-    ``(component, node, frame, NOISY_COPIES)`` in m/s, for the estimates of resolution.
-    """
-    scan, momentum = voxels.scan, propagation.momentum
-    noise = receiver_noise(voxels, momentum.domain)
-    errors = {NOISE: propagation.of_random(noise, draws, runner, NOISE, (seed, 0))}
-    lines, summed = [Line.named(NOISE, draws, True)], noise.draw(NOISY_COPIES, block_rng(seed, 2))
-    whole = voxels.vectors(scan.velocity_std) ** 2
-    if scan.blur_std is not None:
-        whole -= voxels.vectors(scan.blur_std) ** 2
-    rest = whole - noise.std**2
-    for name, stored in scan.error_examples.items():
-        examples = voxels.examples(stored)
-        if is_noise := "noise" in name.lower():
-            examples = _shuffled(examples, scan.frames, block_rng(seed, 3))
-        else:
-            rest -= _LEEWAY * np.mean(examples**2, axis=-1)
-        summed += examples[..., np.arange(NOISY_COPIES) % examples.shape[-1]]
-        errors[name] = _steadied(propagation.of_examples(examples))
-        lines.append(Line.named(name, max(examples.shape[-1], _FEW_EXAMPLES), is_noise))
-    of_venc = [line.standard_uncertainty for kind, line in scan.origin.scales if kind == "velocity"]
-    rest -= np.sum(np.square(of_venc)) * propagation.velocity**2
-    if rest[:, momentum.core].sum() > _NOTABLE_REST * whole[:, momentum.core].sum():
-        field = error_of_unknown_shape(momentum.domain, np.sqrt(np.maximum(rest, 0)))
-        errors[REST] = propagation.of_random(field, _DRAWS_OF_REST, runner, REST, (seed, 1))
-        lines.append(Line.named(REST, _DRAWS_OF_REST))
-    return errors, lines, summed
+    def _block(
+        self, errors: list[FieldError], count: int, block: int
+    ) -> tuple[Floats, Floats, Floats]:
+        """The pressure's errors, those of the velocity that are kept, and the sum of the squares of
+        all the velocity's. Realisations come first, and then the frames."""
+        numbers = range(count)[block * self._step : (block + 1) * self._step]
+        made = (self.voxels.realisations(error, numbers, self.seed) for error in errors)
+        cleaned = self.method.cleaned(sum(made, self.velocity))
+        pressure = (self.method.of_cleaned(cleaned) - self.pressure).T.astype(np.float32)
+        velocity = _turned(cleaned - self.cleaned).astype(np.float32)
+        squares = np.einsum("r...,r...->...", velocity, velocity)
+        return pressure, velocity[: max(MOST_STORED - numbers.start, 0)].copy(), squares
 
 
-def _random_block(
-    propagation: Propagation, field: RandomField, draws: int, key: tuple[int, int], block: int
-) -> Error:
-    step = propagation.draws_per_block
-    count = min(step, draws - block * step)
-    return propagation.of_examples(field.draw(count, block_rng(*key, block)))
+def _turned(vectors: Floats) -> Floats:
+    """From ``(component, node, frame, realisation)`` to ``(realisation, frame, component,
+    node)``."""
+    return vectors.transpose(3, 2, 0, 1)
 
 
-def _shuffled(examples: Floats, frames: int, rng: np.random.Generator) -> Floats:
-    """Examples ``(component, node, 1, draw)`` mixed anew for each frame, to be independent."""
-    count = examples.shape[-1]
-    mixing = rng.standard_normal((count, frames, count)) / np.sqrt(count)
-    return np.tensordot(examples[:, :, 0], mixing, 1)
-
-
-def _steadied(error: Error) -> Error:
-    """One or two examples say little about their own frame, so other frames' count as much."""
-    frames, _, count = error.draws.shape
-    if 2 * count >= _FEW_EXAMPLES or frames == 1:
-        return error
-    others = [np.roll(error.draws, shift, axis=0) for shift in range(frames)]
-    draws = np.concatenate([error.draws] * frames + others, axis=-1)
-    return Error((error.variance + error.variance.mean(axis=0)) / 2, draws)
+def _pooled_over_frames(effect: Effect) -> Effect:
+    """Each frame is sampled alike, so where it has only one or two realisations of the
+    reconstruction's error, those of other frames count as much as its own."""
+    own, frames = effect.errors, effect.errors.shape[1]
+    shifts = np.unique(np.linspace(0, frames, _FRAMES_POOLED, endpoint=False).astype(int))[1:]
+    if not len(shifts):
+        return replace(effect, samples=max(len(own), 2))
+    others = [np.roll(own, shift, axis=1) / math.sqrt(len(shifts)) for shift in shifts]
+    modes = np.concatenate([own, *others]) / math.sqrt(2 * len(own))
+    return replace(Effect.of_modes(effect.source, modes), samples=len(modes))

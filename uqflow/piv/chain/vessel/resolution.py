@@ -1,7 +1,7 @@
 """The errors that the size of the voxels and the spacing of the frames leave in the pressure.
 
 Each is estimated as the change in the pressure when one step of the method is done otherwise. Noise
-changes it too, so the same is done to noisy copies, and their share is taken off.
+changes it too, so the same is done to noisy copies, and their variance is taken off.
 """
 
 import numpy as np
@@ -9,78 +9,81 @@ import numpy as np
 from uqflow.fields.grid import Floats
 from uqflow.fields.stencils import Scheme
 from uqflow.piv.chain.domain import Differences, Integrator
-from uqflow.piv.chain.gauges import Gauges
-from uqflow.piv.chain.solution import Error
-from uqflow.piv.chain.vessel.momentum import CORE_POWER, Momentum
+from uqflow.piv.chain.vessel.lumen_pressure import CORE_POWER, LumenPressure
 from uqflow.piv.chain.vessel.timing import unseen_harmonics
+from uqflow.uncertainty.effect import Effect
+from uqflow.uncertainty.excess import Pool, excess_variance
+from uqflow.uncertainty.source import Source
 
-WALL = "Resolution in space: partial volume at the wall"
-DIFFERENCES = "Resolution in space: differences between voxels"
-TIME = "Resolution in time"
+WALL = Source("wall", "Resolution in space: partial volume at the wall")
+DIFFERENCES = Source("discretisation", "Resolution in space: differences between voxels")
+TIME = Source("time_resolution", "Resolution in time")
+
+_PATTERNS = 15  # of signs, for the errors that the wall's voxels make independently
 
 
-def resolution_errors(momentum: Momentum, copies: Floats, gauges: Gauges) -> dict[str, Error]:
-    """The three errors of resolution, by their names in the budget.
+def resolution_effects(method: LumenPressure, copies: Floats) -> list[Effect]:
+    """The errors of resolution in the pressure ``(frame, node)``, in Pa.
 
-    ``copies`` is ``(component, node, frame, 1 + draws)`` in m/s: the measured velocity, and then
-    that velocity with further noise added.
+    ``copies`` is ``(component, node, frame, 1 + n)`` in m/s: the measured velocity, and then n
+    copies of it with further noise added.
     """
-    domain, timing, cleaned = momentum.domain, momentum.timing, momentum.cleaned(copies)
-    gradient = momentum.gradient(cleaned, momentum.differences)
-    pressure = momentum.integrate(gradient)
+    domain, timing, cleaned = method.domain, method.timing, method.cleaned(copies)
+    gradient = method.gradient(cleaned, method.differences)
+    pressure = method.integrate(gradient)
+    effects = [_of_the_wall(method, gradient, pressure)]
 
-    # The wall's error grows with the share of the weight that lies on it. So two weightings show
-    # what is left in the better one, as two step sizes do in Richardson's extrapolation.
-    speed = momentum.laminar_speed
-    flatter = momentum.integrate(gradient, integrator=Integrator(domain, speed))
-    rim = momentum.at_wall
-    usual, more = (float(np.average(rim, weights=speed**power)) for power in (CORE_POWER, 1))
-    left = usual / max(more - usual, usual, 1e-12)
-    along = _beyond_noise(left * (flatter - pressure), gauges)
-    local = _at_the_wall(momentum, gradient, pressure)
-    # The local part is independent between gauges, so each has a draw of its own.
-    own = np.sqrt(local) @ gauges.weights.T
-    draws = np.concatenate([along.draws, own[..., None] * np.eye(own.shape[-1])], axis=-1)
-    errors = {WALL: Error(along.variance + local, draws * np.sqrt(draws.shape[-1]))}
-
-    finer = Differences(domain, Scheme(momentum.order, reference=True))
-    gradient = momentum.gradient(momentum.without_divergence(cleaned, finer), finer)
-    errors[DIFFERENCES] = _beyond_noise(pressure - momentum.integrate(gradient, finer), gauges)
+    finer = Differences(domain, Scheme(method.order, reference=True))
+    reference = method.integrate(
+        method.gradient(method.without_divergence(cleaned, finer), finer), finer
+    )
+    effects.append(Effect.of(DIFFERENCES, [_beyond_noise((pressure - reference).T)]))
 
     if not timing.is_steady:
-        impulse = momentum.integrate(-momentum.density * cleaned)
+        impulse = method.integrate(-method.density * cleaned)
         if timing.period is None:
-            errors[TIME] = _beyond_noise(timing.truncation @ impulse, gauges)
+            effects.append(Effect.of(TIME, [_beyond_noise((timing.truncation @ impulse).T)]))
         else:
             noise = float(np.mean((impulse[..., 1:] - impulse[..., :1]) ** 2))
-            errors[TIME] = Error.of(unseen_harmonics(impulse[..., 0], noise, timing.period), gauges)
-    return errors
+            effects.append(
+                Effect.of(TIME, unseen_harmonics(impulse[..., 0], noise, timing.period).T)
+            )
+    return effects
 
 
-def _at_the_wall(momentum: Momentum, gradient: Floats, pressure: Floats) -> Floats:
-    """The variance ``(frame, node)`` in Pa² that a voxel at the wall has of its own.
+def _of_the_wall(method: LumenPressure, gradient: Floats, pressure: Floats) -> Effect:
+    """The wall's error: one part along the vessel, and one that each voxel at the wall has alone.
 
-    Its pressure is reached from the core over half a step of its own gradient. That gradient is
-    wrong by about as much as it disagrees with the pressure around it.
+    The first grows with the share of the least squares' weight that lies on the wall. So two
+    weightings show what is left in the better one, as two steps do in Richardson's extrapolation.
+
+    A voxel at the wall is reached from the core over half a step of its own gradient, along any one
+    axis. That gradient is wrong by about as much as it disagrees with the pressure around it.
     """
-    flat, spacing = pressure.reshape(len(pressure), -1), momentum.domain.grid.spacing
-    slopes = np.array([along @ flat for along in momentum.differences.first])
-    misfit = (gradient - slopes.reshape(gradient.shape)) * ~momentum.core[:, None, None]
-    misfit *= (
-        np.reshape(spacing, (-1, 1, 1, 1)) / 2 / np.sqrt(len(spacing))
-    )  # a step along any axis
-    seen = np.sum(misfit[..., 0] ** 2, axis=0).T
-    noise = np.sum((misfit[..., 1:] - misfit[..., :1]) ** 2) / (misfit.shape[-1] - 1)
-    return np.asarray(seen * max(1 - noise / (seen.sum() + 1e-300), 0))
+    speed, spacing = method.laminar_speed, method.domain.grid.spacing
+    flatter = method.integrate(gradient, integrator=Integrator(method.domain, speed))
+    usual, more = (float(np.average(method.at_wall, weights=speed**n)) for n in (CORE_POWER, 1))
+    along = _beyond_noise(usual / max(more - usual, usual, 1e-12) * (flatter - pressure).T)
+
+    flat = pressure.reshape(len(pressure), -1)
+    slopes = np.array([matrix @ flat for matrix in method.differences.first])
+    misfit = (gradient - slopes.reshape(gradient.shape)) * ~method.core[:, None, None]
+    steps = _beyond_noise(misfit.T * np.array(spacing) / 2, np.mean)
+    local = np.sqrt(np.mean(steps**2, axis=-1) / _PATTERNS)
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], (_PATTERNS, 1, len(speed)))
+    effect = Effect.of_modes(WALL, np.concatenate([along[None], signs * local]))
+    return Effect(WALL, effect.variance, effect.errors.astype(np.float32))
 
 
-def _beyond_noise(change: Floats, gauges: Gauges) -> Error:
-    """The part of ``change[..., 0]`` that noise does not explain.
+def _over_frames(values: Floats) -> Floats:
+    return np.asarray(values.mean(axis=0))
 
-    ``change`` is ``(node, frame, 1 + draws)`` in Pa, of the measured data and of the noisy copies.
-    The gauges keep one common factor, so that their differences stay those of one field.
+
+def _beyond_noise(changes: Floats, pool: Pool = _over_frames) -> Floats:
+    """``changes[0]``, scaled down to the mean square that noise does not explain.
+
+    ``changes`` is ``(1 + n, frame, node, ...)``: of the measured data, then of the noisy copies.
+    ``pool`` takes the mean over the values that share one scale.
     """
-    seen = Error.of(change[..., :1], gauges)
-    noise = Error.of(change[..., 1:] - change[..., :1], gauges)
-    share = 1 - np.sum(noise.draws**2) / noise.draws.shape[-1] / (np.sum(seen.draws**2) + 1e-300)
-    return Error(np.maximum(seen.variance - noise.variance, 0), seen.draws * max(share, 0) ** 0.5)
+    seen, noise = changes[0], np.mean((changes[1:] - changes[0]) ** 2, axis=0)
+    return np.asarray(seen * np.sqrt(excess_variance(seen, noise, pool) / (pool(seen**2) + 1e-300)))

@@ -12,21 +12,24 @@ from uqflow.fields.lumen import find_lumen
 from uqflow.fields.scan import Scan, match_directions
 from uqflow.piv.chain.domain import Domain
 from uqflow.piv.chain.gauges import place_gauges
-from uqflow.piv.chain.solution import Error, Estimate, Line, Solution
+from uqflow.piv.chain.solution import Estimate, Solution
 from uqflow.piv.chain.vessel.checks import check_scan
-from uqflow.piv.chain.vessel.momentum import Momentum
+from uqflow.piv.chain.vessel.lumen_pressure import LumenPressure
 from uqflow.piv.chain.vessel.propagation import (
     BYTES_PER_VALUE,
     NOISY_COPIES,
     Propagation,
-    scan_errors,
+    affordable_samples,
 )
-from uqflow.piv.chain.vessel.resolution import resolution_errors
+from uqflow.piv.chain.vessel.resolution import resolution_effects
 from uqflow.piv.chain.vessel.timing import plan_timing
 from uqflow.piv.chain.vessel.voxels import Voxels
 from uqflow.piv.settings import PivSettings
+from uqflow.uncertainty.effect import Effect
+from uqflow.uncertainty.source import Source
 
-OUT_OF_PLANE = "Viscous stress across the slice"
+OUT_OF_PLANE = Source("out_of_plane", "Viscous stress across the slice")
+_BYTES_KEPT = 2000  # for each voxel and frame: the realisations that the result stores
 
 
 def solve_vessel(scan: Scan, settings: PivSettings, runner: Runner, result: Result) -> Solution:
@@ -41,38 +44,38 @@ def solve_vessel(scan: Scan, settings: PivSettings, runner: Runner, result: Resu
     timing = plan_timing(scan, settings, result)
     domain = Domain.of(*find_lumen(scan, result), settings)
     voxels = Voxels.of(scan, domain, *directions)
-    velocity, std = voxels.vectors(scan.velocity), np.abs(voxels.vectors(scan.velocity_std))
-    if not np.isfinite(velocity + std + voxels.vectors(scan.noise_std)).all():
+    velocity = voxels.vectors(scan.velocity)
+    if not np.isfinite(velocity + voxels.vectors(scan.velocity_std)).all():
         raise InputError("part of the lumen has no velocity or no std; take it out of 'fluid'.")
     gauges = place_gauges(domain, settings, velocity)
-    runner.require_memory(BYTES_PER_VALUE * (1 + NOISY_COPIES) * velocity[0].size, "the lumen")
+    samples = settings.samples or affordable_samples(velocity[0].size)
+    per_value = BYTES_PER_VALUE * (1 + NOISY_COPIES) + _BYTES_KEPT + 8 * samples
+    runner.require_memory(per_value * velocity[0].size, "the lumen")
 
-    # The pressure, and doubts about the data that it rests on.
+    # The pressure, and diagnostics of the data that it rests on.
     viscosity = settings.kinematic_viscosity or 0.0
-    momentum = Momentum(domain, timing, settings.order, settings.density or 0.0, viscosity)
-    propagation = Propagation(momentum, gauges, velocity, momentum(velocity[..., None]))
-    diameter = check_scan(scan, momentum, velocity, result)
+    method = LumenPressure(domain, timing, settings.order, settings.density or 0.0, viscosity)
+    cleaned = method.cleaned(velocity[..., None])
+    diameter = check_scan(scan, method, velocity, result)
 
-    # Errors of the scan: its noise, the errors that it gave examples of, and any others.
-    draws = settings.samples or propagation.affordable_draws
-    errors, lines, added = scan_errors(voxels, propagation, draws, settings.seed, runner)
-
-    # Errors of the method: resolution in space and time, and what a slice cannot see.
-    copies = velocity[..., None] + np.concatenate([0 * added[..., :1], added], axis=-1)
-    own = runner.once("Resolution", partial(resolution_errors, momentum, copies, gauges))
-    cleaned, viscous, scaling = _terms(momentum, velocity, propagation.pressure[..., 0])
+    # Errors of the scan, and then of the method: its resolution, and what a slice cannot see.
+    fields = (velocity[..., None], cleaned, method.of_cleaned(cleaned))
+    propagation = Propagation(method, voxels, *fields, samples, settings.seed)
+    pressure, flow = propagation(runner)
+    job = partial(resolution_effects, method, propagation.noisy_copies())
+    pressure = pressure.including(*runner.once("Resolution", job))
+    viscous, inertial = _viscous_and_inertial(method, cleaned[..., 0])
     if domain.grid.ndim == 2:
-        own[OUT_OF_PLANE] = Error.of(viscous[..., None], gauges)
-    lines += map(Line.named, own)
+        pressure = pressure.including(Effect.of(OUT_OF_PLANE, [viscous]))
 
+    # With voxels of size h, the inertial pressure goes with u·h/t and the viscous with u/h.
     frames = settings.frame_range(scan.frames)
     estimates = (
         Estimate(
-            propagation.pressure[:, frame, 0],
-            cleaned[..., frame],
-            std[..., frame],
-            {name: error.in_frame(frame) for name, error in (errors | own).items()},
-            {kind: field[:, frame] for kind, field in scaling.items()},
+            pressure[frame],
+            gauges.readings(pressure[frame]),
+            flow[frame],
+            {"length": inertial[frame] - viscous[frame], "time": -inertial[frame]},
         )
         for frame in frames
     )
@@ -82,7 +85,7 @@ def solve_vessel(scan: Scan, settings: PivSettings, runner: Runner, result: Resu
         "lumen_diameter_voxels": diameter,
         "time_derivative": "none" if timing.is_steady else "Fourier" if timing.period else "finite",
         "period": timing.period,
-        "samples": draws,
+        "samples": samples,
     }
     return Solution(
         domain,
@@ -90,35 +93,27 @@ def solve_vessel(scan: Scan, settings: PivSettings, runner: Runner, result: Resu
         frames if scan.frames > 1 else None,
         None if timing.times is None else timing.times[frames],
         estimates,
-        lines,
         "cycle" if timing.period and len(frames) == scan.frames else "series",
-        _not_covered(momentum, settings),
+        _not_covered(method, settings),
         findings,
     )
 
 
-def _terms(
-    momentum: Momentum, velocity: Floats, pressure: Floats
-) -> tuple[Floats, Floats, dict[str, Floats]]:
-    """The cleaned velocity, the viscous part of the pressure, and `Estimate.scaling`.
-
-    The inertial part of the pressure goes with u·h/t, the convective part with u², and the viscous
-    part with u/h, where h is the size of a voxel.
-    """
-    cleaned, rho = momentum.cleaned(velocity[..., None])[..., 0], momentum.density
-    viscous = momentum.integrate(rho * momentum.viscosity * momentum.differences.diffusion(cleaned))
-    inertial = momentum.integrate(-rho * cleaned @ momentum.timing.derivative.T)
-    convective = pressure - inertial - viscous
-    scaling = {"velocity": pressure + convective, "voxel": inertial - viscous, "time": -inertial}
-    return cleaned, viscous, scaling | {"length": scaling["voxel"]}
+def _viscous_and_inertial(method: LumenPressure, cleaned: Floats) -> tuple[Floats, Floats]:
+    """The parts ``(frame, node)`` in Pa of the pressure that μ∇²u and −ρ∂u/∂t cause."""
+    viscous = method.viscosity * method.differences.diffusion(cleaned)
+    inertial = -cleaned @ method.timing.derivative.T
+    return method.density * method.integrate(viscous).T, method.density * method.integrate(
+        inertial
+    ).T
 
 
-def _not_covered(momentum: Momentum, settings: PivSettings) -> list[str]:
+def _not_covered(method: LumenPressure, settings: PivSettings) -> list[str]:
     causes = ["turbulent stresses, as behind a tight stenosis", "the error of the viscosity"]
-    if momentum.timing.is_steady:
+    if method.timing.is_steady:
         causes.append("the time derivative")
     elif settings.frame_duration is None:
         causes.append("the averaging over each frame's duration (give --frame-duration)")
-    if momentum.domain.grid.ndim == 2:
+    if method.domain.grid.ndim == 2:
         causes.append("the momentum that flow through the slice brings")
     return causes

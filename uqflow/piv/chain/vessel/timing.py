@@ -102,7 +102,7 @@ def _differences(count: int, scheme: Scheme) -> Floats:
 
 
 def unseen_harmonics(impulse: Floats, noise_variance: float, period: float) -> Floats:
-    """Example errors ``(node, frame, draw)`` in Pa, from harmonics too fast for the frames.
+    """Errors ``(node, frame, realisation)`` in Pa, from harmonics too fast for the frames.
 
     ``impulse`` ``(node, frame)`` is the field in Pa·s whose time derivative is the inertial
     pressure, and ``noise_variance`` is the mean variance that noise gives it.

@@ -26,12 +26,14 @@ _WALL_REACH = 10.0
 
 
 @dataclass(frozen=True)
-class Momentum:
-    """The map from a scan's velocities to its pressure: clean them, take ∇p, and integrate it.
+class LumenPressure:
+    """The steps from a scan's velocities to its pressure: clean them, take ∇p, and integrate it.
 
-    Velocities are ``(component, node, frame, draw)`` in m/s, and pressures ``(node, frame, draw)``
-    in Pa, relative to their mean or to the tap. ``order`` is that of the differences, ``density``
-    is in kg/m³ and the kinematic ``viscosity`` in m²/s.
+    Unlike the engine's `Momentum`, it takes all frames at once, and the lumen's voxels alone.
+
+    Velocities are ``(component, node, frame, batch)`` in m/s, and pressures ``(node, frame,
+    batch)`` in Pa, relative to their mean or to the tap. ``order`` is that of the differences,
+    ``density`` is in kg/m³ and the kinematic ``viscosity`` in m²/s.
     """
 
     domain: Domain
@@ -44,9 +46,9 @@ class Momentum:
         """The operators are made again where they are needed; only the inputs travel."""
         return {name: getattr(self, name) for name in self.__dataclass_fields__}
 
-    def __call__(self, velocity: Floats) -> Floats:
-        """The pressure of measured velocities."""
-        return self.integrate(self.gradient(self.cleaned(velocity), self.differences))
+    def of_cleaned(self, velocity: Floats) -> Floats:
+        """The pressure of velocities that are `cleaned` already."""
+        return self.integrate(self.gradient(velocity, self.differences))
 
     def cleaned(self, velocity: Floats) -> Floats:
         """The velocity without its divergence, and without the averaging over each frame."""
@@ -137,5 +139,5 @@ class Momentum:
 
 
 def _flat(vectors: Floats) -> Floats:
-    """With the frames and draws as one batch."""
+    """With the frames and realisations as one batch."""
     return vectors.reshape(*vectors.shape[:2], -1)
