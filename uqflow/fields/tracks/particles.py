@@ -46,6 +46,13 @@ class Particles:
         same = (self.key[found] == wanted) & (self.frame[found] == self.frame[rows, None] + offsets)
         return np.where(same, found, ABSENT)
 
+    def steps(self, ends: Indices) -> tuple[Floats, Floats, Floats]:
+        """For rows ``(n, 2)`` of successive frames: each step's midpoint in m, its velocity in m/s,
+        and that velocity's covariance."""
+        position = self.position[ends]
+        velocity = (position[:, 1] - position[:, 0]) / self.dt
+        return position.mean(axis=1), velocity, self.covariance[ends].sum(axis=1) / self.dt**2
+
     @property
     def lengths(self) -> Indices:
         """``(n,)``: the number of frames of each particle's track."""

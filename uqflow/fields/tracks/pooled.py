@@ -39,11 +39,8 @@ class Vectors:
         rows = np.flatnonzero((particles.frame >= frames[0]) & (particles.frame < frames[-1]))
         ends = particles.windows(rows, np.arange(2))
         ends = ends[ends[:, 1] != ABSENT]
-        position, dt = particles.position[ends], particles.dt
-        velocity = (position[:, 1] - position[:, 0]) / dt
-        covariance = particles.covariance[ends].sum(axis=1) / dt**2
         snapshot = np.unique(particles.frame[ends[:, 0]], return_inverse=True)[1]
-        samples = Samples(position.mean(axis=1), velocity, covariance, np.ones(len(ends)))
+        samples = Samples(*particles.steps(ends), np.ones(len(ends)))
         return cls(samples, snapshot)
 
     @property
