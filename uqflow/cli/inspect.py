@@ -4,6 +4,7 @@ from importlib import import_module
 from pathlib import Path
 from typing import Annotated
 
+import h5py
 import typer
 
 from uqflow.cli.console import print_warning, show
@@ -20,8 +21,14 @@ from uqflow.report.terminal import result_table, table
 def command(
     path: Annotated[
         Path,
-        typer.Argument(metavar="FILE", callback=matching_file, help="A measurement or a result."),
+        typer.Argument(
+            metavar="FILE", callback=matching_file, help="A measurement, a result, or tracks."
+        ),
     ],
+    columns: Annotated[
+        str | None,
+        typer.Option(metavar="track,frame,x,y,z", help="The columns of a table of tracks."),
+    ] = None,
 ) -> None:
     """Show what a file holds, and what its method would still need.
 
@@ -30,10 +37,20 @@ def command(
     if recognise(path) is None and is_result(path):
         _show_result(path)
     else:
-        description = describe_measurement(path)
+        description = describe_tracks(path, columns) or describe_measurement(path)
         numbered = enumerate(description.warnings, 1)
         description.facts |= {f"Warning {number}": text for number, text in numbered}
         show_description(path, description)
+
+
+def describe_tracks(path: Path, columns: str | None = None) -> Description | None:
+    """What another tracker's tracks hold. None for anything else."""
+    if path.is_file() and path.suffix != ".hdf5" and h5py.is_hdf5(path):
+        return None  # without importing the readers, which takes longer than a look at the file
+    from uqflow.formats.chain import track_table
+
+    names = [name.strip() for name in columns.split(",")] if columns else None
+    return track_table.describe_tracks(path, names)
 
 
 def describe_measurement(path: Path) -> Description:
@@ -45,8 +62,8 @@ def describe_measurement(path: Path) -> Description:
         kind, notes = kind_of(file), read_notes(file)
         if kind is None:
             raise InputError(
-                "it holds no 'kspace', 'image', 'cameras' or 'u', so it is not a measurement; "
-                "convert it with 'uqflow import'."
+                "it holds no 'kspace', 'image', 'cameras', 'images' or 'u', so it is not a "
+                "measurement; convert it with 'uqflow import'."
             )
     description: Description = import_module(f"uqflow.formats.{kind}").describe(path)
     description.facts = notes | description.facts

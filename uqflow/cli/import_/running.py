@@ -1,5 +1,6 @@
 """What the three imports share: guard the inputs, write the measurement, and describe it."""
 
+import shlex
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Annotated, Any
@@ -7,7 +8,7 @@ from typing import Annotated, Any
 import typer
 
 from uqflow.cli.console import print_warning, show
-from uqflow.cli.inspect import describe_measurement, show_description
+from uqflow.cli.inspect import describe_measurement, describe_tracks, show_description
 from uqflow.cli.options import MeasurementOptions
 from uqflow.cli.wildcards import matching_files
 from uqflow.core.errors import InputError
@@ -24,6 +25,20 @@ def _refuse_foreign(output: Path) -> None:
     """A source folder or a flag brings in more inputs than are named, and none is ever written."""
     if output.exists() and (recognise(output) or output.suffix.lower() in images.SUFFIXES):
         raise InputError(f"{output} may be an input, which is never written; choose another -o.")
+
+
+def _with_advice_on_tracks(error: InputError, source: Path) -> InputError:
+    """The ``error`` of a failed import, with the way on if the source holds another's tracks."""
+    try:
+        if describe_tracks(source) is None:
+            return error
+    except InputError:
+        return error
+    line = f"uqflow piv-pressure {shlex.quote(str(source))} --density 998"
+    advice = f"{source} holds particle tracks, which need no import. For their pressure:\n  {line}"
+    # A tracker's whole folder may have been meant for its images.
+    is_project = source.is_dir() and any(path.is_dir() for path in source.iterdir())
+    return InputError(f"{error}\n{advice}" if is_project else advice)
 
 
 def run_import(
@@ -44,7 +59,10 @@ def run_import(
     notes = Notes({"Source": names} if is_named else {})
     check_outputs([output], [*sources, *([config] if config else [])], options.overwrite)
     _refuse_foreign(output)
-    measurement = read(sources, settings, notes)
+    try:
+        measurement = read(sources, settings, notes)
+    except InputError as error:
+        raise _with_advice_on_tracks(error, sources[0]) if is_named else error from None
     with replacing(output) as scratch:
         write(scratch, measurement)
         write_notes(scratch, notes)
@@ -53,7 +71,7 @@ def run_import(
         except InputError as error:
             source = sources[0] if is_named else "The source"
             raise InputError(f"{source}: {str(error).removeprefix(f'{scratch}: ')}") from None
-    for warning in notes.warnings:
+    for warning in (*notes.alerts, *notes.warnings):
         print_warning(warning)
     if not options.quiet:
         show_description(output, description)

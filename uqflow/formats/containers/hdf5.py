@@ -88,8 +88,8 @@ def open_measurement(path: Path, kind: str | None = None) -> Iterator[h5py.File]
 
 
 def kind_of(file: h5py.File) -> str | None:
-    """The method whose measurement this is: "mri", "ptv" or "piv"."""
-    marks = {"kspace": "mri", "image": "mri", "cameras": "ptv", "u": "piv"}
+    """The method whose measurement this is: "mri", "ptv", "piv" or "correlation"."""
+    marks = {"kspace": "mri", "image": "mri", "cameras": "ptv", "u": "piv", "images": "correlation"}
     return next((kind for entry, kind in marks.items() if entry in file), None)
 
 

@@ -11,7 +11,7 @@ import h5py
 import numpy as np
 
 from uqflow.core.errors import InputError
-from uqflow.formats.containers.other_kinds import other_kind
+from uqflow.formats.containers.other_kinds import TRACKS_ADVICE, other_kind
 from uqflow.formats.disk.reading import readable_hdf5
 from uqflow.formats.text.decoding import encoding_of
 
@@ -25,6 +25,7 @@ class Format(NamedTuple):
 
 _MRI, _PTV, _PIV = ("mri",), ("ptv",), ("piv",)
 _FILES_LOOKED_AT = 20
+_MAY_HOLD_TRACKS = ("text table", "Excel workbook", "Tecplot", "folder")
 _BY_SUFFIX = {
     ".cfl": Format("BART", _MRI),
     ".hdr": Format("BART", _MRI),
@@ -149,6 +150,8 @@ def needs_import(path: Path, kind: str | None = None) -> InputError | None:
     kinds = (kind,) if kind in found.kinds else found.kinds
     what = "a folder" if path.is_dir() else f"a file of the kind '{found.name}'"
     lines = "".join(f"\n  {import_line(path, kind)}" for kind in kinds)
+    if found.name in _MAY_HOLD_TRACKS and "piv" in kinds:
+        lines += f"\n{TRACKS_ADVICE}"
     return InputError(f"{path} is {what}, not a measurement; convert it first:{lines}")
 
 
@@ -172,4 +175,5 @@ def wrong_kind(path: Path, kind: str, readable: str) -> InputError:
     return InputError(
         f"{path} is of the kind '{found.name}', but {problem}. Try:\n  "
         + import_line(path, found.kinds[0])
+        + f"\n{TRACKS_ADVICE}" * (kind == "ptv" and found.name in _MAY_HOLD_TRACKS)
     )

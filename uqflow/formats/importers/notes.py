@@ -11,10 +11,14 @@ from uqflow.formats.disk.output import writable_hdf5
 
 @dataclass
 class Notes:
-    """``facts`` say how the source was read; ``warnings`` are what the user should check."""
+    """``facts`` say how the source was read; ``warnings`` are what the user should check.
+
+    ``alerts`` are warnings that are shown but not stored, since each method gives them itself.
+    """
 
     facts: dict[str, str] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
+    alerts: list[str] = field(default_factory=list)
 
     def warn(self, message: str) -> None:
         if message not in self.warnings:

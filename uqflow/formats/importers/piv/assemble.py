@@ -9,6 +9,7 @@ import numpy as np
 
 from uqflow.core.arrays import Array, Sliceable
 from uqflow.core.errors import InputError, naming
+from uqflow.core.plausible import implausible
 from uqflow.formats.disk.lazy import Lazy
 from uqflow.formats.importers import numbering
 from uqflow.formats.importers.arrays import images
@@ -156,13 +157,29 @@ def _measurement(
         for name in ("density", "kinematic_viscosity", "window_overlap")
         if (value := getattr(settings, name)) is not None
     }
+    times = _times(series, files, settings, notes)
+    notes.alerts += implausible(
+        field_size=max(np.ptp(axis) for axis in first.axes.values()),
+        speed=_typical_speed(first),
+        dt=None if times is None else times[1] - times[0],
+        density=constants.get("density"),
+        kinematic_viscosity=constants.get("kinematic_viscosity"),
+    )
+    notes.warnings += implausible(
+        pulse_separation=settings.pulse_separation, pixel_size=settings.pixel_size
+    )
     return Measurement(
         **arrays,
         **constants,
         snapshots=snapshots,
-        t=_times(series, files, settings, notes),
+        t=times,
         mask=_body(series, settings),
     )
+
+
+def _typical_speed(field: Field) -> float | None:
+    speed = np.hypot(field.values["u"], field.values["v"])
+    return float(np.nanmedian(speed)) if np.isfinite(speed).any() else None
 
 
 def _check_signs(series: Series, settings: PivImport, notes: Notes) -> None:

@@ -8,6 +8,7 @@ import re
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,6 +19,7 @@ from uqflow.formats.importers.notes import Notes
 from uqflow.formats.importers.piv import pivlab
 from uqflow.formats.importers.piv.columns import Columns, to_fields
 from uqflow.formats.importers.piv.field import COORDINATES, Field
+from uqflow.formats.importers.piv.grid import Blame
 from uqflow.formats.importers.piv.roles import role_of
 from uqflow.formats.importers.piv.settings import PivImport
 from uqflow.formats.importers.piv.stresses import stated_snapshots
@@ -27,6 +29,7 @@ from uqflow.formats.importers.piv.tecplot_header import (
     number_of,
     variables,
     zone_record,
+    zone_titles,
 )
 from uqflow.formats.text import cells
 from uqflow.formats.text.decoding import Line, stream_lines
@@ -40,15 +43,52 @@ _SEPARATORS = (r"[\s,;]+", r",?[\s;]+")
 _PIVVIEW_GOOD = (3, 4)  # valid, and another peak
 
 
+class Zone(NamedTuple):
+    """One zone, with its ``values`` ``(variable, node)``.
+
+    ``number`` counts from 1, with the empty zones. ``time`` is its SOLUTIONTIME, and
+    ``file_header`` the text above the file's first values.
+    """
+
+    number: int
+    title: str
+    time: float | None
+    labels: list[str]
+    values: Array
+    blame: Blame
+    file_header: str
+
+
 def read(path: Path, settings: PivImport, notes: Notes) -> Iterator[Field]:
-    """Yield each zone of a Tecplot ASCII file as a field, in the file's own units.
+    """Yield each zone of a Tecplot ASCII file as a field, in the file's own units."""
+    for zone in read_zones(path):
+        header = zone.file_header
+        is_insight = "micrometersperpixel" in header.lower() or path.suffix.lower() == ".vec"
+        notes.facts["Format"] = "TSI Insight" if is_insight else "Tecplot"
+        columns = Columns(
+            origin=str(path) if zone.number == 1 else f"{path}, zone {zone.number}",
+            labels=zone.labels,
+            read=zone.values.__getitem__,
+            blame=zone.blame,
+            good_flags=_good_flags(header, zone.labels, zone.values),
+        )
+        for field in to_fields(columns, settings, notes):
+            field.time = zone.time if field.time is None else field.time
+            field.pulse_separation = (number_of(header, "microsecondsperdeltat") or 0) / 1e6 or None
+            field.constants |= stated_snapshots(header)
+            pivlab.apply_header(field, header)
+            yield field
+
+
+def read_zones(path: Path) -> Iterator[Zone]:
+    """Yield each zone that has values.
 
     The first header names the variables for all zones, and a zone may share variables with the one
     before. Text and drawings between zones are skipped. Raises `InputError`, with the line's
     number, for a row that is not numbers or a zone that is cut off.
     """
     labels: list[str] = []
-    file_header, previous, was_counted = "", None, False
+    file_header, previous, was_counted, count = "", None, False, 0
     for number, (header, rows) in enumerate(_zones(path), 1):
         zone = zone_record(header)
         if number == 1:
@@ -63,6 +103,8 @@ def read(path: Path, settings: PivImport, notes: Notes) -> Iterator[Field]:
                 continue
             raise InputError(f"{path}, line {header[0][0]}: this is not a number; correct it.")
         if not rows:
+            if number > 1 and number_of(zone or "", "i") == 0:  # a time step without particles
+                continue
             if len(spoilt := [n for n, text in header if _DATA.match(text)]) > 1:
                 raise InputError(
                     f"{path}, line {spoilt[-1]}: the rows hold text, and Tecplot's only numbers; "
@@ -71,25 +113,12 @@ def read(path: Path, settings: PivImport, notes: Notes) -> Iterator[Field]:
             raise InputError(f"{path}, line {header[-1][0]}: no values follow; it is cut off.")
         was_counted = _declared(zone or "") is not None
         previous, lines = _values(path, zone or "", rows, labels, previous)
-        is_insight = "micrometersperpixel" in file_header.lower() or path.suffix.lower() == ".vec"
-        notes.facts["Format"] = "TSI Insight" if is_insight else "Tecplot"
-        time = number_of(zone or "", "solutiontime")
-        columns = Columns(
-            origin=str(path) if number == 1 else f"{path}, zone {number}",
-            # In a zone with its own time, a bare "T" is a temperature.
-            labels=["" if label == "T" and time is not None else label for label in labels],
-            read=previous.__getitem__,
-            blame=partial(_blame, path, lines),
-            good_flags=_good_flags(file_header, labels, previous),
-        )
-        for field in to_fields(columns, settings, notes):
-            field.time = time if field.time is None else field.time
-            field.pulse_separation = (
-                number_of(file_header, "microsecondsperdeltat") or 0
-            ) / 1e6 or None
-            field.constants |= stated_snapshots(file_header)
-            pivlab.apply_header(field, file_header)
-            yield field
+        time, titles = number_of(zone or "", "solutiontime"), zone_titles(header) or [""]
+        count += len(titles)
+        # In a zone with its own time, a bare "T" is a temperature.
+        own = ["" if label == "T" and time is not None else label for label in labels]
+        blame = partial(_blame, path, lines)
+        yield Zone(count, titles[-1], time, own, previous, blame, file_header)
 
 
 def _declared(zone: str) -> int | None:
@@ -201,16 +230,18 @@ def _seems_in_blocks(numbers: Array, labels: list[str], rows: list[Line]) -> boo
 
     The default was POINT in old versions of Tecplot and is BLOCK in Tecplot 360. Read in the
     right way, the coordinates take far fewer distinct values. A zone without coordinates of its
-    own is in points if it has a line for each node.
+    own, or with scattered ones, is in points if it has a line for each node.
     """
     coordinates = [n for n, label in enumerate(labels) if role_of(label) in COORDINATES]
+    has_line_per_node = len(rows) * len(labels) == len(numbers)
     if not coordinates and any(map(role_of, labels)):
-        return len(rows) * len(labels) != len(numbers)
+        return not has_line_per_node
     as_blocks, as_points = (
         sum(len(np.unique(reading[n])) for n in coordinates or range(min(2, len(labels))))
         for reading in (numbers.reshape(len(labels), -1), numbers.reshape(-1, len(labels)).T)
     )
-    return as_blocks < as_points
+    is_scattered = min(as_blocks, as_points) > len(numbers) / len(labels)
+    return not has_line_per_node if is_scattered else as_blocks < as_points
 
 
 def _shared(where: str, zone: str, width: int, previous: Array | None) -> list[int]:

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable
-from itertools import combinations
+from itertools import combinations, pairwise
 from pathlib import Path
 
 from uqflow.core.errors import InputError
@@ -14,6 +14,7 @@ from uqflow.formats.text.decoding import Line
 _QUOTED = re.compile(r'"[^"\n]*"')
 # The keyword is followed by its first setting or stands alone, unlike the word in a sentence.
 _ZONE = re.compile(r"\bzone\b(?=[\s,;]*\w+\s*=)|^\W*zone\W*$", re.MULTILINE)
+_TITLE = re.compile(r'\bt\s*=\s*"([^"\n]*)"', re.IGNORECASE)
 _NEXT_RECORD = (
     r"\bzone\b(?=[\s,;]*\w+\s*=)|^\W*zone\W*$|\b(?:title|filetype)\s*=|\b\w+auxdata\b"
     r"|^\s*(?:text|geometry)\s+\w+\s*="
@@ -45,6 +46,15 @@ def zone_record(header: list[Line]) -> str | None:
     text = _QUOTED.sub('""', _records(header).lower())
     starts = [found.start() for found in _ZONE.finditer(text)]
     return text[starts[-1] :] if starts else None
+
+
+def zone_titles(header: list[Line]) -> list[str]:
+    """The title of each zone that the header opens. All but the last of them are empty zones."""
+    text = _records(header)
+    masked = _QUOTED.sub(lambda quoted: '"' * len(quoted[0]), text).lower()
+    starts = [found.start() for found in _ZONE.finditer(masked)]
+    titles = (_TITLE.search(text, start, end) for start, end in pairwise([*starts, len(text)]))
+    return [found[1] if found else "" for found in titles]
 
 
 def number_of(text: str, name: str) -> float | None:

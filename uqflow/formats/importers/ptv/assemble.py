@@ -8,6 +8,7 @@ import numpy as np
 
 from uqflow.core.arrays import Array
 from uqflow.core.errors import InputError, naming
+from uqflow.core.plausible import implausible
 from uqflow.core.units import conversion_factor
 from uqflow.formats.containers.recognise import wrong_kind
 from uqflow.formats.disk.lazy import Lazy
@@ -84,6 +85,7 @@ def _assemble(source: Source, settings: PtvImport, notes: Notes) -> Measurement:
         _camera(view, images, volume, metres, notes)
         for view, images in zip(source.views, stacks, strict=True)
     ]
+    notes.alerts += implausible(dt=dt, field_size=np.ptp(volume, axis=1).max() * metres)
     return Measurement(
         tuple(cameras), volume * metres, dt, settings.pairing or "sequence", particles
     )

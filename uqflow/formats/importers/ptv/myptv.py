@@ -66,6 +66,14 @@ def read(path: Path, settings: PtvImport, notes: Notes) -> Source:
     return Source(views, volume, particles=lambda: _particles(folder, steps, views, notes))
 
 
+def trajectory_file(folder: Path) -> Path | None:
+    """The file that the step ``tracking`` wrote in a working folder, as text or as HDF5."""
+    parameters = folder / "params_file.yml"
+    tracking = _steps(parameters).get("tracking", {}) if parameters.is_file() else {}
+    name = str(tracking.get("save_name") or "trajectories")
+    return next(filter(Path.is_file, (beside(folder, name + end) for end in ("", ".hdf5"))), None)
+
+
 def _steps(path: Path) -> dict[str, dict[str, Any]]:
     """The parameters of each step of the workflow, by its name."""
     with parsing(path, "a MyPTV parameter file"):

@@ -4,7 +4,9 @@ import re
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
 
+from uqflow.core.arrays import Array
 from uqflow.core.errors import InputError
 from uqflow.formats.importers.arrays.image_series import one_recording
 from uqflow.formats.importers.notes import Notes
@@ -19,6 +21,8 @@ from uqflow.formats.text.decoding import encoding_of, read_lines
 
 _CAMERA = rf"^\s*({'|'.join(MODELS)})\b"
 _CONFIG = r"#\s*Frame Range"
+_UNKNOWN_RATE = 1
+"""What OpenLPT's front end writes when the frame rate is not known."""
 
 
 def _text_files(folder: Path, mark: str) -> Iterator[Path]:
@@ -76,7 +80,19 @@ def _view(camera: Path, files: list[Path]) -> View:
     return View(camera.stem, files, project=project, size=size)
 
 
-def _from_config(path: Path, settings: PtvImport, notes: Notes) -> Source:
+class _Config(NamedTuple):
+    """``frames`` select from the image lists, and ``rate`` is in Hz."""
+
+    frames: slice
+    rate: float
+    cameras: list[Path]
+    listings: list[Path]
+    volume: Array
+    results: Path
+    objects: str
+
+
+def _read_config(path: Path) -> _Config:
     """Read ``config.txt``, whose entries are known by their order: the frame range, the frame rate,
     the threads, the cameras, their image lists, the volume, the voxel's size, the output folder and
     the type of object.
@@ -91,7 +107,24 @@ def _from_config(path: Path, settings: PtvImport, notes: Notes) -> Source:
     volume = records.numbers(6).reshape(3, 2)
     records.numbers(1)  # the voxel's size
     results = beside(folder, records.text())
-    if records and "tracer" not in (objects := records.text()).lower():
+    objects = records.text() if records else "Tracer"
+    return _Config(slice(first, last + 1), rate, cameras, listings, volume, results, objects)
+
+
+def results_of(source: Path) -> tuple[Path, float | None]:
+    """The output folder of a project or its config, and the frame rate in Hz if that is stated."""
+    configs = list(_text_files(source, _CONFIG)) if source.is_dir() else [source]
+    if len(configs) != 1:
+        return source, None
+    config = _read_config(configs[0])
+    results = config.results if config.results.is_dir() else configs[0].parent
+    return results, config.rate if config.rate > _UNKNOWN_RATE else None
+
+
+def _from_config(path: Path, settings: PtvImport, notes: Notes) -> Source:
+    frames, rate, cameras, listings, volume, results, objects = _read_config(path)
+    folder, first, last = path.parent, frames.start, frames.stop - 1
+    if "tracer" not in objects.lower():
         notes.warn(
             f"OpenLPT tracked objects of the type {objects}; ptv-uq fits small tracers only."
         )
@@ -99,14 +132,13 @@ def _from_config(path: Path, settings: PtvImport, notes: Notes) -> Source:
     for camera, listing in zip(cameras, listings, strict=True):
         if settings.images is not None:
             found = find_images(settings.images, _name(camera))
-            files = one_recording(found, notes, settings.pairing is not None)[first : last + 1]
+            files = one_recording(found, notes, settings.pairing is not None)[frames]
         else:
-            files = _listed_images(listing, folder, slice(first, last + 1))
+            files = _listed_images(listing, folder, frames)
         if not files:
             raise InputError(f"{listing} lists none of the frames {first} to {last}; correct it.")
         views.append(replace(_view(camera, files), is_listed=True))
-    # A rate of 1 is what OpenLPT's front end writes when it is not known.
-    dt = 1 / rate if rate > 1 else None
+    dt = 1 / rate if rate > _UNKNOWN_RATE else None
     return Source(views, volume, dt, particles=lambda: read_tracks(results, first, rate, notes))
 
 

@@ -22,16 +22,30 @@ _PLACES = ("ConvergeTrack", "Tracer_*/ConvergeTrack", "Tracer_*", ".", "*/Conver
 def read_tracks(results: Path, first: int, rate: float, notes: Notes) -> Particles:
     """The long tracks in the output folder ``results``, with frames counted from ``first``.
 
-    Each file numbers its tracks from 0, so they are renumbered. Older versions write the time in
-    seconds in the column FrameID, which the frame ``rate`` in Hz turns back into frames.
+    Older versions write the time in seconds in the column FrameID, which the frame ``rate`` in Hz
+    turns back into frames.
     """
-    files = _track_files(results, notes)
+    files = track_files(results, notes)
     if not files:
         points = sorted(results.glob("pt3d*.csv"))
         if len(points) != 1:
             raise InputError(f"{results} has no tracks; name a table with --particle-file.")
         notes.facts["Particle source"] = str(points[0])
         return read_particles(points[0], notes)[0]
+    found = read_saved(files, notes)
+    frames = found.frame
+    if (frames != np.rint(frames)).any():
+        frames = np.rint(frames * rate)
+        if np.abs(frames - found.frame * rate).max() > 0.05:
+            raise InputError(
+                f"{files[0]}: FrameID holds neither frames nor their times at {rate:g} Hz; give "
+                "the project's config.txt with its frame rate."
+            )
+    return Particles(frames - first, found.position, found.track)
+
+
+def read_saved(files: list[Path], notes: Notes) -> Particles:
+    """The tracks of all ``files``. Each file numbers its own from 0, so they are renumbered."""
     notes.facts["Particle source"] = f"{len(files)} track file(s) in {files[0].parent}"
     tables, tracks = [], 0.0
     for file in files:
@@ -40,15 +54,7 @@ def read_tracks(results: Path, first: int, rate: float, notes: Notes) -> Particl
         tracks = rows[:, 0].max() + 1
         tables.append(rows)
     rows = _without_repeats(np.concatenate(tables))
-    frames = rows[:, 1]
-    if (frames != np.rint(frames)).any():
-        frames = np.rint(frames * rate)
-        if np.abs(frames - rows[:, 1] * rate).max() > 0.05:
-            raise InputError(
-                f"{files[0]}: FrameID holds neither frames nor their times at {rate:g} Hz; give "
-                "the project's config.txt with its frame rate."
-            )
-    return Particles(frames - first, rows[:, 2:], rows[:, 0])
+    return Particles(rows[:, 1], rows[:, 2:], rows[:, 0])
 
 
 def _read_rows(path: Path) -> Array:
@@ -60,7 +66,7 @@ def _read_rows(path: Path) -> Array:
     return table.matrix([names.index(name.lower()) for name in _COLUMNS])
 
 
-def _track_files(results: Path, notes: Notes) -> list[Path]:
+def track_files(results: Path, notes: Notes) -> list[Path]:
     """The files that hold rows. Every save writes all active tracks again, so of those only the
     last is taken.
     """

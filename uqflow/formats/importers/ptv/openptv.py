@@ -17,11 +17,10 @@ from uqflow.formats.importers.notes import Notes
 from uqflow.formats.importers.parsing import parsing
 from uqflow.formats.importers.ptv.frames import find_images
 from uqflow.formats.importers.ptv.openptv_camera import Sensor, read_camera
+from uqflow.formats.importers.ptv.openptv_tracks import read_particles
 from uqflow.formats.importers.ptv.records import Records, beside, read_yaml
 from uqflow.formats.importers.ptv.settings import PtvImport
-from uqflow.formats.importers.ptv.source import Particles, Source, View
-from uqflow.formats.text.decoding import read_lines
-from uqflow.formats.text.table import parse_table
+from uqflow.formats.importers.ptv.source import Source, View
 
 _MOST_CAMERAS = 16
 _SPLITTER_QUADRANTS = ((0, 0), (1, 0), (1, 1), (0, 1))
@@ -98,7 +97,7 @@ def read(path: Path, settings: PtvImport, notes: Notes) -> Source:
     x, z = parameters.x, parameters.z
     volume = np.array([[x.min(), x.max()], [np.nan, np.nan], [z.min(), z.max()]])
     numbers = list(sequences[0])
-    return Source(views, volume, particles=lambda: _particles(folder / "res", numbers, notes))
+    return Source(views, volume, particles=lambda: read_particles(folder / "res", numbers, notes))
 
 
 def _split(views: list[View], notes: Notes) -> None:
@@ -259,55 +258,3 @@ def _sequence(
             absent = numbering.renumbered(list(files.values()), end)
             notes.warn(f"Frame {end} of the parameters' range is missing: there is no {absent}.")
     return {number: file for number, file in files.items() if number in wanted}
-
-
-def _particles(folder: Path, numbers: list[int], notes: Notes) -> Particles:
-    """OpenPTV's particles in the frames ``numbers``. The files ``ptv_is.N`` link each particle to
-    its row in the frame before, which gives the tracks; ``rt_is.N`` have positions only.
-    """
-    found = {
-        kind: {int(p.suffix[1:]): p for p in folder.glob(f"{kind}.*") if p.suffix[1:].isdecimal()}
-        for kind in ("ptv_is", "rt_is")
-    }
-    kind = "ptv_is" if found["ptv_is"].keys() & set(numbers) else "rt_is"
-    frames, positions, tracks = [], [], []
-    previous, count = np.zeros(0, int), 0
-    for frame, number in enumerate(numbers):
-        rows = np.zeros((0, 5))
-        if number in found[kind]:
-            rows = _read_rows(
-                found[kind][number], range(5) if kind == "ptv_is" else (0, 0, 1, 2, 3)
-            )
-        before = rows[:, 0].astype(int)
-        linked = (before >= 0) & (before < len(previous))
-        track = count + np.arange(len(rows))
-        track[linked] = previous[before[linked]]
-        previous, count = track, count + len(rows)
-        frames.append(np.full(len(rows), frame))
-        positions.append(rows[:, 2:])
-        tracks.append(track)
-    if not count:
-        raise InputError(f"{folder} has no ptv_is or rt_is of these frames; leave out --particles.")
-    notes.facts["Particle source"] = f"{folder / kind}.*"
-    track = np.concatenate(tracks)
-    track = np.where(np.bincount(track)[track] > 1, track, -1)
-    return Particles(
-        np.concatenate(frames), np.concatenate(positions), track if kind == "ptv_is" else None
-    )
-
-
-def _read_rows(path: Path, columns: range | tuple[int, ...]) -> Array:
-    """The given columns of a result file, whose first line is its number of rows."""
-    lines = [line for line in read_lines(path) if line[1].strip()]
-    start = next(
-        (i for i, (_, t) in enumerate(lines) if re.fullmatch(r"\s*-?\d{1,9}[\s;]*", t)), None
-    )
-    if start is None:
-        raise InputError(f"{path}, line 1: the number of particles is absent; check the file.")
-    count = max(0, int(lines[start][1].strip("; \t\n")))
-    if count != len(lines) - start - 1:
-        raise InputError(
-            f"{path}, line {lines[-1][0]}: {len(lines) - start - 1} rows follow where {count} are "
-            "declared; the file is cut off or damaged, so copy it again."
-        )
-    return parse_table(path, lines[start + 1 :]).matrix(columns) if count else np.zeros((0, 5))
