@@ -44,8 +44,7 @@ TABLES = {
     "voxels beside mm": "x,y,z,frame,particle,x [mm],y [mm],z [mm]\n"
     + lines("{k},2,3,{f},{k},{x},{y},{z}"),
     "trackpy": "x,y,z,frame,particle,xmm,ymm,zmm\n" + lines("{k},2,3,{f},{k},{x},{y},{z}"),
-    "pixels": "x [px],y [px],frame,track,X (mm),Y (mm),Z (mm)\n"
-    + lines("1,2,{f},{k},{x},{y},{z}"),
+    "pixels": "x [px],y [px],frame,track,X (mm),Y (mm),Z (mm)\n" + lines("1,2,{f},{k},{x},{y},{z}"),
     "an index": "id,particle,track,frame,x_mm,y_mm,z_mm\n" + lines("1,2,{k},{f},{x},{y},{z}"),
     "the same twice": "track,trajectory,frame,x mm,y mm,z mm\n" + lines("{k},{k},{f},{x},{y},{z}"),
     "temperature": "track,frame,x_mm,y_mm,z_mm,T [K]\n" + lines("{k},{f},{x},{y},{z},29{k}"),

@@ -18,7 +18,7 @@ TRACKS_ADVICE = (
 )
 _UNPACK = "unpack it, and give the files in it"
 _VECTORS = "export the vectors as a text table, Tecplot ASCII, netCDF or MATLAB file"
-_FRAMES = "export the frames as 16-bit TIFF or PNG, and list them for 'uqflow import ptv'"
+_FRAMES = "export the frames as 16-bit TIFF or PNG, and import those"
 _SCAN = "convert it to MRD, or export the images as DICOM or NIfTI"
 _SPREADSHEET = "save it as .xlsx or CSV"
 _NETCDF = "save it as netCDF-4"
@@ -46,7 +46,6 @@ _BY_START = {
     rb"\x1f\x8b\x08|BZh\d1AY|\xfd7zXZ|\x28\xb5\x2f\xfd": OtherKind("a compressed file", _UNPACK),
     rb"7z\xbc\xaf|Rar!\x1a|.{257}ustar": OtherKind("an archive", _UNPACK),
     rb"%PDF-": OtherKind("a PDF document", "give the data themselves"),
-    rb"CI\x2c\x00": OtherKind("a Phantom .cine recording", _FRAMES),
     rb"RIFF....AVI |....ftyp|\x1a\x45\xdf\xa3": OtherKind("a video", _FRAMES),
     rb"GIF8[79]a|RIFF....WEBP|\0\0\0\x0cjP  |SIMPLE  =": OtherKind(
         "an image in GIF, WebP, JPEG 2000 or FITS", _FRAMES
@@ -56,11 +55,11 @@ _BY_START = {
     rb"\s*FoamFile|/\*-{9,}\*- C\+\+": OtherKind("an OpenFOAM file", _VECTORS),
     rb'\s*\{\s*"[^"]*"\s*:': OtherKind("a JSON file", "give the data as a table or as arrays"),
 }
-_IMAGE_START = rb"II[*+]\0|MM\0[*+]|\x89PNG|\xff\xd8\xff|BM....\0\0\0\0|P[25]\s+[#\d]"
+_IMAGE_START = rb"II[*+]\0|MM\0[*+]|\x89PNG|\xff\xd8\xff|BM....\0\0\0\0|P[25]\s+[#\d]|CI\x2c\0"
+_PHOTRON = (".mraw", ".cih", ".cihx")
 _IMAGE = OtherKind(
-    "an image",
-    "list a tracking recording's images for 'uqflow import ptv', or compute vectors from PIV "
-    "images with a PIV program first",
+    "an image file",
+    "give PIV images to 'uqflow import piv', or list a tracking recording's for 'uqflow import ptv'",
 )
 _BY_SUFFIX = {
     (".im7", ".imx", ".ims"): OtherKind(
@@ -69,7 +68,6 @@ _BY_SUFFIX = {
     (".set", ".exp", ".ivc"): OtherKind(
         "part of a DaVis project", "export the vectors from DaVis as .vc7, CSV or Tecplot"
     ),
-    (".mraw", ".cih", ".cihx"): OtherKind("part of a Photron recording", _FRAMES),
     (".b16", ".pcoraw"): OtherKind("a PCO camera file", _FRAMES),
     (".rec", ".lab", ".sin"): OtherKind("a Philips scanner file", _SCAN),
     (".7",): OtherKind("a GE P-file", _SCAN),
@@ -83,14 +81,14 @@ _PACKED = (".npz", ".xlsx", ".nii.gz")
 def other_kind(path: Path, images: bool = True) -> OtherKind | None:
     """What the file is, if its first bytes or its suffix show a kind that is not imported.
 
-    ``images`` says whether TIFF, PNG and the like count, which only ``import ptv`` and masks read.
+    ``images`` says whether TIFF, PNG and the like count, which only some importers read.
     """
     try:
         with path.open("rb") as file:
             start = file.read(512)
     except OSError:
         start = b""
-    if re.match(_IMAGE_START, start, re.DOTALL):
+    if re.match(_IMAGE_START, start, re.DOTALL) or (start and path.suffix.lower() in _PHOTRON):
         return _IMAGE if images else None
     for mark, kind in _BY_START.items():
         if re.match(mark, start, re.DOTALL):

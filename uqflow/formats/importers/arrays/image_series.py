@@ -5,7 +5,8 @@ from pathlib import Path
 
 from uqflow.core.errors import InputError
 from uqflow.formats.importers import numbering
-from uqflow.formats.importers.arrays.images import SUFFIXES
+from uqflow.formats.importers.arrays.images import MOVIES, SUFFIXES
+from uqflow.formats.importers.arrays.photron import HEADERS
 from uqflow.formats.importers.notes import Notes
 
 
@@ -18,7 +19,8 @@ def is_image(path: Path) -> bool:
 
 
 def images_in(folder: Path) -> list[Path]:
-    return sorted(filter(is_image, folder.iterdir()), key=numbering.natural_key)
+    files = (file for file in folder.iterdir() if file.suffix.lower() not in HEADERS)
+    return sorted(filter(is_image, files), key=numbering.natural_key)
 
 
 def list_images(sources: Sequence[Path], notes: Notes, pairs: bool) -> list[Path]:
@@ -43,6 +45,12 @@ def one_recording(files: Sequence[Path], notes: Notes, pairs: bool) -> list[Path
 
     A lone file with another name, such as a background, is left out with a warning.
     """
+    files = [file for file in files if file.suffix.lower() not in HEADERS] or files
+    if len(movies := [file for file in files if file.suffix.lower() in MOVIES]) > 1:
+        raise InputError(f"{movies[0]} and {movies[1].name} are two recordings; name one.")
+    if movies and len(files) > 1:
+        notes.warn(f"Only {movies[0].name} was taken, not the images beside it.")
+        return movies
     families: dict[str, list[Path]] = {}
     for file in files:
         families.setdefault(numbering.name_pattern(file, pairs=True), []).append(file)

@@ -14,10 +14,13 @@ from PIL import Image
 from uqflow.core.arrays import Array
 from uqflow.core.errors import InputError
 from uqflow.formats.disk.limits import MAX_IMAGE_PIXELS, check_size
-from uqflow.formats.importers.arrays import packed_pixels
+from uqflow.formats.importers.arrays import packed_pixels, phantom, photron
 from uqflow.formats.importers.parsing import parsing
 
-SUFFIXES = (".tif", ".tiff", ".png", ".bmp", ".pgm", ".jpg", ".jpeg")
+MOVIES = (".cine", ".mraw")
+SUFFIXES = (".tif", ".tiff", ".png", ".bmp", ".pgm", ".jpg", ".jpeg", *MOVIES, *photron.HEADERS)
+_EVENNESS = 0.1
+"""A camera's time stamps may lie this share of a step off an even series."""
 # Named, so that Pillow tries none of its other decoders; some of them start programs.
 _FORMATS = ("TIFF", "PNG", "BMP", "PPM", "JPEG")
 _TIFF_MARKS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
@@ -28,7 +31,7 @@ logging.getLogger("tifffile").addHandler(logging.NullHandler())
 
 
 class ImageFile:
-    """One image file, which may hold several pages (frames) if it is a TIFF.
+    """One image file, which may hold several pages (frames) if it is a TIFF or a movie.
 
     The file is open only while a page is read, so a recording of thousands of files needs one
     handle.
@@ -37,14 +40,32 @@ class ImageFile:
     def __init__(self, path: Path) -> None:
         self.path = path
         self._offsets: list[int] = []
+        self._movie: phantom.Cine | photron.Mraw | None = None
         with self._reading():
             with path.open("rb") as file:
                 self._start = file.read(4)
-            if self._start in _TIFF_MARKS:
+            if path.suffix.lower() in (".mraw", *photron.HEADERS):
+                self._movie = photron.Mraw(path)
+            elif self._start == phantom.MARK:
+                self._movie = phantom.Cine(path)
+            elif self._start in _TIFF_MARKS:
                 self._offsets = _tiff_pages(path)
 
     def __len__(self) -> int:
-        return max(1, len(self._offsets))
+        return len(self._movie) if self._movie else max(1, len(self._offsets))
+
+    @property
+    def times(self) -> Array | None:
+        """Of a movie's frames, in seconds. None if the file states none."""
+        return self._movie.times if self._movie and len(self) > 1 else None
+
+    @property
+    def frame_interval(self) -> float | None:
+        """The time between frames in seconds, if the file states times and they are even."""
+        if (times := self.times) is None:
+            return None
+        step = float(times[-1] - times[0]) / (len(times) - 1)
+        return step if np.abs(np.diff(times) - step).max() < _EVENNESS * step else None
 
     def read(self, page: int = 0, labels: bool = False) -> Array:
         """One page as ``(row, col)``. A colour image gives the mean of its channels.
@@ -53,7 +74,9 @@ class ImageFile:
         """
         with self._reading():
             values = self._read_tiff(page) if self._offsets else None
-            if packed_pixels.is_netpbm(self._start):
+            if self._movie:
+                values = self._movie.read(page)
+            elif packed_pixels.is_netpbm(self._start):
                 check_size("The file", [self.path.stat().st_size], 1)
                 values = packed_pixels.read_netpbm(self.path.read_bytes())
             if values is None:
@@ -71,14 +94,13 @@ class ImageFile:
 
     @contextmanager
     def _reading(self) -> Iterator[None]:
-        with (
-            parsing(self.path, "a TIFF, PNG or BMP image"),
-            warnings.catch_warnings(action="ignore"),
-        ):
+        is_movie = self.path.suffix.lower() in MOVIES
+        kind = "a camera's image sequence" if is_movie else "a TIFF, PNG or BMP image"
+        with parsing(self.path, kind), warnings.catch_warnings(action="ignore"):
             try:
                 yield
             except Image.DecompressionBombError:
-                raise _too_large() from None
+                raise packed_pixels.too_large() from None
 
     def _read_tiff(self, page: int) -> Array | None:
         """The page's counts, or None to leave it to Pillow, which needs no extra package for
@@ -92,7 +114,7 @@ class ImageFile:
                 image.size > 4 * MAX_IMAGE_PIXELS
                 or image.imagewidth * image.imagelength > MAX_IMAGE_PIXELS
             ):
-                raise _too_large()
+                raise packed_pixels.too_large()
             ends = np.add(image.dataoffsets, image.databytecounts)
             if ends.max() > file.filehandle.size:
                 raise EOFError(f"page {page + 1} runs past the end")
@@ -120,7 +142,7 @@ class ImageFile:
         with Image.open(self.path, formats=_FORMATS) as image:
             image.seek(page)
             if image.width * image.height > MAX_IMAGE_PIXELS:
-                raise _too_large()
+                raise packed_pixels.too_large()
             if image.mode != "P" or labels:
                 return np.asarray(image)
             colours = np.asarray(image.convert("RGB"))
@@ -144,13 +166,6 @@ def _tiff_pages(path: Path) -> list[int]:
                 "4 GB do; save it as an image sequence or as BigTIFF."
             )
     return offsets
-
-
-def _too_large() -> InputError:
-    return InputError(
-        f"it declares more than the limit of {MAX_IMAGE_PIXELS} pixels; check that it is the "
-        "right file, or crop it."
-    )
 
 
 def _unsupported(page: Any) -> InputError:

@@ -1,4 +1,4 @@
-"""Decodes the two kinds of camera file whose counts Pillow would change or refuse."""
+"""Decodes the pixels of camera files whose counts Pillow would change or refuse."""
 
 import re
 import zlib
@@ -7,9 +7,25 @@ from typing import Any
 import numpy as np
 
 from uqflow.core.arrays import Array
+from uqflow.core.errors import InputError
+from uqflow.formats.disk.limits import MAX_IMAGE_PIXELS
 
 _GAP = rb"(?:\s|#[^\n\r]*[\n\r])+"
 _NETPBM = re.compile(rb"P([2356])" + (_GAP + rb"(\d{1,9})") * 3 + rb"\s")
+
+
+def check_pixels(width: int, height: int) -> None:
+    if min(width, height) < 1:
+        raise ValueError(f"an image of {width} × {height} pixels")
+    if width * height > MAX_IMAGE_PIXELS:
+        raise too_large()
+
+
+def too_large() -> InputError:
+    return InputError(
+        f"it declares more than the limit of {MAX_IMAGE_PIXELS} pixels; check that it is the "
+        "right file, or crop it."
+    )
 
 
 def is_netpbm(start: bytes) -> bool:
@@ -35,8 +51,7 @@ def read_netpbm(content: bytes) -> Array:
 def read_packed_tiff(file: Any, page: Any) -> Array:
     """A grey TIFF page of 9 to 15 bits per pixel, in plain or deflated strips, as ``(row, col)``.
 
-    ``file`` and ``page`` are tifffile's. Whatever the file's byte order, the bits run from the
-    most significant on, and each row begins on a new byte.
+    ``file`` and ``page`` are tifffile's. The file's byte order does not apply to packed pixels.
     """
     height, width, bits = page.imagelength, page.imagewidth, page.bitspersample
     row_bytes = -(-width * bits // 8)
@@ -51,6 +66,18 @@ def read_packed_tiff(file: Any, page: Any) -> Array:
                 :strip_bytes
             ]
     rows = np.frombuffer(data, np.uint8, height * row_bytes).reshape(height, row_bytes)
+    return unpack_rows(rows, width, bits)
+
+
+def unpack_rows(rows: Array, width: int, bits: int) -> Array:
+    """The counts ``(row, col)`` in the bytes ``rows``; ``(row, col, 3)`` for 24 and 48 ``bits``.
+
+    Whole bytes are little-endian. Packed pixels run from the most significant bit on.
+    """
+    if bits % 8 == 0:
+        dtype = "u1" if bits in (8, 24) else "<u2"
+        counts = np.ascontiguousarray(rows[:, : width * bits // 8]).view(dtype)
+        return counts if bits <= 16 else counts.reshape(len(rows), width, 3)
     # A pixel's bits lie within three bytes.
     first, skipped = np.divmod(np.arange(width) * bits, 8)
     padded = np.pad(rows, ((0, 0), (0, 2))).astype(np.uint32)

@@ -12,6 +12,7 @@ from uqflow.core.plausible import implausible
 from uqflow.core.units import conversion_factor
 from uqflow.formats.containers.recognise import wrong_kind
 from uqflow.formats.disk.lazy import Lazy
+from uqflow.formats.importers.arrays.images import ImageFile
 from uqflow.formats.importers.notes import Notes
 from uqflow.formats.importers.ptv import listing, myptv, openlpt, openptv, optics
 from uqflow.formats.importers.ptv.frames import ignored_pixels, open_frames, read_mask
@@ -61,9 +62,7 @@ def _assemble(source: Source, settings: PtvImport, notes: Notes) -> Measurement:
     """Open the images, settle the volume and the given particles, and convert all lengths to
     metres.
     """
-    dt = settings.dt or source.dt
-    if dt is None:
-        raise InputError("it does not state the time between frames; give --dt, such as '1 ms'.")
+    dt = _time_step(source, settings, notes)
     unit = source.unit or settings.length_unit or "mm"
     metres = conversion_factor(unit, "m")
     if source.unit is None:
@@ -89,6 +88,31 @@ def _assemble(source: Source, settings: PtvImport, notes: Notes) -> Measurement:
     return Measurement(
         tuple(cameras), volume * metres, dt, settings.pairing or "sequence", particles
     )
+
+
+def _time_step(source: Source, settings: PtvImport, notes: Notes) -> float:
+    """From ``--dt``, else from the program's parameters, else from the cameras' movies."""
+    movies = [ImageFile(v.files[0]) for v in source.views if len(v.files) == 1]
+    steps = [movie.frame_interval for movie in movies if movie.times is not None]
+    even = [step for step in steps if step is not None]
+    stated = (
+        even[0]
+        if even and len(even) == len(steps) and np.allclose(even, even[0], 1e-3, 0)
+        else None
+    )
+    if steps and stated is None and settings.pairing != "pairs":
+        notes.warn(
+            "By the cameras' own clocks, the frames are not evenly spaced, or differ between the "
+            "cameras. Frames may be lost; for double frames, give --pairing pairs."
+        )
+    dt = settings.dt or source.dt or stated
+    if dt is None:
+        raise InputError("it does not state the time between frames; give --dt, such as '1 ms'.")
+    if stated and not np.isclose(dt, stated, rtol=0.01, atol=0):
+        notes.warn(f"The time step of {dt:g} s replaces the cameras' own {stated:g} s.")
+    elif dt is stated:
+        notes.facts["Time step"] = "from the cameras' files (see --dt)"
+    return dt
 
 
 def _apply_flags(views: list[View], settings: PtvImport) -> None:
