@@ -44,6 +44,7 @@ def test_a_table_of_piv_vectors_is_not_taken_for_tracks(read):
         (("track,frame,x,y,z,std", "1,0,1,2,3,1", "1,1,1,2,3,-1"), "missing or negative"),
         (("track,frame,x,y,z,std [mm]", "1,0,1,2,3,1", "1,1,1,2,3,1"), "give both one"),
         (("track,frame,t [s],x,y,z", "1,0,0,1,2,3", "1,1,1,1,2,3", "1,2,5,1,2,3"), "not evenly"),
+        (("track,t [s],x,y,z", *(f"1,{t},1,2,3" for t in (0, 0.01, 1, 1.01, 2, 2.01))), "not even"),
     ],
 )
 def test_refusals_name_the_cause(read, lines, cause):

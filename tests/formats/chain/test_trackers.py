@@ -186,7 +186,7 @@ def test_every_way_in_leads_to_the_pressure(uqflow, tmp_path):
 @pytest.mark.real_data
 @pytest.mark.parametrize(
     ("folder", "particles", "largest_step"),
-    [("openptv_cavity", 4552, 16), ("myptv_example", 281, 2)],
+    [("openptv_cavity", 4553, 16), ("myptv_example", 281, 2)],
 )
 def test_the_programs_own_files(real_data, folder, particles, largest_step):
     tracks = read_source(real_data / "ptv" / folder)

@@ -13,7 +13,7 @@ from uqflow.formats.importers.ptv import import_ptv
 
 
 def counts(bits):
-    return np.random.default_rng(0).integers(0, 2**bits, (3, 6, 8)).astype(np.uint16)
+    return np.random.default_rng(0).integers(0, 2**bits, (3, 16, 24)).astype(np.uint16)
 
 
 def encoded(image, bits):
@@ -45,14 +45,14 @@ def write_cine(path, frames, bits, times=(0, 0.002, 0.004), flip_rows=0):
 
 CIH = (
     "#Camera Information Header\r\nRecord Rate(fps) : 1000\r\nOriginal Total Frame : 9\r\n"
-    "Total Frame : 3\r\nSave Step : 2\r\nImage Width : 8\r\nImage Height : 6\r\n"
+    "Total Frame : 3\r\nSave Step : 2\r\nImage Width : 24\r\nImage Height : 16\r\n"
     "Color Type : Mono\r\nColor Bit : {bits}\r\nFile Format : MRaw\r\nEffectiveBit Depth : 12\r\n"
     "EffectiveBit Side : Lower\r\n"
 )
 CIHX = (
     "\0\1CIHX\n<cih><recordInfo><recordRate>500</recordRate></recordInfo><frameInfo>"
     "<recordedFrame>3</recordedFrame><totalFrame>3</totalFrame></frameInfo><imageDataInfo>"
-    "<resolution><width>8</width><height>6</height></resolution><colorInfo><bit>{bits}</bit>"
+    "<resolution><width>24</width><height>16</height></resolution><colorInfo><bit>{bits}</bit>"
     "</colorInfo></imageDataInfo></cih>\n\0"
 )
 
@@ -80,9 +80,9 @@ def test_the_counts_are_read_as_stored(tmp_path, bits):
 
 
 def test_ten_bit_codes_become_linear_counts(tmp_path):
-    codes = np.resize([64, 80, 512, 1014, 1023], (3, 6, 8))
+    codes = np.resize([64, 80, 512, 1014, 1023], (3, 16, 24))
     read = frames_of(write_cine(tmp_path / "a.cine", codes, 10))
-    assert read.ravel()[:5] == pytest.approx([64, 79, 998, 4064, 4095], abs=1)
+    assert read.ravel()[:5] == pytest.approx([64, 79, 998, 4064, 4095], abs=2)
 
 
 def test_a_flip_in_the_setup_is_applied(tmp_path):

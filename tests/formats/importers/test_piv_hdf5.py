@@ -117,10 +117,10 @@ OTHER_KINDS = {
     "B00001.im7": (bytes(300), "DaVis image"),
     "f.txt.gz": (gzip.compress(b"1 2 3 4"), "compressed.*unpack"),
     "f.zip": (write_zip, "ZIP.*unpack"),
-    "f.png": (lambda path: Image.new("L", (4, 4)).save(path), "an image.*PIV program"),
+    "f.png": (lambda path: Image.new("L", (4, 4)).save(path), "an image.*import ptv"),
     "f.mat": (b"# Created by Octave 9.1\n# name: u\n" + 200 * b" ", "save -v7"),
     "f.npy": (pickle.dumps([1, 2]), "pickle.*numpy.savez"),
-    "f.cine": (b"CI\x2c\0" + bytes(40), "Phantom.*TIFF"),
+    "f.cine": (b"CI\x2c\0" + bytes(40), "an image.*import ptv"),
 }
 
 

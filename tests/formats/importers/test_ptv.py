@@ -270,7 +270,7 @@ def test_refusals(uqflow, tmp_path):
 
     assert "give --dt" in refusal(source)
     assert "OpenPTV (parameters/ptv.par)" in refusal(source / "cal")
-    assert f"uqflow import ptv {source}" in uqflow("inspect", source, status=2).stderr
+    assert f"uqflow import ptv {source}" in uqflow("inspect", source).stdout
     write_frames(source / "img", "cam2.{}", [11], shape=(24, 30))
     assert "cam2.11 has the shape (24, 30)" in refusal(source, "--dt", 1)
     (source / "cal/cam1.tif.ori").write_text("0 0 100\n0 0 0\n1 0 0\n")

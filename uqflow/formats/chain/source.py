@@ -1,5 +1,6 @@
 """Reading whatever ``piv-pressure`` can take: PIV vectors, a result, or a table of tracks."""
 
+from collections.abc import Sequence
 from os import PathLike
 from pathlib import Path
 
@@ -17,14 +18,17 @@ from uqflow.formats.result import is_result, open_result
 from uqflow.piv.measurement import Measurement
 
 
-def read_source(path: str | PathLike[str] | Result) -> Measurement | Scan | Tracks:
+def read_source(
+    path: str | PathLike[str] | Result, columns: Sequence[str] | None = None
+) -> Measurement | Scan | Tracks:
     """Read the input of ``piv-pressure``, whichever kind it is.
 
     Parameters
     ----------
-    path : a PIV measurement, a result of ``mri-ut`` or ``ptv-uq``, or a table with the columns
-        track, frame (or time), x, y and z. A `Result` may also be given as it is, in memory or
-        open.
+    path : a PIV measurement, a result of ``mri-ut`` or ``ptv-uq``, or tracks: a table with the
+        columns track, frame (or time), x, y and z, Tecplot zones, or the folder of OpenPTV, MyPTV
+        or OpenLPT. A `Result` may also be given as it is, in memory or open.
+    columns : the names of a table's columns in their order, in place of its header.
 
     Returns
     -------
@@ -41,10 +45,8 @@ def read_source(path: str | PathLike[str] | Result) -> Measurement | Scan | Trac
     if isinstance(path, Result):
         return _of_result(path, None)
     path = Path(path)
-    if not _is_hdf5(path):
-        return read_track_table(path) or read_measurement(path)
-    if not is_result(path):
-        return read_measurement(path)
+    if not (_is_hdf5(path) and is_result(path)):
+        return read_track_table(path, columns or None) or read_measurement(path)
     with open_result(path) as result, naming(path):
         return _of_result(result, path)
 

@@ -12,6 +12,7 @@ from uqflow.core.result import Level
 from uqflow.core.units import conversion_factor
 from uqflow.fields.origin import Origin
 from uqflow.fields.tracks.table import Tracks
+from uqflow.formats.containers.recognise import import_line
 from uqflow.formats.description import Description
 from uqflow.formats.importers.notes import Notes
 from uqflow.formats.importers.piv.columns import Columns
@@ -151,7 +152,7 @@ def _frames(
     dt, start = np.polyfit(frame - frame.min(), time, 1)
     start -= dt * frame.min()
     if not dt > 0 or np.abs(time - start - dt * frame).max() > _EVENNESS * dt:
-        if dt > 0 and even_axis(time) is not None:
+        if (places := _places(time)) is not None and (places == frame - frame.min()).all():
             notes.warn("The times are printed with too few digits to give the time step.")
             return frame, None, 0.0
         raise InputError(
@@ -166,11 +167,18 @@ def _frames(
     return frame, float(dt * seconds), float(start * seconds)
 
 
-def _counted(time: Array) -> Array:
-    """The frame of each time, counted from the earliest. Frames may be missing."""
+def _places(time: Array) -> Array | None:
+    """Each time's index in an even series, if the times are one but for their rounding."""
     distinct, inverse = np.unique(time, return_inverse=True)
-    if (found := even_axis(distinct)) is not None:
-        return np.asarray(found[1][inverse])
+    found = even_axis(distinct)
+    return found[1][inverse] if found and np.diff(found[1]).all() else None
+
+
+def _counted(time: Array) -> Array:
+    """The frame of each time, counted from the earliest. Many frames may be missing."""
+    if (places := _places(time)) is not None:
+        return places
+    distinct, inverse = np.unique(time, return_inverse=True)
     steps = np.diff(distinct)
     return np.asarray(np.cumsum(np.rint(np.r_[0, steps] / np.median(steps)))[inverse])
 
@@ -194,6 +202,8 @@ def describe_tracks(path: Path, columns: Sequence[str] | None = None) -> Descrip
     }
     if tracks.usual_unit:
         facts["Lengths"] = f"taken as {unit}, as usual for this program (see --length-unit)"
+    if tracks.usual_unit and path.is_dir():
+        facts["With its images"] = f"{import_line(path, 'ptv')}, for ptv-uq"
     if tracks.dt is not None:
         facts["Time step"] = f"{tracks.dt:.6g} s"
     missing = ["the time between frames; give --dt."] * (tracks.dt is None)

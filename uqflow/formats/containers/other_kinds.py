@@ -59,7 +59,7 @@ _IMAGE_START = rb"II[*+]\0|MM\0[*+]|\x89PNG|\xff\xd8\xff|BM....\0\0\0\0|P[25]\s+
 _PHOTRON = (".mraw", ".cih", ".cihx")
 _IMAGE = OtherKind(
     "an image file",
-    "give PIV images to 'uqflow import piv', or list a tracking recording's for 'uqflow import ptv'",
+    "give PIV images to 'uqflow import piv', or list a tracking rig's for 'uqflow import ptv'",
 )
 _BY_SUFFIX = {
     (".im7", ".imx", ".ims"): OtherKind(

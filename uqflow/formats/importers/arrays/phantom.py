@@ -103,8 +103,8 @@ class Cine:
 def _linear_counts() -> Array:
     """The 12-bit count of each 10-bit code.
 
-    The camera packs its counts by the transfer curve of ITU-R BT.709, with black at 64 in both, and
-    white at the count 4064 and the code 1014. Particle images are Gaussian only in the counts.
+    The camera packs its counts by the transfer curve of ITU-R BT.709. Black is 64 in both, and
+    white is the count 4064 and the code 1014. This is within two counts of the maker's table.
     """
     signal = (np.arange(1024) - 64) / (1014 - 64)
     light = np.where(signal < 0.081, signal / 4.5, ((abs(signal) + 0.099) / 1.099) ** (1 / 0.45))

@@ -187,10 +187,10 @@ def _check_signs(series: Series, settings: PivImport, notes: Notes) -> None:
     count = len(series.times)
     tested = int(np.clip(_NODES_TESTED // np.prod(series.shape), 1, min(count, _FRAMES_TESTED)))
     arrays = {name: series.array(name) for name in COMPONENTS if name in series.first.values}
-    frames = [
+    frames = (
         {name: array[int(frame) if count > 1 else ...] for name, array in arrays.items()}
         for frame in (np.arange(tested) + 0.5) * count / tested
-    ]
+    )
     compared = COMPONENTS[: 2 + ("z" in series.first.axes and "w" in arrays)]
     possible = reversed_component(series.first.axes, frames)
     if None in possible:

@@ -2,7 +2,8 @@
 has ∇·u ≠ 0.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable
+from itertools import combinations
 
 import numpy as np
 from scipy import ndimage
@@ -49,7 +50,7 @@ def _terms(axes: dict[str, Array], values: dict[str, Array]) -> dict[str, Array]
 
 
 def reversed_component(
-    axes: dict[str, Array], frames: Sequence[dict[str, Array]]
+    axes: dict[str, Array], frames: Iterable[dict[str, Array]]
 ) -> list[str | None]:
     """Which component may run against the others, the likeliest first. None stands for none.
 
@@ -58,36 +59,44 @@ def reversed_component(
     reversing u does the same as reversing v. The likeliest has the least divergence, and each of
     the others differs from it in one sign. They stay in the list unless that sign is confirmed.
     """
-    fields = []
+    squares: dict[str | None, float] = {}
+    products: dict[tuple[str | None, str | None, float], Array] = {}
     for values in frames:
-        terms = _terms(axes, values)
-        known = np.asarray(np.isfinite(list(terms.values())).all(axis=0))
-        if len(terms) > 1 and known.sum() >= _FEWEST_NODES:
-            fields.append((np.where(known, list(terms.values()), 0.0).astype(float), known))
-    if not fields:
+        named = _terms(axes, values)
+        known = np.asarray(np.isfinite(list(named.values())).all(axis=0))
+        if len(named) < 2 or known.sum() < _FEWEST_NODES:
+            continue
+        readings = [None, *list(named)[len(named) == 2 :]]
+        signs = {name: np.array([-1 if u == name else 1 for u in named]) for name in readings}
+        for width in _SMOOTHING:
+            terms = _smoothed(np.where(known, list(named.values()), 0.0), known, width)
+            for name, sign in signs.items():
+                divergence = np.tensordot(sign, _capped(terms), 1)
+                squares[name] = squares.get(name, 0) + np.sum(divergence**2)
+            for one, other in combinations(signs, 2):
+                # Read one way the divergence is a + b, and the other way a - b.
+                a, b = (
+                    _capped(np.tensordot([signs[one] + side * signs[other]], terms, 1))[0]
+                    for side in (1, -1)
+                )
+                key = one, other, width
+                products[key] = products.get(key, 0) + np.array([a * b, a * a, b * b])
+    if not squares:
         return [None, "v", "w"]
-    names = list(terms)
-    signs: dict[str | None, Array] = {None: np.ones(len(names))}
-    signs |= {u: np.where(np.array(names) == u, -1, 1) for u in names[len(names) == 2 :]}
-    scales = {
-        width: [_smoothed(terms, known, width) for terms, known in fields] for width in _SMOOTHING
-    }
-    products = sum(_products(terms) for scale in scales.values() for terms in scale)
-    best = min(signs, key=lambda name: signs[name] @ products @ signs[name])
-    possible = [best]
-    for name in [name for name in signs if name != best]:
-        changed = signs[name] != signs[best]
-        parts = np.array([changed, ~changed]) * signs[best]
-        verdicts = {_verdict(scale, parts, width) for width, scale in scales.items()}
-        if sum(verdicts) <= 0:  # scales that disagree cancel
-            possible.append(name)
-    return possible
+    best = min(squares, key=squares.__getitem__)
+    verdicts: dict[str | None, set[int]] = {name: set() for name in squares}
+    for (one, other, width), sums in products.items():
+        if best in (one, other):
+            rival, side = (other, 1) if one == best else (one, -1)
+            verdicts[rival].add(side * _verdict(sums, width))
+    # Scales that disagree cancel.
+    return [best, *(name for name in squares if name != best and sum(verdicts[name]) <= 0)]
 
 
 def _smoothed(terms: Array, known: Array, width: float) -> Array:
     """The ``terms`` ``(component, [z,] y, x)``, smoothed over ``width`` nodes; 0 if unknown."""
     widths = (0, *[width] * known.ndim)
-    return np.asarray(ndimage.gaussian_filter(terms, widths, mode="constant") * known)
+    return np.asarray(ndimage.gaussian_filter(terms.astype(float), widths, mode="constant") * known)
 
 
 def _capped(terms: Array) -> Array:
@@ -99,24 +108,17 @@ def _capped(terms: Array) -> Array:
     return np.asarray(terms / np.maximum(size, cap))
 
 
-def _products(terms: Array) -> Array:
-    """G ``(component, component)``, such that sᵀGs is the squared divergence with signs s."""
-    rows = _capped(terms).reshape(len(terms), -1)
-    return np.asarray(rows @ rows.T)
-
-
-def _verdict(frames: list[Array], parts: Array, width: float) -> int:
+def _verdict(products: Array, width: float) -> int:
     """+1 if two parts of the divergence cancel, -1 if they add up, and 0 if the data cannot tell.
 
-    ``frames`` hold the terms at one scale, and ``parts`` ``(2, component)`` sums them to a and b.
+    ``products`` ``(3, [z,] y, x)`` are ab, a² and b² of the parts at one scale, summed over frames.
     Their correlation is -1 in a plane flow and -½ in a slice of isotropic turbulence. Noise pulls
     it toward 0 but cannot change its sign, whereas a reversed component does.
 
     The standard error comes from sums over blocks wider than the smoothing and the interrogation
     windows, which are nearly independent. Frames are not assumed to be.
     """
-    pairs = ([_capped(part[None])[0] for part in np.tensordot(parts, own, 1)] for own in frames)
-    ab, aa, bb = np.sum([[a * b, a * a, b * b] for a, b in pairs], axis=0)
+    ab, aa, bb = products
     if not ab.any():
         return 0
     correlation = ab.sum() / np.sqrt(aa.sum() * bb.sum())

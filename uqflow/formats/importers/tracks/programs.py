@@ -94,7 +94,7 @@ def _is_whole(values: Array) -> bool:
 
 
 def _is_myptv_hdf5(path: Path) -> bool:
-    if not path.is_file() or not h5py.is_hdf5(path):
+    if path.suffix != ".hdf5" or not path.is_file() or not h5py.is_hdf5(path):
         return False
     with open_hdf5(path) as file:
         rows = file.get("dataset")
