@@ -11,6 +11,7 @@ import numpy as np
 
 from uqflow.core.arrays import Sliceable
 from uqflow.core.errors import InputError, naming
+from uqflow.core.plausible import implausible
 from uqflow.formats.containers import hdf5
 from uqflow.formats.containers.axis_order import is_matlab
 from uqflow.formats.containers.recognise import recognise
@@ -202,7 +203,9 @@ def describe_mrd(path: Path) -> Description:
     notes = Notes()
     description = _describe(import_mri([path], None, notes))
     return replace(
-        description, facts=notes.facts | description.facts, warnings=tuple(notes.warnings)
+        description,
+        facts=notes.facts | description.facts,
+        warnings=(*description.warnings, *notes.warnings),
     )
 
 
@@ -242,7 +245,15 @@ def _describe(scan: Measurement) -> Description:
             facts[name.title()] = f"{np.count_nonzero(values)} pixels ({np.mean(values != 0):.1%})"
     if scan.mask is not None:
         facts["Regions"] = str(np.count_nonzero(np.unique(scan.mask)))
-    return Description("a measurement for mri-ut", facts, missing, scan.notes)
+    warnings = (*implausible_values(scan), *scan.notes)
+    return Description("a measurement for mri-ut", facts, missing, warnings)
+
+
+def implausible_values(scan: Measurement) -> list[str]:
+    """A warning for each of the scan's scales that was probably given in a wrong unit."""
+    return implausible(
+        voxel_size=scan.pixel_size, venc=scan.venc, period=scan.period, scan_dt=scan.dt
+    )
 
 
 def _noise_source(scan: Measurement) -> str:

@@ -236,6 +236,55 @@ def enhanced(cine, series=9, direction=(0, 0, 1)):
     ]
 
 
+def siemens_xa(cine, series=5):
+    """An enhanced file each for M, MAG and P. Only a private tag tells the first two apart."""
+    files, venc = [], 100 * cine.venc
+    phase = 2048 + 2048 * cine.velocity / cine.venc
+    parts = {"MAG": 1000 * abs(cine.velocity), "M": cine.magnitude, "P": phase}
+    for number, (letter, images) in enumerate(parts.items()):
+        words = ["ORIGINAL", "PRIMARY", "VELOCITY" if letter == "P" else "T1", "NONE"]
+        part = "PHASE" if letter == "P" else "MAGNITUDE"
+        slope, intercept = (2, -4096) if letter == "P" else (1, 0)
+        groups = []
+        for frame, time in enumerate(cine.times, 1):
+            group = item(
+                MRImageFrameTypeSequence=[item(FrameType=words, ComplexImageComponent=part)],
+                CardiacSynchronizationSequence=[item(NominalCardiacTriggerDelayTime=time)],
+                FrameContentSequence=[
+                    item(InStackPositionNumber=1, DimensionIndexValues=[1, 1, frame])
+                ],
+                PlanePositionSequence=[item(ImagePositionPatient=list(cine.position))],
+                PlaneOrientationSequence=[item(ImageOrientationPatient=list(cine.orientation))],
+                PixelMeasuresSequence=[item(PixelSpacing=list(cine.spacing), SliceThickness=6)],
+                PixelValueTransformationSequence=[
+                    item(RescaleSlope=slope, RescaleIntercept=intercept)
+                ],
+                MRVelocityEncodingSequence=[
+                    item(VelocityEncodingDirection=[0.0, 0, 1], VelocityEncodingMaximumValue=venc)
+                ][: letter == "P"],
+            )
+            own = item()
+            own.add_new((0x21, 0x11), "LO", "SIEMENS MR SDI 02")
+            own.add_new((0x21, 0x1175), "CS", ["ORIGINAL", "PRIMARY", letter])
+            group.add_new((0x21, 0x11), "LO", "SIEMENS MR SDI 02")
+            group.add_new((0x21, 0x11FE), "SQ", [own])
+            groups.append(group)
+        tags = {"ImageType": words, "MRAcquisitionType": "2D", "SoftwareVersions": "syngo MR XA30"}
+        tags |= {"NumberOfFrames": len(images), "PerFrameFunctionalGroupsSequence": groups}
+        tags |= {"CardiacRRIntervalSpecified": 1e3 * cine.period}
+        kind = uid.EnhancedMRImageStorage
+        files.append(image_file(images, series + number, 1, "Siemens Healthineers", kind, **tags))
+    return files
+
+
+def philips_release(cine, **frame_tags):
+    """As `philips`, with the private sequence that software 2.5 and 5.3 add to classic files."""
+    files = philips(cine)
+    private(files, 0x2005, "Philips MR Imaging DD 001", 0x0E, "FL", 0.25)
+    private(files, 0x2005, "Philips MR Imaging DD 005", 0x0F, "SQ", [item(**frame_tags)])
+    return files
+
+
 def save(folder, files, name="IM{:04}", implicit=False):
     """Under names whose order says nothing. Implicit VR leaves private tags without a type."""
     folder.mkdir(parents=True, exist_ok=True)

@@ -1,4 +1,5 @@
 import gzip
+import shutil
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -11,7 +12,7 @@ import pytest
 from tests.formats.importers import dicom_writers as write
 from uqflow.core.errors import InputError
 from uqflow.formats.importers.mri import MriImport, import_mri
-from uqflow.formats.importers.mri.images.dicom_files import read_folder
+from uqflow.formats.importers.mri.images.planes.dicom_files import read_planes
 from uqflow.formats.importers.notes import Notes
 
 CINE, LUMEN, _ = write.pulsing_pipe()
@@ -46,6 +47,9 @@ def read(tmp_path):
         (write.ge, True),
         (partial(write.ge, weighted=True), False),
         (write.enhanced, False),
+        (write.siemens_xa, True),
+        (partial(write.philips_release, FrameType=[""] * 4), False),
+        (partial(write.philips_release, ComplexImageComponent="REAL"), False),
     ],
 )
 def test_each_vendor_gives_the_same_cine(read, vendor, implicit):
@@ -118,6 +122,48 @@ def test_a_missing_image_is_refused(read):
         read(write.siemens(CINE)[:-1])
 
 
+@pytest.mark.parametrize(
+    ("lost", "count", "words"),
+    [
+        ([2], None, "none at the time 400 ms"),
+        ([1], 4, "1 of the 4 that the header states, at the time 200 ms"),
+        ([3], None, "1 more would fill the heartbeat"),
+        ([0], 4, "at the start or the end"),
+    ],
+)
+def test_frames_lost_from_every_series_are_refused(read, lost, count, words):
+    files = [file for file in write.siemens(CINE) if file.InstanceNumber - 1 not in lost]
+    for file in files:
+        file.CardiacNumberOfImages = count
+    with pytest.raises(InputError, match=words):
+        read(files)
+
+
+def test_frames_that_end_before_the_next_trigger_are_not_lost(read):
+    files = write.siemens(CINE)
+    for file in files:
+        file.NominalInterval, file.CardiacNumberOfImages = 1000, 4
+    assert "cover 80% of the heartbeat" in read(files)[1].warnings[0]
+
+
+def test_a_rescale_slope_of_zero_is_refused(read):
+    files = write.siemens(STILL)
+    files[-1].RescaleSlope = 0
+    with pytest.raises(InputError, match="series 8 have a Rescale Slope of 0"):
+        read(files)
+
+
+def test_a_dicomdir_and_an_archive_stand_for_their_folder(tmp_path):
+    write.save(tmp_path / "disc" / "DICOM", write.siemens(STILL))
+    (tmp_path / "disc" / "DICOMDIR").write_bytes(b"")
+    archive = Path(shutil.make_archive(tmp_path / "export", "zip", tmp_path / "disc"))
+    for source in (tmp_path / "disc" / "DICOMDIR", archive):
+        assert np.allclose(velocity_of(import_mri([source]))[:, 0, 0], STILL.velocity, atol=1e-3)
+    archive.write_bytes(archive.read_bytes().replace(b"DICOM/IM0001", b"DICOM/XX0001", 1))
+    with pytest.raises(InputError, match="ZIP archive 1 is cut off or damaged"):
+        import_mri([archive])
+
+
 def test_unknown_scaling_and_venc_name_their_flags(read):
     tags = {"ImageType": ["ORIGINAL", "PRIMARY", "PHASE"]}
     files = write.classic(STILL, 1000 + 1000 * STILL.velocity / 1.5, 2, "Other", **tags)
@@ -171,7 +217,7 @@ def test_headers_that_real_scanners_wrote(tmp_path, name, count, spacing):
     """nibabel ships these. They are no flow scans, but have the vendors' own structure."""
     packed = Path(nibabel.__file__).parent / "nicom/tests/data" / name
     (tmp_path / "image").write_bytes(gzip.decompress(packed.read_bytes()))
-    (planes,) = read_folder([tmp_path]).series.values()
+    (planes,) = read_planes([tmp_path], Notes()).series.values()
     assert len({plane.position for plane in planes}) == count
     assert (planes[0].spacing, planes[0].venc) == ((spacing, spacing), None)
     assert planes[0].kind == "magnitude"

@@ -171,3 +171,28 @@ def test_real_nifti_without_a_magnitude(imported, real_data):
     assert np.allclose(np.exp(1j * np.pi * (velocity_of(scan)[:, 0, 0] - theirs)), 1, atol=1e-5)
     assert (scan.pixel_size, scan.times) == ((0.625e-3, 0.625e-3), None)
     assert "no magnitude" in outcome.stderr
+
+
+def test_a_nifti_without_a_pixel_size_gets_none(imported, tmp_path):
+    write_nifti(path := tmp_path / "p.nii", PHASE[:1])
+    data = path.read_bytes()
+    path.write_bytes(data[:80] + bytes(8) + data[88:])
+    scan, outcome = imported("p.nii --phase-range pi")
+    assert scan.pixel_size is None
+    assert "--pixel-size" in outcome.stdout
+
+
+def test_a_scale_in_the_wrong_unit_is_named(imported, tmp_path):
+    np.save(tmp_path / "p.npy", PHASE[0])
+    assert "150 cm/s was meant" in imported("p.npy --phase-range pi --venc 150")[1].stderr
+
+
+@pytest.mark.parametrize("rows", [24, 23])
+def test_kspace_that_was_shifted_once(imported, tmp_path, rows):
+    image = (MAGNITUDE * np.exp(1j * PHASE))[1, :rows] * (0.1 + LUMEN[:rows])
+    np.save(tmp_path / "k.npy", np.fft.fftshift(np.fft.fft2(image, norm="ortho")))
+    assert "--half-shift y,x" in imported("k.npy")[1].stderr
+    scan, outcome = imported("k.npy --half-shift y,x")
+    found = np.fft.fftshift(np.fft.ifft2(np.fft.ifftshift(scan.kspace[...]), norm="ortho"))
+    assert np.allclose(found, image, atol=1e-3)
+    assert "shifted" not in outcome.stderr

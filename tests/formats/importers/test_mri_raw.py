@@ -66,6 +66,17 @@ def test_sets_venc_oversampling_and_lines_to_leave_out(mrd, interpolation):
     assert scan.pixel_size == pytest.approx((0.003, 0.002))
 
 
+def test_a_cardiac_phase_without_readouts_is_refused(mrd):
+    with pytest.raises(InputError, match="no readout of the cardiac phase 2"):
+        mrd([line for phase in (0, 1, 3) for line in readouts(KSPACE, phase=phase)])
+
+
+def test_a_raw_files_name_is_not_stored(uqflow, tmp_path):
+    write_mrd(tmp_path / "Quirina.mrd", readouts(KSPACE), (16, 12, 1))
+    uqflow("import", "mri", "Quirina.mrd", "-o", "m.h5")
+    assert b"Quirina" not in (tmp_path / "m.h5").read_bytes()
+
+
 def test_reversed_asymmetric_and_partial_lines(mrd, tmp_path):
     lines = []
     for e, ky in np.ndindex(2, 9):

@@ -13,7 +13,7 @@ from uqflow.core.arrays import Array, Sliceable
 from uqflow.core.errors import InputError, naming
 from uqflow.formats.disk import lazy
 from uqflow.formats.importers.arrays import any_file
-from uqflow.formats.importers.mri import bare, masks
+from uqflow.formats.importers.mri import bare, centring, masks
 from uqflow.formats.importers.mri.settings import MriImport
 from uqflow.formats.importers.mri.sources import is_array_file, is_private, read_sources
 from uqflow.formats.importers.mri.zeros import with_sampling_from_zeros
@@ -24,7 +24,7 @@ from uqflow.mri.measurement import K_AXES, REGIONS, Measurement, parse_direction
 def import_mri(
     sources: Sequence[Path], settings: MriImport | None = None, notes: Notes | None = None
 ) -> Measurement:
-    """Read raw data, DICOM, NIfTI or arrays as one measurement, whose data stay on disk.
+    """Read raw data, a scanner's images or arrays as one measurement, whose data stay on disk.
 
     ``settings`` add to and overrule what the files state. ``notes`` receive how the files were
     understood, and every doubt about that.
@@ -45,9 +45,13 @@ def import_mri(
             scan = replace(scan, sampling=None)
         scan = _with_scales(scan, settings, origin.has_components, notes)
         scan = _with_coils(_with_noise(scan, settings, notes), settings)
+        if settings.half_shift is not None:
+            scan = centring.half_shifted(scan, settings.half_shift)
         scan = _with_regions(scan, origin, settings, notes)
         if scan.image is None:
-            _check_centre(scan, notes)
+            centring.check_centre(scan, notes)
+        if is_bare:
+            centring.check_image_centre(scan, notes)
     return scan
 
 
@@ -213,28 +217,3 @@ def _with_regions(
         return scan
     notes.facts["Mask source"] = f"magnitude above {settings.mask_threshold:g} of its largest"
     return replace(scan, mask=masks.threshold_mask(scan, settings.mask_threshold))
-
-
-def _check_centre(scan: Measurement, notes: Notes) -> None:
-    """Warn if the first frame does not look like centred Cartesian k-space.
-
-    Most of an image's energy lies at low spatial frequencies. If the middle of the array holds
-    little of it, the axes are misnamed, the centre is not at ``n // 2``, or the data are images.
-    """
-    kspace = scan.read(0, 0)[0]
-    images = kspace.reshape(-1, *kspace.shape[-2:])
-    power = np.asarray(sum(np.abs(image.astype(complex)) ** 2 for image in images))
-    rows, columns = power.shape
-    middle = power[rows // 4 : rows - rows // 4, columns // 4 : columns - columns // 4]
-    if min(rows, columns) >= 8 and middle.sum() < 0.15 * power.sum():
-        notes.warn(
-            "The k-space's energy does not lie at its middle. Check --axes, and that it is k-space "
-            "with its centre at n // 2 (after fftshift). The axes of images are y and x."
-        )
-    by_line, by_column = power.sum(axis=1), power.sum(axis=0)
-    is_flat = rows >= 16 and by_line.max() < 3 * by_line.min()
-    if is_flat and by_column.max() > 100 * np.median(by_column):
-        notes.warn(
-            "Every line passes through the k-space's peak, as radial and spiral readouts do. Only "
-            "Cartesian data give a valid result."
-        )

@@ -185,11 +185,12 @@ def _read_picture(path: Path) -> Array:
     return values != 0 if len(levels) == 1 else np.ceil(values).astype(np.int64)
 
 
-def mean_magnitude(scan: Measurement) -> Array:
-    """The zero-filled root-sum-of-squares image over all frames, as ``([slice,] [z,] y, x)``."""
+def mean_magnitude(scan: Measurement, frames: int | None = None) -> Array:
+    """The zero-filled root-sum-of-squares image over all or the first ``frames``, as
+    ``([slice,] [z,] y, x)``."""
     space = (-3, -2, -1)
     power = np.zeros((scan.size("slice"), *(scan.size(axis) for axis in K_AXES)))
-    for frame, slice_ in np.ndindex(scan.size("frame"), scan.size("slice")):
+    for frame, slice_ in np.ndindex(frames or scan.size("frame"), scan.size("slice")):
         kspace, sampled = scan.read(frame, slice_)
         image = kspace.sum(axis=0) / np.maximum(1, sampled.sum(axis=0))[:, None]
         if scan.image is None:  # a shift before the transform would only turn the phase

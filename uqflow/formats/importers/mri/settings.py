@@ -38,7 +38,7 @@ def _velocity_unit(unit: str) -> str:
 class MriImport(Settings):
     variable: Annotated[tuple[str, ...], comma_separated] | None = Field(
         None,
-        description="The array's name in a .mat or .npz file, or the scan's group in an MRD file.",
+        description="The array's name in a .mat, .npz or HDF5 file, or the scan's group in MRD.",
         json_schema_extra={"metavar": "NAME"},
     )
     axes: Annotated[tuple[str, ...], comma_separated] | None = Field(
@@ -49,7 +49,7 @@ class MriImport(Settings):
     )
     series: Annotated[tuple[int, ...], comma_separated] | None = Field(
         None,
-        description="The numbers of the DICOM series to take, where a folder holds several scans.",
+        description="The numbers of the series to take, where a folder holds several scans.",
         json_schema_extra={"metavar": "6,7"},
     )
     magnitude: str | None = Field(
@@ -149,6 +149,12 @@ class MriImport(Settings):
         description="In a bare array: 'zeros' were not measured, all is 'full', or a file is true "
         "where measured. 'auto' tells a few measured zeros from unmeasured ones.",
         json_schema_extra={"metavar": "auto|zeros|full|FILE"},
+    )
+    half_shift: Annotated[tuple[Literal["z", "y", "x"], ...], comma_separated] | None = Field(
+        None,
+        description="Move the image back by half its size along these axes, for k-space that was "
+        "made by fftshift(fft2(image)).",
+        json_schema_extra={"metavar": "y,x"},
     )
     echo: int | None = Field(None, ge=0, description="A raw file's echo to take. Default: 0.")
     repetitions_as: Literal["frame", "repetition"] | None = Field(

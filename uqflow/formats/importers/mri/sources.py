@@ -4,31 +4,51 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
+import h5py
+
 from uqflow.core.errors import InputError, naming
 from uqflow.formats.containers.recognise import recognise, wrong_kind
 from uqflow.formats.importers.arrays import any_file
 from uqflow.formats.importers.mri import bare
-from uqflow.formats.importers.mri.images import arrays, flow_images, nifti
-from uqflow.formats.importers.mri.images.file_kinds import is_dicom, is_nifti
+from uqflow.formats.importers.mri.images import arrays, components_hdf5, flow_images, nifti
+from uqflow.formats.importers.mri.images.archive import Unpacked
+from uqflow.formats.importers.mri.images.file_kinds import (
+    BRUKER,
+    DICOM,
+    HDF5,
+    NIFTI,
+    PAR_REC,
+    ZIP,
+    image_format,
+)
+from uqflow.formats.importers.mri.images.planes import bruker, par_rec
+from uqflow.formats.importers.mri.images.planes.assemble import to_images
 from uqflow.formats.importers.mri.masks import Origin
 from uqflow.formats.importers.mri.raw import mrd, twix
 from uqflow.formats.importers.mri.raw.readouts import Lines
 from uqflow.formats.importers.mri.raw.scan import to_measurement
 from uqflow.formats.importers.mri.settings import MriImport
 from uqflow.formats.importers.notes import Notes
+from uqflow.formats.importers.numbering import first_gap, name_pattern, natural_key
 from uqflow.mri.measurement import Measurement
 
 _RAW_READERS = {"MRD": mrd.read_lines, "Siemens twix": twix.read_lines}
-_READABLE = "MRD, Siemens twix, DICOM, NIfTI, BART .cfl, MATLAB .mat or NumPy"
+_READABLE = (
+    "MRD, Siemens twix, DICOM, NIfTI, PAR/REC, Bruker 2dseq, HDF5 with a dataset for each "
+    "component (see --variable), BART .cfl, MATLAB .mat or NumPy"
+)
 _RAW_FLAGS = ("echo", "repetitions_as", "encoding_counter", "cardiac_phases", "time_stamp_unit")
 _REAL_FLAGS = ("magnitude", "phase_range", "velocity_unit")
-_KSPACE_FLAGS = ("noise", "calibration", "coil_maps")
+_KSPACE_FLAGS = ("noise", "calibration", "coil_maps", "half_shift")
+_NOT_FOR_PLANES = (*_RAW_FLAGS, *_KSPACE_FLAGS, "axes", "variable", "stack", "magnitude")
+_PLANE_AXES = ("frame", "slice", "z", "y", "x")
 _USELESS_FLAGS = {
-    "DICOM": (*_RAW_FLAGS, *_KSPACE_FLAGS, "axes", "variable", "stack", "magnitude"),
-    "NIfTI": (*_RAW_FLAGS, *_KSPACE_FLAGS, "series", "variable"),
+    **dict.fromkeys((DICOM, PAR_REC, BRUKER), _NOT_FOR_PLANES),
+    NIFTI: (*_RAW_FLAGS, *_KSPACE_FLAGS, "variable"),
+    HDF5: (*_RAW_FLAGS, *_KSPACE_FLAGS, "series", "stack"),
     "real images": (*_RAW_FLAGS, *_KSPACE_FLAGS, "series"),
     "complex arrays": (*_RAW_FLAGS[2:], *_REAL_FLAGS, "series"),
-    "raw data": (*_REAL_FLAGS, "series"),
+    "raw data": (*_REAL_FLAGS, "series", "half_shift"),
 }
 """By the kind of source. A user who gives one of them expects an effect, so it is refused."""
 
@@ -39,7 +59,7 @@ def is_array_file(reference: str) -> bool:
 
 def is_private(source: Path) -> bool:
     """Whether the source is a scanner's images, whose path may hold the patient's name."""
-    return source.is_dir() or is_nifti(source) or is_dicom(source)
+    return source.is_dir() or image_format(source) not in (None, HDF5)
 
 
 def read_sources(
@@ -47,22 +67,17 @@ def read_sources(
 ) -> tuple[list[Measurement], Origin]:
     """One measurement for a set of images, or one for each k-space, and how they were stored.
 
-    The ``paths`` are all of one kind: NIfTI, DICOM, array files or raw data. The `Origin` holds
-    their order of axes and their place in the scanner, by which a mask from another file is laid on
-    them.
+    The ``paths`` are all of one kind: a scanner's images, array files or raw data. The `Origin`
+    holds their order of axes and their place in the scanner, by which a mask from another file is
+    laid on them.
     """
     if missing := [path for path in paths if not path.exists()]:
         raise wrong_kind(missing[0], "mri", _READABLE)
-    if all(map(is_nifti, paths)):
-        _refuse_useless("NIfTI", settings)
-        images = nifti.read_images(paths, settings, notes)
-        origin = Origin(settings.axes or nifti.AXES, paths, images.affine, True)
-    elif any(path.is_dir() or is_dicom(path) for path in paths):
-        from uqflow.formats.importers.mri.images import dicom  # pydicom is slow to import
-
-        _refuse_useless("DICOM", settings)
-        images = dicom.read_images(paths, settings, notes)
-        origin = Origin(("frame", "slice", "z", "y", "x"), paths, images.affine, True)
+    if settings.stack in ("frame", "slice") and len(set(map(name_pattern, paths))) == 1:
+        _check_numbering(paths, notes)
+    if kind := _image_format(paths, settings):
+        images, axes = _read_images(kind, paths, settings, notes)
+        origin = Origin(axes, paths, images.affine, True)
     elif all(path.suffix.lower() in any_file.SUFFIXES for path in paths):
         chosen = [
             (path, *bare.choose_scan(path, variable, settings.axes))
@@ -85,6 +100,55 @@ def read_sources(
         return scans, Origin(scans[0].axes, paths)
     images = _with_chosen_components(images, settings.encodings)
     return [flow_images.to_measurement(images, settings, notes)], origin
+
+
+def _check_numbering(paths: Sequence[Path], notes: Notes) -> None:
+    """Files are stacked in the order given, in which a shell puts 10 before 2."""
+    if first_gap(paths):
+        notes.warn("The numbers in the files' names have a gap; check that none is missing.")
+    if list(paths) != sorted(paths, key=natural_key):
+        notes.warn("The files were stacked as given, which is not the order of their numbers.")
+
+
+def _image_format(paths: Sequence[Path], settings: MriImport) -> str | None:
+    """The format, if the sources are a scanner's images. A folder is DICOM unless it is another."""
+    kinds = {image_format(path, None) or (DICOM if path.is_dir() else None) for path in paths}
+    if DICOM in kinds:
+        return DICOM  # a wildcard also names the other files of an export
+    if kinds == {None} and settings.variable and len(paths) == 1 and not recognise(paths[0]):
+        return HDF5 if h5py.is_hdf5(paths[0]) else None
+    named = kinds - {None}
+    if len(named) > 1 or (None in kinds and named - {PAR_REC}):
+        raise InputError(f"The sources are of several kinds; give {named.pop()} alone.")
+    return named.pop() if named else None
+
+
+def _read_images(
+    kind: str, paths: Sequence[Path], settings: MriImport, notes: Notes
+) -> tuple[flow_images.FlowImages, tuple[str, ...]]:
+    """A scanner's images in the format ``kind``, and the axes of an array drawn on them."""
+    if kind == ZIP:
+        unpacked = Unpacked(paths)
+        try:
+            inner = image_format(unpacked.folder, None) or DICOM
+            images, axes = _read_images(inner, [unpacked.folder], settings, notes)
+        except InputError as error:
+            raise InputError(str(error).replace(str(unpacked.folder), "ZIP archive ")) from None
+        return replace(images, scratch=unpacked), axes
+    _refuse_useless(kind, settings)
+    if kind == NIFTI:
+        return nifti.read_images(paths, settings, notes), settings.axes or nifti.AXES
+    if kind == HDF5 and len(paths) > 1:
+        raise InputError("An HDF5 file holds a whole scan; import one at a time.")
+    if kind == HDF5:
+        return components_hdf5.read_images(paths[0], settings, notes), settings.axes or _PLANE_AXES
+    if kind == DICOM:
+        from uqflow.formats.importers.mri.images.planes import dicom_files  # pydicom is slow
+
+        planes = dicom_files.read_planes(paths, notes)
+    else:
+        planes = (par_rec if kind == PAR_REC else bruker).read_planes(paths)
+    return to_images(planes, settings, notes), _PLANE_AXES
 
 
 def _refuse_useless(kind: str, settings: MriImport) -> None:

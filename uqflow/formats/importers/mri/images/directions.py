@@ -78,6 +78,12 @@ def image_axes(
             "taken to be toward the patient's left, back and head. Check that in the velocity "
             "maps, and correct it with --directions."
         )
+    is_coronal = axes is not None and np.abs(axes[2]).argmax() == 1
+    if is_coronal and {Direction(None), Direction.named("rl")} <= distinct:
+        notes.warn(
+            "Public readers of Siemens' coronal scans disagree on the sign of 'rl'. If the flow "
+            "runs against its vessel from side to side, reverse that component with --directions."
+        )
     return names
 
 

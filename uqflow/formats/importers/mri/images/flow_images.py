@@ -22,6 +22,8 @@ _ROUNDING, _IMPLAUSIBLE = 1.1, 4.0
 """Multiples of the venc. Values up to the first are taken as rounded or offset-corrected, and
 values beyond the second as being in another unit. Those in between have been unwrapped."""
 _AIR = 0.05
+VELOCITY_UNITS = {"cm/s": "cm/s", "cm/sec": "cm/s", "mm/s": "mm/s", "mm/sec": "mm/s", "m/s": "m/s"}
+"""By their spellings in headers."""
 
 
 @dataclass(frozen=True)
@@ -80,6 +82,8 @@ class FlowImages:
     t, period : in s.
     affine : ``(4, 4)``, from the indices (x, y, z or slice, 1) to NIfTI's coordinates in mm, which
         rise toward the patient's right, front and head.
+    fluid : ``([frame,] z, y, x)``, where the source marks it.
+    scratch : whatever must live for as long as the frames can be read.
     """
 
     shape: tuple[int, ...]
@@ -89,6 +93,8 @@ class FlowImages:
     t: Array | None = None
     period: float | None = None
     affine: Array | None = None
+    fluid: Array | None = None
+    scratch: object = None
 
 
 def to_measurement(images: FlowImages, settings: MriImport, notes: Notes) -> Measurement:
@@ -117,7 +123,10 @@ def to_measurement(images: FlowImages, settings: MriImport, notes: Notes) -> Mea
     def frame(number: int) -> Array:
         phases = [_phase(component, number) for component in components]
         magnitude = images.magnitude(number) if images.magnitude else _signal(np.stack(phases))
-        return _complex(magnitude, phases)
+        image = _complex(magnitude, phases)
+        if not image[0].any():
+            raise InputError(f"Frame {number} has no signal in any pixel; export the scan again.")
+        return image
 
     shape = (images.shape[0], count + 1, *images.shape[1:])
     image = lazy.along(0, shape, np.complex64, lambda number, rest: frame(number)[rest])
@@ -133,6 +142,7 @@ def to_measurement(images: FlowImages, settings: MriImport, notes: Notes) -> Mea
         directions=directions if len(directions) == count else None,
         t=images.t,
         period=images.period,
+        fluid=images.fluid if shape[-3] > 1 else None,
     )
 
 

@@ -25,7 +25,8 @@ class Nifti:
 
     ``pixel_size`` is in m, as ``(z, y, x)``, and ``step`` is that of the fourth axis in s.
     ``affine`` takes indices to coordinates in mm. Each is None where the header does not state it.
-    Lengths are taken to be in mm unless the header ``states_length`` with a unit.
+    Lengths are taken to be in mm unless the header ``states_length`` with a unit. ``intercept``
+    is the value that a stored 0 stands for.
     """
 
     array: Sliceable
@@ -33,6 +34,7 @@ class Nifti:
     step: float | None
     affine: Array | None
     states_length: bool
+    intercept: float
 
 
 def read_nifti(path: Path) -> Nifti:
@@ -55,18 +57,22 @@ def read_nifti(path: Path) -> Nifti:
         shape = (*proxy.shape, 1, 1)[: max(3, len(proxy.shape))]
         stored = reversed_axes(raw_array(_unpacked(path), proxy.offset, shape[::-1], proxy.dtype))
         length, time = header.get_xyzt_units()
+        with image.file_map["image"].get_prepare_fileobj() as file:
+            # On loading, nibabel turns a missing size into 1.
+            sizes = type(header).from_fileobj(file, check=False)["pixdim"][1:5]
     dtype = np.dtype(np.complex64 if proxy.dtype.kind == "c" else np.float32)
     array = Lazy(shape, dtype, lambda index: stored[index] * float(proxy.slope) + proxy.inter)
-    edges = [float(f"{edge:.6g}") for edge in header["pixdim"][1:5]]
+    edges = [float(f"{edge:.6g}") for edge in np.abs(sizes)]
     is_placed = header["qform_code"] or header["sform_code"]
     return Nifti(
         array,
         tuple(edge * _METRES.get(length, 1e-3) for edge in edges[2::-1])
-        if length in _METRES or edges[:3] != [1, 1, 1]
+        if min(edges[:2]) > 0 and (length in _METRES or edges[:3] != [1, 1, 1])
         else None,
         edges[3] * _SECONDS[time] if time in _SECONDS and edges[3] > 0 else None,
         np.asarray(image.affine) if is_placed else None,
         states_length=length in _METRES,
+        intercept=float(proxy.inter),
     )
 
 

@@ -4,6 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from uqflow.core.arrays import Array
+from uqflow.core.errors import InputError
+from uqflow.core.result import listed
 from uqflow.formats.importers.mri.raw.gating import in_time
 from uqflow.formats.importers.mri.raw.lines import on_grid
 from uqflow.formats.importers.mri.raw.maxwell import maxwell_phase
@@ -28,6 +31,7 @@ def to_measurement(lines: Lines, noise: Lines, settings: MriImport, notes: Notes
     terms, are added where the file has them.
     """
     image = replace(lines, readouts=image_readouts(lines, settings, notes))
+    _check_counters(image.readouts, settings, notes)
     timed = in_time(image, settings, notes)
     scan = on_grid(timed.lines, settings.repetitions_as != "repetition", notes)
     samples = scaled_noise(noise, image, notes)
@@ -47,6 +51,21 @@ def to_measurement(lines: Lines, noise: Lines, settings: MriImport, notes: Notes
         period=timed.period,
         maxwell_phase=None if settings.no_maxwell else maxwell_phase(image, scan, notes),
     )
+
+
+def _check_counters(readouts: Array, settings: MriImport, notes: Notes) -> None:
+    """Counters are renumbered without gaps, which must not hide that all of a frame is lost."""
+    for counter in ("phase", "repetition", "slice", "set"):
+        numbers = np.unique(readouts[counter]).astype(int)
+        step = int(np.gcd.reduce(np.diff(numbers))) or 1
+        lost = np.setdiff1d(np.arange(numbers[0], numbers[-1], step), numbers).tolist()
+        if lost and counter == "phase" and settings.cardiac_phases is None:
+            raise InputError(
+                f"it has no readout of the cardiac {listed('phase', lost)}, so a volume or a peak "
+                "would be wrong; export the whole scan."
+            )
+        if lost:
+            notes.warn(f"No readout has the {listed(counter, lost)}; check that the file is whole.")
 
 
 def _venc(

@@ -1,90 +1,67 @@
-"""A phase-contrast scan from DICOM files, classic or enhanced."""
-
-from collections.abc import Sequence
-from pathlib import Path
+"""A phase-contrast scan from the images that a reader has listed."""
 
 import numpy as np
 
 from uqflow.core.arrays import Array
 from uqflow.core.errors import InputError
-from uqflow.formats.importers.mri.images.cycle import cycle_length
-from uqflow.formats.importers.mri.images.dicom_files import Folder, read_folder
-from uqflow.formats.importers.mri.images.dicom_series import (
+from uqflow.formats.importers.mri.images.cycle import check_count, cycle_length
+from uqflow.formats.importers.mri.images.directions import image_axes
+from uqflow.formats.importers.mri.images.flow_images import Component, FlowImages, Frames, Scale
+from uqflow.formats.importers.mri.images.image_type import ONLY_ANGIOGRAM
+from uqflow.formats.importers.mri.images.planes.plane import Planes
+from uqflow.formats.importers.mri.images.planes.stacks import (
     Stack,
     axes_of,
     choose,
     listing,
     stacks_of,
 )
-from uqflow.formats.importers.mri.images.directions import image_axes
-from uqflow.formats.importers.mri.images.flow_images import Component, FlowImages, Frames, Scale
 from uqflow.formats.importers.mri.settings import MriImport
 from uqflow.formats.importers.notes import Notes
 
 
-def read_images(sources: Sequence[Path], settings: MriImport, notes: Notes) -> FlowImages:
-    """Find one scan's magnitude and phase series in files and folders, in any order.
+def to_images(source: Planes, settings: MriImport, notes: Notes) -> FlowImages:
+    """Find one scan's magnitude and phase series among the images of a source.
 
-    The headers are read first, and sorted into stacks of one kind, geometry and encoding. Each
-    phase stack becomes a velocity component with its venc, direction and scale. Pixels are read
-    only when a frame is asked for. What was taken goes into ``notes``.
+    They are sorted into stacks of one kind, geometry and encoding. Each phase stack becomes a
+    velocity component with its venc, direction and scale. Pixels are read only when a frame is
+    asked for. What was taken goes into ``notes``.
     """
-    folder = read_folder(sources)
-    _check_folder(folder, notes)
-    stacks = stacks_of(folder)
+    stacks = stacks_of(source)
     phases, magnitude = choose(stacks, settings.series)
     used = [*phases, *([magnitude] if magnitude else [])]
     _check_complete(used)
     first, planes = phases[0].first, len(phases[0].slices)
-    notes.facts["Format"] = f"DICOM; {len(used)} of its {len(stacks)} sets of images were taken"
+    notes.facts["Format"] = (
+        f"{source.format}; {len(used)} of its {len(stacks)} sets of images were taken"
+    )
     if magnitude is not None:
         notes.facts["Magnitude"] = f"series {magnitude.first.series}"
         if magnitude.first.kind == "angiogram":
-            notes.warn(
-                "The only magnitude is an angiogram, in which static tissue is dark. Export the "
-                "anatomical magnitude too, so that noise and background phase can be measured."
-            )
+            notes.warn(ONLY_ANGIOGRAM)
     is_volume = planes > 1 and (first.is_volume or (len(phases) >= 3 and _is_even(phases[0])))
     if is_volume and not _is_even(phases[0]):
         raise InputError(f"Slices of series {first.series} are missing; export all of it.")
     shape = (1, *((1, planes) if is_volume else (planes, 1)), *first.shape)
-    t = _times(used, notes)
+    t = _times(used, settings, notes)
+    check_count(len(phases[0].slices[0]), first.frames, t, settings)
     directions = [None if settings.directions else stack.first.direction for stack in phases]
     names = image_axes(directions, axes_of(first), notes)
     gap = np.linalg.norm(np.ptp(phases[0].positions, axis=0)) / max(1, planes - 1)
     return FlowImages(
         shape=(len(phases[0].slices[0]), *shape),
         components=[
-            _component(folder, stack, magnitude, shape, name, settings)
+            _component(source, stack, magnitude, shape, name, settings)
             for stack, name in zip(phases, names, strict=True)
         ],
-        magnitude=_frames(folder, magnitude, shape) if magnitude else None,
+        magnitude=_frames(source, magnitude, shape) if magnitude else None,
         pixel_size=tuple(float(e) / 1e3 for e in (gap, *first.spacing)) if first.spacing else None,
         t=t,
         period=None
         if t is None
-        else cycle_length(t, first.interval, first.heart_rate, settings, notes),
+        else cycle_length(t, first.interval, first.heart_rate, first.frames, settings, notes),
         affine=_affine(phases[0]),
     )
-
-
-def _check_folder(folder: Folder, notes: Notes) -> None:
-    """Refuse damaged headers, a folder without MR images, and one of several patients."""
-    if folder.damaged:
-        more = f", like {len(folder.damaged) - 1} more" * (len(folder.damaged) > 1)
-        raise InputError(
-            f"The DICOM header of {folder.label(folder.damaged[0])} is cut off or damaged{more}; "
-            "copy or export it again, or remove it if it is of another scan."
-        )
-    if not folder.series:
-        raise InputError(
-            "The source holds no DICOM MR images; give their folder, or name the files of another "
-            "format one by one."
-        )
-    if len({patient for patient, _ in folder.studies}) > 1:
-        raise InputError("The DICOM files are of several patients; give the folder of one scan.")
-    if len(folder.studies) > 1:
-        notes.warn("The DICOM files are of several examinations; check the series that were taken.")
 
 
 def _check_complete(stacks: list[Stack]) -> None:
@@ -99,6 +76,11 @@ def _check_complete(stacks: list[Stack]) -> None:
             f"whole, or name others with --series. They are:{listing(stacks)}"
         )
     for stack in stacks:
+        if not all(plane.slope for planes in stack.slices for plane in planes):
+            raise InputError(
+                f"Images of series {stack.first.series} have a Rescale Slope of 0, which gives "
+                "every pixel the same value; export the series again."
+            )
         times = [plane.time for plane in stack.slices[0]]
         if any(times) and len(set(times)) < len(times):
             raise InputError(
@@ -114,15 +96,15 @@ def _is_even(stack: Stack) -> bool:
     return bool(np.abs(steps - steps[0]).max() < 0.02 * np.linalg.norm(steps[0]))
 
 
-def _times(stacks: list[Stack], notes: Notes) -> Array | None:
+def _times(stacks: list[Stack], settings: MriImport, notes: Notes) -> Array | None:
     """The frames' trigger times in s, as their mean over the slices of the first stack."""
     times = np.array([[[p.time or 0 for p in planes] for planes in s.slices] for s in stacks])
     if times.shape[-1] == 1:
         return None
     if not times[0].any():
+        cure = " For a stroke volume, give --period." * (settings.period is None)
         notes.warn(
-            "The images have no trigger times, and were put in the order of their numbers. For a "
-            "stroke volume, give --period."
+            f"The images have no trigger times, and were put in the order of their numbers.{cure}"
         )
         return None
     t = times[0].mean(axis=0)
@@ -135,14 +117,14 @@ def _times(stacks: list[Stack], notes: Notes) -> Array | None:
     return np.asarray(t)
 
 
-def _frames(folder: Folder, stack: Stack, shape: tuple[int, ...]) -> Frames:
+def _frames(source: Planes, stack: Stack, shape: tuple[int, ...]) -> Frames:
     return lambda frame: np.reshape(
-        [folder.values(planes[frame]) for planes in stack.slices], shape
+        [source.values(planes[frame]) for planes in stack.slices], shape
     )
 
 
 def _component(
-    folder: Folder,
+    source: Planes,
     stack: Stack,
     magnitude: Stack | None,
     shape: tuple[int, ...],
@@ -154,7 +136,7 @@ def _component(
 
     GE may store the phase multiplied by the magnitude, which is divided out here.
     """
-    first, frames = stack.first, _frames(folder, stack, shape)
+    first, frames = stack.first, _frames(source, stack, shape)
     name = f"series {first.series}" + f" ({first.direction})" * bool(first.direction)
     scale = Scale.from_flags(settings) or first.scale
     if scale is None:
@@ -167,7 +149,7 @@ def _component(
         return Component(name, frames, scale, first.venc, direction)
     if magnitude is None:
         raise InputError(f"The phase of {name} is weighted by its magnitude; export that too.")
-    weights = _frames(folder, magnitude, shape)
+    weights = _frames(source, magnitude, shape)
 
     def unweighted(frame: int) -> Array:
         # Both are whole numbers, so in the darkest pixels their ratio is mostly rounding.

@@ -1,4 +1,4 @@
-"""Choose, among a folder's series, the phase images of one scan and their magnitude."""
+"""Choose, among a source's series, the phase images of one scan and their magnitude."""
 
 from dataclasses import dataclass
 
@@ -6,8 +6,7 @@ import numpy as np
 
 from uqflow.core.arrays import Array
 from uqflow.core.errors import InputError
-from uqflow.formats.importers.mri.images.dicom_files import Folder
-from uqflow.formats.importers.mri.images.dicom_tags import Plane
+from uqflow.formats.importers.mri.images.planes.plane import Plane, Planes
 
 _SAME_PLACE = 0.05
 """In mm: positions that differ by less are one, rounded in two ways."""
@@ -67,15 +66,14 @@ def _is_parallel(a: Plane, b: Plane) -> bool:
     return all(abs(u - v) < 1e-3 for u, v in zip(a.orientation, b.orientation, strict=True))
 
 
-def stacks_of(folder: Folder) -> list[Stack]:
+def stacks_of(source: Planes) -> list[Stack]:
     """Split each series into stacks, since one may hold magnitudes and several components.
 
     A stack's images are parallel and have one kind, venc and direction. Within it they are grouped
-    by slice and ordered in time. The stacks come in the order of their series' numbers, with
-    descriptions that name no patient.
+    by slice and ordered in time. The stacks come in the order of their series' numbers.
     """
     stacks = []
-    for uid, planes in folder.series.items():
+    for uid, planes in source.series.items():
         groups: list[list[Plane]] = []
         for plane in planes:
             key = (plane.kind, plane.venc, plane.direction)
@@ -84,9 +82,7 @@ def stacks_of(folder: Folder) -> list[Stack]:
                 group.append(plane)
             else:
                 groups.append([plane])
-        description = folder.identifiers.screened(folder.descriptions[uid])
-        printable = "".join(filter(str.isprintable, description))
-        stacks += [Stack(printable, _by_slice(group)) for group in groups]
+        stacks += [Stack(source.descriptions.get(uid, ""), _by_slice(group)) for group in groups]
     return sorted(stacks, key=lambda s: (s.first.series, s.first.rank[1], s.first.index))
 
 
@@ -123,7 +119,7 @@ def choose(
     """
 
     def refusal(problem: str, cure: str) -> InputError:
-        return InputError(f"{problem}; {cure}. The DICOM files hold:{listing(stacks)}")
+        return InputError(f"{problem}; {cure}. The files hold:{listing(stacks)}")
 
     if absent := set(numbers or ()) - {stack.first.series for stack in stacks}:
         raise refusal(f"There is no series {min(absent)}", "correct --series")

@@ -9,7 +9,7 @@ import warnings
 import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
@@ -22,9 +22,11 @@ from uqflow.core.arrays import Array
 from uqflow.core.errors import InputError
 from uqflow.formats.disk.lazy import Spool
 from uqflow.formats.disk.limits import check_size
-from uqflow.formats.importers.mri.images.dicom_tags import Plane, read_plane
-from uqflow.formats.importers.mri.images.file_kinds import is_dicom
+from uqflow.formats.importers.mri.images.file_kinds import files_in, is_dicom
+from uqflow.formats.importers.mri.images.planes.dicom_tags import read_plane
+from uqflow.formats.importers.mri.images.planes.plane import Plane, Planes
 from uqflow.formats.importers.mri.images.privacy import IDENTIFYING, Identifiers
+from uqflow.formats.importers.notes import Notes
 from uqflow.formats.importers.numbering import natural_key
 
 _MR_IMAGE_CLASS = "1.2.840.10008.5.1.4.1.1.4"
@@ -55,11 +57,11 @@ class Folder:
         # With no header read, nothing tells whether the file's name is the patient's.
         return self.identifiers.label(path, number) if self.studies else f"file {number}"
 
-    def values(self, plane: Plane) -> Array:
-        """An image's rescaled values ``(y, x)``. A file of many is unpacked once, to scratch."""
+    def stored(self, plane: Plane) -> Array:
+        """An image's stored numbers ``(y, x)``. A file of many is unpacked once, to scratch."""
         try:
             with _quietly():
-                stored = self._stored(plane)
+                return self._stored(plane)
         except InputError:
             raise
         except _FAILURES:
@@ -67,7 +69,6 @@ class Folder:
                 f"The pixels of {self.label(plane.path)}, in series {plane.series}, are cut off or "
                 "damaged; copy or export the series again."
             ) from None
-        return stored * np.float32(plane.slope) + np.float32(plane.intercept)
 
     def _stored(self, plane: Plane) -> Array:
         if plane.path not in self._unpacked:
@@ -117,15 +118,14 @@ def _check_decodable(file: pydicom.Dataset, series: int) -> None:
         )
 
 
-def read_folder(sources: Sequence[Path]) -> Folder:
+def read_planes(sources: Sequence[Path], notes: Notes) -> Planes:
     """Read the header of every DICOM file among ``sources``, and in their folders at any depth.
 
-    Files of other kinds and DICOM objects that are no MR images are passed over, as is a second
-    copy of an image.
+    A DICOMDIR stands for its folder. Files of other kinds and DICOM objects that are no MR images
+    are passed over, as is a second copy of an image.
     """
-    found = (path for source in sources for path in (source, *source.rglob("*")))
-    files = {path for path in found if path.is_file() and not path.name.startswith("._")}
-    folder = Folder(sorted(filter(is_dicom, files), key=natural_key))
+    places = [path.parent if path.name.upper() == "DICOMDIR" else path for path in sources]
+    folder = Folder(sorted(filter(is_dicom, files_in(places)), key=natural_key))
     seen: set[str] = set()
     with _quietly():
         for path in folder.files:
@@ -133,19 +133,31 @@ def read_folder(sources: Sequence[Path]) -> Folder:
                 _add(folder, path, seen)
             except _FAILURES:
                 folder.damaged.append(path)
-    for planes in folder.series.values():
-        planes[:] = [_settled(folder, plane) for plane in planes]
-    return folder
+    _check(folder, notes)
+    descriptions = {
+        series: "".join(filter(str.isprintable, folder.identifiers.screened(text)))
+        for series, text in folder.descriptions.items()
+    }
+    return Planes("DICOM", folder.series, folder.stored, descriptions)
 
 
-def _settled(folder: Folder, plane: Plane) -> Plane:
-    """Where tags state a venc but not the image's kind, tell a phase by its negative values."""
-    if plane.kind != "magnitude" or (plane.venc is None and plane.direction is None):
-        return plane
-    values = folder.values(plane)
-    if values.min() < -0.05 * values.max():
-        return replace(plane, kind="phase")
-    return replace(plane, venc=None, direction=None)
+def _check(folder: Folder, notes: Notes) -> None:
+    """Refuse damaged headers, a folder without MR images, and one of several patients."""
+    if folder.damaged:
+        more = f", like {len(folder.damaged) - 1} more" * (len(folder.damaged) > 1)
+        raise InputError(
+            f"The DICOM header of {folder.label(folder.damaged[0])} is cut off or damaged{more}; "
+            "copy or export it again, or remove it if it is of another scan."
+        )
+    if not folder.series:
+        raise InputError(
+            "The source holds no DICOM MR images; give their folder, or name the files of another "
+            "format one by one."
+        )
+    if len({patient for patient, _ in folder.studies}) > 1:
+        raise InputError("The DICOM files are of several patients; give the folder of one scan.")
+    if len(folder.studies) > 1:
+        notes.warn("The DICOM files are of several examinations; check the series that were taken.")
 
 
 def _add(folder: Folder, path: Path, seen: set[str]) -> None:

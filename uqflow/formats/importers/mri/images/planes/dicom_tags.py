@@ -6,7 +6,6 @@ docs/import-mri.md lists the tags, and what each was checked against.
 import re
 import struct
 from contextlib import suppress
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -14,68 +13,39 @@ import numpy as np
 from pydicom import Dataset
 from pydicom.values import convert_SQ
 
+from uqflow.formats.importers.mri.images import philips
 from uqflow.formats.importers.mri.images.cycle import commented_interval
 from uqflow.formats.importers.mri.images.directions import Direction, from_siemens_label
-from uqflow.formats.importers.mri.images.flow_images import Scale
+from uqflow.formats.importers.mri.images.flow_images import VELOCITY_UNITS, Scale
 from uqflow.formats.importers.mri.images.image_type import Kind, kind_from_words
+from uqflow.formats.importers.mri.images.planes.plane import Plane
 
 # Private tags, as (group, creator, element within the creator's block).
 _SIEMENS_FLOW = ((0x0051, "SIEMENS MR HEADER", 0x14), (0x0021, "SIEMENS MR SDI 02", 0x29))
 _SIEMENS_FRAME = (0x0021, "SIEMENS MR SDI 02", 0xFE)
+_SIEMENS_TYPE = (0x0021, "SIEMENS MR SDI 02", 0x75)
 _SIEMENS_IMAGE_HEADER = (0x0029, "SIEMENS CSA HEADER", 0x10)
 _SIEMENS_SERIES_HEADER = (0x0029, "SIEMENS CSA HEADER", 0x20)
 _PHILIPS_VENC = (0x2001, "Philips Imaging DD 001", 0x1A)
+_PHILIPS_FRAMES = (0x2001, "Philips Imaging DD 001", 0x17)
 _PHILIPS_FRAME = (0x2005, "Philips MR Imaging DD 005", 0x0F)
 _GE_VENC, _GE_SCALE = (0x0019, "GEMS_ACQU_01", 0xCC), (0x0019, "GEMS_ACQU_01", 0xE2)
 _GE_COMPONENT, _GE_ROLE, _GE_FLAGS = ((0x0043, "GEMS_PARM_01", n) for n in (0x2F, 0x30, 0x32))
 _GE_DIRECTIONS = {3: "rl", 4: "ap", 5: "fh", 9: "rl", 10: "ap", 11: "fh"}
 _GE_MAGNITUDES, _GE_WEIGHTED = (2, 8), 0b10
+_PER_FRAME = "PerFrameFunctionalGroupsSequence"
 _GROUPS = (
     *("MRImageFrameTypeSequence", "FrameContentSequence", "PixelMeasuresSequence"),
     *("PlanePositionSequence", "PlaneOrientationSequence", "PixelValueTransformationSequence"),
     *("CardiacSynchronizationSequence", "MRVelocityEncodingSequence"),
 )
-_VELOCITY_UNITS = {"cm/s": "cm/s", "cm/sec": "cm/s", "mm/s": "mm/s", "mm/sec": "mm/s", "m/s": "m/s"}
-
-
-@dataclass(frozen=True, slots=True)
-class Plane:
-    """One image: a classic file, or the frame ``index`` of an enhanced one.
-
-    ``orientation`` holds the unit vectors along a row and down a column, and ``position`` the first
-    pixel's centre, in patient coordinates. Lengths are in mm, times in s and ``venc`` in m/s.
-    The stored numbers times ``slope`` plus ``intercept`` are the values that ``scale`` explains,
-    after a division by the magnitude if ``is_weighted``. An image whose tags do not tell its kind
-    counts as a magnitude, and is the only magnitude that may have a venc.
-    """
-
-    path: Path
-    index: int
-    series: int
-    kind: Kind
-    shape: tuple[int, int]
-    spacing: tuple[float, ...]
-    orientation: tuple[float, ...]
-    position: tuple[float, ...]
-    is_volume: bool
-    acquired: str
-    time: float | None
-    rank: tuple[float, float]
-    interval: float | None
-    heart_rate: float | None
-    slope: float
-    intercept: float
-    venc: float | None = None
-    direction: Direction | None = None
-    scale: Scale | None = None
-    is_weighted: bool = False
 
 
 class Tags:
     """The tags of one image. Those of a frame come before those that its whole file shares."""
 
     def __init__(self, file: Dataset, index: int) -> None:
-        own = file.get("PerFrameFunctionalGroupsSequence") or ()
+        own = file.get(_PER_FRAME) or ()
         shared = file.get("SharedFunctionalGroupsSequence") or ()
         groups = [*own[index : index + 1], *shared[:1]]
         self.layers = [item for g in groups for name in _GROUPS for item in (g.get(name) or ())[:1]]
@@ -118,6 +88,12 @@ def _text(value: Any) -> str:
     return text.strip("\0 ")
 
 
+def _words(value: Any) -> set[str]:
+    """A tag's texts in upper case. One of unknown type comes as bytes."""
+    parts = _text(value).split("\\") if isinstance(value, str | bytes) else value or ()
+    return {_text(part).upper() for part in parts}
+
+
 def _numbers(value: Any, binary: str = "") -> tuple[float, ...]:
     """A tag's finite numbers. One of unknown type comes as bytes: text, or the `struct` type
     ``binary``."""
@@ -144,7 +120,9 @@ def read_plane(path: Path, file: Dataset, index: int) -> Plane:
     tags = Tags(file, index)
     vendor = _text(file.get("Manufacturer")).lower()
     kind = _kind(tags)
-    slope, intercept = tags.number("RescaleSlope") or 1.0, tags.number("RescaleIntercept") or 0.0
+    slope = 1.0 if tags.get("RescaleSlope") is None else tags.number("RescaleSlope") or 0.0
+    intercept = tags.number("RescaleIntercept") or 0.0
+    frames = tags.number("CardiacNumberOfImages") or tags.private_number(_PHILIPS_FRAMES, "i")
     flow: dict[str, Any] = {"slope": slope, "intercept": intercept}
     if kind in ("phase", None):
         venc, direction = _encoding(tags)
@@ -170,6 +148,7 @@ def read_plane(path: Path, file: Dataset, index: int) -> Plane:
             tags.number("InstanceNumber") or 0,
         ),
         interval=interval or commented_interval(_text(tags.get("ImageComments", "FrameComments"))),
+        frames=int(frames) if frames else None,
         heart_rate=tags.number("HeartRate"),
         **flow,
     )
@@ -191,11 +170,10 @@ def _kind(tags: Tags) -> Kind | None:
             else "other"
         )
     # An enhanced file's own Image Type sums up all its frames.
-    is_enhanced = tags.get("FrameType") is not None
-    types = [tags.get("FrameType" if is_enhanced else "ImageType") or ()]
-    types += [layer.get("ImageType") or () for layer in tags.layers[-1:] if "Rows" not in layer]
-    words = {_text(word).upper() for values in types for word in values}
-    kind = kind_from_words(words | {_text(tags.get("ComplexImageComponent"))})
+    types = [layer.get("ImageType") for layer in tags.layers if _PER_FRAME not in layer]
+    types += [tags.private(_SIEMENS_TYPE), tags.get("FrameType"), tags.get("ComplexImageComponent")]
+    kind = kind_from_words(set().union(*map(_words, types)))
+    kind = kind or kind_from_words(_words(tags.get("ImageType")))
     if kind is None and (component := tags.private_number(_GE_COMPONENT, "h")):
         return "phase" if component == 1 else "other"
     return kind
@@ -219,14 +197,10 @@ def _encoding(tags: Tags) -> tuple[float | None, Direction | None]:
 
 
 def _philips_encoding(tags: Tags, known: Direction | None) -> tuple[float | None, Direction | None]:
-    """PC Velocity holds a venc in cm/s for each patient axis, and 0 for those not encoded."""
-    vencs = np.abs(_numbers(tags.private(_PHILIPS_VENC), "f")) / 100
-    if len(vencs) == 3 and np.count_nonzero(vencs) == 1:
-        return float(vencs.max()), Direction.named(("rl", "ap", "fh")[vencs.argmax()])
-    if len(vencs) == 3 and known is not None and known.vector is not None:
-        return float(vencs[np.abs(known.vector).argmax()]) or None, None
-    distinct = set(vencs[vencs > 0].tolist())
-    return distinct.pop() if len(distinct) == 1 else None, None
+    venc, direction = philips.encoding(_numbers(tags.private(_PHILIPS_VENC), "f"), known)
+    if "VELOCITY MAP" in _words(tags.get("ImageType")):  # programs that remove names drop the tag
+        venc = venc or philips.venc_from_intercept(tags.number("RescaleIntercept") or 0)
+    return venc, direction
 
 
 def _ge_encoding(tags: Tags, _: Direction | None) -> tuple[float | None, Direction | None]:
@@ -270,14 +244,14 @@ def _scaling(
     """The fields of `Plane` that say what a phase image's values mean; none if that is unknown."""
     for mapping in tags.get("RealWorldValueMappingSequence") or ():
         codes = mapping.get("MeasurementUnitsCodeSequence") or ()
-        unit = _VELOCITY_UNITS.get(_text(codes[0].get("CodeValue")).lower()) if codes else None
+        unit = VELOCITY_UNITS.get(_text(codes[0].get("CodeValue")).lower()) if codes else None
         if unit and "RealWorldValueSlope" in mapping:
             return {
                 "slope": float(mapping.RealWorldValueSlope),
                 "intercept": float(mapping.get("RealWorldValueIntercept") or 0),
                 "scale": Scale.of_velocity(unit),
             }
-    if unit := _VELOCITY_UNITS.get(_text(tags.get("RescaleType")).lower()):
+    if unit := VELOCITY_UNITS.get(_text(tags.get("RescaleType")).lower()):
         return {"scale": Scale.of_velocity(unit)}
     if tags.private(_GE_VENC) is not None:
         per_radian = tags.private_number(_GE_SCALE)
