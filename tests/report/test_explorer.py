@@ -1,5 +1,7 @@
 """The interactive view, driven in a real browser."""
 
+import base64
+import gzip
 import html
 import json
 import re
@@ -77,6 +79,21 @@ def test_the_pointer_reads_a_particle(tmp_path):
     assert [float(values[axis]) for axis in "xyz"] == pytest.approx(position, abs=1e-3)
     scale = {"m/s": 1, "cm/s": 1e-2}[found.split()[-1]]
     assert [scale * float(values[axis]) for axis in "uvw"] == pytest.approx(velocity, abs=1e-3)
+
+
+def test_a_scan_opens_on_its_peak_flow_and_hides_the_air():
+    result = volumes((3, 3, 5, 7, 8))
+    label, is_tissue = result.labels["velocity"], np.arange(8) > 1
+    result.lazy("velocity")[...] = np.where(is_tissue, 0.2, 3.0)
+    result.put("magnitude", label, 0 * result["velocity"] + is_tissue)
+    result.put("magnitude_std", label, 0 * result["velocity"] + 0.01)
+    result.put("mean_velocity", Label(("frame",), "m s-1", ""), [0.1, 0.0, -0.3])
+    result.findings = {"flow_component": 2, "directions": ["z", "-x", "y"]}
+    (view,) = json.loads(gzip.decompress(base64.b64decode(explorer(result)["views"])))
+    frame, component, *_ = view["axes"]
+    assert (frame["start"], component["words"][component["start"]]) == (2, "along -x")
+    assert (view["unit"], set(view["value"]["low"])) == ("cm/s", {20})
+    assert not any(view["value"]["step"])
 
 
 def test_a_large_scan_is_thinned_to_fit():

@@ -9,6 +9,7 @@ import json
 import math
 from functools import cache
 from importlib.util import find_spec
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -16,13 +17,15 @@ import numpy as np
 
 from uqflow.core.arrays import Array
 from uqflow.core.result import Result
+from uqflow.report import scan_view
 from uqflow.report.quoting import customary_unit, title_of
 
 # With the library's 2 MB and the static figures, these keep a page under 10 MB.
 _MOST_NODES = 1_000_000
 _MOST_PARTICLES = 60_000
 _MOST_PARTICLE_FRAMES = 30
-_FIELDS = ("pressure", "mean_pressure", "velocity")
+_FIELDS = ("pressure", "mean_pressure", "velocity", "tke")
+"""A result that has none of these shows every map that has a std."""
 _MISSING = 2**16 - 1
 
 View = dict[str, Any]
@@ -31,6 +34,9 @@ View = dict[str, Any]
 def explorer(result: Result) -> dict[str, str] | None:
     """Plotly and the result's views, each gzipped and in base64; None if nothing can be shown."""
     fields = [name for name in _FIELDS if name in result and f"{name}_std" in result]
+    if not fields:
+        maps = (name for name in result if result.dims(name)[-2:] == ("y", "x"))
+        fields = [name for name in maps if "/" not in name and f"{name}_std" in result]
     views = [_grid_view(result, name, _MOST_NODES // len(fields)) for name in fields]
     if "particles/position" in result and result.lazy("particles/position").shape[0]:
         views.append(_particle_view(result))
@@ -58,11 +64,21 @@ def _grid_view(result: Result, name: str, most: int) -> View:
     """A field ``(…, y, x)`` with its std, thinned to ``most`` nodes. Nothing is averaged."""
     label, shape = result.labels[name], result.lazy(name).shape
     steps = _steps(label.dims, shape, most)
-    index = tuple(slice(None, None, step) for step in steps)
+    is_scan = "magnitude" in result and "velocity" in result
+    opening = scan_view.opening_place(result) if is_scan else {}
+    places = [opening.get(d, n // 2 * (d == "z")) for d, n in zip(label.dims, shape, strict=True)]
+    index = tuple(
+        slice(place % step, None, step) for place, step in zip(places, steps, strict=True)
+    )
     values, std = (np.asarray(result.lazy(each)[index], float) for each in (name, f"{name}_std"))
+    if is_scan:
+        shown = _with_signal(result, name, index)
+        values, std = np.where(shown, values, np.nan), np.where(shown, std, np.nan)
     finite = values[np.isfinite(values) & np.isfinite(std)]
     limits = np.percentile(finite, [0.5, 99.5]) if finite.size else np.zeros(2)
     unit, scale = customary_unit(label.units, float(np.abs(limits).max()))
+    if is_scan and name == "velocity":
+        unit, scale = scan_view.speed_unit(result)
     thinned = [
         f"1 in {step} along {dim}" for dim, step in zip(label.dims, steps, strict=True) if step > 1
     ]
@@ -70,11 +86,26 @@ def _grid_view(result: Result, name: str, most: int) -> View:
         "kind": "grid",
         "name": title_of(name),
         "unit": unit,
-        "axes": [_axis(result, *each) for each in zip(label.dims, shape, steps, strict=True)],
+        "axes": [
+            _axis(result, *each) for each in zip(label.dims, shape, index, places, strict=True)
+        ],
         "value": _quantised(values / scale),
         "log_std": _quantised(np.log(np.maximum(std / scale, 1e-30))),
-        "note": f"To keep this page small, it shows {', '.join(thinned)}." if thinned else "",
+        "note": "Faint pixels are left grey. " * is_scan
+        + f"To keep this page small, it shows {', '.join(thinned)}." * bool(thinned),
     }
+
+
+def _with_signal(result: Result, name: str, index: tuple[slice, ...]) -> Array:
+    """Where the part ``index`` of a scan's field is more than the noise of the air."""
+    dims, sizes = result.dims(name), result.lazy(name).shape
+    outer = [dim for dim in dims if dim not in ("z", "y", "x")]
+    kept = [range(size)[part] for size, part in zip(sizes, index, strict=True)]
+    volumes = [
+        scan_view.worth_showing(result, {"component": 0, **dict(zip(outer, at, strict=True))})
+        for at in product(*kept[: len(outer)])
+    ]
+    return np.reshape([volume[index[len(outer) :]] for volume in volumes], [*map(len, kept)])
 
 
 def _steps(dims: tuple[str, ...], shape: tuple[int, ...], most: int) -> list[int]:
@@ -86,14 +117,19 @@ def _steps(dims: tuple[str, ...], shape: tuple[int, ...], most: int) -> list[int
     return steps
 
 
-def _axis(result: Result, dim: str, size: int, step: int) -> dict[str, Any]:
-    """An axis's name, unit and coordinates, in the unit in which people would write them."""
+def _axis(result: Result, dim: str, size: int, kept: slice, opening: int) -> dict[str, Any]:
+    """An axis's name, its ``kept`` coordinates in the unit in which people would write them, and
+    which of those is shown first."""
     if dim in result and result[dim].dtype.kind in "iuf":
         values, si = result[dim], result.labels[dim].units
     else:
         values, si = np.arange(size) + (dim == "component"), "1"
     unit, scale = customary_unit(si, float(np.abs(values).max()))
-    return {"name": dim, "unit": unit, "values": (values[::step] / scale).tolist()}
+    axis = {"name": dim, "unit": unit, "values": (values[kept] / scale).tolist()}
+    if dim == "component":
+        directions = result.findings.get("directions") if result.method == "mri-ut" else "xyz"
+        axis["words"] = [f"along {name}" for name in directions or ()]
+    return axis | {"start": opening // kept.step}
 
 
 def _quantised(values: Array) -> dict[str, Any]:

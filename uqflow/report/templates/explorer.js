@@ -12,7 +12,7 @@
     new Response(new Response(bytes(text)).body.pipeThrough(new DecompressionStream("gzip"))).text();
   const short = (number) => String(Number(number.toPrecision(4)));
   const titled = (axis) => (axis.unit ? `${axis.name} (${axis.unit})` : axis.name);
-  const placed = (axis, i) => `${axis.name} = ${short(axis.values[i])} ${axis.unit}`.trim();
+  const placed = (axis, i) => `${axis.name} = ${short(axis.values[i])} ${axis.words?.[i] ?? axis.unit}`.trim();
 
   // The std to two digits and the value to the same place, but no finer than it was stored.
   function quoted(value, std, unit, resolution = 0) {
@@ -129,7 +129,7 @@
     const choice = menu("Show", drawer.choices);
     const sliders = drawer.sliders.map((axis) => {
       const input = Object.assign(document.createElement("input"), { type: "range", name: axis.name, max: axis.values.length - 1 });
-      input.value = axis.name === "z" ? Math.floor(axis.values.length / 2) : 0;
+      input.value = axis.start ?? 0;
       return { axis, input, words: labelled("", input) };
     });
     const redraw = () => {
