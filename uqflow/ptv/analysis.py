@@ -9,14 +9,13 @@ from uqflow.ptv.cameras.calibration import calibrate
 from uqflow.ptv.imaging.background import open_sources
 from uqflow.ptv.measurement import Measurement
 from uqflow.ptv.results import findings
-from uqflow.ptv.results.diagnostics import warn_of_doubts
-from uqflow.ptv.results.mean_velocity import default_bins
+from uqflow.ptv.results.diagnostics import diagnose_recording
+from uqflow.ptv.results.mean_velocity import MeanVelocity, default_bins
 from uqflow.ptv.results.output import Output
 from uqflow.ptv.settings import PtvSettings
 from uqflow.ptv.survey.passes import run_survey
 from uqflow.ptv.survey.state import Survey
-from uqflow.ptv.tracking.recording import survey_correlation, tracked_frames
-from uqflow.ptv.tracking.tracks import VectorMaker
+from uqflow.ptv.tracking.recording import new_tracker, quantities_of, tracked_frames
 from uqflow.ptv.uncertainty.fitting import fit_uncertainty
 
 
@@ -68,20 +67,20 @@ def analyse(
     survey = Survey(measurement, settings, runner, target.cameras, result.warn)
     runner.require_memory(3 * survey.memory, "one frame of all cameras")
     run_survey(survey, open_sources(measurement, settings), frames)
-    uncertainty = fit_uncertainty(survey)
+    uncertainty = fit_uncertainty(survey, sum(fit.dof for fit in target.fits))
     findings.describe_survey(result, survey, target, uncertainty)
 
     bins = settings.bins or default_bins(survey.rig.cameras, survey.usual_count)
-    maker = VectorMaker(uncertainty.locator, survey_correlation(survey, uncertainty.locator), bins)
-    output = Output(result, measurement, settings, maker)
-    for frame in tracked_frames(survey, uncertainty, maker, frames):
+    quantities = quantities_of(survey, uncertainty, bins, frames)
+    mean = MeanVelocity(quantities, frames, measurement.pairing)
+    output = Output(result, quantities, new_tracker(survey), mean)
+    for frame in tracked_frames(survey, uncertainty.ghosts, quantities, frames):
         output.add(frame)
     output.finish()
 
-    output.mean.store_bins(result, settings)
-    result.measurands.update(output.mean.measurands(settings, target))
+    mean.store(result, settings, target)
     findings.describe_totals(result, output)
-    warn_of_doubts(result, output, settings)
+    diagnose_recording(result, output, settings)
     resolved = {"bins": list(bins), "tolerance": survey.rig.tolerance}
     result.settings = settings.model_dump(mode="json") | resolved
     result.gather_warnings()

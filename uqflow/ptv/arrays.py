@@ -7,20 +7,19 @@ from numpy.typing import NDArray
 from scipy.spatial import cKDTree
 
 from uqflow.compute.kernels import kernel
+from uqflow.uncertainty.robust import robust_std
 
+Array = NDArray[Any]
 Floats = NDArray[np.floating[Any]]
 Integers = NDArray[np.integer[Any]]
 Booleans = NDArray[np.bool_]
 
 Count = int | np.int64
 
-MAD_TO_STD = 1.4826
 
-
-def robust_std(values: Floats, axis: int | None = None) -> Floats:
-    """Return the standard deviation that the median absolute deviation implies."""
-    centre = np.median(values, axis=axis, keepdims=True)
-    return MAD_TO_STD * np.median(np.abs(values - centre), axis=axis)
+def robust_spread(values: Floats, axis: int | None = None) -> Floats:
+    """The `robust_std` of ``values`` about their median."""
+    return robust_std(values - np.median(values, axis=axis, keepdims=True), axis)
 
 
 def tree_of(points: Floats) -> cKDTree:

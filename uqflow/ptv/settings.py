@@ -52,12 +52,11 @@ class PtvSettings(MethodSettings):
     self_calibration: int = Field(
         3, ge=0, le=20, description="Passes of self-calibration; 0 keeps the target's calibration."
     )
-    track_fit: int = Field(
-        0,
-        ge=0,
-        le=99,
-        description="Fit a parabola to this many frames of each track, for smoothed position, "
-        "velocity and acceleration. 0 is off.",
+    track_fit: Annotated[int, Field(ge=0, le=99)] | Literal["auto"] = Field(
+        "auto",
+        description="Smoothed position, velocity and acceleration along each track. auto tunes "
+        "the smoother on the tracks; a number fits a parabola to that many frames; 0 is off.",
+        json_schema_extra={"metavar": "auto|N"},
     )
     max_displacement: Annotated[PositiveFloat, si("m")] | None = Field(
         None,

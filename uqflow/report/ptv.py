@@ -5,7 +5,7 @@ from matplotlib.collections import LineCollection
 
 from uqflow.core.arrays import Array
 from uqflow.core.result import Result
-from uqflow.ptv.results.findings import SOURCES
+from uqflow.ptv.results.findings import LINES
 from uqflow.report.figures import (
     BLUE,
     GREY,
@@ -56,19 +56,23 @@ FINDINGS: Wording = {
     "position_variance_shares": None,
     "velocity_variance_shares": None,
     "field_budget": None,
+    "field_budget_keys": None,
+    "joined_gaps": ("Gaps that tracks were joined across", ""),
+    "rms_acceleration_std": ("RMS uncertainty of the fitted accelerations", "m s-2"),
+    "acceleration_variance_shares": None,
     "track_fit_chi_squared": ("χ² per degree of freedom of the fitted tracks", ""),
 }
 REMEDIES: Remedies = {
-    "^stated": "Use a better certified target and clock, and give their figures under type_b.",
-    "time step": "Measure the time between the light pulses, and give it as type_b.dt.",
-    "target scale": "Use a target whose dot spacing is certified more closely.",
-    "scatter between": "Record more frames, or seed more densely: the mean rests on few tracks.",
-    "particle images": "Use more light or a longer time step, or smooth with --track-fit.",
+    "type_b": "Use a better certified target and clock, and give their figures under type_b.",
+    "dt": "Measure the time between the light pulses more closely, and give it as type_b.dt.",
+    "target_scale": "Use a target whose dot spacing is certified more closely.",
+    "sampling": "Record for longer, or seed more densely: the mean rests on few samples.",
+    "noise": "Use more light or a longer time step, or take the smoothed particles/fit_velocity.",
     "calibration": "Record the target over the whole volume, at more and better known depths.",
     "bias": "Give self-calibration more frames, or make the volume smaller.",
-    "too close": "Seed less densely, or make the particle images smaller.",
-    "shake|vibration": "Stiffen the cameras' mounts.",
-    "other tracker": "Let ptv-uq reconstruct the particles itself.",
+    "pairs": "Seed less densely, or make the particle images smaller.",
+    "vibration": "Stiffen the cameras' mounts.",
+    "tracker": "Let ptv-uq reconstruct the particles itself.",
 }
 METHODS = {
     "stb": "Shake-The-Box (Schanz et al. 2016), with predictions only as the start of each fit",
@@ -108,11 +112,14 @@ def methods(result: Result) -> tuple[str, list[str]]:
     calibrated = " and corrected by self-calibration" * bool(settings["self_calibration"])
     model = "as published" if settings["model"] == "published" else "corrected for leverage"
     fit = f" Parabolas were fitted to {settings['track_fit']} frames of each track."
+    if settings["track_fit"] == "auto":
+        fit = " Tracks were smoothed with a prior on their jerk, tuned by their likelihood."
+    fit *= "particles/fit_position" in result
     text = (
         f"{len(findings['cameras'])} cameras were calibrated on a target with third-order "
         f"polynomials{calibrated}. Particles were reconstructed by {how}. The uncertainty of each "
         "position was propagated from the fits of its images, the disparities and the calibration, "
-        f"following Bhattacharya and Vlachos (2020), {model}.{fit * bool(settings['track_fit'])} "
+        f"following Bhattacharya and Vlachos (2020), {model}.{fit} "
         f"An estimated {findings['ghost_share']:.1%} of the particles are ghosts."
     )
     references = [
@@ -261,7 +268,7 @@ def _sources(result: Result) -> Section:
     ]
     rows = [
         (title, *(f"{share[source]:.1%}" if source in share else "–" for share in shares))
-        for source, title in SOURCES.items()
+        for source, title in ({"image": LINES["noise"]} | LINES).items()
         if any(source in share for share in shares)
     ]
     text = (

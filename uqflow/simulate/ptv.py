@@ -1,5 +1,6 @@
-"""Simulated recordings for ``ptv-uq``: the paper's vortex ring, and a laminar pipe."""
+"""Simulated recordings for ``ptv-uq``: the paper's vortex ring, a laminar pipe, and eddies."""
 
+import itertools
 from abc import abstractmethod
 from collections.abc import Iterator
 from itertools import islice
@@ -13,19 +14,19 @@ from uqflow.compute.blocks import block_rng
 from uqflow.core.settings import si
 from uqflow.ptv.measurement import Camera, Measurement
 from uqflow.simulate.case import Case, Truth
-from uqflow.simulate.ptv_camera import Floats, Pinhole, expose, read_out, stray_light
-from uqflow.simulate.ptv_flows import Flow, Pipe, Tracers, VortexRing, carry
+from uqflow.simulate.ptv_camera import BLACK_LEVEL, Floats, Pinhole, expose, read_out, stray_light
+from uqflow.simulate.ptv_flows import Eddies, Flow, Pipe, Tracers, VortexRing, acceleration, carry
 
 VIEWS = ((35.0, 0.0), (0.0, 35.0), (-35.0, 0.0), (0.0, -35.0))  # yaw, pitch: a plus
 CAMERA_GAINS = (1.0, 0.85, 1.1, 0.9)
 PEAK_COUNTS = 200.0
 VIEW_SPREAD = 0.08  # of the logarithm of light, between the images of one particle
 DEFOCUS = 0.25  # px of blur at a fifth of the image's width behind the plane of focus
-_TARGET, _TRACERS, _SENSOR, _PLANES, _RIG = range(5)
+_TARGET, _TRACERS, _SENSOR, _PLANES, _RIG, _EDDIES = range(6)
 
 
 class Recording(Case):
-    """What both flows share: the cameras, the seeding and the timing."""
+    """What all flows share: the cameras, the seeding and the timing."""
 
     ppp: float = Field(0.05, gt=0, le=0.3, description="Particles in the volume per image pixel.")
     frames: int = Field(4, ge=1, description="Frames to record.")
@@ -34,7 +35,7 @@ class Recording(Case):
     )
     size: int = Field(256, ge=32, le=4096, description="Edge of the images in pixels.")
     cameras: int = Field(4, ge=2, le=4, description="Cameras, at 35° in a plus.")
-    diameter: float = Field(2.6, ge=1, le=10, description="Particle image diameter (e⁻²), in px.")
+    diameter: float = Field(2.6, ge=1, le=30, description="Particle image diameter (e⁻²), in px.")
     size_spread: float = Field(0.05, ge=0, le=0.5, description="Relative spread of that diameter.")
     noise: float = Field(1.0, ge=0, le=20, description="Scales the shot and read noise.")
     target_noise: float = Field(0.03, ge=0, description="Error of the target's dots, in px.")
@@ -54,6 +55,11 @@ class Recording(Case):
     plane_error: float = Field(0.0, ge=0, description="Std of the target planes' depths, in px.")
     drift: float = Field(0.0, ge=0, description="Pixels by which every camera moved, each its way.")
     brightness_spread: float = Field(0.25, ge=0, le=2, description="Of the particles' log light.")
+    size_light: float = Field(0.0, ge=0, le=4, description="Light goes as the size to this power.")
+    hidden: float = Field(0.0, ge=0, le=1, description="Share of camera 1's width behind a body.")
+    clipping: float = Field(
+        0.0, ge=0, description="Counts above black that are taken off, with the rest cut at zero."
+    )
     dt: Annotated[float, si("s")] = Field(1e-3, gt=0, description="Time between frames.")
 
     @property
@@ -96,10 +102,14 @@ class Recording(Case):
     def _tracers(self, flow: Flow) -> Iterator[Tracers]:
         rng, count = block_rng(self.seed, _TRACERS), round(self.ppp * self.size**2)
         length, unused = 2 if self.pairing == "pairs" else None, 0
-        while True:
+        for snapshot in itertools.count():
+            flow = self._next_flow(flow, snapshot)
             for tracers in islice(carry(flow, count, self.dt, rng, unused), length):
                 unused = max(unused, int(tracers.identity.max(initial=0)) + 1)
                 yield tracers
+
+    def _next_flow(self, flow: Flow, snapshot: int) -> Flow:
+        return flow
 
     def _target(self, pinhole: Pinhole, volume: Floats, camera: int) -> tuple[Floats, Floats]:
         """A plate of 15 × 15 dots, traversed to seven depths."""
@@ -130,6 +140,10 @@ class Recording(Case):
         light *= np.exp(
             self.brightness_spread * brightness + rng.normal(0, VIEW_SPREAD, len(sigma))
         )
+        light *= np.exp(self.size_light * self.size_spread * size)
+        if camera == 0:  # a plate in the middle plane hides what lies behind it
+            behind = np.abs(pinhole.project(tracers.position)[:, 0] / self.size - 0.5)
+            light *= (behind >= self.hidden / 2) | (pinhole.depth(tracers.position) < 0)
         light *= self.second_pulse ** (frame % 2)
         light /= self.dimming ** ((tracers.position[:, 1] / flow.volume[1, 1]) ** 2)
         shake = rng.normal(0, self.vibration, 2) if self.vibration else 0.0
@@ -143,7 +157,9 @@ class Recording(Case):
             pixels = pinhole.project(tracers.position + time * path) + shake
             for offset, share in zip(across, shares / shares.sum() / moments, strict=True):
                 exposure += expose(pinhole.shape, pixels + offset * direction, share * light, sigma)
-        return read_out(exposure, self.noise, rng)
+        image = read_out(exposure, self.noise, rng)
+        cut = round(BLACK_LEVEL + self.clipping) * bool(self.clipping)
+        return np.maximum(image, cut) - np.uint16(cut)
 
     def _truth(self, flow: Flow, tracers: list[Tracers]) -> Truth:
         position = np.concatenate([lit.position for lit in tracers])
@@ -156,12 +172,16 @@ class Recording(Case):
             "particles/frame": (np.repeat(np.arange(len(tracers)), counts), "1"),
             "particles/position": (position, "m"),
             "particles/track": (track, "1"),
+            "particles/fit_position": (position, "m"),
             "particles/fit_velocity": (flow.velocity(position), "m s-1"),
+            "particles/fit_acceleration": (acceleration(flow, position, self.dt), "m s-2"),
             "vectors/start": (start, "1"),
             "vectors/end": (end, "1"),
             "vectors/velocity": ((position[end] - position[start]) / self.dt, "m s-1"),
             "pixel_size": (np.array(self.pixel_size), "m"),
         }
+        if self.pairing == "pairs":  # nothing is fitted, and the flow may differ between pairs
+            truth = {name: value for name, value in truth.items() if "/fit_" not in name}
         for axis, value in zip("xyz", flow.mean_velocity(), strict=True):
             truth[f"mean_velocity_{axis}"] = (np.array(value), "m s-1")
         return truth
@@ -193,4 +213,36 @@ class PipeRecording(Recording):
         return Pipe(volume, self.peak_speed, radius=3.175e-3)
 
 
-CASES: dict[str, type[Case]] = {"vortex-ring": VortexRingRecording, "ptv-pipe": PipeRecording}
+class EddiesRecording(Recording):
+    """Random eddies in a stream along x, in 38 × 38 × 20 mm, filmed by four cameras at 35°.
+
+    The eddies stand still in a sequence. In double frames, each pair has new ones.
+    """
+
+    ppp: float = Field(0.02, gt=0, le=0.3, description="Particles in the volume per image pixel.")
+    displacement: float = Field(2.0, ge=0, description="The stream's step per frame, in px.")
+    fluctuation: float = Field(1.0, ge=0, description="RMS of a component's step, in px.")
+    eddy_size: float = Field(120.0, gt=0, description="Longest wavelength, in px.")
+
+    @property
+    def pixel_size(self) -> float:
+        return 0.046 / self.size
+
+    def flow(self, snapshot: int = 0) -> Flow:
+        volume = np.array([[-19.0, 19.0], [-19.0, 19.0], [-10.0, 10.0]]) * 1e-3
+        rms, rng = (
+            self.fluctuation * self.pixel_size / self.dt,
+            block_rng(self.seed, _EDDIES, snapshot),
+        )
+        stream = np.array([self.peak_speed, 0.0, 0.0])
+        return Eddies.random(volume, stream, rms, self.eddy_size * self.pixel_size, rng)
+
+    def _next_flow(self, flow: Flow, snapshot: int) -> Flow:
+        return self.flow(snapshot)
+
+
+CASES: dict[str, type[Case]] = {
+    "vortex-ring": VortexRingRecording,
+    "ptv-pipe": PipeRecording,
+    "ptv-eddies": EddiesRecording,
+}

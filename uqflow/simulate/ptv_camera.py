@@ -14,7 +14,7 @@ Floats = NDArray[np.float64]
 
 READ_NOISE = 2.0  # counts
 COUNTS_PER_ELECTRON = 0.2
-FULL_SCALE = 4095
+BLACK_LEVEL, FULL_SCALE = 20, 4095
 
 
 @dataclass(frozen=True)
@@ -90,5 +90,4 @@ def read_out(exposure: Floats, noise: float, rng: np.random.Generator) -> NDArra
     if noise > 0:
         gain = COUNTS_PER_ELECTRON * noise**2
         counts = gain * rng.poisson(counts / gain) + rng.normal(0, READ_NOISE * noise, counts.shape)
-    black_level = 20
-    return np.clip(np.rint(counts + black_level), 0, FULL_SCALE).astype(np.uint16)
+    return np.clip(np.rint(counts + BLACK_LEVEL), 0, FULL_SCALE).astype(np.uint16)

@@ -1,4 +1,4 @@
-"""Steady incompressible flows, and tracer particles carried through them."""
+"""Incompressible flows, and tracer particles carried through them."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -89,6 +89,59 @@ class Pipe:
 
 
 @dataclass(frozen=True)
+class Eddies:
+    """A uniform ``stream`` ``(3,)`` through random waves: u = stream + Σ a·cos(k·x + φ), a ⊥ k.
+
+    ``waves`` k are ``(modes, 3)`` in rad/m, ``amplitudes`` a the same in m/s, and ``phases`` φ
+    ``(modes,)``. The pattern stands still, so only new phases give the long-run mean.
+    """
+
+    volume: Floats
+    stream: Floats
+    waves: Floats
+    amplitudes: Floats
+    phases: Floats
+
+    @classmethod
+    def random(
+        cls, volume: Floats, stream: Floats, rms: float, longest: float, rng: np.random.Generator
+    ) -> "Eddies":
+        """With Kolmogorov's spectrum from the wavelength ``longest`` to a sixth of it, and a
+        component's ``rms`` in m/s."""
+        number = 2 * np.pi / longest * np.geomspace(1, 6, 48)[:, None]
+        along, other = rng.normal(size=(2, len(number), 3))
+        across = np.cross(along, other)
+        along, across = (v / np.linalg.norm(v, axis=1, keepdims=True) for v in (along, across))
+        amplitudes = across * number ** (-1 / 3)
+        amplitudes *= rms * np.sqrt(6 / np.sum(amplitudes**2))
+        return cls(
+            volume, stream, along * number, amplitudes, rng.uniform(0, 2 * np.pi, len(number))
+        )
+
+    @property
+    def peak_speed(self) -> float:
+        return float(np.linalg.norm(self.stream) + 2 * np.linalg.norm(self.amplitudes))
+
+    def velocity(self, points: Floats) -> Floats:
+        """Return the velocity ``(n, 3)`` at points ``(n, 3)``."""
+        return self.stream + np.cos(points @ self.waves.T + self.phases) @ self.amplitudes
+
+    def holds_fluid(self, points: Floats) -> np.ndarray:
+        """Return true for every point."""
+        return np.ones(len(points), bool)
+
+    def mean_velocity(self) -> Floats:
+        """Return the mean over all phases."""
+        return self.stream
+
+
+def acceleration(flow: Flow, points: Floats, dt: float) -> Floats:
+    """A steady flow's (u·∇)u ``(n, 3)``, by a central difference over a thousandth of ``dt``."""
+    move = 1e-3 * dt * flow.velocity(points)
+    return (flow.velocity(points + move) - flow.velocity(points - move)) / (2e-3 * dt)
+
+
+@dataclass(frozen=True)
 class Tracers:
     """The particles in the lit box at one instant."""
 
@@ -136,7 +189,13 @@ def _inside(box: Floats, points: Floats) -> np.ndarray:
 
 
 def _advect(flow: Flow, points: Floats, dt: float) -> Floats:
-    """Take one classical Runge-Kutta step."""
+    """Move by ``dt``, in steps short enough that a path's derivatives are the flow's."""
+    for _ in range(steps := 4 if isinstance(flow, Eddies) else 1):
+        points = _runge_kutta(flow, points, dt / steps)
+    return points
+
+
+def _runge_kutta(flow: Flow, points: Floats, dt: float) -> Floats:
     k1 = flow.velocity(points)
     k2 = flow.velocity(points + dt / 2 * k1)
     k3 = flow.velocity(points + dt / 2 * k2)

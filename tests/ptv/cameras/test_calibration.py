@@ -30,7 +30,6 @@ def test_sparse_subvolumes_give_way_to_coarser_ones(cameras):
     sizes = np.array([len(cells.groups[group]) for group in cells.group_of_cell])
     assert sizes.min() >= 50
     assert 200 <= sizes[0] < sizes[1]
-    assert cells.coarse_share == pytest.approx(0.7, abs=0.02)
 
 
 def calibrated(project=Pinhole.project, planes=3, noise=0.0, seed=0, span=1.0, offsets=0.0):

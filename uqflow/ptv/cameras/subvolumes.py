@@ -22,14 +22,12 @@ class Subvolumes:
     """A grid of ``per_axis``³ cells, each with the particles that its statistics come from.
 
     ``groups[group_of_cell[cell]]`` are the rows of those particles. Sparse cells share the group of
-    a larger cell around them; ``coarse_share`` is the share of the particles that lie in such
-    cells.
+    a larger cell around them.
     """
 
     per_axis: int
     group_of_cell: Integers
     groups: list[Integers]
-    coarse_share: float
 
 
 def divide(cameras: Cameras, points: Floats, per_axis: int) -> Subvolumes:
@@ -42,14 +40,12 @@ def divide(cameras: Cameras, points: Floats, per_axis: int) -> Subvolumes:
     centres = centres[np.argsort(cell_of(cameras, centres, per_axis))]
     group_of_cell = np.full(len(centres), -1)
     groups: list[Integers] = []
-    level, coarse_share = per_axis, 1.0
+    level = per_axis
     while (open_ := group_of_cell < 0).any():
         cell, parent = cell_of(cameras, points, level), cell_of(cameras, centres, level)
         enough = (np.bincount(cell, minlength=level**3) >= FEWEST_PARTICLES) | (level == 1)
         for number in np.unique(parent[open_ & enough[parent]]):
             group_of_cell[open_ & (parent == number)] = len(groups)
             groups.append(np.flatnonzero(cell == number))
-        if level == per_axis and len(points) >= FEWEST_PARTICLES:
-            coarse_share = float(np.mean(~enough[cell]))
         level = (level + 1) // 2
-    return Subvolumes(per_axis, group_of_cell, groups, coarse_share)
+    return Subvolumes(per_axis, group_of_cell, groups)

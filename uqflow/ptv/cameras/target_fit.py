@@ -12,7 +12,7 @@ from itertools import product
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
-from uqflow.ptv.arrays import Floats, robust_std, tree_of
+from uqflow.ptv.arrays import Floats, robust_spread, tree_of
 from uqflow.ptv.cameras.lens import PINHOLE, WINDOW_STD, Lens, fit_pinhole, fit_window
 from uqflow.ptv.measurement import Camera
 
@@ -79,7 +79,7 @@ def fit_target(camera: Camera, planes: Floats, normal: Floats) -> TargetModel:
     for attempt in range(3):
         pinhole = fit_pinhole(points[used], pixels[used], camera.images.shape[1:])
         model, residual, evidence = fitted(pinhole)
-        close = np.abs(residual).max(axis=1) < max(6 * float(robust_std(residual[used])), 0.5)
+        close = np.abs(residual).max(axis=1) < max(6 * float(robust_spread(residual[used])), 0.5)
         if attempt == 2 or np.array_equal(close, used) or close.mean() < 0.8:
             break
         used = close

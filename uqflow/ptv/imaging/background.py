@@ -6,7 +6,7 @@ import numpy as np
 from scipy.ndimage import gaussian_filter, grey_opening, maximum_filter
 
 from uqflow.core.errors import InputError, nearest_name
-from uqflow.ptv.arrays import Booleans, Floats, robust_std
+from uqflow.ptv.arrays import Booleans, Floats, robust_spread
 from uqflow.ptv.cameras.soloff import Cameras
 from uqflow.ptv.imaging.frames import Source, Static, dark_level, fault, spread_out
 from uqflow.ptv.imaging.spots import paint_all
@@ -71,7 +71,8 @@ def _fixed_pattern(median: Floats, change: Floats) -> bool:
     step = min(1.0, float(np.ptp(median)) / 30)  # of the grey levels, if they are not counts
     symmetric = high - middle < 1.5 * (middle - low)
     return bool(
-        symmetric and robust_std(grain) > 1.5 * max(float(robust_std(change[::3, ::3])), 0.5 * step)
+        symmetric
+        and robust_spread(grain) > 1.5 * max(float(robust_spread(change[::3, ::3])), 0.5 * step)
     )
 
 
@@ -111,7 +112,7 @@ def _static(source: Source, forced: bool) -> Static | None:
         return _with_glare(median, np.zeros_like(median))
     wide = _without_spots(darkest)
     ground = spread_out(dark_level(wide), wide.shape)
-    sharp, noise = np.maximum(wide - ground, 0), float(robust_std(change[::3, ::3]))
+    sharp, noise = np.maximum(wide - ground, 0), float(robust_spread(change[::3, ::3]))
     # A line also fits under a chain of slow particles, but there it holds little of the light.
     glaring = sharp > np.maximum(6 * noise, 0.5 * (maximum_filter(darkest, 5) - ground))
     if not forced and glaring.mean() < GLARING:

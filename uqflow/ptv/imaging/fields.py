@@ -4,7 +4,7 @@ from itertools import combinations_with_replacement
 
 import numpy as np
 
-from uqflow.ptv.arrays import Floats, robust_std
+from uqflow.ptv.arrays import Floats, robust_spread
 from uqflow.ptv.cameras.soloff import basis
 
 QUADRATIC = 10  # Soloff's terms up to degree two
@@ -35,7 +35,7 @@ def fit_field(terms: Floats, values: Floats, weight: Floats) -> Floats:
     penalty = np.repeat(np.insert(RIDGES, 0, 0, axis=1), [1, QUADRATIC - 1, 3 * len(KNOTS)], 1)
     for _ in range(2):
         size = np.abs(residual) * np.sqrt(weight)
-        trust = weight / (1 + (size / (3 * robust_std(residual * np.sqrt(weight)) + 1e-12)) ** 2)
+        trust = weight / (1 + (size / (3 * robust_spread(residual * np.sqrt(weight)) + 1e-12)) ** 2)
         weighted = terms.T * (trust := trust / trust.mean())
         gram, right = weighted @ terms, weighted @ values
         inverse = np.linalg.inv(gram + penalty[:, None] * np.eye(FIELD_TERMS))

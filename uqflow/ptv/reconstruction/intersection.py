@@ -8,7 +8,6 @@ from uqflow.ptv.arrays import Booleans, Floats, apply, block_diagonal, invert_2x
 from uqflow.ptv.cameras.soloff import Cameras
 from uqflow.ptv.reconstruction.observations import Observations
 
-ROWS_AT_ONCE = 256  # so that their derivatives stay in the cache
 UNKNOWN = 1e3  # px; keeps the equations regular for a particle that one camera sees
 
 
@@ -72,30 +71,3 @@ def solve(cameras: Cameras, observed: Observations, image_covariance: Floats) ->
         position = position + apply(gain, disparity)
         disparity = (observed.pixel - cameras.project(position)).reshape(shape) * known
     return Solution(position, covariance, gradient, gain, weight, disparity, known)
-
-
-def sensitivity(cameras: Cameras, position: Floats, gain: Floats) -> Floats:
-    """Return how positions ``(n, 3)`` depend on the calibration, as ``(n, 3, 38 N)`` in m/px.
-
-    It is B ``(n, 3, 2N)`` times Soloff's terms. The true derivative has the opposite sign, which no
-    covariance notices.
-    """
-    product = gain[..., None] * cameras.terms(position)[:, None, None, :]
-    return product.reshape(len(position), 3, cameras.coefficients.size)
-
-
-def calibration_covariance(cameras: Cameras, position: Floats, gain: Floats) -> Floats:
-    """The covariance ``(n, 3, 3)`` of positions from the coefficients and their misfit."""
-    covariance = np.empty((len(position), 3, 3))
-    for start in range(0, len(position), ROWS_AT_ONCE):
-        part = slice(start, start + ROWS_AT_ONCE)
-        covariance[part] = through_calibration(
-            cameras, sensitivity(cameras, position[part], gain[part])
-        )
-    return covariance + cameras.misfit * gain @ gain.mT
-
-
-def through_calibration(cameras: Cameras, derivative: Floats) -> Floats:
-    """The covariance ``(n, 3, 3)`` of vectors with that derivative ``(n, 3, 38 N)``."""
-    flat = derivative.reshape(-1, derivative.shape[-1]) @ cameras.covariance
-    return flat.reshape(derivative.shape) @ derivative.mT

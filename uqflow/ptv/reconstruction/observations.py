@@ -69,6 +69,20 @@ class Observations:
         return np.log(np.where(self.used, self.light / self.spots[..., TYPICAL], 1.0))
 
     @property
+    def brightness(self) -> Floats:
+        """Each particle's mean light ``(n,)`` in counts, over the cameras that show it."""
+        return self._mean(self.light)
+
+    @property
+    def diameter(self) -> Floats:
+        """The mean e⁻² diameter ``(n,)`` in px of each particle's spots, without their streaks."""
+        return self._mean(4 * np.sqrt(self.spots[..., SHAPE]) * np.exp(self.spots[..., GROWTH]))
+
+    def _mean(self, values: Floats) -> Floats:
+        views = self.used.sum(axis=1)
+        return np.sum(values, axis=1, where=self.used) / np.where(views, views, np.nan)
+
+    @property
     def support(self) -> Floats:
         """How much the images need each particle ``(n,)``: its evidence in all cameras together."""
         return np.linalg.norm(self.evidence, axis=1)

@@ -1,22 +1,31 @@
-"""Doubts about single frames, links and tracks, once the whole recording has been written."""
+"""Diagnostics of single frames, links and tracks, once the whole recording has been written."""
 
+from uqflow.core.plausible import warn_if_implausible
 from uqflow.core.result import Level, Result, listed
 from uqflow.ptv.results.output import POOR_LINKING, Output
 from uqflow.ptv.settings import PtvSettings
 
 MANY_GHOSTS = 0.05
 GOOD_LINKING = 0.7
-POOR_PARABOLA = 2.0  # χ² per degree of freedom
 
 
-def warn_of_doubts(result: Result, output: Output, settings: PtvSettings) -> None:
+def diagnose_recording(result: Result, output: Output, settings: PtvSettings) -> None:
     """Add to ``result`` the warnings that rest on the totals of the whole recording.
 
-    They concern frames that were skipped or lost a camera, a large share of ghosts, particles
-    without images, few links, and fitted parabolas whose χ² shows that ``--track-fit`` takes too
-    many frames.
+    They concern frames that were skipped, repeated or lost, a large share of ghosts, particles
+    without images, few links, and values that no such experiment has.
     """
-    counts, track_fit = output.counts, settings.track_fit
+    counts, findings = output.counts, result.findings
+    warn_if_implausible(
+        result, dt=findings["dt"], pixel_size=findings["pixel_size"], speed=output.mean.speed
+    )
+    for index, duration in output.mistimed.items():
+        cause = "a frame was repeated" if duration < 1 else "a frame was lost"
+        result.warn(
+            f"From frame {index - 1} to frame {index} the particles move {duration:.1f} times "
+            f"their usual step, so {cause} there. No vector or fitted track takes that "
+            "step; later frames may not be at their number times dt."
+        )
     for trouble, indices in output.troubles.items():
         level: Level = "note" if trouble.endswith("left out") else "caution"
         result.warn(f"{listed('Frame', indices)}: {trouble}.", level)
@@ -56,20 +65,5 @@ def warn_of_doubts(result: Result, output: Output, settings: PtvSettings) -> Non
             "they were smoothed over time, they may be better than their stated uncertainty.",
             "note",
         )
-    if counts["fitted"] and not counts["fit dof"]:
-        result.warn(
-            "A parabola through three frames always fits, so nothing checks that it suits the "
-            "tracks. Use --track-fit 5 or more."
-        )
-    if track_fit and not counts["fitted"]:
+    if settings.track_fit not in (0, "auto") and not counts["acceleration"]:
         result.warn("No track has three frames, so --track-fit has nothing to fit.", "note")
-    if counts["fit dof"]:
-        result.findings["track_fit_chi_squared"] = misfit = (
-            output.sums["fit chi squared"] / counts["fit dof"]
-        )
-        if misfit > POOR_PARABOLA:
-            result.warn(
-                f"Tracks leave a parabola by more than their uncertainty (χ²/dof = {misfit:.1f}), "
-                "so the fitted uncertainties are too small. Shorten --track-fit.",
-                "serious",
-            )

@@ -1,5 +1,7 @@
 """What a run established about the rig and the recording, and what it must warn of."""
 
+from collections import Counter
+
 import numpy as np
 
 from uqflow.core.result import Label, Result
@@ -10,20 +12,21 @@ from uqflow.ptv.imaging.spots import LIGHT
 from uqflow.ptv.reconstruction.intersection import solve
 from uqflow.ptv.reconstruction.observations import Observations
 from uqflow.ptv.results.output import Output
+from uqflow.ptv.settings import PtvTypeB
 from uqflow.ptv.survey.state import Survey
 from uqflow.ptv.uncertainty.fitting import Uncertainty
 from uqflow.ptv.uncertainty.location import Locator
+from uqflow.ptv.uncertainty.sources import LABELS
+from uqflow.uncertainty.source import Source
+from uqflow.uncertainty.uncertain import field_budget
 
 NOTABLE_MOVE = 0.5  # px
 MUCH_UNEXPLAINED = 0.3
 MAP_PARTICLES = 8000
-SOURCES = {
-    "image": "Particle images: noise and overlap",
+# The lines of a field's budget. The findings have the stated errors as one.
+LINES = LABELS | {
     "calibration": "Calibration",
-    "bias": "Bias: mean disparity left in the sub-volumes",
-    "pairs": "Two particles too close to resolve",
     "vibration": "Cameras that shake between frames",
-    "tracker": "The other tracker's offsets from the images",
     "type_b": "Stated errors of the time step and the target",
 }
 
@@ -40,6 +43,7 @@ def describe_survey(
     _describe_rig(result, survey, target.fits)
     _describe_light(result, survey)
     _describe_disparity(result, survey, uncertainty.locator, uncertainty.pooled, uncertainty.cells)
+    result.findings["frame_to_frame_correlation"] = uncertainty.correlation.image
     result.findings["target_plane_offsets"] = target.plane_offsets.tolist()
     result.findings["target_plane_std"] = target.plane_std
     if target.plane_std > survey.settings.type_b.std("target_planes", 0.0, "m"):
@@ -70,18 +74,26 @@ def describe_totals(result: Result, output: Output) -> None:
         particles=counts["particles"],
         vectors=counts["vectors"],
         tracks=output.tracker.tracks,
+        joined_gaps=counts["joins"],
         particles_per_frame=counts["particles"] / counts["frames"],
-        ghost_share=output.sums["ghosts"] / max(counts["particles"], 1),
-        wrong_link_share=output.sums["wrong links"] / max(counts["vectors"], 1),
-        frame_to_frame_correlation=output.tracker.make_vectors.correlation.image,
+        ghost_share=output.ghosts / max(counts["particles"], 1),
+        wrong_link_share=output.wrong_links / max(counts["vectors"], 1),
     )
     for quantity, sums in output.variances.items():
-        if counts[quantity]:
-            total: Floats = np.sum(list(sums.values()), axis=0)
-            findings[f"rms_{quantity}_std"] = np.sqrt(total / counts[quantity]).tolist()
-            shares = {source: float(part.sum() / total.sum()) for source, part in sums.items()}
-            findings[f"{quantity}_variance_shares"] = shares
-            findings["field_budget"] = {SOURCES[name]: share for name, share in shares.items()}
+        if not counts[quantity]:
+            continue
+        total: Floats = np.sum(list(sums.values()), axis=0)
+        findings[f"rms_{quantity}_std"] = np.sqrt(total / counts[quantity]).tolist()
+        shares: Counter[str] = Counter()
+        for key, part in sums.items():
+            if key != "smoothing" or quantity == "acceleration":
+                shares.update(
+                    {"type_b" if key in PtvTypeB.model_fields else key: part.sum() / total.sum()}
+                )
+        named = {"image" if key == "noise" else key: float(share) for key, share in shares.items()}
+        findings[f"{quantity}_variance_shares"] = named
+        if quantity != "acceleration":
+            findings.update(field_budget((Source(k, LINES[k]), s) for k, s in shares.items()))
 
 
 def _describe_light(result: Result, survey: Survey) -> None:
@@ -175,11 +187,4 @@ def _describe_disparity(
         result.warn(
             f"Only {len(pooled)} particles were found for the disparity statistics, which need "
             f"{FEWEST_PARTICLES} in a sub-volume, so the uncertainties are rough. Give more frames."
-        )
-    elif cells.coarse_share > 0.5:
-        result.warn(
-            f"The seeding is sparse: {cells.coarse_share:.0%} of the particles lie in sub-volumes "
-            f"with fewer than {FEWEST_PARTICLES}, so coarser sub-volumes set their uncertainty. "
-            "Give more frames, or lower --subvolumes.",
-            "note",
         )

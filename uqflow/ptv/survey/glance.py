@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from uqflow.core.errors import InputError
-from uqflow.ptv.arrays import Floats, robust_std
+from uqflow.ptv.arrays import Floats, robust_spread
 from uqflow.ptv.imaging.detection import find_spots, local_maxima, three_point_fit
 from uqflow.ptv.imaging.frames import (
     Source,
@@ -129,4 +129,4 @@ def _fit_shape(source: Source, index: int, optics: Optics) -> Optics:
     mean = max(short, NARROWEST) + np.hypot(np.linalg.norm(stretch), spread)
     plane[0, SHAPE:STREAK], plane[0, TYPICAL] = (mean, *stretch), np.exp(middle)
     plane[0, SIZE_SPREAD], plane[0, STRETCH_SPREAD] = FIRST_SIZE_SPREAD, max(spread, 0.03 * mean)
-    return replace(optics, plane=plane, brightness_spread=float(robust_std(log_light)))
+    return replace(optics, plane=plane, brightness_spread=float(robust_spread(log_light)))

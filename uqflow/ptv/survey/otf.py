@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from uqflow.ptv.arrays import Booleans, Floats, apply, robust_std
+from uqflow.ptv.arrays import Booleans, Floats, apply, robust_spread
 from uqflow.ptv.cameras.soloff import Cameras
 from uqflow.ptv.imaging.fields import QUADRATIC, field_terms, fit_field
 from uqflow.ptv.imaging.optics import Optics, SpotFields
@@ -96,7 +96,7 @@ def _fit_shapes(
         ]
     )
     fitted = np.einsum("nt,ckt->nck", terms, fields)[alone]
-    excess = robust_std(shapes[alone] - fitted, axis=0) ** 2 - np.median(variance[alone], axis=0)
+    excess = robust_spread(shapes[alone] - fitted, axis=0) ** 2 - np.median(variance[alone], axis=0)
     size = max(float(np.median(fitted[:, 0])), 0.05)
     relative = np.sqrt(np.maximum([excess[0] / 4, excess[1:].mean()], 0)) / size
     return fields, np.clip(relative, LEAST_SPREAD, [0.35, 0.7]) * [1, size]
@@ -132,7 +132,7 @@ def _squared_exposure(
 
 def _streak_spread(off: Floats, size: Floats, at_rest: float) -> float:
     """The unexpected stretch ``off`` ``(m, 2)`` of long streaks, as a share of their ``size``."""
-    excess = robust_std(off / size[:, None]) ** 2 - np.median(at_rest / size) ** 2
+    excess = robust_spread(off / size[:, None]) ** 2 - np.median(at_rest / size) ** 2
     return float(np.sqrt(np.clip(np.nan_to_num(excess), 0, 0.25))) if len(size) else 0.0
 
 
@@ -148,5 +148,5 @@ def _fit_light(terms: Floats, observed: Observations, usual: Floats) -> tuple[Fl
     # As the difference of two views would scatter.
     differences = ((apart - terms @ own.T) * np.sqrt(2 * views / (views - 1))[:, None])[used]
     own[:, 0] += np.log(usual)
-    between_particles = float(np.clip(robust_std(mean - terms @ common), 0.2, 1.5))
-    return common + own, between_particles, float(np.clip(robust_std(differences), 0.1, 1.0))
+    between_particles = float(np.clip(robust_spread(mean - terms @ common), 0.2, 1.5))
+    return common + own, between_particles, float(np.clip(robust_spread(differences), 0.1, 1.0))

@@ -2,60 +2,75 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from itertools import pairwise
 
 import numpy as np
 
-from uqflow.ptv.arrays import Booleans, diagonal
-from uqflow.ptv.reconstruction.intersection import calibration_covariance
+from uqflow.ptv.arrays import Array, Booleans
 from uqflow.ptv.reconstruction.mismatch import Usual, camera_misfit, diagnose
 from uqflow.ptv.reconstruction.reconstructor import Reconstruction, Reconstructor
 from uqflow.ptv.reconstruction.runs import divide_frames, reconstruct_run
 from uqflow.ptv.reconstruction.shake_the_box import Run
+from uqflow.ptv.reconstruction.timing import mistimed_steps, step_lengths
 from uqflow.ptv.survey.state import Survey
-from uqflow.ptv.tracking.tracks import TrackedFrame, VectorMaker
-from uqflow.ptv.tracking.velocity import Correlation, measure_correlation
+from uqflow.ptv.tracking.quantities import Quantities
+from uqflow.ptv.tracking.track_fit import TrackFit
+from uqflow.ptv.tracking.tracks import NONE, TrackedFrame, Tracker
 from uqflow.ptv.uncertainty.fitting import Uncertainty
 from uqflow.ptv.uncertainty.ghosts import GhostModel
-from uqflow.ptv.uncertainty.location import Located, Locator
+from uqflow.ptv.uncertainty.patterns import POSITION, TRACK, AlongTracks, ByFrame, Stencil
 
 EDGE = 0.3  # px beyond the volume, within which a particle is still reported
 SWEEPS = range(4)
 # Shake-The-Box starts each block from nothing, which long blocks make up for. Short ones need less
 # memory and keep more workers busy.
-BLOCK_FRAMES = {"stb": 20, "other": 4}
+BLOCK_FRAMES = {"stb": 20, "other": 10}
 BYTES_PER_SPOT = 600
 
 
-def survey_correlation(survey: Survey, locator: Locator) -> Correlation:
-    """Measure how alike errors are in successive frames, on the survey's linked particles."""
-    pairs = []
-    for run in survey.runs.values():
-        located = {k: locator(frame.observed) for k, frame in run.frames.items()}
-        for (first, second), links in run.links.items():
-            if second == first + 1:
-                pairs.append((located[first][links.start], located[second][links.end]))
-    return measure_correlation(pairs, locator.published is not None)
+def quantities_of(
+    survey: Survey, uncertainty: Uncertainty, bins: tuple[int, int, int], frames: range
+) -> Quantities:
+    """What turns particles into rows. By default, tracks are fitted if they can have 3 frames."""
+    measurement, wanted = survey.measurement, survey.settings.track_fit
+    noise: list[tuple[str | list[float], float]] = []
+    for _, pattern in uncertainty.errors.sources:
+        if isinstance(pattern, AlongTracks):
+            noise.append((pattern.std, pattern.correlation))
+        elif isinstance(pattern, ByFrame):
+            noise.append((np.sqrt(np.diag(pattern.covariance)).tolist(), 0.0))
+    fit = TrackFit(0 if wanted == "auto" else wanted, measurement.dt, noise)
+    fits = measurement.pairing == "sequence" and len(frames) > 2 if wanted == "auto" else wanted
+    locator, errors = uncertainty.locator, uncertainty.errors
+    return Quantities(locator, errors, measurement.dt, bins, fit if fits else None)
+
+
+def new_tracker(survey: Survey) -> Tracker:
+    given = survey.measurement.particles
+    return Tracker(
+        *(survey.measurement.pairing, survey.settings.max_displacement),
+        *(survey.rig.cameras.pixel_size, given is not None and given.track is not None),
+    )
 
 
 def tracked_frames(
-    survey: Survey, uncertainty: Uncertainty, make_vectors: VectorMaker, frames: range
+    survey: Survey, ghosts: GhostModel, quantities: Quantities, frames: range
 ) -> Iterator[TrackedFrame]:
-    """Yield each of ``frames`` in order, with its particles, their covariances, links and vectors.
+    """Yield each of ``frames`` in order, with its particles, links, vectors and fitted tracks.
 
     The recording is cut into runs of up to 20 frames, whatever the number of workers, and each run
-    is one block of work. Links between two runs are left to the `Tracker`. If the survey took the
+    is one block of work. What depends on two runs is left to the caller. If the survey took the
     whole recording, its reconstruction is used.
     """
     runs, longest = list(survey.runs), BLOCK_FRAMES.get(survey.method, BLOCK_FRAMES["other"])
     if sum(map(len, runs)) < len(frames):
         runs = divide_frames(frames, survey.measurement.pairing, longest)
     misfits = [camera_misfit(frame.observed) for frame in survey.frames.values()]
+    pixel_size = survey.rig.cameras.pixel_size
     work = _Blocks(
-        *(survey.reconstructor(), uncertainty.ghosts, make_vectors, runs),
+        *(survey.reconstructor(), ghosts, quantities, new_tracker(survey), frames, runs),
         {indices: run for indices, run in survey.runs.items() if indices in runs},
-        survey.settings.max_displacement,
         Usual(survey.usual_count, survey.usual_spots, np.median(misfits, axis=0)),
+        [step for run in survey.runs.values() for step in step_lengths(run, pixel_size).values()],
     )
     held = BYTES_PER_SPOT * len(survey.target) * survey.usual_count * max(map(len, runs))
     for block in survey.runner.map("Tracking", work, len(runs), survey.memory + held):
@@ -65,44 +80,69 @@ def tracked_frames(
 
 @dataclass(frozen=True)
 class _Blocks:
-    """The work on each of ``runs``: from its images to its particles, links and vectors."""
+    """The work on each of ``runs``, which make up the ``recording``: from images to finished rows.
+
+    ``done`` are runs that the survey has reconstructed, and ``usual_steps`` its steps' lengths.
+    """
 
     reconstructor: Reconstructor
     ghosts: GhostModel
-    make_vectors: VectorMaker
+    quantities: Quantities
+    tracker: Tracker
+    recording: range
     runs: list[range]
     done: dict[range, Run]
-    reach: float | None
     usual: Usual
+    usual_steps: list[float]
 
     def __call__(self, block: int) -> list[TrackedFrame]:
-        run, troubles = self._reconstruct(self.runs[block])
-        locator, given = self.make_vectors.locator, self.reconstructor.given
-        frames, kept = [], {}
-        for index, frame in sorted(run.frames.items()):
-            located = locator(frame.observed)
-            kept[index] = rows = self._reported(located)
-            ghost = self.ghosts(frame.observed, *run.link_record(index, locator.cameras))
-            frames.append(
-                TrackedFrame(
-                    *(index, located[rows], ghost[rows]),
-                    *(frame.skipped, troubles.get(index) or _trouble(frame)),
-                    None
-                    if given is None or given.track is None
-                    else given.track[given.frame == index],
+        frames = self._frames(*self._reconstruct(self.runs[block]))
+        tracker = replace(self.tracker)
+        for frame in frames:
+            if (last := tracker.add(frame)) is not None:
+                frame.vectors = self.quantities.vectors(last, frame, frame.links[last.index])
+        frames[0].starts_block = True
+        if (fit := self.quantities.track_fit) is not None:
+            roughness = fit.tune(self.quantities.track_columns(frames))
+            reach, inside = fit.reach(roughness), self.runs[block]
+            for frame in frames:
+                frame.roughness, near = (
+                    roughness,
+                    range(frame.index - reach, frame.index + reach + 1),
                 )
+                if all(index in inside for index in near if index in self.recording):
+                    frame.fit = self.quantities.fit(frames, frame)
+        return frames
+
+    def _frames(self, run: Run, troubles: dict[int, str]) -> list[TrackedFrame]:
+        """The particles that are reported, and the links between them."""
+        cameras, given = self.quantities.locator.cameras, self.reconstructor.given
+        durations = mistimed_steps(step_lengths(run, cameras.pixel_size), self.usual_steps)
+        frames, kept = [], {}
+        for index, found in sorted(run.frames.items()):
+            ghost = self.ghosts(found.observed, *run.link_record(index, cameras))
+            columns = self.quantities.particles(index, found.observed, ghost)
+            if given is not None:
+                columns["particles/input_row"] = rows = np.flatnonzero(given.frame == index)
+                if given.track is not None:
+                    columns[TRACK] = np.maximum(given.track[rows], NONE).astype(np.int64)
+            kept[index] = np.ones(len(ghost), bool) if given else self._reported(columns)
+            reported = self.quantities.positions({k: v[kept[index]] for k, v in columns.items()})
+            links = {
+                first: links.among(kept[first], kept[index])
+                for (first, second), links in run.links.items()
+                if first < second == index
+            }
+            trouble = troubles.get(index) or _trouble(found)
+            frames.append(
+                TrackedFrame(index, reported, found.skipped, trouble, durations.get(index), links)
             )
-        for first, second in pairwise(frame for frame in frames if not frame.skipped):
-            if (links := run.links.get((first.index, second.index))) is not None:
-                second.links = links.among(kept[first.index], kept[second.index])
-                if second.index == first.index + 1:
-                    second.vectors = self.make_vectors(first, second, second.links)
         return frames
 
     def _reconstruct(self, indices: range) -> tuple[Run, dict[int, str]]:
         """Also say why frames are unlike the rest, and do them again without a camera at fault."""
-        maker = self.reconstructor
-        run = self.done.get(indices) or reconstruct_run(maker, indices, Run(), self.reach, SWEEPS)
+        maker, reach = self.reconstructor, self.tracker.reach
+        run = self.done.get(indices) or reconstruct_run(maker, indices, Run(), reach, SWEEPS)
         causes = {
             index: cause
             for index, frame in run.frames.items()
@@ -111,21 +151,17 @@ class _Blocks:
         }
         if blamed := tuple((k, camera) for k, (_, camera) in causes.items() if camera is not None):
             maker = replace(maker, left_out=blamed)
-            run = reconstruct_run(maker, indices, run, self.reach, SWEEPS)
+            run = reconstruct_run(maker, indices, run, reach, SWEEPS)
         return run, {index: cause for index, (cause, _) in causes.items()}
 
-    def _reported(self, located: Located) -> Booleans:
+    def _reported(self, columns: dict[str, Array]) -> Booleans:
         """The particles that two cameras see, and that may lie in the volume."""
-        if self.reconstructor.given:
-            return np.ones(len(located), bool)
-        cameras = self.make_vectors.locator.cameras
-        beyond = np.abs(located.position - cameras.centre) - cameras.half_size
-        out = beyond.max(axis=1) > 0
-        shift = calibration_covariance(cameras, located.position[out], located.gain[out])
-        beyond[out] -= 2 * np.sqrt(diagonal(shift))
-        return (beyond.max(axis=1) < EDGE * cameras.pixel_size) & np.isfinite(
-            located.parts["image"][:, 0, 0]
-        )
+        cameras = self.quantities.locator.cameras
+        beyond = np.abs(columns[POSITION] - cameras.centre) - cameras.half_size
+        outside = np.flatnonzero(beyond.max(axis=1) > 0)
+        variances = self.quantities.errors.variances(columns, Stencil.of_positions(outside))
+        beyond[outside] -= 2 * np.sqrt(variances["calibration"][:, 0])
+        return (beyond.max(axis=1) < EDGE * cameras.pixel_size) & (columns["particles/cameras"] > 1)
 
 
 def _trouble(frame: Reconstruction) -> str:

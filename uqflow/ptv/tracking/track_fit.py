@@ -1,116 +1,91 @@
-"""A parabola in time through the nearest frames of each track (section 2.5)."""
+"""Smoothed position, velocity and acceleration along each track (section 2.5)."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from uqflow.ptv.arrays import Floats, Integers, apply, diagonal
-from uqflow.ptv.cameras.soloff import Cameras
-from uqflow.ptv.reconstruction.intersection import sensitivity, through_calibration
-from uqflow.ptv.tracking.tracks import NONE, TrackedFrame
-from uqflow.ptv.tracking.velocity import HIGHEST_CORRELATION, Correlation
-from uqflow.ptv.uncertainty.location import Located
+from uqflow.fields.tracks.smoother import (
+    ABSENT,
+    ORDERS,
+    Roughness,
+    Smoothed,
+    Windows,
+    parabola_gain,
+    smooth,
+    tune,
+    window_rows,
+)
+from uqflow.ptv.arrays import Integers
+from uqflow.ptv.uncertainty.patterns import FRAME, POSITION, TRACK, Columns, Stencil
 
-TERMS = 3
-TRACKS_AT_ONCE = 512
+FIT_FIELDS = tuple(f"particles/fit_{name}" for name in ("position", "velocity", "acceleration"))
+BREAKS = "errors/track_breaks"
+_MOST_TUNED = 2000  # particles
 
 
 @dataclass(frozen=True)
 class TrackFit:
-    """``value`` and ``std`` are ``(3, n, 3)``: position, velocity and acceleration per frame.
+    """How tracks are fitted.
 
-    Both are NaN where a track is too short. ``chi_squared`` and ``dof`` are sums over all fits.
+    Attributes
+    ----------
+    frames : of a plain parabola; 0 for the tuned smoother.
+    dt : the time step in seconds.
+    noise : the random errors of the positions. Each is the name of a column of stds, or one std
+        ``(3,)`` for all; and its correlation between successive frames.
+
+    The columns' `BREAKS` are the frames that no fit may enter from the frame before.
     """
 
-    value: Floats
-    std: Floats
-    chi_squared: float
-    dof: int
+    frames: int
+    dt: float
+    noise: list[tuple[str | list[float], float]]
 
+    def reach(self, roughness: Roughness) -> int:
+        """The frames to either side that a particle's fit depends on."""
+        return max(roughness.reach, self.frames // 2)
 
-def fit_parabolas(
-    times: Floats, values: Floats, covariance: Floats
-) -> tuple[Floats, Floats, Floats]:
-    """Generalised least squares for ``values`` ``(..., w)`` with ``covariance`` ``(..., w, w)``.
+    def tune(self, columns: Columns) -> Roughness:
+        """The classes of the tracks in ``columns``."""
+        sample = np.arange(0, count := len(columns[FRAME]), count // _MOST_TUNED + 1)
+        return tune(lambda reach: self._windows(columns, sample, np.arange(-reach, reach + 1))[1])
 
-    Returns the matrix ``(..., 3, w)`` for value, slope and curvature at time 0, their
-    variances ``(..., 3)``, and χ².
-    """
-    design = np.column_stack([np.ones_like(times), times, times**2 / 2])
-    weight = np.linalg.inv(covariance)
-    variance = np.linalg.inv(design.T @ weight @ design)
-    gain = variance @ design.T @ weight
-    residual = values - apply(gain, values) @ design.T
-    return gain, diagonal(variance).copy(), np.sum(residual * apply(weight, residual), axis=-1)
+    def stencil(self, columns: Columns, centres: Integers, roughness: Roughness) -> Stencil:
+        """The fit around each of the particles ``centres``; NaN where a track has under 3 frames.
 
+        A plain parabola has its truncation too, from the same classes of tracks as the smoother's.
+        """
+        lags = np.arange(-roughness.reach, roughness.reach + 1)
+        fitted, windows = self._windows(columns, centres, lags)
+        found = smooth(windows, roughness)
+        if self.frames:
+            probability = np.tile(roughness.shares, (len(centres), 1))
+            probability[fitted] = found.probability
+            lags = np.arange(self.frames) - self.frames // 2
+            fitted, windows = self._windows(columns, centres, lags)
+            found = Smoothed(parabola_gain(windows), probability[fitted])
+        per_second = self.dt ** -np.arange(ORDERS, dtype=float)[:, None]
+        rows = np.repeat(centres[:, None], len(lags), axis=1)
+        weights = np.full((len(centres), ORDERS, 3, len(lags)), np.nan)
+        truncation = np.full(weights.shape[:-1], np.nan)
+        rows[fitted] = np.where(windows.rows == ABSENT, rows[fitted], windows.rows)
+        # The gains act on positions relative to the particle's own, whose weight is what remains.
+        found.gain[..., lags == 0] += np.eye(ORDERS, 1)[..., None] - found.gain.sum(-1)[..., None]
+        weights[fitted] = found.gain * per_second[..., None]
+        truncation[fitted] = found.truncation(lags, roughness) * per_second**2
+        return Stencil(rows, lags, weights, tuple(range(ORDERS)), truncation)
 
-def fit_tracks(
-    cameras: Cameras, frames: Sequence[TrackedFrame], centre: int, correlation: Correlation
-) -> TrackFit:
-    """Fit a parabola in time to the track of each particle of ``frames[centre]``.
-
-    x(t) = x₀ + u t + a t² / 2 is fitted to all of ``frames`` that the track reaches, weighted by
-    the positions' covariance over time. Returns x₀, u and a at the centre frame, in metres and
-    frames, with their standard uncertainties; NaN for tracks under three frames.
-    """
-    rows = _follow(frames, centre)
-    value, std = (np.full((TERMS, len(rows), 3), np.nan) for _ in range(2))
-    chi_squared, dof = 0.0, 0
-    known = np.isfinite(frames[centre].located.covariance[:, 0, 0])
-    spans = np.column_stack([np.argmax(rows != NONE, axis=1), np.sum(rows != NONE, axis=1)])
-    for first, length in np.unique(spans[known & (spans[:, 1] >= TERMS)], axis=0):
-        members = np.flatnonzero(known & np.all(spans == (first, length), axis=1))
-        window = range(first, first + length)
-        for part in np.array_split(members, len(members) // TRACKS_AT_ONCE + 1):
-            points = [frames[k].located[rows[part, k]] for k in window]
-            times = np.array(window, float) - centre
-            value[:, part], std[:, part], misfit = _fit(cameras, points, times, correlation)
-            chi_squared, dof = chi_squared + misfit, dof + 3 * len(part) * int(length - TERMS)
-    return TrackFit(value, std, chi_squared, dof)
-
-
-def _follow(frames: Sequence[TrackedFrame], centre: int) -> Integers:
-    """Each particle's row ``(n, w)`` in every frame that its track reaches without a NaN."""
-    rows = np.full((len(frames[centre].located), len(frames)), NONE)
-    rows[:, centre] = np.arange(len(rows))
-    outwards = [(k, k + 1) for k in range(centre, len(frames) - 1)]
-    for here, there in outwards + [(k, k - 1) for k in range(centre, 0, -1)]:
-        links = frames[here].after if there > here else frames[here].before
-        reached = np.append(links, NONE)[rows[:, here]]
-        known = np.append(np.isfinite(frames[there].located.covariance[:, 0, 0]), False)
-        rows[:, there] = np.where(known[reached], reached, NONE)
-    return rows
-
-
-def _fit(
-    cameras: Cameras, points: list[Located], times: Floats, correlation: Correlation
-) -> tuple[Floats, Floats, float]:
-    """Fit parabolas to the same particles at ``times``; return values, their std and the total χ².
-
-    A particle's errors in frames i and j have the covariance ρ^|i − j| σᵢσⱼ, for each source.
-    """
-    lag = np.abs(times[:, None] - times)
-    sources = [
-        ([correlation.image_variance(at) for at in points], correlation.image),
-        ([at.variance("pairs") for at in points], HIGHEST_CORRELATION),
-        ([at.variance("tracker") for at in points], correlation.tracker),
-        ([at.variance("vibration") for at in points], 0.0),
-    ]
-    covariance = np.zeros((len(points[0]), 3, len(times), len(times)))
-    for variances, rho in sources:
-        sigma = np.sqrt(np.stack(variances, axis=-1))
-        covariance += rho**lag * sigma[..., :, None] * sigma[..., None, :]
-    position = np.stack([at.position for at in points], axis=-1)
-    gain, variance, chi_squared = fit_parabolas(times, position, covariance)
-    # The calibration is the same in every frame, so its effects are fitted like the positions.
-    effects = np.stack([sensitivity(cameras, at.position, at.gain) for at in points], axis=2)
-    fitted = gain @ effects
-    for term in range(TERMS):
-        variance[..., term] += diagonal(through_calibration(cameras, fitted[:, :, term]))
-    value = apply(gain, position)
-    return (
-        np.moveaxis(value, -1, 0),
-        np.sqrt(np.moveaxis(variance, -1, 0)),
-        float(chi_squared.sum()),
-    )
+    def _windows(
+        self, columns: Columns, centres: Integers, lags: Integers
+    ) -> tuple[Integers, Windows]:
+        """Which of the ``centres`` have a window of three frames or more, and those windows."""
+        position, frame = columns[POSITION], columns[FRAME]
+        noise = [
+            (columns[std] if isinstance(std, str) else np.broadcast_to(std, position.shape), rho)
+            for std, rho in self.noise
+        ]
+        track = np.where(np.isfinite(noise[0][0][:, 0]), columns[TRACK], ABSENT)
+        apart = frame + len(lags) * np.searchsorted(columns[BREAKS], frame, side="right")
+        windows = Windows(window_rows(track, apart, centres, lags), lags, position, noise)
+        fitted = np.flatnonzero(np.sum(windows.rows != ABSENT, axis=1) >= ORDERS)
+        return fitted, replace(windows, rows=windows.rows[fitted])

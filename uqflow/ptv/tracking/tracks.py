@@ -4,174 +4,171 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from uqflow.ptv.arrays import Floats, Integers, tree_of
-from uqflow.ptv.cameras.subvolumes import cell_of
+from uqflow.fields.tracks.smoother import Roughness
+from uqflow.ptv.arrays import Array, Booleans, Floats, Integers, tree_of
 from uqflow.ptv.linking.links import GATE, NO_LINKS, Links, link, spacing_of
 from uqflow.ptv.linking.predictor import PREDICTORS
 from uqflow.ptv.reconstruction.runs import same_tracks
 from uqflow.ptv.reconstruction.shake_the_box import LONGEST_GAP
-from uqflow.ptv.tracking.velocity import Correlation, calibration_effects, step_variance
-from uqflow.ptv.uncertainty.location import RANDOM, Located, Locator
+from uqflow.ptv.reconstruction.timing import NEIGHBOURS, odd_duration, step_length
+from uqflow.ptv.uncertainty.patterns import POSITION, TRACK
 
 NONE = -1
-BRIDGE = 0.2  # of the particle spacing; the farthest from its prediction that a track resumes
+LONGEST_JOIN = 3  # frames; a track resumes after two without its particle
+JOIN_GATE = 0.2  # of the particle spacing; the farthest from its prediction that a track resumes
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Finished rows of the result: their ``columns``, and each source's summed variance ``(3,)``.
+
+    ``known`` counts the rows that have a variance.
+    """
+
+    columns: dict[str, Array]
+    variances: dict[str, Floats]
+    known: int
 
 
 @dataclass(frozen=True)
 class Vectors:
-    """The steps of the linked particles of two successive frames.
+    """The velocities between two successive frames.
 
-    Attributes
-    ----------
-    step, variance : ``(n, 3)`` in metres, and the same in m² by source.
-    wrong : ``(n,)``, the probability that an end is a ghost or that the ends are two particles.
-    cell, sensitivity : the bin of each ``(n,)``, and the bins' sums of `calibration_effects`.
+    ``cell`` ``(n,)`` is the bin of each. ``terms`` ``(cells, 19)`` is the rate of change of
+    Soloff's terms, summed over each bin that occurs. Times a distortion, it gives the sum's error.
     """
 
-    step: Floats
-    variance: dict[str, Floats]
-    wrong: Floats
+    rows: Rows
     cell: Integers
-    sensitivity: Floats
+    terms: Floats
 
 
 @dataclass
 class TrackedFrame:
-    """The particles of one frame that lie in the volume, and their probability of being ghosts.
+    """The particles of one frame that lie in the volume.
 
-    ``links`` come from the last usable frame, and are None where that is in another block of work.
-    ``vectors`` go with them if that frame is the one just before. ``trouble`` is for a warning, and
-    ``given_track`` is another tracker's numbering.
+    A block of work fills in all that its own frames tell. What also depends on the frames of
+    another block is still missing when the frame is handed over.
 
-    The `Tracker` fills in the rest: each particle's ``track``, its row in the frames ``before`` and
-    ``after`` (−1 for none), and the ``step`` per frame that brought it here (NaN for none).
+    Attributes
+    ----------
+    particles : their rows. The `Tracker` numbers their tracks, unless another tracker has.
+    trouble : for a warning.
+    duration : the time steps since the frame before, if that is clearly not one.
+    links : from earlier frames, by their number. Those that skip a frame join tracks across a gap.
+    vectors : those that end here.
+    roughness, fit : the classes of tracks in its block, and its particles' fitted quantities.
+    step, continued : the step per frame ``(n, 3)`` that brought each particle here, or NaN; and
+        whether it has a successor.
     """
 
     index: int
-    located: Located
-    ghost: Floats
+    particles: Rows
     skipped: bool = False
     trouble: str = ""
-    given_track: Integers | None = None
-    links: Links | None = None
+    duration: float | None = None
+    links: dict[int, Links] = field(default_factory=dict)
     vectors: Vectors | None = None
-    first_row: int = 0
-    track: Integers = field(default_factory=lambda: np.empty(0, np.int64))
-    before: Integers = field(default_factory=lambda: np.empty(0, np.int64))
-    after: Integers = field(default_factory=lambda: np.empty(0, np.int64))
+    roughness: Roughness | None = None
+    fit: Rows | None = None
+    starts_block: bool = False
     step: Floats = field(default_factory=lambda: np.empty((0, 3)))
+    continued: Booleans = field(default_factory=lambda: np.empty(0, bool))
 
+    def __len__(self) -> int:
+        return len(self.position)
 
-@dataclass(frozen=True)
-class VectorMaker:
-    """Turns the links between two frames into `Vectors`, sorted into ``bins`` along x, y and z.
+    @property
+    def position(self) -> Floats:
+        return self.particles.columns[POSITION]
 
-    A step's variance follows from those of its ends and their ``correlation`` (eq. 11). It is wrong
-    with the probability 1 − (1 − g)(1 − d), where g is the larger ghost probability of its ends and
-    d the link's own doubt.
-    """
-
-    locator: Locator
-    correlation: Correlation
-    bins: tuple[int, int, int]
-
-    def __call__(self, first: TrackedFrame, second: TrackedFrame, links: Links) -> Vectors:
-        cameras, published = self.locator.cameras, self.locator.published is not None
-        start, end = first.located[links.start], second.located[links.end]
-        step = end.position - start.position
-        cell = cell_of(cameras, start.position + step / 2, self.bins)
-        variance = step_variance(start, end, self.correlation, published)
-        calibration, sensitivity = calibration_effects(cameras, start, end, cell)
-        if not published:
-            variance["calibration"] = calibration
-        if self.locator.stated:
-            variance["type_b"] = self.locator.stated.variance(step, 1)
-        # Ghosts that are linked at all are mostly linked to each other.
-        ghost = np.maximum(first.ghost[links.start], second.ghost[links.end])
-        return Vectors(step, variance, 1 - (1 - ghost) * (1 - links.doubt), cell, sensitivity)
+    @property
+    def track(self) -> Integers:
+        return self.particles.columns[TRACK]
 
 
 @dataclass
 class Tracker:
-    """Strings the frames together as they arrive in order, holding only the last two.
+    """Strings the frames together as they arrive in order, holding only the last few.
 
-    It links the first frame of a block of work to the last of the block before, numbers the
-    ``tracks`` as they begin, and lets a track resume after one frame without its particle.
-    ``reach`` is the longest step in metres, if given.
+    It makes the links that a frame lacks, and numbers the ``tracks`` as they begin, unless they are
+    ``given``. ``reach`` is the longest step in metres, if the user states one.
     """
 
     pairing: str
     reach: float | None
-    make_vectors: VectorMaker
+    pixel_size: float
+    given: bool
     tracks: int = 0
-    _recent: list[TrackedFrame] = field(default_factory=list)
+    _recent: list[TrackedFrame] = field(default_factory=list, init=False)
+    _lengths: list[float] = field(default_factory=list, init=False)
 
     def add(self, frame: TrackedFrame) -> TrackedFrame | None:
-        """Take the next frame, and fill in its track numbers, its steps and any missing links.
+        """Take the next frame, and fill in its links, steps and track numbers.
 
         Returns the frame in which its vectors start. That is None for the first frame of a sequence
-        or a pair, for a skipped frame, and for the frame after a skipped one.
+        or a pair, for a skipped frame and the one after it, and after a step of the wrong duration.
         """
-        count = len(frame.located)
-        frame.track, frame.before, frame.after = (np.full(count, NONE) for _ in range(3))
-        frame.step = np.full((count, 3), np.nan)
-        if frame.given_track is not None:
-            frame.track = np.maximum(frame.given_track, NONE)
-        earliest = frame.index - (LONGEST_GAP if self.pairing == "sequence" else frame.index % 2)
+        frame.step, frame.continued = np.full((len(frame), 3), np.nan), np.zeros(len(frame), bool)
+        if not self.given:
+            frame.track[:] = NONE
+        earliest = frame.index - (LONGEST_JOIN if self.pairing == "sequence" else frame.index % 2)
         recent = [other for other in self._recent if other.index >= earliest]
+        if recent and not frame.skipped and frame.index - recent[-1].index <= LONGEST_GAP:
+            self._link(recent[-1], frame)
+        recent = recent if frame.duration is None else []
         self._recent = recent if frame.skipped else [*recent, frame]
-        if frame.skipped or not recent:
+        if frame.skipped:
             return None
-        last = recent[-1]
-        if frame.links is None:
-            frame.links = self._link(last, frame)
-        self._continue(last, frame, frame.links)
-        if len(recent) > 1 and frame.given_track is None:
-            self._continue(recent[-2], frame, _bridge(recent[-2], last, frame))
-        if last.index < frame.index - 1:
-            return None
-        last.after[frame.links.start], frame.before[frame.links.end] = (
-            frame.links.end,
-            frame.links.start,
-        )
-        frame.vectors = frame.vectors or self.make_vectors(last, frame, frame.links)
-        return last
+        for earlier in reversed(recent):
+            if earlier.index not in frame.links:
+                frame.links[earlier.index] = NO_LINKS if self.given else _join(earlier, frame)
+            self._continue(earlier, frame, frame.links[earlier.index])
+        return recent[-1] if recent and recent[-1].index == frame.index - 1 else None
 
-    def _link(self, first: TrackedFrame, second: TrackedFrame) -> Links:
-        if second.given_track is not None:
-            return same_tracks(first.track, second.track)
-        gap = second.index - first.index
-        noise = np.nan_to_num(np.sqrt(first.located.variance(*RANDOM).sum(axis=1)), nan=np.inf)
-        ends = first.located.position, second.located.position
-        return link(*ends, noise, self.reach and gap * self.reach, gap * first.step)
+    def _link(self, first: TrackedFrame, second: TrackedFrame) -> None:
+        """Link two frames unless their block of work has, and then check the step's duration."""
+        gap, between_blocks = second.index - first.index, first.index not in second.links
+        if between_blocks and self.given:
+            second.links[first.index] = same_tracks(first.track, second.track)
+        elif between_blocks:
+            noise = np.linalg.norm(first.particles.columns["particles/position_noise_std"], axis=1)
+            second.links[first.index] = link(
+                *(first.position, second.position, np.nan_to_num(noise, nan=np.inf)),
+                *(self.reach and gap * self.reach, gap * first.step),
+            )
+        links = second.links[first.index]
+        length = step_length(first.position, second.position, links, self.pixel_size) / gap
+        if between_blocks:
+            second.duration = odd_duration(length, self._lengths)
+        self._lengths = [length, *self._lengths[:NEIGHBOURS]]
 
     def _continue(self, first: TrackedFrame, second: TrackedFrame, links: Links) -> None:
-        if second.given_track is None:
-            new = links.start[first.track[links.start] == NONE]
+        new = links.start[np.isnan(first.step[links.start, 0])]
+        if not self.given:
             first.track[new] = self.tracks + np.arange(len(new))
-            self.tracks += len(new)
             second.track[links.end] = first.track[links.start]
-        else:
-            self.tracks += int(np.isnan(first.step[links.start, 0]).sum())
-        moved = second.located.position[links.end] - first.located.position[links.start]
+        self.tracks += len(new)
+        first.continued[links.start] = True
+        moved = second.position[links.end] - first.position[links.start]
         second.step[links.end] = moved / (second.index - first.index)
 
 
-def _bridge(first: TrackedFrame, middle: TrackedFrame, last: TrackedFrame) -> Links:
-    """Link tracks that end in ``first`` to particles without a past in ``last``, two frames on."""
-    ended = np.flatnonzero((first.after == NONE) & np.isfinite(first.step[:, 0]))
-    fresh, change = (
-        np.flatnonzero(last.track == NONE),
-        middle.step - np.append(first.step, [[np.nan] * 3], 0)[middle.before],
-    )
-    change = change[np.isfinite(change[:, 0])]
-    if not len(ended) or not len(fresh) or len(change) < PREDICTORS:
+def _join(first: TrackedFrame, last: TrackedFrame) -> Links:
+    """Link tracks that end in ``first`` to particles without a past in ``last``, across a gap.
+
+    A track is carried on at its last step. The tracks that were followed through the gap show by
+    how much such a prediction misses.
+    """
+    moving = np.flatnonzero(np.isfinite(first.step[:, 0]))
+    expected = first.position[moving] + (last.index - first.index) * first.step[moving]
+    whole, ended = same_tracks(first.track[moving], last.track), ~first.continued[moving]
+    fresh = np.flatnonzero(np.isnan(last.step[:, 0]))
+    if not ended.any() or not len(fresh) or len(whole) < PREDICTORS:
         return NO_LINKS
-    # Over two frames a constant acceleration moves a particle three times as far as over one.
-    miss = 3 * float(np.median(np.linalg.norm(change, axis=1)))
-    gate = min(GATE * miss, BRIDGE * spacing_of(first.located.position))
-    expected = first.located.position[ended] + 2 * first.step[ended]
-    distance, nearest = tree_of(last.located.position[fresh]).query(expected)
+    miss = np.median(np.linalg.norm(last.position[whole.end] - expected[whole.start], axis=1))
+    gate = min(GATE * float(miss), JOIN_GATE * spacing_of(first.position))
+    distance, nearest = tree_of(last.position[fresh]).query(expected[ended])
     order = np.argsort(distance, kind="stable")[: np.sum(distance < gate)]
     order = order[np.unique(nearest[order], return_index=True)[1]]
-    return Links(ended[order], fresh[nearest[order]], np.zeros(len(order)))
+    return Links(moving[ended][order], fresh[nearest[order]], np.zeros(len(order)))

@@ -20,7 +20,7 @@ from uqflow.ptv.uncertainty.disparity import (
     gaussian_width,
     kept_variance,
     mean_square_bias,
-    own_factor,
+    student_factor,
     tail_dof,
 )
 
@@ -87,23 +87,26 @@ class CorrectedModel:
         scale = self.scale[cell_of(self.rig.cameras, observed.position, self.per_axis)]
         return mixed * scale[..., :, None] * scale[..., None, :] + self.bias * np.eye(2)
 
-    def parts(self, observed: Observations) -> tuple[Solution, Floats, dict[str, Floats]]:
-        """Triangulate ``observed`` with the modelled image errors, and split the position
-        covariance.
+    def locate(self, observed: Observations) -> tuple[Solution, Floats, Floats, Floats]:
+        """Triangulate ``observed`` with the modelled image errors.
 
         Returns the solution; the variance ``(n, 2N)`` in px² that its disparities should have; and
-        the covariances ``(n, 3, 3)`` in m² of the sources ``image`` and ``bias``, scaled by what
-        each particle's own disparity says (`own_factor`).
+        the covariances ``(n, 3, 3)`` in m² from the noise and from the bias, both scaled by what
+        each particle's own disparity says (`student_factor`).
         """
         image = self.image_covariance(observed)
         solution = solve(self.rig.cameras, observed, image)
-        factor = own_factor(solution.chi_squared, solution.dof, self.tail)
+        factor = student_factor(solution.chi_squared, solution.dof, self.tail)
         plain = self.mixture[0] * np.einsum("ncii->nc", observed.fit_covariance) + 2 * self.bias
         mixed = np.maximum(1 - plain / np.einsum("ncii->nc", image), 0) * observed.used
         factor = (factor * (1 + UNSEEN * mixed.mean(axis=1)))[:, None, None]
         bias = factor * self.bias * solution.gain @ solution.gain.mT
-        parts = {"image": factor * solution.covariance - bias, "bias": bias}
-        return solution, solution.disparity_variance(image), parts
+        return (
+            solution,
+            solution.disparity_variance(image),
+            factor * solution.covariance - bias,
+            bias,
+        )
 
 
 def fit_corrected(

@@ -70,7 +70,7 @@ def tail_dof(chi_squared: Floats, dof: Integers) -> float:
     return float(TAIL_DOFS[np.argmax(likelihood)])
 
 
-def own_factor(chi_squared: Floats, dof: Integers | int, tail: float) -> Floats:
+def student_factor(chi_squared: Floats, dof: Integers | int, tail: float) -> Floats:
     """Return the factor on a particle's variance that its own disparity calls for.
 
     If errors follow Student's distribution with ``tail`` degrees of freedom, a particle whose

@@ -8,10 +8,12 @@ from uqflow.core.errors import InputError
 from uqflow.ptv.cameras.subvolumes import Subvolumes, divide
 from uqflow.ptv.linking.links import spacing_of
 from uqflow.ptv.reconstruction.observations import Observations
+from uqflow.ptv.reconstruction.timing import mistimed_steps, step_lengths
 from uqflow.ptv.survey.state import Survey
 from uqflow.ptv.uncertainty.ghosts import GhostModel, alike, decoy_share, fit_ghosts, spots_of
 from uqflow.ptv.uncertainty.location import Locator, fit_locator
-from uqflow.ptv.uncertainty.type_b import stated_errors
+from uqflow.ptv.uncertainty.persistence import Correlation, measure_correlation
+from uqflow.ptv.uncertainty.sources import ErrorModel, error_model
 from uqflow.ptv.uncertainty.vibration import measure_vibration, steadied
 
 FEWEST_PARTICLES = 5
@@ -22,17 +24,20 @@ class Uncertainty:
     """The models of position errors and of ghosts, and the particles and cells they came from."""
 
     locator: Locator
+    correlation: Correlation
+    errors: ErrorModel
     ghosts: GhostModel
     pooled: Observations
     cells: Subvolumes
 
 
-def fit_uncertainty(survey: Survey) -> Uncertainty:
+def fit_uncertainty(survey: Survey, target_dof: float) -> Uncertainty:
     """Fit the models of position errors and of ghosts to the particles of ``survey``.
 
     Any vibration of the cameras is measured first and taken off, so that it does not count as image
     noise. The disparities then set the level of the image errors, and the links that of the ghosts.
-    Raises `InputError` if next to no particles were found.
+    ``target_dof`` are the degrees of freedom of the targets' fits. Raises `InputError` if next to
+    no particles were found.
     """
     rig, pooled = survey.rig, survey.pooled()
     if len(pooled) < FEWEST_PARTICLES:
@@ -53,10 +58,22 @@ def fit_uncertainty(survey: Survey) -> Uncertainty:
         published=survey.settings.model == "published",
         given=survey.method == "given",
     )
-    stated = stated_errors(survey.settings.type_b, survey.measurement)
-    return Uncertainty(
-        replace(locator, vibration=vibration, stated=stated), _ghosts(survey), pooled, cells
-    )
+    locator = replace(locator, vibration=vibration)
+    correlation = _correlation(survey, locator)
+    errors = error_model(survey, locator, pooled, correlation, target_dof)
+    return Uncertainty(locator, correlation, errors, _ghosts(survey), pooled, cells)
+
+
+def _correlation(survey: Survey, locator: Locator) -> Correlation:
+    """Measured on the survey's links. A repeated frame would repeat its errors, and is left out."""
+    steps = []
+    for run in survey.runs.values():
+        located = {index: locator(frame.observed) for index, frame in run.frames.items()}
+        lengths = step_lengths(run, locator.cameras.pixel_size)
+        for index in sorted(lengths.keys() - mistimed_steps(lengths).keys()):
+            links = run.links[index - 1, index]
+            steps.append((located[index - 1], links.start, located[index], links.end))
+    return measure_correlation(steps, locator.published is not None)
 
 
 def _ghosts(survey: Survey) -> GhostModel:

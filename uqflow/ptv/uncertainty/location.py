@@ -1,24 +1,23 @@
-"""Each particle's position with its covariance, and the covariance of a step between two."""
+"""Each particle's position, with the covariance of the errors that differ between particles."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from uqflow.ptv.arrays import MAD_TO_STD, Booleans, Floats, Integers, apply, diagonal
+from uqflow.ptv.arrays import Floats, apply, diagonal
 from uqflow.ptv.cameras.soloff import Cameras
 from uqflow.ptv.cameras.subvolumes import Subvolumes
-from uqflow.ptv.reconstruction.intersection import calibration_covariance, solve
+from uqflow.ptv.reconstruction.intersection import solve
 from uqflow.ptv.reconstruction.observations import Observations
 from uqflow.ptv.reconstruction.particles import Rig
 from uqflow.ptv.uncertainty.corrected import CorrectedModel, fit_corrected
-from uqflow.ptv.uncertainty.disparity import own_factor, tail_dof
+from uqflow.ptv.uncertainty.disparity import student_factor, tail_dof
 from uqflow.ptv.uncertainty.published import PublishedModel, fit_published
-from uqflow.ptv.uncertainty.type_b import Stated
 from uqflow.ptv.uncertainty.unresolved import PairModel, fit_pairs
-from uqflow.ptv.uncertainty.vibration import common_covariance, steadied
+from uqflow.ptv.uncertainty.vibration import steadied
+from uqflow.uncertainty.robust import robust_std
 
 FAR_OFF = 40.0  # squared standard deviations
-RANDOM = ("image", "pairs", "tracker", "vibration")  # the sources that are new in every frame
 
 
 @dataclass(frozen=True)
@@ -27,43 +26,24 @@ class Located:
 
     Attributes
     ----------
-    position : ``(n, 3)``.
-    parts : covariances ``(n, 3, 3)`` of the image, calibration, bias and further sources.
-    gain : ``(n, 3, 2N)``, B of eq. 10.
+    position : ``(n, 3)``, in metres.
+    covariances : ``(n, 3, 3)`` in m², by the key of their source.
     disparity, disparity_std : ``(n, 2N)`` in px; NaN where a camera has no spot.
     offset : ``(n, 3)``, a given position less the one that the images support; otherwise 0.
-    pooled_share : ``(n,)``, the share of its variance that rests on others' disparity.
+    bias_share : ``(n,)``, the bias's share of the variance that the disparities show.
     """
 
     position: Floats
-    parts: dict[str, Floats]
-    gain: Floats
+    covariances: dict[str, Floats]
     disparity: Floats
     disparity_std: Floats
     offset: Floats
-    pooled_share: Floats
-
-    def __len__(self) -> int:
-        return len(self.position)
-
-    def __getitem__(self, rows: Integers | Booleans) -> "Located":
-        parts = {name: part[rows] for name, part in self.parts.items()}
-        arrays = (self.gain, self.disparity, self.disparity_std, self.offset, self.pooled_share)
-        return Located(self.position[rows], parts, *(array[rows] for array in arrays))
-
-    @property
-    def covariance(self) -> Floats:
-        return np.sum(list(self.parts.values()), axis=0)
-
-    def variance(self, *sources: str) -> Floats:
-        """The variance ``(n, 3)`` from those of the sources that are present."""
-        chosen = (diagonal(self.parts[name]) for name in sources if name in self.parts)
-        return sum(chosen, np.zeros_like(self.position))
+    bias_share: Floats
 
 
 @dataclass(frozen=True)
 class Locator:
-    """The uncertainty model of a recording. Positions do not depend on ``published``.
+    """The image errors of a recording. Positions do not depend on ``published``.
 
     ``offset_covariance`` and ``offset_tail`` describe how another tracker's positions scatter
     about those that the images support. ``vibration`` is that of `measure_vibration`.
@@ -76,42 +56,36 @@ class Locator:
     offset_covariance: Floats | None = None
     offset_tail: float = np.inf
     vibration: float = 0.0
-    stated: Stated = field(default_factory=Stated)
 
     def __call__(self, observed: Observations) -> Located:
-        """Return the positions of one frame's ``observed`` particles, with a covariance for each
-        source.
+        """Triangulate one frame's ``observed`` particles by weighted least squares (eqs. 5 and 10).
 
-        Each is triangulated from its spots' centres by weighted least squares (eqs. 5 and 10). A
-        particle that fewer than two cameras see gets NaN covariances.
+        A particle that fewer than two cameras see gets NaN covariances.
         """
         if self.vibration:
             observed = steadied(self.cameras, observed)
-        solution, variance, parts = self.corrected.parts(observed)
-        pooled_share = 1 / (1 + solution.chi_squared / (self.corrected.tail - 2))
+        solution, variance, noise, bias = self.corrected.locate(observed)
         position, offset = solution.position, np.zeros_like(solution.position)
-        if self.offset_covariance is not None:
-            position, offset = observed.position, observed.position - solution.position
         if self.published is not None:
-            solution, parts = self.published.parts(self.cameras, observed)
+            solution, covariances = self.published.locate(self.cameras, observed)
         else:
-            parts["calibration"] = calibration_covariance(self.cameras, position, solution.gain)
-            found = self.pairs.shared_error(observed)[:, None, None] * parts["image"]
-            parts["pairs"] = self.pairs.covariance(observed) + found
+            found = self.pairs.shared_error(observed)[:, None, None] * noise
+            covariances = {
+                "noise": noise,
+                "pairs": self.pairs.covariance(observed) + found,
+                # What Soloff's terms cannot follow is also fixed in space.
+                "bias": bias + self.cameras.misfit * solution.gain @ solution.gain.mT,
+            }
         if self.offset_covariance is not None:
-            factor = own_factor(_mahalanobis(offset, self.offset_covariance), 3, self.offset_tail)
-            parts["tracker"] = factor[:, None, None] * self.offset_covariance
-        if self.vibration:
-            shared = common_covariance(self.cameras, self.vibration)
-            parts["vibration"] = np.tile(shared, (len(observed), 1, 1))
-        if self.stated:
-            parts["type_b"] = self.stated.position_covariance(position)
-        for part in parts.values():
-            part[observed.used.sum(axis=1) < 2] = np.nan
+            position, offset = observed.position, observed.position - position
+            distance = _mahalanobis(offset, self.offset_covariance)
+            factor = student_factor(distance, 3, self.offset_tail)
+            covariances["tracker"] = factor[:, None, None] * self.offset_covariance
+        share = diagonal(bias).sum(axis=1) / (diagonal(bias + noise).sum(axis=1) + 1e-300)
+        for covariance in covariances.values():
+            covariance[observed.used.sum(axis=1) < 2] = np.nan
         disparity = np.where(solution.known, solution.disparity, np.nan)
-        return Located(
-            position, parts, solution.gain, disparity, np.sqrt(variance), offset, pooled_share
-        )
+        return Located(position, covariances, disparity, np.sqrt(variance), offset, share)
 
 
 def fit_locator(
@@ -145,7 +119,7 @@ def fit_locator(
     offset = observed.position - supported
     # A few ghosts among the given particles must not set the scatter of all.
     floor = (1e-4 * cameras.pixel_size) ** 2 * np.eye(3)
-    covariance = np.diag((MAD_TO_STD * np.median(np.abs(offset), axis=0)) ** 2) + floor
+    covariance = np.diag(robust_std(offset, axis=0) ** 2) + floor
     for _ in range(3):
         usual = offset[_mahalanobis(offset, covariance) < FAR_OFF]
         covariance = usual.T @ usual / max(len(usual), 1) + floor

@@ -28,9 +28,10 @@ class PublishedModel:
     calibration: Floats
     calibration_bias: Floats
 
-    def parts(self, cameras: Cameras, observed: Observations) -> tuple[Solution, dict[str, Floats]]:
-        """Triangulate ``observed`` without weights, and return the solution and its covariance by
-        source.
+    def locate(
+        self, cameras: Cameras, observed: Observations
+    ) -> tuple[Solution, dict[str, Floats]]:
+        """Triangulate ``observed`` without weights, and return the covariances by source too.
 
         Each image coordinate's variance is the sum of its sub-volume's disparity variance and its
         fit variance (eq. 7), the calibration's (eq. 9) and the squared bias. Each goes through B Σ
@@ -42,12 +43,27 @@ class PublishedModel:
             cameras.terms(observed.position),
         )
         image = {
-            "image": self.variance[cell] + _fit_variance(observed),
+            "noise": self.variance[cell] + _fit_variance(observed),
             "calibration": np.sum((terms @ self.calibration) * terms, axis=-1).T,
             "bias": self.bias[cell] + np.sum((terms @ self.calibration_bias) * terms, axis=-1).T,
         }
         gain = solution.gain
         return solution, {name: gain * part[:, None] @ gain.mT for name, part in image.items()}
+
+
+def step_variances(
+    noise: Floats, calibration: Floats, bias: Floats, rho: float
+) -> dict[str, Floats]:
+    """Eq. 11 as printed, from the stds ``(n, 2, 3)`` of each step's two ends.
+
+    The bias stays, and the covariance counts only once. No joint errors of the ends give that.
+    """
+    start, end = np.hypot(noise, calibration, dtype=float).swapaxes(0, 1)
+    return {
+        "noise": start**2 + end**2 - rho * start * end,
+        "calibration": 0 * start,
+        "bias": np.square(bias[:, 0], dtype=float),
+    }
 
 
 def fit_published(cameras: Cameras, observed: Observations, cells: Subvolumes) -> PublishedModel:

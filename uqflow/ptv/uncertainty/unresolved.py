@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from uqflow.ptv.arrays import Floats, robust_std, tree_of
+from uqflow.ptv.arrays import Floats, robust_spread, tree_of
 from uqflow.ptv.reconstruction.close_pairs import stretch_patterns
 from uqflow.ptv.reconstruction.observations import Observations
 from uqflow.ptv.reconstruction.particles import Rig
@@ -98,7 +98,7 @@ def fit_pairs(rig: Rig, observed: Observations, density: float) -> PairModel:
     elongation, weight = observed.elongation
     chi_squared = np.sum(weight * elongation**2, axis=(1, 2))
     roughness = max(1.0, float(np.median(chi_squared / (2 * observed.used.sum(axis=1)))))
-    spread = np.maximum(robust_std(sizes, axis=0), [0.08, 0.03])
+    spread = np.maximum(robust_spread(sizes, axis=0), [0.08, 0.03])
     return PairModel(rig, density, np.median(sizes, axis=0), spread, roughness)
 
 

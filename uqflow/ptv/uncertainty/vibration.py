@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import chdtri
 
-from uqflow.ptv.arrays import Floats, robust_std
+from uqflow.ptv.arrays import Floats, robust_spread
 from uqflow.ptv.cameras.soloff import Cameras
 from uqflow.ptv.reconstruction.observations import Observations
 
@@ -26,7 +26,7 @@ def frame_shift(cameras: Cameras, observed: Observations) -> tuple[Floats, float
     observable = np.linalg.svd(_gradient(cameras))[0][:, 3:]
     disparity = observed.pixel[whole] - cameras.project(observed.position[whole])
     values = disparity.reshape(-1, len(observable)) @ observable
-    variance = np.pi / 2 * float(np.mean(robust_std(values, axis=0) ** 2)) / len(values)
+    variance = np.pi / 2 * float(np.mean(robust_spread(values, axis=0) ** 2)) / len(values)
     return (observable @ np.median(values, axis=0)).reshape(-1, 2), variance
 
 
