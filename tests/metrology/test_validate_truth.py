@@ -54,7 +54,10 @@ def test_a_field_is_judged_inside_the_fluid_and_the_chosen_frames(
     assert (velocity["rms_error"], velocity["ratio"]) == approx((0.01, 1 / stated), rel=0.03)
     assert velocity["coverage_95"]["achieved"] == approx(within_95, abs=0.015)
     assert velocity["factor"] == approx(1 / stated, rel=0.04)
-    assert ["by a factor of" in w for w in summary["warnings"]] == [True] * (verdict == "too small")
+    assert ["by a factor of" in w for w in summary["warnings"]] == [True] * (
+        verdict != "consistent"
+    )
+    assert (velocity["relative_interval_score"] > 1.5) == (verdict != "consistent")
     flow_rate = summary["measurands"]["flow_rate"]
     assert (flow_rate["en"], flow_rate["covered"]) == (approx(3 / 1.96, 1e-4), False)
 

@@ -51,3 +51,10 @@ def test_scores_allow_for_degrees_of_freedom_and_for_exact_points():
     )
     exact, wrong = standard_scores(np.array([0.0, 1.0]), np.zeros(2))
     assert np.isnan(exact) and np.isinf(wrong)
+
+
+@pytest.mark.parametrize(("std", "expected"), [(1.0, 1.0), (2.0, 1.68), (0.5, 1.90)])
+def test_the_interval_score_is_least_for_the_right_bar(std, expected):
+    error, tally = np.random.default_rng(0).standard_normal(200_000), Tally("m")
+    tally.add(error, np.full_like(error, std), error / std)
+    assert tally.relative_interval_score == pytest.approx(expected, rel=0.02)

@@ -9,6 +9,7 @@ from uqflow.cli.flags import ConfigFlag, with_flags
 from uqflow.cli.method import RunOptions, run_method
 from uqflow.cli.wildcards import matching_file
 from uqflow.derive import DeriveSettings, analyse
+from uqflow.formats.derive import read_any
 
 
 @with_flags(DeriveSettings, RunOptions)
@@ -36,4 +37,4 @@ def command(
     Example: uqflow derive vectors.h5 vorticity statistics -o derived.h5
     """
     flags["quantities"] = ",".join(wanted) if wanted else flags["quantities"]
-    run_method("derive", source, config, flags, DeriveSettings, Path, analyse)
+    run_method("derive", source, config, flags, DeriveSettings, read_any, analyse)

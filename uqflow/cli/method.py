@@ -27,6 +27,7 @@ from uqflow.compute.threads import single_threaded
 from uqflow.core.errors import InputError, naming
 from uqflow.core.result import Result
 from uqflow.core.settings import MethodSettings
+from uqflow.formats.containers.recognise import recognise
 from uqflow.formats.disk.lock import sole_writer
 from uqflow.formats.disk.output import check_outputs, replacing_together
 from uqflow.formats.result import create_result, open_result
@@ -66,7 +67,7 @@ def run_method(
     config: Path | None,
     flags: dict[str, Any],
     model: type[MethodSettings],
-    read: Callable[[Path], Any],
+    read: Callable[..., Any],
     analyse: Callable[[Any, Any, Runner, Result], Result],
 ) -> None:
     """Run one method's command, from its flags to its result, summary and report.
@@ -80,7 +81,8 @@ def run_method(
     where = cluster_settings(flags.get("cluster"), options.cluster)
     notify = (lambda message: None) if options.quiet else print_notice
     before_compiling[:] = [lambda: notify(_COMPILING)]
-    measurement = read(source)
+    columns = getattr(settings, "columns", None)  # of a table of tracks
+    measurement = read(source, columns) if columns else read(source)
     outputs = _outputs(source, options)
     output, written = outputs[0], outputs[: 2 if options.no_report else 3]
     device = open_device("cpu" if method in _WITHOUT_GPU_CODE else settings.device)
@@ -115,7 +117,7 @@ def run_method(
 
 def _outputs(source: Path, options: RunOptions) -> list[Path]:
     """The result, its summary and its report, checked."""
-    output = options.output or Path(f"{source.stem}.result.h5")
+    output = options.output or Path(f"{source.absolute().stem}.result.h5")
     if output.suffix in (".json", ".html"):
         raise InputError(f"-o {output} would collide with the summary or report; end it in .h5.")
     check_outputs([output], [source], options.overwrite)
@@ -127,8 +129,10 @@ def _outputs(source: Path, options: RunOptions) -> list[Path]:
 
 
 def _conclude(result: Result, source: Path, sha256: str) -> None:
+    # A scanner's raw file is often named after the patient. Its SHA-256 still identifies it.
+    is_raw = result.method == "mri-ut" and (found := recognise(source)) and found.name == "MRD"
     result.provenance = {
-        "input": source.name,
+        "input": "an MRD file" if is_raw else source.absolute().name,
         "input_sha256": sha256,
         "uqflow_version": __version__,
         "created": datetime.now(UTC).isoformat(timespec="seconds"),

@@ -32,18 +32,30 @@ class InputChanged(InputError):
 
 class WatchedInput:
     """The input's SHA-256, taken before the work, and a check that the file has not changed while
-    the blocks were reading it.
+    the blocks were reading it. Of tracks in several files, it is the SHA-256 of their digests.
     """
 
     def __init__(self, path: Path) -> None:
-        self._states = {file: _state(file) for file in (path, *_linked_files(path))}
+        files = [path] if _is_hdf5(path) else _track_files(path)
+        self._states = {file: _state(file) for file in (*files, *_linked_files(path))}
         self.digests = {file: sha256_of(file) for file in self._states}
-        self.sha256 = self.digests[path]
+        joined = "".join(self.digests[file] for file in files)
+        self.sha256 = joined if len(files) == 1 else hashlib.sha256(joined.encode()).hexdigest()
 
     def check_unchanged(self) -> None:
         for path, before in self._states.items():
             if _state(path) not in (before, None) and sha256_of(path) != self.digests[path]:
                 raise InputChanged(f"{path} changed during the run; run the command again.")
+
+
+def _is_hdf5(path: Path) -> bool:
+    return path.is_file() and bool(h5py.is_hdf5(path))
+
+
+def _track_files(path: Path) -> list[Path]:
+    from uqflow.formats.importers.tracks.sources import track_files  # slow to import
+
+    return track_files(path)
 
 
 def _state(path: Path) -> tuple[int, ...] | None:
@@ -56,7 +68,7 @@ def _state(path: Path) -> tuple[int, ...] | None:
 
 def _linked_files(path: Path) -> list[Path]:
     """Other files that hold part of an HDF5 file's data."""
-    if not h5py.is_hdf5(path):  # a table of tracks
+    if not _is_hdf5(path):
         return []
     files: set[Path] = set()
     with open_hdf5(path) as file:

@@ -1,5 +1,7 @@
 """``derive``: from any source of velocities to the quantities that were asked for."""
 
+from copy import copy
+from dataclasses import replace
 from importlib import import_module
 from os import PathLike
 from typing import Any, get_args
@@ -11,9 +13,11 @@ from uqflow.core.errors import InputError
 from uqflow.core.plausible import warn_if_implausible
 from uqflow.core.result import Result
 from uqflow.derive.flow import Flow
+from uqflow.derive.from_tracks import fit_tracks
 from uqflow.derive.settings import DeriveSettings, Quantity
 from uqflow.derive.statistics import derive_from_steps
 from uqflow.derive.steps import Steps
+from uqflow.fields.tracks.table import Tracks
 
 _MODULES = {
     "vorticity": "derivatives",
@@ -59,8 +63,14 @@ def analyse(
         each for each in dict.fromkeys(settings.quantities) if not tracks or each != "statistics"
     ]
     if gridded:
-        flow = Flow.of(velocities, settings)
+        flow = (
+            _fitted(tracks, settings, runner, result) if tracks else Flow.of(velocities, settings)
+        )
         _check(flow, result)
+    if tracks:
+        # Other processes cannot read the fit from a file that is still being written.
+        runner = copy(runner)
+        runner.cluster = None
     for quantity in gridded:
         import_module(f"uqflow.derive.{_MODULES[quantity]}").derive(flow, settings, runner, result)
     if tracks and "statistics" in settings.quantities:
@@ -86,6 +96,13 @@ def _carry_over(source: Result, settings: DeriveSettings, result: Result) -> Non
         "source_input_sha256": source.provenance.get("input_sha256"),
         "source_not_covered": list(dict.fromkeys(omitted)),
     }
+
+
+def _fitted(tracks: Tracks, settings: DeriveSettings, runner: Runner, result: Result) -> Flow:
+    """The divergence-free fit to the tracks. It goes into the result, and is read from there."""
+    fit_tracks(tracks, settings, runner, result)
+    fitted = replace(result, labels=dict(result.labels), errors=list(result.errors))
+    return Flow.of(fitted, settings.model_copy(update={"frames": ":", "dt": None}))
 
 
 def _check(flow: Flow, result: Result) -> None:

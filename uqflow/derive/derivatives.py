@@ -5,7 +5,7 @@ Q = −½ Gᵢⱼ·Gⱼᵢ. In a plane they hold the gradients within it.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
@@ -15,7 +15,7 @@ from uqflow.core.arrays import Array
 from uqflow.core.errors import InputError
 from uqflow.core.result import Label, Result
 from uqflow.derive.flow import Flow
-from uqflow.derive.gradients import Gradients
+from uqflow.derive.gradients import Gradients, series_ratio
 from uqflow.derive.output import store_sources, write_axes, write_field, write_frame_axis
 from uqflow.derive.settings import DeriveSettings
 from uqflow.uncertainty.effect import Effect
@@ -54,6 +54,7 @@ def derive(flow: Flow, settings: DeriveSettings, runner: Runner, result: Result)
     space, lead = write_axes(flow.axes, result), write_frame_axis(flow, result)
     count, variances = len(flow.frames), dict[Source, float]()
     correlations: list[tuple[Source, Array]] = []
+    squares, nodes = np.zeros(2), 0
     memory = _BYTES_PER_NODE * flow.grid.size
     for index, frame in enumerate(runner.map("Gradients", partial(_frame, flow), count, memory)):
         for name, (unit, text) in FIELDS.items():
@@ -63,10 +64,16 @@ def derive(flow: Flow, settings: DeriveSettings, runner: Runner, result: Result)
             write_field(result, name, label, parts, (index, count) if lead else None)
         for source, variance in frame.variances:
             variances[source] = variances.get(source, 0.0) + variance
+        squares += np.nansum(
+            np.square(frame.fields["vorticity"][:2], dtype=float).reshape(2, -1), axis=1
+        )
+        nodes += int(np.isfinite(frame.fields["q_criterion"][0]).sum())
         correlations = correlations or frame.correlations
     if not variances:
         raise InputError("no vector has a neighbour along every axis; check the mask and the NaNs.")
     store_sources(result, list(FIELDS), correlations)
+    size, std = np.sqrt(squares / nodes)
+    result.findings |= {"rms_vorticity": size, "rms_vorticity_std": std}
     result.findings |= {"realisations": flow.samples} | field_budget(variances.items())
 
 
@@ -101,7 +108,7 @@ def _frame(flow: Flow, index: int) -> Derivatives:
     gradients = Gradients.of(grid, np.isfinite(velocity[0]).ravel(), flow.settings.order)
     nodes = gradients.gather(velocity[None])
     gradient = gradients.tensor(nodes)
-    propagation = _Propagation(flow, frame, gradients, gradient.astype(np.float32))
+    propagation = _Propagation(flow, frame, gradients, nodes, gradient.astype(np.float32))
     effects = [propagation.effect(error) for error in flow.errors]
 
     def on_grid(values: Array) -> Array:
@@ -113,8 +120,12 @@ def _frame(flow: Flow, index: int) -> Derivatives:
         whole = np.nan_to_num(on_grid(values)).reshape(len(values), -1)
         return grid.blurred(whole.T, gradients.nodes, _POOLED_NODES)[gradients.nodes].T
 
-    estimate = _linearised(gradient, gradients.tensor_error(nodes))[..., 0]
+    estimate = _truncation(gradients, nodes)[..., 0]
     truncation = excess_variance(estimate, propagation.noise_in_truncation, pool)
+    ratio = series_ratio(velocity, propagation.one_realisation, flow.settings.order)
+    # What may be noise in the first term has no further terms.
+    real = truncation / np.maximum(truncation + propagation.noise_in_truncation, 1e-300)
+    truncation /= (1 - real * ratio.ravel()[gradients.nodes]) ** 2
     value = np.concatenate([curl(gradient), invariants(gradient, gradient)])[..., 0]
     value[-2:] -= propagation.bias
     whole = Uncertain(value, (*effects, Effect(DISCRETISATION, truncation)))
@@ -133,6 +144,11 @@ def _frame(flow: Flow, index: int) -> Derivatives:
 def _linearised(gradient: Array, change: Array) -> Array:
     """What a small ``change`` of the gradient does to the curl, 2 S:S and Q, stacked."""
     return np.concatenate([curl(change), 2 * invariants(gradient, change)])
+
+
+def _truncation(gradients: Gradients, velocity: Array) -> Array:
+    """The first term of the truncation error of those quantities."""
+    return _linearised(gradients.tensor(velocity), gradients.tensor_error(velocity))
 
 
 def _root(parts: Array, factor: float) -> tuple[Array, ...]:
@@ -155,14 +171,17 @@ class _Propagation:
     ----------
     bias : what noise adds to 2 S:S and to Q, ``(2, node)``.
     noise_in_truncation : the variance that it gives the truncation's estimate.
+    one_realisation : of all random errors together, ``(component, [z,] y, x)``.
     """
 
     flow: Flow
     frame: int
     gradients: Gradients
+    velocity: Array
     gradient: Array
     bias: Array | float = 0.0
     noise_in_truncation: Array | float = 0.0
+    one_realisation: Array = field(default_factory=lambda: np.zeros(()))
     _largest_noise: tuple[float, Source, Array] | None = None
 
     def effect(self, error: FieldError) -> Effect:
@@ -178,6 +197,7 @@ class _Propagation:
                 change -= stretch * self.gradient
             linear = _linearised(self.gradient, change)
             if is_random and not quadratic.count:
+                self.one_realisation = self.one_realisation + batch[0]
                 self._note_noise(source, errors[..., :_FEW], linear)
             of_curl = of_curl + np.einsum("cnr,cnr->cn", linear[:-2], linear[:-2])
             quadratic.add(linear[-2:], invariants(change, change))
@@ -189,7 +209,10 @@ class _Propagation:
         return effect.scaled(student_widening(flow.settings.coverage, dof))
 
     def _note_noise(self, source: Source, errors: Array, linear: Array) -> None:
-        in_estimate = _linearised(self.gradient, self.gradients.tensor_error(errors))
+        noisy = self.velocity + errors
+        in_estimate = _truncation(self.gradients, noisy) - _truncation(
+            self.gradients, self.velocity
+        )
         self.noise_in_truncation = self.noise_in_truncation + np.mean(in_estimate**2, axis=-1)
         size = float(np.sum(linear[0, :, :_FEW] ** 2)) * source.is_noise
         if size > (self._largest_noise[0] if self._largest_noise else 0):

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
-from scipy import sparse
+from scipy import ndimage, sparse
 
 from uqflow.core.arrays import Array
 from uqflow.fields.grid import Flags, Grid
@@ -41,6 +41,28 @@ class Gradients:
     def tensor_error(self, velocity: Array) -> Array:
         """The estimate of `tensor` less the true gradient. It holds noise too."""
         return _applied(self.truncation, velocity)
+
+
+def series_ratio(velocity: Array, noise: Array, order: int) -> Array:
+    """The ratio r by which the truncation's terms fall; `Gradients.tensor_error` is the first.
+
+    For a wave of phase step θ it is s·(order + 2)/(order + 3), with s = sin²(θ/2), and their sum
+    is 1/(1 − r) times the first. 4s is also the ratio of the wave's sixth difference
+    to its fourth, which is how it is measured. The sixth's share of noise is taken off.
+
+    ``velocity`` is ``(component, [z,] y, x)`` with NaN in gaps, and ``noise`` one realisation.
+    """
+    fourth, sixth = np.zeros((2, *velocity.shape[1:]), np.float32)
+    both = np.array([velocity, np.where(np.isnan(velocity), np.nan, noise)], np.float32)
+    for axis in (axis for axis in range(-1, -velocity.ndim, -1) if velocity.shape[axis] > 6):
+        low = np.diff(both, 4, axis)
+        high, inner = np.sum(np.diff(low, 2, axis) ** 2, axis=1), [slice(None)] * (-axis - 1)
+        known = np.isfinite(high[0])
+        sixth[..., 3:-3, *inner] += np.where(known, high[0] - high[1], 0)
+        fourth[..., 3:-3, *inner] += np.where(known, np.sum(low[0] ** 2, 0)[..., 1:-1, *inner], 0)
+    fourth, sixth = (ndimage.uniform_filter(each, 7, mode="constant") for each in (fourth, sixth))
+    squared = np.divide(sixth, 16 * fourth, out=np.zeros_like(sixth), where=fourth > 0)
+    return np.asarray(np.sqrt(np.clip(squared, 0, 1)) * (order + 2) / (order + 3))
 
 
 def _applied(operators: tuple[sparse.csr_array, ...], velocity: Array) -> Array:

@@ -90,17 +90,17 @@ def _meter_errors(axial: Uncertain, points: Array, section: Section, angles: Arr
         readings = velocity @ weights.T
         return np.reshape(readings[:, 1:] / readings[:, :1] - 1, (len(velocity), len(METERS), -1))
 
-    quadratic, cubic = (
-        reading_weights(points / section.radius, angles, degree) for degree in (2, 3)
+    quadratic, layered = (
+        reading_weights(points / section.radius, angles, layer) for layer in (False, True)
     )
     found = axial.apply(partial(errors, quadratic))
     if not abs(quadratic[0] @ axial.value) > 0:
         raise InputError("no net flow crosses the section, so a meter has no relative error.")
-    finer = axial.apply(lambda velocity: errors(quadratic, velocity) - errors(cubic, velocity))
+    finer = axial.apply(lambda velocity: errors(quadratic, velocity) - errors(layered, velocity))
     found = found.including(Effect(PROFILE, excess_variance(finer.value, finer.std**2)))
     if not section.radius_std:
         return found
-    wider = reading_weights(points / (section.radius + section.radius_std), angles, 2)
+    wider = reading_weights(points / (section.radius + section.radius_std), angles)
     return found.including(Effect.of(WALL, errors(wider, axial.value[None]) - found.value))
 
 

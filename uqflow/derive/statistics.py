@@ -99,7 +99,8 @@ class _Recording:
         """With a ``coverage``, Student's factor is in each std, as a field needs."""
         means, stresses = found.of_means, found.of_stresses
         errors = np.concatenate([means.effect.errors, stresses.effect.errors], axis=1)
-        sampling = Effect.of(stresses.effect.source, errors)
+        fewest = min(means.effect.source, stresses.effect.source, key=lambda source: source.dof)
+        sampling = Effect.of(fewest, errors)
         value = found.statistics.value + found.noise * self.keeps_noise
         effects = [
             *found.statistics.effects,
@@ -108,9 +109,9 @@ class _Recording:
         if self.is_binned:
             effects.append(self._bin_size(value, sampling.variance))
         if coverage is not None:
-            sampling = sampling.scaled(
-                student_widening(coverage, np.concatenate([means.dof, stresses.dof]))
-            )
+            # The stresses forget sooner than the means, but are taken about those means.
+            dof = np.concatenate([means.dof, np.minimum(stresses.dof, means.dof.min(axis=0))])
+            sampling = sampling.scaled(student_widening(coverage, dof))
             effects = [
                 e.scaled(student_widening(coverage, min(e.samples, e.source.dof))) for e in effects
             ]
@@ -242,6 +243,6 @@ def _write_convergence(
     if found.of_means.too_short:
         result.warn(
             "The flow stays alike over a third of the recording or more, so the sampling error of "
-            "its statistics is understated. Record for longer.",
+            "its statistics is poorly known, and the stresses are low. Record for longer.",
             "serious",
         )

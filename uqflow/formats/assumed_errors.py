@@ -116,8 +116,11 @@ def _scan_noise(result: Result, std: str) -> FieldError:
 
 
 def _of_examples(result: Result, std: str) -> list[object]:
-    """The noise's correlation, from the first frame's realisations in the brighter half."""
+    """The noise's correlation, from the first frame's realisations in the fluid, or else in
+    the brighter half of the image."""
     size = Part(0).read(result, std)
     unit = Part(0).read(result, "errors/noise") / np.where(size > 0, size, np.inf)
-    bright = size[0] <= np.nanmedian(size[0])
-    return list(measured_correlation(np.nan_to_num(unit), bright, _EXAMPLES_REACH).tolist())
+    where = size[0] <= np.nanmedian(size[0])
+    if "fluid" in result and (fluid := Part(0).read(result, "fluid") != 0).any():
+        where = fluid
+    return list(measured_correlation(np.nan_to_num(unit), where, _EXAMPLES_REACH).tolist())

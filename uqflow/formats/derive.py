@@ -1,5 +1,6 @@
 """Reading whatever ``derive`` can take, as a result whose velocities all have error sources."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from os import PathLike
 from pathlib import Path
@@ -24,12 +25,16 @@ from uqflow.piv.measurement import Measurement
 Source = Result | Measurement | Tracks | str | PathLike[str]
 
 
+def read_any(path: Path, columns: Sequence[str] = ()) -> Any:
+    """A result, a PIV measurement or tracks, whichever is at ``path``. Fields stay on the disk."""
+    is_stored = path.is_file() and h5py.is_hdf5(path) and is_result(path)
+    return read_result(path) if is_stored else read_source(path, columns)
+
+
 def read_velocities(source: Source, settings: DeriveSettings) -> tuple[Result, Tracks | None]:
-    """The source as a result, and its tracks if it is of particles. Fields stay on the disk."""
+    """The source as a result, and its tracks if it is of particles."""
     if isinstance(source, str | PathLike):
-        path = Path(source)
-        stored = path.is_file() and h5py.is_hdf5(path) and is_result(path)
-        source = read_result(path) if stored else read_source(path)  # type: ignore[assignment]
+        source = read_any(Path(source), settings.columns)
     if isinstance(source, Measurement):
         return _of_vectors(source, settings), None
     if isinstance(source, Tracks):

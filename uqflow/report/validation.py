@@ -11,6 +11,8 @@ from uqflow.validation.outcome import ScalarCheck, Validation, factor, verdict
 
 ASSUMPTION = (
     "'The bars need' is the factor with which both their 68% and 95% intervals would just hold. "
+    "The interval score is the 95% interval's width plus 40 times any miss, over that of one right "
+    "bar for all: lower is better, and bars twice too wide score 1.7. "
     "A coverage's 95% confidence interval counts independent trials, not points: errors are "
     "taken as Gaussian, with a correlation that depends on distance alone and is estimated from "
     "them. It takes the stated uncertainties as they are, and speaks of this one experiment."
@@ -48,6 +50,8 @@ def _describe(tally: Tally) -> dict[str, Any]:
         "rms_noise_uncertainty": tally.rms_noise_uncertainty,
         "ratio": tally.ratio,
         "factor": factor(tally),
+        "interval_score": tally.interval_score,
+        "relative_interval_score": tally.relative_interval_score,
         "coverage_68": asdict(tally.coverage(ONE_SIGMA)),
         "coverage_95": asdict(tally.coverage(0.95)),
         "verdict": verdict(tally),
@@ -66,13 +70,14 @@ def _describe_scalar(check: ScalarCheck) -> dict[str, Any]:
         "en": normalised_error(check.error) if check.error.std else None,
         "coverage": check.measurand.coverage,
         "covered": check.covered,
+        "interval_score": check.interval_score,
     }
 
 
 def tables(validation: Validation) -> list[Table]:
     """Headers and rows: of the fields, the scalars and the matching, where there are any."""
     fields = ("Quantity", "Points (trials)", "RMS error", "RMS std", "Ratio")
-    coverages = ("In 68% interval", "In 95% interval", "Verdict", "The bars need")
+    coverages = ("In 68% interval", "In 95% interval", "Verdict", "The bars need", "Score")
     candidates: list[Table] = [
         ((*fields, *coverages), [_row(*item) for item in validation.quantities.items()]),
         (
@@ -99,6 +104,7 @@ def _row(name: str, tally: Tally) -> tuple[str, ...]:
         _coverage(tally.coverage(0.95)),
         verdict(tally),
         "–" if verdict(tally) == "undecided" else f"× {factor(tally):.2f}",
+        f"{tally.relative_interval_score:.2f}",
     )
 
 

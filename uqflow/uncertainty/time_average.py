@@ -31,7 +31,7 @@ class Sampling:
     effect : the sampling error, with a realisation for each group. NaN with fewer than two groups.
     duration : how many successive groups are worth one independent one; 1 or more.
     dof : the degrees of freedom of the effect's variance.
-    too_short : the groups stay alike over so much of the recording that the error is understated.
+    too_short : the groups stay alike over a third of the recording, so the error is poorly known.
     """
 
     effect: Effect
@@ -88,8 +88,10 @@ def sampling_error(changes: Array, pool: Pool | None = None, source: Source = SA
     duration = _duration(deviations, lags, pool or np.mean) * np.ones(groups.shape)
     gain = np.where(groups > 1, (groups - 1) * len(changes) / np.maximum(groups, 1), np.nan)
     dof = np.maximum(groups / duration - 1, 1)
-    typical = float(np.median(dof[groups > 1])) if np.any(groups > 1) else 1.0
     too_short = lags == len(changes) // 3 and bool(np.median(duration) > 2)
+    if too_short:  # it holds three independent stretches at most
+        dof = np.minimum(dof, 2)
+    typical = float(np.median(dof[groups > 1])) if np.any(groups > 1) else 1.0
     errors = deviations * np.sqrt(gain * duration).astype(deviations.dtype)
     return Sampling(Effect.of(replace(source, dof=typical), errors), duration, dof, too_short)
 

@@ -9,7 +9,7 @@ from uqflow.core.arrays import Array, Sliceable
 from uqflow.core.errors import InputError
 from uqflow.uncertainty.consensus import normalised_error
 from uqflow.uncertainty.measurand import BudgetLine, Measurand, coverage_factor, evaluate
-from uqflow.uncertainty.tally import ONE_SIGMA, Tally
+from uqflow.uncertainty.tally import ONE_SIGMA, Tally, interval_score
 
 TruthLookup = Callable[[str, str | None], Sliceable | None]
 """Looks up true values by name, in the given SI unit; None if there are none."""
@@ -19,7 +19,7 @@ _RARE = 0.001
 _LARGE_RATIO = 1.2
 # A shortfall of coverage smaller than this may be significant, but is not worth a warning.
 _SLACK = 0.02
-# A bar that includes estimated errors is often somewhat wide, which misleads nobody.
+# Up to this factor, a bar that is too wide raises the interval score by under a third.
 _TOO_WIDE = 1.5
 
 
@@ -52,6 +52,11 @@ class ScalarCheck:
     def covered(self) -> bool:
         low, high = self.error.interval
         return low <= 0 <= high
+
+    @property
+    def interval_score(self) -> float:
+        (low, high), coverage = self.measurand.interval, self.measurand.coverage
+        return float(interval_score(self.reference - (low + high) / 2, (high - low) / 2, coverage))
 
 
 @dataclass(frozen=True)
@@ -111,7 +116,7 @@ class Validation:
     def record(self, name: str, tally: Tally) -> None:
         """Keep the finished ``tally`` of errors over stds for the quantity ``name``.
 
-        A warning is added if points were left out, if the stated uncertainty is too small, or if
+        A warning is added if points were left out, if the uncertainty is too small or large, or if
         most intervals hold while a few errors lie far outside theirs.
         """
         if tally.missing:
@@ -127,6 +132,11 @@ class Validation:
                 f"{name}: the stated uncertainty is too small, by a factor of {factor(tally):.3g}. "
                 f"Its 68% and 95% intervals hold {tally.coverage(ONE_SIGMA).achieved:.1%} and "
                 f"{tally.coverage(0.95).achieved:.1%} of the reference values."
+            )
+        elif verdict(tally) == "too large":
+            self.warnings.append(
+                f"{name}: the stated uncertainty is too large, by a factor of "
+                f"{1 / factor(tally):.3g}; it scores {tally.relative_interval_score:.2f}."
             )
         elif tally.ratio > max(_LARGE_RATIO, 1 + 3 / math.sqrt(2 * tally.independent)):
             self.warnings.append(
