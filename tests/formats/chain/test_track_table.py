@@ -31,6 +31,11 @@ def test_gaps_and_unlinked_particles(read):
     assert (tracks.dt, tracks.has_unit, tracks.covariance) == (None, False, None)
 
 
+def test_double_frames_are_not_taken_for_one_rounded_time(read):
+    tracks = read("track,t [s],x,y,z", *(f"1,{t},1,2,3" for t in (0, 0.01, 1, 1.01, 2, 2.01)))
+    assert tracks.frame.tolist() == [0, 1, 100, 101, 200, 201]
+
+
 def test_a_table_of_piv_vectors_is_not_taken_for_tracks(read):
     assert read("id,x,y,u,v", "1,0,0,1,1", "2,1,0,1,1") is None
 
@@ -44,7 +49,6 @@ def test_a_table_of_piv_vectors_is_not_taken_for_tracks(read):
         (("track,frame,x,y,z,std", "1,0,1,2,3,1", "1,1,1,2,3,-1"), "missing or negative"),
         (("track,frame,x,y,z,std [mm]", "1,0,1,2,3,1", "1,1,1,2,3,1"), "give both one"),
         (("track,frame,t [s],x,y,z", "1,0,0,1,2,3", "1,1,1,1,2,3", "1,2,5,1,2,3"), "not evenly"),
-        (("track,t [s],x,y,z", *(f"1,{t},1,2,3" for t in (0, 0.01, 1, 1.01, 2, 2.01))), "not even"),
     ],
 )
 def test_refusals_name_the_cause(read, lines, cause):

@@ -185,13 +185,14 @@ def test_every_way_in_leads_to_the_pressure(uqflow, tmp_path):
 
 @pytest.mark.real_data
 @pytest.mark.parametrize(
-    ("folder", "particles", "largest_step"),
-    [("openptv_cavity", 4553, 16), ("myptv_example", 281, 2)],
+    ("folder", "particles", "links"),
+    [("openptv_cavity", 4553, 1919), ("myptv_example", 281, 201)],
 )
-def test_the_programs_own_files(real_data, folder, particles, largest_step):
+def test_the_programs_own_files(real_data, folder, particles, links):
     tracks = read_source(real_data / "ptv" / folder)
     order = np.lexsort((tracks.frame, tracks.track))
     linked = (np.diff(tracks.track[order]) == 0) & (tracks.track[order][1:] >= 0)
     steps = np.diff(tracks.position[order], axis=0)[linked]
     assert len(tracks.frame) == particles
-    assert np.abs(steps).max() < largest_step
+    assert len(steps) == links
+    assert np.median(np.abs(steps)) < 1  # mm; rows that are paired wrongly lie about 20 apart
