@@ -43,3 +43,16 @@ def direct_fit(x, x_covariance, y, y_covariance, degree):
     found = least_squares(misfits, start, "cs", xtol=1e-14, ftol=1e-14, gtol=1e-14)
     covariance = np.linalg.inv(found.jac.T @ found.jac)[len(x) :, len(x) :]
     return found.x[len(x) :], covariance, 2 * found.cost
+
+
+def correlated_fit(curve, start, x, ux, y, uy, r):
+    """The same for any ``curve(x, coefficients)``, where each point's two errors correlate."""
+
+    def misfits(unknowns):
+        true, coefficients = np.split(unknowns, [len(x)])
+        first, second = (x - true) / ux, (y - curve(true, coefficients)) / uy
+        return np.concatenate([first, (second - r * first) / np.sqrt(1 - r**2)])
+
+    found = least_squares(misfits, np.r_[x, start], "cs", xtol=1e-14, ftol=1e-14, gtol=1e-14)
+    covariance = np.linalg.inv(found.jac.T @ found.jac)[len(x) :, len(x) :]
+    return found.x[len(x) :], covariance, 2 * found.cost

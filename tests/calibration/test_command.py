@@ -2,9 +2,10 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from numpy.polynomial.polynomial import polyval
 from pytest import approx
 
-from tests.calibration.peers import PEARSON
+from tests.calibration.peers import PEARSON, correlated_fit
 from tests.metrology.made_up import read_json, save_result
 from uqflow.uncertainty.measurand import BudgetLine, evaluate
 
@@ -144,3 +145,109 @@ def test_only_an_equal_common_term_is_the_priors_own(calibrate, second, variance
     flags = ("--reference-common", second, "--prior", "earlier.json")
     summary = calibrate(precise.replace("3,0,6", "4,0,8"), *flags)
     assert stated(summary, "coefficient_1") == approx((2, variance**0.5))
+
+
+# GUM table H.6: a thermometer's readings and their observed corrections, in °C.
+THERMOMETER = "indication,reference\n" + "".join(
+    f"{t - 20:.3f},{b}\n"
+    for t, b in zip(
+        (21.521, 22.012, 22.512, 23.003, 23.507, 23.999, 24.513, 25.002, 25.503, 26.010, 26.511),
+        (-0.171, -0.169, -0.166, -0.159, -0.164, -0.165, -0.156, -0.157, -0.159, -0.161, -0.160),
+        strict=True,
+    )
+)
+
+
+def test_a_table_without_stds_gives_the_gums_example_h3(calibrate, uqflow):
+    summary = calibrate(THERMOMETER, "--apply", "10", "--apply-std", "0")
+    assert stated(summary, "coefficient_0") == approx((-0.1712, 0.0029), abs=5e-5)
+    assert stated(summary, "coefficient_1") == approx((0.00218, 0.00067), abs=5e-6)
+    assert stated(summary, "calibrated_value") == approx((-0.1494, 0.0041), abs=5e-5)
+    assert summary["measurands"]["calibrated_value"]["dof"] == approx(9)
+    assert summary["excess"]["std"] == approx(0.0035, abs=5e-5)
+    uqflow("calibrate", "out.json", "--apply", "10", "-o", "one.json")
+    reading = read_json("one.json")["measurands"]["calibrated_value"]
+    assert (reading["std"], reading["curve_std"]) == approx((0.0054, 0.0041), abs=5e-5)
+
+
+@pytest.mark.parametrize(
+    ("reference", "message"),
+    [
+        (lambda x, noise: x + 0.02 * x**2 + noise, "residuals bend"),
+        (lambda x, noise: x + noise * x**2 / 100, "scatter changes"),
+        (lambda x, noise: x + noise + 3 * (x == 7), "line 8"),
+    ],
+)
+def test_ordinary_regression_tests_its_assumptions(calibrate, reference, message):
+    x = np.arange(1.0, 41)
+    y = reference(x, np.random.default_rng(0).normal(0, 0.1, 40))
+    rows = "".join(f"{a},{b}\n" for a, b in zip(x, y, strict=True))
+    assert message in " ".join(calibrate("x,y\n" + rows)["warnings"])
+
+
+@pytest.mark.parametrize(
+    ("header", "flags"),
+    [
+        *((names, ()) for names in ("x,sx,y,sy", "X,u(X),Y,u(Y)", "x,xerr,y,y_err")),
+        ("reading,reading_std,true,sigma_true", ()),
+        ("p,s,q,t", ("--columns", HEADER.strip())),
+        ("", ("--columns", "x,sx,y,sy")),
+    ],
+)
+def test_columns_under_other_names(calibrate, header, flags):
+    rows = "".join(",".join(map(str, row)) + "\n" for row in zip(*PEARSON.values(), strict=True))
+    summary = calibrate(f"{header}\n{rows}", *flags)
+    assert stated(summary, "coefficient_1") == approx((-0.48053, 0.057985), rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("text", "flags", "message"),
+    [
+        ("p,q\n1,2\n2,3\n3,5", (), "--columns"),
+        ("reading,x,y\n1,1,2\n2,2,3\n3,3,5", (), "could each be the indication"),
+        ("x,y\n1,2\n2,4\n3,6", (), "exactly on the curve"),
+        ("x,y\n1,2\n2,4", (), "too few points"),
+        ("x,y\n1,2\n2,-999\n3,7\n4,8", (), "line 3: -999 seems"),
+        ("x,sx,y,sy,corr\n1,1,2,1,0\n2,1,4,1,1.5\n3,1,7,1,0", (), "line 3: the correlation"),
+        ("x,y\n1,-2\n2,-4\n3,-7", ("--curve", "power"), "positive references"),
+        ("x,y\n1,2\n2,4\n3,7", ("--curve", "power", "--degree", "2"), "no degree"),
+    ],
+)
+def test_other_tables_that_are_refused(calibrate, text, flags, message):
+    assert message in calibrate(text + "\n", *flags, status=2)
+
+
+def law(x, c):
+    return c[0] * x ** c[1]
+
+
+@pytest.mark.parametrize("curve", ["polynomial", "power"])
+@pytest.mark.parametrize("r", [0.0, -0.9, np.linspace(-0.5, 0.95, 10)], ids=["0", "-0.9", "each"])
+def test_power_laws_and_correlations_agree_with_a_direct_minimisation(calibrate, curve, r):
+    f, rng = law if curve == "power" else polyval, np.random.default_rng(1)
+    true, r = np.linspace(2, 30, 10), np.broadcast_to(r, 10)
+    first, second = rng.normal(size=(2, 10))
+    x, y = true + 0.1 * first, f(true, [2, 0.5]) + 0.05 * (r * first + (1 - r**2) ** 0.5 * second)
+    rows = "".join(f"{a},0.1,{b},0.05,{c}\n" for a, b, c in zip(x, y, r, strict=True))
+    summary = calibrate("x,sx,y,sy,r\n" + rows, "--curve", curve)
+    coefficients, covariance, chi_squared = correlated_fit(f, [2, 0.5], x, 0.1, y, 0.05, r)
+    assert [stated(summary, f"coefficient_{n}")[0] for n in (0, 1)] == approx(coefficients, 1e-6)
+    assert summary["covariance"] == approx(covariance, rel=1e-5)
+    assert summary["consistency"]["chi_squared"] == approx(chi_squared, rel=1e-6)
+
+
+def test_an_orifice_with_its_zero_point_and_a_second_calibration(calibrate, uqflow):
+    def table(pressures):
+        rows = "".join(f"{p},0.001,{20 * p**0.5},0.05\n" for p in pressures)
+        return "indication (mbar),indication_std,reference (L/min),reference_std\n" + rows
+
+    Path("a.csv").write_text(table([0, 0.5, 1, 2, 4]))
+    shown = uqflow("calibrate", "a.csv", "--curve", "power", "-o", "a.json")
+    assert "left out, first line 2" in shown.stderr and " 20.000 ± " in shown.stdout
+    flags = ("--prior", "a.json", "--apply", "340 Pa", "--apply-std", "0")
+    summary = calibrate(table([3, 5, 9]), *flags)
+    together = calibrate(table([0.5, 1, 2, 4, 3, 5, 9]), "--curve", "power", *flags[2:])
+    assert stated(summary, "coefficient_0", LITRES_PER_MINUTE)[0] == approx(2)
+    value = stated(summary, "calibrated_value", LITRES_PER_MINUTE)
+    assert value[0] == approx(2 * 340**0.5)
+    assert value == approx(stated(together, "calibrated_value", LITRES_PER_MINUTE))

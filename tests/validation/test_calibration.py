@@ -102,3 +102,52 @@ def test_a_predicted_value_after_the_data_chose_the_degree(bend):
     curve = [*LINE, bend]
     found = rates(lambda rng: calibrate(Points(*independent(rng, curve)), "auto"), curve, runs=1000)
     assert 0.92 <= found[1] <= 0.985
+
+
+def without_stds(rng, curve=LINE):
+    y = rng.normal(polyval(TRUE_INDICATIONS, curve), 0.2)
+    return Points(Side(TRUE_INDICATIONS, np.zeros(12)), Side(y, np.zeros(12)), has_stds=False)
+
+
+def test_ordinary_regression():
+    rng, hits = np.random.default_rng(0), []
+    for _ in range(1000):
+        fit, true = calibrate(without_stds(rng)), polyval(NEW, LINE)
+        truths = {0.0: true, None: rng.normal(true, 0.2)}  # of the curve, and of one new reading
+        ends = [(fit.curve.apply(NEW, std, 0.95).interval, at) for std, at in truths.items()]
+        hits.append([*(low <= at <= high for (low, high), at in ends), len(fit.warnings) > 1])
+    print("curve {:.1%}, new reading {:.1%}, false alarms {:.1%}".format(*np.mean(hits, axis=0)))
+    assert np.mean(hits, axis=0)[:2] == pytest.approx([0.95] * 2, abs=0.02)
+    assert np.mean(hits, axis=0)[2] < 0.1
+
+
+@pytest.mark.parametrize("bend", [0, 4e-4, 2e-3])
+def test_ordinary_regression_after_the_data_chose_the_degree(bend):
+    curve = [*LINE, bend]
+    found = rates(lambda rng: calibrate(without_stds(rng, curve), "auto"), curve, runs=400)
+    assert 0.91 <= found[1] <= 0.985
+
+
+def test_errors_that_correlate_within_each_point():
+    def fit(rng):
+        first, second = rng.normal(size=(2, 12))
+        y = polyval(TRUE_INDICATIONS, LINE) + Y_STD * (0.9 * first + 0.19**0.5 * second)
+        sides = Side(TRUE_INDICATIONS + X_STD * first, X_STD), Side(y, Y_STD)
+        return calibrate(Points(*sides, correlation=0.9))
+
+    assert rates(fit, runs=1000) == pytest.approx([0.95] * 3, abs=0.02)
+
+
+def test_an_orifice_whose_lowest_pressure_is_near_zero():
+    rng, hits, true = np.random.default_rng(0), [], np.linspace(0.6, 20, 12) ** 2
+    for _ in range(1000):
+        sides = (
+            Side(rng.normal(value, std), np.full(12, std))
+            for value, std in ((true, 0.1), (2 * true**0.5, 0.05))
+        )
+        curve = calibrate(Points(*sides), form="power").curve
+        found = [*curve.power_coefficients(0.95), curve.apply(340, 0, 0.95)]
+        truths = zip(found, (2, 0.5, 2 * 340**0.5), strict=True)
+        hits.append([each.interval[0] <= value <= each.interval[1] for each, value in truths])
+    print("factor {:.1%}, exponent {:.1%}, value {:.1%}".format(*np.mean(hits, axis=0)))
+    assert np.mean(hits, axis=0) == pytest.approx([0.95] * 3, abs=0.02)

@@ -1,13 +1,16 @@
 """A whole calibration: the choice of degree, the fit, its uncertainty and its verdict."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Literal
 
+from uqflow.calibration.basis import Form
 from uqflow.calibration.curve import Curve
 from uqflow.calibration.degree import choose_degree
 from uqflow.calibration.doubts import find_outliers, lasting_doubts, omissions, remarks
 from uqflow.calibration.excess import solve_with_excess
 from uqflow.calibration.linearised import Problem
+from uqflow.calibration.ordinary import scatter_of, solve_ordinary, studentised
 from uqflow.calibration.outcome import Calibration, Candidate
 from uqflow.calibration.points import Points
 from uqflow.calibration.pooling import pooled
@@ -25,13 +28,14 @@ def calibrate(
     coverage: float = 0.95,
     prior: Curve | None = None,
     excess: ExcessForm = "none",
+    form: Form = "polynomial",
 ) -> Calibration:
-    """Fit reference = f(indication), a polynomial of the given ``degree``, to ``points``.
+    """Fit reference = f(indication), a polynomial of that ``degree`` or a power law, to ``points``.
 
     ``coverage`` is the probability of intervals, and 1 − coverage the level of the χ² test.
     ``prior`` is an earlier curve of the same instrument, degree and units. ``excess`` adds an
     unknown scatter. Without it, the uncertainties are those that the points' own imply, however
-    well or badly the curve fits.
+    well or badly the curve fits. Points without stds get ordinary regression.
 
     >>> import numpy as np
     >>> from uqflow.calibration.points import Side
@@ -44,21 +48,27 @@ def calibrate(
     points = replace(given, indication=pooled(given.indication), reference=pooled(given.reference))
     candidates: list[Candidate] = []
     rival = None
+    relative = excess == "relative"
+    fit = solve if points.has_stds else partial(solve_ordinary, relative=relative)
     if degree == "auto":
-        stated, rival, candidates = choose_degree(points, coverage)
+        stated, rival, candidates = choose_degree(points, coverage, fit)
     else:
-        stated = solve(Problem.of(points, degree, prior))
+        stated = fit(Problem.of(points, degree, prior, form))
     solution, scatter = stated, None
-    if excess != "none":
+    if not points.has_stds:
+        scatter = scatter_of(stated, coverage)
+    elif excess != "none":
         if stated.dof < 2:
             raise InputError(
                 f"{len(points)} points are too few to estimate an excess scatter; that needs two "
                 "more than the curve has coefficients."
             )
-        solution, scatter = solve_with_excess(stated, excess == "relative", coverage)
+        solution, scatter = solve_with_excess(stated, relative, coverage)
         if rival is not None:
             rival = solve(replace(solution.problem, basis=rival.problem.basis), rival)
     components, residuals = propagate(solution, scatter)
+    if scatter is not None and scatter.is_whole and prior is None:
+        residuals = studentised(residuals, scatter.dof)
     curve = Curve(
         solution.problem.basis,
         solution.coefficients,
@@ -68,7 +78,7 @@ def calibrate(
         rival.coefficients if rival else None,
         not_covered=tuple(omissions(points, prior)),
     )
-    test = stated.test if stated.dof else None
+    test = stated.test if stated.dof and points.has_stds else None
     outliers = find_outliers(residuals, coverage) if stated.dof > 1 else []
     found = Calibration(points, curve, residuals, test, coverage, outliers, candidates, {})
     doubts = dict(lasting_doubts(found, solution))

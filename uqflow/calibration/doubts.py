@@ -7,6 +7,7 @@ import numpy as np
 from scipy.special import chdtrc, ndtri
 
 from uqflow.calibration.curve import Curve
+from uqflow.calibration.ordinary import residual_doubts
 from uqflow.calibration.outcome import Calibration
 from uqflow.calibration.points import Points
 from uqflow.calibration.propagation import SECOND_ORDER, Residuals
@@ -20,6 +21,10 @@ _MOST_NAMED = 5
 _UNTESTED = (
     "The curve has as many coefficients as there are points, so nothing tests its shape or the "
     "stated uncertainties."
+)
+_ORDINARY = (
+    "The table has no stds, so this is ordinary regression: the indications count as exact, and "
+    "the references' error is estimated from their scatter about the curve."
 )
 _HIGHEST = (
     "The chosen degree is the highest that could be tried, so the curve may bend more than it "
@@ -70,13 +75,16 @@ def lasting_doubts(found: Calibration, solution: Solution) -> Iterator[tuple[str
     saved with the curve and repeated wherever it is applied.
     """
     prior = solution.problem.prior
-    if found.test is None:
+    if not found.points.has_stds:
+        yield _ORDINARY, "note"
+        yield from residual_doubts(solution, found.residuals)
+    elif found.test is None:
         yield _UNTESTED, "caution"
     elif found.verdict == "inconsistent":
         yield _inconsistency(found, found.test), "caution" if found.curve.excess else "serious"
     if found.candidates and found.curve.rival is None:
         yield _HIGHEST, "caution"
-    if prior is not None and prior.excess and not found.curve.excess:
+    if prior is not None and prior.excess and not (prior.excess.is_whole or found.curve.excess):
         yield _EXCESS_DROPPED, "serious"
     if prior is not None and _contradicts_prior(solution, found.coverage):
         yield _CHANGED, "serious"
@@ -91,9 +99,10 @@ def _inconsistency(found: Calibration, test: Consistency) -> str:
     if found.curve.excess is not None:
         warning += "The excess scatter accounts for that, provided that it is random."
     else:
+        can_bend = not found.candidates and found.curve.basis.form == "polynomial"
         warning += (
             "The uncertainties are not rescaled, so they are too small. Look at the residuals, "
-            f"then try {'' if found.candidates else '--degree auto, or '}--excess absolute or "
+            f"then try {'--degree auto, or ' * can_bend}--excess absolute or "
             "relative."
         )
     return warning

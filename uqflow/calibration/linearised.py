@@ -9,8 +9,9 @@ With g = f′(ξ), the unknown ξ drop out of the misfit w = y − f(ξ) − g·
 
     w = B·δa + (Fᵧ − g·Fₓ)·s + (ε − g·e).
 
-That is an ordinary regression for δa and s, whose noise has the covariance V = Vᵧ + G·Vₓ·G. Where
-the points' own errors are independent V is diagonal, so they can be taken a block at a time.
+That is an ordinary regression for δa and s, whose noise has the covariance V = Vᵧ + G·Vₓ·G − 2·G·K,
+where the diagonal K holds each point's cov(e, ε). Where the points are independent V is diagonal,
+so they can be taken a block at a time. B is ∂f/∂a.
 """
 
 from collections.abc import Iterator
@@ -20,8 +21,9 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import cholesky, solve_triangular
 
-from uqflow.calibration.curve import Basis, Curve
-from uqflow.calibration.points import Points, Side
+from uqflow.calibration.basis import BASES, Basis, Form
+from uqflow.calibration.curve import Curve
+from uqflow.calibration.points import Points, Side, of_rows
 from uqflow.core.arrays import Array
 from uqflow.core.errors import InputError
 
@@ -45,7 +47,9 @@ class Problem:
     relative: bool = False
 
     @classmethod
-    def of(cls, points: Points, degree: int, prior: Curve | None = None) -> "Problem":
+    def of(
+        cls, points: Points, degree: int, prior: Curve | None = None, form: Form = "polynomial"
+    ) -> "Problem":
         """With a basis that spans the indications, and the prior's range too."""
         low, high = float(points.indication.value.min()), float(points.indication.value.max())
         if prior is not None:
@@ -56,7 +60,7 @@ class Problem:
                 f"indications, and one more to test it, but the table has {distinct}. Add points"
                 + (", or lower --degree." if degree > 1 else ".")
             )
-        return cls(points, Basis((low, high), degree), prior)
+        return cls(points, BASES[form]((low, high), degree), prior)
 
     @cached_property
     def sources(self) -> list[str]:
@@ -106,19 +110,23 @@ class Block:
     basis : B, ``(point, size)``.
     value, slope, misfit : f(ξ), g and w, each ``(point,)``.
     indication_shifts, shifts : Fₓ and Fᵧ − g·Fₓ, each ``(point, shared error)``.
+    cross : the diagonal of K.
     stated_variance, variance : the diagonal of V without and with the excess scatter.
     """
 
     def __init__(self, problem: Problem, rows: slice, coefficients: Array, true: Array) -> None:
         self.problem, self.rows = problem, rows
         x, y = problem.points.indication, problem.points.reference
-        self.basis = problem.basis.at(true)
-        self.value = self.basis @ coefficients
-        self.slope = self.basis @ (problem.basis.derivative @ coefficients)
+        self.true = true
+        self.value, self.slope, self.basis = problem.basis.linearised(true, coefficients)
         self.misfit = y.value[rows] - self.value - self.slope * (x.value[rows] - true)
         self.indication_shifts = self._shifts(x, true)
         self.shifts = self._shifts(y, self.value) - self.slope[:, None] * self.indication_shifts
         self.stated_variance = y.std[rows] ** 2 + (self.slope * x.std[rows]) ** 2
+        self.cross: Array | float = 0.0
+        if np.any(correlation := of_rows(problem.points.correlation, rows)):
+            self.cross = correlation * x.std[rows] * y.std[rows]
+            self.stated_variance -= 2 * self.slope * self.cross
         self.excess_scale = np.abs(self.value) if problem.relative else np.ones(len(true))
         self.variance = self.stated_variance + (problem.tau * self.excess_scale) ** 2
         if not self.variance.all():
@@ -159,8 +167,7 @@ class Block:
     def column_slopes(self, coefficients: Array) -> tuple[Array, Array]:
         """The derivative of [B, Fᵧ − g·Fₓ] with respect to ξ, and f″ ``(point,)``."""
         x, y = self.problem.points.indication, self.problem.points.reference
-        slopes = self.basis @ self.problem.basis.derivative
-        curvature = slopes @ (self.problem.basis.derivative @ coefficients)
+        curvature, slopes = self.problem.basis.bends(self.true, coefficients)
         one = np.ones(len(slopes))  # a shift is linear in the true value
         x_gain, y_gain = (self._shifts(side, one) - self._shifts(side, 0 * one) for side in (x, y))
         shifts = (
@@ -169,8 +176,12 @@ class Block:
         return np.hstack([slopes, shifts]), curvature
 
     def nearest_true(self, shared: Array) -> Array:
-        """The most probable ξ for this curve and the shared errors s: x − Fₓs + VₓG·V⁻¹(w − Hs)."""
+        """The likeliest ξ for this curve and shared errors s: x − Fₓs + (VₓG − K)V⁻¹(w − Hs)."""
         x = self.problem.points.indication
-        pull = self.slope * self.whiten(self.whiten(self.misfit - self.shifts @ shared), True)
-        moved = x.std[self.rows] ** 2 * pull if x.covariance is None else x.covariance @ pull
-        return x.value[self.rows] - self.indication_shifts @ shared + moved
+        pull = self.whiten(self.whiten(self.misfit - self.shifts @ shared), True)
+        if x.covariance is None:
+            moved = (x.std[self.rows] ** 2 * self.slope - self.cross) * pull
+        else:
+            moved = x.covariance @ (self.slope * pull)
+        wanted = x.value[self.rows] - self.indication_shifts @ shared + moved
+        return self.problem.basis.within_reach(wanted, self.true)

@@ -11,10 +11,10 @@ from uqflow.uncertainty.consensus import Consistency
 
 @dataclass(frozen=True)
 class Candidate:
-    """A degree that was tried, with its χ² and its Bayesian information criterion."""
+    """A degree that was tried, with its χ² (if there are stds) and its BIC."""
 
     degree: int
-    test: Consistency
+    test: Consistency | None
     bic: float
 
 
@@ -22,8 +22,8 @@ class Candidate:
 class Calibration:
     """A fitted curve and the evidence on it.
 
-    ``test`` is χ² with the stated uncertainties alone, and None if no point is left over to test
-    the curve. ``outliers`` are indices of points, the worst first.
+    ``test`` is χ² with the stated uncertainties alone, and None if there are none, or no point
+    is left over to test the curve. ``outliers`` are indices of points, the worst first.
     """
 
     points: Points

@@ -3,7 +3,7 @@
 import hashlib
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg.lapack import dpotrf
@@ -36,7 +36,7 @@ class SharedError:
         return of_rows(self.offset, rows) + of_rows(self.scale, rows) * true
 
 
-def of_rows(values: Array | float, rows: slice) -> Array | float:
+def of_rows(values: Array | float, rows: slice | Array) -> Array | float:
     """Some points' entries of something that is given for each point, or once for all."""
     return values[rows] if isinstance(values, np.ndarray) else values
 
@@ -58,17 +58,35 @@ class Side:
     shared: tuple[SharedError, ...] = ()
     not_covered: tuple[str, ...] = ()
 
+    def only(self, rows: Array) -> "Side":
+        shared = tuple(
+            replace(error, offset=of_rows(error.offset, rows), scale=of_rows(error.scale, rows))
+            for error in self.shared
+        )
+        return replace(
+            self,
+            value=self.value[rows],
+            std=self.std[rows],
+            dof=of_rows(self.dof, rows),
+            covariance=None if self.covariance is None else self.covariance[np.ix_(rows, rows)],
+            shared=shared,
+        )
+
 
 @dataclass(frozen=True)
 class Points:
-    """Pairs of an indication and a reference value. The two sides' errors are independent.
+    """Pairs of an indication and a reference value.
 
-    ``place`` names a point in messages, given its index.
+    ``place`` names a point in messages, given its index. ``correlation`` is that of each point's
+    two own errors, a number or ``(point,)``. Without ``has_stds`` all stds are 0, and the points'
+    scatter must tell their error.
     """
 
     indication: Side
     reference: Side
     place: Callable[[int], str] = lambda index: f"point {index + 1}"
+    correlation: Array | float = 0.0
+    has_stds: bool = True
 
     def __post_init__(self) -> None:
         for name, side in (("indication", self.indication), ("reference", self.reference)):
@@ -76,9 +94,28 @@ class Points:
             self._refuse(~np.isfinite(side.std), f"the {name} has no std; give 0 if it is exact.")
             self._refuse(side.std < 0, f"the {name}'s std is negative; correct it.")
         self._refuse(
-            (self.indication.std == 0) & (self.reference.std == 0),
+            (self.indication.std == 0) & (self.reference.std == 0) & self.has_stds,
             "the std is zero on both sides, which gives the point an infinite weight; give at "
             "least one of them.",
+        )
+        self._refuse(
+            ~(np.abs(np.atleast_1d(self.correlation)) < 1),
+            "the correlation is not between -1 and 1; correct it.",
+        )
+        if np.any(self.correlation) and (self.correlated or not self.has_stds):
+            raise InputError(
+                "a correlation within each point needs both sides' stds, and does not go with a "
+                "side's covariance; leave one of them out."
+            )
+
+    def only(self, rows: Array) -> "Points":
+        """The points with the indices ``rows``."""
+        return replace(
+            self,
+            indication=self.indication.only(rows),
+            reference=self.reference.only(rows),
+            place=lambda index: self.place(int(rows[index])),
+            correlation=of_rows(self.correlation, rows),
         )
 
     def __len__(self) -> int:

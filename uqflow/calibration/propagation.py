@@ -8,12 +8,12 @@ thus gives the coefficients K·W·Kᵀ. These parts add up to the covariance of 
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 from scipy.linalg import cholesky, eigh, solve_triangular
 
-from uqflow.calibration.curve import EXCESS, Component, Excess
+from uqflow.calibration.curve import Component, Excess
 from uqflow.calibration.linearised import Block
 from uqflow.calibration.points import SharedError, Side, of_rows
 from uqflow.calibration.regression import NoSolution, Solution, stacked
@@ -92,28 +92,39 @@ def propagate(solution: Solution, excess: Excess | None) -> tuple[tuple[Componen
         leverage = np.einsum("ij,ij->i", orthonormal, orthonormal)
         weighted = block.whiten(orthonormal, transposed=True)
         gain = weighted @ inverse[:size].T
-        for source, side, slope in (
-            (reference, y, np.ones(len(gain))),
-            (indication, x, block.slope),
-        ):
+        effects: list[tuple[Any, ...]] = []
+        for side, slope in ((y, np.ones(len(gain))), (x, block.slope)):
             share, dof = (slope * side.std[rows]) ** 2 / variance, of_rows(side.dof, rows)
             # Weights from few readings favour the points whose std came out too small. That adds
             # 4/ν of the variance, times the share of points that are spare (Meier 1953). With
             # ν − 2 for ν it also holds for small ν.
-            widening = np.sqrt(1 + 4 * spare * share / np.maximum(dof - 2, 1))
-            effects = _effects(side, rows, (slope * widening)[:, None] * gain)
-            source.add(effects, leverage * share, dof)
+            widening = np.sqrt(1 + 4 * spare * np.minimum(share, 1) / np.maximum(dof - 2, 1))
+            own = _effects(side, rows, (slope * widening)[:, None] * gain)
+            effects.append((own, leverage * share, dof))
+        if np.any(correlation := of_rows(problem.points.correlation, rows)):
+            # The part of a reference's error that goes with the indication's counts with that.
+            r, (of_y, *y_rest), (of_x, *x_rest) = np.reshape(correlation, (-1, 1)), *effects
+            effects = [(np.sqrt(1 - r**2) * of_y, *y_rest), (of_x - r * of_y, *x_rest)]
+        reference.add(*effects[0])
+        indication.add(*effects[1])
         if excess is not None:
             scatter.add(problem.tau * block.excess_scale[:, None] * gain)
         block_bias, block_blur = _second_order_sums(solution, block, gain)
         bias, blur = bias + block_bias, blur + block_blur
         _fill_residuals(residuals, solution, block, weighted)
+    linked = ", with the references' correlated part" * bool(np.any(problem.points.correlation))
     components = [
-        Component("Reference values", _type_of(y), reference.triangle.T, reference.dof),
-        Component("Indications", _type_of(x), indication.triangle.T, indication.dof),
-        Component(EXCESS, "A", scatter.triangle.T, excess.dof if excess else math.inf),
-        *_from_priors(solution, inverse),
+        Component(label, _type_of(side), source.triangle.T, source.dof, key="points")
+        for label, side, source in (
+            ("Reference values", y, reference),
+            (f"Indications{linked}", x, indication),
+        )
     ]
+    if excess is not None:
+        components.append(
+            Component(excess.label, "A", scatter.triangle.T, excess.dof, key="scatter")
+        )
+    components += _from_priors(solution, inverse)
     components += _second_order(components, inverse, bias, blur)
     return tuple(part for part in components if part.factor.any()), residuals
 
@@ -134,7 +145,8 @@ def _fill_residuals(
 ) -> None:
     """``weighted`` is V⁻¹·A·R⁻¹. The score is (V⁻¹·r)ᵢ over its std, r being the misfit left."""
     points, rows = solution.problem.points, block.rows
-    fitted = solution.problem.basis.at(points.indication.value[rows]) @ solution.coefficients
+    basis, indication = solution.problem.basis, points.indication.value[rows]
+    fitted = basis.linearised(indication, solution.coefficients)[0]
     residuals.value[rows] = points.reference.value[rows] - fitted
     residuals.std[rows] = np.sqrt(block.variance)
     pull = block.whiten(block.whiten(block.misfit - block.shifts @ solution.shared), True)
@@ -161,14 +173,14 @@ def _from_priors(solution: Solution, inverse: Array) -> Iterator[Component]:
     effects = -covariance[:, size:] * problem.shared_weights**2
     for source, effect in zip(problem.sources, effects.T, strict=True):
         error = described[source]
-        yield Component(source, "B", effect[:, None], error.dof, error.distribution, shared=True)
+        yield Component(source, "B", effect[:, None], error.dof, error.distribution, True, "shared")
     if problem.prior is not None:
         own = replace(
             problem.prior, components=tuple(c for c in earlier if not c.shared), rival=None
         )
         dof = effective_dof(own.budget_at(float(np.mean(own.basis.domain))))
         factor = inverse[:size] @ (problem.prior_equations[:, :-1] @ inverse).T
-        yield Component("Earlier calibration", "B", factor, dof)
+        yield Component("Earlier calibration", "B", factor, dof, key="prior")
 
 
 def _second_order_sums(solution: Solution, block: Block, gain: Array) -> tuple[Array, Array]:
@@ -181,7 +193,7 @@ def _second_order_sums(solution: Solution, block: Block, gain: Array) -> tuple[A
     slopes, curvature = block.column_slopes(solution.coefficients)
     if x.covariance is None:
         own, precision = x.std[block.rows] ** 2, _precision(block)
-        spread = own - (own * block.slope) ** 2 * precision
+        spread = own - (own * block.slope - block.cross) ** 2 * precision
         blur = slopes.T @ ((spread * precision)[:, None] * slopes)
     else:
         whitener = block.whiten(np.eye(len(slopes)))
@@ -208,4 +220,6 @@ def _second_order(
     factor = np.column_stack([root[: len(bias)] @ directions * growth, bias])
     total = stacked(np.zeros((len(bias),) * 2), np.hstack([part.factor for part in first_order]).T)
     largest = np.linalg.norm(solve_triangular(total, factor, trans="T"), 2) ** 2
-    return [Component(SECOND_ORDER, "B", factor)] if largest > _SIGNIFICANT else []
+    return (
+        [Component(SECOND_ORDER, "B", factor, key="second_order")] if largest > _SIGNIFICANT else []
+    )

@@ -57,7 +57,8 @@ class Solution:
             )
         inverse_dof = 0.0
         for block in self.blocks():
-            share, rows = y.std[block.rows] ** 2 / block.stated_variance, block.rows
+            own, rows = y.std[block.rows] ** 2, block.rows
+            share = own / (own + (block.slope * x.std[rows]) ** 2)
             inverse_dof += np.sum(
                 share**2 / of_rows(y.dof, rows) + (1 - share) ** 2 / of_rows(x.dof, rows)
             )
@@ -132,8 +133,9 @@ def solve(problem: Problem, start: Solution | None = None) -> Solution:
         if step >= last_step:  # it overshoots, where the curve bends within an indication's error
             damping = max(damping / 2, 0.1)
         last_step = step
+    form = "a power law" if problem.basis.form == "power" else f"degree {problem.basis.degree}"
     raise NoSolution(
-        f"the fit of degree {problem.basis.degree} does not converge. The indications' "
+        f"the fit of {form} does not converge. The indications' "
         "uncertainties may be as large as their range, or the points may follow no such curve; "
         "check the stds, or lower --degree."
     )
@@ -147,6 +149,11 @@ def _first_guess(problem: Problem) -> Array:
     slope = (np.ptp(y.value) or 1.0) / np.ptp(x.value)
     triangle = np.zeros((problem.basis.size + 1,) * 2)
     for rows in problem.blocks():
-        columns = np.vstack([problem.basis.at(x.value[rows]).T, y.value[rows]])
-        triangle = stacked(triangle, (columns / np.hypot(y.std[rows], slope * x.std[rows])).T)
+        value, weight = y.value[rows], 1 / np.hypot(y.std[rows], slope * x.std[rows] + problem.tau)
+        if problem.basis.form == "power":  # a straight line through the logarithms
+            weight, value = weight * np.maximum(value, 0), np.log(np.where(value > 0, value, 1))
+        columns = np.vstack([problem.basis.at(x.value[rows]).T, value])
+        triangle = stacked(triangle, (columns * weight).T)
+    if not np.diag(triangle)[:-1].all():
+        raise NoSolution("a power law needs positive references; check their sign.")
     return solve_triangular(triangle[:-1, :-1], triangle[:-1, -1])

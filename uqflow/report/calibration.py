@@ -63,8 +63,28 @@ class CalibrationReport:
             named["calibrated_value" + f"_{number}" * (number > 1)] = each
         return named
 
+    @property
+    def is_power_law(self) -> bool:
+        return self.curve.basis.form == "power"
+
+    @property
+    def formula(self) -> str:
+        if not self.is_power_law:
+            return "reference = Σ cₙ · indicationⁿ"
+        per = self.units[0][0]
+        return f"reference = c₀ · {f'(indication in {per})' if per else 'indication'}^c₁"
+
+    @cached_property
+    def shown_coefficients(self) -> list[Measurand]:
+        """The cₙ of the `formula`. A power law's c₀ depends on the unit of the indication."""
+        if not self.is_power_law:
+            return self.coefficients
+        return self.curve.power_coefficients(self.coefficients[0].coverage, self.units[0][1])
+
     def coefficient_unit(self, power: int) -> Unit:
         """The unit of cₙ that goes with the shown `units`."""
+        if self.is_power_law:
+            return ("", 1.0) if power else self.units[1]
         (per, per_size), (name, size) = self.units
         scale = size / per_size**power
         if per == name and power:
@@ -103,6 +123,7 @@ class CalibrationReport:
     def details(self) -> dict[str, Any]:
         """What the JSON holds beyond the keys of a method's summary, in SI."""
         return {
+            "form": self.curve.basis.form,
             "degree": self.curve.basis.degree,
             "covariance": self.curve.power_covariance(),
             "range": self.curve.basis.domain,
@@ -112,7 +133,10 @@ class CalibrationReport:
     def _evidence(self, fit: Calibration) -> dict[str, Any]:
         assert self.lines is not None
         listed = self.listed(_MOST_RESIDUALS)
-        tried = [{"degree": c.degree, "bic": c.bic} | asdict(c.test) for c in fit.candidates]
+        tried = [
+            {"degree": c.degree, "bic": c.bic} | (asdict(c.test) if c.test else {})
+            for c in fit.candidates
+        ]
         test = fit.test and asdict(fit.test) | {"birge_ratio": fit.test.birge_ratio}
         return {
             "points": len(fit.points),
@@ -138,7 +162,7 @@ class CalibrationReport:
 
     def coefficient_table(self) -> Table:
         rows: list[tuple[str, ...]] = []
-        for power, coefficient in enumerate(self.coefficients):
+        for power, coefficient in enumerate(self.shown_coefficients):
             quoted = quote(coefficient, self.coefficient_unit(power))
             rows.append((f"Coefficient {power}", quoted.statement, quoted.coverage, quoted.std))
         return ("Quantity", "Value ± expanded", "Coverage", "Standard"), [
@@ -152,20 +176,27 @@ class CalibrationReport:
             quoted = quote(each, self.units[1])
             largest = max(each.budget, key=lambda line: line.contribution).source
             detail = f"{quoted.coverage}; standard uncertainty {quoted.std}; largest: {largest}"
+            if each.details["indication_std"] is None:
+                alone = quote_uncertainty(each.details["curve_std"], self.units[1])
+                detail = detail.partition("; largest")[0] + f", and {alone} for the curve alone"
             at = self.indication_text(each.details["indication"])
             lines.append((f"Value for {at}", quoted.statement, detail))
         degree = self.curve.basis.degree
         form = "straight line" if degree == 1 else f"polynomial of degree {degree}"
         span = " to ".join(map(self.indication_text, self.curve.basis.domain))
         chosen = "; degree chosen by the BIC" if self.fit and self.fit.candidates else ""
+        if self.is_power_law:
+            form, chosen = "power law", f"; {self.formula}"
         lines.append(("Curve", form, f"calibrated from {span}{chosen}"))
         if self.fit is not None:
             test, detail = self.fit.test, f"{len(self.fit.points)} points"
             if test is not None:
                 detail += f"; χ² = {test.chi_squared:.4g}, ν = {test.dof}, p = {test.p_value:.2g}"
-            lines.append(("Fit", self.fit.verdict, detail))
+            outcome = self.fit.verdict if self.fit.points.has_stds else "ordinary regression"
+            lines.append(("Fit", outcome, detail))
         if excess := self.curve.excess:
             unit = ("%", 0.01) if excess.relative else self.units[1]
             std, low, high = (quote_uncertainty(v, unit) for v in (excess.std, *excess.interval))
-            lines.append(("Excess scatter", std, f"credible interval {low} to {high}"))
+            kind = "confidence" if excess.is_whole else "credible"
+            lines.append((excess.label, std, f"{kind} interval {low} to {high}"))
         return [(printable(name), printable(what), printable(more)) for name, what, more in lines]

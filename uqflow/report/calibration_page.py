@@ -16,19 +16,20 @@ from uqflow.report.figures import BLUE, GREY, ORANGE, Picture, Section, TextTabl
 from uqflow.report.html import page
 from uqflow.report.quoting import quote, quote_uncertainty, round_together
 from uqflow.report.verdict import Remedies, verdict
+from uqflow.uncertainty.consensus import Consistency
 from uqflow.uncertainty.measurand import coverage_factor, effective_dof
 
 _CURVE_POINTS = 121
 _MOST_DRAWN = 300
 _MOST_ROWS = 60
 _REMEDIES: Remedies = {
-    "^new indication": "Average more readings of the new indication.",
-    "^second order": "Average repeated readings into fewer, more precise points.",
-    "^(reference values|indications)$": "Add points, or average longer at each.",
-    "^excess": "Find what varies between the points, such as the temperature, and hold it fixed.",
-    "^choice": "Add points, so that the data tell the degrees apart.",
-    "^earlier": "Add points to this calibration.",
-    "": "All points share this error, so more of them do not help; that needs a better standard.",
+    "reading": "Average more readings of the new indication.",
+    "second_order": "Average repeated readings into fewer, more precise points.",
+    "points": "Add points, or average longer at each.",
+    "scatter": "Find what varies between the points, such as the temperature, and hold it fixed.",
+    "degree": "Add points, so that the data tell the degrees apart.",
+    "prior": "Add points to this calibration.",
+    "shared": "All points share this error, so only a better standard helps.",
 }
 
 
@@ -47,9 +48,10 @@ def calibration_page(report: CalibrationReport, result: Result) -> str:
     pictures = [_curve_plot(report, band, coverage)]
     if report.fit is not None:
         pictures += [_residual_plot(report, report.fit, band), _score_plot(report, report.fit)]
-    pictures.insert(1, _error_plot(report, band))
+    if not report.is_power_law:  # its nonlinearity is its design
+        pictures.insert(1, _error_plot(report, band))
     text = (
-        "reference = Σ cₙ · indicationⁿ. The coefficients are correlated, so do not combine their "
+        f"{report.formula}. The coefficients are correlated, so do not combine their "
         "uncertainties as independent ones, or compute with the rounded values: use --apply, or "
         "the JSON's covariance."
     )
@@ -66,9 +68,9 @@ def calibration_page(report: CalibrationReport, result: Result) -> str:
         sections += _evidence(report, report.fit)
     units = [*map(report.coefficient_unit, range(len(report.coefficients)))]
     units += [report.units[1]] * len(report.applied)
+    shown = replace(report, coefficients=report.shown_coefficients).measurands
     budgets = [
-        budget_section(dict([item]), unit)
-        for item, unit in zip(report.measurands.items(), units, strict=True)
+        budget_section(dict([item]), unit) for item, unit in zip(shown.items(), units, strict=True)
     ]
     sections.append(replace(budgets[-1], tables=[t for each in budgets for t in each.tables]))
     # The coefficients' budgets say little about a calibrated value's, which is what users want.
@@ -153,8 +155,8 @@ def _curve_plot(report: CalibrationReport, band: _Band, coverage: float) -> Pict
         _draw_points(axes, report, y.value / size, y.std / size, both_bars=True)
         caption += (
             " The points' bars, on both axes, are their own errors at the same probability; they "
-            "may be smaller than the dots." + _sampled(report.fit)
-        )
+            "may be smaller than the dots."
+        ) * report.fit.points.has_stds + _sampled(report.fit)
     if report.applied:
         new = np.array([(each.details["indication"], each.value) for each in report.applied])
         axes.plot(*(new / (x_size, size)).T, "D", color="black", mfc="white")
@@ -200,6 +202,8 @@ def _residual_plot(report: CalibrationReport, fit: Calibration, band: _Band) -> 
     caption = (
         "The residuals, with the curve's band. A bar holds the point's own errors on both sides"
     )
+    if not fit.points.has_stds:
+        return picture(axes, "The residuals, with the curve's band. A bar is the points' scatter.")
     return picture(axes, caption + (" and the excess scatter." if fit.curve.excess else "."))
 
 
@@ -210,13 +214,13 @@ def _score_plot(report: CalibrationReport, fit: Calibration) -> Picture:
     _draw_points(axes, report, fit.residuals.score, None)
     caption = (
         f"About {100 * fit.coverage:g}% of the points should lie between the dotted lines, in no "
-        "pattern. A bow or a wave asks for a higher degree."
+        "pattern. A bow or a wave asks for another curve."
     )
     return picture(axes, caption + " Outliers are orange." * bool(fit.outliers))
 
 
 def _correlations(report: CalibrationReport) -> TextTable:
-    covariance = report.curve.power_covariance()
+    covariance = report.curve.power_covariance(report.units[0][1])
     std = np.sqrt(np.diag(covariance))
     names = [f"Coefficient {power}" for power in range(len(std))]
     rows = [
@@ -244,8 +248,8 @@ def _evidence(report: CalibrationReport, fit: Calibration) -> list[Section]:
         rows = [
             (
                 f"{each.degree}{' (chosen)' * (each.degree == fit.curve.basis.degree)}",
-                *(f"{each.test.chi_squared:.4g}", str(each.test.dof)),
-                *(f"{each.test.p_value:.2g}", f"{each.bic:.1f}"),
+                *_test_cells(each.test),
+                f"{each.bic:.1f}",
             )
             for each in fit.candidates
         ]
@@ -256,6 +260,12 @@ def _evidence(report: CalibrationReport, fit: Calibration) -> list[Section]:
     text = f"The {len(listed)} points farthest from the curve." * (len(listed) < len(fit.points))
     points = TextTable(header, [_point_row(report, fit, index) for index in listed])
     return [*sections, Section("Points", text, tables=[points])]
+
+
+def _test_cells(test: Consistency | None) -> tuple[str, ...]:
+    if test is None:
+        return ("–",) * 3
+    return f"{test.chi_squared:.4g}", str(test.dof), f"{test.p_value:.2g}"
 
 
 def _point_row(report: CalibrationReport, fit: Calibration, index: int) -> tuple[str, ...]:

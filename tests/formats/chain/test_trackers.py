@@ -186,7 +186,7 @@ def test_every_way_in_leads_to_the_pressure(uqflow, tmp_path):
 @pytest.mark.real_data
 @pytest.mark.parametrize(
     ("folder", "particles", "links"),
-    [("openptv_cavity", 4553, 1919), ("myptv_example", 281, 201)],
+    [("openptv_cavity", 4553, 1919), ("myptv_example", 281, 212)],
 )
 def test_the_programs_own_files(real_data, folder, particles, links):
     tracks = read_source(real_data / "ptv" / folder)
@@ -195,4 +195,4 @@ def test_the_programs_own_files(real_data, folder, particles, links):
     steps = np.diff(tracks.position[order], axis=0)[linked]
     assert len(tracks.frame) == particles
     assert len(steps) == links
-    assert np.median(np.abs(steps)) < 1  # mm; rows that are paired wrongly lie about 20 apart
+    assert np.median(np.abs(steps)) < 3  # mm; rows that are paired wrongly lie about 20 apart

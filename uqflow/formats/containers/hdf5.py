@@ -97,7 +97,8 @@ def _has_our_layout(path: Path) -> bool:
     if not path.is_file() or not h5py.is_hdf5(path):
         return False
     with open_hdf5(path) as file:
-        return kind_of(file) is not None and not has_foreign_vectors(file)
+        is_scan = kind_of(file) == "piv" and "x" not in file  # as 4DFlowNet keeps one
+        return kind_of(file) is not None and not is_scan and not has_foreign_vectors(file)
 
 
 def create_measurement(path: Path, warnings: Sequence[str] = ()) -> h5py.File:

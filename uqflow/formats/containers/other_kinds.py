@@ -50,8 +50,10 @@ _BY_START = {
     rb"GIF8[79]a|RIFF....WEBP|\0\0\0\x0cjP  |SIMPLE  =": OtherKind(
         "an image in GIF, WebP, JPEG 2000 or FITS", _FRAMES
     ),
-    rb"# === DATA DESCRIPTION FILE": OtherKind("a Philips PAR/REC header", _SCAN),
-    rb"##TITLE=.*##JCAMP": OtherKind("a Bruker parameter file", _SCAN),
+    rb"# === DATA DESCRIPTION FILE": OtherKind(
+        "a Philips PAR header", "name it .PAR, like its .REC"
+    ),
+    rb"##TITLE=.*##JCAMP": OtherKind("a Bruker parameter file", "give the scan's 2dseq"),
     rb"\s*FoamFile|/\*-{9,}\*- C\+\+": OtherKind("an OpenFOAM file", _VECTORS),
     rb'\s*\{\s*"[^"]*"\s*:': OtherKind("a JSON file", "give the data as a table or as arrays"),
 }
@@ -69,7 +71,8 @@ _BY_SUFFIX = {
         "part of a DaVis project", "export the vectors from DaVis as .vc7, CSV or Tecplot"
     ),
     (".b16", ".pcoraw"): OtherKind("a PCO camera file", _FRAMES),
-    (".rec", ".lab", ".sin"): OtherKind("a Philips scanner file", _SCAN),
+    (".rec",): OtherKind("a Philips REC file", "put its .PAR header beside it"),
+    (".lab", ".sin"): OtherKind("a Philips scanner file", _SCAN),
     (".7",): OtherKind("a GE P-file", _SCAN),
     (".cgns", ".foam"): OtherKind("a flow solver's file", _VECTORS),
     (".zarr",): OtherKind("a Zarr store", f"open it with xarray and {_NETCDF}"),

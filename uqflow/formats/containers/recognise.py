@@ -26,6 +26,7 @@ class Format(NamedTuple):
 _MRI, _PTV, _PIV = ("mri",), ("ptv",), ("piv",)
 _FILES_LOOKED_AT = 20
 _MAY_HOLD_TRACKS = ("text table", "Excel workbook", "Tecplot", "folder")
+_SCAN_FOLDERS = ("2dseq", "pdata/*/2dseq", "*.[rR][eE][cC]", "*.nii*")
 _BY_SUFFIX = {
     ".cfl": Format("BART", _MRI),
     ".hdr": Format("BART", _MRI),
@@ -52,7 +53,8 @@ def recognise(path: Path) -> Format | None:
     unknown.
     """
     if path.is_dir():
-        return Format("folder", _MRI if _is_dicom(path) else _MRI + _PTV + _PIV)
+        is_scan = _is_dicom(path) or any(any(path.glob(mark)) for mark in _SCAN_FOLDERS)
+        return Format("folder", _MRI if is_scan else _MRI + _PTV + _PIV)
     if not path.is_file():
         return None
     try:
@@ -61,10 +63,14 @@ def recognise(path: Path) -> Format | None:
         suffix = ".nii" if path.name.lower().endswith(".nii.gz") else path.suffix.lower()
         if suffix in _BY_SUFFIX:
             return _BY_SUFFIX[suffix]
+        if suffix in (".par", ".rec", ".zip") or path.name in ("2dseq", "visu_pars"):
+            return _scanner_images(path)
         if h5py.is_hdf5(path):
             with readable_hdf5(path) as content:
                 if mrd_groups(content):
                     return Format("MRD", _MRI)
+                if "u" in content and "x" not in content and (scan := _scanner_images(path)):
+                    return scan
                 return Format("netCDF-4", _PIV) if has_foreign_vectors(content) else None
     except (OSError, KeyError, RuntimeError):
         return None
@@ -80,6 +86,13 @@ def recognise(path: Path) -> Format | None:
     return next(
         (kind for mark, kind in _BY_TEXT if "\0" not in text and re.search(mark, text)), None
     )
+
+
+def _scanner_images(path: Path) -> Format | None:
+    # Imported here, since the MRI importers import this module and most files need none of them.
+    from uqflow.formats.importers.mri.images.file_kinds import image_format
+
+    return Format(name, _MRI) if (name := image_format(path)) else None
 
 
 def _is_dicom(path: Path) -> bool:
@@ -132,8 +145,8 @@ def _is_twix(start: bytes) -> bool:
 def import_line(path: Path, kind: str) -> str:
     """The command that imports ``path``, ready to paste into a shell."""
     stem = re.sub(r"[^\w.]", "_", path.resolve().stem) or "measurement"
-    if kind == "mri" and _is_dicom(path):  # such names are often the patient's
-        stem = "scan"
+    if kind == "mri" and (_is_dicom(path) or path.suffix.lower() in (".par", ".rec", ".zip")):
+        stem = "scan"  # such names are often the patient's
     output = f"{stem}.imported.h5" if path.suffix == ".h5" else f"{stem}.h5"
     return f"uqflow import {kind} {shlex.quote(str(path))} -o {output}"
 

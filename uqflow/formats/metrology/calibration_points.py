@@ -1,15 +1,16 @@
 """A calibration's points, from a table whose cells hold numbers or the names of result files."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
 
 from uqflow.calibration.points import Points, SharedError, Side, check_covariance
 from uqflow.core.arrays import Array
-from uqflow.core.errors import InputError
+from uqflow.core.errors import InputError, naming
 from uqflow.core.result import Result
 from uqflow.core.type_b import TypeB
 from uqflow.formats.metrology.any_unit import Unit, flag_value, si_unit_of
@@ -21,9 +22,10 @@ from uqflow.formats.metrology.results import (
     read_result,
 )
 from uqflow.formats.metrology.shared_terms import split_budgets
-from uqflow.formats.text.table import read_table, read_table_parts
+from uqflow.formats.metrology.side_names import ALL_NAMES, SIDES, as_sides
+from uqflow.formats.text.table import Table, read_table, read_table_parts
 
-SIDES = ("indication", "reference")
+_CORRELATIONS = ("correlation", "correlation_coefficient", "corr", "r_xy", "rxy", "rho_xy")
 # A std in the table may be the covariance's, rounded to two digits.
 _ROUNDING = 0.05
 
@@ -41,13 +43,17 @@ class Correlation:
 
 @dataclass(frozen=True)
 class PointsFile:
-    """The points in SI, with each one's line in the table, and the files that were read."""
+    """The points in SI, with each one's line in the table, and the files that were read.
+
+    ``notes`` say how the table was understood.
+    """
 
     points: Points
     lines: Array
     written_in: tuple[Unit | None, Unit | None]
     inputs: list[Path]
     warnings: list[str]
+    notes: list[str]
 
 
 @dataclass
@@ -62,7 +68,9 @@ class _Column:
 
     def add(self, columns: Columns) -> None:
         table, start = columns.table, sum(len(part.value) for part in self.parts)
-        cells = [] if table.all_numbers else table.text(self.name)
+        position = columns.find([self.name])
+        assert position is not None
+        cells = [] if table.all_numbers else table.text(position)
         named = [row for row, cell in enumerate(cells) if cell.lower().endswith(RESULT_SUFFIXES)]
         self.files |= {start + row: table.path.parent / cells[row] for row in named}
         stated = columns.quantity(self.name, alone=False, skipped=named)
@@ -89,22 +97,39 @@ class _Column:
         return Side(value, std, self.unit or "1", dof if np.isfinite(dof).any() else math.inf)
 
 
-def read_points(path: Path, measurand: str | None, stated: Sequence[Correlation]) -> PointsFile:
+def read_points(
+    path: Path,
+    measurand: str | None,
+    stated: Sequence[Correlation],
+    names: Sequence[str] | None = None,
+) -> PointsFile:
     """Read the columns ``indication`` and ``reference``, each with its uncertainty.
 
     A cell may name a result file, relative to the table, which gives its ``measurand``. ``stated``
-    adds the correlated errors of the indications and of the references. A long table is read in
-    parts, so that only its numbers are held.
+    adds the correlated errors of the indications and of the references. ``names`` replace the
+    table's header. A long table is read in parts, so that only its numbers are held.
     """
     gathered, numbers = [_Column(name) for name in SIDES], []
     warnings: list[str] = []
-    for table in read_table_parts(path, SIDES):
+    correlations = []
+    for table in _parts(path):
+        table.header = table.header or [""] * table.width
         columns = Columns(table)
+        written = columns.headings
+        with naming(path):
+            columns.headings = as_sides(written, names)
+        correlations.append(_correlation(columns))
         for column in gathered:
             column.add(columns)
         numbers.append(np.array([number for number, _ in table.rows]))
         warnings += table.warnings
     columns.find(["label"])
+    meanings = [
+        f"'{old.name}' as the {new.name}"
+        for old, new in zip(written, columns.headings, strict=True)
+        if not names and old != new and new.name in (*SIDES, "correlation")
+    ]
+    notes = [f"The columns were read so: {', '.join(meanings)}."] * bool(meanings)
     if unread := columns.unread():
         warnings.append(f"{path}: these columns are not read: {', '.join(unread)}.")
     lines = np.concatenate(numbers)
@@ -126,7 +151,42 @@ def read_points(path: Path, measurand: str | None, stated: Sequence[Correlation]
         warnings.append(f"{path}: the {bare[0]} states no unit, so it is taken as a plain number.")
     first, second = (column.written_in for column in gathered)
     inputs = [path, *results, *(each.covariance for each in stated if each.covariance)]
-    return PointsFile(Points(sides[0], sides[1], place), lines, (first, second), inputs, warnings)
+    # A side without any std is exact; with none on either side, the scatter tells the error.
+    unstated = [bool(np.isnan(side.std).all()) for side in sides]
+    for index in np.flatnonzero(unstated):
+        sides[index] = replace(sides[index], std=np.zeros(len(lines)))
+        if not unstated[1 - index] and sides[1 - index].std.any():
+            warnings.append(f"{path}: the {SIDES[index]} has no std, so it is taken as exact.")
+    has_stds = not any(unstated) or any(side.std.any() for side in sides)
+    correlation = np.concatenate(correlations) if any(map(np.any, correlations)) else 0.0
+    with naming(path):
+        points = Points(sides[0], sides[1], place, correlation, has_stds)
+    return PointsFile(points, lines, (first, second), inputs, warnings, notes)
+
+
+def _parts(path: Path) -> Iterator[Table]:
+    """The table in parts. Its header is sought by the usual names, and failing that by any."""
+    parts = read_table_parts(path, SIDES)
+    try:
+        return chain([next(parts)], parts)
+    except InputError as error:
+        if "the header has no column" not in str(error):
+            raise
+    return read_table_parts(path, (), ALL_NAMES)
+
+
+def _correlation(columns: Columns) -> Array:
+    """Each row's correlation of its two errors, or zeros.
+
+    A column ``r`` or ``rho`` is one only if it has no unit and could be, unlike a density.
+    """
+    table = columns.table
+    for position, heading in enumerate(columns.headings):
+        is_bare = heading.key in ("r", "rho") and not heading.unit
+        if is_bare and not (np.abs(table.numbers(position)) > 1).any():
+            columns.headings[position] = replace(heading, name="correlation")
+    found = columns.find(_CORRELATIONS)
+    return np.zeros(len(table)) if found is None else table.numbers(found)
 
 
 def _read_results(columns: list[_Column], place: Place, warnings: list[str]) -> dict[Path, Result]:

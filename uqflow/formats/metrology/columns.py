@@ -70,7 +70,11 @@ class Columns:
 
     def unread(self) -> list[str]:
         """The headings of the columns that `find` has not returned."""
-        return [text for index, text in enumerate(self.table.header) if index not in self._read]
+        return [
+            text
+            for index, text in enumerate(self.table.header)
+            if index not in self._read and self.headings[index].name
+        ]
 
     def quantity(self, name: str, alone: bool = True, skipped: Sequence[int] = ()) -> Quantity:
         """The column ``name``, with the columns of its uncertainty, unit and degrees of freedom.

@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from uqflow.calibration.curve import Basis, Component, Curve, Excess
+from uqflow.calibration.basis import BASES
+from uqflow.calibration.curve import Component, Curve, Excess
 from uqflow.core.errors import InputError
 from uqflow.core.summary import FORMAT_VERSION
 from uqflow.formats.metrology.any_unit import Unit
@@ -49,7 +50,7 @@ def read_curve(path: Path) -> SavedCurve:
 def _restored(entry: dict[str, Any]) -> SavedCurve:
     low, high = _numbers(entry["basis"]["domain"], 2).tolist()
     basis, excess, rival = (
-        Basis((low, high), entry["basis"]["degree"]),
+        BASES[entry["basis"].get("form", "polynomial")]((low, high), entry["basis"]["degree"]),
         entry["excess"],
         entry["rival"],
     )
@@ -57,7 +58,7 @@ def _restored(entry: dict[str, Any]) -> SavedCurve:
         part | {"factor": _numbers(part["factor"], basis.size, -1), "dof": part["dof"] or math.inf}
         for part in entry["components"]
     ]
-    if not (components and low < high):
+    if not (components and low < high and (low > 0 or basis.form == "polynomial")):
         raise ValueError
     (indication, reference), (first, second) = entry["units"], entry["written_in"]
     curve = Curve(

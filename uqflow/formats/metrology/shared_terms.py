@@ -9,8 +9,9 @@ import numpy as np
 from uqflow.calibration.points import SharedError
 from uqflow.uncertainty.measurand import BudgetLine, Measurand, effective_dof
 
-# Noise is Type B when its level was stated and not measured, but it is new in every run.
-_RANDOM = re.compile(r"noise|posterior|random|scatter", re.IGNORECASE)
+# Noise is Type B when its level was stated and not measured, but it is new in every run. This is
+# matched against a line's key or, in results from before there were keys, its label.
+_RANDOM = re.compile(r"noise|posterior|random|scatter|sampling", re.IGNORECASE)
 
 
 def split_budgets(
@@ -25,7 +26,11 @@ def split_budgets(
     groups: dict[str, dict[int, BudgetLine]] = {}
     for row, result in results.items():
         for line in result.budget:
-            if line.type == "B" and line.contribution and not _RANDOM.search(line.source):
+            if (
+                line.type == "B"
+                and line.contribution
+                and not _RANDOM.search(line.key or line.source)
+            ):
                 groups.setdefault(line.source, {})[row] = line
     shared = {
         source: _shared_error(f"{source} {whose}", lines, results, count)

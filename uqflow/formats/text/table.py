@@ -195,13 +195,15 @@ def read_table(path: Path, required: Sequence[str] = (), expected: Sequence[str]
     return tables.popitem()[1]
 
 
-def read_table_parts(path: Path, required: Sequence[str]) -> Iterator[Table]:
+def read_table_parts(
+    path: Path, required: Sequence[str], expected: Sequence[str] = ()
+) -> Iterator[Table]:
     """`read_table` in consecutive parts with one header, for a table too long to hold as text."""
     if is_workbook(path):
-        yield read_table(path, required)
+        yield read_table(path, required, expected)
         return
     blocks = stream_blocks(path)
-    first = parse_table(path, next(blocks, []), required)
+    first = parse_table(path, next(blocks, []), required, expected)
     yield first
     for lines in blocks:
         part = replace(first, rows=lines, warnings=())
