@@ -35,6 +35,16 @@ def test_a_recording_shorter_than_the_flows_memory_is_flagged():
     assert not averaged(recordings(400, 3))[1].too_short
 
 
+def test_snapshots_that_are_alike_by_chance_count_as_independent_and_a_series_does_not():
+    def durations(memory):
+        series = recordings(32, memory, 300)
+        changes = mean_of_groups(series, np.ones((32, 1)))[1]
+        return np.array([sampling_error(each, snapshots=True).duration for each in changes.T])
+
+    assert np.mean(durations(0.01) > 1) < 0.01
+    assert np.mean(durations(5) > 1) > 0.5
+
+
 def test_groups_without_samples_do_not_count():
     counts = np.array([[1, 2], [0, 0], [1, 0], [1, 0]])
     mean, changes = mean_of_groups(np.array([[1.0, 4], [0, 0], [2, 0], [6, 0]]), counts)

@@ -56,6 +56,9 @@ class Sampler(Protocol):
     @property
     def sources(self) -> Sequence[tuple[Source, bool]]: ...
 
+    @property
+    def are_snapshots(self) -> bool: ...
+
     def __call__(self, frame: int) -> Samples: ...
 
 
@@ -115,8 +118,8 @@ def average(
             part[0] > 0, _statistics(total - part, components) - value, np.nan
         )
     value[:, np.sum(np.isfinite(changes[:, 0]), axis=0) < 2] = np.nan
-    of_means = sampling_error(changes[:, :components], pool)
-    of_stresses = sampling_error(changes[:, components:], pool)
+    of_means = sampling_error(changes[:, :components], pool, snapshots=sampler.are_snapshots)
+    of_stresses = sampling_error(changes[:, components:], pool, snapshots=sampler.are_snapshots)
     effects = tuple(
         Effect.of(source, [_statistics(each, components) - value for each in sums], is_random)
         for (source, is_random), sums in zip(sampler.sources, perturbed, strict=True)

@@ -22,11 +22,11 @@ _PARTS = {
 }
 
 
-def write_axes(axes: dict[str, Array], result: Result) -> tuple[str, ...]:
+def write_axes(axes: dict[str, Array], result: Result, group: str = "") -> tuple[str, ...]:
     """Write the coordinates in m, if they are not there yet, and return their names."""
     for name, axis in axes.items():
-        if name not in result:
-            result.put(name, Label((name,), "m", f"{name} coordinate"), axis)
+        if group + name not in result:
+            result.put(group + name, Label((name,), "m", f"{name} coordinate"), axis)
     return tuple(axes)
 
 

@@ -55,6 +55,10 @@ class GridSampler:
     def sources(self) -> list[tuple[Source, bool]]:
         return [(error.source, self.flow.count(error) is None) for error in self.lasting]
 
+    @property
+    def are_snapshots(self) -> bool:
+        return self.flow.times is None
+
     def __call__(self, frame: int) -> Samples:
         flow, shape = self.flow, self.origin.shape
         noise = np.zeros((shape[0], *shape))
@@ -95,31 +99,29 @@ class BinSampler:
     origin: Array
 
     @classmethod
-    def of(
-        cls, steps: Steps, axes: dict[str, Array] | None, bins: Sequence[int] | None
-    ) -> "BinSampler":
-        """On the given ``axes``; or else the particles' box in ``bins`` along x, y and z."""
+    def of(cls, steps: Steps, bins: Sequence[int] | None) -> "BinSampler":
+        """The particles' box, in ``bins`` along x, y and z; by default in cubes."""
         low, size = steps.position.min(axis=1), np.ptp(steps.position, axis=1)
         if not size.all():
             raise InputError("the tracks lie in a plane; statistics in bins need a volume.")
-        if axes is None:
-            edge = np.cbrt(size.prod() * _SAMPLES_PER_BIN / len(steps.frame))
-            counts = (
-                np.clip(np.rint(size / edge), 1, _MOST_BINS) if bins is None else np.array(bins)
-            )
-            if len(counts) != 3:
-                raise InputError("--bins takes three numbers, for x, y and z.")
-            width = size / counts
-            axes = {"xyz"[a]: low[a] + width[a] * (np.arange(counts[a]) + 0.5) for a in (2, 1, 0)}
-        else:
-            width = np.array([axes[name][1] - axes[name][0] for name in "xyz"])
-        cells = int(np.prod([len(axis) for axis in axes.values()]))
-        return cls(steps, axes, width, np.tile(np.median(steps.velocity, axis=1)[:, None], cells))
+        edge = np.cbrt(size.prod() * _SAMPLES_PER_BIN / len(steps.frame))
+        counts = np.clip(np.rint(size / edge), 1, _MOST_BINS) if bins is None else np.array(bins)
+        if len(counts) != 3:
+            raise InputError("--bins takes three numbers, for x, y and z.")
+        width = size / counts
+        axes = {"xyz"[a]: low[a] + width[a] * (np.arange(counts[a]) + 0.5) for a in (2, 1, 0)}
+        typical = np.median(steps.velocity, axis=1, keepdims=True)
+        return cls(steps, axes, width, np.tile(typical, int(counts.prod())))
 
     @property
     def sources(self) -> list[tuple[Source, bool]]:
         shared = Source("calibration", "Camera calibration and stated scales")
         return [] if self.steps.shared_std is None else [(shared, False)]
+
+    @property
+    def are_snapshots(self) -> bool:
+        """Double frames: no step starts where another one ends."""
+        return not np.any(np.diff(self.steps.frame) == 1)
 
     def __call__(self, frame: int) -> Samples:
         steps = self.steps

@@ -51,13 +51,15 @@ def derive(flow: Flow, settings: DeriveSettings, runner: Runner, result: Result)
 def derive_from_steps(
     steps: Steps, settings: DeriveSettings, runner: Runner, result: Result
 ) -> None:
-    """The statistics of particles in bins. They lie on the result's grid, if it has one already."""
-    axes = {name: result[name] for name in "zyx"} if "x" in result else None
-    sampler = BinSampler.of(steps, axes, settings.bins)
+    """The statistics of particles in bins. If the result has the fit's finer grid already, they
+    go in its group ``bins/``."""
+    sampler, group = BinSampler.of(steps, settings.bins), "bins/" * ("x" in result)
     chosen = settings.frame_range(int(steps.frame[-1]) + 2)
     frames = [frame for frame in np.unique(steps.frame).tolist() if frame in chosen]
     times = steps.dt * (np.array(frames) + 0.5)
-    recording = _Recording(sampler, sampler.axes, "uvw", frames, times, 0.0, is_binned=True)
+    recording = _Recording(
+        sampler, sampler.axes, "uvw", frames, times, 0.0, is_binned=True, group=group
+    )
     _write_all(recording, settings, runner, result)
 
 
@@ -74,6 +76,7 @@ class _Recording:
     noise_doubt: float
     keeps_noise: bool = False
     is_binned: bool = False
+    group: str = ""
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -92,7 +95,7 @@ class _Recording:
 
     def pool(self, values: Array) -> Array:
         """The sum of ``(statistic, cell)`` over the statistics, smoothed over the field."""
-        widths = np.multiply(self.shape, _POOLED_SHARE)
+        widths = np.maximum(np.multiply(self.shape, _POOLED_SHARE), 2)
         return ndimage.gaussian_filter(values.sum(axis=0).reshape(self.shape), widths).ravel()
 
     def with_all_errors(self, found: Averages, coverage: float | None) -> Uncertain:
@@ -138,14 +141,16 @@ def _write_all(
             f"{len(recording.frames)}."
         )
     phases = _phases(recording, settings)
-    dims = write_axes(recording.axes, result)
+    dims = write_axes(recording.axes, result, recording.group)
     found = average(recording.sampler, recording.frames, runner, recording.pool)
     if not np.isfinite(found.statistics.value).any():
         raise InputError("no node or bin has samples from enough frames; use fewer --bins.")
     fields = recording.with_all_errors(found, settings.coverage)
     _write_fields(recording, fields, result, "", dims)
     result.put(
-        "samples", Label(dims, "1", "velocities averaged"), found.count.reshape(recording.shape)
+        recording.group + "samples",
+        Label(dims, "1", "velocities averaged"),
+        found.count.reshape(recording.shape),
     )
     known = np.isfinite(fields.std[-1] + fields.value[-1])
     energy = recording.with_all_errors(found, None)[-1].apply(
@@ -155,7 +160,7 @@ def _write_all(
     _write_convergence(recording, found, fields, settings, result)
     if phases:
         label = Label(("phase",), "1", "middle of the phase, as a share of the period from t = 0")
-        result.put("phase", label, np.arange(len(phases)) / len(phases))
+        result.put(recording.group + "phase", label, np.arange(len(phases)) / len(phases))
     for number, offsets in enumerate(phases):
         found = average(recording.sampler, list(offsets), runner, recording.pool, offsets)
         fields = recording.with_all_errors(found, settings.coverage)
@@ -178,7 +183,7 @@ def _write_fields(
     parts = np.array([fields.value, fields.std]).reshape(2, -1, *recording.shape)
     for row, (name, (unit, text)) in enumerate(recording.labels.items()):
         label = Label(dims, unit, text + " in each phase" * bool(prefix))
-        write_field(result, prefix + name, label, list(parts[:, row]), at)
+        write_field(result, recording.group + prefix + name, label, list(parts[:, row]), at)
 
 
 def _phases(recording: _Recording, settings: DeriveSettings) -> list[dict[int, float]]:

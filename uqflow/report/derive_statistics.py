@@ -36,19 +36,24 @@ _TITLES = {"tke": "Turbulent kinetic energy"}
 
 
 def sections(result: Result) -> list[Section]:
-    means = [name for name in ("mean_u", "mean_v", "mean_w") if name in result]
-    stresses = [name for name in ("uu", "uv", "vv", "ww", "tke") if name in result]
+    group = _group(result)
+    means = [name for name in ("mean_u", "mean_v", "mean_w") if group + name in result]
+    stresses = [name for name in ("uu", "uv", "vv", "ww", "tke") if group + name in result]
     pictures = [
         each
         for name in (*means, *stresses)
-        for each in map_pair(result, name, _title(name), signed=name in ("mean_v", "uv"))
+        for each in map_pair(result, group + name, _title(name), signed=name in ("mean_v", "uv"))
     ]
     text = f"The kinetic energy is half the sum of the {len(means)} measured normal stresses."
     parts = [Section("Means and Reynolds stresses", text, pictures), _convergence(result, means[0])]
-    if "phase" in result:
+    if f"{group}phase" in result:
         plots = [_by_phase(result, name) for name in (means[0], "tke")]
         parts.append(Section("By phase", "At the most turbulent point.", plots))
     return parts
+
+
+def _group(result: Result) -> str:
+    return "bins/" * ("bins/tke" in result)
 
 
 def _title(name: str) -> str:
@@ -79,10 +84,11 @@ def _convergence(result: Result, mean: str) -> Section:
 
 
 def _by_phase(result: Result, name: str) -> Picture:
+    group = _group(result)
     place = zip("xyz", result.findings["most_turbulent_at"], strict=False)
-    node = [int(np.argmin(np.abs(result[dim] - at))) for dim, at in place][::-1]
-    value, std = (result.lazy(f"phase_{name}{part}")[:, *node] for part in ("", "_std"))
-    axes = _band(result, result["phase"], value, std, name)
+    node = [int(np.argmin(np.abs(result[group + dim] - at))) for dim, at in place][::-1]
+    value, std = (result.lazy(f"{group}phase_{name}{part}")[:, *node] for part in ("", "_std"))
+    axes = _band(result, result[f"{group}phase"], value, std, name)
     axes.set(xlabel="Phase (periods)")
     return picture(axes, f"{_title(name)} in each phase, with its interval.")
 
@@ -90,7 +96,7 @@ def _by_phase(result: Result, name: str) -> Picture:
 def _band(result: Result, along: Array, value: Array, std: Array, name: str) -> Any:
     reach = coverage_factor(result.settings["coverage"]) * std
     size = float(np.max(np.abs(np.nan_to_num(value))))
-    unit, scale = customary_unit(result.labels[name].units, size)
+    unit, scale = customary_unit(result.labels[_group(result) + name].units, size)
     axes = new_axes()
     axes.plot(along, value / scale, ".-", color=BLUE)
     axes.fill_between(

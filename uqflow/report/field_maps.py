@@ -16,16 +16,20 @@ def map_pair(
     Any other axis is taken ``at`` the given index, or else in its middle. The caption says where.
     """
     dims, shape = result.dims(name), result.lazy(name).shape
+    group = name[: name.rfind("/") + 1]
+    x, y = result[f"{group}x"], result[f"{group}y"]
     chosen = {dim: size // 2 for dim, size in zip(dims[:-2], shape, strict=False)} | (at or {})
     index = tuple(chosen[dim] for dim in dims[:-2])
-    value, std = (_rising(result, result.lazy(each)[index]) for each in (name, f"{name}_std"))
+    value, std = (_rising(x, y, result.lazy(each)[index]) for each in (name, f"{name}_std"))
     largest = (
         np.percentile(np.abs(value[np.isfinite(value)]), 99) if np.isfinite(value).any() else 1
     )
     unit, scale = customary_unit(result.labels[name].units, float(largest))
-    length, metres = customary_unit("m", float(np.ptp(result["x"])))
-    extent = (*_edges(result["x"] / metres), *_edges(result["y"] / metres))
-    where = "".join(_place(result, dim, chosen[dim]) for dim in dims[:-2] if dim != "component")
+    length, metres = customary_unit("m", float(np.ptp(x)))
+    extent = (*_edges(x / metres), *_edges(y / metres))
+    where = "".join(
+        _place(result, group + dim, chosen[dim]) for dim in dims[:-2] if dim != "component"
+    )
     pictures = []
     for values, caption, bar, options in (
         (value, title, title, {"signed": signed}),
@@ -37,8 +41,8 @@ def map_pair(
     return pictures
 
 
-def _rising(result: Result, plane: Array) -> Array:
-    falling = [at for at, dim in enumerate("yx") if result[dim][0] > result[dim][-1]]
+def _rising(x: Array, y: Array, plane: Array) -> Array:
+    falling = [at for at, axis in enumerate((y, x)) if axis[0] > axis[-1]]
     return np.flip(np.asarray(plane, float), tuple(falling))
 
 
@@ -50,4 +54,4 @@ def _edges(axis: Array) -> tuple[float, float]:
 def _place(result: Result, dim: str, at: int) -> str:
     value = float(result[dim][at])
     unit, scale = customary_unit(result.labels[dim].units, float(np.abs(result[dim]).max()))
-    return f", {dim} = {value / scale:.4g} {unit}".rstrip()
+    return f", {result.dims(dim)[0]} = {value / scale:.4g} {unit}".rstrip()

@@ -19,6 +19,9 @@ from uqflow.uncertainty.source import Array, Source
 MOST_GROUPS = 32
 SAMPLING = Source("sampling", "Sampling of the flow's fluctuations", "A")
 
+# In standard errors. Chance seldom gives this even to a dozen snapshots, whose products are skewed.
+_BEYOND_DOUBT = 4.0
+
 Frames = TypeVar("Frames", bound=Sequence[int])
 
 
@@ -70,7 +73,9 @@ def mean_of_groups(sums: Array, counts: Array) -> tuple[Array, Array]:
     return mean, np.where((counts > 0) & (counts < count), changes, np.nan)
 
 
-def sampling_error(changes: Array, pool: Pool | None = None, source: Source = SAMPLING) -> Sampling:
+def sampling_error(
+    changes: Array, pool: Pool | None = None, source: Source = SAMPLING, snapshots: bool = False
+) -> Sampling:
     """The sampling error of averages, from their ``changes`` when each group is left out.
 
     ``changes`` δ is ``(group, ...)`` in time order, NaN where a group has no samples. For G
@@ -79,29 +84,34 @@ def sampling_error(changes: Array, pool: Pool | None = None, source: Source = SA
 
     One average shows its autocorrelation ρ poorly, so the autocovariance is pooled: by ``pool``
     over each one's neighbours, or else over all. Give averages of one unit together.
+
+    ``snapshots`` have no time between them, as in a double-frame recording. They are meant to be
+    independent, and count so unless they are alike beyond doubt.
     """
     present = np.isfinite(changes)
     groups = present.sum(axis=0)
     deviations = np.where(present, changes, 0)
     deviations = np.where(present, deviations - deviations.sum(axis=0) / np.maximum(groups, 1), 0)
-    lags = _lags_alike(deviations.reshape(len(changes), -1))
+    lags = _lags_alike(deviations.reshape(len(changes), -1), _BEYOND_DOUBT if snapshots else 1)
     duration = _duration(deviations, lags, pool or np.mean) * np.ones(groups.shape)
     gain = np.where(groups > 1, (groups - 1) * len(changes) / np.maximum(groups, 1), np.nan)
-    dof = np.maximum(groups / duration - 1, 1)
+    # The lags span a third of the recording at most, so three stretches of it count as independent.
+    dof = np.maximum(groups / duration - 1, np.clip(groups - 1, 1, 2))
     too_short = lags == len(changes) // 3 and bool(np.median(duration) > 2)
-    if too_short:  # it holds three independent stretches at most
+    if too_short:
         dof = np.minimum(dof, 2)
     typical = float(np.median(dof[groups > 1])) if np.any(groups > 1) else 1.0
     errors = deviations * np.sqrt(gain * duration).astype(deviations.dtype)
     return Sampling(Effect.of(replace(source, dof=typical), errors), duration, dof, too_short)
 
 
-def _lags_alike(deviations: Array) -> int:
+def _lags_alike(deviations: Array, first_evidence: float) -> int:
     """For how many lags the groups ``(group, average)`` stay alike.
 
     A lag counts while its covariance exceeds its own standard error: up to there, leaving it out
     would do more harm than its noise does. No more than a third of the recording is summed, since
-    the sum over all lags is zero once the mean is removed.
+    the sum over all lags is zero once the mean is removed. The first lag needs ``first_evidence``
+    standard errors.
     """
     products, groups = deviations @ deviations.T.astype(float), len(deviations)
     longest = groups // 3
@@ -111,7 +121,9 @@ def _lags_alike(deviations: Array) -> int:
         # Removing the mean lowers all covariances alike. The longer lags show by how much.
         beyond = products[np.triu_indices(groups, lag + 1)]
         chance = products[np.triu_indices(groups, lag)].std() / np.sqrt(groups - lag)
-        if products.diagonal(lag).mean() - beyond.mean() <= chance:
+        if products.diagonal(lag).mean() - beyond.mean() <= chance * (
+            first_evidence if lag == 1 else 1
+        ):
             return lag - 1
     return longest
 
