@@ -26,7 +26,7 @@ ABSENT = -1
 ORDERS = 3  # position, velocity and acceleration
 SHORTEST_REACH, LONGEST_REACH = 4, 10  # frames to either side
 FREQUENCIES = np.geomspace(2e-3, 20, 48)  # rad per frame
-# The classes divide the windows at these quantiles of roughness. One more is kept for wrong links.
+# The classes divide the windows at these quantiles of roughness. One more is for rare events.
 _QUANTILES = (0.3, 0.7, 0.9, 0.98)
 CLASSES = len(_QUANTILES) + 2
 _TIME_SCALES = np.geomspace(0.5, 128, 11)
@@ -98,7 +98,7 @@ class Roughness:
 
     @property
     def usual_power(self) -> Floats:
-        """``(frequency,)``: the mean spectrum, without the class of wrong links."""
+        """``(frequency,)``: the mean spectrum, without the class of rare events."""
         return np.asarray(self.shares[:-1] @ self.power[:-1])
 
 
@@ -234,7 +234,7 @@ def _likeliest(windows: Windows) -> Roughness:
 def _grouped(grid: Roughness, count: int) -> Roughness:
     """A few classes with the mean spectra of the ``grid``'s, which was tuned on ``count`` windows.
 
-    The last is for what is rarer than one in ``count``, and is ten times rougher than any seen.
+    The last is for what is rarer than one in ``count``, with ten times the power of any seen.
     """
     order = np.argsort(grid.remainder(np.array([2.0]))[:, 0, 0])
     group = np.searchsorted(_QUANTILES, np.cumsum(grid.shares[order]) - grid.shares[order] / 2)
@@ -242,7 +242,7 @@ def _grouped(grid: Roughness, count: int) -> Roughness:
     shares = weights.sum(axis=1)
     power = weights @ grid.power[order] / shares[:, None]
     shares = np.append(shares, 1 / count)
-    return Roughness(shares / shares.sum(), np.vstack([power, 100 * power[-1]]), grid.axes, 0)
+    return Roughness(shares / shares.sum(), np.vstack([power, 10 * power[-1]]), grid.axes, 0)
 
 
 def _needed_reach(windows: Windows, roughness: Roughness) -> int:

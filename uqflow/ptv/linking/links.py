@@ -11,8 +11,9 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from uqflow.compute.kernels import kernel
-from uqflow.ptv.arrays import Booleans, Floats, Integers, tree_of
+from uqflow.ptv.arrays import Booleans, Floats, Integers, robust_spread, tree_of
 from uqflow.ptv.linking.predictor import PREDICTORS, predict
+from uqflow.uncertainty.robust import robust_std
 
 SEEDS = 1500
 VOTERS = 10
@@ -56,6 +57,23 @@ class Links:
 
 
 NO_LINKS = Links(np.empty(0, np.int64), np.empty(0, np.int64), np.empty(0))
+
+
+def with_brightness(links: Links, first: Floats, second: Floats) -> Links:
+    """Update the links' doubts by Bayes' rule, from the two frames' brightness ``(n,)``, ``(m,)``.
+
+    A particle's log brightness changes as that of most links does, and a stranger's differs as any
+    two particles do. Both follow Student's distribution with four degrees of freedom.
+    """
+    change = np.log(second[links.end] / first[links.start])
+    if np.isfinite(change).sum() < PREDICTORS:
+        return links
+    change = np.nan_to_num(change - np.nanmedian(change))
+    same = robust_std(change) + 0.01
+    other = np.hypot(same, np.sqrt(2) * robust_spread(np.log(second[np.isfinite(second)])))
+    stranger, partner = ((1 + (change / s) ** 2 / 4) ** -2.5 / s for s in (other, same))
+    stranger, partner = links.doubt * stranger, (1 - links.doubt) * partner
+    return Links(links.start, links.end, stranger / (stranger + partner))
 
 
 def spacing_of(points: Floats) -> float:

@@ -11,7 +11,7 @@ from uqflow.core.result import Label, Result
 from uqflow.fields.tracks.smoother import CLASSES, Roughness
 from uqflow.ptv.arrays import Array
 from uqflow.ptv.tracking.quantities import Quantities
-from uqflow.ptv.tracking.track_fit import BREAKS, FIT_FIELDS, TrackFit
+from uqflow.ptv.tracking.track_fit import FIT_FIELDS, TrackFit
 from uqflow.ptv.uncertainty import patterns
 from uqflow.ptv.uncertainty.patterns import FRAME, POSITION, Pattern, Stencil
 from uqflow.uncertainty.field_error import Batch, FieldError, Fields, Part
@@ -126,8 +126,8 @@ def store_roughness(result: Result, first_frame: int, roughness: Roughness) -> N
         result.append(f"errors/roughness_{name}", label, np.array([values[name]]))
 
 
-def store_sources(result: Result, quantities: Quantities, breaks: list[int]) -> None:
-    """List the error sources in ``result``. ``breaks`` are frames that follow a mistimed step.
+def store_sources(result: Result, quantities: Quantities) -> None:
+    """List the error sources in ``result``.
 
     The published model's velocities belong to no errors of the positions, so they get no sources.
     """
@@ -135,9 +135,6 @@ def store_sources(result: Result, quantities: Quantities, breaks: list[int]) -> 
         dims = (name.partition("/")[2].removesuffix("s"), "term", "axis")
         result.put(name, Label(dims, "m", "Distortions of the scene, in Soloff's terms"), modes)
     fit = quantities.track_fit
-    if fit:
-        label = Label(("track_break",), "1", "Frames that no fit enters from the frame before")
-        result.put(BREAKS, label, np.array([-1, *breaks]))
     names = {kind: name for name, kind in _PATTERNS.items()}
     for source, pattern in quantities.errors.sources:
         reached = list(FIT_FIELDS if fit else ())

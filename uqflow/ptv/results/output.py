@@ -29,6 +29,7 @@ _MEANINGS = {
     "end": ("1", "Row of the second particle"),
     "velocity": (SPEED, "Velocity"),
     "wrong_link_probability": ("1", "Probability of a wrong link"),
+    "fit_break": ("1", "Whether fits leave out the step into the particle, as a doubtful one"),
     "axis_correlation": ("1", "Correlation of a position's errors: xy, xz and yz"),
 }
 
@@ -85,7 +86,7 @@ class Output:
         """Write the frames that were waiting for later ones, and the error sources."""
         while self._waiting:
             self._write_next()
-        store_sources(self._result, self.quantities, list(self.mistimed))
+        store_sources(self._result, self.quantities)
 
     def _reach(self, frame: TrackedFrame) -> int:
         """The later frames that can still give its particles a track, or that their fits need."""

@@ -13,7 +13,7 @@ from uqflow.ptv.arrays import Array, Floats, diagonal, sum_by
 from uqflow.ptv.cameras.subvolumes import cell_of
 from uqflow.ptv.linking.links import Links
 from uqflow.ptv.reconstruction.observations import Observations
-from uqflow.ptv.tracking.track_fit import BREAKS, FIT_FIELDS, TrackFit
+from uqflow.ptv.tracking.track_fit import FIT_FIELDS, TrackFit
 from uqflow.ptv.tracking.tracks import NONE, Rows, TrackedFrame, Vectors
 from uqflow.ptv.uncertainty.location import Locator
 from uqflow.ptv.uncertainty.patterns import (
@@ -144,8 +144,7 @@ class Quantities:
     def track_columns(self, frames: Sequence[TrackedFrame]) -> Columns:
         """What fitting tracks needs of several ``frames``."""
         names = [name for name in frames[0].particles.columns if name.startswith("errors/")]
-        breaks = np.array([frame.index for frame in frames if frame.duration is not None], int)
-        return joined(frames, [FRAME, TRACK, POSITION, *names]) | {BREAKS: breaks}
+        return joined(frames, [FRAME, TRACK, POSITION, *names])
 
     def _rows(self, name: str, columns: dict[str, Array], variances: dict[str, Floats]) -> Rows:
         total = np.sum(list(variances.values()), axis=0)[:, 0]

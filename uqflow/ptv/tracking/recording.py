@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from uqflow.ptv.arrays import Array, Booleans
+from uqflow.ptv.linking.links import with_brightness
 from uqflow.ptv.reconstruction.mismatch import Usual, camera_misfit, diagnose
 from uqflow.ptv.reconstruction.reconstructor import Reconstruction, Reconstructor
 from uqflow.ptv.reconstruction.runs import divide_frames, reconstruct_run
@@ -119,6 +120,7 @@ class _Blocks:
         cameras, given = self.quantities.locator.cameras, self.reconstructor.given
         durations = mistimed_steps(step_lengths(run, cameras.pixel_size), self.usual_steps)
         frames, kept = [], {}
+        light = {index: found.observed.brightness for index, found in run.frames.items()}
         for index, found in sorted(run.frames.items()):
             ghost = self.ghosts(found.observed, *run.link_record(index, cameras))
             columns = self.quantities.particles(index, found.observed, ghost)
@@ -129,7 +131,9 @@ class _Blocks:
             kept[index] = np.ones(len(ghost), bool) if given else self._reported(columns)
             reported = self.quantities.positions({k: v[kept[index]] for k, v in columns.items()})
             links = {
-                first: links.among(kept[first], kept[index])
+                first: with_brightness(links, light[first], light[index]).among(
+                    kept[first], kept[index]
+                )
                 for (first, second), links in run.links.items()
                 if first < second == index
             }

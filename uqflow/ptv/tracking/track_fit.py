@@ -19,7 +19,7 @@ from uqflow.ptv.arrays import Integers
 from uqflow.ptv.uncertainty.patterns import FRAME, POSITION, TRACK, Columns, Stencil
 
 FIT_FIELDS = tuple(f"particles/fit_{name}" for name in ("position", "velocity", "acceleration"))
-BREAKS = "errors/track_breaks"
+FIT_BREAK = "errors/fit_break"
 _MOST_TUNED = 2000  # particles
 
 
@@ -34,7 +34,7 @@ class TrackFit:
     noise : the random errors of the positions. Each is the name of a column of stds, or one std
         ``(3,)`` for all; and its correlation between successive frames.
 
-    The columns' `BREAKS` are the frames that no fit may enter from the frame before.
+    No fit spans the step into a particle that is marked in the column `FIT_BREAK`.
     """
 
     frames: int
@@ -85,7 +85,10 @@ class TrackFit:
             for std, rho in self.noise
         ]
         track = np.where(np.isfinite(noise[0][0][:, 0]), columns[TRACK], ABSENT)
-        apart = frame + len(lags) * np.searchsorted(columns[BREAKS], frame, side="right")
-        windows = Windows(window_rows(track, apart, centres, lags), lags, position, noise)
+        rows = window_rows(track, frame, centres, lags)
+        piece = np.cumsum(columns[FIT_BREAK][rows] * (rows != ABSENT), axis=1)
+        windows = Windows(
+            np.where(piece == piece[:, lags == 0], rows, ABSENT), lags, position, noise
+        )
         fitted = np.flatnonzero(np.sum(windows.rows != ABSENT, axis=1) >= ORDERS)
         return fitted, replace(windows, rows=windows.rows[fitted])

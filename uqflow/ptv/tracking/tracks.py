@@ -6,16 +6,19 @@ import numpy as np
 
 from uqflow.fields.tracks.smoother import Roughness
 from uqflow.ptv.arrays import Array, Booleans, Floats, Integers, tree_of
-from uqflow.ptv.linking.links import GATE, NO_LINKS, Links, link, spacing_of
+from uqflow.ptv.linking.links import GATE, NO_LINKS, Links, link, spacing_of, with_brightness
 from uqflow.ptv.linking.predictor import PREDICTORS
 from uqflow.ptv.reconstruction.runs import same_tracks
 from uqflow.ptv.reconstruction.shake_the_box import LONGEST_GAP
 from uqflow.ptv.reconstruction.timing import NEIGHBOURS, odd_duration, step_length
+from uqflow.ptv.tracking.track_fit import FIT_BREAK
 from uqflow.ptv.uncertainty.patterns import POSITION, TRACK
 
 NONE = -1
 LONGEST_JOIN = 3  # frames; a track resumes after two without its particle
 JOIN_GATE = 0.2  # of the particle spacing; the farthest from its prediction that a track resumes
+# A wrong link spoils a fit by several pixels, and a needless break by a tenth of that or less.
+MOST_FITTED_DOUBT = 0.05
 
 
 @dataclass(frozen=True)
@@ -83,6 +86,10 @@ class TrackedFrame:
         return self.particles.columns[POSITION]
 
     @property
+    def brightness(self) -> Floats:
+        return self.particles.columns["particles/brightness"]
+
+    @property
     def track(self) -> Integers:
         return self.particles.columns[TRACK]
 
@@ -117,6 +124,7 @@ class Tracker:
         if recent and not frame.skipped and frame.index - recent[-1].index <= LONGEST_GAP:
             self._link(recent[-1], frame)
         recent = recent if frame.duration is None else []
+        frame.particles.columns[FIT_BREAK] = np.full(len(frame), frame.duration is not None)
         self._recent = recent if frame.skipped else [*recent, frame]
         if frame.skipped:
             return None
@@ -133,10 +141,11 @@ class Tracker:
             second.links[first.index] = same_tracks(first.track, second.track)
         elif between_blocks:
             noise = np.linalg.norm(first.particles.columns["particles/position_noise_std"], axis=1)
-            second.links[first.index] = link(
+            links = link(
                 *(first.position, second.position, np.nan_to_num(noise, nan=np.inf)),
                 *(self.reach and gap * self.reach, gap * first.step),
             )
+            second.links[first.index] = with_brightness(links, first.brightness, second.brightness)
         links = second.links[first.index]
         length = step_length(first.position, second.position, links, self.pixel_size) / gap
         if between_blocks:
@@ -150,6 +159,7 @@ class Tracker:
             second.track[links.end] = first.track[links.start]
         self.tracks += len(new)
         first.continued[links.start] = True
+        second.particles.columns[FIT_BREAK][links.end] = links.doubt > MOST_FITTED_DOUBT
         moved = second.position[links.end] - first.position[links.start]
         second.step[links.end] = moved / (second.index - first.index)
 
