@@ -1,0 +1,55 @@
+"""The last passes: deform, sum and solve, until the images match."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from uqflow.correlation.grids.lattice import Lattice
+from uqflow.correlation.imaging.deformation import deformed
+from uqflow.correlation.imaging.particles import Preparation
+from uqflow.correlation.refinement.equations import Equations
+from uqflow.correlation.refinement.products import CellSums, cell_sums
+from uqflow.correlation.refinement.response import Response, noise_area, response
+from uqflow.correlation.refinement.scales import Estimate, estimate
+from uqflow.correlation.search.passes import Predictor
+
+_PASSES = 3
+_SMALLEST_CELL = 3  # px
+LEAK = 0.2
+
+
+@dataclass(frozen=True)
+class Refinement:
+    """Refines with Gaussian windows whose std is a quarter of ``window`` px."""
+
+    preparation: Preparation
+    window: int
+
+    @property
+    def cells(self) -> Lattice:
+        size = max(round(self.window / 4), _SMALLEST_CELL)
+        return Lattice.of_cells(self.preparation.measurement.shape, size)
+
+    @property
+    def std(self) -> float:
+        """The window's, in cells."""
+        return self.window / 4 / self.cells.step
+
+    @property
+    def spot_variance(self) -> float:
+        """Of a particle in the deformed images, in px²."""
+        return self.preparation.particle_variance + self.preparation.blur
+
+    @property
+    def gains(self) -> Response:
+        return response(self.std, LEAK * self.spot_variance**0.5 / self.cells.step)
+
+    def __call__(self, pair: Any, predictor: Predictor) -> tuple[Estimate, CellSums]:
+        """The estimate for the particle images ``pair``, and the sums that it rests on."""
+        cells, device = self.cells, self.preparation.device
+        area = noise_area(self.preparation.taps, self.spot_variance)
+        field = predictor.lattice.interpolated(predictor.displacement, cells)
+        for _ in range(_PASSES):
+            sums = cell_sums(deformed(pair, field, cells, device), cells, device)
+            found = estimate(Equations.of(sums, field, cells), field, self.std, self.gains, area)
+            field = found.displacement
+        return found, sums

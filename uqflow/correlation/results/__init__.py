@@ -1,0 +1,1 @@
+"""The fields, their error sources, the findings and the warnings."""

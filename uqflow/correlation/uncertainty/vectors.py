@@ -1,0 +1,102 @@
+"""One pair's vectors at the nodes, with their errors. This is one block of work."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from uqflow.core.arrays import Array
+from uqflow.correlation.grids.filters import smoothed
+from uqflow.correlation.grids.lattice import Lattice
+from uqflow.correlation.refinement.passes import Refinement
+from uqflow.correlation.refinement.response import WIDE
+from uqflow.correlation.search.passes import search
+from uqflow.correlation.uncertainty import outliers
+from uqflow.correlation.uncertainty.peak_locking import peak_locking
+from uqflow.correlation.uncertainty.smoothing import smoothing_variance
+
+_MOST_PROBABILITY = 0.5
+
+
+@dataclass(frozen=True)
+class Vectors:
+    """In px, ``(2, row, col)`` along columns and rows; the last four are ``(row, col)`` or counts.
+
+    Attributes
+    ----------
+    displacement : NaN for an outlier, and on a body.
+    noise, weak_signal, smoothing : the stds of the random error, of its part that is alike over
+        widened windows, and of the unresolved flow.
+    peak_locking : the signed error that is left after its correction.
+    structure : the displacement less its local mean. It shows how long a smoothing error lasts.
+    widening : the share that the wide window has in each vector.
+    """
+
+    displacement: Array
+    noise: Array
+    weak_signal: Array
+    smoothing: Array
+    peak_locking: Array
+    structure: Array
+    outlier_probability: Array
+    correlation: Array
+    widening: Array
+    second_peaks: int
+
+
+@dataclass(frozen=True)
+class PairAnalysis:
+    """Maps a block's number to the `Vectors` of that one of ``pairs``, at the ``nodes``."""
+
+    refinement: Refinement
+    windows: tuple[int, ...]
+    nodes: Lattice
+    pairs: range
+
+    @property
+    def body(self) -> Array:
+        """True at the nodes that lie on the mask."""
+        mask = self.refinement.preparation.measurement.mask
+        if mask is None:
+            return np.zeros(self.nodes.shape, bool)
+        pixels = Lattice(0, 1, mask.shape)
+        rows, columns = (pixels.between(self.nodes, axis)[0] for axis in (0, 1))
+        corners = [mask[np.ix_(rows + j, columns + i)] != 0 for j, i in np.ndindex(2, 2)]
+        return np.asarray(np.mean(corners, axis=0) >= 0.5)
+
+    def __call__(self, block: int) -> Vectors:
+        refinement, preparation = self.refinement, self.refinement.preparation
+        cells, std = refinement.cells, refinement.std
+        pair = preparation(self.pairs[block])
+        predictor = search(pair, self.windows, preparation.device)
+        found, sums = refinement(pair, predictor)
+
+        def at_nodes(values: Array) -> Array:
+            return cells.interpolated(values, self.nodes)
+
+        matched, _ = outliers.correlation_coefficient(sums, std)
+        widely, pixels = map(at_nodes, outliers.correlation_coefficient(sums, WIDE * std))
+        # A Gaussian window has the area 4πσ², and the square of a particle's autocorrelation 2πs².
+        samples = pixels * np.float32(2 * std**2 / refinement.spot_variance)
+        chance = outliers.chance_probability(widely, samples, std * cells.step / self.nodes.step)
+
+        structure = found.displacement - smoothed(found.displacement, WIDE * std)
+        smoothing = at_nodes(smoothing_variance(found, structure, matched, std))
+        noise, wide_noise = at_nodes(found.noise), at_nodes(found.wide_noise)
+        probability = outliers.outlier_probability(chance, noise + wide_noise + smoothing)
+
+        displacement = cells.interpolated(found.displacement, self.nodes, cubic=True)
+        bias, locking = peak_locking(displacement, preparation.particle_variance, preparation.taps)
+        body = self.body
+        present = np.where((probability <= _MOST_PROBABILITY) & ~body, np.float32(1), np.nan)
+        return Vectors(
+            displacement=present * (displacement - bias),
+            noise=present * np.sqrt(noise),
+            weak_signal=present * np.sqrt(wide_noise + chance * outliers.OUTLIER_ERROR**2),
+            smoothing=present * np.sqrt(smoothing),
+            peak_locking=present * locking,
+            structure=present * at_nodes(structure),
+            outlier_probability=np.where(body, np.nan, probability),
+            correlation=np.where(body, np.nan, at_nodes(matched)),
+            widening=present * (1 - at_nodes(found.kept).mean(axis=0)),
+            second_peaks=int(predictor.second.sum()),
+        )
