@@ -21,7 +21,10 @@ _FILES = {"correlation": "images"}
 
 
 def _add_case(kind: str, name: str, model: type[Case]) -> None:
-    @command.command(name, help=f"{model.__doc__}\n\nExample: uqflow simulate {name} -o {_FILES.get(kind, kind)}.h5")
+    @command.command(
+        name,
+        help=f"{model.__doc__}\n\nExample: uqflow simulate {name} -o {_FILES.get(kind, kind)}.h5",
+    )
     @with_flags(model, MeasurementOptions)
     def simulate(config: ConfigFlag = None, **flags: Any) -> None:
         case, options = resolve(flags, config, model, MeasurementOptions)
@@ -36,7 +39,14 @@ def _add_case(kind: str, name: str, model: type[Case]) -> None:
 
 
 # Each module of uqflow.simulate that has cases, with the kind of measurement that they make.
-_MODULES = {"mri": "mri", "vessels": "mri", "ptv": "ptv", "abc_flow": "ptv", "piv": "piv", "images": "correlation"}
+_MODULES = {
+    "mri": "mri",
+    "vessels": "mri",
+    "ptv": "ptv",
+    "abc_flow": "ptv",
+    "piv": "piv",
+    "images": "correlation",
+}
 
 for _module, _kind in _MODULES.items():
     for _name, _model in import_module(f"uqflow.simulate.{_module}").CASES.items():

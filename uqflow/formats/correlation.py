@@ -98,7 +98,9 @@ def describe(path: Path) -> Description:
     facts = {
         "Images": f"{found.images.shape[0]} of {columns} × {rows} px, {found.images.dtype}",
         "Pairs": f"{found.pairs}: "
-        + ("frames 0 and 1, 2 and 3, …" if found.pairing == "pairs" else "each frame with the next"),
+        + (
+            "frames 0 and 1, 2 and 3, …" if found.pairing == "pairs" else "each frame with the next"
+        ),
         "Field": f"{columns * millimetres:.4g} × {rows * millimetres:.4g} mm, "
         f"at {millimetres:.4g} mm per pixel",
         "y": "y and v run up the image, from its last row"

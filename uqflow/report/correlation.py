@@ -60,11 +60,28 @@ def sections(result: Result) -> list[Section]:
     vectors = [
         _on_image(result, u, v),
         _map(result, speed / scale, f"Speed ({unit})", "The speed. Grey is missing or masked."),
-        _map(result, std, f"Standard uncertainty ({unit})", "Of one component: the RMS of u's and v's."),
-        _map(result, outliers, "Outlier probability", "The probability that a vector is off by more than a pixel. Above 0.5 it is left out.", (0, 1)),
+        _map(
+            result,
+            std,
+            f"Standard uncertainty ({unit})",
+            "Of one component: the RMS of u's and v's.",
+        ),
+        _map(
+            result,
+            outliers,
+            "Outlier probability",
+            "The probability that a vector is off by more than a pixel. Above 0.5 it is left out.",
+            (0, 1),
+        ),
     ]
     quality = [
-        _map(result, correlation, "Correlation coefficient", "How well the deformed images match. It falls where particles leave the light sheet, or are lost in noise.", (0, 1)),
+        _map(
+            result,
+            correlation,
+            "Correlation coefficient",
+            "How well the deformed images match. It falls where particles leave the light sheet, or are lost in noise.",
+            (0, 1),
+        ),
         _histogram(result),
     ]
     parts, shares = (result.findings.get(key, {}) for key in ("rms_budget_m_per_s", "field_budget"))
@@ -120,7 +137,12 @@ def _on_image(result: Result, u: Array, v: Array) -> Picture:
     arrows, gaps = shown & np.isfinite(u), shown & np.isnan(u)
     if arrows.any() and (longest := np.percentile(np.hypot(u, v)[arrows], 98)):
         spacing = step * (extent[1] - extent[0]) / u.shape[1]
-        options = {"angles": "xy", "scale_units": "xy", "scale": longest / spacing, "pivot": "middle"}
+        options = {
+            "angles": "xy",
+            "scale_units": "xy",
+            "scale": longest / spacing,
+            "pivot": "middle",
+        }
         axes.quiver(x[arrows], y[arrows], u[arrows], v[arrows], color="#ffd23f", **options)
     axes.plot(x[gaps], y[gaps], ".", color="#ff4d4d", markersize=2)
     axes.set(xlabel="x (mm)", ylabel="y (mm)", xlim=extent[:2], ylim=extent[2:])

@@ -29,12 +29,18 @@ class Background:
     share: float
 
 
+def has_enough_pairs(measurement: Measurement) -> bool:
+    return measurement.images.shape[0] >= 2 * FEWEST_PAIRS
+
+
 def static_background(measurement: Measurement) -> Background | None:
     """Each pixel's median over the recording, where that shows a pattern; None if it nowhere does.
 
     The median of a few frames is noisy, and subtracting it would itself add a static pattern. So
     its detail is kept only where the two halves of the recording agree on it.
     """
+    if not has_enough_pairs(measurement):
+        return None
     is_long = measurement.pairing == "pairs" and measurement.pairs >= _PAIRS_FOR_TWO
     pairs = _distinct_pairs(measurement, _PAIRS_FOR_TWO if is_long else _MOST_PAIRS)
     if len(pairs) < FEWEST_PAIRS:
@@ -52,8 +58,6 @@ def _distinct_pairs(measurement: Measurement, most: int) -> list[tuple[Array, Ar
     """Pairs from all over the recording that share no image. A copy would pass for static light."""
     usable = range(0, measurement.pairs, 1 if measurement.pairing == "pairs" else 2)
     pairs: list[tuple[Array, Array]] = []
-    if len(usable) < FEWEST_PAIRS:
-        return pairs
     for at in np.linspace(0, len(usable) - 1, min(most, len(usable))).round().astype(int):
         first, second = (
             np.nan_to_num(measurement.images[frame], posinf=0, neginf=0)

@@ -1,13 +1,14 @@
 """A trial analysis of a few pairs, which measures the particles and chooses the windows."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from uqflow.compute.device import Device
+from uqflow.core.arrays import Array
 from uqflow.core.errors import InputError
-from uqflow.correlation.imaging.background import Background, static_background
+from uqflow.correlation.imaging.background import Background, has_enough_pairs, static_background
 from uqflow.correlation.imaging.deformation import deformed
 from uqflow.correlation.imaging.particles import Preparation
 from uqflow.correlation.measurement import Measurement
@@ -15,13 +16,13 @@ from uqflow.correlation.refinement.passes import Refinement
 from uqflow.correlation.refinement.scales import TOLERATED_NOISE
 from uqflow.correlation.search.passes import search
 from uqflow.correlation.settings import CorrelationSettings
-from uqflow.correlation.survey.particles import seeding_density, spot_variance
+from uqflow.correlation.survey.particles import particle_variance, seeding_density
+from uqflow.correlation.survey.reflections import reflections
 
 _TRIAL_PAIRS = 2
 _FIRST_WINDOWS, _LAST_WINDOWS = (64, 128, 256), (16, 24, 32, 48, 64)
 _FEWEST_PARTICLES = 4  # bright enough to count; a window has about twice as many
 _ENOUGH_PEAKS = 0.9
-_PIXEL_VARIANCE = 1 / 12
 
 
 @dataclass(frozen=True)
@@ -30,6 +31,7 @@ class Survey:
 
     Attributes
     ----------
+    reflections : true on them, if there are some and too few pairs for a ``background``.
     particle_variance : of a recorded particle image, (diameter / 4)².
     seeding : particles per pixel that stand out in both images.
     saturated : the share of the pixels that are at the highest count.
@@ -37,6 +39,7 @@ class Survey:
 
     windows: tuple[int, ...]
     background: Background | None
+    reflections: Array | None
     particle_variance: float
     seeding: float
     saturated: float
@@ -45,33 +48,32 @@ class Survey:
 def survey(measurement: Measurement, settings: CorrelationSettings, device: Device) -> Survey:
     """It looks at the whole recording, so ``--frames`` changes no vector."""
     largest = min(measurement.shape) // 2
-    if (
-        settings.windows
-        and settings.windows[0] > 2 * largest
-        or (settings.windows or (0,))[-1] > largest
-    ):
+    if (given := settings.windows) and (given[0] > 2 * largest or given[-1] > largest):
         raise InputError(
-            f"--windows {','.join(map(str, settings.windows or ()))} is too large for images of "
-            f"{measurement.shape[1]} × {measurement.shape[0]} px; end with {largest} at most."
+            f"--windows {','.join(map(str, given))} is too large for images of "
+            f"{measurement.shape[1]} × {measurement.shape[0]} px; start with {2 * largest} at "
+            f"most, and end with {largest} at most."
         )
-    background = static_background(measurement) if settings.background == "auto" else None
+    cleans = settings.background == "auto"
+    background = static_background(measurement) if cleans else None
     preparation = Preparation(measurement, device, background)
-    pairs = sorted(
-        {(2 * at + 1) * measurement.pairs // (2 * _TRIAL_PAIRS) for at in range(_TRIAL_PAIRS)}
-    )
-    trials = [_trial(preparation, pair, settings.windows) for pair in pairs]
+    middles = (measurement.pairs * (np.arange(_TRIAL_PAIRS) + 0.5) / _TRIAL_PAIRS).astype(int)
+    # Of a sequence, take pairs that would also be pairs of double frames, in case they are.
+    pairs = sorted({int(at - at % 2 * (measurement.pairing == "sequence")) for at in middles})
+    seeks = cleans and not has_enough_pairs(measurement)
+    trials = [_trial(preparation, pair, given, seeks) for pair in pairs]
     variances = [trial.variance for trial in trials if trial.variance is not None]
-    if variances:
-        own = max(float(np.mean(variances)) - preparation.blur, _PIXEL_VARIANCE)
-        # Rounded, so that the last bits of a sum change no filter.
-        preparation = replace(preparation, particle_variance=round(own, 3))
+    glare = np.any([trial.reflections for trial in trials], axis=0)
     seeding = max(trial.seeding for trial in trials)
-    windows = settings.windows or _ladder(
-        max(trial.first_window for trial in trials),
-        _last_window(seeding, min(trial.noise for trial in trials), largest),
+    last = _last_window(seeding, min(trial.noise for trial in trials), largest)
+    return Survey(
+        windows=given or _ladder(max(trial.first_window for trial in trials), last),
+        background=background,
+        reflections=glare if glare.any() else None,
+        particle_variance=float(np.mean(variances or preparation.particle_variance)),
+        seeding=seeding,
+        saturated=_saturated(np.asarray(measurement.images[0]), measurement),
     )
-    saturated = _saturated(np.asarray(measurement.images[0]), measurement)
-    return Survey(windows, background, preparation.particle_variance, seeding, saturated)
 
 
 @dataclass(frozen=True)
@@ -80,9 +82,12 @@ class _Trial:
     variance: float | None
     seeding: float
     noise: float
+    reflections: Array
 
 
-def _trial(preparation: Preparation, number: int, windows: tuple[int, ...] | None) -> _Trial:
+def _trial(
+    preparation: Preparation, number: int, windows: tuple[int, ...] | None, seeks_reflections: bool
+) -> _Trial:
     """With ``windows``, or else with the smallest last one and the first one that does best."""
     pair, device = preparation(number), preparation.device
     side = min(preparation.measurement.shape)
@@ -104,7 +109,13 @@ def _trial(preparation: Preparation, number: int, windows: tuple[int, ...] | Non
     matched = device.get(deformed(pair, found.displacement, refinement.cells, device))
     seen = sums.pixels > 0
     noise = np.median(found.image_noise[:, seen]) if seen.any() else math.inf
-    return _Trial(first, spot_variance(matched), seeding_density(matched), math.sqrt(noise))
+    glare = np.zeros(matched.shape[1:], bool)
+    if seeks_reflections:
+        still = deformed(pair, 0 * found.displacement, refinement.cells, device)
+        glare = reflections(device.get(still), matched)
+    matched = matched * ~glare
+    variance = particle_variance(matched, preparation.taps)
+    return _Trial(first, variance, seeding_density(matched), math.sqrt(noise), glare)
 
 
 def _last_window(seeding: float, noise: float, largest: int) -> int:
@@ -125,7 +136,7 @@ def _ladder(first: int, last: int) -> tuple[int, ...]:
     return (*(size for size in halves if size > 1.25 * last), last)
 
 
-def _saturated(image: np.ndarray, measurement: Measurement) -> float:
+def _saturated(image: Array, measurement: Measurement) -> float:
     counted = (
         np.isfinite(image)
         if measurement.mask is None

@@ -7,21 +7,31 @@ from scipy import ndimage
 
 from uqflow.core.arrays import Array
 from uqflow.correlation.grids.filters import filtered, gaussian
+from uqflow.correlation.imaging.spot import PIXEL_VARIANCE, deformed_spots
 from uqflow.uncertainty.robust import robust_std
 
 _SURROUNDINGS = 6.0  # px
+_VARIANCES = PIXEL_VARIANCE + np.geomspace(0.15, 4, 16) ** 2
 _THRESHOLD = 3.0  # stds of the noise
 
 
-def spot_variance(pair: Array) -> float | None:
-    """The variance s² in px² of a particle in the deformed ``pair``; None if nothing correlates.
+def particle_variance(pair: Array, taps: tuple[float, ...]) -> float | None:
+    """A recorded particle's variance in px², from the deformed ``pair``; None if nothing correlates.
 
-    The images' cross-correlation, which their noise does not enter, falls as exp(−lag² / 4s²).
+    The images' cross-correlation, which their noise does not enter, falls from its top to the next
+    pixel as that of a model particle of this size does. ``taps`` is the filter that they passed.
     """
     a, b = (pair - filtered(pair, gaussian(_SURROUNDINGS))) * (pair[0] != 0)
     beside = (a[1:] * b[:-1], a[:-1] * b[1:], a[:, 1:] * b[:, :-1], a[:, :-1] * b[:, 1:])
     top, next_to_it = np.sum(a * b, dtype=float), sum(each.sum(dtype=float) for each in beside) / 4
-    return 1 / (4 * math.log(top / next_to_it)) if top > next_to_it > 0 else None
+    if not top > next_to_it > 0:
+        return None
+    models = (deformed_spots(variance, taps)[:, ::8] for variance in _VARIANCES)
+    falls = [
+        np.sum(a[..., 1:] * b[..., :-1] + a[..., :-1] * b[..., 1:]) / 2 / np.sum(a * b)
+        for a, b in models
+    ]
+    return float(np.interp(next_to_it / top, falls, _VARIANCES))
 
 
 def seeding_density(pair: Array) -> float:

@@ -14,6 +14,7 @@ OUTLIER_ERROR = 1.0
 # The search picks the best of many lags. Unrelated images therefore correlate by about one std of
 # chance in the chosen window, and scatter by this many stds in the wide one.
 _CHANCE_SCATTER = 1.5
+_NO_MATCH = 10.0  # the least odds against a match that is poorer than the usual one by chance
 _NEIGHBOURHOOD, _ROUNDS, _LEAST_PRIOR = 4.0, 8, 0.005
 
 
@@ -41,7 +42,7 @@ def chance_probability(coefficient: Array, samples: Array, std: float) -> Array:
     scatter = np.float32(_CHANCE_SCATTER / WIDE) * usual
     score = np.minimum(np.maximum(coefficient - usual, 0) / scatter, 8)
     likelihood = np.exp(-(score**2) / 2) / (np.float32(np.sqrt(2 * np.pi)) * scatter)
-    likelihood = np.where(coefficient > usual, likelihood, np.maximum(likelihood, 1 / usual))
+    likelihood = np.where(coefficient > usual, likelihood, np.maximum(likelihood, _NO_MATCH))
     probability, evenly = likelihood / (1 + likelihood), np.ones_like(likelihood)
     for _ in range(_ROUNDS):
         prior = local_mean(probability, evenly, _NEIGHBOURHOOD * std)

@@ -15,6 +15,8 @@ from uqflow.correlation.uncertainty.peak_locking import peak_locking
 from uqflow.correlation.uncertainty.smoothing import smoothing_variance
 
 _MOST_PROBABILITY = 0.5
+# With less of its wide window on usable pixels, a node lies about a window's radius beyond them.
+_LEAST_SEEN = 0.25
 
 
 @dataclass(frozen=True)
@@ -78,6 +80,7 @@ class PairAnalysis:
         # A Gaussian window has the area 4πσ², and the square of a particle's autocorrelation 2πs².
         samples = pixels * np.float32(2 * std**2 / refinement.spot_variance)
         chance = outliers.chance_probability(widely, samples, std * cells.step / self.nodes.step)
+        chance[pixels < _LEAST_SEEN * cells.step**2] = 1
 
         structure = found.displacement - smoothed(found.displacement, WIDE * std)
         smoothing = at_nodes(smoothing_variance(found, structure, matched, std))

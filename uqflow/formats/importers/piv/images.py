@@ -67,7 +67,9 @@ def import_images(sources: Sequence[Path], settings: ImageImport, notes: Notes) 
     """The recording in ``sources``, to be read a frame at a time. ``notes`` get how it was read."""
     paths = list_images(sources, notes, pairs=settings.pairing in (None, "pairs"))
     if settings.mask is not None:
-        paths = [path for path in paths if path.resolve() != split_reference(settings.mask)[0].resolve()]
+        paths = [
+            path for path in paths if path.resolve() != split_reference(settings.mask)[0].resolve()
+        ]
     if not paths:
         raise InputError(f"{sources[0]} holds no image besides the mask; check the path.")
     files = [ImageFile(path) for path in paths]
