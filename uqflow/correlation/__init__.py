@@ -1,9 +1,9 @@
 """Planar PIV: vectors from particle images, each with its uncertainty.
 
-The folders are the stages of the method, and each imports only those before it: `grids`, `imaging`,
-`search`, `refinement`, `uncertainty`, `survey`, `results`. `analysis.analyse` runs them. Up to
-`results`, lengths are in pixels and time is in pulse separations. Work on pixels runs on the device;
-work on cells and vectors, which are far fewer, runs on the host.
+The folders are the stages of the method, and each imports only those before it: `grids`,
+`imaging`, `search`, `refinement`, `uncertainty`, `survey`, `results`. `analysis.analyse` runs them.
+Before `results`, lengths are in pixels and time is in pulse separations. Work on pixels runs on the
+device; work on cells and vectors, which are far fewer, runs on the host.
 """
 
 from uqflow.correlation.analysis import analyse

@@ -31,7 +31,7 @@ def analyse(
 
     Parameters
     ----------
-    measurement : the images ``(frame, row, col)`` with their scale and timing; or their file's path.
+    measurement : the images ``(frame, row, col)`` with their scale and timing; or their path.
     settings : the flags of ``piv-uq``; by default, their defaults.
     runner : runs the pairs; by default in this thread. It changes no number.
     result : an empty result to fill, such as one backed by a file; by default one in memory.
@@ -62,9 +62,7 @@ def analyse(
     shared = runner.once("Survey", partial(survey, measurement, settings, device))
     window = shared.windows[-1]
     step = max(round(window * (1 - settings.overlap)), 1)
-    preparation = Preparation(
-        measurement, device, shared.background, shared.reflections, shared.particle_variance
-    )
+    preparation = Preparation(measurement, device, shared.background, shared.particle_variance)
     nodes = Lattice.of_windows(measurement.shape, window, step)
     analysis = PairAnalysis(Refinement(preparation, window), shared.windows, nodes, pairs)
 

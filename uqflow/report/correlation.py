@@ -79,7 +79,8 @@ def sections(result: Result) -> list[Section]:
             result,
             correlation,
             "Correlation coefficient",
-            "How well the deformed images match. It falls where particles leave the light sheet, or are lost in noise.",
+            "How well the deformed images match. It falls where particles leave the light sheet, "
+            "or are lost in noise.",
             (0, 1),
         ),
         _histogram(result),

@@ -15,7 +15,6 @@ FINDINGS: Wording = {
     "share_valid": ("Valid vectors", "%"),
     "share_widened": ("Vectors mostly from a window twice as wide", "%"),
     "share_from_second_peak": ("Windows that took their second peak", "%"),
-    "share_on_reflections": ("Area left out as a reflection", "%"),
     "density": ("Density", "kg m-3"),
     "kinematic_viscosity": ("Kinematic viscosity", "m2 s-1"),
     "median_displacement_px": ("Median displacement", "px"),
@@ -30,7 +29,7 @@ FINDINGS: Wording = {
 
 REMEDIES: Remedies = {
     "noise": "End --windows with a larger one, or use more light or a longer pulse separation.",
-    "weak_signal": "Seed the empty places, thicken the light sheet, or shorten the pulse separation.",
+    "weak_signal": "Seed empty places, thicken the light sheet, or shorten the pulse separation.",
     "smoothing": "Magnify more and seed more densely, so that smaller windows resolve the flow.",
     "peak_locking": "Defocus slightly, until the particle images are 2 to 3 px wide.",
     "pixel_size": "Calibrate with a larger or more accurate target.",
@@ -39,8 +38,10 @@ REMEDIES: Remedies = {
 
 _REFERENCES = [
     "F. Scarano, Iterative image deformation methods in PIV, Meas. Sci. Technol. 13 (2002) R1.",
-    "J. Westerweel and F. Scarano, Universal outlier detection for PIV data, Exp. Fluids 39 (2005) 1096.",
-    "B. Wieneke, PIV uncertainty quantification from correlation statistics, Meas. Sci. Technol. 26 (2015) 074002.",
+    "J. Westerweel and F. Scarano, Universal outlier detection for PIV data, Exp. Fluids 39 "
+    "(2005) 1096.",
+    "B. Wieneke, PIV uncertainty quantification from correlation statistics, Meas. Sci. "
+    "Technol. 26 (2015) 074002.",
 ]
 
 
@@ -61,7 +62,7 @@ def advice(result: Result) -> list[str]:
             "light, or thicken the sheet.",
         ),
         (
-            found["share_with_static_background"] > 0.01 or found["share_on_reflections"] > 0,
+            found["share_with_static_background"] > 0.01,
             "There are reflections; blacken the surface, or use fluorescent particles.",
         ),
     ]
@@ -74,7 +75,7 @@ def methods(result: Result) -> tuple[str, list[str]]:
     """A paragraph for a paper, with the settings that were used, and its references."""
     windows, overlap = result.settings["windows"], result.settings["overlap"]
     sentences = [
-        "The static background was removed by a temporal median."
+        "The static background was subtracted."
         * bool(result.findings["share_with_static_background"]),
         f"The images were cross-correlated with windows of {', '.join(map(str, windows))} px, "
         "symmetric window deformation and a normalised median test.",

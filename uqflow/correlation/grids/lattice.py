@@ -27,7 +27,7 @@ class Lattice:
 
     @classmethod
     def of_cells(cls, image: tuple[int, ...], size: int) -> "Lattice":
-        """The centres of squares of ``size`` px that cover the image, from half a square before it."""
+        """The centres of squares of ``size`` px that cover the image and overhang it by half."""
         rows, columns = (-(-(count + size // 2) // size) for count in image)
         return cls((size - 1) / 2 - size // 2, size, (rows, columns))
 

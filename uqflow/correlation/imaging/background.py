@@ -54,15 +54,26 @@ def static_background(measurement: Measurement) -> Background | None:
     return Background(*(np.array([each[0], each[-1]]) for each in (light, pattern)), share)
 
 
+def darkest_background(measurement: Measurement, reflections: Array) -> Background:
+    """For a few images: each pixel's least count, whose detail is kept only on ``reflections``."""
+    frames = [_finite(measurement, frame) for frame in range(measurement.images.shape[0])]
+    darkest = np.min(frames, axis=0).astype(np.float32)
+    detail = _detail(darkest)
+    pattern = np.minimum(2 * _local(reflections.astype(np.float32)), 1) * detail
+    light = darkest - detail + pattern
+    return Background(np.array([light] * 2), np.array([pattern] * 2), float(reflections.mean()))
+
+
+def _finite(measurement: Measurement, frame: int) -> Array:
+    return np.asarray(np.nan_to_num(measurement.images[frame], posinf=0, neginf=0))
+
+
 def _distinct_pairs(measurement: Measurement, most: int) -> list[tuple[Array, Array]]:
     """Pairs from all over the recording that share no image. A copy would pass for static light."""
     usable = range(0, measurement.pairs, 1 if measurement.pairing == "pairs" else 2)
     pairs: list[tuple[Array, Array]] = []
     for at in np.linspace(0, len(usable) - 1, min(most, len(usable))).round().astype(int):
-        first, second = (
-            np.nan_to_num(measurement.images[frame], posinf=0, neginf=0)
-            for frame in measurement.frames_of(usable[at])
-        )
+        first, second = (_finite(measurement, frame) for frame in measurement.frames_of(usable[at]))
         if not any(np.array_equal(first, image) for pair in pairs for image in pair):
             pairs.append((first, second))
     return pairs

@@ -26,13 +26,11 @@ class Preparation:
     """How each pair of a ``measurement`` is made ready for correlation.
 
     ``particle_variance`` is that of a particle image as recorded, in px²: (diameter / 4)².
-    ``reflections`` is true on pixels that are ignored besides the measurement's mask.
     """
 
     measurement: Measurement
     device: Device
     background: Background | None = None
-    reflections: Array | None = None
     particle_variance: float = _BEST_VARIANCE - SPLINE_VARIANCE
 
     @property
@@ -54,8 +52,8 @@ class Preparation:
         for image, frame in zip(counts, measurement.frames_of(pair), strict=True):
             image[...] = measurement.images[frame]
         ignored = ~np.isfinite(counts).all(axis=0)
-        for mask in (measurement.mask, self.reflections):
-            ignored |= False if mask is None else mask != 0
+        if measurement.mask is not None:
+            ignored |= measurement.mask != 0
         counts[:, ignored] = 0
         if self.background is not None:
             _subtract(counts, self.background, ~ignored)

@@ -12,7 +12,7 @@ from uqflow.correlation.refinement.products import CellSums
 
 _SWEEPS = 3
 _LONGEST_STEP = 1.5  # px: about a particle's radius, beyond which the equations do not hold
-# A faint skirt, this much wider than the window, carries the field across a window without particles.
+# A faint skirt, this much wider than the window, carries the field across empty windows.
 _SKIRT_WIDTH, _SKIRT_WEIGHT = 2.5, 0.03
 # No particle counts as matching better than this share of its energy, so that none rules a window.
 _BEST_MATCH = 0.003
@@ -23,14 +23,14 @@ _AROUND = (0.25, 0.5, 0.25)
 class Equations:
     """J·d̄ = m + noise in each cell, where d̄ is the cell's mean displacement in px.
 
-    Both sides are divided by the images' mismatch around the cell. So a particle that left the light
-    sheet counts little, and J is a precision up to a factor that varies slowly.
+    Both sides are divided by the images' mismatch around the cell. So a particle that left the
+    light sheet counts little, and J is a precision up to a factor that varies slowly.
 
     Attributes
     ----------
     curvature : J as xx, yy and xy, ``(3, row, col)``.
     measured : m, ``(2, row, col)``.
-    image_noise : the weighted mean square of b − a per pixel that no shift explains, ``(row, col)``.
+    image_noise : the weighted mean square of b − a that no shift explains, ``(row, col)``.
     """
 
     curvature: Array
@@ -97,7 +97,7 @@ def times(matrix: Array | tuple[Array, ...], vector: Array) -> Array:
 
 
 def _inverse(curvature: Array) -> Array:
-    """Of each matrix, after making it safely positive. That slows the sweeps, and moves no limit."""
+    """Of each matrix, made safely positive first. That slows the sweeps and hardly moves them."""
     xx, yy = np.maximum(curvature[:2], 0)
     most = 0.8 * np.sqrt(xx * yy)
     xy, ridge = np.clip(curvature[2], -most, most), 0.02 * (xx + yy) + 1e-3 * np.mean(xx + yy)

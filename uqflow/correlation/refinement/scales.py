@@ -53,7 +53,7 @@ def estimate(
     """Solve the ``equations`` from ``start``, for a chosen window of ``std`` cells.
 
     The residuals give the factor φ in Var(m) = φ·J, and a window's variance is φ / (G·J) times its
-    gain. This is the method of correlation statistics (Wieneke, Meas. Sci. Technol. 26:074002, 2015),
+    gain. This is the method of correlation statistics (Wieneke 2015),
     pooled so that a window with few particles does not judge itself. ``noise_area`` is in px².
     """
     precision = equations.precision

@@ -33,12 +33,12 @@ def warn_of_input(result: Result, measurement: Measurement) -> None:
         and not math.isclose(dt, pulses, rel_tol=1e-3)
     ):
         result.warn(
-            f"In a sequence the fields are one pulse separation apart ({pulses:g} s), but dt is "
+            f"A sequence's fields are one pulse separation apart ({pulses:g} s), but dt is "
             f"{dt:g} s. If the images are pairs, set the pairing to 'pairs'."
         )
     elif dt is not None and dt < pulses * (1 - 1e-3):
         result.warn(
-            f"The pulse separation ({pulses:g} s) is longer than the time between pairs ({dt:g} s); "
+            f"The pulse separation ({pulses:g} s) is above the time between pairs ({dt:g} s); "
             "the two may be swapped.",
             "serious",
         )
@@ -59,31 +59,27 @@ def warn_of_images(
     warn_if_implausible(result, speed=found["median_displacement_px"] * measurement.speed_per_pixel)
     if found["largest_displacement_px"] > survey.windows[0] / 4 and found["share_valid"] < 1:
         result.warn(
-            f"Displacements reach {found['largest_displacement_px']:.0f} px, over a quarter of the "
-            f"first window, so faster flow may be lost. Start --windows with {2 * survey.windows[0]}."
+            f"Displacements reach {found['largest_displacement_px']:.0f} px, over a quarter of "
+            "the first window, so faster flow may be lost. Start --windows with "
+            f"{2 * survey.windows[0]}."
         )
     if found["largest_displacement_px"] < _SHORT_SHIFT:
         result.warn(
-            f"Nothing moves more than {found['largest_displacement_px']:.2g} px. Check that a pair "
-            "is two different images, or lengthen the pulse separation."
+            f"Nothing moves more than {found['largest_displacement_px']:.2g} px. Check that a "
+            "pair is two different images, or lengthen the pulse separation."
         )
     if found["particle_diameter_px"] < _SMALL_PARTICLE:
         result.warn(
-            f"The particle images are about {found['particle_diameter_px']:.1f} px wide, which locks "
-            "them to whole pixels. The uncertainty includes that; a slight defocus would shrink it.",
+            f"The particle images are about {found['particle_diameter_px']:.1f} px wide, which "
+            "locks them to whole pixels. The uncertainty includes that; defocusing shrinks it.",
             "note",
         )
     if survey.saturated > _MUCH_SATURATION:
         result.warn(
-            f"{survey.saturated:.0%} of the pixels are saturated; mask reflections, or use less light.",
+            f"{survey.saturated:.0%} of the pixels are saturated; mask glare, or use less light.",
             "note",
         )
-    if share := found["share_on_reflections"]:
-        result.warn(
-            f"{share:.1%} of the image looks like a reflection and was left out. With "
-            f"{FEWEST_PAIRS} pairs or more it would be subtracted."
-        )
-    elif settings.background == "auto" and not has_enough_pairs(measurement):
+    if settings.background == "auto" and not has_enough_pairs(measurement):
         result.warn(
             f"With fewer than {2 * FEWEST_PAIRS} images, a faint reflection cannot be told from "
             "particles at rest. Mask any that you see.",
@@ -107,8 +103,9 @@ def _warn_of_gaps(
     elif share < _MOSTLY_MISSING:
         still = result.findings["share_with_static_background"] > _MOSTLY_MISSING
         result.warn(
-            f"Only {share:.0%} of the vectors are valid. Check the pairing, that the displacement is "
-            "under a quarter of the first of --windows, and that the mask covers what has no particles."
+            f"Only {share:.0%} of the vectors are valid. Check the pairing, that the displacement "
+            "is under a quarter of the first of --windows, and that the mask covers what has no "
+            "particles."
             + " Particles that never move count as background; --background none keeps them."
             * still,
             "serious",
@@ -117,6 +114,6 @@ def _warn_of_gaps(
         result.warn(f"Most vectors are missing in {listed('pair', failed)}; check those images.")
     elif share < _OFTEN_MISSING:
         result.warn(
-            f"{1 - share:.0%} of the vectors are missing, where the images do not match. Means over "
-            "the rest may be biased; mask bodies, and seed or light the gaps."
+            f"{1 - share:.0%} of the vectors are missing, where the images do not match. Means "
+            "over the rest may be biased; mask bodies, and seed or light the gaps."
         )

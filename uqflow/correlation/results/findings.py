@@ -24,7 +24,6 @@ def findings(
         "particle_diameter_px": 4 * survey.particle_variance**0.5,
         "particles_per_window": survey.seeding * survey.windows[-1] ** 2,
         "share_with_static_background": background.share if background else 0.0,
-        "share_on_reflections": 0.0 if survey.reflections is None else survey.reflections.mean(),
         "share_valid": counts["valid"] / nodes,
         "share_widened": counts["widened"] / valid,
         "share_from_second_peak": counts["second_peak"] / nodes,

@@ -23,7 +23,7 @@ class Output:
     Attributes
     ----------
     variances : by the key of a source, its variance summed over all vectors, in m²/s².
-    counts : ``nodes`` off the mask, and of those the ``valid``, ``widened`` and ``second_peak`` ones.
+    counts : the ``nodes`` off the mask, and the ``valid``, ``widened`` and ``second_peak`` ones.
     valid_shares, median_stds, median_shifts, largest_shifts : one for each pair; lengths in px.
     fractions : a histogram of the displacements' fractions of a pixel.
     """

@@ -11,7 +11,7 @@ _LONGEST_TIME = 25.0  # pairs; what lasts longer counts as shared
 
 
 class Persistence:
-    """Running sums over the pairs. The structure stays in a steady flow, and is new in snapshots."""
+    """Running sums over the pairs. The structure stays in a steady flow, but not in eddies."""
 
     def __init__(self) -> None:
         self._count, self._squares, self._successive = 0, 0.0, 0.0

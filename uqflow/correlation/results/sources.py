@@ -47,7 +47,7 @@ def from_images(analysis: PairAnalysis, smoothing_lasts: OverFrames) -> list[Fie
         sizes: dict[str, Size] = {name: f"errors/{key}_{name}" for name in "uv"}
         return Noise(sizes, in_space=in_space.round(6).tolist())
 
-    # What the windows leave of a flow whose spectrum falls as k⁻⁴ in the plane, as near dissipation.
+    # What the windows leave of a flow whose power falls as k⁻⁴, as turbulence's small eddies do.
     unresolved = (1 - transfer(std)) ** 2 / np.maximum(SQUARED_WAVENUMBER, 1e-9) ** 2
     smoothing = Source("smoothing", LABELS["smoothing"], "A", over_frames=smoothing_lasts)
     return [
@@ -67,7 +67,7 @@ def from_images(analysis: PairAnalysis, smoothing_lasts: OverFrames) -> list[Fie
 def from_calibration(
     measurement: Measurement, settings: CorrelationSettings
 ) -> Iterator[FieldError]:
-    """The Type B terms. The scale also stretches the coordinates, and a sequence's clock the time."""
+    """The Type B terms. The scale also stretches x and y, and a sequence's clock the time."""
     is_clock = measurement.pairing == "sequence" and measurement.dt is not None
     for key, label, unit, signs in (
         ("pixel_size", "Pixel size", "m", {"u": 1, "v": 1, "x": 1, "y": 1}),

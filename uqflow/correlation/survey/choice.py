@@ -8,7 +8,12 @@ import numpy as np
 from uqflow.compute.device import Device
 from uqflow.core.arrays import Array
 from uqflow.core.errors import InputError
-from uqflow.correlation.imaging.background import Background, has_enough_pairs, static_background
+from uqflow.correlation.imaging.background import (
+    Background,
+    darkest_background,
+    has_enough_pairs,
+    static_background,
+)
 from uqflow.correlation.imaging.deformation import deformed
 from uqflow.correlation.imaging.particles import Preparation
 from uqflow.correlation.measurement import Measurement
@@ -31,7 +36,6 @@ class Survey:
 
     Attributes
     ----------
-    reflections : true on them, if there are some and too few pairs for a ``background``.
     particle_variance : of a recorded particle image, (diameter / 4)².
     seeding : particles per pixel that stand out in both images.
     saturated : the share of the pixels that are at the highest count.
@@ -39,7 +43,6 @@ class Survey:
 
     windows: tuple[int, ...]
     background: Background | None
-    reflections: Array | None
     particle_variance: float
     seeding: float
     saturated: float
@@ -62,14 +65,14 @@ def survey(measurement: Measurement, settings: CorrelationSettings, device: Devi
     pairs = sorted({int(at - at % 2 * (measurement.pairing == "sequence")) for at in middles})
     seeks = cleans and not has_enough_pairs(measurement)
     trials = [_trial(preparation, pair, given, seeks) for pair in pairs]
+    if (glare := np.any([trial.reflections for trial in trials], axis=0)).any():
+        background = darkest_background(measurement, glare)
     variances = [trial.variance for trial in trials if trial.variance is not None]
-    glare = np.any([trial.reflections for trial in trials], axis=0)
     seeding = max(trial.seeding for trial in trials)
     last = _last_window(seeding, min(trial.noise for trial in trials), largest)
     return Survey(
         windows=given or _ladder(max(trial.first_window for trial in trials), last),
         background=background,
-        reflections=glare if glare.any() else None,
         particle_variance=float(np.mean(variances or preparation.particle_variance)),
         seeding=seeding,
         saturated=_saturated(np.asarray(measurement.images[0]), measurement),

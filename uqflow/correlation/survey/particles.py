@@ -16,7 +16,7 @@ _THRESHOLD = 3.0  # stds of the noise
 
 
 def particle_variance(pair: Array, taps: tuple[float, ...]) -> float | None:
-    """A recorded particle's variance in px², from the deformed ``pair``; None if nothing correlates.
+    """A recorded particle's variance in px², from the deformed ``pair``; None without a match.
 
     The images' cross-correlation, which their noise does not enter, falls from its top to the next
     pixel as that of a model particle of this size does. ``taps`` is the filter that they passed.

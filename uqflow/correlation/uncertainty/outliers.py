@@ -19,7 +19,7 @@ _NEIGHBOURHOOD, _ROUNDS, _LEAST_PRIOR = 4.0, 8, 0.005
 
 
 def correlation_coefficient(sums: CellSums, std: float) -> tuple[Array, Array]:
-    """Of the deformed images under a Gaussian of ``std`` cells; and the pixels per cell that count."""
+    """Of the images under a Gaussian of ``std`` cells; and the usable pixels per cell."""
     stacked = np.array([sums.mismatch, sums.energy, sums.level, sums.pixels])
     mismatch, energy, level, pixels = filtered(stacked, gaussian(std))
     variance = energy - ratio(level**2 / 2, pixels)
@@ -35,7 +35,7 @@ def chance_probability(coefficient: Array, samples: Array, std: float) -> Array:
     samples : the independent samples in the chosen window: its area over a particle's.
     std : the chosen window's, in steps between the points.
 
-    A true match may have any coefficient, and a chance one is normal. Such failures come in patches,
+    A true match may have any coefficient, and a chance one is normal. Failures come in patches,
     so the prior is the mean probability of the neighbours, found by expectation maximisation.
     """
     usual = 1 / np.sqrt(np.maximum(samples, 1))

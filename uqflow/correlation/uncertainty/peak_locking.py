@@ -1,7 +1,7 @@
 """The bias that depends on a displacement's fraction of a pixel.
 
-Pixels alias a small particle, and interpolation between them is not exact. Both are found by passing
-a Gaussian particle of the measured size through the method's own steps, along one axis.
+Pixels alias a small particle, and interpolation between them is not exact. Both are found by
+passing a Gaussian particle of the measured size through the method's own steps, along one axis.
 """
 
 from functools import lru_cache

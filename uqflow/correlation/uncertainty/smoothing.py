@@ -20,7 +20,7 @@ def smoothing_variance(found: Estimate, structure: Array, matched: Array, std: f
     - The particles scatter about the field, and the truth at a node is one more such particle. A
       finer window follows that scatter, and so takes in some of the images' noise.
     - A widened window leaves out detail, and as much again lies below it, where it cannot be seen.
-    - Particles that do not match tell nothing. They may be off by as much as the field varies there.
+    - Particles that do not match tell nothing. They may be off by as much as the field varies.
     """
     unresolved = found.subgrid + found.fine_noise
     left_out = 2 * (1 - found.kept) * found.detail
