@@ -30,6 +30,14 @@ def test_the_interval_of_a_mean_holds_however_long_the_flow_remembers(frames, me
     assert np.mean(sampling.effect.variance) == pytest.approx(np.mean(mean**2), rel=0.2)
 
 
+def test_whole_periods_cancel_in_a_mean():
+    rng = np.random.default_rng(0)
+    shedding = np.sin(np.arange(200)[:, None] / 3.3 + rng.uniform(0, 7, 100))
+    mean, sampling = averaged(shedding + rng.normal(0, 0.1, shedding.shape))
+    # Counted as independent, the groups would give five times the error.
+    assert 1 < np.sqrt(np.mean(sampling.effect.variance) / np.mean(mean**2)) < 2.5
+
+
 def test_a_recording_shorter_than_the_flows_memory_is_flagged():
     assert averaged(recordings(30, 30))[1].too_short
     assert not averaged(recordings(400, 3))[1].too_short

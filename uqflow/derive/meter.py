@@ -21,7 +21,7 @@ from uqflow.uncertainty.excess import excess_variance
 from uqflow.uncertainty.source import Source
 from uqflow.uncertainty.uncertain import Uncertain
 
-WALL = Source("wall", "Position of the pipe's wall", distribution="rectangular")
+WALL = Source("wall", "Position of the pipe's wall")
 PROFILE = Source("discretisation", "The profile between the nodes and at the wall")
 
 _ANGLES = np.arange(0.0, 180.0, 5.0)

@@ -24,6 +24,7 @@ from uqflow.uncertainty.uncertain import Uncertain
 # The variance of an offset that is spread evenly over a cell of width 1.
 _EVEN_SPREAD = 1 / 12
 _SAMPLES_PER_UNKNOWN = 3
+ABOUT_THE_MEAN = Source("mean_error", "The mean's own error in the stresses", "A")
 
 
 @dataclass(frozen=True)
@@ -124,7 +125,12 @@ def average(
         Effect.of(source, [_statistics(each, components) - value for each in sums], is_random)
         for (source, is_random), sums in zip(sampler.sources, perturbed, strict=True)
     )
-    value[components:] -= _jackknife_bias(changes[:, components:]) * of_means.duration.mean(axis=0)
+    # A stress about the samples' own mean lacks that mean's variance, which is known only to
+    # its degrees of freedom.
+    lacking = np.zeros_like(value)
+    lacking[components:] = -_jackknife_bias(changes[:, components:]) * of_means.duration.mean(0)
+    value += lacking
+    effects += (Effect.of(ABOUT_THE_MEAN, [np.sqrt(2 / of_means.dof.min(axis=0)) * lacking]),)
     value[:components] += sampler.origin
     busiest = int(np.argmax(np.nan_to_num(value[-1] * total[0], nan=-np.inf)))
     running = _statistics(np.cumsum([sums[:, busiest] for sums in by_group], 0).T, components)
@@ -136,7 +142,6 @@ def average(
 
 
 def _jackknife_bias(changes: Array) -> Array:
-    """A variance about the samples' own mean is too low by that mean's variance."""
     groups = np.isfinite(changes).sum(axis=0)
     return np.asarray(np.nansum(changes, axis=0) * (groups - 1) / np.maximum(groups, 1))
 

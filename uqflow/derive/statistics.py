@@ -27,6 +27,8 @@ NOISE_LEVEL = Source("noise_level", "Size of the noise in the stresses")
 BIN_SIZE = Source("discretisation", "Curvature of the flow across a bin")
 
 _FEWEST_FRAMES = 3
+# With fewer, a variance's distribution is so skewed that ± 1.96 stds hold under 85% of it.
+_FEWEST_INDEPENDENT = 10
 _MOST_PHASES = 24
 # The flow's memory is pooled over this share of the field. A wake and its free stream differ in it.
 _POOLED_SHARE = 1 / 8
@@ -229,11 +231,11 @@ def _write_convergence(
     tke = np.where(np.isfinite(sampling[-1]), np.maximum(fields.value[-1], 0), 0)
     relative = float(np.nansum(sampling[-1] * (tke > 0)) / tke.sum()) if tke.any() else math.nan
     place = np.unravel_index(cell, recording.shape)
-    groups = len(found.running) / float(found.of_means.duration[0, cell])
-    is_independent = bool(np.all(found.of_means.duration == 1))
+    scatter = 2 * np.nansum(tke + found.noise[-1])
+    independent = scatter / max(float(np.nansum(found.of_means.effect.variance)), 1e-300)
     result.findings |= {
         "frames_analysed": frames,
-        "independent_frames": frames if is_independent else groups,
+        "independent_frames": min(independent, found.count.max()),
         "tke_sampling_precision": relative,
         "more_frames_needed": np.ceil(
             np.maximum(frames * ((relative / settings.precision) ** 2 - 1), 0)
@@ -245,9 +247,9 @@ def _write_convergence(
             axis[at] for axis, at in zip(recording.axes.values(), place, strict=True)
         ][::-1],
     }
-    if found.of_means.too_short:
+    if found.of_means.too_short or 0 < independent < _FEWEST_INDEPENDENT:
         result.warn(
-            "The flow stays alike over a third of the recording or more, so the sampling error of "
-            "its statistics is poorly known, and the stresses are low. Record for longer.",
+            f"The recording is worth only {independent:.1f} independent samples of the flow. Its "
+            "stresses may be too low by more than their intervals allow. Record for longer.",
             "serious",
         )

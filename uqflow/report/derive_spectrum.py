@@ -1,7 +1,7 @@
 """The report's part on spectra."""
 
 import numpy as np
-from matplotlib.ticker import NullFormatter
+from matplotlib.ticker import LogLocator, NullFormatter
 
 from uqflow.core.result import Result
 from uqflow.report.figures import BLUE, GREY, Picture, Section, new_axes, picture
@@ -59,6 +59,7 @@ def _plot(result: Result, probe: int, component: int) -> Picture:
     axes.set_ylim(bottom=bottom)
     for axis in (axes.xaxis, axes.yaxis):  # the default labels are set as mathematics
         axis.set(major_formatter="{x:g}", minor_formatter=NullFormatter())
+    axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if len(frequency) < 100 else (1,)))
     axes.legend(frameon=False)
     place = ", ".join(quantity(each, "m") for each in result["probe_position"][probe])
     return picture(axes, f"Spectrum of {name} at probe {probe + 1} ({place}).")

@@ -32,6 +32,13 @@ _CUSTOMARY = {
     "degree": (("°", 1.0),),
     "1": (("", 1.0),),
 }
+_IN_WORDS = {
+    "mean_tke": "Mean turbulent kinetic energy",
+    "tke": "Turbulent kinetic energy",
+    "meter_error_diameter": "Meter error, one diameter",
+    "meter_error_gauss_4": "Meter error, four chords",
+    "meter_error_magnetic": "Meter error, electromagnetic",
+}
 _MOST_PLACES = 12
 
 Unit = tuple[str, float]
@@ -130,6 +137,7 @@ def plain(value: Any) -> str:
 
 def title_of(name: str) -> str:
     """A measurand's name in words: ``flow_rate_region_2`` is "Flow rate, region 2"."""
+    name = _IN_WORDS.get(name, name)
     name = re.sub(r"difference_(\d+)_(\d+)", r"probe \1 minus probe \2", name)
     name = re.sub(r"_(region|frame|slice|component|body)_(?=\d)", r", \1 ", name)
     return name[:1].upper() + name[1:].replace("_", " ")

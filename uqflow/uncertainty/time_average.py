@@ -5,12 +5,14 @@ So frames are summed in groups of successive ones, and only whole groups are com
 are alike count as fewer (Sciacchitano and Wieneke 2016, Meas. Sci. Technol. 27, 084006).
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import TypeVar
 
 import numpy as np
-from scipy.special import ndtri, stdtrit
+from scipy import fft
+from scipy.special import betainc, ndtri, stdtrit
 
 from uqflow.uncertainty.effect import Effect
 from uqflow.uncertainty.excess import Pool
@@ -19,8 +21,12 @@ from uqflow.uncertainty.source import Array, Source
 MOST_GROUPS = 32
 SAMPLING = Source("sampling", "Sampling of the flow's fluctuations", "A")
 
-# In standard errors. Chance seldom gives this even to a dozen snapshots, whose products are skewed.
-_BEYOND_DOUBT = 4.0
+_FEWEST_STRETCHES = 4
+_AIMED_DOF = 18  # gives a variance to a third
+_PATTERNS = 6
+# Chances of so uneven a power among independent groups. Beyond one standard error, ignoring τ does
+# more harm than its noise does. Narrowing a bar, or doubting snapshots, takes much more.
+_ONE_STANDARD_ERROR, _BEYOND_DOUBT = 0.32, 1e-4
 
 Frames = TypeVar("Frames", bound=Sequence[int])
 
@@ -32,9 +38,9 @@ class Sampling:
     Attributes
     ----------
     effect : the sampling error, with a realisation for each group. NaN with fewer than two groups.
-    duration : how many successive groups are worth one independent one; 1 or more.
+    duration : how many successive groups are worth one independent one.
     dof : the degrees of freedom of the effect's variance.
-    too_short : the groups stay alike over a third of the recording, so the error is poorly known.
+    too_short : the groups stay alike over a quarter of the recording, so the error is poorly known.
     """
 
     effect: Effect
@@ -79,65 +85,72 @@ def sampling_error(
     """The sampling error of averages, from their ``changes`` when each group is left out.
 
     ``changes`` δ is ``(group, ...)`` in time order, NaN where a group has no samples. For G
-    independent groups the variance is (G − 1)/G · Σδ². That is multiplied by the duration
-    τ = Σₖ (1 − |k|/G)·ρₖ, summed over the lags k at which the groups are still alike.
+    independent groups the variance is (G − 1)/G · Σδ². That is multiplied by the duration τ, the
+    sum of the groups' autocorrelation over all lags. It is above 1 where eddies last, and below 1
+    where the flow is periodic, since whole periods cancel.
 
-    One average shows its autocorrelation ρ poorly, so the autocovariance is pooled: by ``pool``
-    over each one's neighbours, or else over all. Give averages of one unit together.
-
-    ``snapshots`` have no time between them, as in a double-frame recording. They are meant to be
-    independent, and count so unless they are alike beyond doubt.
+    One average shows τ poorly, so it is pooled: by ``pool`` over each one's neighbours, or else
+    over all. Give averages of one unit together. ``snapshots`` have no time between them, as in a
+    double-frame recording. They are meant to be independent, and count so unless clearly not.
     """
     present = np.isfinite(changes)
     groups = present.sum(axis=0)
     deviations = np.where(present, changes, 0)
     deviations = np.where(present, deviations - deviations.sum(axis=0) / np.maximum(groups, 1), 0)
-    lags = _lags_alike(deviations.reshape(len(changes), -1), _BEYOND_DOUBT if snapshots else 1)
-    duration = _duration(deviations, lags, pool or np.mean) * np.ones(groups.shape)
-    gain = np.where(groups > 1, (groups - 1) * len(changes) / np.maximum(groups, 1), np.nan)
-    # The lags span a third of the recording at most, so three stretches of it count as independent.
-    dof = np.maximum(groups / duration - 1, np.clip(groups - 1, 1, 2))
-    too_short = lags == len(changes) // 3 and bool(np.median(duration) > 2)
-    if too_short:
-        dof = np.minimum(dof, 2)
+    duration, pooled_dof = _duration(deviations, pool or np.mean, snapshots)
+    duration = duration * np.ones(groups.shape)
+    # However long the flow remembers, the recording's three thirds give two degrees of freedom.
+    fewest = np.clip(groups - 1, 1, 2)
+    dof = np.maximum(np.minimum(groups - 1, pooled_dof), fewest)
     typical = float(np.median(dof[groups > 1])) if np.any(groups > 1) else 1.0
+    gain = np.where(groups > 1, (groups - 1) * len(changes) / np.maximum(groups, 1), np.nan)
     errors = deviations * np.sqrt(gain * duration).astype(deviations.dtype)
+    too_short = bool(np.median(duration) > max(len(changes) / _FEWEST_STRETCHES, 1))
     return Sampling(Effect.of(replace(source, dof=typical), errors), duration, dof, too_short)
 
 
-def _lags_alike(deviations: Array, first_evidence: float) -> int:
-    """For how many lags the groups ``(group, average)`` stay alike.
+def _duration(deviations: Array, pool: Pool, snapshots: bool) -> tuple[Array, float]:
+    """τ, and the degrees of freedom of τ times one average's scatter.
 
-    A lag counts while its covariance exceeds its own standard error: up to there, leaving it out
-    would do more harm than its noise does. No more than a third of the recording is summed, since
-    the sum over all lags is zero once the mean is removed. The first lag needs ``first_evidence``
-    standard errors.
+    τ is also the groups' power at zero frequency over their mean power. That is taken from the
+    slowest cosines, as few as give it to about a third.
     """
-    products, groups = deviations @ deviations.T.astype(float), len(deviations)
-    longest = groups // 3
-    if longest < 1 or not products.any():
-        return 0
-    for lag in range(1, longest + 1):
-        # Removing the mean lowers all covariances alike. The longer lags show by how much.
-        beyond = products[np.triu_indices(groups, lag + 1)]
-        chance = products[np.triu_indices(groups, lag)].std() / np.sqrt(groups - lag)
-        if products.diagonal(lag).mean() - beyond.mean() <= chance * (
-            first_evidence if lag == 1 else 1
-        ):
-            return lag - 1
-    return longest
-
-
-def _duration(deviations: Array, lags: int, pool: Pool) -> Array:
-    """τ. With the mean removed, the sum S of the products up to ``lags`` has the expectation
-    (G − W)·G·V, where V is the mean's variance and W = Σ(1 − |k|/G) over those lags."""
-    if not lags:
-        return np.ones(())
     groups = len(deviations)
-    squares = np.einsum("g...,g...->...", deviations, deviations, dtype=float)
-    products, weight = squares, 1.0
-    for lag in range(1, lags + 1):
-        products = products + 2 * np.einsum("g...,g...->...", deviations[lag:], deviations[:-lag])
-        weight += 2 * (1 - lag / groups)
-    ratio = pool(products) / np.maximum(pool(squares), np.finfo(float).tiny)
-    return np.asarray(np.maximum(ratio * (groups - 1) / (groups - weight), 1))
+    if groups < _FEWEST_STRETCHES or not deviations.any():
+        return np.ones(()), math.inf
+    cosines = fft.dct(deviations.astype(float), norm="ortho", axis=0)[1:]
+    flat = cosines.reshape(groups - 1, -1)
+    power = np.einsum("jn,jn->j", flat, flat)
+    ratios = np.cumsum(power) / np.arange(1, groups) / power.mean()
+    near, everywhere = _independent_averages(cosines, pool), _independent_averages(cosines, np.mean)
+    slow = int(np.clip(_AIMED_DOF / near, 1, groups // 3))
+    # The power is flat only up to about half as many cosines as there are independent stretches.
+    while slow > 1 and slow > groups / ratios[slow - 1] / 2:
+        slow -= 1
+    tried = np.array([slow, groups // 3])
+    shares = np.minimum(ratios[tried - 1] * tried / (groups - 1), 1)
+    levels = 2 * betainc(tried * everywhere / 2, (groups - 1 - tried) * everywhere / 2, shares)
+    is_longer = levels.max() > 2 - (_BEYOND_DOUBT if snapshots else _ONE_STANDARD_ERROR)
+    if not (is_longer or levels[0] < _BEYOND_DOUBT):
+        return np.ones(()), math.inf
+    low, whole = (pool(np.mean(part**2, axis=0)) for part in (cosines[:slow], cosines))
+    # Welch–Satterthwaite over the cosines. Chance raises a squared power by 2/m of itself.
+    of_scatter = power.sum() ** 2 / np.sum(power**2) * (1 + 2 / everywhere)
+    dof = 1 / (1 / of_scatter + 1 / (slow * near)) if near > 1 else slow
+    # Under an exponential correlation, cosine j has 1 / (1 + (π·j·τ / 2G)²) of the power at zero.
+    fallen = np.mean(
+        1 / (1 + (np.pi * np.arange(1, slow + 1) * ratios[slow - 1] / groups / 2) ** 2)
+    )
+    duration = low / np.maximum(whole, np.finfo(float).tiny) / fallen
+    return np.asarray(duration if levels[0] < _BEYOND_DOUBT else np.maximum(duration, 1)), dof
+
+
+def _independent_averages(cosines: Array, pool: Pool) -> float:
+    """How many independent averages a pool is worth.
+
+    Two unrelated patterns over m of them have a squared correlation of 1/m on average.
+    """
+    pairs = [(a, b) for a in range(min(len(cosines), _PATTERNS)) for b in range(a)]
+    power = [pool(each**2) + np.finfo(float).tiny ** 0.5 for each in cosines[:_PATTERNS]]
+    alike = [np.mean(pool(cosines[a] * cosines[b]) ** 2 / (power[a] * power[b])) for a, b in pairs]
+    return float(np.clip(1 / max(np.mean(alike), 1e-12), 1, cosines[0].size))
