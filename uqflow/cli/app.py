@@ -23,7 +23,8 @@ from uqflow.core.errors import InputError
 COMMANDS = {
     "mri-ut": ("mri_ut", "MRI k-space → velocity and flow rate."),
     "ptv-uq": ("ptv_uq", "Camera images → 3-D positions and velocities."),
-    "piv-pressure": ("piv_pressure", "Velocity fields → pressure."),
+    "piv-uq": ("piv_uq", "Particle image pairs → velocity fields."),
+    "piv-pressure": ("piv_pressure", "Velocity fields → pressure and loads."),
     "derive": ("derive", "Any velocities → vorticity, stresses, wall shear and more."),
     "import": ("import_", "An instrument's files → a measurement file."),
     "simulate": ("simulate", "A known flow → a measurement file with its answer."),

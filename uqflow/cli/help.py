@@ -7,11 +7,13 @@ from typer.core import TyperCommand
 MOST_NEEDED = {
     "mri-ut": "venc pixel_size directions seed_point circle plane background_order period recon",
     "ptv-uq": "recon track_fit bins self_calibration",
+    "piv-uq": "windows overlap background",
     "piv-pressure": "density kinematic_viscosity probe steady boundary prior velocity_std order",
     "derive": "density kinematic_viscosity probe period meter_angle",
     "mri": "mask venc pixel_size directions axes variable picture",
     "ptv": "dt length_unit",
-    "piv": "dt density kinematic_viscosity length_unit velocity_unit pixel_size window_overlap",
+    "piv": "dt density kinematic_viscosity length_unit velocity_unit pixel_size window_overlap "
+    "pulse_separation pairing",
     "calibrate": "degree measurand",
     "compare": "measurand consensus",
     "validate": "truth",

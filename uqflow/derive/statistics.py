@@ -247,9 +247,9 @@ def _write_convergence(
             axis[at] for axis, at in zip(recording.axes.values(), place, strict=True)
         ][::-1],
     }
-    if found.of_means.too_short or 0 < independent < _FEWEST_INDEPENDENT:
+    if (stretches := len(found.running) / np.median(found.of_means.duration)) < _FEWEST_INDEPENDENT:
         result.warn(
-            f"The recording is worth only {independent:.1f} independent samples of the flow. Its "
+            f"The recording is worth only {stretches:.0f} independent samples of the flow. Its "
             "stresses may be too low by more than their intervals allow. Record for longer.",
             "serious",
         )

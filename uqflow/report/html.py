@@ -18,6 +18,7 @@ from uqflow.report.wording import methods_section, worded_findings
 _METHODS = {
     "mri-ut": ("MRI velocimetry", "uqflow.report.mri"),
     "ptv-uq": ("Particle tracking", "uqflow.report.ptv"),
+    "piv-uq": ("Planar PIV", "uqflow.report.correlation"),
     "piv-pressure": ("Pressure from PIV", "uqflow.report.piv"),
     "derive": ("Derived quantities", "uqflow.report.derive"),
 }

@@ -10,6 +10,7 @@ from uqflow.validation.derived import true_measurand, with_mean_pressure
 from uqflow.validation.fields import check_field
 from uqflow.validation.outcome import ScalarCheck, TruthLookup, Validation
 from uqflow.validation.particles import check_particles
+from uqflow.validation.pixels import with_pixel_truth
 
 
 def against_truth(
@@ -20,7 +21,7 @@ def against_truth(
     ``truth`` looks up the simulation's values by the result's names. ``match_radius`` is for PTV:
     the farthest, in metres, that a found particle may lie from its true partner.
     """
-    validation, stored = Validation(), with_chain_truth(result, truth)
+    validation, stored = Validation(), with_chain_truth(result, with_pixel_truth(result, truth))
     truth = with_mean_pressure(result, stored)
     if "particles/position" in result:
         check_particles(result, truth, match_radius, validation)
