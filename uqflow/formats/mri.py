@@ -124,6 +124,9 @@ def _scan(
     if "calibration" in arrays:
         own = hdf5.text_attribute(file["calibration"], "axes")
         fields["calibration_axes"] = parse_axes(own) if own else axes
+    if (moments := hdf5.array_attribute(file, "moments", "s m-1")) is not None:
+        # MATLAB reverses the axes.
+        fields["moments"] = moments.T if moments.shape[-1:] != (3,) else moments
     if directions := hdf5.text_attribute(file, "directions"):
         # A list of single letters comes back joined, as "xyz".
         fields["directions"] = parse_directions(re.sub("(?i)([xyz])", r"\1,", directions))
@@ -167,9 +170,14 @@ def _write_group(group: h5py.Group, scan: Measurement) -> None:
             group.create_dataset(name, data=values, compression="gzip")
     if scan.calibration is not None:
         group["calibration"].attrs["axes"] = ",".join(scan.calibration_axes)
-    for name in ("venc", "pixel_size", "noise_std", "dt", "period"):
+    for name in ("pixel_size", "noise_std", "dt", "period"):
         if (value := getattr(scan, name)) is not None:
             group.attrs[name] = np.squeeze(value)
+    if scan.moments is not None:
+        group["moments"] = scan.moments
+        return
+    if scan.venc is not None:
+        group.attrs["venc"] = np.squeeze(scan.venc)
     if scan.directions is not None:
         group.attrs["directions"] = ",".join(scan.directions)
     if scan.scheme != "simple":
@@ -232,7 +240,8 @@ def _describe(scan: Measurement) -> Description:
             "a --seed-point, --circle or --plane."
         )
     if scan.directions is not None:
-        facts["Directions"] = f"{', '.join(scan.directions)} ({scan.scheme} encoding)"
+        scheme = f"{scan.scheme} encoding" if scan.moments is None else "from its moments"
+        facts["Directions"] = f"{', '.join(scan.directions)} ({scheme})"
     elif scan.components > 1:
         missing.append("directions, the components' image axes. Give --directions, such as x,y,z.")
     if scan.period is not None:

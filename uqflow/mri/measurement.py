@@ -13,6 +13,8 @@ from uqflow.core.errors import InputError, nearest_name
 AXES = ("repetition", "frame", "slice", "encoding", "coil", "kz", "ky", "kx")
 K_AXES = AXES[-3:]
 REGIONS = ("mask", "support", "static", "fluid")
+_NO_MOMENT = 1e-4
+"""Of the largest moment: what rounding leaves of a zero."""
 
 
 def parse_axes(text: str) -> tuple[str, ...]:
@@ -76,6 +78,9 @@ class Measurement:
     maxwell_phase : ``([slice,] [encoding,] [z,] y, x)``, the phase in radians that concomitant
         gradient fields added to each encoding.
     flow_off : the same scan with the flow stopped, which shows the background phase.
+    moments : ``(encoding, 3)`` in rad per m/s along x, y, z, in place of ``venc``, ``scheme`` and
+        ``directions``. The components are then the axes that they encode, and each one's ``venc``
+        is the speed along it at which the first encoding wraps.
 
     Examples
     --------
@@ -108,6 +113,7 @@ class Measurement:
     scheme: str = "simple"
     maxwell_phase: Array | None = None
     flow_off: "Measurement | None" = None
+    moments: Array | None = None
 
     def __post_init__(self) -> None:
         conversions: dict[str, Any] = {
@@ -117,11 +123,13 @@ class Measurement:
             "pixel_size": _numbers,
             "t": lambda times: np.ravel(times).astype(float),
             "directions": parse_directions,
+            "moments": lambda values: np.asarray(values, float),
         }
         for name, convert in conversions.items():
             if (value := getattr(self, name)) is not None:
                 object.__setattr__(self, name, convert(value))
         self._check_data()
+        self._apply_moments()
         self._check_scales()
         self._check_encoding()
         self._check_times()
@@ -157,6 +165,8 @@ class Measurement:
 
     @property
     def components(self) -> int:
+        if self.moments is not None:
+            return len(self.directions or ())
         return max(1, self.size("encoding") - 1)
 
     @property
@@ -250,6 +260,32 @@ class Measurement:
             raise InputError(f"'{name}' of shape {shape} holds no image; check its axes.")
         if self.image is not None and self.sampling is not None:
             raise InputError("'sampling' describes k-space, and this scan has 'image'; remove it.")
+
+    def _apply_moments(self) -> None:
+        """Set the ``venc`` and ``directions`` that the moments imply."""
+        if self.moments is None:
+            return
+        count = self.size("encoding")
+        if self.moments.shape != (count, 3) or not np.isfinite(self.moments).all():
+            raise InputError(
+                f"'moments' has the shape {self.moments.shape}; give x, y and z, in rad per m/s, "
+                f"for each of the {count} encodings."
+            )
+        steps = self.moments - self.moments[0]
+        largest = np.abs(steps).max(axis=0)
+        axes = np.flatnonzero(largest > _NO_MOMENT * largest.max())
+        if not len(axes) or np.linalg.matrix_rank(steps[:, axes], rtol=_NO_MOMENT) < len(axes):
+            raise InputError(
+                "'moments' do not tell apart the velocities along the axes that they encode; "
+                "their differences must be independent."
+            )
+        venc, directions = _numbers(np.pi / largest[axes]), tuple("xyz"[axis] for axis in axes)
+        given = self.venc or venc
+        is_same = len(given) in (1, len(venc)) and np.allclose(given, venc)
+        if not is_same or self.directions not in (None, directions) or self.scheme != "simple":
+            raise InputError("'moments' replace venc, scheme and directions; leave those out.")
+        object.__setattr__(self, "venc", venc)
+        object.__setattr__(self, "directions", directions)
 
     def _check_encoding(self) -> None:
         if self.scheme not in ("simple", "balanced"):

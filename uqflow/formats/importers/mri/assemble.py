@@ -14,6 +14,7 @@ from uqflow.core.errors import InputError, naming
 from uqflow.formats.disk import lazy
 from uqflow.formats.importers.arrays import any_file
 from uqflow.formats.importers.mri import bare, centring, masks
+from uqflow.formats.importers.mri.moments import with_moments
 from uqflow.formats.importers.mri.settings import MriImport
 from uqflow.formats.importers.mri.sources import is_array_file, is_private, read_sources
 from uqflow.formats.importers.mri.zeros import with_sampling_from_zeros
@@ -170,6 +171,8 @@ def _with_scales(
             notes.warn(f"The {name} given, {given}, replaces the header's {stated} (both SI).")
     if settings.dt is not None:
         changes |= {"dt": settings.dt, "t": None}
+    if settings.moments is not None or settings.scheme == "icosa6":
+        return with_moments(replace(scan, **changes), settings, notes)
     if settings.directions is not None:
         changes["directions"] = given = parse_directions(settings.directions)
         if scan.directions not in (None, given):

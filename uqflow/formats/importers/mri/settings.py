@@ -86,8 +86,15 @@ class MriImport(Settings):
         "the slice. One named twice is a dual venc.",
         json_schema_extra={"metavar": "x,y,-z"},
     )
-    scheme: Literal["simple", "balanced"] | None = Field(
-        None, description="How four encodings give three components. Default: simple."
+    scheme: Literal["simple", "balanced", "icosa6"] | None = Field(
+        None,
+        description="The set of encodings: a reference and one for each component (simple, the "
+        "default), four balanced ones, or a reference and the six of icosa6.",
+    )
+    moments: str | None = Field(
+        None,
+        description="Any other set of encodings: (encoding, 3) in rad per m/s along x, y, z.",
+        json_schema_extra=_FILE,
     )
     dt: Annotated[float, si("s"), Field(gt=0)] | None = Field(
         None, description="Time between frames, such as '30 ms'."

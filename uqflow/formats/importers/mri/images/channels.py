@@ -94,11 +94,11 @@ def to_images(channels: list[Channel], settings: MriImport, notes: Notes) -> Flo
         raise InputError("The source holds only a magnitude; give its phase or velocity as well.")
     if settings.stack not in (None, "encoding"):
         magnitudes, phases = (_joined(kind, settings.stack) for kind in (magnitudes, phases))
-    if len(magnitudes) > 1:
+    if len(magnitudes) not in (0, 1, len(phases) + 1):
         raise InputError(
             f"There are {len(magnitudes)} magnitudes ({'; '.join(m.name for m in magnitudes)}); "
-            "give one. If each encoding has its own phase, not yet less the reference's, save "
-            "magnitude · exp(i · phase) as one complex array."
+            "give one, or the reference's and then each component's. If each encoding has its own "
+            "phase, not yet less the reference's, save magnitude · exp(i · phase) as one array."
         )
     for other in (*phases, *magnitudes):
         if other.shape != phases[0].shape:
@@ -106,11 +106,17 @@ def to_images(channels: list[Channel], settings: MriImport, notes: Notes) -> Flo
                 f"{other.name} has the shape {other.array.shape}, but {phases[0].name} has "
                 f"{phases[0].array.shape}; give all images of one scan the same frames and size."
             )
+    own = [magnitude.frames() for magnitude in magnitudes[1:]] or [None] * len(phases)
     if magnitudes:
-        notes.facts["Magnitude"] = magnitudes[0].name
+        notes.facts["Magnitude"] = "; then ".join(magnitude.name for magnitude in magnitudes)
+    if len(magnitudes) > 1:
+        notes.warn(
+            "The first magnitude was taken for the reference's, and the rest for the components', "
+            "in their order."
+        )
     components = [
-        Component(c.name, c.frames(), _scale(c, settings, notes), c.venc, c.direction)
-        for c in phases
+        Component(c.name, c.frames(), _scale(c, settings, notes), c.venc, c.direction, magnitude)
+        for c, magnitude in zip(phases, own, strict=True)
     ]
     return FlowImages(phases[0].shape, components, magnitudes[0].frames() if magnitudes else None)
 

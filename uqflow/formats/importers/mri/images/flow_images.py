@@ -62,13 +62,15 @@ class Scale:
 @dataclass(frozen=True)
 class Component:
     """The images of one velocity component. ``venc`` (m/s) and ``direction`` (an image axis such
-    as ``-z``) are the header's. ``name`` tells the user where the images came from."""
+    as ``-z``) are the header's. ``name`` tells the user where the images came from.
+    ``magnitude`` is the encoding's own, which turbulence darkens; None for the reference's."""
 
     name: str
     frames: Frames
     scale: Scale
     venc: float | None = None
     direction: str | None = None
+    magnitude: Frames | None = None
 
 
 @dataclass(frozen=True)
@@ -124,6 +126,9 @@ def to_measurement(images: FlowImages, settings: MriImport, notes: Notes) -> Mea
         phases = [_phase(component, number) for component in components]
         magnitude = images.magnitude(number) if images.magnitude else _signal(np.stack(phases))
         image = _complex(magnitude, phases)
+        for encoding, (component, phase) in enumerate(zip(components, phases, strict=True), 1):
+            if component.magnitude is not None:
+                image[encoding] = _complex(component.magnitude(number), [phase])[1]
         if not image[0].any():
             raise InputError(f"Frame {number} has no signal in any pixel; export the scan again.")
         return image

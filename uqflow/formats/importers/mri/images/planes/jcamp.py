@@ -6,7 +6,7 @@ from pathlib import Path
 from uqflow.formats.disk.limits import MAX_SETTINGS_BYTES
 from uqflow.formats.text.decoding import read_text
 
-_SIZES = re.compile(r"\( [\d, ]+ \)[ \t]*\n")
+_SIZES = re.compile(r"\( [\d, ]+ \)\n")
 _ITEM = re.compile(r"<([^>]*)>|@(\d+)\*\(([^)]*)\)|([^\s,()<>]+)")
 
 
@@ -17,7 +17,7 @@ def read_parameters(path: Path) -> dict[str, list[str]]:
     run over a line's end, and ``@4*(0)`` repeats a value.
     """
     lines = read_text(path, 8 * MAX_SETTINGS_BYTES).splitlines()
-    text = "\n".join(line for line in lines if not line.startswith("$$"))
+    text = "\n".join(line.rstrip() for line in lines if not line.startswith("$$"))
     parameters = {}
     for record in f"\n{text}".split("\n##"):
         name, _, value = record.partition("=")

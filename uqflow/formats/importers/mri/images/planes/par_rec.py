@@ -16,6 +16,7 @@ from uqflow.formats.importers.mri.images.file_kinds import files_in
 from uqflow.formats.importers.mri.images.flow_images import Scale
 from uqflow.formats.importers.mri.images.image_type import Kind
 from uqflow.formats.importers.mri.images.planes.plane import Plane, Planes
+from uqflow.formats.text.decoding import read_text
 
 _MAGNITUDE, _PHASE = 0, 3
 _PHASE_CONTRAST = 4
@@ -68,7 +69,7 @@ def _read_header(par: Path, rec: Path) -> tuple[list[Plane], int]:
     from nibabel import parrec
 
     with warnings.catch_warnings(action="ignore"):  # of lost images, which are refused later
-        general, rows = parrec.parse_PAR_header(io.StringIO(par.read_text("latin-1")))
+        general, rows = parrec.parse_PAR_header(io.StringIO(read_text(par)))
         header = parrec.PARRECHeader(general, rows, permit_truncated=True)
         to_patient = header.get_affine()[:3] * [[-1], [-1], [1]]
     rows = rows[rows["echo number"] == rows["echo number"].min()]
