@@ -19,6 +19,7 @@ from uqflow.mri.results.record import Record
 from uqflow.mri.results.sweep import sweep_patterns
 from uqflow.mri.settings import MriSettings
 from uqflow.mri.sources import FrameSupply
+from uqflow.mri.turbulence.maps import add_turbulence, check_encodings
 
 
 def analyse(
@@ -62,6 +63,8 @@ def analyse(
     given, runner = settings or MriSettings(), runner or Runner()
     scan = with_flags(measurement, given)
     check_before_work(scan, given, runner)
+    if given.turbulence:
+        check_encodings(scan)
     # Circles, seeds and planes become regions.
     scan, settings = with_user_regions(scan, given, FrameSupply(scan, given, runner).image)
     record = Record.of(result or Result("mri-ut"), scan, settings)
@@ -71,7 +74,10 @@ def analyse(
         for percent, pattern in runner.rounds("Sweep", list(sweep_patterns(scan.volume, settings))):
             sweep.move_to(percent=percent)
             _analyse_scan(FrameSupply(scan, settings, runner, pattern), sweep)
-    return record.conclude(quantities, given)
+    result = record.conclude(quantities, given)
+    if settings.turbulence:
+        add_turbulence(result, scan, settings)
+    return result
 
 
 def _analyse_scan(supply: FrameSupply, record: Record) -> Quantities:

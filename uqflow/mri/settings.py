@@ -150,6 +150,10 @@ class MriSettings(MethodSettings):
     flow_axis: Literal["z", "y", "x"] | None = Field(
         None, description="In 3-D, the axis that the flow is along. Default: a flat mask's normal."
     )
+    turbulence: bool = Field(
+        False,
+        description="Add the Reynolds stresses and their kinetic energy, from the magnitudes.",
+    )
     unwrap: bool = Field(False, description="Undo velocity aliasing, in space and in time.")
     background_order: Annotated[int, Field(ge=0, le=3)] | Literal["auto"] | None = Field(
         None,

@@ -10,6 +10,7 @@ from uqflow.core.result import Result
 from uqflow.report.figures import BLUE, GREY, ORANGE, Picture, Section, draw_map, new_axes, picture
 from uqflow.report.mri_flow import agreement_section, curve_section
 from uqflow.report.mri_sweep import sweep_section
+from uqflow.report.mri_turbulence import turbulence_section
 from uqflow.report.mri_words import FINDINGS, REMEDIES, methods
 from uqflow.report.quoting import customary_unit, quote, title_of
 from uqflow.uncertainty.measurand import Measurand
@@ -28,7 +29,7 @@ _SMALL_MASK = 0.08
 def sections(result: Result) -> list[Section]:
     """The flow curve, the maps with the mask, the background, and the scalars' distributions."""
     found = [curve_section(result), agreement_section(result), _maps(result)]
-    found += [_background(result), _distributions(result)]
+    found += [turbulence_section(result), _background(result), _distributions(result)]
     if "sweep/flow_rate" in result:
         found.append(sweep_section(result))
     return [section for section in found if section.pictures]

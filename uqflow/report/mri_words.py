@@ -49,6 +49,10 @@ REMEDIES: Remedies = {
     "background": "Give --background-order auto and a --flow-off scan, or put static material "
     "close around the vessel.",
     "partial_volume": "Use smaller pixels, or draw the mask where voxels are half fluid.",
+    "magnitude_noise": "Average more repetitions, or lower venc until turbulence darkens the "
+    "encodings by a third.",
+    "magnitude_reconstruction": "Measure more of k-space.",
+    "intravoxel_shear": "Use smaller voxels.",
     "ringing": "Use smaller pixels.",
     "aliasing": "Give --unwrap, or scan with a higher venc.",
     "tilt": "Give the plane's normal with --plane.",

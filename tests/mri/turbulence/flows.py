@@ -44,7 +44,7 @@ class Jet:
 
     @cached_property
     def _tables(self):
-        x, r = np.arange(-0.15, 0.25, 2.5e-4)[:, None], np.linspace(1e-6, self.radius, 161)
+        x, r = np.arange(-0.06, 0.15, 5e-4)[:, None], np.linspace(1e-6, self.radius, 161)
 
         def outward(values):
             return cumulative_trapezoid(values * r, r, initial=0)
@@ -78,7 +78,7 @@ class Jet:
             force = axial + along(across)
             shear = -outward(force - section_mean(force)) / r * onset
             across = -cumulative_trapezoid(radial + along(shear), r, initial=0) * onset
-            across = ndimage.gaussian_filter1d(across - section_mean(across), 12, axis=0)
+            across = ndimage.gaussian_filter1d(across - section_mean(across), 6, axis=0)
         normal = 2.5 * ndimage.gaussian_filter1d(abs(shear), 20, axis=1) * (1 - (r / r[-1]) ** 6)
         wall = np.where(x > 0, self.radius, wall) + 0 * r
         return x[:, 0], r, [wall, u, v, shear, normal, mean + across - normal]

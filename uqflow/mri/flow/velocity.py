@@ -92,7 +92,7 @@ class OutputFunctionals:
             real, imag = xp.real(product), xp.imag(product)
             magnitude = xp.abs(product) ** (1 / min(change.shape[1], 2)) - self.magnitude
         phase = xp.atan2(imag, real)
-        if phase.shape[1] >= 3:  # only then can a component mix several differences
+        if phase.shape[1] > 1:  # only then can a component mix several differences
             phase = self.mixing[:, 1:] @ phase
         return phase, magnitude[:, : phase.shape[1], ...]
 

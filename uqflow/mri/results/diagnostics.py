@@ -186,7 +186,8 @@ def _aliasing(
     coarsest = sorted(set(range(len(components))) - {fine for fine, _, _ in pairs})
     differences = components.differences(corrected.phase)
     turned = (corrected.phase[:, trusted] != corrected.unaliased[:, trusted]).any()
-    if turned or any(at_jumps(differences[index], trusted).any() for index in coarsest):
+    wrapping = differences[coarsest] if pairs else differences
+    if turned or any(at_jumps(each, trusted).any() for each in wrapping):
         cure = "Unwrapping left some;" if settings.unwrap else "Try --unwrap, or"
         yield (
             f"Velocity aliasing: neighbouring pixels or frames in {where} differ by more than "

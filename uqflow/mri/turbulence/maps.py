@@ -26,8 +26,9 @@ from uqflow.uncertainty.source import Source
 from uqflow.uncertainty.uncertain import Uncertain
 
 SHEAR = Source("intravoxel_shear", "Mean shear within a voxel")
-_SHEAR_ALIKE = 0.2
-"""Of the shear's error, the share that all voxels have in common. The rest rings, and cancels."""
+_SHEAR_ALIKE = 0.1
+"""What thin layers leave rings from voxel to voxel, but darkens them on average, by about this
+share of its size. That is taken off, and held to be as uncertain as it is large."""
 _UNIT = "m2 s-2"
 _OF_IMAGES = {
     "noise": ("magnitude_noise", "Noise of the magnitudes"),
@@ -129,7 +130,7 @@ class _Maps:
         shear, doubt = shear_attenuation(image, noise, has_signal, self._filters())
         where = has_signal & ~is_lost.any(axis=0)
         gains = self.fit.gains(noise[:, where])
-        values = _applied(gains, (logs - shear)[:, where])
+        values = _applied(gains, (logs - shear + _SHEAR_ALIKE * doubt)[:, where])
         # Thin layers darken all encodings together, whereas the images' errors are independent.
         spreads = {"magnitude_noise": noise[:, where]}
         if "velocity_own_error_std" in self.result:
@@ -140,7 +141,8 @@ class _Maps:
                 variances[source] = _applied(gains**2, spread)
                 usual = gains.mean(axis=0)
                 self._covariances[source] += usual * np.median(spread, axis=1) @ usual.T
-        total = np.sqrt(sum(variances.values()) + (scale_share * values) ** 2)
+        shared = _SHEAR_ALIKE**2 * variances[SHEAR] + (scale_share * values) ** 2
+        total = np.sqrt(sum(variances.values()) + shared)
         for row, name in enumerate(self.fit.names):
             text = "turbulent kinetic energy" if name == "tke" else f"Reynolds stress {name}"
             self._put(name, f"{text}, per unit mass", at, where, values[row])
@@ -192,9 +194,9 @@ class _Maps:
         self._sums[frame] += sums
 
     def mean_tke(self) -> Uncertain | None:
-        """Over the fluid, or else the mask, and over the frames."""
+        """Over the fluid, or else the mask, and over the frames. None if the strongest is lost."""
         count, tke, *variances = np.reshape([*self._sums.values()], (-1, 2 + len(self.sources))).T
-        if not count.sum():
+        if self._lost or not count.sum():
             return None
         effects = [
             Effect(source, source.variance_of_sum(np.sqrt(np.maximum(own, 0)) / count.sum()))
@@ -204,24 +206,26 @@ class _Maps:
 
     def errors(self) -> Iterator[FieldError]:
         names = self.fit.names
+        sizes: dict[str, Size]
         for source, covariance in self._covariances.items():
             std = np.sqrt(np.diag(covariance)) + 1e-300
             lags = self._lags(source)
             lags = lags.reshape(lags.shape[-len(self.scan.image_shape) :])
-            sizes: dict[str, Size] = {name: _std_name(name, source) for name in names}
+            sizes = {name: _std_name(name, source) for name in names}
             between = (covariance / std / std[:, None]).tolist()
             yield FieldError(
                 source, Noise(sizes, between, lags.tolist() if lags.size > 1 else None)
             )
-        yield FieldError(SHEAR, Noise({name: _std_name(name, SHEAR) for name in names}))
+        sizes = {name: _std_name(name, SHEAR) for name in names}
+        yield FieldError(SHEAR, Noise(sizes))
+        yield FieldError(SHEAR, Stored(dict.fromkeys(names, _SHEAR_ALIKE), sizes))
 
     def warn(self) -> None:
         result = self.result
         if self._lost:
             result.warn(
-                f"In {self._lost} voxels an encoding has lost its signal, so they have no stresses, "
-                "and the strongest turbulence is missing from any mean. Use a higher venc.",
-                "serious" if "mean_tke" in result.measurands else "caution",
+                f"In {self._lost} voxels an encoding has lost its signal. They have no stresses, "
+                "and a mean would lack the strongest turbulence. Raise the venc."
             )
         if "tke" not in self.fit.names:
             result.warn(

@@ -14,6 +14,9 @@ from uqflow.core.arrays import Array
 from uqflow.mri.flow.components import wrap
 from uqflow.uncertainty.excess import excess_variance
 
+_SIDE_LOBE = 0.217
+"""Of a sinc. A voxel that is fainter, beside a bright one, may hold only that one's ringing."""
+
 
 def shear_attenuation(
     image: Array, phase_variance: Array, has_signal: Array, filters: list[Array]
@@ -29,14 +32,14 @@ def shear_attenuation(
     of the phase. A step of that height in the middle of a voxel darkens it by h² / 8.
     """
     level = np.abs(image[:1]).astype(np.float32)
-    phase = np.angle(image * image[:1].conj()).astype(np.float32)
+    has_signal = has_signal & (level[0] > _SIDE_LOBE * ndimage.maximum_filter(level[0], 5))
+    phase = np.angle(image * image[:1].conj()).astype(np.float32) * has_signal  # walls are still
     noise = 6 * (phase_variance + phase_variance[:1]) * has_signal  # of a second difference
     pool = partial(ndimage.uniform_filter, size=(1, 3, 3, 3))
     change, doubt = np.zeros((2, *image.shape), np.float32)
     for axis, gain in enumerate(filters, 1):
         if len(gain) > 3:
             step = wrap(np.roll(phase, -1, axis) - phase)
-            step *= has_signal & np.roll(has_signal, -1, axis - 1)
             turned = (np.moveaxis(each, axis, -1) for each in (level, phase, step))
             change += np.moveaxis(_scanned_again(*turned, gain), -1, axis)
             doubt += excess_variance(step - np.roll(step, 1, axis), noise, pool) / 8
