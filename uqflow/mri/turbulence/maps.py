@@ -126,7 +126,7 @@ class _Maps:
         image = self._read("image_real", at) + 1j * self._read("image_imag", at)
         variance = self._read("image_variance", at) / 2
         logs, noise, is_lost = log_modulus(image, variance)
-        has_signal = (np.abs(image) ** 2 > RELIABLE_SNR**2 * variance).any(axis=0)
+        has_signal = np.max(np.abs(image) - RELIABLE_SNR * np.sqrt(variance), axis=0) > 0
         shear, doubt = shear_attenuation(image, noise, has_signal, self._filters())
         where = has_signal & ~is_lost.any(axis=0)
         gains = self.fit.gains(noise[:, where])
@@ -152,7 +152,7 @@ class _Maps:
         region = next(
             (self._read(n, at)[0] > 0 for n in ("fluid", "mask") if n in self.result), None
         )
-        self._lost += np.count_nonzero(has_signal & ~where & (True if region is None else region))
+        self._lost += int(np.sum(has_signal & ~where & (True if region is None else region)))
         if region is not None and "tke" in self.fit.names:
             self._add_sums(at["frame"], region[where], where, values[-1], variances)
 

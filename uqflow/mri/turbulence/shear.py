@@ -40,8 +40,8 @@ def shear_attenuation(
     for axis, gain in enumerate(filters, 1):
         if len(gain) > 3:
             step = wrap(np.roll(phase, -1, axis) - phase)
-            turned = (np.moveaxis(each, axis, -1) for each in (level, phase, step))
-            change += np.moveaxis(_scanned_again(*turned, gain), -1, axis)
+            last = partial(np.swapaxes, axis1=axis, axis2=-1)
+            change += last(_scanned_again(last(level), last(phase), last(step), gain))
             doubt += excess_variance(step - np.roll(step, 1, axis), noise, pool) / 8
     return change, doubt
 
