@@ -1,61 +1,50 @@
-"""Each particle's velocity and acceleration, from its own track.
+"""Each particle's velocity and acceleration, from the ``smoother`` and the noise that tracks show.
 
-Around a frame, a track is a parabola plus a wiggle plus noise. The wiggle is what a random
-acceleration with a smooth spectrum adds beyond the parabola. Its time scale and the noise are
-measured on the tracks, and the parabola is then found by generalised least squares. So no window
-or degree has to be chosen: far frames count as much as the wiggle allows, and gaps and the ends of
-tracks need no rule of their own. Times here are in frames.
+A table states no noise, or one that is too small. So the noise is tuned together with the tracks'
+roughness. Times here are in frames.
 """
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
-from scipy import linalg, optimize, special
+from scipy import optimize, special
 
 from uqflow.fields.grid import Floats, Indices
+from uqflow.fields.tracks import smoother
 from uqflow.fields.tracks.particles import ABSENT, Particles
+from uqflow.uncertainty.robust import robust_std
 
-# Noise averages out over neighbouring particles, but they share the wiggle. So the fit guards
-# against it as if its variance were this many times as large.
+# Noise averages out over neighbouring particles, but they share what a parabola leaves. So the fit
+# guards against that as if its variance were this many times as large.
 _SHARED_BY = 20.0
-_LONGEST_TUNED, _MOST_TUNED = 9, 3000  # frames of a window, and windows
-_REACH = (3, 8)  # frames to either side
-# Degrees of freedom of the Student distribution that keeps wrong links out of the tuning.
-_TAILS = 6.0
-_IMPLAUSIBLE = 1e-4  # a track whose misfit is less probable is trusted less
+_MOST_TUNED = 3000  # particles
 _MOST_CORRELATION = 0.9
-_ROWS_AT_ONCE = 4096
 
 
 @dataclass(frozen=True)
 class TrackModel:
-    """How tracks wiggle, and how noisy they are.
+    """How rough tracks are, and how noisy.
 
-    Attributes
-    ----------
-    acceleration : the RMS of one component, in m per frame².
-    time_scale : that over the RMS of its rate of change, in frames.
-    noise : ``(3,)``, the position noise along each axis over the particles' own std.
-    correlation : of that noise between successive frames.
+    ``noise`` ``(3,)`` is the position noise along each axis over the particles' stated std, and
+    ``correlation`` is that of the noise in successive frames.
     """
 
-    acceleration: float
-    time_scale: float
+    roughness: smoother.Roughness
     noise: Floats
     correlation: float
 
-    def wiggle(self, times: Floats) -> Floats:
-        """The covariance ``(time, time)`` in m² of a track less its Taylor parabola at time 0."""
-        rates = np.geomspace(0.03, 30, 30) / self.time_scale
-        power = rates * (1 + (rates * self.time_scale) ** 2 / 3) ** -3.0
-        size = self.acceleration * np.sqrt(power / power.sum()) / rates**2
-        angle = np.outer(times, rates)
-        even, odd = angle**2 / 2 - 2 * np.sin(angle / 2) ** 2, np.sin(angle) - angle
-        return np.asarray((even * size**2) @ even.T + (odd * size**2) @ odd.T)
+    @property
+    def acceleration(self) -> float:
+        """The RMS of one component, in m per frame²."""
+        return float(np.sqrt(self.roughness.usual_power.sum()))
 
-    def persistence(self, times: Floats) -> Floats:
-        """The correlation ``(time, time)`` of the position noise."""
-        return np.asarray(self.correlation ** np.abs(times[:, None] - times))
+    @property
+    def time_scale(self) -> float:
+        """That over the RMS of its rate of change, in frames."""
+        return self.acceleration / float(
+            np.sqrt(self.roughness.usual_power @ smoother.FREQUENCIES**2)
+        )
 
 
 @dataclass(frozen=True)
@@ -63,7 +52,7 @@ class Motion:
     """The particles of one frame whose tracks have three frames near it, in SI.
 
     Vectors are ``(n, 3)`` and covariances ``(n, 3, 3)``. ``truncation`` is the std of the error
-    that the wiggle leaves in the acceleration; the covariances hold the noise.
+    that the fit itself leaves in the acceleration; the covariances hold the noise.
     """
 
     position: Floats
@@ -75,53 +64,54 @@ class Motion:
 
 
 def tune_tracks(particles: Particles) -> TrackModel:
-    """Find the `TrackModel` under which the tracks' departures from parabolas are most probable.
+    """Find the roughness and the noise under which the tracks are most probable.
 
-    Where tracks are too short to show these, the stated noise stands, and the time scale is half
-    the time in which the acceleration would turn the velocity over.
+    The search starts from the noise in their highest differences. Tracks of three frames have none,
+    and then the stated noise stands.
     """
-    length = int(np.clip(np.percentile(particles.lengths, 60), 3, _LONGEST_TUNED))
-    while not len(rows := _whole_windows(particles, length)):
-        length -= 1
-    times = np.arange(length) - (length - 1) / 2
-    position = particles.position[rows] - particles.position[rows[:, :1]]
-    variance = np.einsum("nwaa->na", particles.covariance[rows]) / length
-    _, speed, acceleration = np.einsum("kw,nwa->kna", np.linalg.pinv(_parabola(times)), position)
-    size = _robust_rms(acceleration) + float(np.sqrt(variance.mean())) * 1e-3
-    swing = _robust_rms(speed - np.median(speed, axis=0))
-    usual = float(np.clip(swing / size / 2, 0.5, 1e3))
-    if length == 3:
-        return TrackModel(size, usual, np.ones(3), 0.0)
-    curvature, typical = np.linalg.pinv(_parabola(times))[2], np.median(variance, axis=0)
-    contrasts = linalg.null_space(_parabola(times).T)
-    left = np.einsum("wk,nwa->nak", contrasts, position)
-    seen = np.sqrt(np.median(left[..., -1] ** 2 / variance, axis=0)) / 0.6745 + 1e-3
+    rows = np.arange(0, len(particles.frame), len(particles.frame) // _MOST_TUNED + 1)
+    length = next(
+        (n for n in (7, 5, 4) if 10 * len(_whole_windows(particles, n)) > len(rows) / n), 0
+    )
+    if not length:
+        noise = np.ones(3)
+        return TrackModel(smoother.tune(partial(_windows, particles, rows, noise, 0.0)), noise, 0.0)
+    whole = _whole_windows(particles, length)
+    differences = np.diff(particles.position[whole], length - 1, axis=1)[:, 0]
+    gain = np.sqrt(special.comb(2 * length - 2, length - 1))
+    x = np.append(np.log(robust_std(differences / particles.std[whole[:, 0]], 0) / gain + 1e-3), 0)
+    for _ in range(2):
+        windows_of = partial(_windows, particles, rows, np.exp(x[:3]), x[3])
+        roughness = smoother.tune(windows_of)
+        windows = smoother.sample_of(windows_of(roughness.reach))
 
-    def model(x: Floats) -> TrackModel:
-        """From the logarithm of the time scale, the correlation, and the noise's logarithms."""
-        trial = TrackModel(size, usual * np.exp(x[0]), np.exp(x[2:]), x[1])
-        # Noise is part of the accelerations that were measured.
-        added = curvature @ trial.persistence(times) @ curvature * np.mean(typical * trial.noise**2)
-        return replace(trial, acceleration=float(np.sqrt(max(size**2 - added, 0.1 * size**2))))
+        def cost(
+            x: Floats,
+            windows: smoother.Windows = windows,
+            roughness: smoother.Roughness = roughness,
+        ) -> float:
+            noisy = replace(windows, noise=[(particles.std * np.exp(x[:3]), x[3])])
+            # Weak preferences settle what short tracks cannot tell apart.
+            doubt = (x[3] / 0.3) ** 2 + particles.is_stated * np.sum(x[:3] ** 2)
+            return float(0.005 * doubt - smoother.log_likelihood(noisy, roughness).sum())
 
-    def cost(x: Floats) -> float:
-        trial = model(x)
-        signal, noise = (
-            contrasts.T @ c(times) @ contrasts for c in (trial.wiggle, trial.persistence)
-        )
-        ratios, axes = linalg.eigh(signal, noise)
-        total = np.maximum(ratios, 0) + (variance * trial.noise**2)[..., None]
-        misfit = np.sum((left @ axes) ** 2 / total, axis=(1, 2))
-        freedom = total[0].size
-        spread = np.log(total).sum() + 3 * len(left) * np.linalg.slogdet(noise)[1]
-        fit = spread + (_TAILS + freedom) * np.log1p(misfit / _TAILS).sum()
-        # Weak preferences settle what short tracks cannot tell apart.
-        doubt = x[0] ** 2 + (x[1] / 0.3) ** 2 + particles.is_stated * np.sum(x[2:] ** 2)
-        return float(fit / len(left) + 0.01 * doubt)
+        bounds = [*((each - 4, each + 3) for each in x[:3]), (0, _MOST_CORRELATION)]
+        start, x = x, optimize.minimize(cost, x, bounds=bounds, tol=1e-3, options={"eps": 1e-4}).x
+        if np.abs(x - start).max() < 0.2:
+            break
+    return TrackModel(roughness, np.exp(x[:3]), float(x[3]))
 
-    start = np.r_[0.0, 0.1, np.log(seen)]
-    bounds = [(-4, 4), (0, _MOST_CORRELATION), *((each - 8, each + 3) for each in start[2:])]
-    return model(optimize.minimize(cost, start, method="L-BFGS-B", bounds=bounds, tol=1e-6).x)
+
+def _windows(
+    particles: Particles, centres: Indices, noise: Floats, correlation: float, reach: int
+) -> smoother.Windows:
+    """Around those of the rows ``centres`` whose tracks have three frames within ``reach``."""
+    offsets = np.arange(-reach, reach + 1)
+    rows = particles.windows(centres, offsets)
+    rows = rows[np.sum(rows != ABSENT, axis=1) > 2]
+    return smoother.Windows(
+        rows, offsets, particles.position, [(particles.std * noise, correlation)]
+    )
 
 
 def _whole_windows(particles: Particles, length: int) -> Indices:
@@ -139,61 +129,30 @@ def has_accelerations(particles: Particles) -> bool:
     return bool(np.mean(particles.lengths > 2) > 0.3 and len(_whole_windows(particles, 3)))
 
 
-def _parabola(times: Floats) -> Floats:
-    return np.column_stack([np.ones_like(times), times, times**2 / 2])
-
-
-def _robust_rms(values: Floats) -> float:
-    """The RMS without the few wild values that wrong links give."""
-    size = np.abs(values)
-    return float(np.sqrt(np.mean(np.minimum(size, 3 * np.percentile(size, 80)) ** 2)))
-
-
 def motion_in(particles: Particles, model: TrackModel, frame: int) -> Motion:
     """Fit the track of every particle of one frame."""
-    reach = int(np.clip(np.ceil(1.5 * model.time_scale), *_REACH))
-    offsets = np.arange(max(-reach, -frame), min(reach + 1, particles.frames - frame))
-    rows = particles.windows(np.flatnonzero(particles.frame == frame), offsets)
-    rows = rows[np.sum(rows != ABSENT, axis=1) > 2]
-    parts = np.array_split(rows, len(rows) // _ROWS_AT_ONCE + 1)
-    fits = [_fit_windows(particles, model, offsets, part) for part in parts]
-    return Motion(*(np.concatenate(field) for field in zip(*fits, strict=True)))
+    roughness, dt, centres = model.roughness, particles.dt, np.flatnonzero(particles.frame == frame)
+    windows = _windows(particles, centres, model.noise, model.correlation, roughness.reach)
+    fitted = smoother.smooth(windows, roughness, guard=_SHARED_BY)
+    # The truncation is later taken as shared between neighbours. An improbable violent class is one
+    # track's own risk, so each track counts with its median class and not with the mean over all.
+    median = np.sum(np.cumsum(fitted.probability, axis=1) < 0.5, axis=1)
+    typical = replace(fitted, probability=np.eye(len(roughness.shares))[median])
+    value, truncation = fitted.value(windows), typical.truncation(windows.offsets, roughness)
 
-
-def _fit_windows(
-    particles: Particles, model: TrackModel, offsets: Indices, rows: Indices
-) -> tuple[Floats, ...]:
-    """The fields of `Motion`, for windows ``(n, offset)``. Each axis is fitted on its own."""
-    times, seen, dt = offsets.astype(float), (rows != ABSENT)[:, None], particles.dt
-    own = rows[:, np.flatnonzero(offsets == 0)[0]]
-    path = (particles.position[rows] - particles.position[own, None]).swapaxes(1, 2) * seen
-    std = np.sqrt(np.einsum("nwaa->naw", particles.covariance[rows])) * model.noise[:, None] * seen
-    wiggle, persistence = model.wiggle(times), model.persistence(times)
-    covariance = std[..., None] * persistence * std[..., None, :]
-    covariance += _SHARED_BY * wiggle * (seen[..., None] & seen[..., None, :])
-    covariance += np.eye(len(times)) * (~seen[..., None] + 1e-13 * covariance)
-    design = np.broadcast_to(_parabola(times) * seen[..., None], (*path.shape, 3))
-    weighted = np.linalg.solve(covariance, np.concatenate([design, path[..., None]], axis=-1))
-    transposed = weighted[..., :3].swapaxes(-1, -2)
-    gain = np.linalg.solve(transposed @ design, transposed)  # (n, axis, term, time)
-    terms = (gain @ path[..., None])[..., 0]
-
-    # A track that fits far worse than it should has a wrong link in it.
-    left = path - (design @ terms[..., None])[..., 0]
-    misfit = np.sum(left * weighted[..., 3], axis=(1, 2))
-    freedom = np.maximum(3 * (seen[:, 0].sum(axis=1) - 3), 1)
-    doubt = np.where(misfit > special.chdtri(freedom, _IMPLAUSIBLE), misfit / freedom, 1.0)
-
-    size = np.sqrt(np.einsum("naa->na", particles.covariance[own]))
-    between_axes = particles.covariance[own] / (size[:, :, None] * size[:, None])
-    effects = (gain * std[:, :, None]).transpose(2, 0, 1, 3)  # (term, n, axis, time)
-    noise = effects @ persistence @ effects.swapaxes(-1, -2) * between_axes * doubt[:, None, None]
-    truncation = np.maximum(np.sum(gain @ wiggle * gain, axis=-1), 0)
-    return (
-        particles.position[own] + terms[..., 0],
-        terms[..., 1] / dt,
-        (noise[1] + np.eye(3) * truncation[..., 1, None]) / dt**2,
-        terms[..., 2] / dt**2,
-        noise[2] / dt**4,
-        np.sqrt(truncation[..., 2]) / dt**2,
+    # Each axis is fitted on its own, and their errors keep the correlation of the position's.
+    own = windows.rows[:, roughness.reach]
+    between_axes = particles.covariance[own] / (
+        particles.std[own, :, None] * particles.std[own, None]
+    )
+    effects = fitted.gain * windows.gather(windows.noise[0][0]).T[:, None]
+    persistence = smoother.persistence(windows.offsets, model.correlation)
+    noise = effects @ persistence @ effects.swapaxes(-1, -2) * between_axes[:, None]
+    return Motion(
+        value[:, 0],
+        value[:, 1] / dt,
+        (noise[:, 1] + np.eye(3) * truncation[:, 1, :, None]) / dt**2,
+        value[:, 2] / dt**2,
+        noise[:, 2] / dt**4,
+        np.sqrt(truncation[:, 2]) / dt**2,
     )

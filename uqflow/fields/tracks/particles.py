@@ -1,6 +1,7 @@
 """The tracked particles in SI, ordered so that a track's other frames are found quickly."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -52,6 +53,11 @@ class Particles:
         position = self.position[ends]
         velocity = (position[:, 1] - position[:, 0]) / self.dt
         return position.mean(axis=1), velocity, self.covariance[ends].sum(axis=1) / self.dt**2
+
+    @cached_property
+    def std(self) -> Floats:
+        """``(n, 3)`` in m, along each axis."""
+        return np.asarray(np.sqrt(np.einsum("naa->na", self.covariance)))
 
     @property
     def lengths(self) -> Indices:
