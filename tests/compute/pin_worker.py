@@ -1,8 +1,8 @@
 """Preloaded by the tests' Dask workers; see `toy.pinned_digest`."""
 
 from tests.compute.toy import pinned_digest
-from uqflow.compute import parcels
+from uqflow.compute import payloads
 
 
 def dask_setup(worker):
-    parcels.code_digest = pinned_digest
+    payloads.code_digest = pinned_digest

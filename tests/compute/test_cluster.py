@@ -15,14 +15,14 @@ from uqflow.compute.errors import ResourceError
 from uqflow.core.errors import InputError
 
 distributed = pytest.importorskip("distributed")
-from uqflow.compute import cluster, parcels  # noqa: E402
+from uqflow.compute import cluster, payloads  # noqa: E402
 
 PINNED = ("--preload", "tests.compute.pin_worker")
 
 
 @pytest.fixture(autouse=True)
 def pinned(monkeypatch):
-    monkeypatch.setattr(parcels, "code_digest", toy.pinned_digest)
+    monkeypatch.setattr(payloads, "code_digest", toy.pinned_digest)
 
 
 @pytest.fixture(scope="module")
@@ -39,7 +39,7 @@ def address(tmp_path_factory):
 
 @pytest.fixture
 def runner(address):
-    with cluster.connect(address, parcels.Needs.of("cpu"), lambda seconds: None) as workers:
+    with cluster.connect(address, payloads.Needs.of("cpu"), lambda seconds: None) as workers:
         yield Runner(cluster=workers)
 
 
@@ -144,14 +144,14 @@ def test_a_block_too_large_for_the_workers_is_refused(job, address):
 
 
 def test_workers_with_other_code_are_refused(job, address, monkeypatch):
-    monkeypatch.setattr(parcels, "code_digest", lambda: "later")
+    monkeypatch.setattr(payloads, "code_digest", lambda: "later")
     assert "from the same installation" in job.run("--cluster", address, status=3).stderr
 
 
 def test_a_worker_that_sees_another_input_or_none_says_so(address, tmp_path):
     source = toy.write_input(tmp_path / "in.h5")
     read = toy.read(source).__getitem__
-    with cluster.connect(address, parcels.Needs.of("cpu", [source]), print) as workers:
+    with cluster.connect(address, payloads.Needs.of("cpu", [source]), print) as workers:
         toy.write_input(source, seed=1)
         with pytest.raises(ResourceError, match="is another file than ours"):
             list(Runner(cluster=workers).map("Reading", read, 2))
@@ -165,7 +165,7 @@ def test_a_worker_without_a_gpu_never_falls_back_to_its_cpu(address):
     with distributed.Client(address, set_as_default=False) as client:
         client.run(lambda: __import__("os").environ.update(CUDA_VISIBLE_DEVICES=""))
     with (
-        cluster.connect(address, parcels.Needs.of("gpu"), lambda seconds: None) as workers,
+        cluster.connect(address, payloads.Needs.of("gpu"), lambda seconds: None) as workers,
         pytest.raises(ResourceError, match=r"A Dask worker on .*--device gpu"),
     ):
         list(Runner(cluster=workers).map("Anything", abs, 4))

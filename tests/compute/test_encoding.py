@@ -21,7 +21,7 @@ def through_a_checkpoint(value):
 
 def through_a_cluster(value):
     pytest.importorskip("cloudpickle")
-    from uqflow.compute.parcels import pack
+    from uqflow.compute.payloads import pack
 
     return pickle.loads(pack(value))
 

@@ -91,7 +91,7 @@ def open_cluster(
             notify("Running on this machine; --cluster slurm would use the [cluster] table.")
         return nullcontext()
     _require("distributed")
-    from uqflow.compute.parcels import Needs
+    from uqflow.compute.payloads import Needs
 
     needs = Needs.of(device, inputs)
     if settings.address != "slurm":

@@ -19,7 +19,7 @@ from distributed.comm import get_address_host_port
 
 from uqflow.compute.errors import ResourceError
 from uqflow.compute.inputs import Inputs
-from uqflow.compute.parcels import Needs, Parcel, Reply, pack, run_blocks
+from uqflow.compute.payloads import Needs, Payload, Reply, pack, run_blocks
 
 T = TypeVar("T")
 
@@ -70,9 +70,9 @@ class DaskCluster:
         pending: deque[_Task] = deque()
         sent, seconds, size = 0, math.inf, 0.0
         arrays: list[Any] = []
-        packed = Parcel(pack(work, arrays), memory, self._needs)
+        packed = Payload(pack(work, arrays), memory, self._needs)
         with self._trouble():
-            parcel, *large = self._inputs.send(packed, arrays)
+            payload, *large = self._inputs.send(packed, arrays)
         try:
             while pending or sent < len(blocks):
                 with self._trouble():
@@ -81,7 +81,7 @@ class DaskCluster:
                     while sent < len(blocks) and len(pending) < _TASKS_PER_THREAD * threads:
                         count = group_size(seconds, size, len(blocks) - sent, threads)
                         group = blocks[sent : sent + count]
-                        pending.append(self._submit((parcel, group, *large), -sent, pending))
+                        pending.append(self._submit((payload, group, *large), -sent, pending))
                         sent += count
                     data = self._fetch_first(pending)
                 if data is not None:

@@ -32,7 +32,7 @@ def code_digest() -> str:
     return digest.hexdigest()
 
 
-def file_glance(path: Path) -> str | None:
+def sampled_digest(path: Path) -> str | None:
     """A quick digest of a file's size and of pieces spread over it; None if it cannot be read."""
     try:
         with path.open("rb") as file:
@@ -54,12 +54,12 @@ def stage_key(previous: bytes, stage: str, count: int, work: Any) -> bytes:
     reaches the stage with other numbers, as it may on another kind of processor.
     """
     digest = hashlib.sha256(previous + repr((stage, count)).encode())
-    for part in _glance(work, _DEEPEST):
+    for part in _sampled(work, _DEEPEST):
         digest.update(part)
     return digest.digest()[:16]
 
 
-def _glance(value: Any, depth: int) -> Iterator[bytes]:
+def _sampled(value: Any, depth: int) -> Iterator[bytes]:
     """Bytes that sample ``value``, down to ``depth`` levels. Paths, addresses and caches are left
     out, since they differ between runs.
     """
@@ -72,7 +72,7 @@ def _glance(value: Any, depth: int) -> Iterator[bytes]:
         yield value.__qualname__.encode()
     elif depth:
         for part in _parts(value):
-            yield from _glance(part, depth - 1)
+            yield from _sampled(part, depth - 1)
 
 
 def _parts(value: Any) -> list[Any]:

@@ -10,7 +10,7 @@ from collections import deque
 from dataclasses import dataclass, field
 from typing import Any
 
-from uqflow.compute.parcels import Parcel
+from uqflow.compute.payloads import Payload
 
 _STAGES_REMEMBERED = 4
 
@@ -41,14 +41,14 @@ class Inputs:
         self._stages: deque[dict[str, _Stored]] = deque(maxlen=_STAGES_REMEMBERED)
         self._never: Any = None
 
-    def send(self, parcel: Parcel, arrays: list[Any]) -> list[Any]:
-        """Futures of the parcel and its large arrays. Those of recent stages are there already."""
+    def send(self, payload: Payload, arrays: list[Any]) -> list[Any]:
+        """Futures of the payload and its large arrays. Those of recent stages are there already."""
         known = {name: stored for stage in self._stages for name, stored in stage.items()}
         names = [hashlib.sha256(array).hexdigest() for array in arrays]
         for name, array in zip(names, arrays, strict=True):
             known[name] = known.get(name) or _Stored(self._put(array))
         self._stages.append({name: known[name] for name in names})
-        return [self._put(parcel), *(known[name].future for name in names)]
+        return [self._put(payload), *(known[name].future for name in names)]
 
     def keep_on(self, workers: int) -> None:
         """Let that many copies of the latest large arrays outlast their stage.

@@ -15,7 +15,7 @@ from distributed import Client, Security
 
 from uqflow.compute.cluster import RESUME, DaskCluster, quiet_dask
 from uqflow.compute.errors import ResourceError
-from uqflow.compute.parcels import Needs
+from uqflow.compute.payloads import Needs
 
 _QUEUE_LOOK_SECONDS = 10.0
 # Dask always serves a status page, which nobody else needs to reach.

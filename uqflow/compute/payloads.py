@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 from uqflow.compute.allocator import reuse_freed_memory
 from uqflow.compute.device import open_device
 from uqflow.compute.errors import ResourceError
-from uqflow.compute.fingerprint import code_digest, file_glance
+from uqflow.compute.fingerprint import code_digest, sampled_digest
 from uqflow.compute.layout import packed, unpacked
 from uqflow.compute.limits import MemoryLimit, memory_limit
 from uqflow.compute.threads import declare_side_by_side, limit_future_libraries, single_threaded
@@ -73,7 +73,7 @@ class Needs:
 
     @classmethod
     def of(cls, device: str, files: Iterable[Path] = ()) -> "Needs":
-        return cls(device, code_digest(), {path.absolute(): file_glance(path) for path in files})
+        return cls(device, code_digest(), {path.absolute(): sampled_digest(path) for path in files})
 
     def check(self) -> None:
         if self.code != code_digest():
@@ -84,12 +84,12 @@ class Needs:
         open_device(self.device)
         for path, glance in self.files.items():
             # A missing file matters only if a block reads it.
-            if file_glance(path) not in (glance, None):
+            if sampled_digest(path) not in (glance, None):
                 raise ResourceError(f"Its {path} is another file than ours. {_SHARE}")
 
     def explain(self, error: Exception) -> Exception:
         for path in self.files:
-            if path.name in str(error) and file_glance(path) is None:
+            if path.name in str(error) and sampled_digest(path) is None:
                 return ResourceError(f"It cannot read {path}. {_SHARE}")
         return error
 
@@ -102,7 +102,7 @@ class _Opened:
 
 
 @dataclass
-class Parcel:
+class Payload:
     """The pickled work of one stage, without its large arrays, which travel apart.
 
     Each worker unpickles it once, for all its blocks. ``memory`` is one block's peak in bytes.
@@ -150,7 +150,7 @@ class Reply:
     error: Exception | None = None
 
 
-def run_blocks(parcel: Parcel, blocks: Sequence[int], *large: NDArray[Any]) -> bytes:
+def run_blocks(payload: Payload, blocks: Sequence[int], *large: NDArray[Any]) -> bytes:
     """Run ``blocks`` on a worker, and return their pickled `Reply`.
 
     An error of the work itself travels inside the reply. So an exception that Dask reports is
@@ -158,7 +158,7 @@ def run_blocks(parcel: Parcel, blocks: Sequence[int], *large: NDArray[Any]) -> b
     """
     reply = Reply()
     try:
-        opened = parcel.open(large)
+        opened = payload.open(large)
         declare_side_by_side(opened.at_once)
         with opened.turns, single_threaded():
             began = time.perf_counter()
@@ -167,7 +167,7 @@ def run_blocks(parcel: Parcel, blocks: Sequence[int], *large: NDArray[Any]) -> b
             reply.seconds = time.perf_counter() - began
     except Exception as error:  # noqa: BLE001  (the caller raises it again)
         worker = f"Dask worker on {socket.gethostname()}"
-        reply.error = parcel.needs.explain(error)
+        reply.error = payload.needs.explain(error)
         if isinstance(reply.error, ResourceError):
             reply.error = ResourceError(f"A {worker}: {reply.error}")
         reply.error.add_note(f"On a {worker}:\n{traceback.format_exc()}")
