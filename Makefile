@@ -50,6 +50,7 @@ test-slurm: install
 
 test-gpu: install
 	UQFLOW_REQUIRE_GPU=1 $(PYTEST) -q tests/gpu
+	$(BIN)/python -m tests.benchmarks gpu.
 
 clean:
 	rm -rf build

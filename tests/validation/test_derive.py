@@ -70,7 +70,6 @@ def test_the_two_halves_of_a_real_jet_agree(uqflow, real_data):
             first[f"{name}_std"], second[f"{name}_std"]
         )
         scores = scores[np.isfinite(scores)]
-        print(
-            f"{name}: {np.mean(abs(scores) < 1.96):.1%} agree, RMS score {np.sqrt(np.mean(scores**2)):.2f}"
-        )
-        assert np.mean(abs(scores) < 1.96) >= 0.9
+        share, size = np.mean(abs(scores) < 1.96), np.sqrt(np.mean(scores**2))
+        print(f"{name}: {share:.1%} agree, RMS score {size:.2f}")
+        assert share >= 0.9

@@ -82,9 +82,9 @@ class Needs:
                 "from the same installation."
             )
         open_device(self.device)
-        for path, glance in self.files.items():
+        for path, digest in self.files.items():
             # A missing file matters only if a block reads it.
-            if sampled_digest(path) not in (glance, None):
+            if sampled_digest(path) not in (digest, None):
                 raise ResourceError(f"Its {path} is another file than ours. {_SHARE}")
 
     def explain(self, error: Exception) -> Exception:
