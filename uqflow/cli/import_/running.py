@@ -14,7 +14,7 @@ from uqflow.cli.wildcards import matching_files
 from uqflow.core.errors import InputError
 from uqflow.core.settings import Settings
 from uqflow.formats.containers.recognise import recognise
-from uqflow.formats.disk.output import check_outputs, replacing
+from uqflow.formats.disk.output import check_outputs, replacing, writing_in
 from uqflow.formats.importers.arrays import images
 from uqflow.formats.importers.notes import Notes, write_notes
 
@@ -41,6 +41,19 @@ def _with_advice_on_tracks(error: InputError, source: Path) -> InputError:
     return InputError(f"{error}\n{advice}" if is_project else advice)
 
 
+def _write_pictures(output: Path, notes: Notes) -> Path | None:
+    """Write the pictures into the ``output``'s own folder for them, and return that."""
+    if not notes.pictures:
+        return None
+    folder = output.with_name(f"{output.stem}.pictures")
+    with writing_in(output.parent):
+        folder.mkdir(exist_ok=True)
+    for name, draw in notes.pictures.items():
+        with replacing(folder / name) as scratch:
+            scratch.write_bytes(draw())
+    return folder
+
+
 def run_import(
     sources: list[Path],
     config: Path | None,
@@ -62,6 +75,8 @@ def run_import(
     try:
         measurement = read(sources, settings, notes)
     except InputError as error:
+        if pictures := _write_pictures(output, notes):
+            raise InputError(f"{error} The pictures are in {pictures}.") from None
         raise _with_advice_on_tracks(error, sources[0]) if is_named else error from None
     with replacing(output) as scratch:
         write(scratch, measurement)
@@ -71,8 +86,9 @@ def run_import(
         except InputError as error:
             source = sources[0] if is_named else "The source"
             raise InputError(f"{source}: {str(error).removeprefix(f'{scratch}: ')}") from None
+    pictures = _write_pictures(output, notes)
     for warning in (*notes.alerts, *notes.warnings):
         print_warning(warning)
     if not options.quiet:
         show_description(output, description)
-        show(f"Wrote {output}")
+        show(f"Wrote {output}" + f", and pictures to check in {pictures}" * bool(pictures))

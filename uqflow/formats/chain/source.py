@@ -13,6 +13,7 @@ from uqflow.fields.tracks.table import Tracks
 from uqflow.formats.chain.scan import scan_of
 from uqflow.formats.chain.track_table import read_track_table
 from uqflow.formats.chain.tracks import tracks_of
+from uqflow.formats.chain.vectors import vectors_of
 from uqflow.formats.piv import read_measurement
 from uqflow.formats.result import is_result, open_result
 from uqflow.piv.measurement import Measurement
@@ -25,9 +26,9 @@ def read_source(
 
     Parameters
     ----------
-    path : a PIV measurement, a result of ``mri-ut`` or ``ptv-uq``, or tracks: a table with the
-        columns track, frame (or time), x, y and z, Tecplot zones, or the folder of OpenPTV, MyPTV
-        or OpenLPT. A `Result` may also be given as it is, in memory or open.
+    path : a PIV measurement, a result of ``piv-uq``, ``mri-ut`` or ``ptv-uq``, or tracks: a table
+        with the columns track, frame (or time), x, y and z, Tecplot zones, or the folder of
+        OpenPTV, MyPTV or OpenLPT. A `Result` may also be given as it is, in memory or open.
     columns : the names of a table's columns in their order, in place of its header.
 
     Returns
@@ -54,11 +55,13 @@ def read_source(
 def _of_result(result: Result, path: Path | None) -> Measurement | Scan | Tracks:
     if result.method == "mri-ut":
         return scan_of(result, path)
+    if result.method == "piv-uq":
+        return vectors_of(result, path)
     if result.method == "ptv-uq":
         return tracks_of(result)
     raise InputError(
         f"this is already a result of {result.method}; give a PIV measurement, or a result of "
-        "mri-ut or ptv-uq."
+        "piv-uq, mri-ut or ptv-uq."
     )
 
 

@@ -1,5 +1,6 @@
 """The record of an import: how the files were understood, and what the user should check."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -14,11 +15,13 @@ class Notes:
     """``facts`` say how the source was read; ``warnings`` are what the user should check.
 
     ``alerts`` are warnings that are shown but not stored, since each method gives them itself.
+    ``pictures`` draw PNG files by name, which go into a folder beside the measurement.
     """
 
     facts: dict[str, str] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
     alerts: list[str] = field(default_factory=list)
+    pictures: dict[str, Callable[[], bytes]] = field(default_factory=dict, repr=False)
 
     def warn(self, message: str) -> None:
         if message not in self.warnings:

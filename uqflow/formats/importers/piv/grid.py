@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable
 
 import numpy as np
-from scipy.optimize import minimize_scalar
 
 from uqflow.core.arrays import Array
 from uqflow.core.errors import InputError
@@ -78,21 +77,20 @@ def _by_usual_gap(distinct: Array) -> tuple[Array, Array] | None:
 def _by_rounding(distinct: Array) -> tuple[Array, Array] | None:
     """The same for values printed so coarsely that their gaps differ widely, as in 2, 3, 5, 7, 8.
 
-    Each value is one node. The axis is the one whose largest misfit is least, and that must be
-    within half of the last digit.
+    Each value is one node. The step is the mean over all axes that round to these values.
     """
     gaps, places = np.diff(distinct), np.arange(len(distinct))
     digit = min(_last_digit(distinct), gaps.min())
     if len(distinct) < _FEWEST_ROUNDED or not 0.5 * digit < np.ptp(gaps) < 1.5 * digit:
         return None
     ticks = (distinct - distinct[0]) / digit
-    bounds = gaps.min() / digit, gaps.max() / digit
-    step = minimize_scalar(
-        lambda step: np.ptp(ticks - step * places), bounds=bounds, options={"xatol": 1e-9}
-    ).x
-    misfit = ticks - step * places
-    if np.ptp(misfit) > 1 + 1e-3:
+    # Each end is within half a digit, which bounds the step.
+    steps = (ticks[-1] + np.linspace(-1, 1, 401)) / places[-1]
+    room = np.maximum(1 + 1e-6 - np.ptp(ticks - steps[:, None] * places, axis=1), 0)
+    if not room.any():
         return None
+    step = np.average(steps, weights=room)
+    misfit = ticks - step * places
     return distinct[0] + digit * (step * places + (misfit.max() + misfit.min()) / 2), places
 
 

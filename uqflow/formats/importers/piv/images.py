@@ -14,12 +14,11 @@ from uqflow.correlation.measurement import Measurement
 from uqflow.formats.disk.lazy import Index, Lazy, along
 from uqflow.formats.importers import numbering
 from uqflow.formats.importers.arrays.any_file import choose_array, split_reference
+from uqflow.formats.importers.arrays.appearance import grey_levels, has_dark_particles
 from uqflow.formats.importers.arrays.image_series import images_in, is_image, list_images
 from uqflow.formats.importers.arrays.images import SUFFIXES, ImageFile
 from uqflow.formats.importers.notes import Notes
 from uqflow.formats.importers.piv.settings import PivImport
-from uqflow.formats.importers.ptv.frames import _depth as grey_levels
-from uqflow.formats.importers.ptv.frames import _has_dark_particles as has_dark_particles
 
 _FOR_IMAGES_ONLY = ("pairing", "y_up", "invert")
 _FOR_BOTH = ("dt", "pulse_separation", "pixel_size", "density", "kinematic_viscosity", "mask")

@@ -5,7 +5,6 @@ from itertools import chain, islice
 from pathlib import Path
 
 import numpy as np
-from scipy import ndimage
 
 from uqflow.core.arrays import Array
 from uqflow.core.errors import InputError
@@ -13,6 +12,7 @@ from uqflow.core.settings import frame_slice
 from uqflow.formats.containers.other_kinds import other_kind
 from uqflow.formats.disk.lazy import Index, Lazy, along
 from uqflow.formats.importers import numbering
+from uqflow.formats.importers.arrays.appearance import grey_levels, has_dark_particles
 from uqflow.formats.importers.arrays.image_series import images_in, one_recording
 from uqflow.formats.importers.arrays.images import ImageFile
 from uqflow.formats.importers.notes import Notes
@@ -22,11 +22,6 @@ _NOT_FRAMES = re.compile(
     r"^cal|calib|[_ -]cal\b|mask|^res|^bg|background|^param|^\.", re.IGNORECASE
 )
 _FILES_LOOKED_AT = 500
-_LEAST_SKEWNESS, _SKEWNESS_NOISE = 0.3, 15
-"""Noise and edges have a skewness of 0, which scatters by up to `_SKEWNESS_NOISE` / √pixels. Dense
-particles have 1 or more, and sparse ones before a textured wall about 0.5."""
-_GROUND_WINDOW, _PIXELS_TESTED = 15, 768
-"""In pixels: the window whose mean is the local ground, and the side of the part that is tested."""
 
 
 def find_images(root: Path, name: str) -> list[Path]:
@@ -114,12 +109,12 @@ def _stack(view: View, pages: list[tuple[ImageFile, int]], notes: Notes) -> Lazy
             f"{first_file.path} has {shape[1]} × {shape[0]} pixels, but camera {view.name} was "
             f"calibrated for {view.size[1]} × {view.size[0]}; check that they belong together."
         )
-    notes.facts.setdefault("Grey levels", _depth(first))
+    notes.facts.setdefault("Grey levels", grey_levels(first))
     if first_file.path.suffix.lower() in (".jpg", ".jpeg"):
         notes.warn("JPEG compression shifts particle images; use the camera's lossless files.")
     stored = (first.shape, first.dtype)
     invert = view.invert
-    if invert is None and (invert := _has_dark_particles(first[window])):
+    if invert is None and (invert := has_dark_particles(first[window])):
         notes.warn(
             "The particles are dark on a bright ground, so the images were inverted. If they are "
             "not, give --no-invert."
@@ -142,25 +137,6 @@ def _stack(view: View, pages: list[tuple[ImageFile, int]], notes: Notes) -> Lazy
     return along(0, (len(pages), *shape), first.dtype, read)
 
 
-def _has_dark_particles(image: Array) -> bool:
-    """Whether the image is a shadowgraph: its ground is bright, and the small features that stand
-    out from the local mean are mostly below it.
-    """
-    top, left = (max(0, (size - _PIXELS_TESTED) // 2) for size in image.shape)
-    part = np.nan_to_num(image[top : top + _PIXELS_TESTED, left : left + _PIXELS_TESTED]).astype(
-        float
-    )
-    ground = np.median(part)
-    if ground - part.min() <= np.percentile(part, 99.9) - ground:
-        return False
-    detail = part - ndimage.uniform_filter(part, _GROUND_WINDOW)
-    # A dead pixel is one pixel wide, unlike a particle's shadow, and the median removes it.
-    detail = ndimage.median_filter(detail, footprint=ndimage.generate_binary_structure(2, 1))
-    detail -= detail.mean()
-    least = _LEAST_SKEWNESS + _SKEWNESS_NOISE / np.sqrt(detail.size)
-    return bool(np.mean(detail**3) < -least * np.mean(detail**2) ** 1.5)
-
-
 def _window(view: View, shape: tuple[int, ...]) -> tuple[slice, slice]:
     """The rows and columns of the sensor that belong to the view."""
     column, row, width, height = view.crop or (0, 0, shape[1], shape[0])
@@ -170,15 +146,6 @@ def _window(view: View, shape: tuple[int, ...]) -> tuple[slice, slice]:
             f"{shape[0]} image; give [first column, first row, width, height]."
         )
     return slice(row, row + height), slice(column, column + width)
-
-
-def _depth(image: Array) -> str:
-    """A phrase on the grey levels, from which the user can tell 12-bit data in a 16-bit file."""
-    text = f"{image.dtype}, up to {np.nanmax(image):g} in the first frame"
-    if image.dtype != np.uint16 or not image.any():
-        return text
-    used = int(np.bitwise_or.reduce(image, axis=None))
-    return f"{text} ({len(f'{used:b}'.rstrip('0'))} of 16 bits in use)"
 
 
 def ignored_pixels(view: View, shape: tuple[int, ...]) -> Array | None:

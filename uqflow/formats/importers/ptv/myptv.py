@@ -17,7 +17,8 @@ from uqflow.formats.importers.parsing import parsing
 from uqflow.formats.importers.ptv import myptv_images
 from uqflow.formats.importers.ptv.myptv_camera import read_camera
 from uqflow.formats.importers.ptv.myptv_images import items
-from uqflow.formats.importers.ptv.points import read_target
+from uqflow.formats.importers.ptv.plates.rig import Photograph, view_target
+from uqflow.formats.importers.ptv.points import PICKED_COLUMNS, read_points, read_target
 from uqflow.formats.importers.ptv.records import beside, read_yaml
 from uqflow.formats.importers.ptv.settings import PtvImport
 from uqflow.formats.importers.ptv.source import Particles, Source, View
@@ -57,13 +58,42 @@ def read(path: Path, settings: PtvImport, notes: Notes) -> Source:
     with naming(path, unless=[folder]):
         views = myptv_images.views(folder, matching, segmentations, settings.images, notes)
     for view in views:
-        name = f"{view.name}_cal_points"
-        points = [*folder.glob(f"*/{glob.escape(name)}"), *folder.glob(glob.escape(name))]
-        if len(points) == 1 and settings.calibration == "auto":
-            view.target = read_target(points[0], ("col", "row", "x", "y", "z"), notes)[:2]
+        points = _saved(folder, f"{view.name}_cal_points")
+        if settings.calibration == "photographs":
+            with naming(path, unless=[folder]):
+                view.target = _from_photograph(folder, steps.get("calibration", {}), view, notes)
+        elif points is not None and settings.calibration == "auto":
+            view.target = read_target(points, PICKED_COLUMNS, notes)[:2]
         else:
             view.project, view.size = read_camera(folder / view.name, _resolution(steps, view))
     return Source(views, volume, particles=lambda: _particles(folder, steps, views, notes))
+
+
+def _saved(folder: Path, name: str) -> Path | None:
+    """The one file of that name in the ``folder`` or just below it."""
+    found = [*folder.glob(f"*/{glob.escape(name)}"), *folder.glob(glob.escape(name))]
+    return found[0] if len(found) == 1 else None
+
+
+def _from_photograph(
+    folder: Path, step: dict[str, Any], view: View, notes: Notes
+) -> tuple[Array, Array]:
+    """A camera's target points from its photograph and the points picked in it, in mm.
+
+    The ``step`` ``calibration`` names the target's table, and the last camera's photograph.
+    """
+    owner, last = str(step.get("camera_name")), str(step.get("calibration_image"))
+    image = beside(folder, myptv_images.renamed(last, owner, view.name))
+    if (picks := _saved(folder, f"{view.name}_manualPoints")) is None or not image.is_file():
+        raise InputError(
+            f"camera {view.name} has no photograph named like {last}, or no "
+            f"{view.name}_manualPoints; list the files in a rig's TOML file."
+        )
+    points = read_points(beside(folder, str(step.get("target_file"))), notes)[0]
+    picked, pixel, _ = read_target(picks, PICKED_COLUMNS, notes)
+    photograph = Photograph(view.name, ImageFile(image))
+    world, pixel = view_target(photograph, points / 1e3, picked / 1e3, pixel, notes)
+    return world * 1e3, pixel
 
 
 def trajectory_file(folder: Path) -> Path | None:

@@ -52,7 +52,7 @@ def views(
         stated = None if images else _images(folder, name, steps)
         view = View(name, stated or find_images(images or folder, name))
         for owner, step in sorted(steps.items(), key=lambda item: item[0] != name):
-            mask = _renamed(_mask_name(step), owner, name)
+            mask = renamed(_mask_name(step), owner, name)
             if mask and (owner == name or beside(folder, mask).is_file()):
                 view.masks.append(ImageFile(beside(folder, mask)).read() == 0)
                 notes.facts[f"Mask of {name}"] = f"{mask}, ignored where it is black"
@@ -83,7 +83,7 @@ def _mask_name(step: Step) -> str:
     return mask if isinstance(mask, str) and re.search(r"\.[A-Za-z]+$", mask) else ""
 
 
-def _renamed(path: str, owner: str, name: str) -> str:
+def renamed(path: str, owner: str, name: str) -> str:
     """One camera's path as another's would be: with its name or, failing that, its number in the
     place of the ``owner``'s. Empty if the path holds neither.
     """
@@ -101,7 +101,7 @@ def _renamed(path: str, owner: str, name: str) -> str:
 def _images(folder: Path, name: str, steps: Mapping[str, Step]) -> list[Path]:
     """The camera's frames where ``images_folder`` puts them. Empty if they are not there."""
     for owner, step in sorted(steps.items(), key=lambda item: item[0] != name):
-        place = _renamed(str(step.get("images_folder") or ""), owner, name)
+        place = renamed(str(step.get("images_folder") or ""), owner, name)
         if place and (found := beside(folder, place)).is_dir():
             suffix = str(step.get("image_extension") or "").lower()
             if step.get("raw_format") is True:

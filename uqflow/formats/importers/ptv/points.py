@@ -15,6 +15,8 @@ from uqflow.formats.importers.placeholders import missing_points
 from uqflow.formats.importers.ptv.source import Particles
 from uqflow.formats.text.table import Table
 
+PICKED_COLUMNS = ("col", "row", "x", "y", "z")
+"""The order in which MyPTV writes points with their pixels."""
 _NAMES = {
     **{axis: (axis, f"world{axis}", f"{axis}world") for axis in "xyz"},
     "col": ("col", "column", "pixelx", "xpixel", "px", "imagex", "ximage", "ximg", "xp", "u"),
@@ -68,15 +70,16 @@ def _columns(table: Table, labels: Sequence[str]) -> tuple[dict[str, int], str |
 
 
 def read_target(
-    path: Path, labels: Sequence[str] | None, notes: Notes
+    path: Path, labels: Sequence[str] | None, notes: Notes, unnamed: Sequence[str] = ()
 ) -> tuple[Array, Array, str | None]:
     """A table of target points: world positions ``(n, 3)``, pixels ``(n, 2)`` as column and row,
     and the positions' unit if stated.
 
-    ``labels`` replace the file's header. Points that the camera did not see are left out.
+    ``labels`` replace the file's header, and ``unnamed`` stand in if it has none. Points that the
+    camera did not see are left out.
     """
     table = read_number_table(path, notes)
-    columns, unit = _columns(table, labels or table.header)
+    columns, unit = _columns(table, labels or table.header or unnamed)
     for role in ("x", "y", "z", "col", "row"):
         if role not in columns:
             raise table.error(
@@ -100,6 +103,17 @@ def read_target(
             f"{np.count_nonzero(~seen)} of {len(seen)} points have no pixel, and were left out"
         )
     return world[seen], pixel[seen], unit
+
+
+def read_points(path: Path, notes: Notes) -> tuple[Array, str | None]:
+    """A 3-D target's points ``(n, 3)``, and their unit if stated. Columns without names are x, y
+    and z, perhaps after each point's number.
+    """
+    table = read_number_table(path, notes)
+    columns, unit = _columns(table, table.header or {3: "xyz", 4: "-xyz"}.get(table.width, ""))
+    if not set("xyz") <= set(columns):
+        raise table.error(0, "the columns need a header with x, y and z.")
+    return table.matrix([columns[axis] for axis in "xyz"]), unit
 
 
 def read_particles(path: Path, notes: Notes) -> tuple[Particles, str | None]:

@@ -51,8 +51,10 @@ class PtvImport(Settings):
         "none. They replace the program's own masks and ROI.",
         json_schema_extra={"metavar": "FILE,..."},
     )
-    calibration: Literal["auto", "model"] = Field(
-        "auto", description="'model' takes MyPTV's camera files even where it has target points."
+    calibration: Literal["auto", "model", "photographs"] = Field(
+        "auto",
+        description="Where MyPTV has target points, take its camera files instead, or find the "
+        "dots in its photographs anew.",
     )
     affine_scale: Literal["x", "xy"] | None = Field(
         None,
