@@ -7,12 +7,12 @@ from functools import cached_property
 
 import numpy as np
 from scipy import sparse
-from uqflow.piv.numerics.grid import Grid
-from uqflow.piv.numerics.stencils import Scheme
 
+from uqflow.fields.grid import Grid
 from uqflow.fields.priors.covariance_functions import Kernel
 from uqflow.fields.priors.kriging import Kriging, Prior
 from uqflow.fields.priors.tuning import choose, three_sigma_misfit
+from uqflow.fields.stencils import Scheme
 from uqflow.fields.vectors.noise import Noise, NoiseCorrelation
 from uqflow.piv.pressure.boundaries import Boundaries
 from uqflow.piv.pressure.momentum import Geometry

@@ -3,7 +3,7 @@
 In: a `Measurement` of velocity fields, and `PivSettings`. Out: a result with the pressure, its
 uncertainty, and probes and forces with their budgets. `analyse` runs the stages, each a folder:
 ``vectors``, ``posterior``, ``pressure``, ``propagation``, ``averaging``,
-``results``. All use ``numerics``.
+``results``.
 """
 
 from uqflow.piv.analysis import analyse

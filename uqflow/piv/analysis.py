@@ -16,7 +16,7 @@ from uqflow.piv.pressure.series import Series
 from uqflow.piv.pressure.settings_check import complete_settings
 from uqflow.piv.propagation.choice import block_memory, choose_method
 from uqflow.piv.propagation.monte_carlo import plan_blocks, plan_sampling
-from uqflow.piv.propagation.systematic import systematic_lines
+from uqflow.piv.propagation.systematic import type_b_terms
 from uqflow.piv.propagation.vector_check import check_vectors
 from uqflow.piv.results.collection import Collection
 from uqflow.piv.results.findings import describe_run
@@ -74,33 +74,38 @@ def analyse(
     # Vectors: the frames on one grid, and the settings checked against them.
     recording = Recording(measurement, settings.velocity_std)
     settings = complete_settings(recording, settings, result)
-    settings = settings.model_copy(update={"method": choose_method(recording, settings, result)})
-    systematic_lines(settings, recording.grid.ndim)  # refuses a bad term before any work
-    memory = block_memory(recording, settings)
-    runner.require_memory(memory, f"one frame with --method {settings.method}")
+    type_b_terms(settings, measurement)  # refuses a bad term before any work
 
     # Posterior: the noise and the prior of the whole recording.
     found = runner.once("Noise and prior", partial(survey, recording, settings))
+    reach = len(found.correlation)
+    method = choose_method(recording, settings, reach, result)
+    settings = settings.model_copy(update={"method": method})
+    memory = block_memory(recording, settings, reach)
+    runner.require_memory(memory, f"one frame with --method {method}")
     values = len(measurement.components) * recording.grid.refined(settings.refine).size
     sampling = plan_sampling(settings, values, device)
 
-    # Pressure: a few frames settle the weights and the order in time, and test the noise model.
+    # Pressure: a few frames settle the weights and the orders, and test the noise model.
     series = Series(recording, settings, found, sampling)
     check = runner.once("Curl check", partial(check_vectors, series))
-    chosen = {"weights": check.weights, "time_order": check.time_order}
-    chosen |= found.tuning.as_settings() if found.tuning else {}
-    chosen |= {"samples": sampling.samples} if settings.method == "mc" else {}
+    found = found.with_less_noise(check.noise_scale)
+    chosen = check.settings | (found.tuning.as_settings() if found.tuning else {})
+    chosen |= {"prior_std": settings.prior_std} if settings.prior_std else {}
+    chosen |= {"samples": sampling.samples} if method == "mc" else {}
     series = Series(recording, settings.model_copy(update=chosen), found, sampling)
     result.settings = series.settings.model_dump(mode="json")
 
     # Propagation: every frame's pressure with its errors, in blocks.
-    scalars = Scalars(settings.probe, settings.pairs, found.bodies, series.mesh.ndim)
-    work = FrameWork(series, scalars, check, frames, plan_blocks(settings, sampling, values))
+    scalars = Scalars(settings.probe, settings.pairs, found.bodies, recording.grid, settings.order)
+    parts = plan_blocks(settings, sampling, values)
+    work = FrameWork(series, scalars, check.widening, frames, parts)
     collection = Collection(work, result)
     collection.take_frames(runner.map("Pressure", work, work.blocks, memory))
 
     # Averaging, and the results' summary.
     collection.take_means()
+    collection.list_errors()
     describe_run(result, series, check, collection.totals)
     result.gather_warnings()
     return result

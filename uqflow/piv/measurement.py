@@ -6,6 +6,7 @@ import numpy as np
 
 from uqflow.core.arrays import Array, Sliceable
 from uqflow.core.errors import InputError
+from uqflow.uncertainty.field_error import FieldError, Fields
 
 FEWEST_NODES = 3
 # Coordinates may lie this share of a step off an even grid: text files round them.
@@ -30,6 +31,10 @@ class Measurement:
     uu, uv, vv, uw, vw, ww : covariances of the fluctuations in m²/s², one field or one per frame.
         With them ``u``, ``v`` and ``w`` are means, and ``u_std`` is the noise left in the mean.
     snapshots : the number of independent snapshots behind those means.
+    noise_correlation : that of the noise at lags of 1, 2, … nodes along each axis, if it is known.
+        It takes the place of the one that ``window_overlap`` implies.
+    errors, error_fields : the vectors' error sources beside the noise, of the forms `Noise` and
+        `Stored`, and the arrays that those read. A result of ``piv-uq`` has them.
 
     Examples
     --------
@@ -60,6 +65,9 @@ class Measurement:
     vw: Sliceable | None = None
     ww: Sliceable | None = None
     snapshots: int | None = None
+    noise_correlation: tuple[float, ...] | None = None
+    errors: tuple[FieldError, ...] = ()
+    error_fields: Fields | None = None
 
     def __post_init__(self) -> None:
         for name, axis in self.axes.items():

@@ -124,6 +124,12 @@ class PivSettings(MethodSettings):
         description="Order of the differences and of the integration. 2 is the paper's.",
         json_schema_extra={"metavar": "2|4|6"},
     )
+    space_order: int | None = Field(
+        None,
+        description="Order in space. Default: --order if that is given; else 4, or 2 where the "
+        "vectors are so close that 4 would only add noise.",
+        json_schema_extra={"metavar": "2|4|6"},
+    )
     time_order: int | None = Field(
         None,
         description="Order of the time derivative. Default: --order, or 2 where the frames are so "
@@ -163,6 +169,16 @@ class PivSettings(MethodSettings):
         "that lowers the error, and at --order 2 never.",
     )
     steady: bool = Field(False, description="Frames are independent: no time derivative.")
+    axisymmetric: bool = Field(
+        False, description="The plane holds the flow's axis, at y = 0, and w is the swirl."
+    )
+    sound_speed: Annotated[float, si("m s-1")] | None = Field(
+        None,
+        gt=0,
+        description="Treat the fluid as an isentropic gas. This speed and the density are the "
+        "gas's where the pressure reads 0.",
+    )
+    heat_capacity_ratio: float = Field(1.4, gt=1, le=2, description="γ of that gas.")
     boundary: Condition = Field(
         "neumann", description="Condition on all sides. Single sides are set in the config."
     )
@@ -237,6 +253,12 @@ class PivSettings(MethodSettings):
     length_unit: str | None = Field(
         None, description="From a table of tracks: the unit of positions that state none."
     )
+    columns: Annotated[tuple[str, ...], comma_separated] | None = Field(
+        None,
+        description="From a table of tracks: its columns in order, from track, frame, time, x, y, "
+        "z, x_std, y_std, z_std and std, each perhaps with a unit as x[mm]; - skips one.",
+        json_schema_extra={"metavar": "track,frame,x,y,z"},
+    )
 
     @field_validator("probe", "plane", "difference", mode="before")
     @classmethod
@@ -247,10 +269,13 @@ class PivSettings(MethodSettings):
 
     @model_validator(mode="after")
     def _check_combinations(self) -> Self:
-        if self.order not in (2, 4, 6):
-            raise InputError(f"--order is {self.order}; give 2, 4 or 6.")
-        if self.time_order not in (None, 2, 4, 6):
-            raise InputError(f"--time-order is {self.time_order}; give 2, 4 or 6.")
+        for name in ("order", "space_order", "time_order"):
+            if (order := getattr(self, name)) not in (None, 2, 4, 6):
+                raise InputError(f"--{name.replace('_', '-')} is {order}; give 2, 4 or 6.")
+        if self.axisymmetric and self.prior == "solenoidal":
+            raise InputError(
+                "an axisymmetric flow is not divergence-free within its plane; use --prior smooth."
+            )
         for name in ("refine", "prior_length", "prior_std"):
             if (
                 self.prior == "none"

@@ -1,6 +1,7 @@
 """The words of the report of ``piv-pressure``: findings, remedies and the methods paragraph."""
 
 from uqflow.core.result import Result
+from uqflow.piv.settings import Sides
 from uqflow.report.verdict import Remedies
 from uqflow.report.wording import Wording
 
@@ -15,6 +16,8 @@ FINDINGS: Wording = {
     "rms_pressure_std_pa": ("Standard uncertainty of the pressure (RMS)", "Pa"),
     "rms_budget_pa": ("Its parts (RMS)", "Pa"),
     "field_budget": None,
+    "field_budget_keys": None,
+    "device": ("Device that did the work", ""),
     "rms_discretisation_error_pa": ("Estimated discretisation error, with its noise (RMS)", "Pa"),
     "rms_mean_shift_pa": ("Bias from the noise (RMS)", "Pa"),
     "velocity_std_source": ("The vectors' std is", ""),
@@ -34,19 +37,24 @@ FINDINGS: Wording = {
     "no_mean_pressure": ("No mean pressure, because", ""),
 }
 
+_LEVEL = "Measure the pressure that sets the level more accurately."
+_PULSES = "Measure the pulse separation with a photodiode."
+_TARGET = "Calibrate with a larger or more accurate target."
 REMEDIES: Remedies = {
-    "^velocity noise": "Filter the noise with --prior smooth or solenoidal, or improve the images.",
-    "^velocity posterior": "Improve the images, or use --prior solenoidal if the flow allows it.",
-    "discretisation": "Use a higher --order or finer vectors or frames; put probes on nodes.",
-    "curl check": "See the likely cause among the findings, and check the vectors' std.",
+    "noise": "Improve the images, or filter the noise with --prior smooth or solenoidal.",
+    "discretisation": "Use a higher --order, or finer vectors or frames.",
+    "curl": "See the likely cause among the findings, and check the vectors' std.",
     "smoothing": "Give a shorter --prior-length, or use --prior none.",
+    "vector_smoothing": "Use smaller windows in piv-uq.",
+    "peak_locking": "Defocus slightly, so that the particles' images are two pixels wide.",
     "sampling": "Record more independent snapshots: four times as many halve it.",
-    "bias from|normal stresses": "Lower the vectors' noise, or state its std.",
+    "compressibility": "Give --sound-speed.",
     "density": "Measure the fluid's temperature and pressure more closely.",
-    "magnification": "Calibrate with a larger or more accurate target.",
-    "time base": "Measure the pulse separation with a photodiode.",
-    "pressure": "Measure the pressure that sets the level more accurately.",
-    "type b": "Calibrate the inputs in the config's [type_b] table more closely.",
+    "type_b": "Calibrate the inputs in the config's [type_b] table more closely.",
+    **dict.fromkeys(("noise_bias", "noise_in_stresses"), "Lower the noise, or state its std."),
+    **dict.fromkeys(("magnification", "pixel_size"), _TARGET),
+    **dict.fromkeys(("dt", "pulse_separation"), _PULSES),
+    **dict.fromkeys(("tap", "total_pressure", "reference_pressure", *Sides.model_fields), _LEVEL),
 }
 
 _AZIJLI = (
@@ -65,7 +73,7 @@ def methods(result: Result) -> tuple[str, list[str]]:
     settings = result.settings
     acceleration = "steady" if settings["steady"] else settings["acceleration"].capitalize()
     weighted = "uncertainty-weighted " * (settings.get("weights") == "uncertainty")
-    order = str(settings.get("order", 2))
+    order = str(settings.get("space_order") or settings.get("order", 2))
     if acceleration == "Eulerian" and str(settings.get("time_order") or order) != order:
         order += f" in space and {settings['time_order']} in time"
     sentences = [
@@ -73,6 +81,12 @@ def methods(result: Result) -> tuple[str, list[str]]:
         f"differences of order {order}, and integrated by {weighted}least "
         "squares."
     ]
+    if settings.get("axisymmetric"):
+        sentences.append("The flow was taken to be axisymmetric.")
+    if speed := settings.get("sound_speed"):
+        sentences.append(
+            f"The gas was taken to be isentropic, with a sound speed of {speed:g} m/s."
+        )
     if settings["prior"] != "none":
         sentences.append(
             f"The vectors were first filtered by a {settings['prior']} Gaussian prior."

@@ -11,7 +11,6 @@ import pytest
 from tests.piv.flows import as_means, doubts, line, random_eddies, rms, run, taylor_green
 from uqflow.fields.grid import Grid
 from uqflow.piv.averaging.eddies import Eddies
-from uqflow.piv.averaging.snapshots import correlation_times
 from uqflow.piv.averaging.sums import SnapshotSums
 from uqflow.simulate.piv import WanderingVortexCase
 
@@ -147,22 +146,14 @@ def test_sums_give_the_moments_of_the_vectors_that_are_there():
     change = velocity - np.nanmean(velocity, axis=0)
     assert mean == pytest.approx(np.nanmean(velocity, axis=0), abs=1e-5)
     assert stress[1, 0] == pytest.approx(np.nanmean(change[:, 0] * change[:, 1], 0), abs=1e-5)
-    assert rms(sums.sampling_errors()[0]) == pytest.approx(56**-0.5, rel=0.15)
-
-
-@pytest.mark.parametrize("length", [1, 4])
-def test_correlated_groups_count_for_fewer(length):
-    noise = np.random.default_rng(0).standard_normal((200, 31 + length))
-    draws = np.lib.stride_tricks.sliding_window_view(noise, length, axis=1).mean(axis=2)
-    centred = draws - draws.mean(axis=1, keepdims=True)
-    assert correlation_times(centred)[0] == pytest.approx(length, rel=0.25)
+    assert 31**0.5 * rms(sums.left_out()[0]) == pytest.approx(56**-0.5, rel=0.15)
 
 
 @pytest.mark.parametrize("shape", [(24, 20), (10, 12, 11)])
 def test_made_up_snapshots_have_the_stresses(shape):
     grid = Grid(shape, (1.0,) * len(shape), (0.0,) * len(shape))
     stress = np.eye(3)[:, :, None] * np.full(grid.size, 0.25)
-    errors = Eddies(grid, stress, 3.0, 100).errors([0], 40, 0)
+    errors = Eddies(grid, stress, 3.0, 100).errors({0: 0}, 0)
     assert rms(errors.velocity[0], (1, 2)) == pytest.approx([0.05] * 3, rel=0.1)
     assert rms(errors.stress[0, 0]) == pytest.approx(0.025 * 2**0.5, rel=0.15)
 

@@ -59,7 +59,7 @@ def test_planar_noise_is_estimated_in_spite_of_outliers(overlap):
     measurement, _ = taylor_green((64, 72), 4, 0.02, overlap, seed=0, u_std=None, v_std=None)
     measurement.u[:, 3::9, 2::7] += 1
     result = run(measurement, frames=":1", **QUICK)
-    assert "small-scale residual" in result.findings["velocity_std_source"]
+    assert "estimated" in result.findings["velocity_std_source"]
     assert [rms(result["u_std"]), rms(result["v_std"])] == pytest.approx([0.02, 0.02], rel=0.1)
     assert "look smoothed" not in " ".join(result.warnings)
 

@@ -25,7 +25,10 @@ def test_a_coarse_core_is_inside_its_error_bar_at_every_order(order, percent):
     result = run(measurement, order=order, boundary="bernoulli", probe=[[0, 0]], **QUICK)
     probe = result.measurands["probe_1"]
     assert abs(probe.value - truth.min()) < min(percent / 100 * 10.53, 2 * probe.std)
-    assert (line(probe, "Discretisation") > line(probe, "noise")) == (order == 2)
+    clean = run(vortex(size=55, noise=0)[0], order=order, boundary="bernoulli", **QUICK)
+    if order < 6:
+        true_error = abs(clean["pressure"][27, 27] - truth.min())
+        assert line(probe, "Discretisation") == pytest.approx(true_error, rel=0.4)
     assert probe.std == pytest.approx(result["pressure_std"][27, 27])
 
 
@@ -53,8 +56,23 @@ def test_time_falls_back_to_order_2_only_where_order_4_would_just_add_noise():
     assert run(noise_free, frames="3:4", **QUICK).settings["time_order"] == 4
 
 
+def test_space_falls_back_to_order_2_only_where_order_4_would_just_add_noise():
+    measurement, truth = taylor_green((32, 36), seed=0)
+    auto, forced = run(measurement, **QUICK), run(measurement, order=4, **QUICK)
+    assert (auto.settings["space_order"], forced.settings["space_order"]) == (2, 4)
+    assert relative_error(auto, truth) < 0.9 * relative_error(forced, truth)
+    assert run(vortex(noise=0.02)[0], **QUICK).settings["space_order"] == 4
+
+
+def test_a_probe_between_nodes_is_hardly_less_sure_than_they_are():
+    """The axis of a core of 2.2 spacings lies in the middle of a cell."""
+    result = run(vortex(noise=0.001)[0], boundary="bernoulli", probe=[[0, 0]], **QUICK)
+    probe = result.measurands["probe_1"]
+    assert abs(probe.value + 10.53) < 2 * probe.std < 0.4
+
+
 def test_a_resolved_flow_with_its_true_noise_is_not_widened():
-    result = run(taylor_green((32, 36), seed=0)[0], **QUICK)
+    result = run(taylor_green((32, 36), seed=0)[0], order=4, **QUICK)
     assert rms(result["pressure_std"]) == pytest.approx(rms(result["pressure_noise_std"]), rel=0.02)
     assert doubts(result) == []
 
@@ -88,18 +106,18 @@ def test_a_plane_through_a_3d_flow_is_widened_to_its_error():
 def test_a_std_that_is_far_too_small_is_widened_no_further_than_needed(factor):
     """Noise that passes for discretisation error must not be multiplied by the factor again."""
     measurement, _ = taylor_green((28, 32), seed=0)
-    right, widened = (run(measurement, velocity_std=0.02 / f, **QUICK) for f in (1, factor))
+    right, widened = (
+        run(measurement, velocity_std=0.02 / f, order=4, **QUICK) for f in (1, factor)
+    )
     assert rms(widened["pressure_std"]) == pytest.approx(rms(right["pressure_std"]), rel=0.2)
 
 
 def test_with_a_prior_the_curl_s_excess_is_not_blamed_on_the_smoothing():
-    measurement, _ = taylor_green((20, 22), seed=0)
+    measurement, truth = taylor_green((20, 22), seed=0)
     prior = {"prior": "smooth", "prior_length": 8, "prior_std": 1}
     result = run(measurement, velocity_std=0.005, **prior, **QUICK)
     assert result.findings["curl_check_widened_by"] > 3
-    # Errors that the noise model lacks are not taken to be filtered.
-    plain = run(measurement, velocity_std=0.005, **QUICK)
-    assert rms(result["pressure_std"]) == pytest.approx(rms(plain["pressure_std"]), rel=0.15)
+    assert 0.8 < stated_over_error(result, truth) < 1.4
 
 
 @pytest.mark.parametrize("gaps", [0, 0.1])

@@ -9,7 +9,7 @@ from uqflow.core.result import Label, Result
 from uqflow.fields.grid import Grid
 from uqflow.fields.vectors.frame import Frame, spread_frames
 from uqflow.fields.vectors.noise import NoiseCorrelation
-from uqflow.fields.vectors.noise_estimate import estimate_noise
+from uqflow.fields.vectors.noise_estimate import estimate_noise, smooth_error_correlation
 from uqflow.uncertainty.field_error import FieldError, Part
 from uqflow.uncertainty.forms import Noise
 from uqflow.uncertainty.propagation import frame_count
@@ -36,7 +36,9 @@ def velocity_errors(fields: Result, window_overlap: float = 0.0) -> list[FieldEr
         frames = list(_frames(fields, names, grid, falling))
         if not frames:
             raise InputError("every vector is masked or missing; check 'mask' and the NaNs.")
-        estimate = estimate_noise(grid, frames, correlation)
+        if lags := correlation.is_white and smooth_error_correlation(grid, frames):
+            correlation = NoiseCorrelation(grid.shape, lags)
+        estimate = estimate_noise(grid, frames, correlation, bool(lags))
         for name in bare:
             std = np.flip(estimate.std[names.index(name)].reshape(grid.shape), falling).T
             label = Label(Part().dims(fields, name), "m s-1", f"estimated noise of {name}")

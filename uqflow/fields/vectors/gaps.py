@@ -28,6 +28,13 @@ def out_of_view(grid: Grid, frame: Frame) -> Flags:
     return np.isin(labels, outside) & (labels > 0)
 
 
+def without_islands(grid: Grid, fluid: Flags) -> Flags:
+    """Without the few vectors that gaps cut off from the rest: their pressure has no level."""
+    labels = ndimage.label(fluid.reshape(grid.shape))[0].ravel()
+    sizes = np.bincount(labels, fluid)
+    return fluid & (sizes >= min(5**grid.ndim, sizes.max() / 10))[labels]
+
+
 def liveliness(grid: Grid, frame: Frame, smoothed: Floats, wide: Flags) -> Floats:
     """The factor, 1 or more at each node, by which the posterior std is raised in ``wide`` gaps.
 

@@ -16,34 +16,45 @@ from uqflow.fields.wendland import wendland
 
 _WENDLAND_INTEGRAL = 16 / 27
 _ROWS_AT_ONCE = 128
+_LEAST_POWER = 1e-4  # of the noise at any wavelength, over its mean
+
+Lags = tuple[float, ...]
+
+
+def window_correlation(overlap: float) -> Lags:
+    """The noise's correlation at lags of 1, 2, … nodes, for windows with this ``overlap``.
+
+    Two windows' errors are correlated by the share of their area that they have in common, which is
+    a triangle along each axis. It is replaced by Wendland's function with the same integral, and a
+    white part for the triangle's cusp.
+    """
+    window = 1 / (1 - overlap)  # in nodes
+    white = min(0.15, 0.6 / window)
+    support = (window - white) / (1 - white) / _WENDLAND_INTEGRAL if overlap else 1.0
+    return tuple(((1 - white) * wendland(np.arange(1, math.ceil(support)) / support)).tolist())
 
 
 class NoiseCorrelation:
     """The correlation between the errors of one velocity component at two nodes.
 
-    Two windows' errors are correlated by the share of their area that they have in common, which is
-    a product of one triangle per axis. Each triangle is replaced by Wendland's function with the
-    same integral, and a white part for the triangle's cusp. `apply` and `draw` work on ``device``.
+    It is the product of one factor per axis. ``lags`` gives that at 1, 2, … nodes, or is the
+    overlap of the windows. `apply` and `draw` work on ``device``.
     """
 
-    def __init__(self, shape: tuple[int, ...], overlap: float, device: Device | None = None):
-        self.device = device or Device()
-        self.overlap, self.is_white = overlap, overlap == 0
-        self.window = 1 / (1 - overlap)  # in nodes
-        self._shape = shape
-        self._white = 1.0 if self.is_white else min(0.15, 0.6 / self.window)
-        self._support = 1.0
-        if not self.is_white:
-            self._support = (self.window - self._white) / (1 - self._white) / _WENDLAND_INTEGRAL
-        self.reach = math.ceil(self._support) - 1  # in nodes
+    def __init__(self, shape: tuple[int, ...], lags: Lags | float, device: Device | None = None):
+        self.device, self._shape = device or Device(), shape
+        self.lags = lags if isinstance(lags, tuple) else window_correlation(lags)
+        self.reach, self.is_white = len(self.lags), not self.lags
+        self.window = max(1 + 2 * sum(self.lags), 1.0)  # the integral, in nodes
+        # A measured correlation may not be positive definite. A little white noise makes it so.
+        line = np.array([1.0, *self.lags, 0.0])
+        least = 2 * np.fft.rfft(line, 16 * len(line)).real.min() - 1
+        line[1:] /= 1 + max(_LEAST_POWER - least, 0)
+        self._line = line
 
     def between(self, lags: Indices) -> Floats:
         """The correlation at integer lags ``(ndim, …)``."""
-        distance = np.arange(self.reach + 2)
-        line = (1 - self._white) * wendland(distance / self._support) + self._white * (
-            distance == 0
-        )
-        return reduce(np.multiply, (line.take(np.abs(lag), mode="clip") for lag in lags))
+        return reduce(np.multiply, (self._line.take(np.abs(lag), mode="clip") for lag in lags))
 
     def table(self) -> list[Any] | None:
         """The correlation at all lags, as a result stores it; None if the noise is white."""

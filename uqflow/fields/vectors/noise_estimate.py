@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from functools import cache, reduce
+from functools import cache
 
 import numpy as np
 from scipy import ndimage
@@ -11,16 +11,26 @@ from uqflow.core.errors import InputError
 from uqflow.fields.grid import Floats, Grid
 from uqflow.fields.stencils import derivative_weights
 from uqflow.fields.vectors.frame import Frame
-from uqflow.fields.vectors.noise import NoiseCorrelation
+from uqflow.fields.vectors.noise import Lags, NoiseCorrelation
 from uqflow.fields.vectors.outliers import find_outliers
 from uqflow.uncertainty.robust import robust_std
 
-_DOF_PER_TILE = 600  # gives each tile's std to 3%
-_SMALLEST_TILE = 4
+_ENOUGH_DOF = 600  # gives a std to 3%
 _CLIP = 4.5  # residuals beyond this many standard deviations are flow or outliers, not noise
+_FEWEST_SNAPSHOTS = 3
+# Deviations from the mean over the frames are noise if they are this rough, as a share of what
+# noise would be. Unsteady flow is smoother.
+_ROUGH_ENOUGH = 0.8
+_CONFIDENCE = 2.5  # stds; two such intervals of one variance are disjoint in under 1 of 1000 cases
+# A divergence shows smooth errors if it is this many times what white noise leaves, and varies over
+# less than this share of the length of the flow's gradients. That of a 3-D flow has their length.
+_SMOOTH_EXCESS, _SMOOTH_SCALE = 2.0, 0.5
+_PATCH_AREA, _PATCH_SHARE = 0.2, 0.9  # of the nodes, and of the squared divergence in them
 # How second differences grow when their step doubles: from white noise not at all, and from
 # windows that overlap by up to 85% by less than the second figure along each axis.
 _SMOOTHED_GROWTH, _FLOW_GROWTH = 1.5, 2.2
+_SNAPSHOTS, _RESIDUAL = "scatter between the frames", "small-scale residual"
+_DIVERGENCE = "spurious divergence"
 
 
 @dataclass(frozen=True)
@@ -28,54 +38,146 @@ class NoiseEstimate:
     """``std`` is ``(component, node)``; ``dof`` are the degrees of freedom of a local value."""
 
     std: Floats
-    dof: float
-    source: str
+    dof: float = math.inf
+    source: str = ""
+
+    @property
+    def holds_flow(self) -> bool:
+        """Whether fine detail of the flow passes for noise in it."""
+        return self.source == _RESIDUAL
 
 
-def estimate_noise(grid: Grid, frames: list[Frame], correlation: NoiseCorrelation) -> NoiseEstimate:
+def estimate_noise(
+    grid: Grid, frames: list[Frame], correlation: NoiseCorrelation, smooth: bool = False
+) -> NoiseEstimate:
     """Estimate each component's std, in m/s at every node, from frames that state none.
 
-    Second differences along every axis remove a smooth flow and leave the noise. Their variance is
-    taken in tiles and divided by what noise of unit std with this ``correlation`` would give. In a
-    volume the true divergence is zero, so the measured one then sets the overall level (§4).
+    Each candidate is a residual that holds the noise and as little of the flow as can be: the
+    deviation from the mean over the frames if the flow is steady, and else second differences along
+    every axis. Its square, over what noise of unit std with this ``correlation`` would give, is
+    averaged by `local_variance`. The divergence sets the level in a volume (§4), and also the
+    pattern if the errors are ``smooth``.
     """
-    residuals = _small_scales(grid, frames, correlation, _lags(grid, correlation))
-    rough = np.array([[_robust_std(part)] for part in residuals])
+    near = (1,) * grid.ndim
+    measured = np.stack([_with_gaps(grid, frame) for frame in frames], axis=1)
+    rough = np.array([[_robust_std(part)] for part in _high_pass(measured, correlation, near)])
     if np.isnan(rough).any():
         raise InputError(
             "too few neighbouring vectors to estimate their noise; give --velocity-std, or store "
             "'u_std' and 'v_std'."
         )
     frames = [f.without(find_outliers(grid, replace(f, std=rough * f.valid))) for f in frames]
-    # Proportions need no model of the correlation, and the nearest neighbours give them best.
-    lags = (1, 1, 1) if grid.ndim == 3 else _lags(grid, correlation)
-    residuals = _small_scales(grid, frames, correlation, lags)
-    _, redundancy = _residual_statistics(lags, correlation.overlap)
-    dof = np.isfinite(residuals[0]).sum() / max(redundancy, correlation.window**grid.ndim / 2)
-    tiles = _tile_counts(grid, dof)
-    variance = np.array([_tile_variance(part, tiles) for part in residuals])
-    source = "small-scale residual"
-    if grid.ndim == 3:
-        spurious = np.array([_gradient(grid, frame).trace() for frame in frames])
-        expected = np.tensordot(_derivative_gains(grid, correlation), variance, 1)
-        if np.isfinite(spurious).any() and expected.min() > 0:
-            variance *= _tile_variance(spurious, tiles) / expected
-            source = "spurious divergence"
-    std = [_spread(np.sqrt(part), grid) for part in variance]
-    return NoiseEstimate(np.array(std), max(1.0, float(dof) / math.prod(tiles)), source)
+    fields = np.stack([_with_gaps(grid, frame) for frame in frames], axis=1)
+    gains, wide = _derivative_gains(grid, correlation), _lags(grid, correlation)
+    spurious = np.array([_gradient(grid, frame).trace() for frame in frames]) / gains.sum() ** 0.5
+    redundancy = _residual_statistics(near, correlation.lags)[1]
+    if smooth:
+        variance, dof = local_variance(spurious, correlation.window**grid.ndim / 4)
+        return NoiseEstimate(np.tile(variance.ravel() ** 0.5, (len(rough), 1)), dof, _DIVERGENCE)
+    if (deviations := _deviations(fields)) is not None:
+        fields = deviations
+        alike = float(np.sum(correlation.between(np.arange(-9, 10)[None]) ** 2)) ** grid.ndim
+        variance, dof = _by_component(fields, alike)
+        unit = fields / np.sqrt(np.where(variance > 0, variance, np.inf))[:, None]
+        share = _robust_std(_high_pass(unit, correlation, wide)) / (_robust_std(unit) or math.inf)
+        if share > _ROUGH_ENOUGH:
+            std = min(share, 1) * np.sqrt(variance)
+            return NoiseEstimate(std.reshape(len(rough), -1), dof, _SNAPSHOTS)
+    residuals = _high_pass(fields, correlation, near)
+    usual = np.array([_robust_std(part) for part in residuals]).reshape(-1, 1, *near)
+    # A vortex core has large differences too. A bad patch, unlike it, is not free of divergence.
+    limit = usual**2
+    if np.isfinite(spurious).any():
+        limit = np.maximum(limit, local_variance(spurious, redundancy)[0])
+    residuals[residuals**2 > _CLIP**2 * limit] = np.nan
+    variance, dof = _by_component(residuals, redundancy)
+    # The nearest neighbours give the proportions best, but the level only through the correlation.
+    expected = np.tensordot(gains, variance[: grid.ndim], 1) / gains.sum()
+    if grid.ndim == 3 and np.isfinite(spurious).any() and expected.min() > 0:
+        level, source = _robust_std(spurious / np.sqrt(expected)), _DIVERGENCE
+    else:
+        wider, source = _robust_std(_high_pass(fields, correlation, wide)), _RESIDUAL
+        level = wider / (_robust_std(_high_pass(fields, correlation, near)) or 1.0)
+    std = np.nan_to_num(level, nan=1.0) * np.sqrt(variance)
+    return NoiseEstimate(std.reshape(len(rough), -1), dof, source)
 
 
-def _small_scales(
-    grid: Grid, frames: list[Frame], correlation: NoiseCorrelation, lags: tuple[int, ...]
-) -> Floats:
-    """Second differences along every axis in turn, ``(component, frame, *shape)``.
+def local_variance(residuals: Floats, redundancy: float) -> tuple[Floats, float]:
+    """The variance at each node of ``residuals``, ``(frame, *shape)`` with NaN for none.
 
-    They remove the flow, and are scaled to the noise's std.
+    Their squares are averaged over ever wider boxes round the node, for as long as all the
+    confidence intervals intersect (Goldenshluger and Nemirovski 1997). So even noise is known
+    closely, and a patch keeps its edge. ``redundancy`` neighbours are worth one reading. Also
+    returns the typical degrees of freedom.
     """
-    residuals = np.stack([_with_gaps(grid, frame) for frame in frames], axis=1)
-    for axis, lag in enumerate(lags, start=2):
-        residuals = _filter(residuals, {-lag: 1.0, 0: -2.0, lag: 1.0}, axis)
-    return residuals / _residual_statistics(lags, correlation.overlap)[0]
+    known = np.isfinite(residuals)
+    squares, counts = np.sum(np.where(known, residuals, 0) ** 2, axis=0), known.sum(axis=0) * 1.0
+    variance, dof, low = np.zeros((3, *counts.shape))
+    high = np.full(counts.shape, np.inf)
+    for width in (1, 3, 5, 9, 15, 25, 41, 81, 161):
+        total, count = (
+            np.maximum(ndimage.uniform_filter(each, width, mode="constant"), 0) * width**each.ndim
+            for each in (squares, counts)
+        )
+        readings = np.maximum(count / min(redundancy, width**count.ndim), 1e-9)
+        # The cube root of χ²/ν is nearly normal (Wilson and Hilferty).
+        mean, bias = total / np.maximum(count, 0.5), 2 / (9 * np.maximum(readings, 1))
+        root, spread = np.cbrt(mean), _CONFIDENCE * np.sqrt(bias)
+        low = np.maximum(low, root / (1 - bias + spread) * (count > 0.5))
+        upper = root / np.maximum(1 - bias - spread, 1e-9)
+        high = np.minimum(high, np.where(count > 0.5, upper, np.inf))
+        taken = (low <= high) & (dof < _ENOUGH_DOF) & (count > 0.5)
+        variance, dof = np.where(taken, mean, variance), np.where(taken, readings, dof)
+    variance *= 1 + 2 / np.maximum(dof - 2, 2)  # ν/(ν − 2), as for Student's distribution
+    return variance, max(float(np.median(dof)), 1.0)
+
+
+def smooth_error_correlation(grid: Grid, frames: list[Frame]) -> Lags | None:
+    """The correlation of errors that are smooth over several vectors, as optical flow leaves them.
+
+    Differences between neighbours hardly see such errors, but the divergence does. For errors with
+    the correlation exp(−r²/2ℓ²), its std over its RMS slope along an axis is ℓ·√(d/(d + 2)) in d
+    dimensions. Returns None if the divergence is that of white noise, or of a 3-D flow.
+    """
+    white, frame = NoiseCorrelation(grid.shape, 0.0), frames[len(frames) // 2]
+    gradient = _gradient(grid, frame)
+    divergence, size = gradient.trace(), float(_derivative_gains(grid, white).sum()) ** 0.5
+    explained = max(roughness(grid, frame, white), 1e-6 * np.abs(frame.velocity).max())
+    if min(grid.shape) < 12 or not _robust_std(divergence) > _SMOOTH_EXCESS * size * explained:
+        return None
+
+    def length(fields: Floats) -> float:
+        slopes = [_robust_std(np.diff(fields, axis=-1 - axis)) for axis in range(grid.ndim)]
+        return _robust_std(fields) / (float(np.sqrt(np.mean(np.square(slopes)))) or math.inf)
+
+    if not 0 < (found := length(divergence)) < _SMOOTH_SCALE * length(gradient):
+        return None
+    found *= math.sqrt(1 + 2 / grid.ndim)
+    return tuple(np.exp(-0.5 * (np.arange(1, math.ceil(5 * found)) / found) ** 2).tolist())
+
+
+def _by_component(residuals: Floats, redundancy: float) -> tuple[Floats, float]:
+    variances, dofs = zip(*(local_variance(part, redundancy) for part in residuals), strict=True)
+    return np.array(variances), min(dofs)
+
+
+def _deviations(fields: Floats) -> Floats | None:
+    """``(component, frame, *shape)`` less its mean over the frames, scaled to keep the noise's std.
+
+    None if the frames are too few, or copies of each other.
+    """
+    counts = np.isfinite(fields).sum(axis=1, keepdims=True)
+    mean = np.nansum(fields, axis=1, keepdims=True) / np.maximum(counts, 1)
+    gain = np.sqrt(counts / np.where(counts >= _FEWEST_SNAPSHOTS, counts - 1, np.nan))
+    deviations = gain * (fields - mean)
+    return deviations if _robust_std(deviations) > 1e-12 * _robust_std(fields) else None
+
+
+def _high_pass(fields: Floats, correlation: NoiseCorrelation, lags: tuple[int, ...]) -> Floats:
+    """Second differences along each of the last axes in turn, scaled to the noise's std."""
+    for axis, lag in enumerate(lags, start=fields.ndim - len(lags)):
+        fields = _filter(fields, {-lag: 1.0, 0: -2.0, lag: 1.0}, axis)
+    return fields / _residual_statistics(lags, correlation.lags)[0]
 
 
 def roughness(
@@ -87,7 +189,7 @@ def roughness(
     but depend more on the model of the correlation.
     """
     lags = (1,) * grid.ndim if nearest else _lags(grid, correlation)
-    return _robust_std(_small_scales(grid, [frame], correlation, lags))
+    return _robust_std(_high_pass(_with_gaps(grid, frame), correlation, lags))
 
 
 def looks_smoothed(grid: Grid, frame: Frame) -> bool:
@@ -101,34 +203,39 @@ def looks_smoothed(grid: Grid, frame: Frame) -> bool:
         return False
     white = NoiseCorrelation(grid.shape, 0.0)
     one, two, four = (
-        _robust_std(_small_scales(grid, [frame], white, (lag,) * grid.ndim)) for lag in (1, 2, 4)
+        _robust_std(_high_pass(_with_gaps(grid, frame), white, (lag,) * grid.ndim))
+        for lag in (1, 2, 4)
     )
     return two > _SMOOTHED_GROWTH * one and four < _FLOW_GROWTH**grid.ndim * two
 
 
 def divergence_excess(
     grid: Grid, frames: list[Frame], correlation: NoiseCorrelation
-) -> tuple[float, float]:
-    """How far the ``frames`` are from being divergence-free, as two ratios.
+) -> tuple[float, float, bool]:
+    """How far the ``frames`` are from being divergence-free.
 
-    The first is the RMS divergence over the one that their std and ``correlation`` explain. The
-    second is the RMS of the unexplained part over that of the velocity gradient. Both are 0 if the
-    divergence is mere rounding.
+    Returns the RMS divergence over the one that their std and ``correlation`` explain, and the RMS
+    of the unexplained part over that of the velocity gradient. Both are 0 if the divergence is mere
+    rounding. The flag says that nearly all of it lies in a small part of the field.
     """
     gains = _derivative_gains(grid, correlation)
     measured = explained = total = rounding = 0.0
+    squares = np.zeros(grid.shape)
     for frame in frames:
         gradient = _gradient(grid, frame)
         usable = np.isfinite(gradient).all(axis=(0, 1))
         measured += float(np.sum(gradient.trace()[usable] ** 2))
         explained += float(np.sum(gains @ frame.std[: grid.ndim, usable.ravel()] ** 2))
         total += float(np.sum(gradient[:, :, usable] ** 2))
+        squares[usable] += gradient.trace()[usable] ** 2
         rounding += 1e-12 * float(np.sum(frame.velocity**2)) / grid.mean_spacing**2
     if measured <= rounding:
-        return 0.0, 0.0
+        return 0.0, 0.0, False
+    ordered = np.sort(squares[squares > 0])
+    patchy = ordered[int((1 - _PATCH_AREA) * len(ordered)) :].sum() > _PATCH_SHARE * measured
     ratio = math.sqrt(measured / explained) if explained else math.inf
     flow = max(total - grid.ndim * explained, measured)
-    return ratio, math.sqrt(max(measured - explained, 0) / flow)
+    return ratio, math.sqrt(max(measured - explained, 0) / flow), bool(patchy)
 
 
 def _with_gaps(grid: Grid, frame: Frame) -> Floats:
@@ -152,15 +259,14 @@ def _lags(grid: Grid, correlation: NoiseCorrelation) -> tuple[int, ...]:
 
 
 @cache
-def _residual_statistics(lags: tuple[int, ...], overlap: float) -> tuple[float, float]:
+def _residual_statistics(lags: tuple[int, ...], correlation: Lags) -> tuple[float, float]:
     """The residual's std for noise of unit std, and how many residuals are worth one reading."""
-    period = 8 * math.ceil(1 / (1 - overlap))
-    shape = (period,) * len(lags)
-    places = (np.indices(shape) + period // 2) % period - period // 2
-    gains = [(2 - 2 * np.cos(2 * np.pi * lag * np.fft.fftfreq(period))) ** 2 for lag in lags]
-    noise = np.fft.fftn(NoiseCorrelation(shape, overlap).between(places)).real
-    spectrum = noise * reduce(np.multiply.outer, gains)
-    return math.sqrt(spectrum.mean()), float(np.mean(spectrum**2) / spectrum.mean() ** 2)
+    period = 4 * (len(correlation) + max(lags) + 1)
+    places = (np.arange(period) + period // 2) % period - period // 2
+    noise = np.fft.fft(NoiseCorrelation((period,), correlation).between(places[None])).real
+    spectra = [noise * (2 - 2 * np.cos(2 * np.pi * lag * places / period)) ** 2 for lag in lags]
+    variance = math.prod(float(each.mean()) for each in spectra)
+    return math.sqrt(variance), math.prod(float(np.mean(each**2)) for each in spectra) / variance**2
 
 
 def _derivative_taps(grid: Grid, axis: int) -> dict[int, float]:
@@ -187,33 +293,6 @@ def _derivative_gains(grid: Grid, correlation: NoiseCorrelation) -> Floats:
         along = np.multiply.outer(np.arange(grid.ndim) == axis, lags)
         gains.append(weights @ correlation.between(along) @ weights)
     return np.array(gains)
-
-
-def _tile_counts(grid: Grid, dof: float) -> tuple[int, ...]:
-    edge = max(_SMALLEST_TILE, (grid.size * _DOF_PER_TILE / max(dof, 1)) ** (1 / grid.ndim))
-    return tuple(max(1, int(count / edge)) for count in grid.shape)
-
-
-def _tile_variance(residuals: Floats, tiles: tuple[int, ...]) -> Floats:
-    """Of ``(frame, *shape)``. A tile with little data takes the value of the nearest with more."""
-    edges = [
-        np.linspace(0, count, parts + 1).astype(int)
-        for count, parts in zip(residuals.shape[1:], tiles, strict=True)
-    ]
-    variance, count = np.zeros(tiles), np.zeros(tiles)
-    for tile in np.ndindex(tiles):
-        part = residuals[:, *(slice(e[k], e[k + 1]) for e, k in zip(edges, tile, strict=True))]
-        part = part[np.abs(part) <= _CLIP * _robust_std(part)]
-        variance[tile], count[tile] = np.sum(part**2) / max(part.size, 1), part.size
-    scarce = count < 0.2 * count.max()
-    nearest = ndimage.distance_transform_edt(scarce, return_distances=False, return_indices=True)
-    return variance[tuple(nearest)]
-
-
-def _spread(by_tile: Floats, grid: Grid) -> Floats:
-    """Linear between the tiles' centres."""
-    zoom = np.divide(grid.shape, by_tile.shape)
-    return ndimage.zoom(by_tile, zoom, order=1, mode="nearest", grid_mode=True).ravel()
 
 
 def _robust_std(residuals: Floats) -> float:

@@ -1,11 +1,10 @@
 """Spurious vectors: the normalised median test, confirmed by a local fit."""
 
-import itertools
-
 import numpy as np
 from scipy import ndimage
 
-from uqflow.fields.grid import Flags, Floats, Grid
+from uqflow.compute.kernels import kernel
+from uqflow.fields.grid import Flags, Floats, Grid, Indices
 from uqflow.fields.vectors.frame import Frame
 from uqflow.fields.vectors.local_fit import fit_locally
 
@@ -30,8 +29,10 @@ def find_outliers(grid: Grid, frame: Frame) -> Flags:
     at_wall = ndimage.maximum_filter(frame.body.reshape(grid.shape), 5).ravel()
     threshold = np.where(at_wall, _WALL_THRESHOLD, _MEDIAN_THRESHOLD)
     for values, floor in zip(frame.velocity, std, strict=True):
-        residual = _normalised_residual(grid, np.where(frame.valid, values, np.nan), floor)
-        suspect |= residual > threshold
+        miss, scale = _from_neighbours(grid, np.where(frame.valid, values, np.nan))
+        if (known := np.isfinite(miss)).any():  # a std that is stated too small makes no outliers
+            np.maximum(floor, np.median(miss[known]), out=floor)
+        suspect |= miss > threshold * (scale + floor)
     targets = np.flatnonzero(suspect)
     if len(targets):
         fit = fit_locally(grid, frame.velocity, frame.valid & ~suspect, targets)
@@ -43,23 +44,34 @@ def find_outliers(grid: Grid, frame: Frame) -> Flags:
     return outliers
 
 
-def _normalised_residual(grid: Grid, values: Floats, floor: Floats) -> Floats:
+def _from_neighbours(grid: Grid, values: Floats) -> tuple[Floats, Floats]:
+    """Each value's distance from its neighbours' median, and their median distance from that.
+
+    Both are NaN where there are fewer than three neighbours.
+    """
     padded = np.pad(values.reshape(grid.shape), 1, constant_values=np.nan)
-    neighbours = np.stack(
-        [
-            padded[tuple(slice(at, at + n) for at, n in zip(start, grid.shape, strict=True))]
-            for start in itertools.product(range(3), repeat=grid.ndim)
-            if set(start) != {1}
-        ],
-        axis=-1,
-    ).reshape(grid.size, -1)
-    count = np.isfinite(neighbours).sum(axis=1)
-    median = _median(neighbours, count)
-    scale = _median(np.abs(neighbours - median[:, None]), count) + floor
-    return np.abs(values - median) / np.where((count >= 3) & (scale > 0), scale, np.inf)
+    nodes = np.arange(padded.size).reshape(padded.shape)
+    around = nodes[(slice(3),) * grid.ndim].ravel()
+    steps = np.delete(around - around[len(around) // 2], len(around) // 2)
+    median, scale = _medians(padded.ravel(), nodes[(slice(1, -1),) * grid.ndim].ravel(), steps)
+    return np.abs(values - median), scale
 
 
-def _median(rows: Floats, count: np.ndarray) -> Floats:
-    """Of each row's ``count`` finite entries; many times as fast as `numpy.nanmedian`."""
-    middle = np.stack([np.maximum(count - 1, 0) // 2, count // 2], axis=1)
-    return np.take_along_axis(np.sort(rows, axis=1), middle, axis=1).mean(axis=1)
+@kernel
+def _medians(values: Floats, nodes: Indices, steps: Indices) -> Floats:
+    """Per node, the median of the finite values at ``steps`` from it, and their deviation's."""
+    result, near = np.full((2, len(nodes)), np.nan), np.empty(len(steps))
+    for row, node in enumerate(nodes):
+        count = 0
+        for step in steps:
+            near[count] = values[node + step]
+            count += near[count] == near[count]
+        for figure in range(2 * (count >= 3)):
+            for k in range(1, count):  # a sorting network without branches
+                for at in range(k, 0, -1):
+                    low, high = near[at - 1], near[at]
+                    near[at - 1], near[at] = min(low, high), max(low, high)
+            result[figure, row] = (near[(count - 1) // 2] + near[count // 2]) / 2
+            for k in range(count):
+                near[k] = abs(near[k] - result[0, row])
+    return result

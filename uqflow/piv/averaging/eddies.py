@@ -6,21 +6,23 @@ is the one thing that the stresses do not state, and it is estimated from the fi
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import fft, sparse
+from scipy import fft
 
 from uqflow.compute.blocks import block_rng
 from uqflow.fields.grid import Flags, Floats, Grid
 from uqflow.fields.separable import transform
 from uqflow.piv.pressure.momentum import Momentum
 from uqflow.piv.propagation.curl import stream_function
-from uqflow.piv.propagation.effect import Effect, mean_square
+from uqflow.piv.propagation.frame_effect import FrameEffect, mean_square
 from uqflow.piv.propagation.response import Errors, Response
+from uqflow.piv.propagation.solution import Solution
+from uqflow.piv.propagation.sources import SAMPLING
 
 _DRAWS, _FEWEST_DRAWS, _MOST_VALUES = 256, 32, 20_000_000
-_DRAWS_AT_ONCE = 16
+BATCH = 16
 _SIZE_RATIO, _SIZES = 1.6, 6  # between the sizes that are tried, and their number
 # The curl tells of the eddies only if its ψ² is at least this share of what they would leave.
 _LEAST_CURL = 0.1
@@ -40,10 +42,12 @@ class Eddies:
     size: float
     snapshots: float
 
-    def errors(self, offsets: list[int], count: int, batch: int) -> Errors:
-        """``count`` draws of the sampling errors, independent between the frames at ``offsets``."""
+    def errors(self, frames: dict[int, int], batch: int, seed: int = 0) -> Errors:
+        """A batch of the sampling errors. ``frames`` gives each offset's frame by its number."""
         weight = np.float32(self.snapshots**-0.5)
-        made = {at: self._snapshots(block_rng(0, 6, batch, at % 64), count) for at in offsets}
+        made = {
+            at: self._snapshots(block_rng(seed, 6, batch, n), BATCH) for at, n in frames.items()
+        }
         stress = made[0][:, None] * made[0] - self.stress[..., None].astype(np.float32)
         return Errors({at: weight * each for at, each in made.items()}, weight * stress)
 
@@ -101,7 +105,7 @@ def fit_eddies(
     poisson, response = momentum.geometry.poisson, Response(momentum, means)
     assert momentum.stress is not None
     grid, stream = poisson.grid, stream_function(poisson)
-    stress, count = momentum.stress * poisson.fluid, noise.velocity[0].shape[-1]
+    stress, frames = momentum.stress * poisson.fluid, {at: at % 64 for at in momentum.offsets}
 
     def energies(rises: list[Floats]) -> Floats:
         """The typical ψ² and |∇ψ|². Means of absolute values give a body's corners less say."""
@@ -115,7 +119,7 @@ def fit_eddies(
     best: tuple[float, Eddies] | None = None
     for candidate in sizes[(sizes > 2 * grid.mean_spacing) | (sizes == largest)]:
         eddies = Eddies(grid, stress, float(candidate), snapshots or 100)
-        made = energies(response.change(eddies.errors(momentum.offsets, count, 0)).rises)
+        made = energies(response.change(eddies.errors(frames, 0)).rises)
         if not (made.min() > 0 and seen.min() > 0):
             return eddies
         share = max(seen[0] - of_noise[0], 1e-6 * made[0]) / made[0]
@@ -131,23 +135,22 @@ def fit_eddies(
     return best[1]
 
 
-def sampling_effect(
-    eddies: Eddies, momentum: Momentum, means: dict[int, Floats], weights: sparse.csr_array
-) -> Effect:
-    """What the sampling error of the means and stresses does to the mean pressure.
+def sampling_effect(eddies: Eddies, solution: Solution, index: int) -> FrameEffect:
+    """What the sampling error of frame ``index``'s means and stresses does to its ``solution``.
 
-    Up to 256 draws of that error from ``eddies`` go through the Reynolds-averaged equation
-    ``momentum``, round the measured ``means``, ``(component, node, 1)`` in m/s by frame offset.
-    ``weights``, ``(scalar, node)``, gives the probes and forces. Returns the mean squares of the
-    pressure's changes.
+    Up to 256 realisations of that error from ``eddies`` go through the Reynolds-averaged equation.
     """
-    response = Response(momentum, means)
-    draws = np.clip(_MOST_VALUES // means[0].size, _FEWEST_DRAWS, _DRAWS)
-    batches = [
-        response.pressure_change(eddies.errors(momentum.offsets, _DRAWS_AT_ONCE, batch))
-        for batch in range(draws // _DRAWS_AT_ONCE)
-    ]
-    return Effect.of_draws(np.hstack(batches), weights)
+    response = Response(solution.momentum, solution.means)
+    frames = {at: index + at for at in solution.momentum.offsets}
+    batches = np.clip(_MOST_VALUES // solution.means[0].size, _FEWEST_DRAWS, _DRAWS) // BATCH
+    changes, inputs = [], dict[str, Floats]()
+    for batch in range(batches):
+        errors = eddies.errors(frames, batch)
+        changes.append(response.pressure_change(errors))
+        inputs = {k: inputs.get(k, 0) + each / batches for k, each in errors.variances().items()}
+    source = replace(SAMPLING, over_frames="new")
+    effect = FrameEffect.of(source, np.hstack(changes), solution.weights)
+    return FrameEffect(effect.pressure.without_realisations(), effect.scalars, inputs)
 
 
 def _pattern_size(grid: Grid, stress: Floats, fluid: Flags) -> float:

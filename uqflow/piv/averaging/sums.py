@@ -3,8 +3,8 @@
 import numpy as np
 
 from uqflow.fields.grid import Flags, Floats
+from uqflow.uncertainty.time_average import MOST_GROUPS
 
-_MOST_GROUPS = 32
 _LEAST_SHARE = 0.5  # of the snapshots that must have a vector at a node
 
 
@@ -17,7 +17,7 @@ class SnapshotSums:
 
     def __init__(self, frames: range, components: int, nodes: int) -> None:
         self._frames, self._pairs = frames, np.triu_indices(components)
-        groups = min(len(frames), _MOST_GROUPS)
+        groups = min(len(frames), MOST_GROUPS)
         # Sums are of differences from each node's first vector, so single precision is enough.
         self._origin = np.full((components, nodes), np.nan)
         self._sums = np.zeros((1 + components + len(self._pairs[0]), nodes, groups), np.float32)
@@ -25,14 +25,14 @@ class SnapshotSums:
         self._counts, self._taps = np.zeros((2, groups))
         self.body = np.zeros(nodes, bool)
 
-    def add(self, index: int, velocity: Floats, std: Floats, body: Flags, tap: float) -> None:
-        """``velocity`` and its ``std`` are ``(component, node)`` in m/s; NaN is no vector."""
+    def add(self, index: int, velocity: Floats, noise: Floats, body: Flags, tap: float) -> None:
+        """``velocity`` and its ``noise`` variance are ``(component, node)``; NaN is no vector."""
         group = self._frames.index(index) * len(self._counts) // len(self._frames)
         known = np.isfinite(velocity[0])
         np.copyto(self._origin, velocity, where=np.isnan(self._origin))
         change = np.where(known, velocity - self._origin, 0)
         self._sums[:, :, group] += np.concatenate([[known], change, self._products(change)])
-        self._noise += np.where(known, std**2, 0)
+        self._noise += np.where(known, noise, 0)
         self._counts[group] += 1
         self._taps[group] += tap
         self.body |= body
@@ -65,20 +65,17 @@ class SnapshotSums:
         velocity, stress = self._moments(self._sums.sum(axis=2, dtype=float))
         return velocity + np.nan_to_num(self._origin), stress, self._taps.sum() / self.snapshots
 
-    def sampling_errors(self) -> tuple[Floats, Floats, Floats]:
-        """Draws of the errors of `means`, each with a last axis for the groups: the jackknife.
-
-        Leaving one of B groups out changes a mean by 1/√(B − 1) of its standard error.
-        """
+    def left_out(self) -> tuple[Floats, Floats, Floats]:
+        """How `means` change if a group is left out (the jackknife); the groups' axis is last."""
         used, total = np.flatnonzero(self._counts), self._sums.sum(axis=2, dtype=float)
-        whole, gain = self._moments(total), np.sqrt(len(used) - 1)
+        whole = self._moments(total)
         velocity, stress = (np.empty((*part.shape, len(used)), np.float32) for part in whole)
         for column, group in enumerate(used):
             rest = self._moments(total - self._sums[:, :, group])
-            velocity[..., column] = gain * (rest[0] - whole[0])
-            stress[..., column] = gain * (rest[1] - whole[1])
+            velocity[..., column] = rest[0] - whole[0]
+            stress[..., column] = rest[1] - whole[1]
         taps = (self._taps.sum() - self._taps[used]) / (self.snapshots - self._counts[used])
-        return velocity, stress, gain * (taps - self._taps.sum() / self.snapshots)
+        return velocity, stress, taps - self._taps.sum() / self.snapshots
 
     def _products(self, velocity: Floats) -> Floats:
         return velocity[self._pairs[0]] * velocity[self._pairs[1]]

@@ -9,7 +9,7 @@ from uqflow.core.errors import InputError
 from uqflow.fields.grid import AXIS_NAMES, Floats
 from uqflow.fields.stencils import Scheme
 from uqflow.piv.chain.domain import Domain
-from uqflow.piv.pressure.boundaries import point_weights
+from uqflow.piv.pressure.interpolation import point_weights
 from uqflow.piv.settings import PivSettings
 from uqflow.uncertainty.uncertain import Uncertain
 

@@ -25,7 +25,8 @@ class Sampling:
 
     They come in numbered batches of ``batch_size``, of which the last may be cut. Each batch has
     its own generator, so a draw does not depend on which worker makes it. The `PILOT` batch has
-    ``pilot_size`` draws and ignores the ``seed``.
+    ``pilot_size`` draws and ignores the ``seed``. ``lasting`` is the share of their variance that
+    all frames have in common.
     """
 
     seed: int
@@ -33,6 +34,7 @@ class Sampling:
     batch_size: int
     pilot_size: int = 16
     device: Device = field(default_factory=Device)
+    lasting: float = 0.0
 
     @property
     def batches(self) -> int:
@@ -61,7 +63,10 @@ class Sampling:
         xp = self.device.xp
         heads = self.rng(batch, 2, index).random((draws.shape[-1],), xp.float32) < 0.5
         signs = 2 * xp.astype(heads, xp.float32) - 1
-        return rolled_and_scaled(draws, index, signs, scale, self.device)
+        dealt = rolled_and_scaled(draws, index, signs, scale, self.device)
+        if not self.lasting:
+            return dealt
+        return (1 - self.lasting) ** 0.5 * dealt + self.lasting**0.5 * scale[..., None] * draws
 
     def samples_last(self, draws: Any) -> Any:
         """From ``(sample, component, node)`` to ``(component, node, sample)``, in that C order."""

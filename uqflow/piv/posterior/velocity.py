@@ -1,6 +1,7 @@
 """What is known of one frame's true velocity (§2.3), with a prior or without."""
 
 import itertools
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, Protocol
 
@@ -15,7 +16,7 @@ from uqflow.fields.vectors.gaps import liveliness, out_of_view, small_gaps
 from uqflow.fields.vectors.local_fit import fit_locally
 from uqflow.fields.vectors.noise import Noise
 from uqflow.piv.posterior.sampling import PILOT, SharedErrors, UnitNoise
-from uqflow.piv.posterior.sharp_features import find_sharp_features, spreading
+from uqflow.piv.posterior.sharp_features import restoring, spreading
 
 Blocks = dict[tuple[int, int], Any]
 """A covariance by pair of components, sparse or dense. A pair that is absent is uncorrelated."""
@@ -118,7 +119,7 @@ class MeasuredVelocity:
 class KrigedVelocity:
     """The posterior under a smooth or solenoidal prior (eqs. 8 and 9).
 
-    At the ``sharp`` nodes the measured vectors stand, with their noise. If there are wide gaps,
+    The vectors at the ``sharp`` nodes are filtered less, or not at all. If there are wide gaps,
     ``inflation`` is the factor by which each node's error is raised.
     """
 
@@ -131,8 +132,11 @@ class KrigedVelocity:
         self.known = ~grid.refine_values(unknown, refine)
         self.mean = shared.kriging.mean(frame.velocity)
         smoothed = self.mean[:, shared.kriging.prior.nodes]
-        sharp = find_sharp_features(grid, frame, smoothed) if keep else np.zeros(grid.size, bool)
-        self.sharp = np.flatnonzero(sharp)
+        restore = sparse.csr_array((grid.size, grid.size))
+        if keep:  # the misfit is judged by the std that the prior was given, which has a floor
+            as_given = replace(frame, std=shared.kriging.noise.std)
+            restore = restoring(grid, as_given, smoothed, shared.kriging.prior.measured)
+        self.sharp = sharp = np.unique(restore.indices).astype(int)
         wide = ~frame.valid & ~unknown & ~small_gaps(grid, frame)
         self.inflation: Floats | None = None
         if wide.any():
@@ -142,7 +146,7 @@ class KrigedVelocity:
         self._scale = Resident(np.broadcast_to(scale, self.mean.shape), device)
         if len(self.sharp):
             self._on_mesh = shared.kriging.prior.nodes[sharp]
-            self._spread = spreading(grid, sharp, refine)
+            self._spread = spreading(grid, np.ones(grid.size, bool), refine) @ restore[:, sharp]
             self.mean += (frame.velocity - smoothed)[:, sharp] @ self._spread.T
             self._keeping = (
                 device.put(self.sharp),
@@ -153,7 +157,7 @@ class KrigedVelocity:
     def errors(self, batch: int) -> Any:
         """One batch of draws less the mean, ``(component, node, sample)`` in m/s.
 
-        At the sharp nodes the posterior's error gives way to that of the measured vector.
+        At the sharp nodes the posterior's error gives way to that of the measured vectors.
         """
         sampling, errors = self._shared.sampling, self._shared.errors(batch)
         if len(self.sharp):

@@ -6,10 +6,9 @@ import numpy as np
 from scipy import ndimage, sparse
 
 from uqflow.fields.grid import Flags, Floats, Grid, Indices
+from uqflow.piv.pressure.interpolation import point_weights
 from uqflow.piv.settings import GivenSide, PivSettings
 from uqflow.piv.vectors.recording import UnusableFrame
-
-_LEAST_PROBE_WEIGHT = 0.1
 
 
 @dataclass(frozen=True)
@@ -80,7 +79,7 @@ def set_boundaries(grid: Grid, fluid: Flags, body: Flags, settings: PivSettings)
     reference = sparse.csr_array(floating.T / np.bincount(column)[:, None])
     tapped = np.zeros(grid.size, bool)
     if settings.tap is not None:
-        weights = point_weights(grid, region, settings.tap.position)
+        weights = point_weights(grid, region, settings.tap.position, settings.order)
         if weights is None:
             raise UnusableFrame("the tap lies in a body or a gap")
         label = region[weights.indices[0]]
@@ -88,34 +87,6 @@ def set_boundaries(grid: Grid, fluid: Flags, body: Flags, settings: PivSettings)
         reference = sparse.vstack([reference[:row], weights, reference[row + 1 :]], format="csr")
         tapped = region == label
     return Boundaries(shares, bernoulli, given, region, floating, reference, tapped)
-
-
-def point_weights(grid: Grid, region: Indices, point: tuple[float, ...]) -> sparse.csr_array | None:
-    """The weights that give the pressure at ``point`` (in m), as one row ``(1, node)``.
-
-    They interpolate linearly between the corners of the point's cell. ``region`` numbers the
-    connected parts of the fluid, and is 0 elsewhere; only corners of one part are used. Returns
-    None if those corners have under a tenth of the weight.
-    """
-    nodes, weights = grid.cell_weights(point)
-    weights = weights * (region[nodes] > 0)
-    kept = (region[nodes] == region[nodes[weights.argmax()]]) & (weights > 0)
-    if weights[kept].sum() < _LEAST_PROBE_WEIGHT:
-        return None
-    row = np.zeros(grid.size)
-    nodes, weights = nodes[kept], weights[kept] / weights[kept].sum()
-    row[nodes] = weights
-    own = region == region[nodes[0]]
-    # Beside a body or gap the corners that are left lie to one side; the slope makes up the rest.
-    for axis, place in enumerate(np.unravel_index(nodes, grid.shape)):
-        short = (point[axis] - grid.origin[axis]) / grid.spacing[axis] - weights @ place
-        back = -1 if short > 0 else 1
-        backed = grid.neighbour(own, axis, back)[nodes]
-        if abs(short) > 1e-9 and backed.any():
-            slope = abs(short) * weights[backed] / weights[backed].sum()
-            row[nodes[backed]] += slope
-            row[nodes[backed] + back * grid.stride(axis)] -= slope
-    return sparse.csr_array(row[None])
 
 
 def _profile(grid: Grid, axis: int, side: GivenSide) -> Floats:

@@ -1,6 +1,8 @@
 """One frame's pressure as a function of the velocities (eq. 1).
 
-∇p = −ρ(Du/Dt − ν∇²u + ∇·R), where the Reynolds stresses R are present only if u is a mean.
+∇p = −ρ(Du/Dt − ν∇²u + ∇·R), where the Reynolds stresses R are present only if u is a mean. In an
+axisymmetric flow x is the axis, r = y, and w the swirl. The bracket then also holds R_uv/r along x,
+and (R_vv − R_ww − w²)/r along y.
 """
 
 from dataclasses import dataclass
@@ -25,8 +27,8 @@ class Geometry:
     integrates from each node to the next, and ``divergence`` takes ∂p/∂xₐ to the source f.
     """
 
-    def __init__(self, poisson: Poisson, scheme: Scheme) -> None:
-        self.poisson, self.scheme = poisson, scheme
+    def __init__(self, poisson: Poisson, scheme: Scheme, axisymmetric: bool = False) -> None:
+        self.poisson, self.scheme, self.axisymmetric = poisson, scheme, axisymmetric
         self.first, self.integral = self.along_axes("first"), self.along_axes("integral")
 
     def along_axes(self, operation: Operation) -> list[sparse.csr_array]:
@@ -38,18 +40,27 @@ class Geometry:
         return [c @ i for c, i in zip(self.poisson.collect, self.integral, strict=True)]
 
     @cached_property
-    def curvature(self) -> list[sparse.csr_array]:
-        return self.along_axes("second")
+    def over_radius(self) -> sparse.csr_array:
+        """f/y, for a field f that vanishes on the axis. Beside the axis that is ∂f/∂y."""
+        grid = self.poisson.grid
+        y = grid.axis(1)[grid.positions()[1]]
+        beside = np.abs(y) < 0.4 * grid.spacing[1]
+        inverse = sparse.diags_array(1 / np.where(beside, np.inf, y))
+        return sparse.csr_array(inverse + sparse.diags_array(1.0 * beside) @ self.first[1])
 
     @cached_property
-    def laplacian(self) -> sparse.csr_array:
+    def laplacian(self) -> list[sparse.csr_array]:
+        """∇² of the velocity's component along each axis."""
         first, *others = self.along_axes("second")
-        return sum(others, first)
+        plain = sum(others, first)
+        if not self.axisymmetric:
+            return [plain] * len(self.first)
+        return [plain + self.over_radius @ self.first[1], plain + self.first[1] @ self.over_radius]
 
     @cached_property
     def reference(self) -> "Geometry":
         """The same with the next more accurate stencils."""
-        return Geometry(self.poisson, Scheme(self.scheme.order, reference=True))
+        return Geometry(self.poisson, Scheme(self.scheme.order, reference=True), self.axisymmetric)
 
 
 @dataclass(frozen=True)
@@ -83,8 +94,9 @@ class Momentum:
         geometry = self.geometry
         if not self.viscosity:
             return np.zeros(velocity.shape[1])
-        parts = zip(geometry.poisson.collect, geometry.integral, velocity, strict=False)
-        source = sum(c @ (i @ (geometry.laplacian @ u)) for c, i, u in parts)
+        operators = geometry.poisson.collect, geometry.integral, geometry.laplacian
+        parts = zip(*operators, velocity, strict=False)
+        source = sum(c @ (i @ (laplacian @ u)) for c, i, laplacian, u in parts)
         return geometry.poisson.pressure(self.density * self.viscosity * np.asarray(source))
 
 
@@ -108,7 +120,8 @@ class PressureMap:
         self._collect = [operator(matrix) for matrix in poisson.collect]
         self._friction = self._stress = None
         if momentum.viscosity:
-            self._friction = operator(geometry.laplacian, momentum.viscosity)
+            self._friction = [operator(each, momentum.viscosity) for each in geometry.laplacian]
+        self._over_radius = operator(geometry.over_radius) if geometry.axisymmetric else None
         if momentum.stress is not None:
             self._stress = device.put(momentum.stress[..., None].astype(precision))
         self._time = {
@@ -137,11 +150,23 @@ class PressureMap:
         stress, rises = self._stress if stress is None else stress, []
         for a, total in enumerate(self._acceleration(velocities)):
             if self._friction is not None:
-                total -= self._friction @ velocities[0][a, ...]
+                total -= self._friction[a] @ velocities[0][a, ...]
             if stress is not None:
                 total += sum(along @ stress[a, b, ...] for b, along in enumerate(self._first))
+            if self._over_radius is not None:
+                total += self._from_curvature(a, velocities[0], stress)
             rises.append(self._integral[a] @ total)
         return rises
+
+    def _from_curvature(self, axis: int, velocity: Any, stress: Any) -> Any:
+        """The terms in 1/r of an axisymmetric flow. Without w, R_ww is taken to equal R_vv."""
+        over_radius: Any = self._over_radius
+        if axis == 0 or velocity.shape[0] == 2:
+            return 0.0 if axis or stress is None else over_radius @ stress[0, 1, ...]
+        swirl = -velocity[2, ...] * (over_radius @ velocity[2, ...])
+        if stress is None:
+            return swirl
+        return swirl + over_radius @ (stress[1, 1, ...] - stress[2, 2, ...])
 
     def source(self, rises: list[Any], velocity: Any, stress: Any = None) -> Any:
         """f of eq. 2. On Bernoulli sides it holds −ρ|u|²/2, or for a mean −ρ(|ū|² + tr R)/2."""

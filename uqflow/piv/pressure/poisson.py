@@ -86,9 +86,10 @@ class Poisson:
         columns = source.reshape(self.grid.size, -1)
         return self.solver(Device(), source.dtype.name).pressure(columns).reshape(source.shape)
 
-    def stated_pressure(self, at_tap: float) -> Floats:
-        """The field that the pressures given on sides, and ``at_tap``, add to the measured one."""
-        return self.pressure(self.lift @ self.boundaries.given) + self.boundaries.tapped * at_tap
+    def stated_pressure(self, on_sides: Floats, at_tap: float) -> Floats:
+        """The field that pressures given on the sides' nodes, and ``at_tap``, add, in Pa."""
+        from_sides = self.pressure(self.lift @ on_sides) if on_sides.any() else 0.0
+        return from_sides + self.boundaries.tapped * float(at_tap)
 
     def adjoint(self, functionals: Floats) -> Floats:
         """The transpose of `pressure`: one solve gives a scalar's weight on every source."""

@@ -7,8 +7,7 @@ from scipy import ndimage, sparse
 
 from uqflow.fields.grid import AXIS_NAMES, Flags, Floats, Grid, Indices
 from uqflow.fields.vectors.gaps import label_bodies
-from uqflow.piv.pressure.boundaries import point_weights
-from uqflow.piv.pressure.momentum import Geometry
+from uqflow.piv.pressure.interpolation import point_weights
 from uqflow.piv.pressure.poisson import Poisson
 
 
@@ -18,13 +17,18 @@ class Scalars:
 
     In order they are the pressure at each of the ``probes`` (positions in m), the difference for
     each of the ``pairs`` (probes counted from 1), and the pressure force on each of the ``bodies``
-    along each of the ``ndim`` axes.
+    along each axis of the ``measured`` grid. ``order`` is the scheme's.
     """
 
     probes: list[tuple[float, ...]]
     pairs: list[tuple[int, int]]
     bodies: int
-    ndim: int
+    measured: Grid
+    order: int
+
+    @property
+    def ndim(self) -> int:
+        return self.measured.ndim
 
     @property
     def names(self) -> list[str]:
@@ -48,57 +52,52 @@ class Scalars:
         """The power of length by which each scalar exceeds a pressure."""
         return np.array([0 if unit == "Pa" else self.ndim - 1 for unit in self.units], float)
 
-    def with_differences(self, at_probes: Floats) -> list[float]:
-        """Values at the probes, followed by those of their differences."""
-        return [*at_probes, *(at_probes[a - 1] - at_probes[b - 1] for a, b in self.pairs)]
-
     def interpolation_error(
-        self, weights: sparse.csr_array, geometry: Geometry
+        self, poisson: Poisson, functionals: sparse.csr_array
     ) -> sparse.csr_array:
-        """The matrix ``(scalar, node)`` that turns a pressure into errors of interpolation.
+        """The matrix ``(scalar, node)`` that turns a pressure into errors of its interpolation.
 
-        A probe between nodes is interpolated linearly by its row of ``weights``. Along each axis
-        that adds p″·s²/2, where s² is the weighted mean square distance of those nodes from the
-        probe. A difference takes its probes' errors, and a force has none.
+        It is the probes' and differences' ``functionals`` less those of the next order.
         """
-        grid, rows = geometry.poisson.grid, weights[: len(self.probes)]
-        errors = sparse.csr_array(rows.shape)
-        if self.probes:
-            for place, step, second in zip(
-                grid.positions(), grid.spacing, geometry.curvature, strict=True
-            ):
-                spread = (rows @ place**2 - (rows @ place) ** 2) * step**2
-                errors += sparse.diags_array(spread / 2) @ rows @ second
-        differences = [errors[[first - 1]] - errors[[second - 1]] for first, second in self.pairs]
-        forces = sparse.csr_array((self.bodies * self.ndim, grid.size))
-        return sparse.vstack([errors, *differences, forces], format="csr")
+        rows = self._at_probes(poisson, reference=True)
+        forces = sparse.csr_array((self.bodies * self.ndim, poisson.grid.size))
+        errors = functionals[: len(rows)] - _stacked(rows, poisson.grid.size)
+        return sparse.vstack([errors, forces], format="csr")
 
-    def weights(
-        self, poisson: Poisson, measured: Grid, body: Flags
-    ) -> tuple[sparse.csr_array, Flags]:
+    def functionals(self, poisson: Poisson, body: Flags) -> tuple[sparse.csr_array, Flags]:
         """The matrix ``(scalar, node)`` that turns a pressure field into the scalars.
 
         Also flags the scalars that this frame determines; the others have rows of zeros. ``body``
-        flags the nodes of the ``measured`` grid that are inside a body.
+        flags the nodes of the measured grid that are inside a body.
         """
-        grid, region = poisson.grid, poisson.boundaries.region
-        rows = [point_weights(grid, region, point) for point in self.probes]
-        for first, second in self.pairs:
-            a, b = rows[first - 1], rows[second - 1]
-            known = a is not None and b is not None and _has_one_level(poisson, abs(a) + abs(b))
-            rows.append(a - b if known and a is not None else None)
-        labels = label_bodies(measured, body)
+        rows = self._at_probes(poisson)
+        labels = label_bodies(self.measured, body) if self.bodies else body
         for label in range(1, self.bodies + 1):
-            force = _force_weights(poisson, measured, labels == label, body)
+            force = _force_weights(poisson, self.measured, labels == label, body)
             known = labels.max() == self.bodies and force is not None
             rows += [
                 force[[axis]] if known and force is not None else None for axis in range(self.ndim)
             ]
-        empty = sparse.csr_array((1, grid.size))
-        stacked = sparse.vstack(
-            [empty[:0], *(empty if r is None else r for r in rows)], format="csr"
-        )
-        return stacked, np.array([row is not None for row in rows], bool)
+        return _stacked(rows, poisson.grid.size), np.array([row is not None for row in rows], bool)
+
+    def _at_probes(
+        self, poisson: Poisson, reference: bool = False
+    ) -> list[sparse.csr_array | None]:
+        """The weights of each probe and of each difference."""
+        grid, region = poisson.grid, poisson.boundaries.region
+        # Interpolation errs more than integration of the same order, so it takes the next.
+        order = self.order + 2 * (self.order > 2)
+        rows = [point_weights(grid, region, at, order, reference) for at in self.probes]
+        for first, second in self.pairs:
+            a, b = rows[first - 1], rows[second - 1]
+            known = a is not None and b is not None and _has_one_level(poisson, abs(a) + abs(b))
+            rows.append(a - b if known and a is not None else None)
+        return rows
+
+
+def _stacked(rows: list[sparse.csr_array | None], size: int) -> sparse.csr_array:
+    empty = sparse.csr_array((1, size))
+    return sparse.vstack([empty[:0], *(empty if r is None else r for r in rows)], format="csr")
 
 
 def _has_one_level(poisson: Poisson, weights: sparse.csr_array) -> bool:

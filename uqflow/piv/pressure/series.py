@@ -11,7 +11,7 @@ from uqflow.fields.priors.covariance_functions import Kernel
 from uqflow.fields.priors.kriging import Kriging, Prior
 from uqflow.fields.stencils import Scheme, Stencil, differentiable, time_stencil
 from uqflow.fields.vectors.frame import Frame
-from uqflow.fields.vectors.gaps import filled
+from uqflow.fields.vectors.gaps import filled, without_islands
 from uqflow.fields.vectors.noise import Noise, NoiseCorrelation
 from uqflow.piv.measurement import step_of
 from uqflow.piv.posterior.sampling import Sampling, SharedErrors, UnitNoise
@@ -52,11 +52,11 @@ class Series:
     ) -> None:
         self.recording, self.settings, self.sampling = recording, settings, sampling
         self.survey = survey
-        self._scheme = Scheme(settings.order)
         self._in_time = Scheme(settings.time_order or settings.order)
         reach = self._in_time.offsets[-1]
         if settings.acceleration == "lagrangian":  # the reference takes every second frame
             reach = max(reach, 4 * settings.trajectory_frames)
+        self.reach = 0 if settings.steady else reach  # frames to either side that one depends on
         self._observations: Memo[Observation | str] = Memo(2 if settings.steady else 2 * reach + 3)
         shape = (len(recording.stated_stds), recording.grid.size)
         self._unit = UnitNoise(self.correlation, shape, sampling)
@@ -74,8 +74,8 @@ class Series:
 
     @cached_property
     def correlation(self) -> NoiseCorrelation:
-        overlap = self.settings.window_overlap or 0.0
-        return NoiseCorrelation(self.recording.grid.shape, overlap, self.sampling.device)
+        shape, device = self.recording.grid.shape, self.sampling.device
+        return NoiseCorrelation(shape, self.survey.correlation, device)
 
     def body(self, index: int) -> Flags:
         return self.recording.grid.refine_values(self.recording.body(index), self.settings.refine)
@@ -128,6 +128,12 @@ class Series:
         """The frame's equation with a time derivative of order 2."""
         momentum = self.momentum(index)
         return replace(momentum, time=self._time_stencil(index, momentum.time.covered, Scheme(2)))
+
+    def second_order_in_space(self, index: int) -> Momentum:
+        """The frame's equation with differences and an integration of order 2."""
+        momentum = self.momentum(index)
+        geometry = Geometry(momentum.geometry.poisson, Scheme(2), self.settings.axisymmetric)
+        return replace(momentum, geometry=geometry)
 
     def _time_stencil(self, index: int, nodes: Flags, scheme: Scheme) -> Stencil:
         if self.settings.steady:
@@ -195,11 +201,12 @@ class Series:
         fluid = differentiable(self.mesh, self._time_stencil(index, known, self._in_time).covered)
         if not fluid.any():
             raise UnusableFrame("no frame near it has vectors for the time derivative")
+        fluid = without_islands(self.mesh, fluid)
         variance = None
         if settings.weights == "uncertainty":
             frame = self.observation(index).frame
             variance = relative_variance(self.recording.grid, frame, settings.refine)
-        geometry = self.geometry(fluid, self.body(index), variance)
+        geometry = self.geometry(fluid, self.body(index), settings.space_order, variance)
         trajectories, eulerian = None, fluid
         if settings.acceleration == "lagrangian":
             trajectories = Trajectories(
@@ -221,15 +228,19 @@ class Series:
             self._stress(index),
         )
 
-    def geometry(self, fluid: Flags, body: Flags, variance: Floats | None = None) -> Geometry:
+    def geometry(
+        self, fluid: Flags, body: Flags, order: int | None = None, variance: Floats | None = None
+    ) -> Geometry:
         """The operators on the mesh for a fluid of this shape. ``variance`` weighs its nodes."""
+        scheme = Scheme(order or self.settings.order)
 
         def build() -> Geometry:
             boundaries = set_boundaries(self.mesh, fluid, body, self.settings)
-            return Geometry(Poisson(self.mesh, fluid, boundaries, variance), self._scheme)
+            poisson = Poisson(self.mesh, fluid, boundaries, variance)
+            return Geometry(poisson, scheme, self.settings.axisymmetric)
 
         weights = () if variance is None else (variance,)
-        return self._geometries.get(fingerprint(fluid, body, *weights), build)
+        return self._geometries.get((scheme, fingerprint(fluid, body, *weights)), build)
 
     def stress_noise(self, index: int) -> Floats | None:
         """The noise variance that is taken out of the file's normal stresses; None if unknown."""
@@ -243,7 +254,14 @@ class Series:
             return None
         if (noise := self.stress_noise(index)) is not None:
             stress[np.diag_indices(len(noise))] -= noise
+        given = self.recording.measurement.stresses
+        if self.settings.axisymmetric and len(stress) == 3 and "ww" not in given:
+            stress[2, 2] = stress[1, 1]
+        on_mesh = self.on_mesh(index, stress.reshape(-1, self.recording.grid.size))
+        return on_mesh.reshape(*stress.shape[:2], -1)
+
+    def on_mesh(self, index: int, fields: Floats) -> Floats:
+        """``(field, measured node)`` filled where the frame has no vector, and interpolated."""
         grid, frame = self.recording.grid, self.observation(index).frame
         spread = spreading(grid, np.ones(grid.size, bool), self.settings.refine)
-        on_mesh = filled(grid, stress.reshape(-1, grid.size), frame) @ spread.T
-        return on_mesh.reshape(*stress.shape[:2], -1)
+        return filled(grid, fields, frame) @ spread.T

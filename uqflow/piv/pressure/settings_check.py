@@ -7,7 +7,7 @@ import numpy as np
 from uqflow.core.errors import InputError
 from uqflow.core.result import Result
 from uqflow.fields.grid import AXIS_NAMES
-from uqflow.piv.pressure.boundaries import point_weights
+from uqflow.piv.pressure.interpolation import point_weights
 from uqflow.piv.settings import GivenSide, PivSettings
 from uqflow.piv.vectors.recording import Recording
 
@@ -28,12 +28,16 @@ def complete_settings(recording: Recording, settings: PivSettings, result: Resul
         if getattr(settings, name) is None
     }
     chosen["steady"] = _is_steady(recording, settings, result)
+    if "order" in settings.model_fields_set:
+        chosen["space_order"] = settings.space_order or settings.order
     settings = settings.model_copy(update=chosen)
     if settings.density is None:
         raise InputError(
             "the density is missing; give --density, such as '1.2 kg/m3' for air, or store it as "
             "the attribute 'density'."
         )
+    if settings.axisymmetric and recording.grid.ndim == 3:
+        raise InputError("--axisymmetric is for a plane through the axis; drop it for a volume.")
     _check_prior_length(recording, settings)
     _check_sampling(recording, settings, result)
     _check_boundaries(recording, settings, result)

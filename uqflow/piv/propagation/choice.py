@@ -4,7 +4,6 @@ import math
 
 from uqflow.core.errors import InputError
 from uqflow.core.result import Result
-from uqflow.fields.vectors.noise import NoiseCorrelation
 from uqflow.piv.propagation.selected_inversion import operations
 from uqflow.piv.settings import PivSettings
 from uqflow.piv.vectors.recording import Recording
@@ -19,12 +18,12 @@ _MOST_SECONDS = 3600.0
 _BYTES_PER_VALUE = 2000  # of the velocity on the mesh; measured
 
 
-def exact_cost(recording: Recording, settings: PivSettings) -> tuple[float, float]:
+def exact_cost(recording: Recording, settings: PivSettings, reach: int) -> tuple[float, float]:
     """Roughly the seconds and the bytes that the exact moments of one frame take.
 
     With a prior the covariance is dense, so for n velocity values they grow as n³ and n². Without
     one it is banded, and the cost is that of selected inversion. The figures come from the sizes
-    alone, so every machine chooses alike.
+    alone, so every machine chooses alike. The noise is correlated over ``reach`` nodes.
     """
     mesh, components = recording.grid.refined(settings.refine), len(recording.stated_stds)
     pairs = mesh.ndim**3 + 2 * components * (1 if settings.steady else 2)
@@ -35,21 +34,21 @@ def exact_cost(recording: Recording, settings: PivSettings) -> tuple[float, floa
         )
         return (seconds, 8 * values**2 * (6 if settings.steady else 18))
     # Differencing twice widens the noise's correlation by twice the order.
-    reach = NoiseCorrelation(mesh.shape, settings.window_overlap or 0.0).reach + 2 * settings.order
+    reach += 2 * settings.order
     band = math.prod(min(2 * reach + 1, count) for count in mesh.shape) / (mesh.ndim - 1 or 1) / 2
     seconds = operations(mesh.shape, reach) * _SECONDS_PER_OPERATION
     seconds += pairs * band * mesh.size * _SECONDS_PER_ENTRY
     return (seconds, mesh.size * (24 * mesh.size / max(mesh.shape) + 100 * band))
 
 
-def choose_method(recording: Recording, settings: PivSettings, result: Result) -> str:
+def choose_method(recording: Recording, settings: PivSettings, reach: int, result: Result) -> str:
     """The definite ``--method``: ``exact``, ``mc`` or ``linear``.
 
     ``auto`` takes the exact moments if the acceleration is Eulerian, the device is the CPU, and
     they cost under about 8 s a frame and 30 s in all. Its reason goes into the findings of
     ``result``. Raises `InputError` if ``exact`` was asked for and would take hours.
     """
-    seconds, _ = exact_cost(recording, settings)
+    seconds, _ = exact_cost(recording, settings, reach)
     if settings.method == "exact" and seconds > _MOST_SECONDS:
         raise InputError(
             "--method exact would take hours per frame on a grid of this size; use --method mc."
@@ -61,6 +60,12 @@ def choose_method(recording: Recording, settings: PivSettings, result: Result) -
             "serious",
         )
     if settings.method != "auto":
+        if settings.device == "gpu" and settings.method != "mc":
+            result.warn(
+                f"--method {settings.method} has no GPU path, so the CPU did the work; "
+                "--method mc uses the GPU.",
+                "note",
+            )
         return settings.method
     method, reason = "exact", "it applies and is affordable"
     if settings.acceleration == "lagrangian":
@@ -75,8 +80,8 @@ def choose_method(recording: Recording, settings: PivSettings, result: Result) -
     return method
 
 
-def block_memory(recording: Recording, settings: PivSettings) -> int:
+def block_memory(recording: Recording, settings: PivSettings, reach: int) -> int:
     """The bytes that one block of work needs at its peak."""
     values = len(recording.stated_stds) * recording.grid.refined(settings.refine).size
-    exact = exact_cost(recording, settings)[1] if settings.method == "exact" else 0
+    exact = exact_cost(recording, settings, reach)[1] if settings.method == "exact" else 0
     return int(_BYTES_PER_VALUE * values + exact)

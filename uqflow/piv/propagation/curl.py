@@ -9,7 +9,7 @@ error. In a volume there is one ψ for each family of grid planes.
 import itertools
 import math
 from dataclasses import dataclass
-from functools import reduce
+from functools import partial, reduce
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -19,19 +19,17 @@ from uqflow.fields.cholesky import Cholesky
 from uqflow.fields.grid import Flags, Floats, Grid, Indices
 from uqflow.fields.separable import transform_columns
 from uqflow.piv.pressure.poisson import Poisson
-from uqflow.piv.propagation.discretisation import variance_beyond_noise
-from uqflow.piv.propagation.effect import mean_square
+from uqflow.piv.propagation.frame_effect import FrameEffect, correlation_length, mean_square
+from uqflow.piv.propagation.sources import CURL
 from uqflow.piv.propagation.trial import Trial
+from uqflow.uncertainty.excess import excess_variance
 
-PATCH_WIDTH = 2.0
-"""In nodes: the width of the Gaussian under which ψ is compared locally."""
-
+_WIDTH = 2.0  # in nodes, of the Gaussian under which ψ² is compared locally
 _SIGNIFICANT = 2.7  # standard deviations; chance alone passes this in about one frame of a hundred
-_LOCAL_MARGIN = 4.0  # a patch counts where ψ² is this many times what is expected
-_TRUNCATION_MARGIN = 1.5  # on its variance: the next order shows only part of that error
-# The pressure's variance over ψ's is taken from the draws, within these bounds.
+_LOCAL_RATIO = 4.0  # ψ² under that Gaussian is about one reading, so this is two of its stds
+# The pressure's variance over ψ's is 1 far from a boundary, and up to 4 in a corner, where the
+# mirror images of an error add up in the pressure.
 _GAIN_RANGE = (1.0, 4.0)
-_MOST_ON_TRUNCATION = 2.0
 
 
 class StreamFunction:
@@ -107,86 +105,67 @@ class CurlRatio:
         return self.value if self.value > known * math.exp(_SIGNIFICANT * self.scatter) else known
 
 
-class CurlCheck:
-    """One frame's ψ², against what its noise and its discretisation error explain.
+def noise_ratio(trial: Trial) -> CurlRatio:
+    """The factor on the noise's variance that one frame's ψ calls for.
 
-    The ``trial`` gives three local mean squares of ψ, each ``(node,)`` in Pa²: S from the measured
-    rises, N from draws of the noise, and D from the estimate of the truncation. If the error bar is
-    right, S is about N + D. If S is larger, the check finds the factors w and d for which it is
-    w·N + d·D, and a variance for each patch that still stands out.
+    It is Σψ² over that of the noise's realisations, unless the typical node shows less: a bad patch
+    must not widen the whole field.
     """
+    poisson = trial.momentum.geometry.poisson
+    psi, squares = _squares(trial)
+    if not squares.sum(axis=0).min() > 0:
+        return CurlRatio(1.0, math.inf)
+    ratio = _total_ratio(psi, squares)
+    local = poisson.grid.blurred(
+        np.column_stack([mean_square(psi), squares]), poisson.fluid, _WIDTH
+    )
+    if ratio.value <= 1 or not len(local := local[local.min(axis=1) > 0]):
+        return ratio
+    logarithms = np.log(local).mean(axis=0)
+    typical = math.exp(logarithms[0] - logarithms[1:].mean())
+    return CurlRatio(min(ratio.value, max(typical, 1)), ratio.scatter)
 
-    def __init__(self, trial: Trial) -> None:
-        poisson = trial.momentum.geometry.poisson
-        self._grid, self._fluid, stream = poisson.grid, poisson.fluid, stream_function(poisson)
-        draws = stream(trial.noise.rises)
-        rounding = 1e-20 * max(np.abs(rise).max() for rise in trial.measured.rises) ** 2
-        seen = np.mean(stream(trial.measured.rises)[:, :, 0] ** 2, axis=0)
-        noise, truncation = mean_square(draws).mean(axis=0), np.zeros_like(seen)
-        # If the noise is understated, so is its share in the estimate of the truncation.
-        understated = math.sqrt(max(seen.sum() / noise.sum(), 1)) if noise.any() else 1.0
-        estimates = stream(trial.truncation.rises), stream(trial.truncation_noise.rises)
-        for error, its_noise in zip(*estimates, strict=True):
-            beyond = variance_beyond_noise(
-                self._grid, stream.cells, error[:, 0], understated * its_noise
-            )
-            truncation += _TRUNCATION_MARGIN * beyond / len(draws)
-        fields = np.column_stack([np.maximum(seen - rounding, 0), noise, truncation])
-        blurred = self._grid.blurred(fields, self._fluid, PATCH_WIDTH)
-        self._seen, self._noise, self._truncation = blurred.T
-        expected = self._noise + self._truncation
-        typical = max(self._seen.sum() / expected.sum(), 1) if expected.any() else 1.0
-        self._quiet_ratio = self._ratio_where_resolved()
-        usual = np.maximum(typical * expected, self._quiet_ratio * self._noise)
-        self._clipped = np.minimum(self._seen, _LOCAL_MARGIN * usual)
-        totals = np.einsum("pns,pns->s", draws, draws, dtype=float)
-        self._scatter = float(np.log(totals).std(ddof=1)) if totals.min() > 0 else 0.0
-        self._scatter *= math.sqrt(1 + 1 / len(totals))
 
-    def ratio(self) -> CurlRatio:
-        """The factor w on the noise's variance, without the patches that stand out.
+def unexplained_error(trial: Trial, weights: sparse.csr_array, widening: float) -> FrameEffect:
+    """The pressure error that ψ shows beyond ``widening`` times the variance of the trial's noise.
 
-        It is ΣS/Σ(N + D), as if both were understated alike. It is more only if the half of the
-        field with the least truncation shows more, and at most what leaves d = 1.
-        """
-        seen, noise, truncation = self._clipped.sum(), self._noise.sum(), self._truncation.sum()
-        if not noise + truncation > 0:
-            return CurlRatio(1.0, math.inf)
-        common = CurlRatio(float(seen / (noise + truncation)), self._scatter)
-        if common.beyond(1.0) == 1 or not noise > 0:
-            return common
-        alone = min(self._quiet_ratio, float((seen - truncation) / noise))
-        return CurlRatio(max(common.value, alone), self._scatter)
+    An error of the acceleration that has no preferred direction gives ψ and the pressure the same
+    variance, but a quarter wavelength apart. So ψ²'s excess is pooled over ψ's own length if the
+    whole field's is significant, and else counts only where it stands out. ``weights`` is
+    ``(scalar, node)``.
+    """
+    poisson = trial.momentum.geometry.poisson
+    grid, fluid = poisson.grid, poisson.fluid
+    psi, squares = _squares(trial)
+    seen, noise = np.sqrt(mean_square(psi)), widening * squares.mean(axis=1)
+    pool, length = partial(grid.blurred, where=fluid, width=_WIDTH), _WIDTH
+    variance = excess_variance(seen, _LOCAL_RATIO * noise, pool)
+    if _total_ratio(psi, squares).beyond(widening) > widening:
+        length = max(correlation_length(grid, fluid, psi), _WIDTH)
+        variance = np.maximum(variance, excess_variance(seen, noise, partial(pool, width=length)))
+    if variance.any():
+        gain = pool(widening * mean_square(trial.noise), width=length)
+        gain /= pool(noise, width=length) + np.finfo(float).tiny ** 0.5
+        given = poisson.boundaries.fixed & (poisson.boundaries.bernoulli == 0)
+        variance *= np.clip(gain, *_GAIN_RANGE) * ~given
+    return FrameEffect.of_patches(CURL, variance, weights, grid, length)
 
-    def truncation_factor(self, widening: float) -> float:
-        """d, from 1 to w, which explains what is left of S when w is ``widening``.
 
-        Where noise outweighs truncation, some of D is noise that grew with w already. A large d
-        would count that twice, so it is then at most 2.
-        """
-        noise, truncation = widening * self._noise.sum(), self._truncation.sum()
-        if not truncation > 0:
-            return 1.0
-        most = widening if truncation > noise else min(widening, _MOST_ON_TRUNCATION)
-        return float(np.clip((self._clipped.sum() - noise) / truncation, 1, most))
+def _squares(trial: Trial) -> tuple[Floats, Floats]:
+    """The measured ψ, ``(node, family of planes)``, and the noise's ψ², ``(node, realisation)``.
 
-    def local_variance(self, widening: float, pressure_variance: Floats) -> Floats:
-        """The variance to add, ``(node,)`` in Pa², where S is over four times w·N + d·D.
+    They are those of the more accurate stencils, so that the discretisation is not counted twice.
+    """
+    stream = stream_function(trial.momentum.geometry.poisson)
+    psi = stream(trial.reference.rises)[:, :, 0].T
+    rounding = 1e-10 * max(np.abs(rise).max() for rise in trial.reference.rises)
+    squares = np.mean(np.square(stream(trial.reference_noise.rises), dtype=float), axis=0)
+    return psi * (np.abs(psi) > rounding), squares
 
-        ``widening`` is w. The excess of ψ² becomes one of the pressure by the ratio that the noise
-        has between the two; ``pressure_variance`` is the noise's, ``(node,)`` in Pa².
-        """
-        expected = widening * self._noise + self.truncation_factor(widening) * self._truncation
-        excess = np.maximum(self._seen - _LOCAL_MARGIN * expected, 0)
-        if not excess.any():
-            return excess
-        nearby = widening * self._grid.blurred(pressure_variance, self._fluid, PATCH_WIDTH)
-        return excess * np.clip(nearby / (expected + 1e-300), *_GAIN_RANGE)
 
-    def _ratio_where_resolved(self) -> float:
-        """Σ(S − D)/ΣN over the half of the nodes with the least D/N; 0 without noise."""
-        if not len(nodes := np.flatnonzero(self._noise > 0)):
-            return 0.0
-        share = self._truncation[nodes] / self._noise[nodes]
-        quiet = nodes[share <= np.median(share)]
-        return float((self._seen - self._truncation)[quiet].sum() / self._noise[quiet].sum())
+def _total_ratio(psi: Floats, squares: Floats) -> CurlRatio:
+    seen, totals = float(mean_square(psi).sum()), squares.sum(axis=0)
+    if not totals.min() > 0:
+        return CurlRatio(math.inf if seen else 0.0, 0.0)
+    scatter = float(np.log(totals).std(ddof=1)) * math.sqrt(1 + 1 / len(totals))
+    return CurlRatio(seen / float(totals.mean()), scatter)

@@ -54,11 +54,14 @@ def quadratic_source(momentum: Momentum, components: int) -> QuadraticSource:
     terms, linear = [], {offset: dict[int, Any]() for offset in momentum.offsets}
     for a, divergence in enumerate(momentum.geometry.divergence):
         weights = -momentum.density * divergence
-        terms.append(Term(weights, [Product(b, along, a) for b, along in enumerate(first)]))
+        products = [Product(b, along, a) for b, along in enumerate(first)]
+        if momentum.geometry.axisymmetric and a == 1 and components == 3:
+            products.append(Product(2, -momentum.geometry.over_radius, 2))
+        terms.append(Term(weights, products))
         for offset, weight in momentum.time.weights.items():
             linear[offset][a] = weights @ sparse.diags_array(weight / momentum.dt)
         if momentum.viscosity:
-            viscous = -momentum.viscosity * (weights @ momentum.geometry.laplacian)
+            viscous = -momentum.viscosity * (weights @ momentum.geometry.laplacian[a])
             linear[0][a] = linear[0][a] + viscous if a in linear[0] else viscous
     if poisson.boundaries.bernoulli.any():
         on_sides = sparse.csr_array(sparse.diags_array(poisson.boundaries.bernoulli))

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from uqflow.compute.device import Device
 from uqflow.fields.batches import power_sums
@@ -12,6 +11,7 @@ from uqflow.fields.grid import Floats
 from uqflow.piv.posterior.sampling import Sampling
 from uqflow.piv.pressure.series import Series
 from uqflow.piv.propagation.response import Errors, Response, precision_for
+from uqflow.piv.propagation.solution import Solution
 from uqflow.piv.settings import PivSettings
 from uqflow.uncertainty.measurand import coverage_factor
 from uqflow.uncertainty.moments import Moments
@@ -75,14 +75,11 @@ def plan_blocks(settings: PivSettings, sampling: Sampling, values: int) -> list[
     return [batches[start : start + step] for start in batches[::step]]
 
 
-def sample(
-    series: Series, index: int, weights: sparse.csr_array, batches: range, scale: float = 1.0
-) -> Samples:
-    """Evaluate the pressure of frame ``index`` for some batches of posterior draws.
+def sample(series: Series, index: int, solution: Solution, batches: range) -> Samples:
+    """Evaluate the pressure of frame ``index`` for some batches of the posterior's realisations.
 
-    ``weights`` is ``(scalar, node)``, and ``scale`` multiplies the pressure's deviations. The
-    draws, their pressures and the sums over them stay on the sampling's device; only the sums and
-    the scalars come back, once.
+    The realisations, their pressures and the sums over them stay on the sampling's device; only the
+    sums and the scalars come back, once.
     """
     momentum, sampling = series.momentum(index), series.sampling
     device, xp = sampling.device, sampling.device.xp
@@ -90,7 +87,7 @@ def sample(
     means, frame = series.means(index, momentum.offsets), series.observation(index).frame
     precision = precision_for(momentum, means[0], frame.std[:, frame.valid])
     response = Response(momentum, means, precision, device)
-    scalars_of = device.sparse(weights.astype(precision))
+    scalars_of = device.sparse(solution.weights.astype(precision))
     per_sample = 8 * series.mesh.size * (3 * len(means) + 3 * _FIELDS_IN_USE)
     at_once = device.batch_size(per_sample, sampling.batch_size)
     sums, squares, scalars = None, 0.0, []
@@ -103,12 +100,12 @@ def sample(
             for cut in cuts
         ]
         pressure = xp.concat(parts, axis=1) if len(parts) > 1 else parts[0]
-        pressure *= scale
         sums = _merged(sums, power_sums(pressure, device), xp)
         scalars.append(scalars_of @ pressure)
         if series.settings.prior != "none":
             squares = squares + xp.sum(errors[0] ** 2, axis=2, dtype=xp.float64)
     drawn, total = device.get(xp.concat(scalars, axis=1)).astype(float), device.get(sums)
+    total = total * solution.density_ratio ** np.array([1, 2, 3, 4, 1, 1])[:, None]
     moments = Moments(drawn.shape[1], total[:4], total[4], total[5])
     return Samples(
         moments, np.zeros(0) if isinstance(squares, float) else device.get(squares), drawn

@@ -9,13 +9,14 @@ import numpy as np
 from uqflow.compute.device import Device
 from uqflow.fields.grid import Floats
 from uqflow.piv.pressure.momentum import Momentum, PressureMap
+from uqflow.piv.propagation.frame_effect import mean_square
 
 _LEAST_NOISE_IN_SINGLE = 1e-3  # of the peak speed; rounding is then a ten-thousandth of the noise
 
 
 @dataclass(frozen=True)
 class Errors:
-    """Draws of the errors of a frame's inputs.
+    """Realisations of the errors of a frame's inputs.
 
     ``velocity`` maps a frame's offset to ``(component, node, sample)`` in m/s. ``stress`` is
     ``(component, component, node, sample)`` in m²/s², if the Reynolds stresses are uncertain.
@@ -24,6 +25,28 @@ class Errors:
 
     velocity: dict[int, Any]
     stress: Any = None
+
+    def __add__(self, other: "Errors") -> "Errors":
+        velocity = {at: each + other.velocity[at] for at, each in self.velocity.items()}
+        stresses = [each.stress for each in (self, other) if each.stress is not None]
+        return Errors(velocity, sum(stresses) if stresses else None)
+
+    def taken(self, samples: Any) -> "Errors":
+        velocity = {at: each[..., samples] for at, each in self.velocity.items()}
+        return Errors(velocity, None if self.stress is None else self.stress[..., samples])
+
+    def variances(self) -> dict[str, Floats]:
+        """Of the frame's own velocity and stresses, by name."""
+        return {k: mean_square(each) for k, each in named(self.velocity[0], self.stress).items()}
+
+
+def named(velocity: Floats, stress: Floats | None = None) -> dict[str, Floats]:
+    """The components ``u``, ``v``, … and ``uu``, ``uv``, … of a velocity and its stresses."""
+    fields = dict(zip("uvw", velocity, strict=False))
+    if stress is not None:
+        pairs = zip(*np.triu_indices(len(stress)), strict=True)
+        fields |= {"uvw"[a] + "uvw"[b]: stress[a, b] for a, b in pairs}
+    return fields
 
 
 @dataclass(frozen=True)
@@ -56,6 +79,7 @@ class Response:
         precision: str = "float64",
         device: Device | None = None,
     ) -> None:
+        self.momentum, self.means = momentum, means
         self._device, self._precision = device or Device(), precision
         self._map = PressureMap(momentum, self._device, precision)
         self._means = {at: self._put(means[at]) for at in momentum.offsets}
@@ -79,7 +103,10 @@ class Response:
 
     def pressure_change(self, errors: Errors) -> Any:
         """The pressure with the errors less the nominal one, ``(node, sample)`` in Pa."""
-        return self.pressure(self._disturbed(errors).source - self._undisturbed.source)
+        return self.pressure(self.source_change(errors))
+
+    def source_change(self, errors: Errors) -> Any:
+        return self._disturbed(errors).source - self._undisturbed.source
 
     def pressure(self, source: Any) -> Any:
         return self._map.solver.pressure(source)

@@ -1,26 +1,27 @@
 """What a few frames, without a prior, settle for the whole recording.
 
-They show whether weights lower the error, whether a high order in time does, and how the vectors'
+They show whether weights lower the error, whether a high order does, and how the vectors'
 true errors compare with their std.
 """
 
 import math
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from uqflow.compute.device import Device
 from uqflow.piv.pressure.series import Series
 from uqflow.piv.pressure.weights import relative_variance
-from uqflow.piv.propagation.curl import CurlCheck, CurlRatio
-from uqflow.piv.propagation.effect import mean_square
+from uqflow.piv.propagation.curl import CurlRatio, noise_ratio
+from uqflow.piv.propagation.frame_effect import mean_square
 from uqflow.piv.propagation.response import Response
 from uqflow.piv.propagation.trial import Trial, pilot_inputs
 from uqflow.piv.vectors.recording import UnusableFrame
 
 _MOST_FRAMES, _MOST_NODES = 8, 100_000
-_LEAST_GAIN = 0.9  # weights are used if they lower the noise's variance below this share
+_LEAST_GAIN = 0.9  # weights or a lower order must bring the noise's variance below this share
 _MERE_NOISE = 2.0  # an estimate whose square is under this many times its noise's shows no error
 _SEEN_NOISE = 0.3  # vectors that scatter by less than this share of their std hold no real noise
 _LEAST_RATIO = 0.25  # an estimated std is at most halved
@@ -28,70 +29,80 @@ _LEAST_RATIO = 0.25  # an estimated std is at most halved
 
 @dataclass(frozen=True)
 class VectorCheck:
-    """``ratio`` is the pressure variance that the curl calls for, over that from the vectors' std.
+    """``settings`` are those that the frames chose: the weights, and the orders in space and time.
 
-    It is below 1 only for a std that was estimated, since such an estimate takes some flow for
-    noise. A stated std is never narrowed. ``weights`` and ``time_order`` are the settings to use.
+    ``ratio`` is the pressure variance that the curl calls for, over that from the vectors' std. It
+    is below 1 only for a std that was estimated, since such an estimate takes some flow for noise.
     """
 
-    weights: str
-    time_order: int
+    settings: dict[str, Any]
     ratio: float = 1.0
 
     @property
     def noise_scale(self) -> float:
-        """The factor, at most 1, on the pressure's random errors."""
+        """The factor, at most 1, on the estimated std."""
         return math.sqrt(min(self.ratio, 1))
+
+    @property
+    def widening(self) -> float:
+        """The factor, 1 or more, on the variance that the noise gives the pressure."""
+        return max(self.ratio, 1)
 
 
 def check_vectors(series: Series) -> VectorCheck:
-    """Choose the weights and the order in time, and compare the true errors with the std.
+    """Choose the weights and the orders, and compare the true errors with the std.
 
     Up to eight frames spread over the recording are analysed without a prior, and the median of
     their curl ratios holds for all. ``--frames`` is disregarded, so that a part of a recording
     gives the numbers of the whole.
     """
-    settings, frames = series.settings, series.recording.measurement.frames
-    count = min(frames, _MOST_FRAMES, max(1, _MOST_NODES // series.recording.grid.size))
-    chosen = ((np.arange(count) + 0.5) * frames / count).astype(int).tolist()
+    settings, measurement = series.settings, series.recording.measurement
+    count = min(measurement.frames, _MOST_FRAMES, max(1, _MOST_NODES // series.recording.grid.size))
+    frames = ((np.arange(count) + 0.5) * measurement.frames / count).astype(int).tolist()
     weights = settings.weights
     if weights == "auto":
-        helps = settings.order > 2 and settings.prior == "none" and _weights_help(series, chosen)
+        helps = settings.order > 2 and settings.prior == "none" and _weights_help(series, frames)
         weights = "uncertainty" if helps else "equal"
-    plain, ratios, in_time = _without_prior(series, "equal"), [], np.zeros(2)
-    # The curl of a mean field holds its sampling error, which only the frame's own check knows.
-    by_curl = settings.curl_check and not series.recording.measurement.stresses
-    for index in chosen:
+    plain, ratios = _without_prior(series, "equal"), []
+    lower = {"time_order": plain.second_order_in_time, "space_order": plain.second_order_in_space}
+    sums = {name: np.zeros(4) for name in _open_orders(series)}
+    # Sampling and the vectors' other errors have a curl too, which only a frame's own check knows.
+    by_curl = settings.curl_check and not measurement.stresses and not measurement.errors
+    for index in frames:
         with suppress(UnusableFrame):
-            if _time_order_is_open(series):
-                in_time += _change_from_order_in_time(plain, index)
+            for name, total in sums.items():
+                total += _squares(Trial.of_frame(plain, index, lower[name](index)))
             if by_curl:
-                equations = plain.momentum(index), plain.reference(index)[0]
-                trial = Trial.of(*equations, *pilot_inputs(plain, index, *equations))
-                ratios.append(CurlCheck(trial).ratio())
+                ratios.append(noise_ratio(Trial.of_frame(plain, index, plain.reference(index)[0])))
     ratio = _pooled(ratios, series.survey.noise is not None)
-    only_noise = in_time[0] < _MERE_NOISE * min(ratio, 1) * in_time[1]
-    return VectorCheck(weights, 2 if only_noise else settings.time_order or settings.order, ratio)
+    chosen = {name: getattr(settings, name) or settings.order for name in lower}
+    for name, (change, its_noise, noise, lower_noise) in sums.items():
+        if change < _MERE_NOISE * min(ratio, 1) * its_noise and lower_noise < _LEAST_GAIN * noise:
+            chosen[name] = 2
+    return VectorCheck(chosen | {"weights": weights}, ratio)
 
 
-def _time_order_is_open(series: Series) -> bool:
-    settings, found = series.settings, series.survey
-    if settings.time_order or settings.order == 2 or settings.acceleration == "lagrangian":
-        return False
-    return not settings.steady and found.roughness > _SEEN_NOISE * min(found.velocity_std)
+def _open_orders(series: Series) -> list[str]:
+    """The orders that the data may lower to 2, which has less noise.
 
-
-def _change_from_order_in_time(series: Series, index: int) -> tuple[float, float]:
-    """Σδp² over the nodes, in Pa², from the data and from noise alone.
-
-    δp is what lowering the time derivative's order to 2 changes in the pressure. Order 4 has 1.8
-    times the noise variance of order 2. So where δp is mere noise, order 2 has the smaller error.
+    That in space stays where a prior, or the averaging of snapshots, removes the noise anyway.
     """
-    equations = series.momentum(index), series.second_order_in_time(index)
-    trial = Trial.of(*equations, *pilot_inputs(series, index, *equations))
-    changes = trial.pressure(trial.truncation), trial.pressure(trial.truncation_noise)
-    measured, noise = (float(mean_square(change).sum()) for change in changes)
-    return measured, noise
+    settings, found = series.settings, series.survey
+    if settings.order == 2 or not found.roughness > _SEEN_NOISE * min(found.velocity_std):
+        return []
+    averaged = settings.steady and series.recording.measurement.frames > 1
+    is_open = {
+        "time_order": not settings.steady and settings.acceleration == "eulerian",
+        "space_order": settings.prior == "none" and not averaged,
+    }
+    return [name for name in is_open if is_open[name] and getattr(settings, name) is None]
+
+
+def _squares(trial: Trial) -> list[float]:
+    """Summed over the nodes, in Pa²: what order 2 changes, that change's noise, and both noises."""
+    lower_noise = trial.noise - trial.difference_noise
+    fields = trial.difference[:, None], trial.difference_noise, trial.noise, lower_noise
+    return [float(mean_square(field).sum()) for field in fields]
 
 
 def _pooled(ratios: list[CurlRatio], may_narrow: bool) -> float:

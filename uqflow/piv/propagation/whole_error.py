@@ -1,85 +1,47 @@
-"""The errors beside the noise, and how they join it in one budget."""
+"""The errors that every solution has beside its noise, whether of one frame or of the mean."""
 
-from dataclasses import dataclass, field
+from dataclasses import replace
 
-import numpy as np
-from scipy import sparse
-
-from uqflow.fields.grid import Floats
-from uqflow.piv.pressure.scalars import Scalars
-from uqflow.piv.propagation.curl import PATCH_WIDTH, CurlCheck
+from uqflow.piv.pressure.gas import AIR_SOUND_SPEED, gas_of
+from uqflow.piv.pressure.series import Series
+from uqflow.piv.propagation.curl import unexplained_error
 from uqflow.piv.propagation.discretisation import Discretisation, estimate_discretisation
-from uqflow.piv.propagation.effect import Effect, mean_square
+from uqflow.piv.propagation.frame_effect import FrameEffect
+from uqflow.piv.propagation.solution import Solution, levelled
+from uqflow.piv.propagation.sources import COMPRESSIBILITY
+from uqflow.piv.propagation.systematic import type_b_terms
 from uqflow.piv.propagation.trial import Trial
-
-# The budget's lines.
-DISCRETISATION = "Discretisation"
-CURL = "Excess found by the curl check"
-SMOOTHING = "Smoothing by the prior"
-SAMPLING = "Random sampling error of the means and stresses"
-NOISE_IN_STRESSES = "Noise in the normal stresses"
-
-# Of a posterior's variance, the share that is smoothing and not noise. For a Wiener filter it is
-# the dimension over the power by which the prior's spectrum falls: 2/7 in 2-D, 3/8 in 3-D.
-_BIAS_SHARE = 1 / 3
-
-
-@dataclass(frozen=True)
-class OtherErrors:
-    """What a frame's pressure has beyond its noise and its Type B terms.
-
-    Attributes
-    ----------
-    widening : the curl check's factor on the variances of the noise and the sampling error.
-    truncation_factor : its factor on the variance of the discretisation.
-    patches : what the curl check adds where the curl stands out locally.
-    further : other effects, by the name of their budget line.
-    """
-
-    discretisation: Discretisation
-    widening: float
-    truncation_factor: float
-    patches: Effect
-    further: dict[str, Effect] = field(default_factory=dict)
-
-    def effects(self, noise: Effect | None = None) -> dict[str, Effect]:
-        """Each budget line's effect, but for that of the ``noise`` itself."""
-        excess = self.patches + self.discretisation.effect.times(self.truncation_factor - 1)
-        for random in filter(None, (noise, self.further.get(SAMPLING))):
-            excess += random.times(self.widening - 1)
-        if CURL in self.further:
-            excess += self.further[CURL]
-        return self.further | {DISCRETISATION: self.discretisation.effect, CURL: excess}
-
-    def lasting(self, posterior: Effect) -> Effect | None:
-        """The part of a prior's error that averaging over frames need not lower; None without."""
-        smoothing = self.further.get(SMOOTHING)
-        return None if smoothing is None else smoothing + posterior.times(_BIAS_SHARE)
+from uqflow.uncertainty.effect import Effect
+from uqflow.uncertainty.source import Source
 
 
 def assess(
-    trial: Trial,
-    pressure: Floats,
-    scalars: Scalars,
-    weights: sparse.csr_array,
-    known_ratio: float | None,
-    further: dict[str, Effect],
-) -> OtherErrors:
-    """Estimate the discretisation error of ``pressure``, and check its error bar by the curl.
+    series: Series, solution: Solution, trial: Trial, widening: float, found: list[FrameEffect]
+) -> tuple[Discretisation, list[FrameEffect]]:
+    """The effects of the Type B terms, the discretisation and the curl, with those ``found``.
 
-    ``pressure`` is ``(node,)`` in Pa, and ``weights``, ``(scalar, node)``, gives the ``scalars``.
-    ``known_ratio`` is the factor on the noise's variance that the whole recording calls for, which
-    this frame may raise; None skips the check. ``further`` holds effects found elsewhere, by the
-    name of their budget line.
+    ``widening`` is the factor on the variance of the ``trial``'s noise that the recording calls
+    for. Also returns the estimates of the discretisation error.
     """
-    grid, noise = trial.momentum.geometry.poisson.grid, trial.pressure(trial.noise)
-    widening = on_truncation = 1.0
-    patches: Floats = np.zeros(grid.size)
-    if known_ratio is not None:
-        check = CurlCheck(trial)
-        widening = check.ratio().beyond(max(known_ratio, 1))
-        on_truncation = check.truncation_factor(widening)
-        patches = check.local_variance(widening, mean_square(noise))
-    discretisation = estimate_discretisation(trial, scalars, weights, pressure, noise, widening)
-    in_patches = Effect.of_patches(patches, weights, grid, PATCH_WIDTH)
-    return OtherErrors(discretisation, widening, on_truncation, in_patches, further)
+    settings = series.settings
+    effects = [t.effect(solution) for t in type_b_terms(settings, series.recording.measurement)]
+    estimates, discretisation = estimate_discretisation(solution, trial, widening)
+    effects += [*found, discretisation]
+    if settings.curl_check:
+        effects.append(unexplained_error(trial, solution.weights, widening))
+    if "fast" in series.survey.diagnostics:
+        air = gas_of(settings.model_copy(update={"sound_speed": AIR_SOUND_SPEED}))
+        error = solution.pressure - levelled(
+            solution.momentum, solution.measured, air, solution.tap
+        )
+        effects.append(FrameEffect.of(COMPRESSIBILITY, error[:, None], solution.weights))
+    return estimates, [effect.in_gas(solution.density_ratio) for effect in effects]
+
+
+def scaled_noise(noise: FrameEffect, source: Source, factor: float) -> FrameEffect:
+    """A ``source`` that errs as the ``noise`` does, with ``factor`` times its variance."""
+    pressure, scalars = (
+        Effect(source, each.variance, each.realisations).scaled(factor**0.5)
+        for each in (noise.pressure, noise.scalars)
+    )
+    return replace(noise, pressure=pressure, scalars=scalars, inputs={})

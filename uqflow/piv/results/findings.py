@@ -4,6 +4,7 @@ import math
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -11,18 +12,48 @@ from uqflow.core.result import Level, Result, listed
 from uqflow.fields.grid import Flags
 from uqflow.piv.averaging.snapshots import MeanPressure
 from uqflow.piv.pressure.series import Series
-from uqflow.piv.propagation.effect import Effect
+from uqflow.piv.propagation.frame_effect import FrameEffect
 from uqflow.piv.propagation.random_part import RandomPart
 from uqflow.piv.propagation.vector_check import VectorCheck
-from uqflow.piv.propagation.whole_error import CURL, DISCRETISATION
 from uqflow.piv.results.frame_analysis import Nominal
+from uqflow.uncertainty.source import Source
+from uqflow.uncertainty.uncertain import field_budget
 
-_NOISE, _TYPE_B = "Velocity noise", "Type B terms"
+_NOISE, _TYPE_B = Source("noise", "Velocity noise"), Source("type_b", "Type B terms")
 _MISSING_TERMS = "a mean field without its Reynolds stresses, or a snapshot of an unsteady flow"
 _WORTH_A_WARNING = 1.1  # the curl check's factor on the std
 _FAR_TOO_LARGE = 2.5  # a factor that noise is unlikely to be misjudged by
 _ROUGHER = 1.15  # neighbours that scatter by this many times the stated std contradict it
 _UNSTEADY = 4.0  # frames that vary by this many times their noise variance are of an unsteady flow
+
+
+class FieldBudget(defaultdict[str, float]):
+    """Each budget line's variance, summed over nodes, by key. The Type B terms are one line."""
+
+    def __init__(self) -> None:
+        super().__init__(float)
+        self._sources: dict[str, Source] = {}
+
+    def add(self, effects: list[FrameEffect], fluid: Flags) -> None:
+        for effect in effects:
+            source = _NOISE if effect.source.key == _NOISE.key else effect.source
+            source = source if source.input_std is None else _TYPE_B
+            self._sources.setdefault(source.key, source)
+            self[source.key] += float(effect.pressure.variance[fluid].sum())
+
+    def shares(self) -> dict[str, dict[str, Any]]:
+        return field_budget((source, self[key]) for key, source in self._sources.items())
+
+    def stds(self, nodes: int) -> dict[str, float]:
+        """The RMS std of each line by its label, without those that are mere rounding."""
+        least = 1e-12 * sum(self.values())
+        lines = ((source.label, self[key]) for key, source in self._sources.items())
+        return {label: math.sqrt(total / nodes) for label, total in lines if total > least}
+
+    def widening(self, floor: float) -> float:
+        """The RMS std with the curl check's line over that without it, Type B terms aside."""
+        rest = sum(total for key, total in self.items() if key not in ("curl", _TYPE_B.key))
+        return math.sqrt(1 + self["curl"] / (rest + floor)) if self["curl"] > floor else 1.0
 
 
 @dataclass
@@ -41,7 +72,7 @@ class Totals:
     mean: MeanPressure | None = None
     figures: dict[str, float] = field(default_factory=lambda: defaultdict(float))
     squares: dict[str, float] = field(default_factory=lambda: defaultdict(float))
-    budget: dict[str, float] = field(default_factory=lambda: defaultdict(float))
+    budget: FieldBudget = field(default_factory=FieldBudget)
     notes: dict[tuple[str, Level], list[int]] = field(default_factory=lambda: defaultdict(list))
     failures: dict[str, list[int]] = field(default_factory=lambda: defaultdict(list))
 
@@ -50,13 +81,12 @@ class Totals:
         index: int,
         nominal: Nominal,
         random: RandomPart,
-        effects: dict[str, Effect],
+        effects: list[FrameEffect],
         names: list[str],
     ) -> None:
         """Add frame ``index``.
 
-        ``random`` is the noise's effect, and ``effects`` are the others by budget line. ``names``
-        are the scalars', for a note on those that have no value in this frame.
+        ``names`` are the scalars', for a note on those that have no value in this frame.
         """
         fluid = nominal.fluid
         self.first_fluid = fluid if self.first_fluid is None else self.first_fluid
@@ -69,13 +99,11 @@ class Totals:
         self.squares["pressure"] += float(nominal.pressure[fluid].var() * fluid.sum())
         self.squares["speed"] += float(np.sum(nominal.velocity[:, fluid] ** 2))
         self.squares["shift"] += float(np.sum(random.shift[fluid] ** 2))
-        self.squares["error"] += float(np.sum(nominal.others.discretisation.error[fluid] ** 2))
-        for source, effect in ({_NOISE: random.effect} | effects).items():
-            self.budget[source] += float(effect.variance[fluid].sum())
-        self.budget[_TYPE_B] += float(nominal.systematic_variance[fluid].sum())
+        self.squares["error"] += float(np.sum(nominal.discretisation.error[fluid] ** 2))
+        self.budget.add(effects, fluid)
         for note in nominal.notes:
             self.notes[note].append(index)
-        if lost := [names[k] for k in np.flatnonzero(np.isnan(nominal.scalar_values))]:
+        if lost := [names[k] for k in np.flatnonzero(np.isnan(nominal.scalars))]:
             cause = "a gap or body is in the way, or separate regions have no common level"
             self.notes[f"No value for {', '.join(lost)}: {cause}", "caution"].append(index)
 
@@ -99,15 +127,16 @@ def describe_run(result: Result, series: Series, check: VectorCheck, totals: Tot
     fixed = set(settings.conditions(series.mesh.ndim).values()) != {"neumann"}
     reference = "sides" if fixed else "tap" if settings.tap else "mean"
     floor = totals.rounding * (settings.density or 0.0) ** 2
-    widening = _widening(totals.budget, floor)
+    widening = totals.budget.widening(floor)
     whole = sum(totals.budget.values())
     findings: dict[str, object] = {
         "method": settings.method,
+        "device": series.sampling.device.name,
         "frames_analysed": totals.frames,
         "pressure_reference": reference,
         "pressure_spread_pa": totals.rms("pressure"),
         "rms_pressure_std_pa": math.sqrt(whole / totals.nodes),
-        "rms_budget_pa": _as_stds(totals.budget, totals.nodes),
+        "rms_budget_pa": totals.budget.stds(totals.nodes),
         "rms_discretisation_error_pa": totals.rms("error"),
         "rms_mean_shift_pa": totals.rms("shift"),
         "velocity_std_source": "stated"
@@ -119,7 +148,7 @@ def describe_run(result: Result, series: Series, check: VectorCheck, totals: Tot
         "outliers": totals.outliers,
     }
     if not result.measurands and whole > floor:
-        findings["field_budget"] = {source: part / whole for source, part in totals.budget.items()}
+        findings |= totals.budget.shares()
     findings |= {name: total / totals.frames for name, total in totals.figures.items()}
     if settings.curl_check:
         findings["curl_check_widened_by"] = widening
@@ -131,8 +160,8 @@ def describe_run(result: Result, series: Series, check: VectorCheck, totals: Tot
         findings["held_out_within_1_2_3_sigma"] = list(found.tuning.within)
         findings["held_out_rms_error_m_per_s"] = found.tuning.rms_error
     result.findings = findings | result.findings
-    for warning in found.warnings:
-        result.warn(warning)
+    for warning, level in found.diagnostics.values():
+        result.warn(warning, level)
     for warning, level in _warnings(series, totals, widening, floor):
         result.warn(warning, level)
     if totals.mean is not None:
@@ -146,31 +175,19 @@ def describe_run(result: Result, series: Series, check: VectorCheck, totals: Tot
 
 def _describe_mean(result: Result, mean: MeanPressure, floor: float, leads: bool) -> None:
     """If the mean ``leads`` the report, its budget takes the place of the frames'."""
-    budget = {source: float(e.variance[mean.fluid].sum()) for source, e in mean.effects.items()}
-    budget[_TYPE_B] = float(mean.systematic_variance[mean.fluid].sum())
-    if leads and "field_budget" in result.findings and (whole := sum(budget.values())) > floor:
-        result.findings["field_budget"] = {source: part / whole for source, part in budget.items()}
+    budget = FieldBudget()
+    budget.add(mean.effects, mean.fluid)
+    if leads and "field_budget" in result.findings and sum(budget.values()) > floor:
+        result.findings |= budget.shares()
     result.findings["independent_snapshots"] = mean.independent
-    result.findings["rms_budget_of_mean_pressure_pa"] = _as_stds(budget, int(mean.fluid.sum()))
-    if (widening := _widening(budget, floor)) > _WORTH_A_WARNING:
+    result.findings["rms_budget_of_mean_pressure_pa"] = budget.stds(int(mean.fluid.sum()))
+    if (widening := budget.widening(floor)) > _WORTH_A_WARNING:
         result.warn(
             "The mean acceleration has more curl than sampling explains, so the error bars of the "
             f"mean pressure were widened {widening:.3g} times. The likely cause is an error that "
             "all frames share: the windows' smoothing, or a plane through a 3-D flow.",
             "note",
         )
-
-
-def _as_stds(budget: dict[str, float], nodes: int) -> dict[str, float]:
-    """RMS stds from sums of variances, without those that are mere rounding."""
-    least = 1e-12 * sum(budget.values())
-    return {source: math.sqrt(total / nodes) for source, total in budget.items() if total > least}
-
-
-def _widening(budget: dict[str, float], floor: float) -> float:
-    """The RMS std with the curl check's line over that without it, Type B terms aside."""
-    rest = sum(total for source, total in budget.items() if source not in (CURL, _TYPE_B))
-    return math.sqrt(1 + budget[CURL] / (rest + floor)) if budget[CURL] > floor else 1.0
 
 
 def _is_unsteady(series: Series, totals: Totals) -> bool:
@@ -182,7 +199,7 @@ def _is_unsteady(series: Series, totals: Totals) -> bool:
 def _likely_cause(series: Series, totals: Totals, widening: float) -> str:
     """Why the curl is too large, from what else the run has seen. The first that fits is named."""
     measurement, steady = series.recording.measurement, series.settings.steady
-    doubts, far = series.survey.doubts, widening > _FAR_TOO_LARGE
+    diagnostics, far = series.survey.diagnostics, widening > _FAR_TOO_LARGE
     stated = math.sqrt(np.mean(np.square(series.survey.velocity_std)))
     seen = series.survey.roughness
     if steady and _is_unsteady(series, totals):
@@ -190,9 +207,11 @@ def _likely_cause(series: Series, totals: Totals, widening: float) -> str:
     # The scatter between neighbours must contradict the std, and by enough to explain the curl.
     if series.survey.noise is None and seen > max(_ROUGHER, widening / 3) * stated:
         return "a std that is stated too small"
-    if "correlated" in doubts:
+    if "correlated" in diagnostics:
         return "errors that neighbouring vectors share; give --window-overlap"
-    if "divergent" in doubts and series.mesh.ndim == 2:
+    if "patchy" in diagnostics:
+        return "a patch of bad vectors, such as a reflection or sparse seeding leaves"
+    if "divergent" in diagnostics and series.mesh.ndim == 2:
         return "a plane through a 3-D flow, whose out-of-plane terms are missing"
     if measurement.stresses:
         return "fewer independent snapshots than stated, or stresses that the windows smoothed"
@@ -232,7 +251,7 @@ def _warnings(
             yield f"{text} The pressure can then be far outside even these bars.", "serious"
         else:
             yield text, "caution" if widening > _FAR_TOO_LARGE else "note"
-    if totals.budget[DISCRETISATION] > max(sum(totals.budget.values()) / 2, floor):
+    if totals.budget["discretisation"] > max(sum(totals.budget.values()) / 2, floor):
         cure = "a higher --order, " * (settings.order < 6)
         text = (
             "Discretisation is the largest part of the uncertainty, and is known only roughly. It "

@@ -6,11 +6,14 @@ from uqflow.core.arrays import Array
 from uqflow.core.result import Label, Result
 from uqflow.fields.grid import Flags, Floats
 from uqflow.piv.averaging.snapshots import MeanPressure
+from uqflow.piv.measurement import STRESSES
 from uqflow.piv.pressure.scalars import Scalars
 from uqflow.piv.pressure.series import Series
+from uqflow.piv.propagation.frame_effect import FrameEffect, total_variance
 from uqflow.piv.propagation.monte_carlo import Samples, interval_offsets
 from uqflow.piv.propagation.random_part import RandomPart
 from uqflow.piv.results.frame_analysis import Nominal
+from uqflow.uncertainty.source import Source
 
 _FIELDS = {
     "pressure": ("Pa", "pressure"),
@@ -25,7 +28,10 @@ _FIELDS = {
     "pressure_skewness": ("1", "skewness of the random part"),
     "pressure_kurtosis": ("1", "kurtosis of the random part"),
     **{name: ("m s-1", f"posterior mean of {name}") for name in "uvw"},
-    **{f"{name}_std": ("m s-1", f"posterior standard deviation of {name}") for name in "uvw"},
+    **{f"{name}_std": ("m s-1", f"standard uncertainty of {name}") for name in "uvw"},
+    **{f"{name}_noise_std": ("m s-1", "the part of that from random noise") for name in "uvw"},
+    **{name: ("m2 s-2", f"Reynolds stress {name}, as used") for name in STRESSES},
+    **{f"{name}_std": ("m2 s-2", f"standard uncertainty of {name}") for name in STRESSES},
 }
 # A pressure may include the atmosphere's, so it needs double precision. The rest is single.
 _DOUBLE = ("pressure", "pressure_std", "pressure_lower", "pressure_upper", "pressure_noise_std")
@@ -43,6 +49,7 @@ class Output:
         self._result, self._series, self._scalars = result, series, scalars
         measurement = series.recording.measurement
         self._frames = frames
+        self.is_mean = bool(measurement.stresses) and len(frames) == 1
         self._lead: tuple[str, ...] = ()
         if measurement.has_frames and measurement.t is not None:
             self._lead = ("t",)
@@ -64,21 +71,21 @@ class Output:
         self,
         index: int,
         nominal: Nominal,
+        effects: list[FrameEffect],
         random: RandomPart,
-        variance: Floats,
         samples: Samples | None,
     ) -> None:
-        """Write the pressure, its uncertainties and the velocity of frame ``index``.
+        """Write the pressure, the velocity and the stresses of frame ``index``, with their stds.
 
-        ``variance`` is the pressure's whole one, ``(node,)`` in Pa². Monte Carlo ``samples`` add
-        the interval's ends, the skewness and the kurtosis.
+        Monte Carlo ``samples`` add the interval's ends, the skewness and the kurtosis.
         """
+        variance = total_variance(effects)
         settings = self._series.settings
         fields = {
             "pressure": nominal.pressure,
             "pressure_std": np.sqrt(variance),
-            "pressure_discretisation_error": nominal.others.discretisation.error,
-            "pressure_noise_std": np.sqrt(random.effect.variance),
+            "pressure_discretisation_error": nominal.discretisation.error,
+            "pressure_noise_std": random.effect.pressure.std,
         }
         if settings.method != "linear":
             fields["pressure_mean_shift"] = random.shift
@@ -90,13 +97,46 @@ class Output:
             fields["pressure_kurtosis"] = samples.pressure.kurtosis
         for name, values in fields.items():
             self._write_field(index, name, values, nominal.fluid)
-        for name, mean, std in zip("uvw", nominal.velocity, random.velocity_std, strict=False):
-            self._write_field(index, name, mean, np.isfinite(mean))
-            self._write_field(index, f"{name}_std", std, np.isfinite(mean))
+        for name, values in nominal.inputs.items():
+            parts, known = (
+                [e.inputs[name] for e in effects if name in e.inputs],
+                np.isfinite(values),
+            )
+            self._write_field(index, name, values, known)
+            self._write_field(index, f"{name}_std", np.sqrt(sum(parts)), known)
+            if name in random.effect.inputs and len(parts) > 1:
+                self._write_field(index, f"{name}_noise_std", np.sqrt(parts[0]), known)
+
+    def noise_std_of(self, name: str) -> str:
+        """The field that holds the noise of ``name``: its ``_std``, if it has no other error."""
+        return f"{name}_noise_std" if f"{name}_noise_std" in self._result else f"{name}_std"
+
+    def write_error(
+        self, index: int | None, name: str, of: str, values: Floats, where: Flags, source: Source
+    ) -> None:
+        """Write the std ``(node,)`` or the realisations ``(realisation, node)`` of an error.
+
+        It is the error ``of`` a field in frame ``index``, or for None of a field without frames.
+        """
+        stored = np.array([self._stored(row, where) for row in np.atleast_2d(values)], np.float32)
+        dims = (f"{source.key}_realisation", *self._dims)
+        if len(stored) == 1:
+            stored, dims = stored[0], dims[1:]
+        what = "std" if values.ndim == 1 else "signed"
+        label = Label(dims, _FIELDS[of][0], f"error of {of} ({what}): {source.label}")
+        if index is None:
+            self._result.put(name, label, stored)
+        else:
+            self._write(index, name, label, stored)
+
+    def write_figure(self, index: int, name: str, value: float) -> None:
+        self._write(
+            index, name, Label((), "1", "parameter of an error source, SI"), np.array(value)
+        )
 
     def write_mean(self, mean: MeanPressure) -> None:
-        variance = sum((e.variance for e in mean.effects.values()), mean.systematic_variance)
-        fields = {"mean_pressure": mean.pressure, "mean_pressure_std": np.sqrt(variance)}
+        std = np.sqrt(total_variance(mean.effects))
+        fields = {"mean_pressure": mean.pressure, "mean_pressure_std": std}
         for name, values in fields.items():
             stored = self._stored(values, mean.fluid)
             self._result.put(name, Label(self._dims, *_FIELDS[name]), stored)
@@ -108,12 +148,15 @@ class Output:
             label = Label(self._dims, *_FIELDS[name])
             self._result.put(name, label, values[0] if self._lead else values)
 
-    def write_scalars(self, index: int, values: Floats, covariance: Floats) -> None:
+    def write_scalars(self, index: int, values: Floats, effects: list[FrameEffect]) -> None:
         """Write the probes, differences and forces of frame ``index``.
 
-        ``values`` is ``(scalar,)`` and ``covariance`` is ``(scalar, scalar)``. Each kind is stored
-        with its std; the probes, and each body's force, also with their covariance.
+        ``values`` is ``(scalar,)``. Each kind is stored with its std; the probes, and each body's
+        force, also with their covariance.
         """
+        realisations, known = [effect.scalars.errors for effect in effects], np.isfinite(values)
+        covariance = sum(errors.T @ errors / len(errors) for errors in realisations)
+        covariance = np.where(np.outer(known, known), covariance, np.nan)
         scalars, std = self._scalars, np.sqrt(np.maximum(covariance.diagonal(), 0))
         probes, differences, forces = np.split(
             np.arange(len(values)), np.cumsum([len(scalars.probes), len(scalars.pairs)])

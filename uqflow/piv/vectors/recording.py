@@ -104,8 +104,12 @@ class Recording:
         axes = self.measurement.axes.values()
         return tuple(number for number, axis in enumerate(axes) if step_of(axis) < 0)
 
+    def on_grid(self, stored: Array) -> Array:
+        """The inverse of `as_stored`, on the measured grid."""
+        return np.flip(stored.T, self._falling).ravel()
+
     def _read(self, field: Sliceable | float, index: int) -> Array:
-        return np.flip(self.measurement.in_frame(field, index).T, self._falling).ravel()
+        return self.on_grid(self.measurement.in_frame(field, index))
 
 
 class UnusableFrame(Exception):
