@@ -72,9 +72,12 @@ def test_a_probe_between_nodes_is_hardly_less_sure_than_they_are():
 
 
 def test_a_resolved_flow_with_its_true_noise_is_not_widened():
-    result = run(taylor_green((32, 36), seed=0)[0], order=4, **QUICK)
-    assert rms(result["pressure_std"]) == pytest.approx(rms(result["pressure_noise_std"]), rel=0.02)
-    assert doubts(result) == []
+    results = [run(taylor_green((32, 36), seed=seed)[0], order=4, **QUICK) for seed in range(6)]
+    whole, noise = (
+        rms([r[name] for r in results]) for name in ("pressure_std", "pressure_noise_std")
+    )
+    assert whole == pytest.approx(noise, rel=0.02)
+    assert doubts(results[0]) == []
 
 
 def test_a_std_that_is_stated_too_small_is_widened_to_the_true_error():

@@ -79,14 +79,15 @@ class PressureResponse:
         for name in names:
             errors = self.factor * np.hstack([part[name] for part in parts]).T
             stored = np.array([series.recording.as_stored(each, series.mesh) for each in errors])
-            made[name] = stored[(..., *batch.part.region)]
+            region: Any = (..., *batch.part.region)
+            made[name] = stored[region]
         return made
 
     @property
     def _brought(self) -> Noise | Stored:
         assert isinstance(self.origin, dict)
         form: Any = {Noise.kind: Noise, Stored.kind: Stored}[self.origin["kind"]]
-        return form(**{key: value for key, value in self.origin.items() if key != "kind"})  # type: ignore[no-any-return]
+        return form(**{key: value for key, value in self.origin.items() if key != "kind"})
 
     def _restored(self, fields: Fields, batch: Batch) -> Series:
         seed = batch.seed + zlib.crc32(batch.source.key.encode())

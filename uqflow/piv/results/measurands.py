@@ -85,7 +85,7 @@ class Measurands:
         scalars, measurands = self._scalars, {}
         found = Uncertain(nominal.scalars, tuple(effect.scalars for effect in effects))
         is_mean = bool(self._series.recording.measurement.stresses)
-        for k in np.flatnonzero(np.isfinite(nominal.scalars)):
+        for k in np.flatnonzero(np.isfinite(nominal.scalars)).tolist():
             details: dict[str, Any] = {
                 "frame": index,
                 "mean_shift": random.scalar_shift[k],
