@@ -45,14 +45,17 @@ def grow(
     for _ in range(_MOST_ROUNDS):
         around = nodes(world)
         expected = mapping(around)
-        is_ahead = np.isfinite(expected).all(axis=1)
+        if (is_ahead := np.isfinite(expected).all(axis=1)).sum() < 6:
+            break
         around, expected = around[is_ahead], expected[is_ahead]
         room = KDTree(expected).query(expected, [2])[0][:, 0]
         distance, nearest = KDTree(world).query(around, [1, 2, 3])
         offset, spot = spots.query(expected)
         usual = np.median(blobs.strength[rows][np.minimum(nearest, len(rows) - 1)], axis=1)
-        found = (distance[:, 0] <= reach) & (offset < GATE * room)
-        found &= blobs.strength[spot] > _FAINTEST * usual
+        is_hit = (offset < GATE * room) & (blobs.strength[spot] > _FAINTEST * usual)
+        # Beyond a gap the mapping could bend to meet a stray spot, so a dot needs company there.
+        has_company = is_hit[KDTree(around).query(around, range(2, 6))[1]].all(axis=1)
+        found = is_hit & (distance[:, 0] <= np.where(has_company, reach, 1.5 * step))
         if found.sum() < 3:
             break
         noise = _ROUGHNESS * float(np.median(room[found]))
