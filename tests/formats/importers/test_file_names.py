@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import tifffile
 
 from uqflow.core.errors import InputError
 from uqflow.formats.importers import numbering
@@ -61,6 +62,23 @@ def test_two_recordings_of_vectors_are_no_time_series(tmp_path, form):
 def test_a_second_run_may_be_numbered_on_from_elsewhere():
     files = [Path(f"run{r}_{100 * r + n}.txt") for r in (1, 2) for n in range(4)]
     assert "run1_103.txt and run2_200.txt" in numbering.second_recording(files)
+
+
+def test_files_of_several_frames_may_be_several_recordings(tmp_path):
+    x, u = np.arange(3.0), np.ones((4, 3, 3))
+    settings = PivImport(dt=0.5, velocity_unit="m/s", axes="t,y,x")
+    for starts in ((0, 2), (0, 0)):
+        for run, start in enumerate(starts):
+            arrays = {"x": x, "y": x, "x_mm": 2 * x, "y_mm": 2 * x, "t": start + np.arange(4) / 2}
+            np.savez(tmp_path / f"run{run}.npz", u=u, v=u, **arrays)
+        if any(starts):
+            assert import_piv([tmp_path], settings).x.tolist() == [0, 0.002, 0.004]
+    with pytest.raises(InputError, match="separate recordings"):
+        import_piv([tmp_path], settings)
+    for run in (1, 2):
+        tifffile.imwrite(tmp_path / f"run{run}.tif", np.zeros((5, 8, 8), np.uint8))
+    list_images([tmp_path], notes := Notes(), pairs=False)
+    assert "were joined" in notes.warnings[0]
 
 
 @pytest.fixture

@@ -53,6 +53,7 @@ def test_doubtful_workbooks_are_refused(tmp_path):
         *((0.5, form, "0.5 %") for form in ('0.0"%"', "0.0\\%", '0.0" %"_)')),
         (0.5, '"±"0.0" L/min"', "0.5 L/min"),
         (0.5, "0.0_%", "0.5"),
+        ("0.5", "0.0%", "0.5 (text in a cell formatted as %)"),
     ],
 )
 def test_a_unit_in_a_cells_format_is_read(tmp_path, stored, number_format, shown):

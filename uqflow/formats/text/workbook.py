@@ -11,7 +11,7 @@ from typing import Any
 
 from uqflow.core.errors import InputError
 from uqflow.formats.disk.limits import MAX_TABLE_BYTES
-from uqflow.formats.text.cells import NOT_COMPUTED, might_be_thousands
+from uqflow.formats.text.cells import NOT_COMPUTED, looks_numeric, might_be_thousands
 from uqflow.formats.text.decoding import Line
 from uqflow.formats.text.headings import is_unit, unit_in
 
@@ -88,6 +88,8 @@ def _text(cell: Any, source: Any) -> str:
         # The exponent keeps a number such as 1.234 from looking like 1234 with a separator.
         return number + "e0" * might_be_thousands(number, ".") + unit
     text = " ".join(str(value).split())
+    if looks_numeric(text) and _shown_with(cell.number_format)[0]:  # 0.5 may be 0.5% or 50%
+        return f"{text} (text in a cell formatted as %)"
     return '"' + text.replace('"', '""') + '"' if '"' in text else text
 
 

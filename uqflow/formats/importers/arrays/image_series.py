@@ -1,11 +1,12 @@
 """Which image files make up one camera's recording, and in which order."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 
 from uqflow.core.errors import InputError
 from uqflow.formats.importers import numbering
-from uqflow.formats.importers.arrays.images import MOVIES, SUFFIXES
+from uqflow.formats.importers.arrays.images import MOVIES, SUFFIXES, ImageFile
 from uqflow.formats.importers.arrays.photron import HEADERS
 from uqflow.formats.importers.notes import Notes
 
@@ -71,4 +72,10 @@ def one_recording(files: Sequence[Path], notes: Notes, pairs: bool) -> list[Path
             f"{second}; name the files of one with a wildcard, or give each its own folder."
             + " If they are the two images of a double frame, give --pairing pairs." * are_double
         )
+    with suppress(InputError):  # a damaged file is named when it is read
+        if len(ImageFile(frames[0])) > 2:
+            notes.warn(
+                f"The stacks {frames[0].name} to {frames[-1].name} were joined as one recording. "
+                "If they are separate ones, name one."
+            )
     return numbering.in_order(frames)

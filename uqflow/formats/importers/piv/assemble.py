@@ -257,6 +257,7 @@ def _times(series: Series, files: list[Path], settings: PivImport, notes: Notes)
             notes.warn(
                 f"The files are numbered in steps of {step}; --dt is the time between files."
             )
+        _check_joined(series, files, notes)
     stated = None
     if None not in series.times and len(set(series.times)) > 1:
         found = (
@@ -278,6 +279,23 @@ def _times(series: Series, files: list[Path], settings: PivImport, notes: Notes)
     if stated is not None and not np.isclose(stated[1] - stated[0], settings.dt, rtol=0.01):
         notes.warn(f"--dt {settings.dt:g} s replaces the file's own {stated[1] - stated[0]:g} s.")
     return settings.dt * np.arange(count)
+
+
+def _check_joined(series: Series, files: list[Path], notes: Notes) -> None:
+    """Files of several frames each may be the parts of one time series, or separate recordings."""
+    if not 1 < len(files) < len(series.times) or len(set(map(numbering.name_pattern, files))) > 1:
+        return
+    steps = np.diff(np.array(series.times, float))
+    if (steps > 0).any() and (steps < 0).any():
+        raise InputError(
+            f"the times start again between {files[0].name} and {files[-1].name}, so these are "
+            "separate recordings; import each by itself."
+        )
+    if not (steps > 0).all():
+        notes.warn(
+            f"{len(files)} files of several frames each were joined as one time series. If they "
+            "are separate recordings, import each by itself."
+        )
 
 
 def _skipped_number(numbers: list[float | None]) -> str | None:

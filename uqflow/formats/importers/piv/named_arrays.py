@@ -93,7 +93,8 @@ def _by_role(
 ) -> tuple[dict[str, str], dict[str, Sliceable]]:
     """By role, each array's label and the array without its axes of length 1.
 
-    If a coordinate is there both as an axis and as a mesh (``x`` and ``X``), the axis is taken.
+    If a coordinate is there both as an axis and as a mesh (``x`` and ``X``) in one unit, the axis
+    is taken.
     """
     real = [name for name in arrays if arrays[name].dtype.kind != "c"]
     real.sort(key=lambda name: math.prod(arrays[name].shape))
@@ -103,8 +104,11 @@ def _by_role(
         labels = roles.renamed(labels, settings.names)
     items: list[Sliceable] = [squeezed(arrays[name]) for name in real]
     for x in COORDINATES:
-        for rival in [n for n, label in enumerate(labels) if roles.role_of(label) == x][1:]:
-            labels[rival] = ""
+        units = set()
+        for position in [n for n, label in enumerate(labels) if roles.role_of(label) == x]:
+            if (unit := stated_unit(labels[position])) in units:
+                labels[position] = ""
+            units.add(unit)
     if not {"v", "w", "v_mean"} & set(map(roles.role_of, labels)):
         _split_vectors(labels, items)
     positions = roles.assign(labels, notes)

@@ -156,12 +156,12 @@ def _take_speed_uncertainty(claims: dict[str, list[int]], labels: Sequence[str])
 
 
 def _best_claim(role: str, positions: list[int], labels: Sequence[str]) -> int:
-    """Metres beat pixels, as some programs write both. "Vy" beats "V", which is then the speed."""
+    """Metres beat pixels or voxels, as some write both. "Vy" beats "V", which is then the speed."""
 
     def rank(position: int) -> tuple[bool, bool]:
         name, unit = split_label(labels[position])
         names_axis = role not in COORDINATES and re.search("[uv][xyz]", name) is not None
-        return unit is not None and not unit.lstrip("(").startswith("p"), names_axis
+        return unit is not None and not unit.lstrip("(").startswith(("p", "v")), names_axis
 
     best = [n for n in positions if rank(n) == max(map(rank, positions))]
     if len(best) > 1 and role not in STATISTICS and not role.endswith("_mean"):
