@@ -13,6 +13,7 @@ from uqflow.core.arrays import Array
 from uqflow.correlation.grids.lattice import along_axes
 
 HOST = Device()
+_BAND = 2048  # values that are filtered at a time, to stay in the fastest cache
 _GAUSSIAN_REACH = 3  # stds
 
 
@@ -39,25 +40,42 @@ def filtered(values: Any, taps: tuple[float, ...], device: Device = HOST) -> Any
 
 @kernel
 def _filter(fields: Array, taps: Array, result: Array) -> None:
+    """A field is laid out as one line, with zeros between its rows, so that all loops are long."""
     count, rows, columns = fields.shape
     reach = len(taps) // 2
-    line = np.zeros(columns + 2 * reach, np.float32)
-    inner = line[reach : reach + columns]
+    stride = columns + reach
+    band = max(_BAND // stride, 1)
+    line = np.zeros((rows + 2 * reach) * stride, np.float32)
+    down = np.zeros(band * stride + 2 * reach, np.float32)
+    across = np.empty(band * stride, np.float32)
     for field in range(count):
         for row in range(rows):
-            inner[:] = 0
-            for source in range(max(row - reach, 0), min(row + reach + 1, rows)):
-                add_scaled(inner, taps[source - row + reach], fields[field, source])
-            target = result[field, row]
-            target[:] = 0
-            for at in range(len(taps)):
-                add_scaled(target, taps[at], line[at : at + columns])
+            copy_into(line[(row + reach) * stride :], fields[field, row])
+        for top in range(0, rows, band):
+            size = min(band, rows - top) * stride
+            _convolve(line[top * stride :], taps, stride, down[reach : reach + size])
+            _convolve(down, taps, 1, across[:size])
+            for row in range(size // stride):
+                copy_into(result[field, top + row], across[row * stride : row * stride + columns])
 
 
 @kernel
-def add_scaled(total: Array, factor: float, values: Array) -> None:
-    for at in range(len(total)):
-        total[at] += factor * values[at]
+def _convolve(values: Array, taps: Array, step: int, result: Array) -> None:
+    reach = len(taps) // 2
+    middle, weight = values[reach * step :], taps[reach]
+    for at in range(len(result)):
+        result[at] = weight * middle[at]
+    for tap in range(reach):
+        before, after, weight = values[tap * step :], values[(2 * reach - tap) * step :], taps[tap]
+        for at in range(len(result)):
+            result[at] += weight * (before[at] + after[at])
+
+
+@kernel
+def copy_into(target: Array, values: Array) -> None:
+    """Several times faster than Numba's assignment to a slice."""
+    for at in range(len(values)):
+        target[at] = values[at]
 
 
 @kernel
@@ -126,7 +144,20 @@ def block_sums(values: Any, size: int, device: Device = HOST) -> Any:
 
 def with_curvature(values: Array, share: float) -> Array:
     """``values`` plus ``share`` of their second differences, which count as zero on the edges."""
-    result = values.copy()
-    result[..., 1:-1, :] += share * np.diff(values, 2, axis=-2)
-    result[..., 1:-1] += share * np.diff(values, 2, axis=-1)
+    result = np.empty(values.shape, np.float32)
+    _add_curvature(np.ascontiguousarray(values, np.float32), np.float32(share), result)
     return result
+
+
+@kernel
+def _add_curvature(values: Array, share: float, result: Array) -> None:
+    count, rows, columns = values.shape
+    for field in range(count):
+        for row in range(rows):
+            inner = 0 < row < rows - 1
+            own, target = values[field, row], result[field, row]
+            above, below = values[field, row - inner], values[field, row + inner]
+            for at in range(columns):
+                target[at] = own[at] + share * (above[at] + below[at] - own[at] - own[at])
+            for at in range(columns - 2):
+                target[at + 1] += share * (own[at] + own[at + 2] - own[at + 1] - own[at + 1])

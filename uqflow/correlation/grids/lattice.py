@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from uqflow.compute.device import Device
+from uqflow.compute.kernels import kernel
 from uqflow.core.arrays import Array
 
 
@@ -60,9 +61,28 @@ class Lattice:
 
 def along_axes(values: Array, rows: sparse.csr_array, columns: sparse.csr_array) -> Array:
     """R·V·Cᵀ for each field V of ``values``."""
-    fields = values.reshape(-1, *values.shape[-2:]).astype(np.float32, copy=False)
-    mapped = np.array([rows @ (columns @ field.T).T for field in fields])
-    return mapped.reshape(*values.shape[:-2], *mapped.shape[1:])
+    fields = np.ascontiguousarray(values, np.float32).reshape(-1, *values.shape[-2:])
+    for matrix in (rows, columns):
+        turned = np.empty((len(fields), fields.shape[2], matrix.shape[0]), np.float32)
+        _multiply_and_transpose(matrix.indptr, matrix.indices, matrix.data, fields, turned)
+        fields = turned
+    return fields.reshape(*values.shape[:-2], *fields.shape[1:])
+
+
+@kernel
+def _multiply_and_transpose(
+    starts: Array, sources: Array, weights: Array, fields: Array, turned: Array
+) -> None:
+    line = np.empty(fields.shape[2], np.float32)
+    for field in range(len(fields)):
+        for row in range(len(starts) - 1):
+            line[:] = 0
+            for entry in range(starts[row], starts[row + 1]):
+                source, weight = fields[field, sources[entry]], weights[entry]
+                for at in range(len(line)):
+                    line[at] += weight * source[at]
+            for at in range(len(line)):
+                turned[field, at, row] = line[at]
 
 
 @lru_cache(maxsize=64)

@@ -119,16 +119,23 @@ def _weigh(shift: Array, sign: float, weights: Array) -> None:
 
 @kernel
 def _gather(image: Array, corners: Array, along_x: Array, along_y: Array, values: Array) -> None:
-    columns = np.uint64(len(corners))
-    for at in range(len(corners)):
-        if corners[at] < 0:
-            values[at] = np.nan
-            continue
-        total, start = np.float32(0), np.uint64(corners[at])  # unsigned: no test for wraparound
-        for j in range(4):
-            line = np.float32(0)
-            for i in range(4):
-                line += along_x[i, at] * image[start + np.uint64(i)]
-            total += along_y[j, at] * line
-            start += columns
-        values[at] = total
+    """Neighbours that move by the same whole pixels read neighbouring sources, many at a time."""
+    columns, start = len(corners), 0
+    while start < columns:
+        corner, end = corners[start], start + 1
+        while corner >= 0 and end < columns and corners[end] == corner + end - start:
+            end += 1
+        if corner < 0:
+            values[start] = np.nan
+        else:
+            # Unsigned indices spare the test for counting from the end.
+            first, source, stride = np.uint64(start), np.uint64(corner), np.uint64(columns)
+            for step in range(np.uint64(end - start)):
+                at, total = first + step, np.float32(0)
+                for j in range(4):
+                    line = np.float32(0)
+                    for i in range(4):
+                        line += along_x[i, at] * image[source + step + np.uint64(j) * stride + np.uint64(i)]
+                    total += along_y[j, at] * line
+                values[at] = total
+        start = end

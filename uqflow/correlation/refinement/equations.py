@@ -12,8 +12,6 @@ from uqflow.correlation.refinement.products import CellSums
 
 _SWEEPS = 3
 _LONGEST_STEP = 1.5  # px: about a particle's radius, beyond which the equations do not hold
-# A faint skirt, this much wider than the window, carries the field across empty windows.
-_SKIRT_WIDTH, _SKIRT_WEIGHT = 2.5, 0.03
 # No particle counts as matching better than this share of its energy, so that none rules a window.
 _BEST_MATCH = 0.003
 _AROUND = (0.25, 0.5, 0.25)
@@ -76,14 +74,10 @@ class Equations:
         d ← G·d + (G·J)⁻¹·G·(m − J·G·d). Unlike one window's mean, the limit keeps a parabola.
         """
 
-        def window(values: Array) -> Array:
-            skirt = filtered(values, gaussian(_SKIRT_WIDTH * std))
-            return np.asarray(filtered(values, gaussian(std)) + _SKIRT_WEIGHT * skirt)
-
-        inverse, field = _inverse(window(self.curvature)), start
+        inverse, field = _inverse(filtered(self.curvature, gaussian(std))), start
         for _ in range(_SWEEPS):
             field = smoothed(field, std)
-            step = times(inverse, window(self.residual(field)))
+            step = times(inverse, filtered(self.residual(field), gaussian(std)))
             field += np.clip(step, -_LONGEST_STEP, _LONGEST_STEP)
         return field
 

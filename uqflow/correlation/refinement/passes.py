@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from uqflow.correlation.grids.lattice import Lattice
 from uqflow.correlation.imaging.deformation import deformed
 from uqflow.correlation.imaging.particles import Preparation
@@ -12,7 +14,9 @@ from uqflow.correlation.refinement.response import Response, noise_area, respons
 from uqflow.correlation.refinement.scales import Estimate, estimate
 from uqflow.correlation.search.passes import Predictor
 
-_PASSES = 3
+_MOST_PASSES = 5
+# The equations are linear enough within this many px, and so few cells may be left beyond that.
+_LINEAR, _STRAGGLERS = 0.3, 0.002
 _SMALLEST_CELL = 3  # px
 LEAK = 0.2
 
@@ -48,8 +52,11 @@ class Refinement:
         cells, device = self.cells, self.preparation.device
         area = noise_area(self.preparation.taps, self.spot_variance)
         field = predictor.lattice.interpolated(predictor.displacement, cells)
-        for _ in range(_PASSES):
+        for done in range(_MOST_PASSES):
             sums = cell_sums(deformed(pair, field, cells, device), cells, device)
             found = estimate(Equations.of(sums, field, cells), field, self.std, self.gains, area)
+            unsettled = np.abs(found.displacement - field)[:, 2:-2, 2:-2] > _LINEAR
             field = found.displacement
+            if done and unsettled.mean() <= _STRAGGLERS:
+                break
         return found, sums

@@ -3,8 +3,11 @@
 import numpy as np
 
 from uqflow.core.arrays import Array
-from uqflow.correlation.grids.filters import local_mean
+from uqflow.correlation.grids.filters import local_mean, ratio
 from uqflow.correlation.refinement.scales import Estimate
+
+# This percentile of the correlation is what the images' noise alone leaves of it.
+_WELL_MATCHED = 75
 
 
 def smoothing_variance(found: Estimate, structure: Array, matched: Array, std: float) -> Array:
@@ -25,4 +28,5 @@ def smoothing_variance(found: Estimate, structure: Array, matched: Array, std: f
     unresolved = found.subgrid + found.fine_noise
     left_out = 2 * (1 - found.kept) * found.detail
     variation = local_mean(structure**2 - found.noise, np.ones_like(matched), std)
-    return np.asarray(unresolved + left_out + (1 - matched) * np.maximum(variation, 0))
+    unmatched = np.maximum(1 - ratio(matched, np.percentile(matched[::2, ::2], _WELL_MATCHED)), 0)
+    return np.asarray(unresolved + left_out + unmatched * np.maximum(variation, 0))
