@@ -11,6 +11,7 @@ from uqflow.correlation.grids.lattice import Lattice
 from uqflow.correlation.refinement.products import CellSums
 
 _SWEEPS = 3
+_DAMPING = 0.1
 _LONGEST_STEP = 1.5  # px: about a particle's radius, beyond which the equations do not hold
 # No particle counts as matching better than this share of its energy, so that none rules a window.
 _BEST_MATCH = 0.003
@@ -67,14 +68,15 @@ class Equations:
         """m − J·d̄, for the displacement ``field`` at the cells' centres."""
         return self.measured - times(self.curvature, with_curvature(field, 1 / 24))
 
-    def solved(self, start: Array, std: float) -> Array:
+    def solved(self, start: Array, std: float, around: Array) -> Array:
         """The displacement under Gaussian windows G of ``std`` cells, iterated from ``start``.
 
         Each sweep smooths the field, and adds the shift that then remains in each window:
         d ← G·d + (G·J)⁻¹·G·(m − J·G·d). Unlike one window's mean, the limit keeps a parabola.
+        A window with far less precision than there is ``around`` it stays near the smoothed field.
         """
 
-        inverse, field = _inverse(filtered(self.curvature, gaussian(std))), start
+        inverse, field = _inverse(filtered(self.curvature, gaussian(std)), _DAMPING * around), start
         for _ in range(_SWEEPS):
             field = smoothed(field, std)
             step = times(inverse, filtered(self.residual(field), gaussian(std)))
@@ -90,9 +92,9 @@ def times(matrix: Array | tuple[Array, ...], vector: Array) -> Array:
     return np.asarray(product)
 
 
-def _inverse(curvature: Array) -> Array:
-    """Of each matrix, made safely positive first. That slows the sweeps and hardly moves them."""
+def _inverse(curvature: Array, ridge: Array) -> Array:
+    """Of each matrix plus ``ridge`` times the identity, made safely positive first."""
     xx, yy = np.maximum(curvature[:2], 0)
     most = 0.8 * np.sqrt(xx * yy)
-    xy, ridge = np.clip(curvature[2], -most, most), 0.02 * (xx + yy) + 1e-3 * np.mean(xx + yy)
-    return ratio(np.array([yy + ridge, xx + ridge, -xy]), (xx + ridge) * (yy + ridge) - xy * xy)
+    xy, xx, yy = np.clip(curvature[2], -most, most), xx + ridge, yy + ridge
+    return ratio(np.array([yy, xx, -xy]), xx * yy - xy * xy)

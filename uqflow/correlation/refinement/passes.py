@@ -51,7 +51,7 @@ class Refinement:
         """The estimate for the particle images ``pair``, and the sums that it rests on."""
         cells, device = self.cells, self.preparation.device
         area = noise_area(self.preparation.taps, self.spot_variance)
-        field = predictor.lattice.interpolated(predictor.displacement, cells)
+        field = predictor.at(cells)
         for done in range(_MOST_PASSES):
             sums = cell_sums(deformed(pair, field, cells, device), cells, device)
             found = estimate(Equations.of(sums, field, cells), field, self.std, self.gains, area)

@@ -11,6 +11,10 @@ from uqflow.correlation.grids.filters import gaussian
 WIDE, FINE = 2.0, 0.6
 """The two other windows, as multiples of the chosen one."""
 
+USUAL_SHARE = 0.6
+"""The chosen window's share where the flow has no detail; the wide one has the rest. The noise is
+then that of a square window of the chosen size, which is what users expect of that size."""
+
 _WAVENUMBERS = np.linspace(-np.pi, np.pi, 64, endpoint=False)
 SQUARED_WAVENUMBER = np.add.outer(_WAVENUMBERS**2, _WAVENUMBERS**2)
 
@@ -40,7 +44,7 @@ class Response:
     Attributes
     ----------
     chosen, wide : in the solutions with those windows.
-    detail : in their difference.
+    detail, shared : in their difference, and its covariance with the wide one.
     fine_detail, fine_shared : in the fine solution less the chosen, and its covariance with that.
     absorbed : the share of a cell's own noise that is missing from its residual.
     """
@@ -48,6 +52,7 @@ class Response:
     chosen: float
     wide: float
     detail: float
+    shared: float
     fine_detail: float
     fine_shared: float
     absorbed: float
@@ -61,7 +66,7 @@ def response(std: float, leak: float) -> Response:
     """
     noise = spectrum((leak, 1.0, leak))
     wide, chosen, fine = (transfer(scale * std) for scale in (WIDE, 1, FINE))
-    powers = (chosen**2, wide**2, (chosen - wide) ** 2, (fine - chosen) ** 2)
+    powers = (chosen**2, wide**2, (chosen - wide) ** 2, wide * (chosen - wide), (fine - chosen) ** 2)
     others = (chosen * (fine - chosen), 1 - (1 - chosen) ** 2)
     return Response(*(float(np.mean(noise * power)) for power in (*powers, *others)))
 

@@ -12,7 +12,7 @@ import numpy as np
 from uqflow.core.arrays import Array
 from uqflow.correlation.grids.filters import filtered, gaussian, local_mean, ratio
 from uqflow.correlation.refinement.equations import Equations
-from uqflow.correlation.refinement.response import FINE, WIDE, Response
+from uqflow.correlation.refinement.response import FINE, USUAL_SHARE, WIDE, Response
 
 TOLERATED_NOISE = 0.1
 """In px, the usual accuracy of PIV. A window with more noise than this is widened."""
@@ -33,7 +33,9 @@ class Estimate:
     fine_noise : the variance that the fine window adds.
     image_noise : the variance that the chosen window alone would have from the images' noise.
     kept : the chosen window's share; the wide one has the rest.
+    widening : how far that has fallen below its usual value, from 0 to 1.
     detail : the variance of the true flow's part that lies between those two windows.
+    precision : G·J under the wide window, summed over the components; ``(row, col)``.
     subgrid : the variance of the particles' true displacements about the chosen window's field.
     """
 
@@ -43,8 +45,10 @@ class Estimate:
     fine_noise: Array
     image_noise: Array
     kept: Array
+    widening: Array
     detail: Array
     subgrid: Array
+    precision: Array
 
 
 def estimate(
@@ -57,8 +61,9 @@ def estimate(
     pooled so that a window with few particles does not judge itself. ``noise_area`` is in px².
     """
     precision = equations.precision
-    chosen, wide = (equations.solved(start, scale * std) for scale in (1, WIDE))
     in_chosen, in_wide = (filtered(precision, gaussian(scale * std)) for scale in (1, WIDE))
+    chosen = equations.solved(start, std, in_wide.mean(axis=0))
+    wide = equations.solved(start, WIDE * std, in_wide.mean(axis=0) + 0.1 * precision.mean())
 
     def pooled(values: Array, reach: float) -> Array:
         return np.asarray(filtered(values, gaussian(reach * std)))
@@ -76,7 +81,8 @@ def estimate(
     difference, its_noise = chosen - wide, gains.detail * unit
     trust = (gains.chosen * unit + TOLERATED_NOISE**2) ** -2
     detail = np.maximum(local_mean(difference**2 - its_noise, trust, _BROAD * std), 0)
-    kept = (detail + TOLERATED_NOISE**2) / (detail + TOLERATED_NOISE**2 + its_noise)
+    signal = detail + np.minimum(its_noise * USUAL_SHARE / (1 - USUAL_SHARE), TOLERATED_NOISE**2)
+    kept = ratio(signal, signal + its_noise)
 
     # A true scatter s² of the particles' displacements adds s²·J² to a cell's squared residual.
     # A flow has no more variance below a window's size than in the octaves just above it.
@@ -85,11 +91,18 @@ def estimate(
     refined = np.maximum(1 - ratio(from_images, scatter), 0) * ratio(
         subgrid.sum(0), np.maximum(excess, 0).sum(0)
     )
-    fine = equations.solved(chosen, FINE * std)
+    kept += (1 - kept) * refined * np.minimum(kept / USUAL_SHARE, 1)
+
+    widening = np.maximum(1 - kept / USUAL_SHARE, 0)
+    wide_noise = gains.wide * wide_unit
+    noise = wide_noise + kept * (2 * gains.shared * np.sqrt(unit * wide_unit) + kept * its_noise)
+    wide_noise *= widening * (2 - widening)
+
+    fine = equations.solved(chosen, FINE * std, in_wide.mean(axis=0))
     return Estimate(
         displacement=wide + kept * (difference + refined * (fine - chosen)),
-        noise=kept**2 * gains.chosen * unit,
-        wide_noise=(1 - kept**2) * gains.wide * wide_unit,
+        noise=noise - wide_noise,
+        wide_noise=wide_noise,
         fine_noise=kept**2
         * refined
         * (2 * gains.fine_shared + refined * gains.fine_detail)
@@ -97,6 +110,8 @@ def estimate(
         * (1 - refined),
         image_noise=gains.chosen * unit * (1 - refined),
         kept=kept,
+        widening=widening,
         detail=detail,
         subgrid=subgrid,
+        precision=in_wide.sum(axis=0),
     )

@@ -9,6 +9,7 @@ from uqflow.core.arrays import Array
 from uqflow.correlation.measurement import Measurement
 from uqflow.correlation.refinement.response import (
     SQUARED_WAVENUMBER,
+    USUAL_SHARE,
     WIDE,
     autocorrelation,
     transfer,
@@ -39,22 +40,24 @@ def from_images(analysis: PairAnalysis, smoothing_lasts: OverFrames) -> list[Fie
         reach = math.floor(_REACH * width / step)
         return autocorrelation(power, step * np.arange(-reach, reach + 1))
 
-    def of_window(width: float) -> Array:
-        line = (square := correlation(transfer(width) ** 2, width))[len(square) // 2]
+    def separable(gain: Array) -> Array:
+        line = (square := correlation(gain**2, WIDE * std))[len(square) // 2]
         return np.outer(line, line)
 
     def noise(key: str, in_space: Array) -> Noise:
         sizes: dict[str, Size] = {name: f"errors/{key}_{name}" for name in "uv"}
         return Noise(sizes, in_space=in_space.round(6).tolist())
 
+    wide = transfer(WIDE * std)
+    usual = wide + USUAL_SHARE * (transfer(std) - wide)
     # What the windows leave of a flow whose power falls as k⁻⁴, as turbulence's small eddies do.
     unresolved = (1 - transfer(std)) ** 2 / np.maximum(SQUARED_WAVENUMBER, 1e-9) ** 2
     smoothing = Source("smoothing", LABELS["smoothing"], "A", over_frames=smoothing_lasts)
     return [
-        FieldError(Source.noise("noise", LABELS["noise"]), noise("noise", of_window(std))),
+        FieldError(Source.noise("noise", LABELS["noise"]), noise("noise", separable(usual))),
         FieldError(
             Source.noise("weak_signal", LABELS["weak_signal"]),
-            noise("weak_signal", of_window(WIDE * std)),
+            noise("weak_signal", separable(wide)),
         ),
         FieldError(smoothing, noise("smoothing", correlation(unresolved, std))),
         FieldError(

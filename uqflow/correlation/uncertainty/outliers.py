@@ -5,16 +5,20 @@ from scipy.special import erf
 
 from uqflow.core.arrays import Array
 from uqflow.correlation.grids.filters import filtered, gaussian, local_mean, ratio
+from uqflow.correlation.grids.lattice import Lattice
+from uqflow.correlation.refinement.passes import Refinement
 from uqflow.correlation.refinement.products import CellSums
 from uqflow.correlation.refinement.response import WIDE
 
 OUTLIER_ERROR = 1.0
 """In px. A vector that errs by more has left its correlation peak."""
 
-# The search picks the best of many lags. Unrelated images therefore correlate by about one std of
-# chance in the chosen window, and scatter by this many stds in the wide one.
-_CHANCE_SCATTER = 1.5
+# The search picks the best of many lags. Unrelated images then correlate with this mean and std, in
+# units of 1/√samples; that was measured on such images, for windows of 16 to 64 px.
+_CHANCE_MEAN, _CHANCE_SCATTER = 1.3, 0.75
 _NO_MATCH = 10.0  # the least odds against a match that is poorer than the usual one by chance
+# Beyond either of these, a node lies more than a window's radius from any particle that matches.
+_TOO_REMOTE, _LEAST_SEEN = 1.2, 0.25
 _NEIGHBOURHOOD, _ROUNDS, _LEAST_PRIOR = 4.0, 8, 0.005
 
 
@@ -26,7 +30,31 @@ def correlation_coefficient(sums: CellSums, std: float) -> tuple[Array, Array]:
     return np.clip(ratio(variance - mismatch, variance), 0, 1), pixels
 
 
-def chance_probability(coefficient: Array, samples: Array, std: float) -> Array:
+def chance_matches(
+    refinement: Refinement, sums: CellSums, matched: Array, remote: Array, nodes: Lattice
+) -> tuple[Array, Array]:
+    """At the ``nodes``: the probability that no true match stands behind a vector, and the variance
+    in px² which that risk gives a vector that is kept.
+
+    ``matched`` is the correlation coefficient in the chosen window, and ``remote`` how far off the
+    particles are; both are on the cells.
+    """
+    cells, std = refinement.cells, refinement.std
+    stacked = np.array([*correlation_coefficient(sums, WIDE * std), matched, remote])
+    widely, pixels, matched, remote = cells.interpolated(stacked, nodes)
+    # A Gaussian window has the area 4πσ², and the square of a particle's autocorrelation 2πs².
+    samples = pixels * np.float32(2 * std**2 / refinement.spot_variance)
+    in_steps = std * cells.step / nodes.step
+    chance = _chance_probability(widely, samples, in_steps)
+    is_empty = (remote > _TOO_REMOTE) & (matched**2 * samples < _CHANCE_MEAN**2)
+    chance[is_empty | (pixels < _LEAST_SEEN * cells.step**2)] = 1
+    # A kept chance match is held near its neighbours' peak: within a pixel, at two stds. A vector
+    # whose particles are remote leans on the field beside it, which may be no match either.
+    beside = local_mean(chance, np.ones_like(chance), WIDE * in_steps)
+    return chance, (chance + remote * beside) * (OUTLIER_ERROR / 2) ** 2
+
+
+def _chance_probability(coefficient: Array, samples: Array, std: float) -> Array:
     """The probability that the images have nothing in common around each point.
 
     Parameters
@@ -38,8 +66,8 @@ def chance_probability(coefficient: Array, samples: Array, std: float) -> Array:
     A true match may have any coefficient, and a chance one is normal. Failures come in patches,
     so the prior is the mean probability of the neighbours, found by expectation maximisation.
     """
-    usual = 1 / np.sqrt(np.maximum(samples, 1))
-    scatter = np.float32(_CHANCE_SCATTER / WIDE) * usual
+    unit = 1 / np.sqrt(np.maximum(samples, 1))
+    usual, scatter = _CHANCE_MEAN * unit, _CHANCE_SCATTER * unit
     score = np.minimum(np.maximum(coefficient - usual, 0) / scatter, 8)
     likelihood = np.exp(-(score**2) / 2) / (np.float32(np.sqrt(2 * np.pi)) * scatter)
     likelihood = np.where(coefficient > usual, likelihood, np.maximum(likelihood, _NO_MATCH))

@@ -3,30 +3,47 @@
 import numpy as np
 
 from uqflow.core.arrays import Array
-from uqflow.correlation.grids.filters import local_mean, ratio
+from uqflow.correlation.grids.filters import local_mean, ratio, with_curvature
+from uqflow.correlation.refinement.response import WIDE
 from uqflow.correlation.refinement.scales import Estimate
 
 # This percentile of the correlation is what the images' noise alone leaves of it.
 _WELL_MATCHED = 75
 
 
-def smoothing_variance(found: Estimate, structure: Array, matched: Array, std: float) -> Array:
+def remoteness(found: Estimate, std: float) -> Array:
+    """How far the particles in each wide window lie from its centre: ⟨r²⟩ / 2σ² − 1, at least 0.
+
+    It is 0 in even seeding, and 1 where they are all two stds σ away. Under a Gaussian, the second
+    moment of a weight W follows from its Laplacian: ⟨r²⟩ = 2σ² + σ⁴·∇²W / W.
+    """
+    weight = found.precision[None]
+    return np.maximum(ratio(with_curvature(weight, (WIDE * std) ** 2 / 2), weight)[0] - 1, 0)
+
+
+def smoothing_variance(
+    found: Estimate, structure: Array, matched: Array, remote: Array, std: float
+) -> Array:
     """The mean square of the true displacement less the windows', ``(2, row, col)`` in px².
 
     Parameters
     ----------
     structure : the displacement less its mean under the wide window, in px.
     matched : the images' correlation coefficient in the chosen window, of ``std`` cells.
+    remote : the `remoteness` of the particles.
 
     It has three parts:
 
     - The particles scatter about the field, and the truth at a node is one more such particle. A
       finer window follows that scatter, and so takes in some of the images' noise.
-    - A widened window leaves out detail, and as much again lies below it, where it cannot be seen.
-    - Particles that do not match tell nothing. They may be off by as much as the field varies.
+    - The wide window's share leaves out detail: this is its posterior variance. In a widened window
+      as much again lies below that, where too few particles show it.
+    - Where particles do not match, or are absent, the truth may be off by as much as the field
+      varies around there.
     """
     unresolved = found.subgrid + found.fine_noise
-    left_out = 2 * (1 - found.kept) * found.detail
+    left_out = (1 - found.kept + found.widening) * found.detail
+    unmatched = 1 - ratio(matched, np.percentile(matched[::2, ::2], _WELL_MATCHED))
     variation = local_mean(structure**2 - found.noise, np.ones_like(matched), std)
-    unmatched = np.maximum(1 - ratio(matched, np.percentile(matched[::2, ::2], _WELL_MATCHED)), 0)
-    return np.asarray(unresolved + left_out + unmatched * np.maximum(variation, 0))
+    unseen = np.maximum(unmatched, remote**2) * np.maximum(variation, 0)
+    return np.asarray(unresolved + left_out + unseen)

@@ -12,11 +12,9 @@ from uqflow.correlation.refinement.response import WIDE
 from uqflow.correlation.search.passes import search
 from uqflow.correlation.uncertainty import outliers
 from uqflow.correlation.uncertainty.peak_locking import peak_locking
-from uqflow.correlation.uncertainty.smoothing import smoothing_variance
+from uqflow.correlation.uncertainty.smoothing import remoteness, smoothing_variance
 
 _MOST_PROBABILITY = 0.5
-# With less of its wide window on usable pixels, a node lies about a window's radius beyond them.
-_LEAST_SEEN = 0.25
 
 
 @dataclass(frozen=True)
@@ -75,15 +73,10 @@ class PairAnalysis:
         def at_nodes(values: Array) -> Array:
             return cells.interpolated(values, self.nodes)
 
-        matched, _ = outliers.correlation_coefficient(sums, std)
-        widely, pixels = map(at_nodes, outliers.correlation_coefficient(sums, WIDE * std))
-        # A Gaussian window has the area 4πσ², and the square of a particle's autocorrelation 2πs².
-        samples = pixels * np.float32(2 * std**2 / refinement.spot_variance)
-        chance = outliers.chance_probability(widely, samples, std * cells.step / self.nodes.step)
-        chance[pixels < _LEAST_SEEN * cells.step**2] = 1
-
+        matched, remote = outliers.correlation_coefficient(sums, std)[0], remoteness(found, std)
         structure = found.displacement - smoothed(found.displacement, WIDE * std)
-        smoothing = at_nodes(smoothing_variance(found, structure, matched, std))
+        smoothing = at_nodes(smoothing_variance(found, structure, matched, remote, std))
+        chance, risk = outliers.chance_matches(refinement, sums, matched, remote, self.nodes)
         noise, wide_noise = at_nodes(found.noise), at_nodes(found.wide_noise)
         probability = outliers.outlier_probability(chance, noise + wide_noise + smoothing)
 
@@ -94,12 +87,12 @@ class PairAnalysis:
         return Vectors(
             displacement=present * (displacement - bias),
             noise=present * np.sqrt(noise),
-            weak_signal=present * np.sqrt(wide_noise + chance * outliers.OUTLIER_ERROR**2),
+            weak_signal=present * np.sqrt(wide_noise + risk),
             smoothing=present * np.sqrt(smoothing),
             peak_locking=present * locking,
             structure=present * at_nodes(structure),
             outlier_probability=np.where(body, np.nan, probability),
             correlation=np.where(body, np.nan, at_nodes(matched)),
-            widening=present * (1 - at_nodes(found.kept).mean(axis=0)),
+            widening=present * at_nodes(found.widening.mean(axis=0)),
             second_peaks=int(predictor.second.sum()),
         )
