@@ -135,7 +135,10 @@ def _gather(image: Array, corners: Array, along_x: Array, along_y: Array, values
                 for j in range(4):
                     line = np.float32(0)
                     for i in range(4):
-                        line += along_x[i, at] * image[source + step + np.uint64(j) * stride + np.uint64(i)]
+                        line += (
+                            along_x[i, at]
+                            * image[source + step + np.uint64(j) * stride + np.uint64(i)]
+                        )
                     total += along_y[j, at] * line
                 values[at] = total
         start = end

@@ -18,7 +18,9 @@ _MOST_PASSES = 5
 # The equations are linear enough within this many px, and so few cells may be left beyond that.
 _LINEAR, _STRAGGLERS = 0.3, 0.002
 _SMALLEST_CELL = 3  # px
-LEAK = 0.2
+# Particles straddle cells, so neighbouring cells' noise correlates: by this much times a particle's
+# std over a cell's side. Without it, the bars in a uniform flow are a tenth too narrow.
+_LEAK = 0.2
 
 
 @dataclass(frozen=True)
@@ -45,7 +47,7 @@ class Refinement:
 
     @property
     def gains(self) -> Response:
-        return response(self.std, LEAK * self.spot_variance**0.5 / self.cells.step)
+        return response(self.std, _LEAK * self.spot_variance**0.5 / self.cells.step)
 
     def __call__(self, pair: Any, predictor: Predictor) -> tuple[Estimate, CellSums]:
         """The estimate for the particle images ``pair``, and the sums that it rests on."""

@@ -46,7 +46,8 @@ class Response:
     chosen, wide : in the solutions with those windows.
     detail, shared : in their difference, and its covariance with the wide one.
     fine_detail, fine_shared : in the fine solution less the chosen, and its covariance with that.
-    absorbed : the share of a cell's own noise that is missing from its residual.
+    absorbed, fine_absorbed : the share of a cell's own noise that is missing from its residual,
+        with the chosen and the fine window.
     """
 
     chosen: float
@@ -56,6 +57,7 @@ class Response:
     fine_detail: float
     fine_shared: float
     absorbed: float
+    fine_absorbed: float
 
 
 @lru_cache(maxsize=16)
@@ -66,8 +68,14 @@ def response(std: float, leak: float) -> Response:
     """
     noise = spectrum((leak, 1.0, leak))
     wide, chosen, fine = (transfer(scale * std) for scale in (WIDE, 1, FINE))
-    powers = (chosen**2, wide**2, (chosen - wide) ** 2, wide * (chosen - wide), (fine - chosen) ** 2)
-    others = (chosen * (fine - chosen), 1 - (1 - chosen) ** 2)
+    powers = (
+        chosen**2,
+        wide**2,
+        (chosen - wide) ** 2,
+        wide * (chosen - wide),
+        (fine - chosen) ** 2,
+    )
+    others = (chosen * (fine - chosen), 1 - (1 - chosen) ** 2, 1 - (1 - fine) ** 2)
     return Response(*(float(np.mean(noise * power)) for power in (*powers, *others)))
 
 

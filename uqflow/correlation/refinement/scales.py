@@ -1,8 +1,10 @@
 """The displacement from three sizes of window, each used as far as the images call for it.
 
-The chosen window stands unless one of two things holds. Where it has too little signal, as in thin
-seeding, the result leans on a window twice as wide. Where the particles within it move differently,
-by more than the images' noise explains, a finer window adds the detail.
+    d = wide + kept · (chosen + refined · (fine − chosen) − wide)
+
+``kept`` is near 1 where the flow has detail, and falls to 0 where the chosen window has too little
+signal, as in thin seeding. ``refined`` rises from 0 where the particles within a window move
+differently, by more than the images' noise explains.
 """
 
 from dataclasses import dataclass
@@ -13,39 +15,42 @@ from uqflow.core.arrays import Array
 from uqflow.correlation.grids.filters import filtered, gaussian, local_mean, ratio
 from uqflow.correlation.refinement.equations import Equations
 from uqflow.correlation.refinement.response import FINE, USUAL_SHARE, WIDE, Response
+from uqflow.correlation.refinement.scatter import BROAD, Scatter, level_from_images, share_left
+from uqflow.uncertainty.excess import excess_variance
 
 TOLERATED_NOISE = 0.1
 """In px, the usual accuracy of PIV. A window with more noise than this is widened."""
 
-# Stds of the Gaussians over which statistics are pooled, in stds of the window. The noise level
-# needs some thirty particles; the smaller one spans 3 × 3 vectors.
-_BROAD, _NEAR = 2.5, 1.6
-_MOST_ABSORBED = 0.9
+# A flow has no more variance below a window's size than this many times that of the octave above.
+_MOST_SUBGRID = 2
 
 
 @dataclass(frozen=True)
 class Estimate:
-    """The displacement on the cells in px, and what is known of it. All are ``(2, row, col)``.
+    """The displacement on the cells, and what is known of it: ``(2, row, col)``, in px or px².
 
     Attributes
     ----------
-    noise, wide_noise : the variances of the random errors from the chosen and the wide window.
-    fine_noise : the variance that the fine window adds.
-    image_noise : the variance that the chosen window alone would have from the images' noise.
+    structure : the displacement less the wide window's.
     kept : the chosen window's share; the wide one has the rest.
     widening : how far that has fallen below its usual value, from 0 to 1.
-    detail : the variance of the true flow's part that lies between those two windows.
-    precision : G·J under the wide window, summed over the components; ``(row, col)``.
-    subgrid : the variance of the particles' true displacements about the chosen window's field.
+    noise, wide_noise : the variances of the random error, and of the part that is alike over a
+        widened window.
+    fine_noise : the variance that the fine window adds.
+    image_noise : the variance that the chosen window alone would have from the images' noise.
+    detail : the variance of the true flow's part between the chosen and the wide window.
+    subgrid : the variance of the particles' true displacements about the result.
+    precision : G·J under the wide window, ``(row, col)``.
     """
 
     displacement: Array
+    structure: Array
+    kept: Array
+    widening: Array
     noise: Array
     wide_noise: Array
     fine_noise: Array
     image_noise: Array
-    kept: Array
-    widening: Array
     detail: Array
     subgrid: Array
     precision: Array
@@ -56,62 +61,61 @@ def estimate(
 ) -> Estimate:
     """Solve the ``equations`` from ``start``, for a chosen window of ``std`` cells.
 
-    The residuals give the factor φ in Var(m) = φ·J, and a window's variance is φ / (G·J) times its
-    gain. This is the method of correlation statistics (Wieneke 2015),
-    pooled so that a window with few particles does not judge itself. ``noise_area`` is in px².
+    With Var(m) = φ·J in the cells, a solution has the variance φ / (G·J) times one of the
+    ``gains``. ``noise_area`` is in px².
     """
-    precision = equations.precision
-    in_chosen, in_wide = (filtered(precision, gaussian(scale * std)) for scale in (1, WIDE))
-    chosen = equations.solved(start, std, in_wide.mean(axis=0))
-    wide = equations.solved(start, WIDE * std, in_wide.mean(axis=0) + 0.1 * precision.mean())
-
-    def pooled(values: Array, reach: float) -> Array:
-        return np.asarray(filtered(values, gaussian(reach * std)))
-
-    # The solution follows a cell that has much of its window's weight, and hides its noise.
-    left = precision * (
-        1 - np.minimum(gains.absorbed * ratio(precision, in_chosen), _MOST_ABSORBED)
+    in_fine, in_chosen, in_wide = (
+        filtered(equations.precision, gaussian(scale * std)) for scale in (FINE, 1, WIDE)
     )
-    squares, total = equations.residual(chosen) ** 2, precision.sum(axis=0)
-    scatter = ratio(pooled(squares.sum(axis=0), _BROAD), pooled(left.sum(axis=0), _BROAD))
-    from_images = 2 * noise_area * local_mean(equations.image_noise, total, _BROAD * std)
-    tiny = np.float32(1e-4) * precision.mean() + np.finfo(np.float32).tiny
-    unit, wide_unit = scatter / (in_chosen + tiny), scatter / (in_wide + tiny)
+    around, usual = in_wide.mean(axis=0), equations.precision.mean()
+    wide = equations.solved(start, WIDE * std, around + 0.1 * usual)
+    chosen = equations.solved(start, std, around)
+    fine = equations.solved(chosen, FINE * std, around)
 
-    difference, its_noise = chosen - wide, gains.detail * unit
-    trust = (gains.chosen * unit + TOLERATED_NOISE**2) ** -2
-    detail = np.maximum(local_mean(difference**2 - its_noise, trust, _BROAD * std), 0)
-    signal = detail + np.minimum(its_noise * USUAL_SHARE / (1 - USUAL_SHARE), TOLERATED_NOISE**2)
-    kept = ratio(signal, signal + its_noise)
-
-    # A true scatter s² of the particles' displacements adds s²·J² to a cell's squared residual.
-    # A flow has no more variance below a window's size than in the octaves just above it.
-    excess = ratio(pooled(squares - from_images * left, _NEAR), pooled(precision**2, _NEAR))
-    subgrid = np.clip(excess, 0, 2 * detail)
-    refined = np.maximum(1 - ratio(from_images, scatter), 0) * ratio(
-        subgrid.sum(0), np.maximum(excess, 0).sum(0)
+    scatter = Scatter.about(
+        chosen, equations, share_left(equations, in_chosen, gains.absorbed), std
     )
+    level, from_images = scatter.level(), level_from_images(equations, std, noise_area)
+    unit, wide_unit = (ratio(level, each + 1e-4 * usual) for each in (in_chosen, in_wide))
+    detail, kept = _detail(chosen - wide, gains.detail * unit, gains.chosen * unit, std)
+
+    excess = scatter.of_particles(from_images)
+    subgrid = np.minimum(excess, _MOST_SUBGRID * detail)
+    believed = ratio(subgrid.sum(axis=0), excess.sum(axis=0))
+    refined = believed * np.maximum(1 - ratio(from_images, level), 0)
+    # That share of the scatter is motion, not noise, so it is no reason to lean on the wide window.
     kept += (1 - kept) * refined * np.minimum(kept / USUAL_SHARE, 1)
+    sharpened = chosen + refined * (fine - chosen)
+    fine_left = share_left(equations, in_fine, gains.fine_absorbed)
+    left = ((1 - refined) * np.sqrt(scatter.left) + refined * np.sqrt(fine_left)) ** 2
+    remaining = Scatter.about(sharpened, equations, left, std).of_particles(from_images)
 
-    widening = np.maximum(1 - kept / USUAL_SHARE, 0)
-    wide_noise = gains.wide * wide_unit
-    noise = wide_noise + kept * (2 * gains.shared * np.sqrt(unit * wide_unit) + kept * its_noise)
-    wide_noise *= widening * (2 - widening)
-
-    fine = equations.solved(chosen, FINE * std, in_wide.mean(axis=0))
+    widening, structure = np.maximum(1 - kept / USUAL_SHARE, 0), kept * (sharpened - wide)
+    of_wide, of_images = gains.wide * wide_unit, (1 - refined) * unit
+    added = kept * (2 * gains.shared * np.sqrt(unit * wide_unit) + kept * gains.detail * unit)
+    fine_gain = refined * (2 * gains.fine_shared + refined * gains.fine_detail)
     return Estimate(
-        displacement=wide + kept * (difference + refined * (fine - chosen)),
-        noise=noise - wide_noise,
-        wide_noise=wide_noise,
-        fine_noise=kept**2
-        * refined
-        * (2 * gains.fine_shared + refined * gains.fine_detail)
-        * unit
-        * (1 - refined),
-        image_noise=gains.chosen * unit * (1 - refined),
+        displacement=wide + structure,
+        structure=structure,
         kept=kept,
         widening=widening,
+        noise=added + (1 - widening) ** 2 * of_wide,
+        wide_noise=widening * (2 - widening) * of_wide,
+        fine_noise=kept**2 * fine_gain * of_images,
+        image_noise=gains.chosen * of_images,
         detail=detail,
-        subgrid=subgrid,
+        subgrid=np.minimum(subgrid, remaining),
         precision=in_wide.sum(axis=0),
     )
+
+
+def _detail(difference: Array, its_noise: Array, noise: Array, std: float) -> tuple[Array, Array]:
+    """The true variance in the ``difference`` of two windows, and the share of it to keep.
+
+    That share is Wiener's gain, but at least the usual one while the chosen window's variance
+    ``noise`` is tolerable. The pool weighs each cell by the precision of its square.
+    """
+    weights = (noise + TOLERATED_NOISE**2) ** -2
+    detail = excess_variance(difference, its_noise, lambda d: local_mean(d, weights, BROAD * std))
+    signal = detail + np.minimum(its_noise * USUAL_SHARE / (1 - USUAL_SHARE), TOLERATED_NOISE**2)
+    return detail, ratio(signal, signal + its_noise)

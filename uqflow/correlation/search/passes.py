@@ -85,7 +85,9 @@ def _one_pass(
     found, second = fits.any(axis=0), fits[1] & ~fits[0]
     change = np.where(fits[0], shifts[0], np.where(second, shifts[1], 0))
     if last is None and found.any():
-        nearest = ndimage.distance_transform_edt(~found, return_distances=False, return_indices=True)
+        nearest = ndimage.distance_transform_edt(
+            ~found, return_distances=False, return_indices=True
+        )
         change = change[:, *nearest]
     else:
         around = filtered(np.array([*change, found], np.float32), gaussian(1.0))

@@ -48,10 +48,10 @@ def chance_matches(
     chance = _chance_probability(widely, samples, in_steps)
     is_empty = (remote > _TOO_REMOTE) & (matched**2 * samples < _CHANCE_MEAN**2)
     chance[is_empty | (pixels < _LEAST_SEEN * cells.step**2)] = 1
-    # A kept chance match is held near its neighbours' peak: within a pixel, at two stds. A vector
+    # A kept chance match is held near its neighbours' peak: within a pixel, at three stds. A vector
     # whose particles are remote leans on the field beside it, which may be no match either.
     beside = local_mean(chance, np.ones_like(chance), WIDE * in_steps)
-    return chance, (chance + remote * beside) * (OUTLIER_ERROR / 2) ** 2
+    return chance, (chance + remote * beside) * (OUTLIER_ERROR / 3) ** 2
 
 
 def _chance_probability(coefficient: Array, samples: Array, std: float) -> Array:

@@ -6,6 +6,7 @@ from uqflow.core.arrays import Array
 from uqflow.correlation.grids.filters import local_mean, ratio, with_curvature
 from uqflow.correlation.refinement.response import WIDE
 from uqflow.correlation.refinement.scales import Estimate
+from uqflow.uncertainty.excess import excess_variance
 
 # This percentile of the correlation is what the images' noise alone leaves of it.
 _WELL_MATCHED = 75
@@ -21,14 +22,11 @@ def remoteness(found: Estimate, std: float) -> Array:
     return np.maximum(ratio(with_curvature(weight, (WIDE * std) ** 2 / 2), weight)[0] - 1, 0)
 
 
-def smoothing_variance(
-    found: Estimate, structure: Array, matched: Array, remote: Array, std: float
-) -> Array:
+def smoothing_variance(found: Estimate, matched: Array, remote: Array, std: float) -> Array:
     """The mean square of the true displacement less the windows', ``(2, row, col)`` in px².
 
     Parameters
     ----------
-    structure : the displacement less its mean under the wide window, in px.
     matched : the images' correlation coefficient in the chosen window, of ``std`` cells.
     remote : the `remoteness` of the particles.
 
@@ -44,6 +42,7 @@ def smoothing_variance(
     unresolved = found.subgrid + found.fine_noise
     left_out = (1 - found.kept + found.widening) * found.detail
     unmatched = 1 - ratio(matched, np.percentile(matched[::2, ::2], _WELL_MATCHED))
-    variation = local_mean(structure**2 - found.noise, np.ones_like(matched), std)
-    unseen = np.maximum(unmatched, remote**2) * np.maximum(variation, 0)
+    evenly = np.ones_like(matched)
+    variation = excess_variance(found.structure, found.noise, lambda d: local_mean(d, evenly, std))
+    unseen = np.maximum(unmatched, remote**2) * variation
     return np.asarray(unresolved + left_out + unseen)

@@ -5,10 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from uqflow.core.arrays import Array
-from uqflow.correlation.grids.filters import smoothed
 from uqflow.correlation.grids.lattice import Lattice
 from uqflow.correlation.refinement.passes import Refinement
-from uqflow.correlation.refinement.response import WIDE
 from uqflow.correlation.search.passes import search
 from uqflow.correlation.uncertainty import outliers
 from uqflow.correlation.uncertainty.peak_locking import peak_locking
@@ -19,7 +17,7 @@ _MOST_PROBABILITY = 0.5
 
 @dataclass(frozen=True)
 class Vectors:
-    """In px, ``(2, row, col)`` along columns and rows; the last four are ``(row, col)`` or counts.
+    """In px, ``(2, row, col)`` along columns and rows; the shares are ``(row, col)``.
 
     Attributes
     ----------
@@ -27,7 +25,7 @@ class Vectors:
     noise, weak_signal, smoothing : the stds of the random error, of its part that is alike over
         widened windows, and of the unresolved flow.
     peak_locking : the signed error that is left after its correction.
-    structure : the displacement less its local mean. It shows how long a smoothing error lasts.
+    structure : the displacement less the wide window's. It shows how long a smoothing error lasts.
     widening : the share that the wide window has in each vector.
     """
 
@@ -74,8 +72,7 @@ class PairAnalysis:
             return cells.interpolated(values, self.nodes)
 
         matched, remote = outliers.correlation_coefficient(sums, std)[0], remoteness(found, std)
-        structure = found.displacement - smoothed(found.displacement, WIDE * std)
-        smoothing = at_nodes(smoothing_variance(found, structure, matched, remote, std))
+        smoothing = at_nodes(smoothing_variance(found, matched, remote, std))
         chance, risk = outliers.chance_matches(refinement, sums, matched, remote, self.nodes)
         noise, wide_noise = at_nodes(found.noise), at_nodes(found.wide_noise)
         probability = outliers.outlier_probability(chance, noise + wide_noise + smoothing)
@@ -90,7 +87,7 @@ class PairAnalysis:
             weak_signal=present * np.sqrt(wide_noise + risk),
             smoothing=present * np.sqrt(smoothing),
             peak_locking=present * locking,
-            structure=present * at_nodes(structure),
+            structure=present * at_nodes(found.structure),
             outlier_probability=np.where(body, np.nan, probability),
             correlation=np.where(body, np.nan, at_nodes(matched)),
             widening=present * at_nodes(found.widening.mean(axis=0)),
