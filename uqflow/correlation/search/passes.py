@@ -79,7 +79,7 @@ def _one_pass(
     reach = block // 2 if last else 2 * block // 3 + 1
     lags, heights = two_peaks(correlation_planes(moved, block, reach, device))
     shifts = np.where(heights[:, None] > _CHANCE / (2 * block), binning * lags, np.nan)
-    # Along an edge the neighbours lie to one side, so a steep flow passes the test only as a change.
+    # Along an edge the neighbours lie to one side, so a steep flow passes only as a change.
     scatter = binning * _PEAK_SCATTER
     fits = _fit_neighbours(start + shifts, scatter) | _fit_neighbours(shifts, scatter)
     found, second = fits.any(axis=0), fits[1] & ~fits[0]
