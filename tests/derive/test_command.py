@@ -6,7 +6,13 @@ import numpy as np
 import pytest
 
 from tests.conftest import ROOT
-from tests.derive.flows import Eddies, pipe
+from tests.derive.flows import Eddies, lamb_oseen, pipe
+from tests.docs_examples import listings
+from uqflow.compute.blocks import Runner
+from uqflow.core.result import Result
+from uqflow.derive import DeriveSettings
+from uqflow.derive.flow import Flow
+from uqflow.formats.derive import read_velocities
 from uqflow.formats.piv import write_measurement
 from uqflow.formats.result import open_result
 
@@ -40,3 +46,13 @@ def test_a_result_of_an_earlier_format_says_what_was_assumed(uqflow):
 @pytest.mark.parametrize(("wanted", "cause"), [([], "name what to derive"), (["swirl"], "'meter'")])
 def test_the_quantity_must_be_a_known_one(uqflow, wanted, cause):
     assert cause in uqflow("derive", ROOT / "sample_data/lamb-oseen.h5", *wanted, status=2).stderr
+
+
+def test_the_manuals_example_of_a_new_quantity_works():
+    example = {}
+    exec(dict(listings(ROOT / "docs/architecture.md"))["python"], example)
+    vectors, settings, result = lamb_oseen(frames=2)[0], DeriveSettings(), Result("derive")
+    flow = Flow.of(read_velocities(vectors, settings)[0], settings)
+    example["derive"](flow, settings, Runner(), result)
+    assert np.nanmedian(result["speed_std"]) == pytest.approx(vectors.u_std, rel=0.05)
+    assert result.measurands["peak_speed"].budget[0].key == "noise"

@@ -16,7 +16,15 @@ ALONE = {name: value for name, value in os.environ.items() if name != "PYTHONPAT
 
 @pytest.mark.parametrize(
     "page",
-    ["README.md", "docs/python.md", "docs/mri-ut.md", "docs/ptv-uq.md", "docs/piv-pressure.md"],
+    [
+        "README.md",
+        "docs/python.md",
+        "docs/mri-ut.md",
+        "docs/ptv-uq.md",
+        "docs/piv-pressure.md",
+        "docs/piv-uq.md",
+        "docs/derive.md",
+    ],
 )
 def test_a_pages_examples_run(uqflow, tmp_path, capsys, page):
     for folder in ("sample_data", "configs"):
@@ -27,7 +35,7 @@ def test_a_pages_examples_run(uqflow, tmp_path, capsys, page):
             assert capsys.readouterr().out
         for arguments in commands(text) if language == "sh" else ():
             uqflow(*arguments)
-    assert list(tmp_path.glob("*.html"))
+    assert list(tmp_path.glob("*.h5"))
 
 
 def installed_wheel(tmp_path, *pins):
