@@ -105,8 +105,9 @@ def test_the_wall_is_followed_frame_by_frame(shifts):
     vessel = Vessel.find(read, range(4), lumen, np.ones(2), DRAWN, PointSpread())
     assert bool(vessel.motion) == any(shifts)
     for frame, shift in enumerate(shifts):
-        errors = errors_of(vessel.profile(read(frame), frame).wall, disc(y0=shift))
-        assert np.sqrt(np.mean(errors**2)) < 0.07
+        wall = vessel.profile(read(frame), frame).wall
+        error = np.sqrt(np.mean(errors_of(wall, disc(y0=shift)) ** 2))
+        assert error < min(0.1, 1.6 * wall.std.mean())
 
 
 def test_a_speck_has_no_wall():

@@ -44,14 +44,16 @@ def _power(order: int) -> Shape:
 @dataclass(frozen=True)
 class EdgeModel:
     """The ``shapes`` of a fit: f, f′ and then the smooth terms. With ``extra`` ones it is the
-    richer model that shows the error of the plain one."""
+    richer model that shows the error of the plain one. ``is_even`` says that the edge's height
+    changes so slowly along the wall that a wider stretch may tell it."""
 
     shapes: tuple[Shape, ...]
     extra: tuple[Shape, ...]
+    is_even: bool = False
 
 
 MAGNITUDE = EdgeModel((step, _spike, np.ones_like, ramp), (layer, lambda d: ramp(-d)))
-FLOW = EdgeModel((_power(1), step, np.ones_like, _power(2)), (_power(3),))
+FLOW = EdgeModel((_power(1), step, np.ones_like, _power(2)), (_power(3),), is_even=True)
 
 
 @dataclass(frozen=True)
@@ -113,6 +115,7 @@ class EdgeFit:
         averaging = patches.wide if rich else scipy.sparse.eye_array(len(patches))
         self._fit = LocalFit(terms, patches.gathering(voxels), len(model.shapes), averaging)
         self._spreading = patches.spreading(voxels)
+        self._even = patches.wide if model.is_even else None
         # Neighbours in an interpolated image share their noise.
         self._noise_area = 1 / float(np.prod(spread.band[: measured.ndim]))
 
@@ -126,8 +129,13 @@ class EdgeFit:
         known = np.isfinite(scatter) & (unit > 0).all(axis=0)
         scatter = np.where(known, scatter, 0) * self._noise_area
         height, moved = weights[:, 0], weights[:, 1]
+        of_height = unit[0] * scatter
+        if self._even is not None:  # twice the width holds at least twice the voxels
+            shares = self._even * known
+            total = np.maximum(shares.sum(axis=1), 1e-12)
+            height, of_height = shares @ height / total, shares @ of_height / (2 * total)
         # An edge counts as far as its height stands three stds clear of zero.
-        clear = np.maximum(height**2 - 9 * unit[0] * scatter, 0) * known
+        clear = np.maximum(height**2 - 9 * of_height, 0) * known
         per_height = np.divide(1, height, out=np.zeros(len(height)), where=clear > 0)
         precision = np.divide(clear, unit[1] * scatter, out=np.zeros(len(clear)), where=clear > 0)
         rich = fit.solve(fit.sums(values[:, None]), fit.terms.shape[1])[..., 0]
