@@ -50,13 +50,17 @@ class Cine:
         places = 0.7 * np.exp(2j * np.pi * (np.arange(self.coils) + 0.3) / self.coils)
         offsets = (x + 1j * y) / size - places[:, None, None]
         maps = np.exp(1j * np.angle(offsets)) / (0.1 + abs(offsets) ** 2)
-        self.maps = maps / np.median(np.linalg.norm(maps, axis=0)) if self.coils > 1 else 1 + 0 * maps
+        self.maps = (
+            maps / np.median(np.linalg.norm(maps, axis=0)) if self.coils > 1 else 1 + 0 * maps
+        )
         times = np.arange(self.frames) / self.frames
         pulse = np.exp(-(((times - 0.25 - rng.uniform(-0.03, 0.03)) / 0.11) ** 2))
         self.wave = self.peak * (pulse - 0.1 * np.exp(-(((times - 0.5) / 0.06) ** 2)) + 0.02)
 
     def squared_radius(self, frame):
-        y0, x0 = self.centre + self.motion * np.sin(2 * np.pi * frame / self.frames) * np.r_[0.8, 0.6]
+        y0, x0 = (
+            self.centre + self.motion * np.sin(2 * np.pi * frame / self.frames) * np.r_[0.8, 0.6]
+        )
         return ((self.y - y0) ** 2 + (self.x - x0) ** 2) / self.radius**2
 
     def velocity(self, frame):
@@ -76,7 +80,9 @@ class Cine:
         phases = np.stack([0 * velocity, np.pi / VENC * velocity + self.eddy]) + 0.02 * self.x
         waves = np.outer(np.arange(self.size) - self.size // 2, self.along) / self.size
         dft = (np.exp(-2j * np.pi * waves) / (SPINS * self.size**0.5)).astype(np.complex64)
-        return dft @ ((density * np.exp(1j * phases))[:, None] * self.maps).astype(dft.dtype) @ dft.T
+        return (
+            dft @ ((density * np.exp(1j * phases))[:, None] * self.maps).astype(dft.dtype) @ dft.T
+        )
 
     @property
     def flow_rates(self):

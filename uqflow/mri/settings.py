@@ -51,8 +51,10 @@ class MriSettings(MethodSettings):
     ((1.2,), 'ut')
     """
 
-    recon: Literal["auto", "direct", "fixed-point", "l1"] = Field(
-        "auto", description="Reconstruction. auto is direct for a full scan, and l1 otherwise."
+    recon: Literal["auto", "direct", "fixed-point", "l1", "kt"] = Field(
+        "auto",
+        description="Reconstruction. auto is direct for a full scan, kt (across the frames) where "
+        "the frames measure different samples, and l1 otherwise.",
     )
     method: Literal["ut", "mc", "linear"] = Field(
         "ut", description="Propagation: unscented transform, Monte Carlo, or first order."
@@ -71,11 +73,11 @@ class MriSettings(MethodSettings):
     lambda_tv: float | None = Field(
         None,
         ge=0,
-        description="Total-variation weight. l1: in noise stds, default 0.5. fixed-point: as in "
-        "the paper, default 0.001.",
+        description="Total-variation weight. l1: in noise stds, default 0.5; kt: 0.15. "
+        "fixed-point: as in the paper, default 0.001.",
     )
     lambda_wavelet: float | None = Field(
-        None, ge=0, description="Wavelet weight, likewise. Default: 0.8 for l1, 0 for fixed-point."
+        None, ge=0, description="Wavelet weight, likewise. Default: 0.8 for l1, otherwise 0."
     )
     lambda_support: float | None = Field(
         None,

@@ -77,4 +77,4 @@ class FrameSupply:
 def _outputs(
     mixing: Array, regions: dict[int, list[Region]], chosen: Array, frame: int, image: Array
 ) -> OutputFunctionals:
-    return OutputFunctionals.of(image, mixing, regions[frame], chosen)
+    return OutputFunctionals.of(image, mixing, regions.get(frame, []), chosen)

@@ -7,7 +7,8 @@ by shifting the pattern from frame to frame, so that the frames together cover t
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from typing import Self
+from itertools import product
+from typing import Any, Self
 
 import numpy as np
 
@@ -57,8 +58,13 @@ class Calibration:
 
     @property
     def widths(self) -> list[int]:
-        """The size ``(kz, ky, kx)`` of the largest centred box that some encoding has in full."""
-        return max((_complete_box(own > 0) for own in self.counts), key=math.prod)
+        """The size ``(kz, ky, kx)`` of the largest box about the centre that some encoding has."""
+        return list(self.counts[0][self._box].shape)
+
+    @property
+    def _box(self) -> Any:
+        boxes = (_complete_box(counts > 0) for counts in self.counts)
+        return max(boxes, key=lambda box: self.counts[0][box].size)
 
     def reaches(self, width: int, shape: tuple[int, ...]) -> bool:
         """Whether that box is ``width`` wide along every axis, or fills that axis of ``shape``."""
@@ -70,8 +76,7 @@ class Calibration:
 
     def complete_centre(self) -> Array:
         """The k-space of the box of `widths`, for the encodings that have measured all of it."""
-        widths = self.widths
-        return self.centre(widths)[:, _centre(self.counts, widths).all(axis=(1, 2, 3))]
+        return self.kspace[self._box][:, self.counts[self._box].all(axis=(1, 2, 3))]
 
 
 def _centre(values: Array, widths: Sequence[int]) -> Array:
@@ -83,13 +88,17 @@ def _centre(values: Array, widths: Sequence[int]) -> Array:
     return np.pad(cut, [(0, 0)] * (cut.ndim - 3) + margins) if np.any(margins) else cut
 
 
-def _complete_box(sampled: Array) -> list[int]:
-    """The widths of a box about the centre in which every point is measured."""
-    widths, grown = [1, 1, 1], True
+def _complete_box(sampled: Array) -> Any:
+    """The index of a box that holds the centre, and in which every point is measured.
+
+    Each side grows on its own, so one missing line near the centre does not end the other side.
+    """
+    box, grown = [slice(size // 2, size // 2 + 1) for size in sampled.shape], True
     while grown:
         grown = False
-        for axis, size in enumerate(sampled.shape):
-            wider = [w + (axis == other) for other, w in enumerate(widths)]
-            if wider[axis] <= size and _centre(sampled, wider).all():
-                widths, grown = wider, True
-    return widths
+        for axis, (before, after) in product(range(3), ((1, 0), (0, 1))):
+            start, stop = box[axis].start - before, box[axis].stop + after
+            wider = [*box[:axis], slice(start, stop), *box[axis + 1 :]]
+            if start >= 0 and stop <= sampled.shape[axis] and sampled[tuple(wider)].all():
+                box, grown = wider, True
+    return (..., *box)

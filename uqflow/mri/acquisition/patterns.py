@@ -14,6 +14,7 @@ _CENTRE_SHARE = 0.15
 _WIDEST_CENTRE = 24
 _LARGEST_SHIFT = 3
 _BLOCK = 12
+_MOST_SHIFTS = 8
 _CANDIDATES_PER_PATTERN = 4
 
 
@@ -106,14 +107,39 @@ def _stretched(line: Array, size: int) -> Array:
     return line[..., np.rint(source).astype(int) % old]
 
 
-def symmetric_centre(sampled: Array) -> Array:
-    """``(kz, ky, kx)``: the lines about the centre that all encodings measured on both sides.
+def retrospective_patterns(sampled: Array, count: int, start: int) -> list[tuple[Array, bool]]:
+    """Up to ``count`` patterns like ``sampled`` that miss other samples, and if each is turned.
 
-    They lie within the distances along kz and ky at which the first line is missing.
+    Shifted and turned ones alternate, and all keep the fully sampled centre, as a real scan does.
+    Frames with another ``start`` get other ones. All are ``(encoding, kz, ky, kx)``.
     """
-    lines = np.asarray(sampled.any(axis=3).all(axis=0))
-    bands = []
-    for whole in (lines[:, 0], lines[0]):
-        distance = np.abs(np.fft.fftfreq(len(whole)))
-        bands.append(distance < distance[~whole].min(initial=1))
-    return np.broadcast_to((np.outer(*bands) & lines)[..., None], sampled.shape[1:])
+
+    def shifted(pattern: Array) -> list[Array]:
+        moved, centre = moved_patterns(pattern, _MOST_SHIFTS), _full_centre(pattern)
+        # Where the centre is all that was measured, only a shift of it leaves anything out.
+        return [each | centre for each in moved if (pattern & ~(each | centre)).any()] or moved
+
+    turned = turned_pattern(sampled)
+    kinds = [[(each, False) for each in shifted(sampled)]]
+    kinds += [] if turned is None else [[(each, True) for each in (turned, *shifted(turned))]]
+    chosen = []
+    for kind in kinds:
+        taken = min(max(count // len(kinds), 1), len(kind))
+        chosen += [kind[(start + n * len(kind) // taken) % len(kind)] for n in range(taken)]
+    return chosen
+
+
+def _full_centre(sampled: Array) -> Array:
+    """``(kz, ky, kx)``: the samples nearer to the centre than the first that an encoding lacks.
+
+    Along an axis on which the pattern does not depend, as along whole readouts, it has no end.
+    """
+    measured = sampled.all(axis=0)
+    core = measured
+    for axis in range(3):
+        core = core.take([0], axis) if (core == core.take([0], axis)).all() else core
+    lines = core.any(axis=2, keepdims=True)
+    if not lines.all() and (core == lines & core.any(axis=(0, 1))).all():  # an asymmetric echo
+        core = lines
+    radius = squared_radius(core.shape).reshape(core.shape)
+    return measured & (radius < radius[~core].min(initial=np.inf))

@@ -162,7 +162,7 @@ def _narrow_centre(calibration: Calibration, shape: tuple[int, ...], refuse: boo
     widths = [w for w, n in zip(calibration.widths, shape, strict=True) if n > 1]
     size = " × ".join(map(str, widths))
     gaps = (calibration.centre([min(3, n) for n in shape]) == 0).all(axis=(0, 1))
-    if refuse and gaps.mean() >= 1 / 3:
+    if refuse and gaps.mean() >= 1 / 3 and not calibration.reaches(3, shape):
         raise InputError(
             f"The fully sampled centre of k-space is only {size}, also in the frames' average, so "
             "the coil sensitivities cannot be found and the image would be folded. Add the "

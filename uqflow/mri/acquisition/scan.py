@@ -1,7 +1,7 @@
 """One frame of one slice, ready to reconstruct: averaged, whitened and scaled to unit noise."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -55,6 +55,7 @@ class Scan:
     support : ``(z, y, x)``, true where signal can exist.
     is_large : see `receiver.is_large`.
     zero_share : the share of the samples that are exactly zero in all coils.
+    frames : how many frames `stacked` has joined; each then counts as further encodings.
     """
 
     samples: Any
@@ -67,6 +68,7 @@ class Scan:
     support: Array | None
     is_large: bool
     zero_share: float
+    frames: int = 1
 
 
 def load_scan(
@@ -111,6 +113,28 @@ def load_scan(
         support=measurement.region("support", slice_),
         is_large=large,
         zero_share=np.count_nonzero(~raw[:, raw[0] == 0].any(axis=0)) / raw.shape[1],
+    )
+
+
+def stacked(scans: list[Scan], device: Device) -> Scan:
+    """Several frames as one scan, in the first one's units; each encoding's frames are together."""
+    xp, first = device.xp, scans[0]
+    samples, gains = [], []
+    for encoding in range(len(first.pattern)):
+        for scan in scans:
+            start, count = int(scan.pattern[:encoding].sum()), int(scan.pattern[encoding].sum())
+            part, ratio = slice(start, start + count), scan.scale / first.scale
+            samples.append(scan.samples[:, part] * ratio)
+            gains.append(scan.disturbance.gain[part] * ratio)
+    pattern = np.concatenate(np.stack([scan.pattern for scan in scans], axis=1))
+    return replace(
+        first,
+        samples=xp.concat(samples, axis=1),
+        encoding=Encoding.of(device.put(pattern), first.encoding.maps),
+        disturbance=replace(first.disturbance, gain=xp.concat(gains)),
+        pattern=pattern,
+        zero_share=max(scan.zero_share for scan in scans),
+        frames=len(scans),
     )
 
 

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
+import scipy  # loads linalg on first use
 
 from uqflow.compute.kernels import kernel
 from uqflow.core.arrays import Array
@@ -74,6 +75,29 @@ class OutputFunctionals:
         weights[np.searchsorted(pixels, chosen), len(regions) + np.arange(len(chosen))] = 1
         return cls(level, turn, magnitude, pixels, weights, chosen, mixing)
 
+    @classmethod
+    def joined(cls, frames: list[Self]) -> tuple[Self, list[Array]]:
+        """The functionals of several ``frames`` whose pixels follow each other, and where each
+        frame's scalars are among theirs."""
+        xp, first = namespace(frames[0].level), frames[0]
+        (encodings, size), chosen = first.level.shape, len(first.chosen)
+        whole = cls(
+            level=xp.concat([frame.level for frame in frames], axis=1),
+            turn=xp.concat([frame.turn for frame in frames], axis=1),
+            magnitude=xp.concat([frame.magnitude for frame in frames], axis=1),
+            pixels=np.concatenate([f.pixels + n * size for n, f in enumerate(frames)]),
+            weights=scipy.linalg.block_diag(*(frame.weights for frame in frames)),
+            chosen=np.concatenate([first.chosen + n * size for n in range(len(frames))]),
+            mixing=first.mixing,
+        )
+        ends = np.cumsum([frame.weights.shape[1] for frame in frames])
+        phases = np.arange(len(first.mixing) * ends[-1]).reshape(len(first.mixing), ends[-1])
+        parts = np.arange(phases.size, whole.scalar_count).reshape(
+            2 * encodings, len(frames), chosen
+        )
+        groups = np.split(phases, ends[:-1], axis=1)
+        return whole, [np.append(group, parts[:, n]) for n, group in enumerate(groups)]
+
     def fields(self, change: Any) -> tuple[Any, Any]:
         """The changes of phase (rad) and magnitude, each ``(batch, component, pixel)``.
 
@@ -132,10 +156,10 @@ class OutputFunctionals:
         xp = namespace(self.turn)
         pixel = xp.arange(self.turn.shape[1], device=self.turn.device)
         # The array API cannot scatter, so each pixel looks its weight up.
-        place = xp.clip(xp.searchsorted(self.pixels, pixel), max=self.pixels.shape[0] - 1)
+        place = xp.minimum(xp.searchsorted(self.pixels, pixel), self.pixels.shape[0] - 1)
         is_read = xp.astype(xp.take(self.pixels, place) == pixel, self.level.dtype)
         weights = xp.take(self.weights[:, group], place) * is_read
-        return 1j * xp.conj(self.turn) * weights / xp.clip(self.level, min=1e-3)
+        return 1j * xp.conj(self.turn) * weights / xp.maximum(self.level, 1e-3)
 
 
 def scalar_indices(components: int, regions: int, chosen: int) -> tuple[Array, Array, int]:

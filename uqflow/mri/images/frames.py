@@ -85,6 +85,7 @@ def image_frames(
         ][-len(scan.image_shape) :],
         "pixels_per_independent_noise_value": correlation.area,
         "noise_correlation_of_successive_frames": float(correlation.time[1]),
+        "device": "cpu",
         "points": 0,
         "std_precision": (2 * noise.dof) ** -0.5,
     }
@@ -93,7 +94,7 @@ def image_frames(
     for frame in frames:
         image = read_image(scan, slice_, frame) / noise.std
         moments = _moments(outputs_of(frame, image), components, noise)
-        phase, scalars = moments.effects(receiver)
+        phase, scalars = moments.effects(receiver, correlation.over_frames)
         yield MeasuredFrame(
             frame=frame,
             image=image,

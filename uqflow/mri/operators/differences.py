@@ -1,4 +1,4 @@
-"""First differences of images.
+"""First differences of images, and their simplest smoothing.
 
 Notes
 -----
@@ -36,6 +36,17 @@ def difference_adjoint(steps: Any, axis: int, periodic: bool) -> Any:
     """Dᴴ, the adjoint of `difference`: ``steps[i − 1] − steps[i]`` along the axis."""
     steps = steps if periodic else _without_last(steps, axis)
     return namespace(steps).roll(steps, 1, axis=axis) - steps
+
+
+def smoothed(values: Any, shape: tuple[int, ...], passes: int) -> Any:
+    """``(…, pixel)`` after ``passes`` of the periodic filter (¼, ½, ¼) along each image axis."""
+    xp = namespace(values)
+    field = xp.reshape(values, (-1, *shape))
+    for axis in (axis for axis in SPACE if shape[axis] > 1):
+        for _ in range(passes):
+            field = field + xp.roll(field, 1, axis=axis)
+            field = (field + xp.roll(field, -1, axis=axis)) / 4
+    return xp.reshape(field, values.shape)
 
 
 def laplacian_spectrum(shape: tuple[int, ...]) -> Array:

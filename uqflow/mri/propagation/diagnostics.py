@@ -125,7 +125,7 @@ def _of_reconstruction(
             "motion, too few calibration lines, or a noise level that is too low."
         )
         yield text, "caution"
-    if undersampled and made.name != "l1":
+    if undersampled and made.name not in ("l1", "kt"):
         text = f"--recon {made.name} leaves the zero-filled image's artefacts; l1 reduces them."
         yield text, "note"
     if made.name != "direct" and settings.lambda_support and solved.scan.support is None:

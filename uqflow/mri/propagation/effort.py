@@ -11,7 +11,7 @@ from typing import Self
 
 from uqflow.mri.acquisition.receiver import is_large
 from uqflow.mri.measurement import Measurement
-from uqflow.mri.settings import MriSettings
+from uqflow.mri.settings import DEFAULT_POINTS, MriSettings
 
 AMPLE_PATTERNS = 8
 """A region's reconstruction error rests on this many patterns, in one frame or over all."""
@@ -19,6 +19,8 @@ _POOLED_WORK = 2**24
 """Pooled points times the slice's k-space points, unless that leaves too few points."""
 _MOST_POOLED_POINTS = 32
 _REALISATIONS = 16
+_CINE_POINTS = 96
+"""Each reconstructs all frames, and together they fix a std to 7%."""
 _ARRAYS_PER_COIL, _ARRAYS_PER_IMAGE = 3, 18
 """How many complex images one point holds at its peak, per coil and regardless of the coils."""
 
@@ -33,11 +35,13 @@ class Effort:
         variance comes from its own points.
     patterns : the most shifted patterns that the image is retrospectively undersampled with.
     realisations : how many of the noise's error fields to keep, which show its correlation.
+    points : the default number of points, where they are not pooled.
     """
 
     pooled_points: int = 0
     patterns: int = AMPLE_PATTERNS
     realisations: int = 0
+    points: int = DEFAULT_POINTS
 
     @classmethod
     def of(cls, measurement: Measurement, settings: MriSettings, frames: int) -> Self:
@@ -52,7 +56,7 @@ class Effort:
         if not is_large(measurement):
             return cls(realisations=realisations)
         volume = measurement.size("kz") > 1  # a volume has more neighbours to pool over
-        patterns = max(1 if volume else 3, math.ceil(AMPLE_PATTERNS / frames))
+        patterns = max(2 if volume else 4, math.ceil(AMPLE_PATTERNS / frames))
         on_axes = settings.method == "ut" and settings.sigma_points == "axis"
         if settings.samples or settings.method == "mc" or on_axes:
             return cls(0, patterns, realisations)
@@ -63,18 +67,29 @@ class Effort:
             min(max(4 if volume else 8, affordable), _MOST_POOLED_POINTS), patterns, realisations
         )
 
+    def across_frames(self) -> Self:
+        """The effort for a group of frames that are reconstructed together.
+
+        Its points also give the scalars' noise, and neighbouring frames share its errors. So it
+        needs more points and patterns than a single frame of a large scan does.
+        """
+        pooled = self.pooled_points and max(self.pooled_points, 8)
+        return type(self)(pooled, max(self.patterns, 4), self.realisations, _CINE_POINTS)
+
 
 def working_memory(pixels: int, coils: int, itemsize: int = 8) -> int:
     """The bytes that one point needs, for ``pixels`` in all encodings together."""
     return pixels * itemsize * (_ARRAYS_PER_COIL * coils + _ARRAYS_PER_IMAGE)
 
 
-def frame_memory(measurement: Measurement) -> int:
-    """The peak bytes of one frame's analysis: its k-space, its solver and a few points."""
+def frame_memory(measurement: Measurement, frames: int = 1) -> int:
+    """The peak bytes of analysing ``frames`` together: k-space, the solver and a few points."""
     pixels, coils = (
         measurement.size("encoding") * math.prod(measurement.volume),
         measurement.size("coil"),
     )
     stored = 16 * pixels * coils * measurement.size("repetition")
     full = measurement.sampling is None and is_large(measurement)
+    if frames > 1:  # the coils are compressed, and mostly pass through one at a time
+        return stored + frames * working_memory(pixels, min(coils, 4), 12)
     return stored + working_memory(pixels, coils, 8 if full else 24)

@@ -25,12 +25,13 @@ _TOLERANCE = 0.15
 
 @dataclass(frozen=True)
 class PooledMaps:
-    """The maps of `NoiseMoments`, their ``precision``, and each point's ``iterations``."""
+    """The maps of `NoiseMoments`, and the ``scalars``' errors ``(point, scalar)``."""
 
     phase: Array
     magnitude: Array
     image: Array
     realisations: Array | None
+    scalars: Array
     precision: float
     iterations: int
     converged: bool
@@ -50,19 +51,21 @@ def pooled_maps(points: Points, limit: int, realisations: int) -> PooledMaps:
 
     across, along = outputs.mixing, moved(magnitude_mixing(outputs), device, response.dtype)
     level, sums, radial, total, kept = level_of(outputs), [0.0, 0.0], 0.0, 0.0, []
+    scalars = []
     for number, change in enumerate(_contrasts(batches, response.alpha)):
         relative = change * outputs.turn / level
         phase = across @ xp.imag(relative)
         sums[number % 2] = sums[number % 2] + phase**2
         radial, total = radial + (along @ xp.real(relative)) ** 2, total + power(change)
+        scalars.append(outputs.scalars(change[None, ...], phase[None, ...]))
         if number < realisations:
-            kept.append(xp.clip(phase, -math.pi, math.pi))
+            kept.append(xp.maximum(xp.minimum(phase, math.pi), -math.pi))
 
     fields = points.count - 1
     unit, radial_unit = unit_variance(outputs, across), unit_variance(outputs, along)
     halves = sums[0] / (unit * ((fields + 1) // 2)), sums[1] / (unit * (fields // 2))
     pool = Pooling.of(halves, fields, outputs, shape)
-    phase = xp.clip(unit * pool((sums[0] + sums[1]) / (unit * fields)), max=UNIFORM_PHASE)
+    phase = xp.minimum(unit * pool((sums[0] + sums[1]) / (unit * fields)), UNIFORM_PHASE)
     magnitude = radial_unit * pool(radial / (radial_unit * fields))
     magnitude *= outputs.magnitude[: along.shape[0], :] ** 2
     return PooledMaps(
@@ -70,6 +73,7 @@ def pooled_maps(points: Points, limit: int, realisations: int) -> PooledMaps:
         magnitude=device.get(magnitude),
         image=device.get(pool(total / fields)),
         realisations=device.get(xp.stack(kept)) if kept else None,
+        scalars=device.get(xp.concat(scalars)).astype(float),
         precision=pool.precision,
         iterations=iterations,
         converged=converged,
@@ -85,8 +89,10 @@ def _reconstructed(
     device, count = points.device, points.count
     draw, bright = (
         points.drawer(0, count, 0),
-        device.xp.clip(response.outputs.level, max=RELIABLE_SNR),
+        device.xp.minimum(response.outputs.level, RELIABLE_SNR),
     )
+    if response.iterations > 1:  # the solver has a fixed count
+        return (response.change(draw(n, n + 1)) for n in range(count)), response.iterations, True
     pair, iterations, converged = until_still(
         response.iterates(draw(0, 2)),
         lambda two: (two[:1, ...] - two[1:, ...]) * bright,

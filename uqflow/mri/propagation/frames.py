@@ -16,10 +16,11 @@ from uqflow.core.result import Level
 from uqflow.mri.acquisition.averaging import Average
 from uqflow.mri.acquisition.noise import Noise
 from uqflow.mri.acquisition.receiver import Receiver
-from uqflow.mri.acquisition.scan import Scan, load_scan
-from uqflow.mri.flow.velocity import OutputFunctionals
+from uqflow.mri.acquisition.scan import Scan, load_scan, stacked
+from uqflow.mri.flow.velocity import RELIABLE_SNR, OutputFunctionals
 from uqflow.mri.measurement import Measurement
 from uqflow.mri.operators.arrays import complex_type, moved
+from uqflow.mri.propagation.cine import frame_groups, of_frame, split_moments, tied_over_frames
 from uqflow.mri.propagation.diagnostics import choices, findings, omitted, warnings
 from uqflow.mri.propagation.effort import Effort, frame_memory
 from uqflow.mri.propagation.noise import NoiseMoments, completed, first_order, propagate
@@ -81,38 +82,45 @@ def reconstruct_frames(
     """Yield the ``frames`` of one slice in order, each reconstructed and with its uncertainties.
 
     ``outputs_of(frame, image)`` says which phases and scalars to take from an image. ``pattern``,
-    centred ``(kz, ky, kx)``, leaves out further samples. ``runner``'s blocks are whole frames or,
+    centred ``(kz, ky, kx)``, leaves out further samples. ``runner``'s blocks are whole groups or,
     where a few frames have hundreds of points each, batches of points. The numbers are the same
     either way.
     """
     set_up = partial(set_up_slice, measurement, slice_, frames, settings.noise_std, pattern)
     receiver, device = runner.once("Coil sensitivities", set_up), open_device(settings.device)
-    effort = Effort.of(measurement, settings, len(frames))
-    work = _Frames(
-        measurement, settings, slice_, frames, outputs_of, pattern, receiver, effort, device
+    groups = frame_groups(measurement, settings, slice_, frames)
+    effort, longest = Effort.of(measurement, settings, len(frames)), max(map(len, groups))
+    effort = effort.across_frames() if longest > 1 else effort
+    work = _Groups(
+        measurement, settings, slice_, groups, outputs_of, pattern, receiver, effort, device
     )
-    # A device's arrays cannot be saved or sent, so there a block is always a whole frame.
-    if device.is_cpu and not effort.pooled_points and len(frames) < _MANY_FRAMES:
-        yield from (work.analyse(frame, runner) for frame in runner.rounds("Image", frames))
-        return
-    memory = frame_memory(measurement)
-    if device.is_cpu and runner.cluster is None:
-        room = memory_limit().blocks_at_once(memory, runner.workers)
-        work = replace(work, threads=min(max(room // len(frames), 1), len(_STEPS)))
-    yield from runner.map("Frames", work, len(frames), memory * work.threads)
+    memory = frame_memory(measurement, longest)
+    has_stages = not effort.pooled_points or (longest > 1 and len(groups) == 1)
+    # A device's arrays cannot be saved or sent, so there a block is always a whole group.
+    if device.is_cpu and has_stages and len(groups) < _MANY_FRAMES:
+        runner.require_memory(memory * (longest > 1), "--recon kt (l1 needs less)")
+        done: Iterator[Any] = (
+            work.analyse(group, runner) for group in runner.rounds("Image", groups)
+        )
+    else:
+        if device.is_cpu and runner.cluster is None:
+            room = memory_limit().blocks_at_once(memory, runner.workers)
+            work = replace(work, threads=min(max(room // len(groups), 1), len(_STEPS)))
+        done = runner.map("Frames", work, len(groups), memory * work.threads)
+    yield from (frame for group in done for frame in group if frame.frame in frames)
 
 
 @dataclass(frozen=True)
-class _Frames:
-    """The work on one slice's frames. As a block, number n is the whole of ``frames[n]``.
+class _Groups:
+    """The work on one slice's frames. As a block, number n is the whole of ``groups[n]``.
 
-    Where there are more workers than frames, a block takes its `_STEPS` in ``threads`` threads.
+    Where there are more workers than groups, a block takes its `_STEPS` in ``threads`` threads.
     """
 
     measurement: Measurement
     settings: MriSettings
     slice: int
-    frames: range
+    groups: list[tuple[int, ...]]
     outputs_of: OutputsOf
     pattern: Array | None
     receiver: Receiver
@@ -120,16 +128,16 @@ class _Frames:
     device: Device
     threads: int = field(default=1, compare=False)
 
-    def __call__(self, block: int) -> MeasuredFrame:
-        return self.analyse(self.frames[block], None)
+    def __call__(self, block: int) -> list[MeasuredFrame]:
+        return self.analyse(self.groups[block], None)
 
-    def analyse(self, frame: int, runner: Runner | None) -> MeasuredFrame:
-        """Reconstruct one frame, then find its noise and its reconstruction error.
+    def analyse(self, group: tuple[int, ...], runner: Runner | None) -> list[MeasuredFrame]:
+        """Reconstruct a ``group`` of frames, then find their noise and reconstruction error.
 
         The steps run as stages of ``runner``. Inside a block there is none, and they run here.
         """
         settings, device = self.settings, self.device
-        solved = (runner or Runner()).once("Reconstruction", partial(self._solve, frame))
+        solved, places = (runner or Runner()).once("Reconstruction", partial(self._solve, group))
 
         def step(number: int) -> Any:
             return _STEPS[number](solved, settings, self.effort, device, runner or Runner())
@@ -138,8 +146,8 @@ class _Frames:
         moments = completed(maps, scalars, solved, settings)
         effects = [moments.effects(solved.scan.noise)]
         effects += [] if error is None else [with_misfit(error[0], error[1], moments, solved)]
-        return MeasuredFrame(
-            frame=frame,
+        whole = MeasuredFrame(
+            frame=group[0],
             image=device.get(solved.reconstruction.image),
             scale=solved.scan.scale,
             noise=solved.scan.noise,
@@ -150,24 +158,54 @@ class _Frames:
             omitted=tuple(omitted(solved, settings)),
             warnings=tuple(warnings(solved, moments, settings)),
             choices=choices(solved, moments),
-            findings=findings(solved, moments),
+            findings=findings(solved, moments) | {"device": settings.device},
         )
+        return [whole] if len(group) == 1 else _split(whole, group, places, solved.scan.pattern)
 
-    def _solve(self, frame: int) -> Solved:
-        measurement, device = self.measurement, self.device
-        average = Average.read(measurement, frame, self.slice)
-        scan = load_scan(
-            measurement,
-            average,
-            self.slice,
-            self.receiver,
-            device,
-            self.settings.noise_std,
-            self.pattern,
-        )
+    def _solve(self, group: tuple[int, ...]) -> tuple[Solved, list[Array]]:
+        """The group's image, and where each frame's scalars are among those of its outputs."""
+        device, xp = self.device, self.device.xp
+        scans = [self._load(frame) for frame in group]
+        scan = scans[0] if len(group) == 1 else stacked(scans, device)
         made = reconstruct(scan, self.settings, device)
-        outputs = moved(self.outputs_of(frame, made.image), device, complex_type(made.image))
-        return Solved(frame, self.slice, scan, made, outputs, misfit(scan, made))
+        images = xp.reshape(made.image, (-1, len(group), *made.image.shape[1:]))
+        parts = [self.outputs_of(frame, images[:, n, ...]) for n, frame in enumerate(group)]
+        outputs, places = (parts[0], []) if len(group) == 1 else OutputFunctionals.joined(parts)
+        outputs = moved(outputs, device, complex_type(made.image))
+        return Solved(group[0], self.slice, scan, made, outputs, misfit(scan, made)), places
+
+    def _load(self, frame: int) -> Scan:
+        average = Average.read(self.measurement, frame, self.slice)
+        more = self.receiver, self.device, self.settings.noise_std, self.pattern
+        return load_scan(self.measurement, average, self.slice, *more)
+
+
+def _split(
+    whole: MeasuredFrame, group: tuple[int, ...], places: list[Array], pattern: Array
+) -> list[MeasuredFrame]:
+    """The frames of a ``group``, from the ``whole`` in which they count as further encodings."""
+    count = len(group)
+    images, shares = (a.reshape(-1, count, *a.shape[1:]) for a in (whole.image, pattern))
+    bright = np.abs(images).min(axis=(0, 1)).ravel() > RELIABLE_SNR
+    ties = {
+        key: tied_over_frames(phase, whole.scalar_errors[key], places, bright)
+        for key, phase in whole.phase_errors.items()
+    }
+    frames = []
+    for index, moments in enumerate(split_moments(whole.moments, places)):
+        phases, scalars = {}, {}
+        phases["noise"], scalars["noise"] = moments.effects(whole.noise, ties["noise"])
+        if error := whole.phase_errors.get(key := "reconstruction"):
+            source = replace(error.source, over_frames=ties[key])
+            maps = (of_frame(each, index, count) for each in (error.variance, error.errors))
+            phases[key] = Effect(source, next(maps), next(maps))
+            scalars[key] = Effect.of(source, whole.scalar_errors[key].errors[:, places[index]])
+        frame = replace(whole, frame=group[index], image=images[:, index], moments=moments)
+        share = float(shares[:, index].mean())
+        frames.append(
+            replace(frame, sampled_share=share, phase_errors=phases, scalar_errors=scalars)
+        )
+    return frames
 
 
 def scan_of(

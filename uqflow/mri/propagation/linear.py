@@ -96,7 +96,7 @@ class AdjointSolves:
         gradients = xp.stack([gradient(number) for number in range(first, last)])
         if self._by_encoding:  # with opposite signs, what does pass between encodings cancels
             gradients[:, 1::2, ...] *= -1
-        steps = response.alpha / xp.clip(xp.max(xp.abs(gradients), axis=(1, 2)), min=1e-30)
+        steps = response.alpha / xp.maximum(xp.max(xp.abs(gradients), axis=(1, 2)), 1e-30)
         steps = steps[:, None, None]
         force = xp.reshape(gradients * steps, (-1, *encoding.sampled.shape))
         converged = True
@@ -177,8 +177,8 @@ def direct_variances(
     if first_order:
         phase = outputs.mixing**2 @ across
     else:
-        across = xp.clip(across * (1 + across), max=UNIFORM_PHASE)
-        phase = xp.clip(outputs.mixing**2 @ across, max=UNIFORM_PHASE)
+        across = xp.minimum(across * (1 + across), UNIFORM_PHASE)
+        phase = xp.minimum(outputs.mixing**2 @ across, UNIFORM_PHASE)
     relative = moved(magnitude_mixing(outputs) ** 2, device, dtype) @ along
     magnitude = relative * outputs.magnitude[: phase.shape[0], :] ** 2
     return phase, magnitude, xp.broadcast_to(total, level.shape), across

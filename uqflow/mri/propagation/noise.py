@@ -24,13 +24,14 @@ from uqflow.mri.propagation.linear import (
 from uqflow.mri.propagation.points import Points
 from uqflow.mri.propagation.response import Response, calibrate, sigma_points
 from uqflow.mri.propagation.solved import Solved
+from uqflow.mri.reconstruction.across_frames import AcrossFrames
 from uqflow.mri.reconstruction.l1 import FINE, Admm
 from uqflow.mri.reconstruction.solver import Direct
 from uqflow.mri.settings import DEFAULT_POINTS, MriSettings
 from uqflow.uncertainty.effect import Effect, covariance_root
 from uqflow.uncertainty.moments import Moments
 from uqflow.uncertainty.sigma_points import sampling_precision
-from uqflow.uncertainty.source import Source
+from uqflow.uncertainty.source import OverFrames, Source
 
 _TRIAL, _CHOICE, _DRAWS, _SCALARS = range(4)
 """The purposes that random numbers are drawn for."""
@@ -82,9 +83,11 @@ class NoiseMoments:
     realisations: Array | None = None
     scalar_points: Array | None = None
 
-    def effects(self, noise: Noise) -> tuple[Effect, Effect]:
+    def effects(self, noise: Noise, over_frames: OverFrames = "new") -> tuple[Effect, Effect]:
         """Of the receiver's ``noise`` on the phases and on the scalars."""
-        source = Source.noise("noise", f"Receiver noise ({noise.source})", self.scalar_dof)
+        source = Source.noise(
+            "noise", f"Receiver noise ({noise.source})", self.scalar_dof, over_frames
+        )
         source = replace(source, type="B" if math.isinf(noise.count) else "A")
         return Effect(source, self.phase, self.realisations), of_scalars(source, self.covariance)
 
@@ -129,9 +132,9 @@ def first_order(
     """The covariance of the output scalars by adjoint solves, in rad² for phases.
 
     It serves ``--method linear``, and large scans, whose few points say little about a scalar.
-    None where `propagate` already gives it, from many points or from independent pixels.
+    None where `propagate` already gives it: from independent pixels, or from its points.
     """
-    if not _is_linearised(settings, effort) or _sums_pixels(solved):
+    if not _is_linearised(settings, effort) or _sums_pixels(solved) or solved.scan.frames > 1:
         return None
     quick = settings.method != "linear" and not isinstance(solved.reconstruction.solver, Direct)
     response = _response(solved, adjoint_step(solved.outputs, quick))
@@ -214,7 +217,8 @@ def _pooled(
         maps.phase,
         maps.magnitude,
         maps.image,
-        covariance=np.zeros((0, 0)),
+        covariance=maps.scalars.T @ maps.scalars / len(maps.scalars),
+        scalar_precision=sampling_precision(count, 3.0),
         points=count,
         iterations=maps.iterations,
         precision=maps.precision,
@@ -241,7 +245,9 @@ def prepare(
     there. Trial points, spread ones if ``spread``, then set how many iterations each point gets, at
     most ``limit``.
     """
-    if isinstance(response.solver, Admm) and response.alpha > _LEAST_ALPHA_TO_CENTRE:
+    if isinstance(response.solver, AcrossFrames):  # data without noise would teach it too little
+        response = replace(response, solver=response.solver.centred_on_fit(response.alpha**2))
+    elif isinstance(response.solver, Admm) and response.alpha > _LEAST_ALPHA_TO_CENTRE:
         solver = response.solver.centred_on_fit(response.alpha**2).settled(limit, FINE)[0]
         response = replace(response, solver=solver)
     return calibrate(response, spread, limit, seed, device)
@@ -259,7 +265,7 @@ def _sampled(
     seed, alpha = partial(solved.seed, settings), _alpha(settings)
     arguments = (not on_axes, settings.max_iterations, seed(_TRIAL), device)
     response = runner.once("Trial points", partial(prepare, _response(solved, alpha), *arguments))
-    wanted = settings.samples or ("all" if on_axes else DEFAULT_POINTS)
+    wanted = settings.samples or ("all" if on_axes else effort.points)
     count, points = None if wanted == "all" else int(wanted), None
     if settings.method != "mc":
         points = sigma_points(response.dimension, count, not on_axes, seed(_CHOICE), device)

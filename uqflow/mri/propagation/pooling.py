@@ -13,7 +13,8 @@ import numpy as np
 
 from uqflow.core.arrays import Array
 from uqflow.mri.flow.velocity import RELIABLE_SNR, OutputFunctionals
-from uqflow.mri.operators.arrays import SPACE, namespace
+from uqflow.mri.operators.arrays import namespace
+from uqflow.mri.operators.differences import smoothed
 
 UNIFORM_PHASE = math.pi**2 / 3
 """The variance of a phase about which nothing is known, in rad²."""
@@ -23,7 +24,7 @@ _WIDE_PASSES = 8
 
 def level_of(outputs: OutputFunctionals) -> Any:
     """The image's modulus ``(encoding, pixel)``, kept above zero so that one can divide by it."""
-    return namespace(outputs.level).clip(outputs.level, min=_DARKEST)
+    return namespace(outputs.level).maximum(outputs.level, _DARKEST)
 
 
 def magnitude_mixing(outputs: OutputFunctionals) -> Array:
@@ -40,20 +41,9 @@ def unit_variance(outputs: OutputFunctionals, mixing: Any) -> Any:
     return mixing**2 @ level_of(outputs) ** -2
 
 
-def smoothed(values: Any, shape: tuple[int, ...], passes: int) -> Any:
-    """``(row, pixel)`` after ``passes`` of the periodic filter (¼, ½, ¼) along each image axis."""
-    xp = namespace(values)
-    field = xp.reshape(values, (-1, *shape))
-    for axis in (axis for axis in SPACE if shape[axis] > 1):
-        for _ in range(passes):
-            field = field + xp.roll(field, 1, axis=axis)
-            field = (field + xp.roll(field, -1, axis=axis)) / 4
-    return xp.reshape(field, values.shape)
-
-
 def patch_passes(shape: tuple[int, ...]) -> int:
-    """The passes of `smoothed` that average about 40 voxels, in 2-D or 3-D."""
-    return 2 if shape[0] > 1 else 6
+    """The passes of `smoothed` that average about 50 voxels, in 2-D or 3-D."""
+    return 2 if shape[0] > 1 else 8
 
 
 def coherence(errors: Any, shape: tuple[int, ...]) -> float:
@@ -104,7 +94,7 @@ class Pooling:
         broad = [smoothed(half, shape, passes) for half in halves]
         first, second = (half - own for half, own in zip(halves, broad, strict=True))
         size = smoothed(broad[0] + broad[1], shape, _WIDE_PASSES) / 2 + 1e-12
-        weight = xp.clip(xp.min(outputs.level, axis=0) / RELIABLE_SNR, max=1.0) ** 8
+        weight = xp.minimum(xp.min(outputs.level, axis=0) / RELIABLE_SNR, 1.0) ** 8
         weight = weight / (xp.sum(weight) * size.shape[0] + 1e-30)
 
         def mean(one: Any, other: Any) -> float:

@@ -12,6 +12,7 @@ from uqflow.compute.device import Device
 from uqflow.mri.acquisition.scan import Disturbance
 from uqflow.mri.flow.velocity import RELIABLE_SNR, OutputFunctionals
 from uqflow.mri.operators.arrays import moved, namespace
+from uqflow.mri.reconstruction.across_frames import POINT_ITERATIONS, AcrossFrames
 from uqflow.mri.reconstruction.solver import Direct, Solver
 from uqflow.uncertainty.sigma_points import SigmaPoints
 
@@ -50,9 +51,9 @@ class Response:
     ) -> Self:
         """In single precision, unless ``alpha`` is too small for it."""
         peak = float(namespace(outputs.level).max(outputs.level))
-        return cls(
-            solver, disturbance, outputs, alpha, single=alpha >= _SINGLE_PRECISION_STEP * peak
-        )
+        iterations = POINT_ITERATIONS if isinstance(solver, AcrossFrames) else 1
+        single = alpha >= _SINGLE_PRECISION_STEP * peak
+        return cls(solver, disturbance, outputs, alpha, iterations, single=single)
 
     @property
     def dtype(self) -> type:
@@ -67,7 +68,7 @@ class Response:
     def iterates(self, white: Any) -> Iterator[Any]:
         """The solver's iterates ``(batch, encoding, pixel)`` for white noise ``(batch, N′)``."""
         for image in self.solver.iterates(self.disturbance.forward(white * self.alpha)):
-            yield namespace(image).reshape(image, (*image.shape[:2], -1))
+            yield namespace(image).reshape(image, (image.shape[0], *self.outputs.level.shape))
 
     def change(self, white: Any) -> Any:
         """The image's change ``(batch, encoding, pixel)`` for white noise ``(batch, N′)``."""
@@ -109,6 +110,9 @@ def calibrate(
     if isinstance(response.solver, Direct):
         return response
     xp, working = device.xp, moved(response, device, response.dtype)
+    if isinstance(response.solver, AcrossFrames):  # its iterations are fixed
+        zero = xp.broadcast_to(0 * working.outputs.turn[:1, :1], (1, response.dimension))
+        return replace(response, rest=working.change(zero))
     count = int(np.clip(_PILOT_PIXELS // response.solver.encoding.sampled.size, 2, 8))
     points = sigma_points(response.dimension, count, spread, seed, device)
     white = points.batches(0, points.count, response.dtype, xp, device.put)(0, points.count)

@@ -26,13 +26,13 @@ class Solved:
 
 
 def misfit(scan: Scan, made: Reconstruction) -> float | None:
-    """The mean of |y − A x|² over the noise's, for an undersampled multi-coil ``l1`` image.
+    """The mean of |y − A x|² over the noise's, for an undersampled multi-coil image.
 
     It is just below 1 where the coil sensitivities describe the scan. It is larger where they do
     not, as when the body is wider than the field of view, or has moved. None for other images,
     whose residuals say nothing about the coils.
     """
-    if made.name != "l1" or scan.encoding.is_full or scan.encoding.coils == 1:
+    if made.name not in ("l1", "kt") or scan.encoding.is_full or scan.encoding.coils == 1:
         return None
     residuals = scan.samples - scan.encoding.forward(made.image[None, ...])[0, ...]
     return float(namespace(residuals).mean(power(residuals / scan.disturbance.gain))) / 2

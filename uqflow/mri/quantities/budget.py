@@ -129,7 +129,7 @@ def _noise(
     """The receiver's noise, in the region and in the tissue that the background was fitted to."""
     source = min((each.effects["noise"].source for each in errors), key=lambda source: source.dof)
     label = source.label + ", with the background fit" * bool(fit.any())
-    source = replace(source, label=label, over_frames=correlation.over_frames)
+    source = replace(source, label=label)
     return Effect.over_frames(
         source, [np.sqrt(_variances("noise", gains, readings, errors) + fit**2)]
     )

@@ -2,6 +2,7 @@
 
 from uqflow.compute.device import Device
 from uqflow.mri.acquisition.scan import Scan
+from uqflow.mri.reconstruction.across_frames import CINE_WEIGHTS, reconstruct_across_frames
 from uqflow.mri.reconstruction.fixed_point import PUBLISHED_WEIGHTS, reconstruct_fixed_point
 from uqflow.mri.reconstruction.l1 import COARSE, DEFAULT_WEIGHTS, FINE, reconstruct_l1
 from uqflow.mri.reconstruction.solver import Reconstruction, Weights, reconstruct_direct
@@ -11,11 +12,17 @@ from uqflow.mri.settings import MriSettings
 def reconstruct(scan: Scan, settings: MriSettings, device: Device) -> Reconstruction:
     """Reconstruct the measured data by the method and with the weights of ``settings``.
 
-    ``auto`` means the inverse DFT for a fully sampled scan, and compressed sensing otherwise. The
-    image is ``(encoding, z, y, x)``, in units of the noise std.
+    ``auto`` means the inverse DFT for a fully sampled scan, and compressed sensing otherwise. A
+    scan of several frames is reconstructed across them.
+    The image is ``(encoding, z, y, x)``, in units of the noise std.
     """
     encoding, samples, limit = scan.encoding, scan.samples, settings.max_iterations
-    if settings.recon == "direct" or (settings.recon == "auto" and encoding.is_full):
+    if scan.frames > 1:
+        weights = _weights(scan, settings, CINE_WEIGHTS)
+        return reconstruct_across_frames(
+            encoding, samples, scan.frames, scan.support, weights, limit, device
+        )
+    if settings.recon == "direct" or (settings.recon in ("auto", "kt") and encoding.is_full):
         return reconstruct_direct(encoding, samples)
     if settings.recon == "fixed-point":
         weights = _weights(scan, settings, PUBLISHED_WEIGHTS)

@@ -88,6 +88,15 @@ class Admm:
         )
         return self.of(encoding, data, splits, self.gram)
 
+    def retrospective(self, encoding: Encoding) -> Any:
+        """The image that a scan of this solver's image through ``encoding`` gives, without noise.
+
+        It starts from its zero-filled image, as the real one did: a start at the answer would hide
+        what the iteration is slow to find. Only the size of its error matters, so it stops sooner.
+        """
+        again = self.for_scan(encoding, encoding.normal(self.image))
+        return again.settled(200, 4 * COARSE)[0].image
+
     def iterates(self, change: Any, force: Any = None) -> Iterator[Any]:
         """See `Solver.iterates`. Each member of the batch starts from this solver's state."""
         data = self.data + zero_filled(self.encoding, change, force)
@@ -98,11 +107,15 @@ class Admm:
         xp = namespace(data)
         image, *states = (xp.concat([own] * data.shape[0]) for own in (self.image, *self.states))
         while True:
-            pull = xp.asarray(data, copy=True)
-            for number, split in enumerate(self.splits):
-                states[number], pull = split.step(image, states[number], pull)
-            image = self.inverse(pull)
+            image = self._step(self.splits, data, image, states)
             yield image, states
+
+    def _step(self, splits: tuple[Any, ...], data: Any, image: Any, states: list[Any]) -> Any:
+        """The next iterate. The ``states`` of the ``splits`` are brought up to date in place."""
+        pull = namespace(data).asarray(data, copy=True)
+        for number, split in enumerate(splits):
+            states[number], pull = split.step(image, states[number], pull)
+        return self.inverse(pull)
 
     def settled(self, limit: int, tolerance: float) -> tuple[Self, int, bool]:
         """Iterate on the solver's own data until the image stops changing, or ``limit`` times.
@@ -148,6 +161,21 @@ def reconstruct_l1(
     ``support``, ``(z, y, x)``, is true where signal can exist. The iteration ends at
     ``tolerance`` (see `FINE`), or after ``limit`` steps.
     """
+    solver = l1_solver(encoding, samples, support, weights, device)
+    solver, count, converged = solver.settled(limit, tolerance)
+    return Reconstruction("l1", solver, solver.image[0, ...], weights, count, converged)
+
+
+def l1_solver(
+    encoding: Encoding,
+    samples: Any,
+    support: Array | None,
+    weights: Weights,
+    device: Device,
+    coil_rho: float = _COIL_RHO,
+    further_rho: float = 0.0,
+) -> Admm:
+    """The iteration at its start. ``further_rho`` is that of a split with K = I, yet to come."""
     xp, data = device.xp, encoding.adjoint(samples[None, ...])
     intensity = power(data)
     single = float(xp.max(intensity)) < _SINGLE_PRECISION_SIGNAL**2
@@ -156,11 +184,10 @@ def reconstruct_l1(
     threshold = max(_LEAST_THRESHOLD, _THRESHOLD_PER_SIGNAL * signal)
     splits = _penalties(data.shape[1:], threshold, support, weights)
     if encoding.maps is not None:
-        splits += (CoilData(_COIL_RHO, encoding),)
-    gram = np.zeros((1, *data.shape[2:])) + sum(split.gram() for split in splits)
+        splits += (CoilData(coil_rho, encoding),)
+    gram = np.full((1, *data.shape[2:]), further_rho) + sum(split.gram() for split in splits)
     parts = moved((encoding, data, splits, gram), device, np.complex64 if single else np.complex128)
-    solver, count, converged = Admm.of(*parts).settled(limit, tolerance)
-    return Reconstruction("l1", solver, solver.image[0, ...], weights, count, converged)
+    return Admm.of(*parts)
 
 
 def _penalties(

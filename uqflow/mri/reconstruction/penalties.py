@@ -38,7 +38,7 @@ def _shrink(v: Any, threshold: Any, rho: float) -> tuple[Any, Any]:
     """Soft-threshold v by its norm over axis −4, which gives z. Returns v − γz and ρ(2z − v)."""
     xp = namespace(v)
     norm = xp.sqrt(xp.sum(power(v), axis=-4, keepdims=True) + _TINY)
-    kept = xp.clip(1 - threshold / norm, min=0.0)
+    kept = xp.maximum(1 - threshold / norm, 0.0)
     return v * (1 - RELAXATION * kept), v * (rho * (2 * kept - 1))
 
 

@@ -122,8 +122,7 @@ class ErrorSources:
 
     def stored(self, quantities: Quantities) -> list[FieldError]:
         """All sources. Their variances add up to ``velocity_std`` squared."""
-        result, first = self.output.result, self._correlations[0]
-        noise = replace(self.of_frames["noise"], over_frames=first.over_frames)
+        result, noise = self.output.result, self.of_frames["noise"]
         errors = [FieldError(noise, self._noise(quantities))]
         fit = replace(noise, label="Noise of the background fit")
         errors += self._smooth(fit, "noise", "background_noise")
