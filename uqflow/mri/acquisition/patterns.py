@@ -116,8 +116,9 @@ def retrospective_patterns(sampled: Array, count: int, start: int) -> list[tuple
 
     def shifted(pattern: Array) -> list[Array]:
         moved, centre = moved_patterns(pattern, _MOST_SHIFTS), _full_centre(pattern)
-        # Where the centre is all that was measured, only a shift of it leaves anything out.
-        return [each | centre for each in moved if (pattern & ~(each | centre)).any()] or moved
+        others = [each | centre for each in moved if (pattern & ~(each | centre)).any()]
+        # Where the centre is all that was measured, the others are narrower ones.
+        return others or [pattern & _full_centre(pattern, share) for share in (0.8, 0.7, 0.9, 0.6)]
 
     turned = turned_pattern(sampled)
     kinds = [[(each, False) for each in shifted(sampled)]]
@@ -129,8 +130,8 @@ def retrospective_patterns(sampled: Array, count: int, start: int) -> list[tuple
     return chosen
 
 
-def _full_centre(sampled: Array) -> Array:
-    """``(kz, ky, kx)``: the samples nearer to the centre than the first that an encoding lacks.
+def _full_centre(sampled: Array, share: float = 1.0) -> Array:
+    """``(kz, ky, kx)``: the samples within this ``share`` of the way to the first missing one.
 
     Along an axis on which the pattern does not depend, as along whole readouts, it has no end.
     """
@@ -142,4 +143,4 @@ def _full_centre(sampled: Array) -> Array:
     if not lines.all() and (core == lines & core.any(axis=(0, 1))).all():  # an asymmetric echo
         core = lines
     radius = squared_radius(core.shape).reshape(core.shape)
-    return measured & (radius < radius[~core].min(initial=np.inf))
+    return measured & (radius < share**2 * radius[~core].min(initial=np.inf))

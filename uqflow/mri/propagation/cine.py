@@ -34,20 +34,21 @@ def frame_groups(
         return alone
     if settings.recon == "auto" and measurement.size("frame") < _FEWEST_FRAMES:
         return alone
-    readable, counts, union = [], [], np.zeros((), bool)
+    counts: dict[int, int] = {}
+    union: Any = False
     for frame in range(measurement.size("frame")):
         try:
             kspace, sampled = measurement.read(frame, slice_)
         except InputError:  # the frames under analysis have been checked already
             continue
         if frame in frames or kspace.any(axis=(0, 2, 3, 4, 5)).all():
-            sampled = sampled.any(axis=0)
-            readable, counts, union = [*readable, frame], [*counts, sampled.sum()], union | sampled
-    complementary = union.sum() >= _LEAST_GAIN * np.mean(counts)
-    if min(counts) == union.size or not (complementary or settings.recon == "kt"):
+            measured = sampled.any(axis=0)
+            counts[frame], union = np.count_nonzero(measured), union | measured
+    complementary = union.sum() >= _LEAST_GAIN * np.mean(list(counts.values()))
+    if min(counts.values()) == union.size or not (complementary or settings.recon == "kt"):
         return alone
     longest = int(np.clip(_MOST_VOXELS // union.size, _FEWEST_FRAMES, _MOST_FRAMES))
-    runs = np.array_split(readable, math.ceil(len(readable) / longest))
+    runs = np.array_split(list(counts), math.ceil(len(counts) / longest))
     return [tuple(run.tolist()) for run in runs if any(frame in frames for frame in run.tolist())]
 
 

@@ -42,8 +42,8 @@ def unit_variance(outputs: OutputFunctionals, mixing: Any) -> Any:
 
 
 def patch_passes(shape: tuple[int, ...]) -> int:
-    """The passes of `smoothed` that average about 50 voxels, in 2-D or 3-D."""
-    return 2 if shape[0] > 1 else 8
+    """The passes of `smoothed` that average about 40 voxels, in 2-D or 3-D."""
+    return 2 if shape[0] > 1 else 6
 
 
 def coherence(errors: Any, shape: tuple[int, ...]) -> float:
