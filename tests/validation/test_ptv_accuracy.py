@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 from tests.ptv.scoring import score
-from tests.validation.misses import missed
+from tests.validation.misses import TooNarrowError, missed
+from tests.validation.test_ptv_flaws import require_ratio
 from uqflow.compute.blocks import Runner
 from uqflow.ptv import PtvSettings, analyse
 from uqflow.simulate.ptv import VortexRingRecording
@@ -48,7 +49,7 @@ def row(errors):
 @pytest.mark.parametrize(
     ("case", "recon"),
     [
-        missed(case, recon, by="position stds 0.72 to 0.84 of the RMS error")
+        missed(case, recon, by="position stds 0.72 to 0.84 of the RMS error", raises=TooNarrowError)
         if (case.get("noise"), recon) == (0.5, "stb")
         else (case, recon)
         for case in CASES
@@ -77,5 +78,5 @@ def test_uncertainty_matches_error(case, recon):
     if recon == "stb":
         assert ours.found >= FEWEST_FOUND.get(case["ppp"], 0.95)
         assert ours.ghosts <= 0.02
-    miss = np.abs(np.array([ours.position.ratio, ours.velocity.ratio]) - 1).max()
-    assert miss <= 0.1
+    require_ratio(ours.velocity.ratio, 0.9, 1.1)
+    require_ratio(ours.position.ratio, 0.9, 1.1)

@@ -6,7 +6,7 @@ The files lie in ``cases/ptv``, beside the folder of real data.
 import h5py
 import pytest
 
-from tests.validation.misses import missed
+from tests.validation.misses import TooNarrowError, missed
 from tests.validation.test_ptv_flaws import check
 from uqflow.formats.ptv import read_measurement
 from uqflow.ptv import PtvSettings, analyse
@@ -32,7 +32,10 @@ STATED = {"all_cameras_off": {"target_position": {"std": "0.1 mm"}}}
 
 @pytest.mark.parametrize(
     "name",
-    [missed(n, by="89% of one velocity component") if n in STATED else n for n in FEWEST_FOUND],
+    [
+        missed(n, by="89% of one velocity component", raises=TooNarrowError) if n in STATED else n
+        for n in FEWEST_FOUND
+    ],
 )
 def test_a_flawed_recording(real_data, name):
     path = real_data.parent / f"cases/ptv/{name}.h5"

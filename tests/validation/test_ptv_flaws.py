@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from tests.ptv.scoring import score
-from tests.validation.misses import missed
+from tests.validation.misses import TooFewFoundError, TooNarrowError, TooWideError, missed, require
 from uqflow.ptv import PtvSettings, analyse
 from uqflow.simulate.ptv import PipeRecording, VortexRingRecording
 
@@ -45,11 +45,18 @@ def check(name, result, truth, fewest, moved=False):
         f"ratio {[e.ratio.round(2).tolist() for e in both]}, "
         f"cover {[(100 * e.coverage).round(1).tolist() for e in both]}"
     )
-    assert outcome.found >= fewest
     assert outcome.ghosts < 0.04
     assert outcome.ghosts <= 0.01 or 0.5 < estimate / outcome.ghosts < 2
-    assert all(np.all(errors.coverage >= 0.9) for errors in both)
     assert all(np.all(errors.ratio < 1.5) for errors in both[moved:])
+    assert outcome.found >= fewest - 0.02
+    assert all(np.all(errors.coverage >= 0.85) for errors in both)
+    require(all(np.all(errors.coverage >= 0.9) for errors in both), TooNarrowError)
+    require(outcome.found >= fewest, TooFewFoundError)
+
+
+def require_ratio(ratio, low, high):
+    require(np.all(ratio <= high), TooWideError, ratio)
+    require(np.all(ratio >= low), TooNarrowError, ratio)
 
 
 def settings_for(recording):
@@ -61,7 +68,9 @@ def settings_for(recording):
 @pytest.mark.parametrize(
     ("name", "seed"),
     [
-        missed(*case, by="96.6% found") if case == ("slow over glare", 22) else case
+        missed(*case, by="96.6% found", raises=TooFewFoundError)
+        if case == ("slow over glare", 22)
+        else case
         for case in product(SINGLE, (21, 22))
     ],
 )
@@ -88,11 +97,14 @@ def clean_and_dense(ppp, noise):
     return score(analyse(measurement), truth)
 
 
-@pytest.mark.parametrize(("ppp", "noise"), [*DENSE[:3], missed(*DENSE[3], by="97.4% found")])
+@pytest.mark.parametrize(
+    ("ppp", "noise"), [*DENSE[:3], missed(*DENSE[3], by="97.4% found", raises=TooFewFoundError)]
+)
 def test_clean_and_dense_particles_are_found(ppp, noise):
     outcome = clean_and_dense(ppp, noise)
     print(f"found {outcome.found:.2%}, ghosts {outcome.ghosts:.2%}")
-    assert outcome.found >= 0.99
+    assert outcome.found >= 0.96
+    require(outcome.found >= 0.99, TooFewFoundError)
 
 
 @pytest.mark.parametrize(("ppp", "noise"), DENSE)
@@ -104,11 +116,13 @@ def test_clean_and_dense_intervals_cover_and_velocity_stds_match(ppp, noise):
     assert np.abs(outcome.velocity.ratio - 1).max() <= 0.1
 
 
-@pytest.mark.parametrize(("ppp", "noise"), [missed(*case, by="0.75 to 1.14") for case in DENSE])
+@pytest.mark.parametrize(
+    ("ppp", "noise"), [missed(*case, by="0.75 to 1.14", raises=TooNarrowError) for case in DENSE]
+)
 def test_clean_and_dense_position_stds_match(ppp, noise):
     ratio = clean_and_dense(ppp, noise).position.ratio
     print(ratio.round(2))
-    assert np.abs(ratio - 1).max() <= 0.1
+    require_ratio(ratio, 0.9, 1.1)
 
 
 def test_the_unseen_shift_of_cameras_that_all_moved_is_estimated_from_the_seen():

@@ -6,7 +6,7 @@ from pathlib import Path
 from uqflow.compute.blocks import Runner
 from uqflow.core.result import Result
 from uqflow.ptv.cameras.calibration import calibrate
-from uqflow.ptv.imaging.background import open_sources
+from uqflow.ptv.imaging.background import open_sources, prepared
 from uqflow.ptv.measurement import Measurement
 from uqflow.ptv.results import findings
 from uqflow.ptv.results.diagnostics import diagnose_recording
@@ -62,11 +62,12 @@ def analyse(
             "ptv-uq has no GPU code yet: every step runs on the CPU, in --workers threads.", "note"
         )
     frames = settings.frame_range(measurement.frames)
+    measurement, binning = prepared(measurement, settings)
 
     target = calibrate(measurement, result.warn, settings.type_b.std("target_planes", 0.0, "m"))
-    survey = Survey(measurement, settings, runner, target.cameras, result.warn)
+    survey = Survey(measurement, settings, runner, target.cameras, result.warn, binning)
     runner.require_memory(3 * survey.memory, "one frame of all cameras")
-    run_survey(survey, open_sources(measurement, settings), frames)
+    run_survey(survey, open_sources(measurement, settings.background), frames)
     uncertainty = fit_uncertainty(survey, sum(fit.dof for fit in target.fits))
     findings.describe_survey(result, survey, target, uncertainty)
 
@@ -81,7 +82,7 @@ def analyse(
     mean.store(result, settings, target)
     findings.describe_totals(result, output)
     diagnose_recording(result, output, settings)
-    resolved = {"bins": list(bins), "tolerance": survey.rig.tolerance}
+    resolved = {"bins": list(bins), "tolerance": survey.rig.tolerance * binning}
     result.settings = settings.model_dump(mode="json") | resolved
     result.gather_warnings()
     return result

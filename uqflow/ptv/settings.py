@@ -81,7 +81,7 @@ class PtvSettings(MethodSettings):
     diameter: float | None = Field(
         None,
         ge=1,
-        le=24,
+        le=200,
         description="First guess of the particle image diameter (e⁻²) in px. Default: measured.",
     )
     tolerance: float | None = Field(

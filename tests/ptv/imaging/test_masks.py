@@ -2,7 +2,7 @@ from dataclasses import replace
 
 from uqflow.formats.text.config import read_config
 from uqflow.ptv import PtvSettings
-from uqflow.ptv.imaging.background import open_sources
+from uqflow.ptv.imaging.background import prepared
 
 
 def test_a_config_masks_a_camera_with_capitals_and_hyphens(tiny, tmp_path):
@@ -10,5 +10,5 @@ def test_a_config_masks_a_camera_with_capitals_and_hyphens(tiny, tmp_path):
     recording = replace(tiny[0], cameras=(replace(first, name="Cam-A"), *others))
     (tmp_path / "c.toml").write_text('background = "none"\n[masks]\nCam-A = [[2, 4, 0, 1]]')
     settings = PtvSettings.parse(read_config(tmp_path / "c.toml"))
-    sources = open_sources(recording, settings)
-    assert sources[0].mask.sum() == 6 and sources[1].mask is None
+    cameras = prepared(recording, settings)[0].cameras
+    assert cameras[0].mask.sum() == 6 and cameras[1].mask is None

@@ -74,7 +74,7 @@ def test_overlapping_spots_separate_and_their_covariance_matches_the_scatter():
     camera = replace(target(3), images=(image + rng.normal(0, 3, image.shape))[None])
     optics = first_optics(np.array([0.64, 0, 0]), 900.0, 3.0)
     optics.plane[0, SIZE_SPREAD:], optics.noise[0, 2] = 0.002, 0
-    frame = load_frame([Source(camera, None, smooth=False)], 0, optics.noise)
+    frame = load_frame([Source(camera, smooth=False)], 0, optics.noise)
     spots = find_spots(frame, 0, optics, 5.0, 3, level=True)
     assert len(spots) == len(true)
     error = (

@@ -8,6 +8,8 @@ from scipy.ndimage import gaussian_filter, grey_opening, maximum_filter
 from uqflow.core.errors import InputError, nearest_name
 from uqflow.ptv.arrays import Booleans, Floats, robust_spread
 from uqflow.ptv.cameras.soloff import Cameras
+from uqflow.ptv.imaging.binning import binned, binning_for
+from uqflow.ptv.imaging.censoring import Cut, find_cut
 from uqflow.ptv.imaging.frames import Source, Static, dark_level, fault, spread_out
 from uqflow.ptv.imaging.spots import paint_all
 from uqflow.ptv.measurement import Camera, Measurement
@@ -24,22 +26,40 @@ MODEL_DOUBT = 0.25  # of a spot's brightness, which a slow particle may have los
 NEIGHBOURHOOD = 2.0  # px
 
 
-def open_sources(measurement: Measurement, settings: PtvSettings) -> list[Source]:
-    """Return a `Source` for each camera: its images, its mask and perhaps a static background.
-
-    The mask joins the measurement's with the rectangles of ``settings.masks``. A static background
-    is made if ``settings.background`` forces one, or if the images show glare or fixed grain. It
-    comes from the whole recording, so it does not depend on ``--frames``.
-    """
+def prepared(measurement: Measurement, settings: PtvSettings) -> tuple[Measurement, int]:
+    """The measurement with the rectangles of ``settings.masks`` in its masks, and in larger pixels
+    if its particles are beads. Also returns how many times as wide those pixels are."""
     masks = _by_camera(settings.masks, [camera.name for camera in measurement.cameras])
+    cameras = [replace(c, mask=_mask(c, masks[c.name])) for c in measurement.cameras]
+    edge = binning_for([Source(c) for c in cameras], measurement.frames // 2, settings.diameter)
+    cameras = [binned(camera, edge) for camera in cameras] if edge > 1 else cameras
+    return replace(measurement, cameras=tuple(cameras)), edge
+
+
+def open_sources(measurement: Measurement, background: str) -> list[Source]:
+    """Return a `Source` for each camera, with its threshold and static background if it has any.
+
+    A static background is made if the setting ``background`` forces one, or if the images show
+    glare or fixed grain. It comes from the whole recording, so it does not depend on ``--frames``.
+    """
     sources = []
     for camera in measurement.cameras:
-        mask = _mask(camera, masks[camera.name])
-        static = None
-        if settings.background in ("auto", "temporal"):
-            static = _static(Source(camera, mask), forced=settings.background == "temporal")
-        sources.append(Source(camera, mask, static, settings.background != "none"))
+        source = Source(camera, smooth=background != "none", cut=_cut(Source(camera)))
+        if background in ("auto", "temporal"):
+            source = replace(source, static=_static(source, forced=background == "temporal"))
+        sources.append(source)
     return sources
+
+
+def _cut(source: Source) -> Cut | None:
+    """The median cut of three frames, if most of them have one."""
+    found = []
+    for frame in np.unique(np.linspace(0, source.camera.images.shape[0] - 1, 3).astype(int)):
+        image, ignored, clipped = source.read(int(frame))
+        if not fault(image, ignored, clipped):
+            found.append(find_cut(image, ignored))
+    cuts = [cut for cut in found if cut]
+    return Cut(*np.median(cuts, axis=0).tolist()) if 2 * len(cuts) > len(found) else None
 
 
 def _by_camera(masks: dict[str, list[Rectangle]], names: list[str]) -> dict[str, list[Rectangle]]:
@@ -95,8 +115,8 @@ def _static(source: Source, forced: bool) -> Static | None:
     stack = []
     if count >= FEWEST_FRAMES:
         for frame in np.unique(np.linspace(0, count - 1, SAMPLED_FRAMES).astype(int)):
-            image, ignored, saturated = source.read(int(frame))
-            if not fault(image, ignored, saturated):
+            image, ignored, clipped = source.read(int(frame))
+            if not fault(image, ignored, clipped):
                 stack.append(image)
     if len(stack) < FEWEST_FRAMES:
         if forced:

@@ -4,28 +4,30 @@ import numpy as np
 from scipy.ndimage import gaussian_filter
 
 from uqflow.compute.kernels import kernel
-from uqflow.ptv.arrays import Floats, Integers, tree_of
+from uqflow.ptv.arrays import Floats, Integers
 from uqflow.ptv.imaging.frames import Frame
 from uqflow.ptv.imaging.optics import Optics
 from uqflow.ptv.imaging.shaking import shake
-from uqflow.ptv.imaging.spot_errors import examine
+from uqflow.ptv.imaging.spot_errors import close_spots, examine
 from uqflow.ptv.imaging.spots import (
     FITTED,
     GROWTH,
     LIGHT,
     LINE,
     PATCH,
+    SIZE_SPREAD,
     SPOT_LENGTH,
-    STRETCH_SPREAD,
     cover,
     normal_equations,
     paint,
     paint_all,
     render,
+    stretch_spread,
 )
 
 STRETCHED = 4.0  # standard deviations
 UNRESOLVED = 0.9  # standard deviations of a spot
+SIZE_STEP = 0.35  # in the logarithm of a spot's width
 SHARP = 0.9  # px; wider spots are smoothed before their maxima are sought
 
 
@@ -86,7 +88,7 @@ def find_spots(
         significance = _fit(frame, camera, spots, 5 if level else 3)
         weak = (significance < threshold) | (spots[:, LIGHT] < faintest)
         # Two spots that no image could tell apart are one; the brighter takes over the light.
-        one, other = tree_of(spots[:, :2]).query_pairs(same, output_type="ndarray").T
+        one, other = close_spots(spots[:, :2], np.exp(spots[:, GROWTH]), same)[0].T
         weak[np.where(spots[one, LIGHT] < spots[other, LIGHT], one, other)] = True
         paint_all(residual, spots[weak], 1.0)
         spots = spots[~weak]
@@ -106,19 +108,25 @@ def _split(frame: Frame, camera: int, optics: Optics, spots: Floats) -> Floats:
     if not len(rows):
         return spots
     fits = examine(residual, frame.weight[camera], spots[rows])
-    variance = fits.deviation_variance[:, 1:] + optics.plane[camera, STRETCH_SPREAD] ** 2
+    variance = fits.deviation_variance[:, 1:] + stretch_spread(spots[rows])[:, None] ** 2
     score = np.sqrt(np.sum(fits.deviation[:, 1:] ** 2 / variance, axis=1))
     # Two spots at ±h have the stretch h² / 2, with h as a complex number.
     half = np.sqrt(fits.deviation[:, 1:] @ np.array([2, 2j]))
-    split = (score > STRETCHED) & (np.abs(half) > 0.3 * optics.sigma[camera])
+    size = np.exp(spots[rows, GROWTH])
+    split = (score > STRETCHED) & (np.abs(half) > 0.3 * optics.sigma[camera] * size)
     if not split.any():
         return spots
-    half = half[split] * 1.2 / np.maximum(np.abs(half[split]), 1)
+    half = (
+        half[split]
+        * 1.2
+        / np.maximum(np.abs(half[split]) / max(optics.sigma[camera], 1) / size[split], 1)
+    )
     apart = np.column_stack([half.real, half.imag])
     paint_all(residual, spots[rows[split]], 1.0)
     twins = np.tile(spots[rows[split]], (2, 1))
     twins[:, :2] += np.concatenate([apart, -apart])
-    twins[:, LIGHT], twins[:, GROWTH:FITTED] = twins[:, LIGHT] / 2, 0.0
+    twins[:, LIGHT], twins[:, GROWTH + 1 : FITTED] = twins[:, LIGHT] / 2, 0.0
+    twins[:, GROWTH] *= optics.size_correlation
     paint_all(residual, twins, -1.0)
     _fit(frame, camera, twins, 5)
     return np.concatenate([np.delete(spots, rows[split], axis=0), twins])
@@ -132,7 +140,8 @@ def _seed(frame: Frame, camera: int, optics: Optics, threshold: float, faintest:
         image, area = gaussian_filter(image, blur), area + 2 * np.pi * blur**2
     audible = threshold * frame.noise[camera] * np.sqrt(2 * optics.area[camera])
     pixel, patches = local_maxima(image, 0.7 * max(audible, faintest) / area)
-    rows = np.flatnonzero(frame.visible[camera, pixel[:, 1], pixel[:, 0]])
+    at = camera, pixel[:, 1], pixel[:, 0]
+    rows = np.flatnonzero(frame.visible[at] & (frame.weight[at] >= 0))
     brightest_first = np.argsort(-patches[rows, 1, 1], kind="stable")
     spots = np.tile(optics.plane[camera], (len(rows), 1))
     spots[:, :2] = pixel[rows] + three_point_fit(patches[rows])[0]
@@ -144,17 +153,32 @@ def _seed(frame: Frame, camera: int, optics: Optics, threshold: float, faintest:
 def _plant(residual: Floats, weight: Floats, spots: Floats, order: Integers, least: float) -> None:
     """Fit each spot's light in turn and subtract it, if that is ``least`` times its noise.
 
-    A second maximum on the same streak then finds no light left.
+    A second maximum on the same streak or bead then finds no light left. Where sizes differ much,
+    a spot is first widened or narrowed in steps, for as long as it explains more.
     """
     pixels, patch = np.zeros((2, LINE), np.uint32), np.zeros(PATCH, np.float32)
     system = np.empty((FITTED, FITTED + 1))
     for p in order:
-        count = cover(spots[p], residual.shape[0], residual.shape[1], pixels)
-        render(spots[p], pixels, count, patch)
-        normal_equations(residual, weight, pixels, count, patch, 1.0, system)
-        if system[LIGHT, FITTED] > least * np.sqrt(system[LIGHT, LIGHT]):
-            spots[p, LIGHT] = 0.9 * system[LIGHT, FITTED] / system[LIGHT, LIGHT]
-            paint(residual, pixels, count, patch, -spots[p, LIGHT])
+        spot, best, growth, step = spots[p], least, 0.0, SIZE_STEP
+        while abs(spot[GROWTH]) <= 2.5 * spot[SIZE_SPREAD]:
+            count = cover(spot, residual.shape[0], residual.shape[1], pixels)
+            render(spot, pixels, count, patch)
+            normal_equations(residual, weight, pixels, count, patch, 1.0, system)
+            if not system[LIGHT, FITTED] > best * np.sqrt(system[LIGHT, LIGHT]):
+                break
+            best, growth = system[LIGHT, FITTED] / np.sqrt(system[LIGHT, LIGHT]), spot[GROWTH]
+            spot[LIGHT] = 0.9 * system[LIGHT, FITTED] / system[LIGHT, LIGHT]
+            if growth == 0:
+                step = np.copysign(
+                    step, system[GROWTH, FITTED] - system[GROWTH, LIGHT] * spot[LIGHT] / 0.9
+                )
+            spot[GROWTH] += step
+        rendered, spot[GROWTH] = abs(spot[GROWTH]) > 2.5 * spot[SIZE_SPREAD], growth
+        if spot[LIGHT] > 0:
+            if not rendered:
+                count = cover(spot, residual.shape[0], residual.shape[1], pixels)
+                render(spot, pixels, count, patch)
+            paint(residual, pixels, count, patch, -spot[LIGHT])
 
 
 def _fit(frame: Frame, camera: int, spots: Floats, sweeps: int) -> Floats:
@@ -168,6 +192,7 @@ def _fit(frame: Frame, camera: int, spots: Floats, sweeps: int) -> Floats:
         np.ones((count, 1), bool),
         np.tile(np.eye(2, 3), (count, 1, 1, 1)),
         1.0,
+        0.0,
         sweeps,
         np.ones(count, bool),
         np.zeros((count, 3)),

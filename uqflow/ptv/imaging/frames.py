@@ -7,6 +7,7 @@ import numpy as np
 
 from uqflow.core.arrays import Array
 from uqflow.ptv.arrays import Booleans, Floats
+from uqflow.ptv.imaging.censoring import Cut, filled
 from uqflow.ptv.measurement import Camera
 
 BLOCK = 24  # px; the smooth background is bilinear between blocks of at least this size
@@ -32,32 +33,40 @@ class Static:
 
 @dataclass(frozen=True)
 class Source:
-    """A camera, with its static background and the pixels ``(row, col)`` to ignore.
+    """A camera, with its static background.
 
     Particles are sought only in ``region``: from and to column, then from and to row. ``usual`` is
     the `glow` of an ordinary frame. A frame far from it, as from a weaker laser pulse, is scaled to
-    it, and one with next to no lit pixels is blind.
+    it, and one with next to no lit pixels is blind. ``cut`` is that of thresholded images.
     """
 
     camera: Camera
-    mask: Booleans | None
     static: Static | None = None
     smooth: bool = True
     region: tuple[int, int, int, int] | None = None
     usual: tuple[float, float] = (0.0, 0.0)
+    cut: Cut | None = None
 
-    def read(self, frame: int) -> tuple[Floats, Booleans, Booleans]:
-        """The frame less its static background, its ignored pixels and its saturated ones."""
+    def read(self, frame: int) -> tuple[Floats, Booleans, Array]:
+        """The frame less its static background, its ignored pixels, and its clipped ones: 1 where
+        saturated, −1 where censored, else 0."""
         raw = np.asarray(self.camera.images[frame])
-        image = raw.astype(np.float32)
+        image, clipped = raw.astype(np.float32), saturated_pixels(raw).view(np.int8)
         ignored = ~np.isfinite(image) if raw.dtype.kind == "f" else np.zeros(raw.shape, bool)
-        if self.mask is not None:
-            ignored |= self.mask
+        if self.cut is not None:
+            clipped -= image < self.cut.level
+            np.maximum(image, self.cut.level, out=image)
+        if self.camera.mask is not None:
+            ignored |= self.camera.mask
         if self.static is not None:
             image -= self.static.image
         if ignored.any():
             image[ignored] = 0.0 if ignored.all() else np.quantile(image[~ignored], DARK_QUANTILE)
-        return image, ignored, saturated_pixels(raw)
+        return image, ignored, clipped
+
+    def first_level(self, image: Floats) -> Floats:
+        """A first smooth background ``(blocks, blocks)`` of one of its images."""
+        return (dark_level(image) - (self.cut.depth if self.cut else 0.0)) * self.smooth
 
 
 def saturated_pixels(raw: Array) -> Booleans:
@@ -68,9 +77,9 @@ def saturated_pixels(raw: Array) -> Booleans:
     return at_top if top > 0 and (full_scale or at_top.mean() > 0.01) else np.zeros_like(at_top)
 
 
-def fault(image: Floats, ignored: Booleans, saturated: Booleans) -> str:
+def fault(image: Floats, ignored: Booleans, clipped: Array) -> str:
     """Why an image is of no use, or an empty string."""
-    if saturated.mean() > 0.5:
+    if np.mean(clipped > 0) > 0.5:
         return "saturated"
     return "empty" if ignored.all() or image.min() == image.max() else ""
 
@@ -124,7 +133,7 @@ class Frame:
     """All cameras at one instant, padded to one size ``(N, rows, columns)``.
 
     ``residual`` is what neither the background nor the particles found so far explain.
-    ``weight`` is the inverse noise variance, and zero where a pixel says nothing.
+    ``weight`` is the inverse noise variance: zero where a pixel says nothing, negative if censored.
     ``samples`` are the `block_samples` of the image less its smooth background, ``levels``.
     ``noise`` is each camera's dark noise, ``scales`` what its image was divided by, and ``faults``
     why it is blind, if it is.
@@ -146,14 +155,20 @@ class Frame:
         rows, columns = self.shapes[camera]
         return self.residual[camera, :rows, :columns]
 
+    def sampled(self, camera: int) -> tuple[Floats, Floats]:
+        """`block_samples` of the residual and of the particles' light, in units of the noise."""
+        rows, columns = self.shapes[camera]
+        residual, noise = block_samples(self.view(camera)), np.float32(self.noise[camera])
+        weight = block_samples(self.weight[camera, :rows, :columns])
+        return filled(residual, weight) / noise, (self.samples[camera] - residual) / noise
+
     def leftover(self, camera: int) -> Floats:
         """Sampled pixels of the residual, in units of the noise; 0 where a particle lies."""
-        residual = block_samples(self.view(camera)) / np.float32(self.noise[camera])
-        bare = np.abs(self.samples[camera] / np.float32(self.noise[camera]) - residual) < 0.5
+        residual, explained = self.sampled(camera)
         seen = block_samples(
             self.visible[camera, : self.shapes[camera][0], : self.shapes[camera][1]]
         )
-        return np.clip(residual, -5, 5) * (bare & seen)
+        return np.clip(residual, -5, 5) * ((np.abs(explained) < 0.5) & seen)
 
     def level_background(self, only: int | None = None) -> None:
         """Correct the smooth background of every camera, or of ``only`` that one, in place.
@@ -165,8 +180,7 @@ class Frame:
         for camera, shape in enumerate(self.shapes if self.smooth else []):
             if only not in (None, camera):
                 continue
-            residual = block_samples(self.view(camera)) / np.float32(self.noise[camera])
-            explained = self.samples[camera] / np.float32(self.noise[camera]) - residual
+            residual, explained = self.sampled(camera)
             dark = 1 / (1 + (explained / 3) ** 2)
             mode = np.zeros((*residual.shape[:2], 1), np.float32)
             for _ in range(3):
@@ -177,6 +191,11 @@ class Frame:
             self.view(camera)[...] -= smooth
             self.samples[camera] -= block_samples(smooth)
             self.levels[camera] = self.levels[camera] + change * self.scales[camera]
+
+
+def chi_squared(residual: Floats, weight: Floats) -> Floats:
+    """Each pixel's share of the misfit."""
+    return np.abs(weight) * filled(residual, weight) ** 2
 
 
 def load_frame(
@@ -202,9 +221,9 @@ def load_frame(
         sources[0].smooth,
     )
     for camera, source in enumerate(sources):
-        image, ignored, saturated = source.read(index)
-        frame.faults.append(fault(image, ignored, saturated))
-        frame.levels.append(levels[camera] if levels else dark_level(image) * frame.smooth)
+        image, ignored, clipped = source.read(index)
+        frame.faults.append(fault(image, ignored, clipped))
+        frame.levels.append(levels[camera] if levels else source.first_level(image))
         image -= spread_out(frame.levels[-1], image.shape)
         (own, lit), (usual, usually_lit) = (
             glow(block_samples(image), frame.noise[camera]),
@@ -222,7 +241,7 @@ def load_frame(
         variance = floor + bright * (shot + shape_misfit * bright)
         if source.static is not None:
             variance += source.static.variance + shot * source.static.glare
-        np.divide(~(ignored | saturated), variance, out=weight[part])
+        np.divide(((clipped == 0) + np.minimum(clipped, 0)) * ~ignored, variance, out=weight[part])
         if scale != 1:
             image /= scale
             weight[part] *= scale**2

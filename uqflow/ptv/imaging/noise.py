@@ -6,9 +6,8 @@ import numpy as np
 from scipy.optimize import nnls
 
 from uqflow.ptv.arrays import Floats
-from uqflow.ptv.imaging.frames import (
-    Frame,
-)
+from uqflow.ptv.imaging.censoring import filled
+from uqflow.ptv.imaging.frames import Frame
 from uqflow.ptv.imaging.optics import Optics
 from uqflow.ptv.imaging.spots import paint_all
 
@@ -63,12 +62,19 @@ def noise_sample(frame: Frame, spots: list[Floats], optics: Optics) -> Floats:
         brightness, residual = model.ravel()[index], frame.residual[camera].ravel()[index]
         # Pixels that weigh far less than the law says are masked, saturated or under glare.
         law = np.polyval(optics.noise[camera, ::-1], scale * np.maximum(brightness + residual, 0))
-        plain = frame.weight[camera].ravel()[index] * law > 0.6 * scale**2
-        brightness, residual = brightness[plain], residual[plain]
+        weight = frame.weight[camera].ravel()[index]
+        plain = np.abs(weight) * law > 0.6 * scale**2
+        brightness, residual, weight = (
+            brightness[plain],
+            residual[plain].astype(float),
+            weight[plain],
+        )
+        # A censored pixel's expected square is σ²·(1 − zλ).
+        squares = residual * filled(residual, weight) + (weight < 0) / np.abs(weight)
         level = np.searchsorted(LEVELS[1:] * peak, brightness)
         for k in range(len(LEVELS) - 1):
             if (count := np.sum(level == k)) >= 10:
-                variance = clipped_mean(residual[level == k].astype(float) ** 2)
+                variance = clipped_mean(squares[level == k])
                 table[camera, :, k] = (
                     count,
                     scale * brightness[level == k].mean(),

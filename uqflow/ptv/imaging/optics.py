@@ -57,6 +57,8 @@ class Optics:
         The last term takes up the misfit of the spots' model.
     brightness_spread : the standard deviation of log light between particles at one place.
     light_spread : the same between the views of one particle.
+    size_correlation : between the growths of one particle's views: the share of their variance that
+        is the particle's own size.
     dimmest : the typical light where the illumination is weakest, over that of ``plane``.
     fields : None until particles have been reconstructed.
     """
@@ -65,6 +67,7 @@ class Optics:
     noise: Floats
     brightness_spread: float
     light_spread: float = 0.3
+    size_correlation: float = 0.5
     dimmest: float = 1.0
     fields: SpotFields | None = None
 

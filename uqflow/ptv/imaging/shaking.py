@@ -4,6 +4,8 @@ The paper "shakes" each particle by ±0.1 voxel. Here each takes a Gauss-Newton 
 its position and in the light and shape of each of its spots, while its neighbours stand still.
 """
 
+import math
+
 import numpy as np
 
 from uqflow.compute.kernels import kernel
@@ -24,23 +26,35 @@ from uqflow.ptv.imaging.spots import (
 )
 
 LONGEST_STEP = 0.5  # px
+LARGEST_GROWTH = 1.6  # five times the usual width
 FAINTEST = 0.01  # of the typical light; a spot without light could never move again
 SETTLED = 0.05  # χ²; after a step that gains less, a particle is left alone
 TOLERATED_MISFIT = 2.0  # χ² per pixel, beyond which a camera counts for less
 
 
 @kernel
-def _add_priors(system: Floats, spots: Floats, seen: Booleans, camera: int, spread: float) -> None:
-    """Tie a spot's shape to the expected one, and its light to the particle's ``(N, 14)``."""
-    for j in range(GROWTH, FITTED):
-        precision = 1 / spots[camera, SIZE_SPREAD if j == GROWTH else STRETCH_SPREAD] ** 2
-        system[j, j] += precision
-        system[j, FITTED] -= precision * spots[camera, j]
-    typical, total, others = spots[camera, TYPICAL], 0.0, 0
+def _add_priors(
+    system: Floats, spots: Floats, seen: Booleans, camera: int, spread: float, alike: float
+) -> None:
+    """Tie a spot's stretch to 0, and its light and growth to its particle's other ``spots``.
+
+    ``spread`` is that of log light between the views, and ``alike`` the correlation ρ of their
+    growths. Given m others with the sum Σ, a growth has the mean κΣ and 1 − mρκ of its variance,
+    where κ = ρ / (1 + (m − 1)ρ).
+    """
+    typical, total, growths, others = spots[camera, TYPICAL], 0.0, 0.0, 0
     for other in range(len(seen)):
         if seen[other] and other != camera:
             total += spots[other, LIGHT] / spots[other, TYPICAL]
-            others += 1
+            growths, others = growths + spots[other, GROWTH], others + 1
+    pull = alike / (1 + (others - 1) * alike)
+    precision = 1 / (spots[camera, SIZE_SPREAD] ** 2 * (1 - others * alike * pull))
+    system[GROWTH, GROWTH] += precision
+    system[GROWTH, FITTED] += precision * (pull * growths - spots[camera, GROWTH])
+    precision = math.exp(-4 * spots[camera, GROWTH]) / spots[camera, STRETCH_SPREAD] ** 2
+    for j in range(GROWTH + 1, FITTED):
+        system[j, j] += precision
+        system[j, FITTED] -= precision * spots[camera, j]
     system[LIGHT, LIGHT] += 0.01 / max(typical, spots[camera, LIGHT]) ** 2
     if others:
         expected = typical * total / others
@@ -57,6 +71,7 @@ def shake(
     seen: Booleans,
     gradient: Floats,
     light_spread: float,
+    size_correlation: float,
     sweeps: int,
     awake: Booleans,
     moved: Floats,
@@ -96,7 +111,7 @@ def shake(
                     system[j, FITTED] *= trust
                     for i in range(j + 1):
                         system[j, i] *= trust
-                _add_priors(system, spots[p], seen[p], c, light_spread)
+                _add_priors(system, spots[p], seen[p], c, light_spread, size_correlation)
                 eliminate(system, fitted, two)
                 for j in range(3):
                     gx, gy = gradient[p, c, 0, j], gradient[p, c, 1, j]
@@ -131,7 +146,8 @@ def shake(
                 paint(residual[c], pixels[c], covered[c], patch[c], light)
                 spot[LIGHT] = max(light + change[LIGHT], FAINTEST * spot[TYPICAL])
                 for j in range(GROWTH, FITTED):
-                    limit = 4 * spot[SIZE_SPREAD if j == GROWTH else STRETCH_SPREAD]
+                    limit = 4 * spot[STRETCH_SPREAD] * math.exp(2 * spot[GROWTH])
+                    limit = min(4 * spot[SIZE_SPREAD], LARGEST_GROWTH) if j == GROWTH else limit
                     spot[j] = min(max(spot[j] + min(max(change[j], -0.25), 0.25), -limit), limit)
                 covered[c] = cover(spot, rows, columns, pixels[c])
                 render(spot, pixels[c], covered[c], patch[c])

@@ -6,6 +6,7 @@ import numpy as np
 
 from uqflow.compute.kernels import kernel
 from uqflow.ptv.arrays import Floats, Integers, eliminate, substitute, tree_of
+from uqflow.ptv.imaging.censoring import linearised
 from uqflow.ptv.imaging.spots import (
     FITTED,
     GROWTH,
@@ -55,6 +56,16 @@ def examine(residual: Floats, weight: Floats, spots: Floats) -> SpotFits:
     return SpotFits(system, rest[:, 0], rest[:, 1:4], rest[:, 4:])
 
 
+def close_spots(points: Floats, size: Floats, reach: float) -> tuple[Integers, Floats]:
+    """Pairs ``(m, 2)`` of ``points`` within ``reach`` times their RMS ``size`` ``(n,)``, which is
+    about 1; and their distances ``(m,)`` over that size."""
+    largest = np.quantile(size, 0.99) if len(size) else 1.0
+    pairs = tree_of(points).query_pairs(reach * largest, output_type="ndarray")
+    squares = np.sum((points[pairs[:, 0]] - points[pairs[:, 1]]) ** 2, axis=1)
+    distance = np.sqrt(2 * squares / (size[pairs[:, 0]] ** 2 + size[pairs[:, 1]] ** 2))
+    return pairs[distance < reach], distance[distance < reach]
+
+
 def overlapping(spots: Floats) -> Integers:
     """List for each of ``spots`` ``(n, 14)`` the others that overlap it, the nearest first.
 
@@ -67,10 +78,8 @@ def overlapping(spots: Floats) -> Integers:
     # In these coordinates the usual spot is round, with unit width.
     mean, plus, cross = np.mean(moments(spots), axis=0) + np.array([PIXEL, 0, 0])
     root = np.linalg.cholesky(np.linalg.inv([[mean + plus, cross], [cross, mean - plus]]))
-    points = spots[:, :2] @ root
-    pairs = tree_of(points).query_pairs(OVERLAP_SIGMAS, output_type="ndarray")
-    own, other = np.concatenate([pairs, pairs[:, ::-1]]).T
-    distance = np.linalg.norm(points[own] - points[other], axis=1)
+    pairs, distance = close_spots(spots[:, :2] @ root, np.exp(spots[:, GROWTH]), OVERLAP_SIGMAS)
+    (own, other), distance = np.concatenate([pairs, pairs[:, ::-1]]).T, np.tile(distance, 2)
     order = np.argsort(own + distance / (2 * OVERLAP_SIGMAS), kind="stable")
     own, other = own[order], other[order]
     rank = np.arange(len(own)) - np.searchsorted(own, own)
@@ -111,6 +120,7 @@ def _examine(residual: Floats, weight: Floats, spots: Floats, system: Floats, re
 
 @kernel
 def marginalise(
+    residual: Floats,
     weight: Floats,
     spots: Floats,
     own: Floats,
@@ -137,7 +147,9 @@ def marginalise(
         if members > 1:
             count = cover(spots[p], weight.shape[0], weight.shape[1], pixels)
             for k in range((count + 7) // 8 * 8):
-                patch[0, WEIGHT + k] = weight[pixels[1, k], pixels[0, k]] if k < count else 0.0
+                row, column = pixels[1, k if k < count else 0], pixels[0, k if k < count else 0]
+                w = weight[row, column] if k < count else np.float32(0)
+                patch[0, WEIGHT + k] = linearised(w, residual[row, column])[0] if w < 0 else w
         for a in range(members):
             q, first = cluster[a], FITTED * a
             for j in range(FITTED):

@@ -9,7 +9,7 @@ fitted       column, row; ``LIGHT``, the sum over all pixels; ``GROWTH``, the lo
 expected     ``SHAPE``, the three moments at rest; ``STREAK``, the path (column, row)
              during the exposure; ``TYPICAL``, the median light of particles there
 priors       ``SIZE_SPREAD`` and ``STRETCH_SPREAD``, the standard deviations of
-             growth and stretch about zero
+             growth and stretch about zero; the latter for a spot of the usual width
 ===========  ======================================================================
 """
 
@@ -19,6 +19,7 @@ import numpy as np
 
 from uqflow.compute.kernels import kernel
 from uqflow.ptv.arrays import Count, Floats, Integers
+from uqflow.ptv.imaging.censoring import linearised
 
 LIGHT, GROWTH, STRETCH, SHAPE, STREAK = 2, 3, 4, 6, 9
 TYPICAL, SIZE_SPREAD, STRETCH_SPREAD = 11, 12, 13
@@ -141,8 +142,8 @@ def normal_equations(
     padded = (count + 7) // 8 * 8
     for k in range(padded):
         row, column = pixels[1, k if k < count else 0], pixels[0, k if k < count else 0]
-        patch[WEIGHT + k] = weight[row, column] if k < count else f32(0)
-        patch[RESIDUAL + k] = residual[row, column]
+        w, r = weight[row, column] if k < count else f32(0), residual[row, column]
+        patch[WEIGHT + k], patch[RESIDUAL + k] = linearised(w, r) if w < 0 else (w, r)
     aa = ba = bb = ca = cb = cc = da = db = dc = dd = ea = eb = ec = ed = ee = f32(0)
     fa = fb = fc = fd = fe = ff = ra = rb = rc = rd = re = rf = rr = f32(0)
     for k in range(padded):
@@ -195,6 +196,11 @@ def moments(spots: Floats, deviation: Floats | None = None) -> Floats:
     if deviation is not None:
         shape = shape * np.exp(2 * deviation[..., :1]) + deviation * np.array([0, 1, 1])
     return shape + streak_moments(spots[..., STREAK:TYPICAL])
+
+
+def stretch_spread(spots: Floats) -> Floats:
+    """The standard deviation ``(...)`` in px² of the stretch of spots as wide as these are."""
+    return spots[..., STRETCH_SPREAD] * np.exp(2 * spots[..., GROWTH])
 
 
 def spot_area(shape: Floats) -> Floats:

@@ -20,7 +20,8 @@ VOTERS = 10
 MOST_CHOICES = 150
 PASSES = 3
 GATE = 5.0  # times the neighbours' typical miss of the prediction
-WIDEST_GATE = 0.45  # of the particle spacing
+# Of the particle spacing. A stranger lies within the narrowest gate once in 500 times.
+NARROWEST_GATE, WIDEST_GATE = 0.08, 0.45
 CHANCE_MISS = 0.22  # of the particle spacing; a prediction that misses by more says nothing
 
 
@@ -185,7 +186,8 @@ def _nearest(expected: Floats, tree: cKDTree, miss: Floats, spacing: float) -> L
     lost while a stranger lies there. Errors are taken to follow Student's distribution.
     """
     distance, end = tree.query(expected, k=2)
-    start = np.flatnonzero(distance[:, 0] <= np.minimum(GATE * miss, WIDEST_GATE * spacing))
+    gate = np.clip(GATE * miss, NARROWEST_GATE * spacing, WIDEST_GATE * spacing)
+    start = np.flatnonzero((distance[:, 0] <= gate) & (miss >= 0))
     start = start[np.argsort(distance[start, 0], kind="stable")]
     start = np.sort(start[np.unique(end[start, 0], return_index=True)[1]])
     # In three dimensions with three degrees of freedom, the median length is √3 times the scale.

@@ -10,14 +10,16 @@ import numpy as np
 
 from uqflow.ptv.arrays import Booleans, Floats, tree_of
 from uqflow.ptv.imaging.detection import find_spots
-from uqflow.ptv.imaging.frames import Frame
-from uqflow.ptv.imaging.spots import LIGHT, TYPICAL, paint_all
-from uqflow.ptv.reconstruction.close_pairs import merge_needless, split_stretched
+from uqflow.ptv.imaging.frames import Frame, chi_squared
+from uqflow.ptv.imaging.spots import LIGHT, SPOT_LENGTH, TYPICAL, paint_all
+from uqflow.ptv.reconstruction.close_pairs import merge_needless, reshare_light, split_stretched
 from uqflow.ptv.reconstruction.matching import Search, candidates, exclusive, sighted_orders
 from uqflow.ptv.reconstruction.observations import Observations, observe_particles
 from uqflow.ptv.reconstruction.particles import (
     Particles,
     Rig,
+    growth_of,
+    hide_shaded,
     place,
     refine,
     relative_light,
@@ -37,10 +39,11 @@ PATIENCE, LEAST_PROGRESS = 4, 0.03
 
 
 class Start(NamedTuple):
-    """Positions ``(n, 3)`` in metres, light ``(n, N)``, and which of them a track predicted."""
+    """Positions ``(n, 3)`` in metres, light ``(n, N)``, growth, and which a track predicted."""
 
     position: Floats
     light: Floats
+    growth: Floats
     tracked: Booleans
 
 
@@ -83,13 +86,15 @@ def reconstruct(
 
 
 def _misfit(frame: Frame) -> float:
-    return float(np.einsum("crk,crk,crk->cr", frame.weight, frame.residual, frame.residual).sum())
+    return sum(
+        float(chi_squared(*both).sum()) for both in zip(frame.residual, frame.weight, strict=True)
+    )
 
 
 def _polish(rig: Rig, frame: Frame, particles: Particles) -> Particles:
     """Decide which of the closest particles are one and which are two, and settle them all."""
     particles = settle(rig, frame, particles, np.ones(len(particles), bool), FINAL_SWEEPS // 2)
-    for decide in (split_stretched, merge_needless, merge_needless):
+    for decide in (split_stretched, merge_needless, merge_needless, reshare_light, reshare_light):
         rest, new = decide(rig, frame, particles)
         awake = np.concatenate([touching(rig, rest, new), np.ones(len(new), bool)])
         particles = settle(rig, frame, rest + new, awake, FINAL_SWEEPS)
@@ -128,10 +133,12 @@ def add_round(
         paint_all(residual, spots[-1], 1.0)
     matches = candidates(rig.cameras, rig.lit, spots, frame.visible, search, rig.brightness)
     matches = matches[exclusive(matches)]
-    dimmest = np.full(len(matches), np.inf)
-    for own, rows, typical in zip(spots, matches.members.T, rig.optics.light, strict=True):
-        dimmest[rows >= 0] = np.minimum(dimmest[rows >= 0], own[rows[rows >= 0], LIGHT] / typical)
-    fresh = place(rig, frame, matches.position, 0.8 * dimmest[:, None] * rig.optics.light)
+    members, seen = np.zeros((*matches.members.shape, SPOT_LENGTH)), matches.members >= 0
+    for camera, rows in enumerate(matches.members.T):
+        members[rows >= 0, camera] = spots[camera][rows[rows >= 0]]
+    dimmest = np.min(members[..., LIGHT] / rig.optics.light, axis=1, where=seen, initial=np.inf)
+    light = 0.8 * dimmest[:, None] * rig.optics.light
+    fresh = place(rig, frame, matches.position, light, growth_of(rig, members, seen))
     awake = np.concatenate([awake | touching(rig, particles, fresh), np.ones(len(fresh), bool)])
     spare = np.median([len(own) for own in spots] - np.sum(matches.members >= 0, axis=0))
     return settle(rig, frame, particles + fresh, awake, 4), float(spare)
@@ -146,6 +153,7 @@ def settle(rig: Rig, frame: Frame, particles: Particles, awake: Booleans, sweeps
     for _ in range(2):
         if not awake.any():
             break
+        hide_shaded(rig, frame, particles, awake)
         significance = refine(rig, frame, particles, sweeps // 2, awake)
         ghosts = _ghosts(rig, particles, significance)
         awake = (awake | touching(rig, particles, particles[ghosts]))[~ghosts]
@@ -198,7 +206,7 @@ def _release_light(rig: Rig, frame: Frame, particles: Particles) -> Booleans:
     level = shares[:, 1 if len(rig.cameras) > 2 else 0, None] * particles.spots[..., TYPICAL]
     light = particles.spots[..., LIGHT]
     swollen = np.any(light > level * (1.1 + rig.optics.light_spread), axis=1)
-    relight(frame, particles, swollen, np.minimum(light, 1.1 * level))
+    relight(rig, frame, particles, swollen, np.minimum(light, 1.1 * level))
     return swollen
 
 

@@ -42,6 +42,8 @@ def diagnose(
     next_worst, worst = np.sort(misfit)[-2:]
     if worst > ODD_MISFIT * max(next_worst / 2, 1):
         return _out_of_step(names, int(np.argmax(misfit)))
+    if worst > ODD_MISFIT**2:
+        return _DISAGREE, None
     # Chance in the seeding also lowers the count.
     if len(observed) < FEW * usual.particles - 2 * np.sqrt(usual.particles):
         return _why_few(reconstructor, index, usual.spots)

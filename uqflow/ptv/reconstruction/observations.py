@@ -14,9 +14,9 @@ from uqflow.ptv.imaging.spots import (
     SHAPE,
     SIZE_SPREAD,
     STRETCH,
-    STRETCH_SPREAD,
     TYPICAL,
     moments,
+    stretch_spread,
 )
 from uqflow.ptv.reconstruction.matching import Matches
 from uqflow.ptv.reconstruction.particles import Particles, Rig, relative_light
@@ -95,7 +95,7 @@ class Observations:
     @property
     def elongation(self) -> tuple[Floats, Floats]:
         """The unexpected moments ``xx − yy`` and ``2 xy`` ``(n, N, 2)``, and inverse variances."""
-        variance = self.deviation_variance[..., 1:] + self.spots[..., STRETCH_SPREAD, None] ** 2
+        variance = self.deviation_variance[..., 1:] + stretch_spread(self.spots)[..., None] ** 2
         return 2 * self.deviation[..., 1:], self.used[..., None] / (4 * variance)
 
     @staticmethod
@@ -116,6 +116,8 @@ def observe_particles(rig: Rig, frame: Frame, particles: Particles) -> Observati
     fits = [examine(frame.residual[c], frame.weight[c], spots[c]) for c in range(count)]
     gradient = rig.cameras.gradient(particles.position) * rig.cameras.pixel_size
     light_std = LOOSER * rig.optics.light_spread * np.maximum(relative_light(particles), 0.5)
+    alike = rig.optics.size_correlation
+    size_left = np.sqrt(1 - (count - 1) * alike**2 / (1 + (count - 2) * alike))
     neighbours = [overlapping(own) for own in spots]
     information = np.zeros((len(particles), count, 2, 2))
     for c, own in enumerate(rows):
@@ -125,11 +127,11 @@ def observe_particles(rig: Rig, frame: Frame, particles: Particles) -> Observati
     world = sandwich(gradient.mT, information)
     total, views = world.sum(axis=1) + np.eye(3) / VAGUE**2, []
     for c, own in enumerate(rows):
-        prior = _prior(spots[c], light_std[own] * spots[c][:, TYPICAL], LOOSER)
+        prior = _prior(spots[c], light_std[own] * spots[c][:, TYPICAL], LOOSER * size_left)
         others = invert_3x3(total[own] - world[own, c])
         prior[:, :2, :2] = invert_2x2(sandwich(gradient[own, c], others))
         independence = _independence(rig, particles.position[own], neighbours[c])
-        view = _view(frame.weight[c], spots[c], fits[c], neighbours[c], prior, independence)
+        view = _view(frame, c, spots[c], fits[c], neighbours[c], prior, independence)
         view["pixel"] = view["pixel"] + apply(view["fit_covariance"], fits[c].system[:, :2, FITTED])
         views.append(view)
     members = np.where(particles.seen, np.cumsum(particles.seen, axis=0) - 1, -1)
@@ -140,7 +142,7 @@ def view_spots(frame: Frame, camera: int, spots: Floats) -> dict[str, np.ndarray
     """Evaluate spots ``(n, 14)`` that were fitted in one image, for `observe_matches`."""
     fits = examine(frame.residual[camera], frame.weight[camera], spots)
     neighbours, prior = overlapping(spots), _prior(spots, spots[:, TYPICAL], 1.0)
-    return _view(frame.weight[camera], spots, fits, neighbours, prior, np.ones(neighbours.shape))
+    return _view(frame, camera, spots, fits, neighbours, prior, np.ones(neighbours.shape))
 
 
 def observe_matches(rig: Rig, matches: Matches, views: list[dict[str, np.ndarray]]) -> Observations:
@@ -172,7 +174,7 @@ def _prior(spots: Floats, light_std: Floats, looser: float) -> Floats:
     prior[:, LIGHT, LIGHT] = 1 / light_std**2
     prior[:, GROWTH, GROWTH] = 1 / (looser * spots[:, SIZE_SPREAD]) ** 2
     for line in (STRETCH, STRETCH + 1):
-        prior[:, line, line] = 1 / spots[:, STRETCH_SPREAD] ** 2
+        prior[:, line, line] = 1 / stretch_spread(spots) ** 2
     return prior
 
 
@@ -182,7 +184,8 @@ def _symmetric(system: Floats) -> Floats:
 
 
 def _view(
-    weight: Floats,
+    frame: Frame,
+    camera: int,
     spots: Floats,
     fits: SpotFits,
     neighbours: Integers,
@@ -191,7 +194,14 @@ def _view(
 ) -> dict[str, np.ndarray]:
     joint = np.zeros((len(spots), 3, 3))
     marginalise(
-        weight, np.ascontiguousarray(spots), fits.system, neighbours, prior, independence, joint
+        frame.residual[camera],
+        frame.weight[camera],
+        np.ascontiguousarray(spots),
+        fits.system,
+        neighbours,
+        prior,
+        independence,
+        joint,
     )
     joint[:, :2, :2] += np.eye(2) / VAGUE**2
     light_variance = invert_3x3(joint + np.diag([0, 0, 1e-30]))[:, LIGHT, LIGHT]

@@ -8,10 +8,15 @@ from scipy.spatial import cKDTree
 from uqflow.compute.kernels import kernel
 from uqflow.ptv.arrays import Booleans, Floats, Integers
 from uqflow.ptv.cameras.soloff import Cameras
+from uqflow.ptv.cameras.subvolumes import cell_of
 from uqflow.ptv.imaging.frames import Frame
 from uqflow.ptv.imaging.optics import Optics
 from uqflow.ptv.imaging.shaking import shake
+from uqflow.ptv.imaging.spot_errors import examine
 from uqflow.ptv.imaging.spots import FITTED, GROWTH, LIGHT, TYPICAL, paint_all
+
+SHADOW_GRID = 16
+DARK = 0.35  # of a particle's light in the other cameras
 
 
 @dataclass(frozen=True)
@@ -21,6 +26,7 @@ class Rig:
     A spot needs ``threshold`` times its noise, and a match a disparity within ``tolerance`` pixels.
     Particles are sought in ``lit`` ``(3, 2)``, in metres, which holds the volume and the light
     beyond it. ``motion`` holds points ``(m, 3)`` of the present frame and their steps per frame.
+    ``shadows`` ``(cells, N)`` marks where a body may hide particles from a camera.
     """
 
     cameras: Cameras
@@ -29,6 +35,13 @@ class Rig:
     tolerance: float
     lit: Floats
     motion: tuple[cKDTree, Floats] | None = None
+    shadows: Booleans | None = None
+
+    def shaded(self, points: Floats) -> Booleans:
+        """Which cameras ``(n, N)`` may not see the ``points`` ``(n, 3)``."""
+        if self.shadows is None:
+            return np.zeros((len(points), len(self.cameras)), bool)
+        return self.shadows[cell_of(self.cameras, points, SHADOW_GRID)]
 
     def lights(self, points: Floats) -> Booleans:
         """Which of the points ``(n, 3)`` lie in the lit box."""
@@ -83,14 +96,19 @@ class Particles:
 
 
 def place(
-    rig: Rig, frame: Frame, position: Floats, light: Floats, tracked: Booleans | bool = False
+    rig: Rig,
+    frame: Frame,
+    position: Floats,
+    light: Floats,
+    growth: Floats | float = 0.0,
+    tracked: Booleans | bool = False,
 ) -> Particles:
     """Make particles at ``position`` ``(n, 3)``, in metres, and subtract their spots from
     ``frame``.
 
-    ``light`` ``(n, N)`` is in counts, and the spots have the shape that the rig expects there. A
-    camera sees a particle unless its spot is off the sensor or masked. ``tracked`` marks
-    predictions of tracks.
+    ``light`` ``(n, N)`` is in counts. The spots have the shape that the rig expects there, widened
+    by each particle's ``growth`` ``(n,)``. A camera sees a particle unless its spot is off the
+    sensor or masked. ``tracked`` marks predictions of tracks.
     """
     spots = rig.spots(position)
     # A spot just off the sensor still lights its edge.
@@ -98,7 +116,7 @@ def place(
     pixel = np.clip(np.rint(spots[..., :2]), 0, edge).astype(int)
     seen = np.all(np.abs(spots[..., :2] - pixel) < 1.0, axis=-1)
     seen &= frame.visible[np.arange(len(rig.cameras)), pixel[..., 1], pixel[..., 0]]
-    spots[..., LIGHT] = light * seen
+    spots[..., LIGHT], spots[..., GROWTH] = light * seen, np.reshape(growth, (-1, 1))
     particles = Particles(position.copy(), spots, seen, np.full(len(position), tracked))
     _paint(frame, particles, -1.0)
     return particles
@@ -131,6 +149,7 @@ def refine(rig: Rig, frame: Frame, particles: Particles, sweeps: int, awake: Boo
         active.seen,
         gradient,
         rig.optics.light_spread,
+        rig.optics.size_correlation,
         sweeps,
         restless,
         moved,
@@ -143,12 +162,38 @@ def refine(rig: Rig, frame: Frame, particles: Particles, sweeps: int, awake: Boo
     return significance
 
 
-def relight(frame: Frame, particles: Particles, rows: Booleans, light: Floats) -> None:
+def hide_shaded(rig: Rig, frame: Frame, particles: Particles, awake: Booleans) -> None:
+    """Take their spot from particles in a camera's shadow whose image there is dark, in place."""
+    shaded = rig.shaded(particles.position) & particles.seen
+    rows = np.flatnonzero(awake & shaded.any(axis=1) & (particles.seen.sum(axis=1) > 3))
+    if not len(rows):
+        return
+    spots, shown = particles.spots[rows], np.empty((len(rows), len(rig.cameras)))
+    for camera, own in enumerate(spots.swapaxes(0, 1)):
+        system = examine(frame.residual[camera], frame.weight[camera], own).system[:, LIGHT]
+        light = own[:, LIGHT] + system[:, FITTED] / (system[:, LIGHT] + 1e-30)
+        shown[:, camera] = light / own[:, TYPICAL]
+    camera = np.argmin(np.where(shaded[rows], shown, np.inf), axis=1)
+    dark = shown[np.arange(len(rows)), camera] < DARK * np.median(shown, axis=1)
+    _paint(frame, particles[rows[dark]], 1.0)
+    particles.spots[rows[dark], camera[dark], LIGHT] = 0.0
+    particles.seen[rows[dark], camera[dark]] = False
+    _paint(frame, particles[rows[dark]], -1.0)
+
+
+def relight(rig: Rig, frame: Frame, particles: Particles, rows: Booleans, light: Floats) -> None:
     """Give the spots of some particles that light ``(n, N)`` and the expected shape, in place."""
     _paint(frame, particles[rows], 1.0)
     particles.spots[rows, :, LIGHT] = light[rows]
-    particles.spots[rows, :, GROWTH:FITTED] = 0.0
+    growth = growth_of(rig, particles.spots[rows], particles.seen[rows])
+    particles.spots[rows, :, GROWTH:FITTED] = growth[:, None, None] * np.array([1, 0, 0])
     _paint(frame, particles[rows], -1.0)
+
+
+def growth_of(rig: Rig, spots: Floats, seen: Booleans) -> Floats:
+    """Each particle's expected growth ``(n,)``, given those of the ``spots`` that are ``seen``."""
+    alike = rig.optics.size_correlation
+    return np.sum(spots[..., GROWTH] * seen, axis=1) * alike / (1 + (seen.sum(axis=1) - 1) * alike)
 
 
 def relative_light(particles: Particles) -> Floats:

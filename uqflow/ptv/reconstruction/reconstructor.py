@@ -11,7 +11,7 @@ from uqflow.ptv.imaging.spots import TYPICAL
 from uqflow.ptv.measurement import GivenParticles
 from uqflow.ptv.reconstruction import ipr
 from uqflow.ptv.reconstruction.observations import Observations, observe_particles
-from uqflow.ptv.reconstruction.particles import Rig, mean_light, place
+from uqflow.ptv.reconstruction.particles import Rig, growth_of, mean_light, place
 from uqflow.ptv.reconstruction.triangulation import Detections, detect, triangulate
 
 FARTHEST_GIVEN = 3.0  # px from the particle in the images
@@ -41,12 +41,12 @@ class Reconstruction:
     detections: Detections | None = None
     converged: bool = True
 
-    @property
-    def start(self) -> ipr.Start:
+    def start(self, rig: Rig) -> ipr.Start:
         """The particles, as the start of another visit."""
         found = self.observed
         light = np.where(found.used, found.light, mean_light(found.spots, found.used))
-        return ipr.Start(found.position, light, np.zeros(len(found), bool))
+        growth = growth_of(rig, found.spots, found.used)
+        return ipr.Start(found.position, light, growth, np.zeros(len(found), bool))
 
 
 @dataclass(frozen=True)
@@ -111,11 +111,11 @@ class Reconstructor:
 
     def _start(self, index: int, earlier: Reconstruction | None) -> ipr.Start | None:
         if self.method != "given":
-            return earlier.start if earlier else None
+            return earlier.start(self.rig) if earlier else None
         position = self._given(index)
         position = position[self.rig.lights(position)]
         light = self.rig.spots(position)[..., TYPICAL]
-        return ipr.Start(position, light, np.zeros(len(position), bool))
+        return ipr.Start(position, light, np.zeros(len(position)), np.zeros(len(position), bool))
 
     def _support(self, index: int, frame: Frame, fitted: Observations) -> Observations:
         """Give each given particle the spots of the fitted one nearest to it.

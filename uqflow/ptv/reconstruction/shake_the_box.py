@@ -157,14 +157,14 @@ def _start(reconstructor: Reconstructor, run: Run, index: int) -> tuple[Start | 
     """
     rig, parts, wanted = reconstructor.rig, [], 0
     if index in run.frames and not run.frames[index].skipped:
-        own, steps = run.frames[index].start, run.motion(index)
+        own, steps = run.frames[index].start(rig), run.motion(index)
         own, steps = _joined(rig, own._replace(tracked=np.isfinite(steps[:, 0])), steps)
         kept = own.tracked | (2 * own.tracked.sum() < len(steps))
-        parts.append((own.position[kept], own.light[kept], own.tracked[kept], steps[kept]))
+        parts.append(tuple(part[kept] for part in (*own, steps)))
     for side in (-1, 1):
         if (other := run.neighbour(index, side)) is None:
             continue
-        theirs = run.frames[other].start
+        theirs = run.frames[other].start(rig)
         steps, history = _expected_steps(run, other, index)
         position = theirs.position + steps * (index - other)
         new = rig.lights(position)
@@ -172,14 +172,16 @@ def _start(reconstructor: Reconstructor, run: Run, index: int) -> tuple[Start | 
         if parts:
             tree = tree_of(np.concatenate([part[0] for part in parts]))
             new[new] = tree.query(position[new])[0] > ALREADY_THERE * rig.cameras.pixel_size
-        parts.append((position[new], theirs.light[new], history[new], steps[new]))
+        parts.append(
+            (position[new], theirs.light[new], theirs.growth[new], history[new], steps[new])
+        )
         wanted += int(rig.cameras.contains(position[new], -1.0).sum())
     if not sum(len(part[0]) for part in parts):
         return None, np.empty((0, 3)), 0
-    position, light, tracked, steps = (np.concatenate(each) for each in zip(*parts, strict=True))
+    *start, steps = (np.concatenate(each) for each in zip(*parts, strict=True))
     # Neighbours in space are neighbours in the images, and so in memory.
-    order = np.lexsort(np.floor(position / (32 * rig.cameras.pixel_size)).T)
-    return Start(position[order], light[order], tracked[order]), steps[order], wanted
+    order = np.lexsort(np.floor(start[0] / (32 * rig.cameras.pixel_size)).T)
+    return Start(*(part[order] for part in start)), steps[order], wanted
 
 
 def _joined(rig: Rig, start: Start, steps: Floats) -> tuple[Start, Floats]:
@@ -192,7 +194,8 @@ def _joined(rig: Rig, start: Start, steps: Floats) -> tuple[Start, Floats]:
     position, steps = centres(whole, start.position, share), centres(whole, steps, share)
     steps *= np.sqrt(1 + hidden / (np.sum(steps**2, axis=1) + 1e-30))[:, None]
     light, tracked = sum_by(whole, start.light, len(steps)), np.bincount(whole, start.tracked) > 0
-    return Start(position, light, tracked), steps
+    growth = centres(whole, start.growth[:, None], share)[:, 0]
+    return Start(position, light, growth, tracked), steps
 
 
 def _expected_steps(run: Run, source: int, target: int) -> tuple[Floats, np.ndarray]:

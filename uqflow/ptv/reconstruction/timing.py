@@ -38,15 +38,20 @@ def step_lengths(run: Run, pixel_size: float) -> dict[int, float]:
 
 
 def odd_duration(length: float, others: Sequence[float]) -> float | None:
-    """How many time steps a step of ``length`` px seems to take, if that is clearly not one.
+    """How many time steps a step of ``length`` px seems to take, if clearly not one.
 
-    ``others`` are the lengths of the steps around it, the nearest first.
+    ``others`` are the lengths of the steps around it, the nearest first. It must be near a whole
+    number of their median, lie outside their scatter, and jump away from the nearest.
     """
     known = np.array([other for other in others if np.isfinite(other)][:NEIGHBOURS])
     if len(known) < 2 or (usual := float(np.median(known))) < SMALLEST_MOVE:
         return None
-    odd = abs(length - usual) > max(usual / 2, 3 * robust_std(known - usual))
-    return length / usual if odd else None
+    steps = length / usual
+    whole = abs(steps - np.rint(steps)) < 0.25
+    jump = min(
+        abs(length - usual) - 3 * robust_std(known - usual), abs(length - known[0]) - usual / 2
+    )
+    return steps if whole and np.rint(steps) != 1 and jump > 0 else None
 
 
 def mistimed_steps(lengths: dict[int, float], elsewhere: Sequence[float] = ()) -> dict[int, float]:

@@ -8,7 +8,7 @@ from uqflow.core.result import Label, Result
 from uqflow.ptv.arrays import Floats, sum_by
 from uqflow.ptv.cameras.calibration import Calibration, TargetFit
 from uqflow.ptv.cameras.subvolumes import FEWEST_PARTICLES, Subvolumes, cell_of
-from uqflow.ptv.imaging.spots import LIGHT
+from uqflow.ptv.imaging.spots import LIGHT, SIZE_SPREAD
 from uqflow.ptv.reconstruction.intersection import solve
 from uqflow.ptv.reconstruction.observations import Observations
 from uqflow.ptv.results.output import Output
@@ -53,7 +53,9 @@ def describe_survey(
             "the rest is in the uncertainties.",
             "note",
         )
-    result.findings["vibration_px"] = shaking = float(np.sqrt(uncertainty.locator.vibration))
+    result.findings["vibration_px"] = shaking = (
+        float(np.sqrt(uncertainty.locator.vibration)) * survey.binning
+    )
     if shaking:
         result.warn(
             f"The cameras shake by about {shaking:.2g} px between frames. What disparity shows of "
@@ -112,12 +114,16 @@ def _describe_light(result: Result, survey: Survey) -> None:
 
 
 def _describe_rig(result: Result, survey: Survey, fits: list[TargetFit]) -> None:
-    cameras, optics = survey.rig.cameras, survey.rig.optics
+    """Pixels are those of the recording, even if the engine worked in larger ones."""
+    cameras, optics, edge = survey.rig.cameras, survey.rig.optics, survey.binning
     grid = cameras.lattice(4)
-    moves = np.sqrt(np.sum((cameras.project(grid) - survey.target.project(grid)) ** 2, -1).mean(0))
+    moves = edge * np.sqrt(
+        np.sum((cameras.project(grid) - survey.target.project(grid)) ** 2, -1).mean(0)
+    )
     result.findings.update(
         cameras=list(cameras.names),
-        pixel_size=cameras.pixel_size,
+        pixel_size=cameras.pixel_size / edge,
+        binning=edge,
         volume=cameras.volume.tolist(),
         dt=survey.measurement.dt,
         pairing=survey.measurement.pairing,
@@ -126,12 +132,22 @@ def _describe_rig(result: Result, survey: Survey, fits: list[TargetFit]) -> None
             "temporal" if s.static is not None else "smooth" if s.smooth else "none"
             for s in survey.sources
         ],
-        image_noise_counts=np.sqrt(optics.noise[:, 0]).tolist(),
-        particle_diameter_px=(4 * optics.sigma).tolist(),
+        image_noise_counts=(np.sqrt(optics.noise[:, 0]) / edge).tolist(),
+        thresholded=[source.cut is not None for source in survey.sources],
+        shaded_share=survey.rig.shaded(cameras.lattice(8)).mean(axis=0).tolist(),
+        particle_diameter_px=(4 * edge * optics.sigma).tolist(),
+        particle_size_spread=float(optics.plane[:, SIZE_SPREAD].mean()),
         camera_model=[fit.model for fit in fits],
-        target_residual_px=[fit.residual for fit in fits],
+        target_residual_px=[edge * fit.residual for fit in fits],
         self_calibration_move_px=moves.tolist(),
     )
+    for name, share in zip(cameras.names, result.findings["shaded_share"], strict=True):
+        if share:
+            result.warn(
+                f"Something hides about {share:.0%} of the volume from camera {name}. The "
+                "particles there rest on the other cameras.",
+                "note",
+            )
     if moves.max() > NOTABLE_MOVE:
         listed = ", ".join(
             f"{n} by {m:.1f} px"
@@ -148,10 +164,10 @@ def _describe_rig(result: Result, survey: Survey, fits: list[TargetFit]) -> None
         Label(
             ("camera", "image_axis", "term"), "1", "Soloff terms in px; the volume spans -1 to 1"
         ),
-        cameras.coefficients,
+        edge * cameras.coefficients + (edge - 1) / 2 * np.eye(1, 19),
     )
     label = Label(("coefficient", "coefficient2"), "1", "Covariance of the coefficients, in px2")
-    result.put("calibration/covariance", label, cameras.covariance)
+    result.put("calibration/covariance", label, edge**2 * cameras.covariance)
 
 
 def _describe_disparity(
@@ -166,7 +182,7 @@ def _describe_disparity(
     filled = sum_by(cell, observed.used.astype(float), size).min(axis=1) > 0
     for name, cameras in (("before", survey.target), ("after", locator.cameras)):
         solution = solve(cameras, observed, image)
-        disparity = solution.disparity.reshape(observed.pixel.shape)
+        disparity = survey.binning * solution.disparity.reshape(observed.pixel.shape)
         mean = sum_by(cell, weight[..., None] * disparity, size)[filled] / total[filled, :, None]
         label = Label(
             ("subvolume", "camera", "image_axis"),

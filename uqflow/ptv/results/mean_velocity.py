@@ -60,6 +60,7 @@ class MeanVelocity:
     def __init__(self, quantities: Quantities, frames: range, pairing: str) -> None:
         self._quantities, self._size = quantities, int(np.prod(quantities.bins))
         starts = [index for index in frames[:-1] if pairing == "sequence" or index % 2 == 0]
+        self._snapshots = pairing == "pairs"
         self._stretches = [group[0] for group in in_groups(starts or [0])]
         self._by_track = np.zeros((TRACK_GROUPS, self._size, 4))
         self._by_time = np.zeros((len(self._stretches), self._size, 4))
@@ -103,7 +104,8 @@ class MeanVelocity:
         variance = np.sum(apart**2, axis=0) * (dof + 1) / dof
         changes = mean_of_groups(by_time[..., 1:], by_time[..., :1])[1]
         bins, whole = (
-            sampling_error(part, source=BETWEEN_TIMES) for part in (changes[:, :-1], changes[:, -1])
+            sampling_error(part, source=BETWEEN_TIMES, snapshots=self._snapshots)
+            for part in (changes[:, :-1], changes[:, -1])
         )
         in_bins = _exceeds(bins, variance[:-1])
         if (unsteady := in_bins or _exceeds(whole, variance[-1])) and whole.too_short:

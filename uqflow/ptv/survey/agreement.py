@@ -6,6 +6,7 @@ import numpy as np
 
 from uqflow.core.errors import InputError
 from uqflow.ptv.arrays import Booleans
+from uqflow.ptv.cameras.soloff import Cameras
 from uqflow.ptv.reconstruction.particles import Rig
 from uqflow.ptv.survey.alignment import find_shifts, find_swap, swapped_pair
 from uqflow.ptv.survey.closing_in import close_in, count_matches, follow_disparity
@@ -35,13 +36,19 @@ def align(survey: Survey) -> bool:
     shifts = find_shifts(rig, frames)
     lost = np.isnan(shifts[:, 0])
     shifted = replace(rig, cameras=rig.cameras.shifted(np.nan_to_num(shifts)))
-    ways = [rig.cameras, shifted.cameras, follow_disparity(shifted, frames)]
-    ways += [close_in(rig, frames)] if len(rig.cameras) > 2 else []
     cameras, matched = shifted.cameras, 0.0
-    for way in ways:
+
+    def better(way: Cameras) -> bool:
+        nonlocal cameras, matched
         count = count_matches(replace(rig, cameras=way), frames, affordable_density(rig)).clear
-        if count > CLEARLY_MORE * matched:
+        if wins := count > CLEARLY_MORE * matched:
             cameras, matched = way, count
+        return wins
+
+    better(rig.cameras), better(shifted.cameras)
+    # If cameras that match gain nothing from a smooth correction, they match all over the volume.
+    if (better(follow_disparity(shifted, frames)) or not matched) and len(rig.cameras) > 2:
+        better(close_in(rig, frames))
     if lost.any() and not matched:
         _explain_mismatch(survey, lost, shifted)
     if survey.settings.self_calibration:

@@ -34,7 +34,8 @@ def measure_images(survey: Survey, sources: list[Source], chosen: range) -> None
     box, runs = first_box(survey.target), divide_frames(chosen, survey.measurement.pairing, 2)
     frames = [index for run in spread(runs) for index in run][:MOST_FRAMES]
     sources = facing(sources, survey.target, box)
-    work = partial(_glance_block, sources, frames, survey.settings.diameter)
+    diameter = survey.settings.diameter and survey.settings.diameter / survey.binning
+    work = partial(_glance_block, sources, frames, diameter)
     found = list(survey.runner.map("Measuring the images", work, len(sources), survey.memory))
     glows, each = zip(*found, strict=True)
     survey.sources = [replace(own, usual=glow) for own, glow in zip(sources, glows, strict=True)]
@@ -71,7 +72,9 @@ def find_sample_spots(survey: Survey, chosen: range) -> None:
     by_camera = zip(*(frame.spots for frame in survey.detections), strict=True)
     plane[:, TYPICAL] = [np.median(np.concatenate(own)[:, LIGHT]) for own in by_camera]
     survey.density = float(np.mean(survey.usual_spots / survey.target.shapes.prod(axis=1)))
-    tolerance = survey.settings.tolerance or affordable_tolerance(rig, survey.density)
+    tolerance = (survey.settings.tolerance or 0) / survey.binning or affordable_tolerance(
+        rig, survey.density
+    )
     survey.rig = replace(rig, optics=replace(rig.optics, plane=plane), tolerance=tolerance)
 
 

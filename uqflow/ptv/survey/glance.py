@@ -10,7 +10,6 @@ from uqflow.ptv.imaging.detection import find_spots, local_maxima, three_point_f
 from uqflow.ptv.imaging.frames import (
     Source,
     block_samples,
-    dark_level,
     fault,
     glow,
     load_frame,
@@ -32,9 +31,11 @@ from uqflow.ptv.imaging.spots import (
     moments,
     spot_area,
 )
+from uqflow.uncertainty.excess import excess_variance
 
 GLANCES = 3
-FEWEST_SPOTS = 20
+FEWEST_SPOTS, ENOUGH_SPOTS = 20, 1500
+BAND = 32  # px
 FIRST_MISFIT = 0.05  # of a pixel's brightness
 FIRST_SIZE_SPREAD = 0.12
 RAYLEIGH_TENTH = 0.459  # the first decile of a round Gaussian's radius, in standard deviations
@@ -57,11 +58,11 @@ def glance(
             f"Camera {source.camera.name} shows no particles: its images are empty, "
             "saturated, masked or only noise. Check the images and --frames."
         )
-    peak, variance, noise, usual, lit, frame = sorted(found)[len(found) // 2]
+    peak, variance, noise, peaks, usual, lit, frame = sorted(found)[len(found) // 2]
     shape = np.array([(diameter / 4) ** 2 if diameter else variance, 0, 0])
     optics = first_optics(shape, float(peak * spot_area(shape)), noise)
     for _ in range(3):
-        optics = _fit_shape(source, int(frame), optics)
+        optics = _fit_shape(source, int(frame), optics, int(peaks))
     return (usual, lit), optics
 
 
@@ -79,16 +80,20 @@ def side_by_side(cameras: list[Optics]) -> Optics:
         np.concatenate([optics.plane for optics in cameras]),
         np.concatenate([optics.noise for optics in cameras]),
         float(np.mean([optics.brightness_spread for optics in cameras])),
+        size_correlation=float(
+            1 - (FIRST_SIZE_SPREAD / np.mean([o.plane[0, SIZE_SPREAD] for o in cameras])) ** 2
+        ),
     )
 
 
 def _peaks(source: Source, frame: int) -> tuple[float, ...] | None:
-    """One image's usual peak, spot variance, noise and `glow`; None without particles."""
-    image, ignored, saturated = source.read(frame)
-    if fault(image, ignored, saturated):
+    """One image's usual peak, spot variance, noise, number of peaks and `glow`; None if empty."""
+    image, ignored, clipped = source.read(frame)
+    if fault(image, ignored, clipped):
         return None
-    image -= spread_out(dark_level(image), image.shape) * source.smooth
-    noise = max(dark_noise(image, ignored), 1e-3 * float(image.max()))
+    image -= spread_out(source.first_level(image), image.shape)
+    noise = source.cut.noise if source.cut else dark_noise(image, ignored)
+    noise = max(noise, 1e-3 * float(image.max()))
     _, patches = local_maxima(image, 7 * noise)
     if len(patches) < 3:
         return None
@@ -100,22 +105,31 @@ def _peaks(source: Source, frame: int) -> tuple[float, ...] | None:
         peak,
         float(np.clip(variance - PIXEL, NARROWEST, 36)),
         noise,
+        len(patches),
         *glow(block_samples(image), noise),
     )
 
 
-def _fit_shape(source: Source, index: int, optics: Optics) -> Optics:
-    """Fit the clear peaks of one image with free shapes, and take what is usual among them.
+def _fit_shape(source: Source, index: int, optics: Optics, peaks: int) -> Optics:
+    """Fit some of an image's ``peaks`` with free shapes, and take what is usual among them.
 
     Many are overlapping pairs. Those are brighter, and are stretched in every direction alike, but
     are no wider across. So the median stretch and the median short axis are those of single spots.
     """
     frame, plane = load_frame([source], index, optics.noise), optics.plane.copy()
-    plane[0, SIZE_SPREAD:] = 0.3, 0.5 * plane[0, SHAPE]
+    plane[0, SIZE_SPREAD:] = max(0.3, plane[0, SIZE_SPREAD]), 0.5 * plane[0, SHAPE]
+    # Evenly spread bands of rows hold enough peaks.
+    bands = np.arange(frame.visible.shape[1]) // BAND % (peaks // ENOUGH_SPOTS + 1)
+    frame.visible[0, bands > 0] = False
     spots = find_spots(frame, 0, replace(optics, plane=plane), 8.0, 1, level=True)
     if len(spots) < FEWEST_SPOTS:
         return optics
-    log_light = np.log(spots[:, LIGHT])
+    log_light, fits = np.log(spots[:, LIGHT]), examine(frame.residual[0], frame.weight[0], spots)
+    shapes = moments(spots, fits.deviation)
+    across = np.maximum(shapes[:, 0] - np.linalg.norm(shapes[:, 1:], axis=1), NARROWEST)
+    # Overlaps only widen, so the narrower half shows how much sizes differ.
+    low, middle = np.quantile(np.log(across + PIXEL) / 2, [0.16, 0.5])
+    sizes = np.sqrt(excess_variance(middle - low, 2 * np.median(fits.deviation_variance[:, 0])))
     low, middle, high = np.quantile(log_light, [0.15, 0.5, 0.7])
     spots = spots[(log_light >= low) & (log_light <= high)]
     fits = examine(frame.residual[0], frame.weight[0], spots)
@@ -128,5 +142,8 @@ def _fit_shape(source: Source, index: int, optics: Optics) -> Optics:
     short = np.median(shapes[:, 0] - np.sqrt(np.maximum(length**2 - 2 * noise, 0)))
     mean = max(short, NARROWEST) + np.hypot(np.linalg.norm(stretch), spread)
     plane[0, SHAPE:STREAK], plane[0, TYPICAL] = (mean, *stretch), np.exp(middle)
-    plane[0, SIZE_SPREAD], plane[0, STRETCH_SPREAD] = FIRST_SIZE_SPREAD, max(spread, 0.03 * mean)
+    plane[0, SIZE_SPREAD], plane[0, STRETCH_SPREAD] = (
+        max(sizes, FIRST_SIZE_SPREAD),
+        max(spread, 0.03 * mean),
+    )
     return replace(optics, plane=plane, brightness_spread=float(robust_spread(log_light)))

@@ -8,12 +8,22 @@ from uqflow.ptv.arrays import Booleans, Floats, apply, robust_spread
 from uqflow.ptv.cameras.soloff import Cameras
 from uqflow.ptv.imaging.fields import QUADRATIC, field_terms, fit_field
 from uqflow.ptv.imaging.optics import Optics, SpotFields
-from uqflow.ptv.imaging.spots import SHAPE, SIZE_SPREAD, STREAK, TYPICAL, moments, streak_moments
+from uqflow.ptv.imaging.spots import (
+    NARROWEST,
+    SHAPE,
+    SIZE_SPREAD,
+    STREAK,
+    TYPICAL,
+    moments,
+    streak_moments,
+)
 from uqflow.ptv.reconstruction.observations import Observations
 from uqflow.ptv.survey.glance import FEWEST_SPOTS
+from uqflow.uncertainty.excess import excess_variance
 
 MOST_SPOTS = 5000
 LEAST_SPREAD = 0.02  # of a spot's width, and of its variance for the stretch
+MOST_ALIKE = 0.98  # the views are fitted in turn, and would hold each other back
 LONGEST_EXPOSURE = 1.1  # time steps, with room for the error of its estimate
 NOTABLE_STREAK = 0.05  # of a spot's variance
 
@@ -47,7 +57,7 @@ def with_spots(
     alone = observed.used & (
         observed.overlap <= max(0.15, float(np.quantile(observed.overlap[observed.used], 0.3)))
     )
-    blurred = _fit_shapes(terms, shapes, variance, weight, alone)
+    *blurred, alike = _fit_shapes(terms, shapes, variance, weight, alone)
     streaks = streak_moments(
         apply(cameras.gradient(observed.position), np.nan_to_num(steps)[:, None])
     )
@@ -61,7 +71,7 @@ def with_spots(
     )
     if squared:
         still = whole - squared * streaks
-        at_rest = _fit_shapes(terms, still, variance, weight * moving, alone & moving)
+        *at_rest, _ = _fit_shapes(terms, still, variance, weight * moving, alone & moving)
         off = still - np.einsum("nt,ckt->nck", terms, at_rest[0])
         size = squared * streaks[..., 0]
         longest = alone & (size > np.quantile(size[alone & moving], 0.8))
@@ -80,6 +90,7 @@ def with_spots(
         plane=plane,
         brightness_spread=brightness_spread,
         light_spread=light_spread,
+        size_correlation=alike,
         dimmest=min(float(dimmest), 1.0),
         fields=SpotFields(box, log_light, shape, spreads, float(np.sqrt(squared)), doubt),
     )
@@ -87,19 +98,36 @@ def with_spots(
 
 def _fit_shapes(
     terms: Floats, shapes: Floats, variance: Floats, weight: Floats, alone: Booleans
-) -> tuple[Floats, Floats]:
-    """The fields ``(N, 3, 31)`` of the moments, and the spreads of growth and stretch."""
+) -> tuple[Floats, Floats, float]:
+    """The fields ``(N, 3, 31)`` of the moments, the spreads of growth and stretch, and the
+    correlation between the growths of one particle's views."""
     fields = np.array(
         [
             [fit_field(terms[own > 0], values[own > 0], own[own > 0]) for values in camera.T]
             for camera, own in zip(shapes.swapaxes(0, 1), weight.T, strict=True)
         ]
     )
-    fitted = np.einsum("nt,ckt->nck", terms, fields)[alone]
-    excess = robust_spread(shapes[alone] - fitted, axis=0) ** 2 - np.median(variance[alone], axis=0)
-    size = max(float(np.median(fitted[:, 0])), 0.05)
-    relative = np.sqrt(np.maximum([excess[0] / 4, excess[1:].mean()], 0)) / size
-    return fields, np.clip(relative, LEAST_SPREAD, [0.35, 0.7]) * [1, size]
+    fitted = np.einsum("nt,ckt->nck", terms, fields)
+    widths = np.maximum(shapes[..., 0], NARROWEST), np.maximum(fitted[..., 0], NARROWEST)
+    factor, size = widths[0] / widths[1], float(np.median(widths[1][alone]))
+    growth, noise = np.log(factor) / 2, variance[..., 0] / (2 * widths[0]) ** 2
+    stretch = (shapes / factor[..., None] - fitted)[alone, 1:]
+    stretch_noise = variance[alone, 1:] / factor[alone, None] ** 2
+    spreads = [
+        _beyond_noise(growth[alone], noise[alone]),
+        _beyond_noise(stretch, stretch_noise) / size,
+    ]
+    spreads = np.clip(spreads, LEAST_SPREAD, 0.7)
+    both, between = alone & np.roll(alone, 1, axis=1), spreads[0]
+    if both.sum() >= FEWEST_SPOTS:
+        apart = (growth - np.roll(growth, 1, axis=1))[both] / np.sqrt(2)
+        between = np.clip(_beyond_noise(apart, noise[both]), LEAST_SPREAD, spreads[0])
+    return fields, spreads * [1, size], min(1 - float(between / spreads[0]) ** 2, MOST_ALIKE)
+
+
+def _beyond_noise(values: Floats, noise: Floats) -> float:
+    """The spread of ``values`` that their ``noise`` variances do not explain."""
+    return float(np.sqrt(excess_variance(robust_spread(values), np.median(noise))))
 
 
 def _squared_exposure(

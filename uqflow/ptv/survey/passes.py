@@ -14,9 +14,8 @@ from uqflow.ptv.arrays import Floats
 from uqflow.ptv.imaging.background import FEWEST_FRAMES, SAMPLED_FRAMES, lasts, refine_static
 from uqflow.ptv.imaging.frames import Source, Static
 from uqflow.ptv.imaging.noise import with_noise
-from uqflow.ptv.imaging.spots import LIGHT, SHAPE, SIZE_SPREAD, STREAK, STRETCH_SPREAD
+from uqflow.ptv.imaging.spots import LIGHT
 from uqflow.ptv.reconstruction.matching import Search, camera_orders
-from uqflow.ptv.reconstruction.observations import Observations
 from uqflow.ptv.reconstruction.reconstructor import Reconstruction, Reconstructor
 from uqflow.ptv.reconstruction.runs import reconstruct_run
 from uqflow.ptv.reconstruction.shake_the_box import Run
@@ -26,15 +25,14 @@ from uqflow.ptv.survey.first_look import find_sample_spots, measure_images
 from uqflow.ptv.survey.lit_box import lit_box, lit_part
 from uqflow.ptv.survey.otf import with_spots
 from uqflow.ptv.survey.sample import RARE, TOLERANCES, chance_matches
+from uqflow.ptv.survey.shadows import find_shadows
 from uqflow.ptv.survey.state import Survey
 
 FIRST_ROUNDS = 8  # of IPR, while the optics are still rough
 MOST_PASSES = 14
 EARLY = 2  # passes, in which slow particles may still be hidden in the background
-SAME_OPTICS = 0.04  # relative change of a spot's moments
-SAME_COUNT = 0.01
-EVENER = 0.95  # a pass that lowers the light's spread to this share is worth another
-LIT_BOX_PASSES = 4  # after these, a change of the lit box alone is no reason to go on
+# A pass is worth another if it changes the particles' number, or lowers their disparity, this much.
+PROGRESS = np.array([0.01, 0.05])
 SETTLED = 0.1  # px; a smaller correction changes no match
 
 
@@ -88,8 +86,12 @@ def _find_the_light(survey: Survey) -> bool:
 
 
 def _settle(survey: Survey) -> None:
-    """Reconstruct the sample and measure the rig on it in turn, until neither changes."""
-    settings, count = survey.settings, 0
+    """Reconstruct the sample and measure the rig on it in turn, for as long as that helps.
+
+    Whatever was learnt helps only if the next pass has other particles, or fits them better. Real
+    images never settle wholly, so the n-th pass must bring n times the `PROGRESS`.
+    """
+    settings, before = survey.settings, np.ones(2)
     for number in range(MOST_PASSES):
         if number:
             _reconstruct(survey, settings.ipr_rounds, range(number + 1, number + 2))
@@ -97,40 +99,25 @@ def _settle(survey: Survey) -> None:
             _reconstruct(survey, min(FIRST_ROUNDS, settings.ipr_rounds), range(2))
         if survey.mismatch and not _tracks_hold(survey):
             return survey.warn(f"{survey.mismatch} The particles may all be ghosts.", "serious")
-        trusted = survey.trusted().observed
-        # On real images something always changes a little, so each pass must be worth more.
-        slack = max(number, 1) ** 2
-        grown = number > 0 and abs(len(trusted) - count) > number * SAME_COUNT * count + 2
-        count = len(trusted)
-        if number == MOST_PASSES - 1 or not count:
+        if not len(trusted := survey.trusted().observed):
             return
-        uneven = survey.rig.optics.light_spread
-        changes = [grown, _measure_optics(survey) > slack * SAME_OPTICS]
-        # Particles that are mixed up share their light unevenly between the cameras.
-        changes.append(survey.rig.optics.light_spread < EVENER * uneven)
-        changes.append(_refine_backgrounds(survey, number < EARLY) and number < EARLY)
+        disparity = (trusted.pixel - survey.rig.cameras.project(trusted.position))[trusted.used]
+        now = np.array([len(trusted), np.median(np.linalg.norm(disparity, axis=1))])
+        gain = np.array([abs(now[0] - before[0]) - 2, before[1] - now[1]]) / before
+        _measure_optics(survey)
+        if (number and np.all(gain < number * PROGRESS)) or number == MOST_PASSES - 1:
+            return
+        before = now
+        _refine_backgrounds(survey, number < EARLY)
         if survey.method != "triangulation":
-            box = lit_box(survey.rig.cameras, survey.rig.lit, trusted.position, np.empty((0, 3)))
-            changes.append(survey.search_in(box) and number < LIT_BOX_PASSES)
-            changes.append(_widen_tolerance(survey, trusted))
+            rig = survey.rig
+            # Of a round Gaussian error, one in 500 is longer than three times the median length.
+            needed = min(round(3 * float(now[1]), 1), TOLERANCES[1]) * (not settings.tolerance)
+            survey.rig = replace(rig, tolerance=max(rig.tolerance, needed))
+            survey.search_in(lit_box(rig.cameras, rig.lit, trusted.position, np.empty((0, 3))))
+            find_shadows(survey)
         if settings.self_calibration > 1:
-            changes.append(slack * SETTLED / 3 < survey.self_calibrate() < np.inf)
-        if not any(changes) and (number or all(f.converged for f in survey.frames.values())):
-            return
-
-
-def _widen_tolerance(survey: Survey, trusted: Observations) -> bool:
-    """Let the tolerance hold the disparities that real particles have; return whether it grew.
-
-    Of a round Gaussian error, one in 500 is longer than three times the median length.
-    """
-    rig = survey.rig
-    disparity = (trusted.pixel - rig.cameras.project(trusted.position))[trusted.used]
-    needed = min(3 * float(np.median(np.linalg.norm(disparity, axis=1))), TOLERANCES[1])
-    if survey.settings.tolerance or needed < rig.tolerance + 0.1:
-        return False
-    survey.rig = replace(rig, tolerance=round(needed, 1))
-    return True
+            survey.self_calibrate()
 
 
 def _tracks_hold(survey: Survey) -> bool:
@@ -155,18 +142,18 @@ def _reconstruct(survey: Survey, rounds: int, sweeps: range) -> None:
     survey.runs = dict(zip(survey.runs, list(found), strict=True))
 
 
-def _refine_backgrounds(survey: Survey, early: bool) -> bool:
-    """Estimate the static backgrounds again without the particles; return whether any exist."""
+def _refine_backgrounds(survey: Survey, early: bool) -> None:
+    """Estimate the static backgrounds again without the particles."""
     frames = {k: frame for k, frame in survey.frames.items() if not frame.fault}
     if len(frames) < FEWEST_FRAMES or survey.settings.background in ("smooth", "none"):
-        return False
+        return
     cameras = [
         camera
         for camera, source in enumerate(survey.sources)
         if source.static or lasts([f.leftovers[camera] for f in frames.values() if f.leftovers])
     ]
     if not cameras or survey.method == "given":
-        return False
+        return
     frames = dict(list(frames.items())[:: -(-len(frames) // (2 * SAMPLED_FRAMES))])
     noise = survey.rig.optics.noise
     work = partial(_background_block, survey.sources, cameras, frames, noise, early)
@@ -176,30 +163,12 @@ def _refine_backgrounds(survey: Survey, early: bool) -> bool:
         replace(source, static=refined.get(camera, source.static))
         for camera, source in enumerate(survey.sources)
     ]
-    return True
 
 
-def _measure_optics(survey: Survey) -> float:
-    """Fit the optics again, and return the largest relative change of what matters to a fit.
-
-    That is the usual spot's moments, their spreads and the streaks; the noise and the
-    light count a tenth as much.
-    """
-    old = survey.rig.optics
-    new = with_spots(old, survey.rig.cameras, *survey.trusted())
+def _measure_optics(survey: Survey) -> None:
+    optics = with_spots(survey.rig.optics, survey.rig.cameras, *survey.trusted())
     samples = [frame.noise for frame in survey.frames.values() if frame.noise is not None]
-    new = with_noise(new, samples, survey.dark_variance)
-    survey.rig = replace(survey.rig, optics=new)
-    change, shape = np.abs(new.plane - old.plane), [*range(SHAPE, STREAK), STRETCH_SPREAD]
-    return max(
-        float(np.max(change[:, shape] / new.plane[:, SHAPE, None])),
-        float(change[:, SIZE_SPREAD].max()),
-        abs(new.exposure - old.exposure) / (new.exposure + old.exposure + 0.2),
-        float(np.abs(np.log(new.noise[:, 0] / old.noise[:, 0])).max()) / 10,
-        float(np.abs(np.log(new.peak_variance / old.peak_variance)).max()) / 10,
-        abs(float(np.log(new.light_spread / old.light_spread))) / 10,
-        abs(float(np.log(new.dimmest / old.dimmest))) / 10,
-    )
+    survey.rig = replace(survey.rig, optics=with_noise(optics, samples, survey.dark_variance))
 
 
 def _run_block(

@@ -9,7 +9,7 @@ by each of several amounts, are averaged with their Bayesian evidence as weights
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.linalg import cho_factor, cho_solve
+from scipy.linalg import cho_factor, cho_solve, lu_factor, lu_solve
 
 from uqflow.ptv.arrays import Floats, Integers, apply, sandwich, sum_by
 from uqflow.ptv.cameras.soloff import DEGREE, Cameras
@@ -52,7 +52,7 @@ def self_calibrate(target: Cameras, current: Cameras, observed: Observations) ->
     # What the loosest fit leaves is beyond the polynomial, and no reason to trust it further.
     excess = 0.0
     for _ in range(2):
-        correction = _posterior(everywhere, *_normal(equations, excess))[1]
+        correction = _posterior(everywhere, *_normal(equations, excess))[0]
         excess = max(_excess_variance(equations, correction), target.misfit)
     normal = _normal(equations, excess)
     # Likewise the polynomial may suit the particles' region less well than it suited the target.
@@ -60,9 +60,7 @@ def self_calibrate(target: Cameras, current: Cameras, observed: Observations) ->
     misshapen = [size**2 * even for size in MISFITS]
     misfit = max(
         misshapen,
-        key=lambda extra: (
-            _posterior(everywhere + extra, *normal)[0] - np.log(STILL_ODDS) * extra.any()
-        ),
+        key=lambda extra: _evidence(everywhere + extra, *normal) - np.log(STILL_ODDS) * extra.any(),
     )
     target = replace(target, covariance=target.covariance + misfit)
     hypotheses = [
@@ -70,10 +68,12 @@ def self_calibrate(target: Cameras, current: Cameras, observed: Observations) ->
         *(_prior(target, moved, size, 0.3 * size) for moved in np.eye(count) for size in MOVES),
         *_all_moved(target, normal),
     ]
-    evidence, means, covariances = zip(*(_posterior(p, *normal) for p in hypotheses), strict=True)
-    odds = np.exp(np.array(evidence) - max(evidence))
+    evidence = np.array([_evidence(prior, *normal) for prior in hypotheses])
+    odds = np.exp(evidence - evidence.max())
     odds[0] *= STILL_ODDS
-    odds /= odds.sum()
+    likely = np.flatnonzero(odds > 1e-7 * odds.max())
+    means, covariances = zip(*(_posterior(hypotheses[k], *normal) for k in likely), strict=True)
+    odds = odds[likely] / odds[likely].sum()
     mean = odds @ np.array(means)
     apart = np.array(means) - mean
     covariance = np.tensordot(odds, covariances, 1) + apart.T * odds @ apart
@@ -88,8 +88,8 @@ def _all_moved(target: Cameras, normal: tuple[Floats, Floats]) -> list[Floats]:
     three that move the whole scene. So all get the same, likeliest prior for their other terms.
     """
     every = np.ones(len(target))
-    turn = max(TURNS, key=lambda size: _posterior(_prior(target, every, 1.0, size), *normal)[0])
-    best = max(SHIFTS, key=lambda size: _posterior(_prior(target, every, size, turn), *normal)[0])
+    turn = max(TURNS, key=lambda size: _evidence(_prior(target, every, 1.0, size), *normal))
+    best = max(SHIFTS, key=lambda size: _evidence(_prior(target, every, size, turn), *normal))
     constant = np.diag(np.tile(DEGREE == 0, 2 * len(target)))
     return [_prior(target, every, best, turn) + (s**2 - best**2) * constant for s in SHIFTS]
 
@@ -176,13 +176,19 @@ def _normal(equations: Equations, excess: float) -> tuple[Floats, Floats]:
     return design.T @ design, design.T @ (equations.disparity * scale).ravel()
 
 
-def _posterior(prior: Floats, matrix: Floats, right: Floats) -> tuple[float, Floats, Floats]:
-    """The log evidence, mean and covariance of the correction."""
+def _evidence(prior: Floats, matrix: Floats, right: Floats) -> float:
+    """The log evidence alone: (bᵀ(P⁻¹ + M)⁻¹b − log|1 + PM|) / 2, for the ``prior`` P."""
+    factor = lu_factor(np.eye(len(prior)) + prior @ matrix, check_finite=False)
+    mean = lu_solve(factor, prior @ right, check_finite=False)
+    return float(right @ mean - np.log(np.abs(np.diag(factor[0]))).sum()) / 2
+
+
+def _posterior(prior: Floats, matrix: Floats, right: Floats) -> tuple[Floats, Floats]:
+    """The mean and covariance of the correction."""
     root = np.linalg.cholesky(prior)
     factor = cho_factor(np.eye(len(root)) + sandwich(root.T, matrix), check_finite=False)
     covariance = root @ cho_solve(factor, root.T, check_finite=False)
-    mean = covariance @ right
-    return float(right @ mean / 2 - np.log(np.diag(factor[0])).sum()), mean, covariance
+    return covariance @ right, covariance
 
 
 def _excess_variance(equations: Equations, correction: Floats) -> float:

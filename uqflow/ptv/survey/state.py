@@ -42,6 +42,7 @@ class Survey:
     ----------
     target : the cameras as the target alone calibrates them.
     warn : takes a warning's text and level.
+    binning : the recorded pixels along the edge of one of the ``measurement``'s.
     sources, rig : each camera's images with their background; the cameras, optics and lit box.
     runs : the latest reconstruction of each sampled run of frames.
     detections : the spots of each sampled frame, fitted in its images alone.
@@ -55,6 +56,7 @@ class Survey:
     runner: Runner
     target: Cameras
     warn: Callable[..., None]
+    binning: int = 1
     sources: list[Source] = field(init=False)
     rig: Rig = field(init=False)
     runs: dict[range, Run] = field(init=False)

@@ -47,6 +47,7 @@ class Quantities:
     dt: float
     bins: tuple[int, int, int]
     track_fit: TrackFit | None
+    binning: int
 
     def particles(self, index: int, observed: Observations, ghost: Floats) -> dict[str, Array]:
         """The columns of the ``observed`` particles of frame ``index``, but for their whole std."""
@@ -59,7 +60,7 @@ class Quantities:
             TRACK: np.full(len(observed), NONE),
             "particles/cameras": observed.used.sum(axis=1).astype(np.int8),
             GHOST: rounded(ghost, ROUGH_BITS),
-            "particles/diameter": rounded(observed.diameter, ROUGH_BITS),
+            "particles/diameter": rounded(self.binning * observed.diameter, ROUGH_BITS),
             "particles/brightness": rounded(observed.brightness, ROUGH_BITS),
             "particles/position_cov": covariance,
             BETWEEN_AXES: np.round(32 * _correlation(covariance)[:, *AXIS_PAIRS]).astype("f4") / 32,

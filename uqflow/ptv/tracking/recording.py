@@ -42,7 +42,7 @@ def quantities_of(
     fit = TrackFit(0 if wanted == "auto" else wanted, measurement.dt, noise)
     fits = measurement.pairing == "sequence" and len(frames) > 2 if wanted == "auto" else wanted
     locator, errors = uncertainty.locator, uncertainty.errors
-    return Quantities(locator, errors, measurement.dt, bins, fit if fits else None)
+    return Quantities(locator, errors, measurement.dt, bins, fit if fits else None, survey.binning)
 
 
 def new_tracker(survey: Survey) -> Tracker:
@@ -118,7 +118,9 @@ class _Blocks:
     def _frames(self, run: Run, troubles: dict[int, str]) -> list[TrackedFrame]:
         """The particles that are reported, and the links between them."""
         cameras, given = self.quantities.locator.cameras, self.reconstructor.given
-        durations = mistimed_steps(step_lengths(run, cameras.pixel_size), self.usual_steps)
+        lengths = step_lengths(run, cameras.pixel_size).items()
+        sound = {k: step for k, step in lengths if k not in troubles and k - 1 not in troubles}
+        durations = mistimed_steps(sound, self.usual_steps if len(run.frames) == 2 else ())
         frames, kept = [], {}
         light = {index: found.observed.brightness for index, found in run.frames.items()}
         for index, found in sorted(run.frames.items()):

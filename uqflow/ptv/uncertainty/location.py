@@ -71,11 +71,12 @@ class Locator:
         else:
             found = self.pairs.shared_error(observed)[:, None, None] * noise
             covariances = {
-                "noise": noise,
+                "noise": noise.copy(),
                 "pairs": self.pairs.covariance(observed) + found,
                 # What Soloff's terms cannot follow is also fixed in space.
                 "bias": bias + self.cameras.misfit * solution.gain @ solution.gain.mT,
             }
+            _bound(covariances["noise"], covariances["pairs"], self.pairs.width)
         if self.offset_covariance is not None:
             position, offset = observed.position, observed.position - position
             distance = _mahalanobis(offset, self.offset_covariance)
@@ -125,6 +126,18 @@ def fit_locator(
         covariance = usual.T @ usual / max(len(usual), 1) + floor
     tail = tail_dof(_mahalanobis(offset, covariance), np.full(len(offset), 3))
     return replace(locator, offset_covariance=covariance, offset_tail=tail)
+
+
+def _bound(noise: Floats, pairs: Floats, width: float) -> None:
+    """Scale a frame's few largest covariances down to a spot's ``width`` in metres, in place.
+
+    Where spots nearly coincide, the linearised fit leaves their places all but free. Yet a particle
+    that erred by more than its spots' width would not explain them, and be a ghost.
+    """
+    variance = diagonal(noise + pairs).sum(axis=1)
+    most = max(width**2, 9 * float(np.median(variance))) if len(variance) else 0.0
+    for covariance in (noise, pairs):
+        covariance *= np.minimum(most / (variance + 1e-300), 1)[:, None, None]
 
 
 def _mahalanobis(offset: Floats, covariance: Floats) -> Floats:

@@ -36,6 +36,11 @@ class PairModel:
     spread: Floats
     roughness: float
 
+    @property
+    def width(self) -> float:
+        """The standard deviation of the usual spot, in metres."""
+        return float(self.rig.optics.sigma.mean()) * self.rig.cameras.pixel_size
+
     def covariance(self, observed: Observations) -> Floats:
         """Return each particle's expected squared error ``(n, 3, 3)``, in m², from perhaps being a
         pair.
@@ -46,7 +51,7 @@ class PairModel:
         """
         cameras = self.rig.cameras
         excess = _light_and_width(observed) - self.median
-        rows = np.flatnonzero(excess[:, 0] > 0.15)
+        rows = np.flatnonzero(excess[:, 0] > np.log(2) - 2.5 * self.spread[0])
         directions, pattern = stretch_patterns(cameras, DIRECTIONS)
         halves = (HALF_DISTANCES[:, None, None] * directions).reshape(-1, 3)
         pattern = (HALF_DISTANCES[:, None, None] ** 2 * pattern).reshape(len(halves), -1)
@@ -72,8 +77,7 @@ class PairModel:
         independent ones. ρ is taken as the overlap integral of the two spots.
         """
         apart = tree_of(observed.position).query(observed.position, k=[2])[0][:, 0]
-        sigma = self.rig.optics.sigma.mean() * self.rig.cameras.pixel_size
-        return (observed.used.sum(axis=1) - 1) * np.exp(-((apart / (2 * sigma)) ** 2))
+        return (observed.used.sum(axis=1) - 1) * np.exp(-((apart / (2 * self.width)) ** 2))
 
     def _stretch_odds(self, observed: Observations, pattern: Floats) -> Floats:
         """The likelihood of the elongations for each possible pair, over that for one particle."""
