@@ -96,9 +96,11 @@ class Cine:
     def scan(self, lines=None, beats=None, noisy=True):
         """With the ``lines`` ``(frame, ky)`` alone, and each line's flow times ``beats`` (ky,)."""
         kspace = np.array([self.kspace(frame) for frame in range(self.frames)])
-        for factor in () if beats is None else np.unique(beats):
-            beat = np.array([self.kspace(frame, factor) for frame in range(self.frames)])
-            kspace[..., beats == factor, :] = beat[..., beats == factor, :]
+        if beats is not None:  # a polynomial in the factor, through five of them
+            factors = np.linspace(beats.min(), beats.max(), 5)
+            known = np.array([[self.kspace(f, a) for f in range(self.frames)] for a in factors])
+            weights = np.vander(beats, 5) @ np.linalg.inv(np.vander(factors))
+            kspace = np.einsum("ya,afecyx->fecyx", weights, known)
         kspace = kspace + noisy * gaussian(kspace.shape, self.seed) / self.snr
         sampling = None
         if lines is not None:

@@ -1,4 +1,4 @@
-"""Cines whose frames have different lines, against their truth and against other reconstructions.
+"""Cines whose frames have different lines, or whose heartbeats differ, against their truth.
 
 `pytest -s` prints the figures of docs/accuracy.md.
 """
@@ -42,6 +42,26 @@ def ideal_velocity(cine):
     return velocity_of(to_kspace(kspace.conj()).conj())
 
 
+def relative_errors(result, cine):
+    """The error, std and half interval of the stroke volume and of the peak flow rate."""
+    truths = {
+        "stroke_volume": cine.flow_rates.mean() * 0.9,
+        "peak_flow_rate": cine.flow_rates.max(),
+    }
+    pairs = [(result.measurands[name], truth) for name, truth in truths.items()]
+    return [np.array([m.value - true, m.std, np.ptp(m.interval) / 2]) / true for m, true in pairs]
+
+
+def check(scalars, widest):
+    error, std, half = np.moveaxis(scalars, 2, 0)
+    covered, ratio = np.mean(abs(error) <= half, axis=0), rms(std, 0) / rms(error, 0)
+    print(f"\nvolume, peak: mean error {error.mean(0).round(4)}, RMS {rms(error, 0).round(4)}")
+    print(f"covered {covered}, stated over error {ratio.round(2)}, ± {np.median(half, 0).round(3)}")
+    assert (covered >= 0.9).all()
+    assert (ratio < 1.5).all()
+    assert np.quantile(half, 0.9) < widest
+
+
 @pytest.mark.parametrize("acceleration", [4, 8])
 def test_volume_peak_and_pixels_are_covered(acceleration):
     scalars, pixels = [], []
@@ -49,27 +69,17 @@ def test_volume_peak_and_pixels_are_covered(acceleration):
         cine, scan = cine_and_scan(seed, acceleration)
         result = analyse(scan, MriSettings(background_order="auto", samples=12, seed=seed))
         rates = cine.flow_rates
-        for name, truth in ("stroke_volume", rates.mean() * 0.9), ("peak_flow_rate", rates.max()):
-            found = result.measurands[name]
-            scalars.append(
-                np.array([found.value - truth, found.std, np.ptp(found.interval) / 2]) / truth
-            )
+        scalars.append(relative_errors(result, cine))
         systole = np.ix_(rates > 0.4 * rates.max(), cine.mask.ravel())
         error = result["velocity"] - ideal_velocity(cine)
         pixels.append(
             [each.reshape(12, -1)[systole].ravel() for each in (error, result["velocity_std"])]
         )
-    error, std, half = np.reshape(scalars, (SCANS, 2, 3)).T.swapaxes(1, 2)
-    covered, ratio = np.mean(abs(error) <= half, axis=0), rms(std, 0) / rms(error, 0)
-    print(f"\nvolume, peak: mean error {error.mean(0).round(4)}, RMS {rms(error, 0).round(4)}")
-    print(f"covered {covered}, stated over error {ratio.round(2)}, ± up to {half.max(0).round(3)}")
     error, std = np.hstack(pixels)
     held = np.mean(abs(error) <= 1.96 * std)
     print(f"systolic pixels covered {held:.1%}, stated over error {rms(std) / rms(error):.2f}")
     assert held >= 0.9
-    assert (covered >= 0.88).all()
-    assert (ratio < 1.5).all()
-    assert np.quantile(half, 0.9) < 0.1
+    check(scalars, widest=0.1)
 
 
 def frame_by_frame(scan):
@@ -134,3 +144,18 @@ def test_the_noise_and_its_ties_between_frames_are_those_of_repeated_scans():
     ]
     print(f"\nstated over scatter for pixels, frames and their mean: {np.round(ratios, 2)}")
     assert ratios == pytest.approx([1, 1, 1], abs=0.3)
+
+
+@pytest.mark.parametrize(("variation", "interleaved"), [(0.1, False), (0.2, False), (0.1, True)])
+def test_unequal_beats_are_covered(variation, interleaved):
+    """Twelve beats of four lines each. The truth is the mean of the beats."""
+    scalars = []
+    for seed in range(SCANS):
+        cine = Cine(seed, coils=1, vein=seed % 2 == 1)
+        factors = variation * np.random.default_rng(seed).normal(size=12)
+        beats = (np.tile if interleaved else np.repeat)(1 + factors - factors.mean(), 4)
+        result = analyse(
+            cine.scan(beats=beats), MriSettings(background_order="auto", method="linear")
+        )
+        scalars.append(relative_errors(result, cine))
+    check(scalars, widest=0.15)

@@ -6,10 +6,12 @@ from functools import partial
 
 from uqflow.compute.blocks import Runner
 from uqflow.core.arrays import Array
+from uqflow.mri.corrections import ghosts
 from uqflow.mri.corrections.average import TimeAverage
 from uqflow.mri.corrections.background import Background, flow_off_background
 from uqflow.mri.flow.components import Components
 from uqflow.mri.flow.correlation import Correlation
+from uqflow.mri.flow.masks import marked_flow
 from uqflow.mri.flow.regions import Region, chosen_pixels
 from uqflow.mri.flow.velocity import OutputFunctionals
 from uqflow.mri.images.frames import image_frames, measure_noise, read_image
@@ -59,7 +61,23 @@ class FrameSupply:
             noise = measure_noise(scan, settings, slice_, numbers, self.runner)
             return image_frames(scan, slice_, numbers, outputs_of, noise), noise.correlation
         arguments = (slice_, numbers, outputs_of, self.runner, self.pattern)
-        return reconstruct_frames(scan, settings, *arguments), Correlation()
+        return self._without_ghosts(
+            reconstruct_frames(scan, settings, *arguments), slice_
+        ), Correlation()
+
+    def _without_ghosts(
+        self, frames: Iterator[MeasuredFrame], slice_: int
+    ) -> Iterator[MeasuredFrame]:
+        """A 2-D cine's frames are held together for this; any others pass one at a time."""
+        scan, numbers = self.scan, self.frame_numbers
+        is_cine = ghosts.FEWEST_FRAMES <= len(numbers) <= ghosts.MOST_FRAMES and scan.volume[0] == 1
+        if (
+            is_cine
+            and not self.settings.steady
+            and (vessels := marked_flow(scan, slice_, numbers)[0]).any()
+        ):
+            return iter(ghosts.without_ghosts(list(frames), Components.of(scan), vessels))
+        return frames
 
     def flow_off_background(self, slice_: int) -> Background | None:
         """The background phase that the scan's flow-off reference shows, if it has one."""

@@ -27,6 +27,7 @@ FINDINGS: Wording = {
     "coil_sensitivities": ("Coil sensitivities from", ""),
     "virtual_coils": ("Coils after compression", ""),
     "contraction": ("Contraction factor of the fixed point", ""),
+    "beat_to_beat_variation": ("Variation of the flow between heartbeats", "%"),
     "static_pixels": ("Pixels of static tissue", ""),
     "normals": ("Normals of the regions, in z, y, x", ""),
     "flow_component": ("Component that mostly crosses the first region", ""),
@@ -53,6 +54,7 @@ REMEDIES: Remedies = {
     "encodings by a third.",
     "magnitude_reconstruction": "Measure more of k-space.",
     "intravoxel_shear": "Use smaller voxels.",
+    "ghosts": "Reject irregular heartbeats, interleave their lines, or average more repetitions.",
     "ringing": "Use smaller pixels.",
     "aliasing": "Give --unwrap, or scan with a higher venc.",
     "tilt": "Give the plane's normal with --plane.",
@@ -73,6 +75,8 @@ _PAPER = (
 _RECONSTRUCTIONS = {
     "direct": "the inverse Fourier transform",
     "l1": "compressed sensing with total-variation and wavelet penalties",
+    "kt": "compressed sensing across the frames, with total variation in space and reweighted "
+    "principal components of modulus and phase in time",
     "fixed-point": "the fixed-point iteration of Rauh et al. (2021)",
 }
 
@@ -109,6 +113,8 @@ def _corrections(result: Result) -> Iterator[str]:
     findings, order = result.findings, result.settings["background_order"]
     if findings.get("maxwell_terms_removed"):
         yield "The phase of the concomitant gradient fields was subtracted."
+    if "beat_to_beat_variation" in findings:
+        yield "Each heartbeat's flow was fitted to the ghosts, and the images were corrected."
     if findings.get("flow_off_scan_used"):
         yield "A smooth fit to the phase of a scan without flow was subtracted."
     if order is not None:

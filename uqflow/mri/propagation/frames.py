@@ -30,6 +30,7 @@ from uqflow.mri.reconstruction.choice import reconstruct
 from uqflow.mri.reconstruction.slices import set_up_slice
 from uqflow.mri.settings import MriSettings
 from uqflow.uncertainty.effect import Effect
+from uqflow.uncertainty.source import Source
 
 OutputsOf = Callable[[int, Any], OutputFunctionals]
 _MANY_FRAMES = 18
@@ -47,6 +48,7 @@ class MeasuredFrame:
     scale : the image times this is in the file's units.
     phase_errors, scalar_errors : by the source's key, its effect on the phases ``(component,
         pixel)`` and on the output scalars, in radians. A map has a few realisations at most.
+    scale_errors : sources that scale the velocity of all frames, by their relative ``input_std``.
     omitted : the errors that no source covers, in words.
     choices, findings : the settings that this frame resolved, and what the summary says about it.
     """
@@ -63,6 +65,7 @@ class MeasuredFrame:
     warnings: tuple[str | tuple[str, Level], ...]
     choices: dict[str, Any]
     findings: dict[str, Any]
+    scale_errors: tuple[Source, ...] = ()
 
     @property
     def is_plain(self) -> bool:

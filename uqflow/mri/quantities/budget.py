@@ -80,7 +80,7 @@ def _curve(
     effects += wall or []
     if quantity == "flow_rate":
         effects.append(_tilt(readings, slice_.components))
-    terms = velocity_terms(values, gains, slice_.components, settings)
+    terms = velocity_terms(values, gains, slice_, settings)
     stated, omitted = stated_effects(
         terms | _area_terms(quantity, values, gains, readings, settings)
     )
@@ -282,19 +282,20 @@ def _area_terms(
 
 
 def velocity_terms(
-    values: Array, gains: Array, components: Components, settings: MriSettings
+    values: Array, gains: Array, slice_: Slice, settings: MriSettings
 ) -> dict[str, tuple[Source | None, Array]]:
-    """The Type B terms of velocity itself, as `stated_effects` takes them.
+    """The Type B terms and errors of scale of velocity itself, as `stated_effects` takes them.
 
     ``values`` ``(frame,)`` is the quantity, and ``gains`` ``(frame, component)`` its change per
     radian. An error of venc scales it, so the sensitivity is value / venc. An offset adds to every
     component's velocity, independently, so the sensitivity is the norm of the gains per m/s.
     """
+    components = slice_.components
     venc = float(components.venc[np.abs(gains[0]).argmax()])
     terms = {"venc": (type_b_source("venc", venc, "m s-1", settings), values / venc)}
     if offset := type_b_source("velocity_offset", venc, "m s-1", settings):
         terms["velocity_offset"] = offset, np.linalg.norm(gains / components.per_radian, axis=1)
-    return terms
+    return terms | {source.key: (source, values) for source in slice_.scale_errors}
 
 
 def _cloud(

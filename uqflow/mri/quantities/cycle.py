@@ -230,9 +230,7 @@ def peak_velocity(flow: RegionCurve, slice_: Slice, settings: MriSettings) -> Me
     if np.nansum(np.abs(aliasing)):
         unwrapped = (velocity - aliasing).flat[np.nanargmax(np.abs(velocity - aliasing))]
         effects.append(Effect.of(ALIASING, [[value - unwrapped]]))
-    effects += stated_effects(
-        velocity_terms(np.array([value]), gains, slice_.components, settings)
-    )[0]
+    effects += stated_effects(velocity_terms(np.array([value]), gains, slice_, settings))[0]
     details = {
         "at_frame": readings[peak.frame].frame,
         "at_pixel": list(map(int, np.unravel_index(peak.pixel, volume)))[volume[0] == 1 :],

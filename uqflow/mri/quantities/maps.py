@@ -22,7 +22,7 @@ def map_variances(
 ) -> dict[Source, Array]:
     """Each source's mean squared error of one frame's phase, in rad².
 
-    ``of_frames`` has the sources of the noise and of the reconstruction error, by their keys.
+    ``of_frames`` has the sources that come with the frames, such as their noise, by key.
     The variances broadcast to ``(component, z, y, x)``, and add up to ``velocity_std`` squared.
     Aliasing counts where the regions would be unwrapped and were not, and partial volume in and
     around the ``lumen`` ``(z, y, x)``, if that is known. A source that does not apply is left out.
@@ -40,4 +40,6 @@ def map_variances(
     for source, stds in velocity_type_b(components, settings):
         scale = corrected.phase if source.key == "venc" else np.pi
         variances[source] = (np.reshape(stds / components.venc, (-1, 1, 1, 1)) * scale) ** 2
+    if ghosts := of_frames.get("ghosts"):
+        variances[ghosts] = (corrected.phase * (ghosts.input_std or 0)) ** 2
     return {source: variance for source, variance in variances.items() if variance is not None}

@@ -15,6 +15,7 @@ from uqflow.mri.flow.regions import Region
 from uqflow.mri.flow.velocity import scalar_indices
 from uqflow.mri.propagation.frames import MeasuredFrame
 from uqflow.uncertainty.effect import Effect
+from uqflow.uncertainty.source import Source
 
 
 @dataclass(frozen=True)
@@ -100,10 +101,12 @@ class Slice:
     errors: dict[int, ScalarErrors] = field(default_factory=dict)
     readings: dict[int, list[Reading]] = field(default_factory=dict)
     is_plain: bool = True
+    scale_errors: tuple[Source, ...] = ()
     background: Background = field(init=False)
 
     def add_errors(self, frame: MeasuredFrame) -> None:
         self.errors[frame.frame] = ScalarErrors.of(frame)
+        self.scale_errors = frame.scale_errors
         self.is_plain &= frame.is_plain
 
     def add_readings(self, frame: Corrected, regions: list[Region], background: Background) -> None:

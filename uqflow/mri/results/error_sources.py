@@ -61,6 +61,7 @@ class ErrorSources:
     _regions: dict[tuple[int, int, int], Region] = field(default_factory=dict)
     _backgrounds: list[Background] = field(default_factory=list)
     _correlations: list[Correlation] = field(default_factory=list)
+    _ghosts: list[Source | None] = field(default_factory=list)
     _is_white: bool = True
 
     @property
@@ -69,7 +70,9 @@ class ErrorSources:
         return self.output.scan.components > 1 and "slice" not in self.output.outer
 
     def note_sources(self, frame: MeasuredFrame) -> None:
-        self.of_frames = {key: e.source for key, e in frame.phase_errors.items()} | self.of_frames
+        earlier = {key: source for key, source in self.of_frames.items() if key != "ghosts"}
+        self.of_frames = {key: e.source for key, e in frame.phase_errors.items()} | earlier
+        self.of_frames |= {source.key: source for source in frame.scale_errors}
 
     def add_measured(self, frame: MeasuredFrame, regions: list[Region]) -> None:
         """Keep a sample of the frame's realisations: in its ``regions``, or where it is bright."""
@@ -95,6 +98,7 @@ class ErrorSources:
             Background(background.lattice, error=background.error, noise=background.noise)
         )
         self._correlations.append(correlation)
+        self._ghosts.append(self.of_frames.get("ghosts"))
         if background.offset_map is not None:
             output.write_error(
                 "background_offset", None, background.offset_map, BACKGROUND_OFFSET.label
@@ -136,7 +140,18 @@ class ErrorSources:
                 errors.append(
                     FieldError(Source(source.key, source.label), Stored({"velocity": name}))
                 )
-        return [*errors, *self._type_b()]
+        return [*errors, *self._of_ghosts(), *self._type_b()]
+
+    def _of_ghosts(self) -> Iterator[FieldError]:
+        """An error of scale, which each slice has from heartbeats of its own."""
+        if source := next(filter(None, self._ghosts), None):
+            shares = [(each and each.input_std) or 0.0 for each in self._ghosts]
+            form = Stored.proportional({"velocity": shares[0]})
+            if "slice" in self.output.outer:
+                label = Label(("slice", "ghosts_draw"), "1", source.label)
+                self.output.result.put("errors/ghosts", label, np.diag(shares) * len(shares) ** 0.5)
+                form = replace(form, arrays={"velocity": "errors/ghosts"})
+            yield FieldError(source, form)
 
     def _noise(self, quantities: Quantities) -> Noise:
         output, first = self.output, self._correlations[0]

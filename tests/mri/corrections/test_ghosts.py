@@ -1,0 +1,32 @@
+"""Cines whose lines come from heartbeats of unequal flow."""
+
+import numpy as np
+import pytest
+
+import uqflow
+from tests.mri.cines import Cine
+from tests.mri.scans import linear
+
+CINE = Cine(size=32, frames=6, coils=1, radius=4, background=0.0, vein=True)
+
+
+@pytest.fixture(scope="module")
+def clean():
+    return linear(CINE.scan())
+
+
+def test_a_clean_cine_with_a_second_vessel_has_no_ghosts(clean):
+    assert "ghosts" not in [error.source.key for error in clean.errors]
+    assert not any("Ghosts" in warning for warning in clean.warnings)
+
+
+def test_a_strong_central_beat_is_found_and_taken_off(clean):
+    beats = np.repeat([0.95, 1.0, 0.9, 1.15, 1.15, 0.9, 1.0, 0.95], 4)
+    result = linear(CINE.scan(beats=beats))
+    volume, truth = result.measurands["stroke_volume"], clean.measurands["stroke_volume"].value
+    (line,) = (line for line in volume.budget if line.key == "ghosts")
+    assert abs(volume.value - truth) < min(2 * line.contribution, 0.07 * truth)  # 14% if left in
+    assert any("Ghosts" in warning for warning in result.warnings)
+    total = uqflow.propagate(lambda f: f["velocity"][:, CINE.mask].sum(), result, samples=2)
+    (stored,) = (each.contribution for each in total.budget if each.key == "ghosts")
+    assert stored / total.value == pytest.approx(line.contribution / volume.value, rel=0.1)

@@ -1,0 +1,176 @@
+"""Ghosts along the phase-encoding axis, from heartbeats of unequal flow.
+
+A cine's lines of k-space come from different beats. If line k has 1 + ε_k times the beats' mean
+flow, the image x gains δx = F⁻¹ ε F g, where g = i·φ·x is the vessel's change with its phase φ. The
+part of δx in the vessel is an error of the flow rate. The rest is a ghost above and below it, which
+pulses with the flow and is linear in ε. So ε is fitted to the ghost, and δx is taken off.
+
+The beats' factors are independent and normal. Their size is unknown, and so is which lines a beat
+has: a block of neighbours, or every n-th. The fit is averaged over both by their likelihood. A
+factor that all beats share leaves no ghost, and is no error of their mean.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy  # loads ndimage on first use
+from scipy.special import logsumexp
+
+from uqflow.core.arrays import Array
+from uqflow.mri.flow.components import Components
+from uqflow.mri.propagation.frames import MeasuredFrame
+from uqflow.uncertainty.source import Source
+
+FEWEST_FRAMES, MOST_FRAMES = 4, 128
+_LINES_PER_BEAT = (1, 2, 3, 4, 5, 6, 7, 8, 10, 12, 16, 24)
+_VARIATIONS = np.array([0.03, 0.05, 0.07, 0.1, 0.14, 0.2, 0.3])
+"""The candidates for the std of a beat's flow over the mean."""
+_LEAST_ODDS = 5.0
+"""Of ghosts against none. Those of a clean scan are typically about 1 to 15."""
+_PASSES = 3
+"""g comes from the image, which the ghosts disturb, so the fit is repeated on the corrected one."""
+_BEATS = 8
+"""The degrees of freedom of the fit's std, which rests on the scatter of about so many beats."""
+_OTHER_VESSEL = 0.25
+"""A row that pulses this strongly, as a share of the vessel's strongest, is no mere ghost."""
+
+
+@dataclass(frozen=True)
+class Ghosts:
+    """The beats' flow as the ghosts show it.
+
+    Attributes
+    ----------
+    factors : ε of each line, in the FFT's order.
+    variation : the std of a beat's flow over the mean.
+    error, std : the relative error that ε gives the flow rate, and the std of that estimate.
+    """
+
+    factors: Array
+    variation: float
+    error: float
+    std: float
+
+
+def without_ghosts(
+    frames: list[MeasuredFrame], components: Components, vessels: Array
+) -> list[MeasuredFrame]:
+    """The 2-D ``frames`` of a cine, less the ghosts of the ``vessels`` ``(y, x)``.
+
+    If there are any, the frames get a warning, and an error of scale for the doubt of the fit.
+    Undersampled frames come back as they are.
+    """
+    components_are_differences = components.is_simple and len(frames[0].image) > 1
+    if not (components_are_differences and all(frame.is_plain for frame in frames)):
+        return frames
+    support = scipy.ndimage.binary_dilation(vessels)
+    columns = support.any(axis=0)
+    images = np.array([frame.image[:, 0][..., columns] for frame in frames], complex)
+    reference, encoded, changes = images[:, :1], images[:, 1:], np.zeros_like(images[:, 1:])
+    for _ in range(_PASSES):
+        cleaned = encoded - changes
+        slopes = 1j * np.angle(cleaned * reference.conj()) * cleaned * support[:, columns]
+        if (ghosts := fit_ghosts(encoded, slopes, vessels[:, columns])) is None:
+            return frames
+        changes = np.fft.ifft(ghosts.factors[:, None] * np.fft.fft(slopes, axis=-2), axis=-2)
+    assert ghosts is not None
+    source = Source(
+        "ghosts", "Unequal heartbeats", "A", _BEATS, input_std=ghosts.std, input_unit="1"
+    )
+    warning = (
+        f"Ghosts along y show that the heartbeats' flow differs by about {ghosts.variation:.0%}. "
+        f"That changed the flow rate by {ghosts.error:+.1%}, which was taken off; the budgets hold "
+        "the doubt. The results are the mean of the beats that were scanned. Reject irregular "
+        "beats, or average more repetitions."
+    )
+    corrected = []
+    for frame, change in zip(frames, changes, strict=True):
+        image = frame.image.copy()
+        image[1:, 0][..., columns] -= change
+        corrected.append(
+            replace(
+                frame,
+                image=image,
+                scale_errors=(source,),
+                warnings=(*frame.warnings, warning),
+                findings=frame.findings | {"beat_to_beat_variation": ghosts.variation},
+            )
+        )
+    return corrected
+
+
+def fit_ghosts(images: Array, slopes: Array, vessels: Array) -> Ghosts | None:
+    """Fit ε to the encoded ``images`` ``(frame, encoding, y, x)``, in noise stds; None if no ghost
+    stands out. ``slopes`` is g, shaped alike, and ``vessels`` is ``(y, x)``.
+
+    The mean over the frames is taken off, and static tissue with it. The projection P then removes
+    all that could lie in the vessels' rows. With G = F g, the data d = P F x = P (G ε) + noise give
+    ε the precision M = Re Σ Ḡ P G and the score b = Re Σ Ḡ d, summed over frames and columns.
+    """
+    size, changing = images.shape[-2], images - images.mean(axis=0)
+    pulsation = np.mean(np.abs(changing) ** 2, axis=(0, 1)).max(axis=1)
+    strong = pulsation - np.median(pulsation) > _OTHER_VESSEL**2 * pulsation.max()
+    projector = _outside(vessels.any(axis=1) | strong)
+    if (free := np.trace(projector).real) < size / 4:
+        return None
+
+    def by_line(values: Array) -> Array:
+        return np.moveaxis(np.fft.fft(values, axis=-2, norm="ortho"), -2, 0).reshape(size, -1)
+
+    data, templates = projector @ by_line(changing), by_line(slopes - slopes.mean(axis=0))
+    # Whatever else moves in these columns counts as noise.
+    noise = max(np.sum(np.abs(data) ** 2) / (2 * free * data.shape[1] * (1 - 1 / len(images))), 1)
+    precision = (projector * (templates.conj() @ templates.T)).real / noise
+    score = np.sum(templates.conj() * data, axis=1).real / noise
+
+    # Each line's share in the flow, which is weighted by itself over the frames.
+    phase_per_change = vessels / np.where(np.abs(images) > 0, images, np.inf)
+    flows = np.sum((slopes * phase_per_change).imag, axis=(-2, -1), keepdims=True)
+    shares = np.sum(
+        by_line(slopes) * by_line((phase_per_change * flows).conj()).conj(), axis=1
+    ).imag
+    shares /= np.sum(flows**2) + 1e-300
+
+    logs, means, variances = map(
+        np.concatenate, zip(*_posteriors(precision, score, shares), strict=True)
+    )
+    if logsumexp(logs) - np.log(len(logs)) < np.log(_LEAST_ODDS):
+        return None
+    weights = np.exp(logs - logsumexp(logs))
+    factors = weights @ means
+    variance = weights @ (variances + ((means - factors) @ shares) ** 2)
+    variation = weights.reshape(-1, len(_VARIATIONS)).sum(axis=0) @ _VARIATIONS
+    return Ghosts(factors, float(variation), float(factors @ shares), float(np.sqrt(variance)))
+
+
+def _outside(rows: Array) -> Array:
+    """The projector ``(ky, ky)`` that removes any object within a pixel of the ``rows`` ``(y,)``.
+
+    Its spins may lie between the pixels' centres, so the vessel's ringing is removed with it.
+    """
+    places = (np.flatnonzero(rows)[:, None] + np.linspace(-1, 1, 9)).ravel()
+    waves = np.exp(-2j * np.pi * np.outer(np.fft.fftfreq(len(rows)), places))
+    vectors, sizes, _ = np.linalg.svd(waves, full_matrices=False)
+    inside = vectors[:, sizes > 0.01 * sizes[0]]
+    return np.eye(len(rows)) - inside @ inside.conj().T
+
+
+def _posteriors(precision: Array, score: Array, shares: Array) -> Iterator[tuple[Array, ...]]:
+    """For each order of the lines, and along the first axis for each of `_VARIATIONS` s: the log
+    odds against no ghosts, the mean of ε, and the variance of the flow's error ``shares`` · ε.
+
+    With Z the matrix from beats to lines, the beats' factors have the precision ZᵀMZ + I / s².
+    """
+    size = len(score)
+    line = np.fft.ifftshift(np.arange(size))
+    for count in (count for count in _LINES_PER_BEAT if 2 * count <= size):
+        for beat in (line // count, (line + count // 2) // count, line % -(-size // count)):
+            members = 1.0 * (beat[:, None] == np.unique(beat))
+            members -= 1 / members.shape[1]  # relative to the mean of the beats
+            values, vectors = np.linalg.eigh(members.T @ precision @ members)
+            modes = members @ vectors
+            variances = 1 / (np.maximum(values, 0) + _VARIATIONS[:, None] ** -2)
+            seen, logs = score @ modes, np.log(variances / _VARIATIONS[:, None] ** 2)
+            odds = (variances @ seen**2 + logs.sum(axis=1)) / 2
+            yield odds, (variances * seen) @ modes.T, variances @ (shares @ modes) ** 2
