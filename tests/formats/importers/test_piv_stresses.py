@@ -111,6 +111,15 @@ def test_no_stress_is_dropped_in_silence(vectors, names, columns, words):
     assert words in vectors.notes.warnings[0]
 
 
+@pytest.mark.parametrize("sign", [1, -1])
+def test_stresses_that_scatter_about_zero_in_a_free_stream_are_kept(vectors, sign):
+    noise = np.random.default_rng(0).normal(0, 1e-3 * UU.mean(), (3, *X.shape))
+    stresses = np.array([UU, UV, VV]) * (X < 3) + np.abs(noise) * np.reshape([1, 3, 1], (3, 1, 1))
+    stresses[0, 0, -1] *= -1
+    fields = vectors("x y u v uu uv vv\n" + rows(X, Y, U, V, *sign * stresses), **SI)
+    assert fields.uv[...] == pytest.approx(stresses[1], abs=1e-6)
+
+
 def test_the_turbulence_is_not_taken_for_the_uncertainty(vectors):
     text = "x y u v uu uv vv u_std v_std\n" + rows(X, Y, U, V, UU, UV, VV, UU**0.5, 0.01)
     fields = vectors(text, **SI)

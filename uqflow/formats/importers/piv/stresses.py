@@ -40,7 +40,7 @@ def gather(field: Field, notes: Notes) -> None:
             if stored in values:
                 given[name], units[name] = sign * values.pop(stored), units.get(stored, "")
     normal = [given[u + u] for u in COMPONENTS if u + u in given]
-    if normal and not np.any(np.array(normal) > 0) and np.any(np.array(normal) < 0):
+    if np.nansum(normal) < -0.5 * np.nansum(np.abs(normal)):  # noise may give a few either sign
         given = {name: -array for name, array in given.items()}
         notes.facts["Sign of the stresses"] = "reversed, as the file's normal stresses are negative"
     for u in COMPONENTS:
@@ -99,12 +99,14 @@ def check(field: Field, notes: Notes) -> None:
     values = field.values
     if "uv" not in values:
         return
-    bound = values["uu"] * values["vv"]
-    shear = (values["uv"] ** 2)[bound > 0] / bound[bound > 0]
+    uu, uv, vv = (np.nan_to_num(values[name]).astype(float) for name in ("uu", "uv", "vv"))
+    # Nodes count by their stresses' size, since those of a free stream only scatter about zero.
+    size, excess = np.sqrt(uu**2 + uv**2 + vv**2), uv**2 - uu * vv
+    size, bound = size * (uu * vv > 0), _ROUNDING * uu * vv
     problem = None
-    if shear.size and np.mean(np.abs(shear - 1) < _ROUNDING) > 0.9:
+    if size[np.abs(excess) < bound].sum() > 0.9 * size.sum():
         problem = "are products of one snapshot's fluctuations (uv² = uu · vv), not averages"
-    elif shear.size and np.mean(shear > 1 + _ROUNDING) > 0.25:
+    elif size[excess > bound].sum() > 0.25 * size.sum():
         problem = "cannot be covariances, as uv² exceeds uu · vv; check their units and columns"
     if problem:
         notes.warn(f"The Reynolds stresses {problem}. None were used. {_WITHOUT}")
