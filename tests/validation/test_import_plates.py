@@ -5,6 +5,7 @@ import pytest
 from scipy.spatial import KDTree
 
 from tests.formats.importers.plate_photographs import SPACING, Scene
+from uqflow.core.errors import InputError
 from uqflow.formats.importers.ptv import PtvImport, import_ptv
 from uqflow.formats.importers.ptv.plates.lattice import Lattice
 from uqflow.formats.importers.ptv.plates.photograph import plate_dots
@@ -13,7 +14,15 @@ WIDE = {"size": 320, "px_per_mm": 5.0, "half": (6, 6)}
 SCENES = {
     **{
         f"turned {turn}": {"turn": turn}
-        for turn in [(0, 0, 0), (30, 0, 0), (-45, 10, 5), (60, 0, 0), (40, 35, 0), (15, -20, 35)]
+        for turn in [
+            (0, 0, 0),
+            (30, 0, 0),
+            (-45, 10, 5),
+            (60, 0, 0),
+            (40, 35, 0),
+            (50, 40, 0),
+            (15, -20, 35),
+        ]
     },
     "bright": {"bright": True},
     "close": {"distance": 80.0, "turn": (35, 15, 0)},
@@ -63,4 +72,13 @@ def test_myptvs_points_are_found_again_in_its_photographs(real_data):
         offset = np.linalg.norm(own.target_pixel[index] - other.target_pixel, axis=1)
         offset = offset[distance < 1e-9]
         print(f"{own.name}: {len(offset)} of {len(distance)}, median {np.median(offset):.2f} px")
-        assert len(offset) > 0.93 * len(distance) and np.median(offset) < 0.25 and offset.max() < 3
+        assert len(offset) > 0.95 * len(distance) and np.median(offset) < 0.25 and offset.max() < 3
+
+
+@pytest.mark.parametrize("radius", [0.8, 1.6])
+def test_the_gaps_between_the_dots_are_not_taken_for_dots(radius):
+    scene = Scene(radius=radius)
+    image = scene.photograph(0.0, np.random.default_rng(0)).astype(np.float32)
+    between = scene.project(np.array([[SPACING / 2, SPACING / 2, 0]]))[0]
+    with pytest.raises(InputError, match="check plate_origin"):
+        plate_dots(image, Lattice(between, np.array([[1, 0], [0, -1]]), 0.3))

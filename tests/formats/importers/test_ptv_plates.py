@@ -50,10 +50,10 @@ def test_a_plate_with_two_levels_and_two_sides(tmp_path):
         (replace(RIGHT, turn=(-25, 5, 180)), (0, 0), "differently.*plate_x"),
         (replace(RIGHT, turn=(-25, 5, 80)), (0, 0), "differently.*plate_x"),
         (replace(BEHIND, missing=()), (0, 0), "mirror image"),
-        (RIGHT, (0.5, 0.5), "plate_origin"),
+        (RIGHT, (0.5, 0.5), "no lattice.*plate_origin"),
     ],
 )
-def test_a_plate_that_two_cameras_number_differently(uqflow, tmp_path, scene, origin, cause):
+def test_a_plate_that_two_cameras_number_differently(tmp_path, scene, origin, cause):
     rig = write_rig(tmp_path, (LEFT, scene), DEPTHS, origins={"b": origin})
     with pytest.raises(InputError, match=cause):
         import_ptv([rig], notes=(notes := Notes()))

@@ -24,6 +24,8 @@ _DOTS_AT_ONCE = 256
 _STEPS = 14
 _SIGNIFICANT = 6
 """A dot's contrast is at least this many of its standard errors."""
+_SPECK = 6
+"""A pixel this many RMS misfits off the first fit gets no weight in the second."""
 # The unknowns are the centre (2), Q (3), k, A, B and g (2).
 _CENTRE, _FORM, _EDGE, _CONTRAST, _GROUND = slice(0, 2), slice(2, 5), 5, 6, 7
 
@@ -54,6 +56,8 @@ def fit_centres(image: Array, dots: Blobs) -> Centres:
         for first in range(0, len(start), _DOTS_AT_ONCE):
             own = slice(first, first + _DOTS_AT_ONCE)
             window = _window(level, unknowns[own, _CENTRE], 2 * radius + 2, to_others[own])
+            if steps < _STEPS:
+                window = _without_specks(window, unknowns[own], light[own])
             unknowns[own], std[own] = _fit(unknowns[own], window, light[own], steps)
         is_sound = (dots.shade * unknowns[:, _CONTRAST] > 0) & np.isfinite(std)
         is_sound &= np.linalg.norm(unknowns[:, _CENTRE] - start, axis=1) < radius
@@ -113,6 +117,15 @@ def _model(unknowns: Array, window: _Window, light: Array) -> tuple[Array, Array
     slopes += [-rim * y**2, rim, lit, np.ones_like(x), x, y]
     misfit = window.value - ground - gx * x - gy * y - contrast * lit
     return root * misfit, root[:, None] * np.stack(slopes, axis=1)
+
+
+def _without_specks(window: _Window, unknowns: Array, light: Array) -> _Window:
+    """The window with Tukey's weights, which leave out hot pixels and specks of dust."""
+    misfit = _model(unknowns, window, light)[0]
+    count = np.maximum(window.weight.sum(axis=1, keepdims=True), 1)
+    variance = np.sum(misfit**2, axis=1, keepdims=True) / count
+    share = misfit**2 / (_SPECK**2 * variance + 1e-30)
+    return window._replace(weight=window.weight * np.maximum(1 - share, 0) ** 2)
 
 
 def _fit(unknowns: Array, window: _Window, light: Array, steps: int) -> tuple[Array, Array]:

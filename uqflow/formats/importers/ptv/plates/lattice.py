@@ -18,8 +18,6 @@ _COMMON, _HALF_AS_COMMON = 0.65, 0.3
 """Shares of the commonest step's count. A step within a level starts from every dot, and one
 between two levels from every other."""
 _LONGEST_GAP = 3
-_NEAR_THE_ORIGIN = 0.35
-"""In spacings: how far the given place may be from the origin's dot."""
 
 
 @dataclass(frozen=True)
@@ -45,8 +43,8 @@ class Lattice:
 def number_plate(image: Array, blobs: Blobs, strong: Blobs, plate: Lattice) -> list[Numbered]:
     """The dots of each level, the origin's first, with ``world`` in spacings from the origin.
 
-    ``strong`` are the clearest of the ``blobs``. The list is empty if they form no lattice with a
-    node at the origin. The origin's own dot may be missing, or be a larger mark.
+    ``strong`` are the clearest of the ``blobs``. The list is empty if they form no lattice. The
+    origin is the node nearest to ``plate.origin``; its own dot may be missing, or be a larger mark.
     """
     by_distance = np.argsort(np.linalg.norm(strong.pixel - plate.origin, axis=1))
     near = strong.only(by_distance[:_SPOTS_NEAR])
@@ -64,7 +62,7 @@ def number_plate(image: Array, blobs: Blobs, strong: Blobs, plate: Lattice) -> l
     places = [_place_of(plate.origin, level, axes) for level in levels]
     offsets = [np.abs(place - np.rint(place)).max() for place in places]
     own = int(np.argmin(offsets))
-    if not offsets[own] < _NEAR_THE_ORIGIN:
+    if not np.isfinite(offsets).all():
         return []
     origin = levels[own].mapping(np.rint(places[own])[None])[0]
     shifts = [np.rint(places[own])]

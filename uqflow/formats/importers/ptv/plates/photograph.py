@@ -1,6 +1,6 @@
 """From one photograph to its numbered dots."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -24,6 +24,8 @@ _LEAST_SCATTER = 0.01
 """In px: what the pixels' own layout leaves of a centre's error, even without noise."""
 _MOST_SCATTER = 0.03
 """As a share of the dots' distance. Spots that were matched by chance scatter by 0.1."""
+_NEAR_THE_ORIGIN = 0.4
+"""In spacings: how far the given place may be from the origin's dot."""
 _PICK_ERROR = 6
 """In px: how far beside its dot a point may be picked."""
 
@@ -37,7 +39,7 @@ class Dots:
     place : ``(n, 3)`` on a target, or ``(n, 2)`` in spacings from a plate's origin.
     pixel, residual : ``(n, 2)`` as column, row; and that less the ``mapping`` of the place.
     dropped : ``(m, 2)``, the pixels of dots that were numbered but fit badly.
-    radius : the usual one of a dot, in px.
+    radius, std : the usual radius of a dot, and the usual std of its centre, in px.
     """
 
     place: Array
@@ -45,6 +47,7 @@ class Dots:
     residual: Array
     dropped: Array
     radius: float
+    std: float
     mapping: Mapping
 
 
@@ -58,8 +61,14 @@ def plate_dots(image: Array, plate: Lattice) -> list[Dots]:
     def number(blobs: Blobs, usual: float) -> list[Numbered]:
         return number_plate(image, blobs, blobs.only(blobs.strength > _STRONG * usual), plate)
 
-    if found := _first_that_fits(image, clarity, number):
-        return found
+    # The gaps between the dots form a lattice too, of the other shade, but fit a dot's image worse.
+    least_std = np.inf
+    for levels in _readings(image, clarity, number):
+        mapping, centre = levels[0].mapping, np.zeros(2)
+        offset = np.linalg.solve(mapping.jacobian(centre), plate.origin - mapping(centre[None])[0])
+        if np.abs(offset).max() < _NEAR_THE_ORIGIN and levels[0].std < least_std:
+            return levels
+        least_std = min(least_std, levels[0].std)
     raise InputError(
         f"no lattice of dots{' on two levels' * plate.has_two_levels} has a node at column "
         f"{plate.origin[0]:g}, row {plate.origin[1]:g}; check plate_origin, which must lie within "
@@ -86,7 +95,7 @@ def target_dots(image: Array, points: Array, picked: Array, pixel: Array) -> Dot
         return [grow(blobs, picked[seen], rows, lambda _: points, size)]
 
     # With a wrong pick, the dots near the right ones may still fit.
-    for dots in _first_that_fits(image, clarity, number):
+    for (dots,) in _readings(image, clarity, number):
         expected = np.nan_to_num(dots.mapping(points), nan=-1e9)
         if np.array_equal(KDTree(expected).query(pixel)[1], KDTree(points).query(picked)[1]):
             return dots
@@ -96,21 +105,20 @@ def target_dots(image: Array, points: Array, picked: Array, pixel: Array) -> Dot
     )
 
 
-def _first_that_fits(
+def _readings(
     image: Array,
     clarity: Callable[[Blobs], float],
     number: Callable[[Blobs, float], list[Numbered]],
-) -> list[Dots]:
-    """Try the sizes and shades of spot in the order of their ``clarity``, until the dots that
-    ``number`` finds among them lie on a smooth mapping. Empty if none do.
+) -> Iterator[list[Dots]]:
+    """Try the sizes and shades of spot in the order of their ``clarity``. Yield the dots that
+    ``number`` finds among them, if they lie on a smooth mapping.
     """
     ranked = sorted(((clarity(own), own) for own in find_blobs(image)), key=lambda pair: -pair[0])
     for usual, all_blobs in ranked[:_SIZES_TRIED]:
         blobs = all_blobs.only(all_blobs.strength > _WEAKEST * usual)
         levels = number(blobs, usual) if usual else []
         if levels and (found := _refined(image, blobs, levels)):
-            return found
-    return []
+            yield found
 
 
 def _refined(image: Array, blobs: Blobs, levels: list[Numbered]) -> list[Dots]:
@@ -137,5 +145,7 @@ def _refined(image: Array, blobs: Blobs, levels: list[Numbered]) -> list[Dots]:
             return []
         radius = float(np.sqrt(np.median(area[kept]) / np.pi))
         dropped = np.delete(pixel, kept, axis=0)
-        found.append(Dots(level.world[kept], pixel[kept], residual, dropped, radius, mapping))
+        found.append(
+            Dots(level.world[kept], pixel[kept], residual, dropped, radius, usual, mapping)
+        )
     return found
