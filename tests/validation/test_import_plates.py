@@ -56,8 +56,8 @@ def test_rendered_plates(name):
     pixel = np.vstack([dots.pixel for dots in levels])
     found, error, wrong = scene.score(np.vstack(world), pixel, [0.0])
     print(f"{name}: {found:.1%} found, to {error:.3f} px; {wrong} wrong")
-    # Dirt that touches a dot spoils it.
-    assert found >= (0.93 if scene.dirt else 0.97) and error < 0.04 and not wrong
+
+    assert found >= 0.97 and error < 0.04 and not wrong
 
 
 @pytest.mark.real_data

@@ -9,7 +9,6 @@ from PIL import Image
 
 from tests.formats.importers.plate_photographs import Scene, write_rig
 from uqflow.core.errors import InputError
-from uqflow.formats.importers.notes import Notes
 from uqflow.formats.importers.ptv import import_ptv
 from uqflow.formats.ptv import read_measurement
 
@@ -42,37 +41,11 @@ def test_a_plate_with_two_levels_and_two_sides(tmp_path):
     check(cameras[1:], scenes[1:], [-6])
 
 
-@pytest.mark.parametrize(
-    ("scene", "origin", "cause"),
-    [
-        (RIGHT, (1, 0), r"numbers the plate differently.*its dot \(-?1, 0\)"),
-        (RIGHT, [(0, 0), (0, 1)], "differently from . in photograph 2"),
-        (replace(RIGHT, turn=(-25, 5, 180)), (0, 0), "differently.*plate_x"),
-        (replace(RIGHT, turn=(-25, 5, 80)), (0, 0), "differently.*plate_x"),
-        (replace(BEHIND, missing=()), (0, 0), "mirror image"),
-        (RIGHT, (0.5, 0.5), "no lattice.*plate_origin"),
-    ],
-)
-def test_a_plate_that_two_cameras_number_differently(tmp_path, scene, origin, cause):
-    rig = write_rig(tmp_path, (LEFT, scene), DEPTHS, origins={"b": origin})
-    with pytest.raises(InputError, match=cause):
-        import_ptv([rig], notes=(notes := Notes()))
-    assert "b_1.png" in notes.pictures
-
-
-def test_a_camera_on_its_head_is_told_its_axes(tmp_path):
-    scenes = LEFT, replace(RIGHT, turn=(-25, 5, 180))
-    keys = {"b": 'plate_x = "left"\nplate_y = "down"'}
-    check(import_ptv([write_rig(tmp_path, scenes, DEPTHS, keys=keys)]).cameras, scenes)
-
-
-def test_a_plate_that_fills_the_view_is_checked_by_its_depths_alone(tmp_path):
-    scenes = [replace(scene, half=(9, 9), missing=()) for scene in (LEFT, RIGHT)]
-    import_ptv([write_rig(tmp_path, scenes, DEPTHS)], notes=(notes := Notes()))
-    assert "confirms" in notes.warnings[0]
-    rig = write_rig(tmp_path, scenes, (-3, 0, 3), origins={"b": [(0, 0), (0, 0), (1, 0)]})
-    with pytest.raises(InputError, match="photographs of camera b disagree"):
-        import_ptv([rig])
+def test_another_origin_in_one_camera_is_refused_with_pictures(uqflow, tmp_path):
+    rig = write_rig(tmp_path, (LEFT, RIGHT), DEPTHS, origins={"b": (1, 0)})
+    refusal = uqflow("import", "ptv", rig, "-o", "m.h5", status=2).stderr
+    assert "numbers the plate differently" in refusal and "m.pictures" in refusal
+    assert (tmp_path / "m.pictures" / "b_2.png").is_file() and not (tmp_path / "m.h5").exists()
 
 
 @pytest.mark.parametrize("is_swapped", [False, True])

@@ -111,7 +111,7 @@ def read_points(
     """
     gathered, numbers = [_Column(name) for name in SIDES], []
     warnings: list[str] = []
-    correlations = []
+    correlations: list[Array] = []
     for table in _parts(path):
         table.header = table.header or [""] * table.width
         columns = Columns(table)
@@ -158,9 +158,9 @@ def read_points(
         if not unstated[1 - index] and sides[1 - index].std.any():
             warnings.append(f"{path}: the {SIDES[index]} has no std, so it is taken as exact.")
     has_stds = not any(unstated) or any(side.std.any() for side in sides)
-    correlation = np.concatenate(correlations) if any(map(np.any, correlations)) else 0.0
+    within = np.concatenate(correlations) if any(map(np.any, correlations)) else 0.0
     with naming(path):
-        points = Points(sides[0], sides[1], place, correlation, has_stds)
+        points = Points(sides[0], sides[1], place, within, has_stds)
     return PointsFile(points, lines, (first, second), inputs, warnings, notes)
 
 

@@ -86,7 +86,7 @@ def _common_steps(near: Blobs, strong: Blobs) -> tuple[Array, Array]:
     count = min(_NEIGHBOURS, len(strong.pixel) - 1)
     distance, others = KDTree(strong.pixel).query(near.pixel, range(2, count + 2))
     steps = (strong.pixel[others] - near.pixel[:, None]).reshape(-1, 2)
-    steps, found, counts = np.vstack([steps, -steps]), [], []
+    steps, found, counts = np.vstack([steps, -steps]), list[Array](), list[int]()
     tolerance = _SAME_STEP * np.median(distance[:, 1])
     alike = np.linalg.norm(steps[:, None] - steps, axis=2) < tolerance
     is_left = np.ones(len(steps), bool)
