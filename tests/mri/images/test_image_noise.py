@@ -57,3 +57,21 @@ def test_images_without_noise_need_a_stated_level():
     with pytest.raises(InputError, match="--noise-std"):
         linear(clean)
     assert linear(clean, noise_std=0.02)["velocity_std"][49, 46] == pytest.approx(pixel_std(0.02))
+
+
+@pytest.mark.parametrize("one_magnitude", [False, True])
+def test_a_tight_crop_has_its_noise_measured_around_the_vessel(one_magnitude):
+    level, profile, lumen, _, _ = body(16, 4, tissue=0.1)
+    images = encoded(level, 2 * profile + 0.1) + 0.02 * gaussian((2, 16, 16))
+    if one_magnitude:
+        images *= np.abs(images).mean(axis=0) / np.abs(images)
+    result = linear(scan(images, mask=lumen))
+    assert "differences" in result.findings["noise_source"]
+    assert result.findings["noise_std_real"] == pytest.approx(0.02, rel=0.15)
+
+
+def test_a_crop_that_is_all_fluid_gets_an_upper_bound():
+    images = encoded(1.0, PROFILE[46:53, 42:51]) + 0.02 * gaussian((2, 7, 9))
+    result = linear(scan(images, mask=np.ones((7, 9))))
+    assert 0.016 < result.findings["noise_std_real"] < 0.08
+    assert any("may be too large" in warning for warning in result.warnings)

@@ -15,7 +15,11 @@ from uqflow.mri.images.autocorrelation import box_mean, measure_correlation
 from uqflow.mri.operators.arrays import SPACE
 from uqflow.uncertainty.robust import robust_std
 
-_FEWEST_PIXELS = 300
+_FEWEST_PIXELS, _FEWEST_IN_A_CROP = 300, 30
+_ROUNDING = 1e-5
+"""Of the brightest pixel. Less scatter than this is no noise."""
+_ROUGH_DOF = 10
+"""A median of a few dozen second differences fixes a std to about 20%."""
 _LARGEST_PHASE_NOISE = (0.35, 0.5)
 """In radians. Up to the first, phase is a linear function of the noise. The second serves if the
 tissue is faint, and overstates the noise by about a tenth."""
@@ -56,12 +60,13 @@ def image_noise(
     """The noise of ``images`` ``(frame, encoding, z, y, x)``: a few successive frames, and last a
     distant one.
 
-    It is measured in the pixels ``still``, or in all signal if those are too few. A ``stated``
-    std serves if there is no static tissue, or if the user ``insist``s on it.
+    It is measured in the signal of the pixels ``still``. Where that is too little, it is measured
+    in all signal or, in a tight crop, from the encodings' differences. A ``stated`` std
+    serves if there is no static tissue, or if the user ``insist``s on it.
     """
     phases = np.array([components.phases(image) for image in images], np.float32)
     units = np.sqrt([components.white_variance(np.abs(image).astype(float)) for image in images])
-    phase_noise = _rough_phase_noise(images, phases, units)
+    phase_noise, rough_std = _rough_phase_noise(images, phases, units)
     for limit in _LARGEST_PHASE_NOISE:
         signal = phase_noise < limit
         if in_tissue := int(np.sum(signal & still)) >= _FEWEST_PIXELS:
@@ -71,6 +76,11 @@ def image_noise(
     measured = _measure(phases, units, signal & still if in_tissue else signal)
     if stated is not None and (insist or not in_tissue or measured is None):
         return _with_stated_level(stated, measured, components, signal.shape, in_tissue)
+    is_cropped = not in_tissue and (measured is None or signal.sum() < _FEWEST_PIXELS)
+    if is_cropped and (around := _from_differences(images, components, still)):
+        return around
+    if measured is None and rough_std > _ROUNDING * np.abs(images).max():
+        measured = _white("", rough_std, components, signal.shape, dof=_ROUGH_DOF)
     if measured is None:
         raise InputError(
             "The images have no noise to measure: they hold too little smooth signal, or none at "
@@ -85,6 +95,41 @@ def image_noise(
     return replace(measured, source="scatter in the fluid", warnings=(warning,))
 
 
+def _white(
+    source: str, std: float, components: Components, volume: tuple[int, ...], dof: float = math.inf
+) -> ImageNoise:
+    rows = components.mixing / np.linalg.norm(components.mixing, axis=1, keepdims=True)
+    return ImageNoise(source, std, np.ones(volume), rows @ rows.T, Correlation(), dof)
+
+
+def _from_differences(images: Array, components: Components, still: Array) -> ImageNoise | None:
+    """The noise from D = xₑ·e^(−iθ) − x₀ in the pixels ``still``; None if they are too few.
+
+    θ is the mean background phase. Whatever does not move cancels in D, so air, wall and faint
+    tissue serve alike. E|D|² is 4σ². Where all encodings were given one magnitude, only the half
+    across the signal is left in tissue, and taking that for air too overstates σ by up to 40%.
+    """
+    used = still & images.all(axis=(0, 1))
+    if images.shape[1] == 1 or used.sum() < _FEWEST_IN_A_CROP:
+        return None
+    reference, encoded = images[:, :1], images[:, 1:]
+    offsets = np.angle(np.sum((encoded * reference.conj())[..., used], axis=-1))
+    differences = encoded * np.exp(-1j * offsets)[..., None, None, None] - reference
+    scale = robust_std(differences[..., used])  # of |D|, so 1.7 times a part's
+    used &= (np.abs(differences) < 2.5 * scale).all(axis=(0, 1))  # not the vessel's rim
+    if scale < _ROUNDING * np.abs(images).max() or used.sum() < _FEWEST_IN_A_CROP:
+        return None
+    one_magnitude = np.allclose(np.abs(encoded), np.abs(reference), 1e-3, 0)
+    across = np.angle(encoded * reference.conj()) - offsets[..., None, None, None]
+    parts = np.abs(differences) * np.sign(np.sin(across))
+    if not one_magnitude:
+        parts = np.concatenate([differences.real, differences.imag], axis=1)
+    std = float(np.sqrt(np.mean(parts[..., used] ** 2) / 2))
+    correlation, dof = measure_correlation(parts * used / (std * 2**0.5), used)
+    noise = _white("the encodings' differences around the vessel", std, components, used.shape, dof)
+    return replace(noise, correlation=correlation)
+
+
 def _with_stated_level(
     std: float,
     measured: ImageNoise | None,
@@ -93,8 +138,7 @@ def _with_stated_level(
     in_tissue: bool,
 ) -> ImageNoise:
     """The correlation is still the measured one, unless that scatter was evidently not noise."""
-    rows = components.mixing / np.linalg.norm(components.mixing, axis=1, keepdims=True)
-    noise = ImageNoise("stated", std, np.ones(volume), rows @ rows.T, Correlation())
+    noise = _white("stated", std, components, volume)
     if measured is None:
         return noise
     ratio = max(measured.std / std, std / measured.std)
@@ -112,9 +156,11 @@ def _with_stated_level(
     return replace(noise, warnings=(warning + "; it was taken to be white" * white + ".",))
 
 
-def _rough_phase_noise(images: Array, phases: Array, units: Array) -> Array:
-    """A first estimate of each pixel's phase noise in radians; infinite in air, and where the
-    scanner has blanked the image."""
+def _rough_phase_noise(images: Array, phases: Array, units: Array) -> tuple[Array, float]:
+    """A first estimate of each pixel's phase noise in radians, and the image's std behind it.
+
+    The former is infinite in air, and where the scanner has blanked the image.
+    """
     magnitude = np.abs(images).min(axis=1).mean(axis=0)
     blank = scipy.ndimage.binary_opening(~phases.any(axis=(0, 1)), np.ones((1, 2, 2)))
     valid = images.all(axis=(0, 1)) & ~blank
@@ -130,10 +176,10 @@ def _rough_phase_noise(images: Array, phases: Array, units: Array) -> Array:
     bright = valid & (smoothed >= min(0.25 * np.quantile(magnitude, 0.99), floor))
     triples = bright[..., 4:] & bright[..., 2:-2] & bright[..., :-4]
     if not triples.any():
-        return np.full(valid.shape, np.inf)
+        return np.full(valid.shape, np.inf), 0.0
     rough_std = robust_std((bends / units[..., 2:-2])[..., triples]) / math.sqrt(6)
     typical = scipy.ndimage.median_filter(units.max(axis=1).mean(axis=0), (1, 3, 3))
-    return np.where(valid, rough_std * typical, np.inf)
+    return np.where(valid, rough_std * typical, np.inf), float(rough_std)
 
 
 def _measure(phases: Array, units: Array, pool: Array) -> ImageNoise | None:

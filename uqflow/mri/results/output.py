@@ -332,6 +332,7 @@ class Output:
             "_lower": (total.interval[0], "lower end of the coverage interval"),
             "_upper": (total.interval[1], "upper end of the coverage interval"),
             "_noise_std": (details["noise_std"], "standard uncertainty from noise alone"),
+            "_plain_sum": (details.get("plain_sum"), "plain sum over the mask"),
             "_point_mean": (details.get("sigma_point_mean"), "mean over the points"),
             "_min": (details.get("minimum"), "least over the points"),
             "_max": (details.get("maximum"), "greatest over the points"),
