@@ -130,7 +130,7 @@ class Drifting(EddiesRecording):
 @pytest.mark.parametrize(("pairing", "frames"), [("pairs", 24), ("sequence", 150)])
 def test_means_count_snapshots_or_stretches_of_time(pairing, frames):
     flow = {"size": 48, "ppp": 0.025, "displacement": 3, "fluctuation": 0.4, "eddy_size": 50}
-    recordings = [Drifting(pairing=pairing, frames=frames, seed=seed, **flow) for seed in range(3)]
+    recordings = [Drifting(pairing=pairing, frames=frames, seed=seed, **flow) for seed in range(8)]
     if pairing == "pairs":
         recordings = [EddiesRecording(**recording.model_dump()) for recording in recordings]
     settings = PtvSettings(recon="triangulation", track_fit=0)

@@ -8,14 +8,15 @@ cut, with the negative of its usual weight.
 from typing import NamedTuple
 
 import numpy as np
-from scipy.ndimage import binary_dilation, uniform_filter
+from scipy.ndimage import convolve
 from scipy.special import log_ndtr, ndtri
 
 from uqflow.compute.kernels import kernel
 from uqflow.ptv.arrays import Booleans, Floats
 
 FEWEST_CENSORED = 0.1  # of the pixels; with fewer, the noise hardly reaches the cut
-FEWEST_ABOVE = 10  # dark pixels that the noise lifts over the cut
+# Dark pixels over the cut, and their share. Fewer may be the tips of faint particles, not noise.
+FEWEST_ABOVE, RAREST_ABOVE = 10, 0.002
 UNREACHED = 4.0  # standard deviations, of a cut that no noise reaches
 _Z = np.linspace(-8, 8, 257)
 
@@ -51,14 +52,11 @@ def find_cut(image: Floats, ignored: Booleans) -> Cut | None:
     steps = np.unique(image[lit])[:2]
     level = float(steps[0] - np.ptp(steps) / 2)
     excess = np.where(lit, image - level, 0)
-    bright = binary_dilation(
-        uniform_filter(excess, 3) > 4 * np.quantile(excess[lit], 0.25), iterations=3
-    )
-    dark = ~(bright | ignored)
-    share = (above := excess[lit & dark]).size / max(dark.sum(), 1)
-    # Noise lifts single pixels, and particles several side by side.
-    beside = np.mean(np.roll(lit, 1, axis=1)[lit & dark]) if above.size else 1.0
-    if above.size >= FEWEST_ABOVE and beside < share + 0.25 and share < 1 - FEWEST_CENSORED:
+    # Dark is judged by the neighbours alone, so that a pixel's own noise has no say in it.
+    around = convolve(excess, 1 - np.pad([[1.0]], 1), mode="mirror")
+    dark = (around <= np.quantile(around[~ignored], 0.3)) & ~ignored
+    share = (above := excess[lit & dark]).size / dark.sum()
+    if above.size >= FEWEST_ABOVE and RAREST_ABOVE < share < 1 - FEWEST_CENSORED:
         z = -ndtri(share)
         noise = float(above.mean() / (_mills(-z) - z))
         return Cut(level, max(float(z) * noise, 0.0), noise)
