@@ -122,6 +122,8 @@ def against_bart(folder, shape, coils, share, frames, bart_frames, bart_encoding
     yield Figure("  stated precision of a pixel's noise std", 100 * precision, "%")
     yield Figure("  lumen covered", 100 * covered, "%", at_least=91)
     yield Figure("  peak memory", memory, "MB", at_most=3000)
+    size = path.with_suffix(".result.h5").stat().st_size / (4 * velocity.size)
+    yield Figure("  the result over its velocity in float32", size, at_most=10)
 
 
 def bench_small_against_bart(folder):

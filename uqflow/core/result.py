@@ -46,7 +46,11 @@ class Label:
 class Storage(Protocol):
     """Where a result keeps its arrays. A file-backed one keeps long recordings out of memory."""
 
-    def create(self, name: str, label: Label, shape: tuple[int, ...], dtype: Any) -> None: ...
+    def create(
+        self, name: str, label: Label, shape: tuple[int, ...], dtype: Any, compressed: bool = False
+    ) -> None: ...
+
+    def alias(self, name: str, other: str) -> None: ...
 
     def append(self, name: str, label: Label, rows: Array) -> None: ...
 
@@ -59,7 +63,12 @@ class MemoryStorage:
     def __init__(self) -> None:
         self._parts: dict[str, list[Array]] = {}
 
-    def create(self, name: str, label: Label, shape: tuple[int, ...], dtype: Any) -> None:
+    def alias(self, name: str, other: str) -> None:
+        self._parts[name] = self._parts[other]
+
+    def create(
+        self, name: str, label: Label, shape: tuple[int, ...], dtype: Any, compressed: bool = False
+    ) -> None:
         self._parts[name] = [np.full(shape, np.nan if dtype.kind == "f" else 0, dtype)]
 
     def append(self, name: str, label: Label, rows: Array) -> None:
@@ -129,12 +138,25 @@ class Result(Mapping[str, Array]):
                 self.warn(warning)
 
     def allocate(
-        self, name: str, label: Label, shape: tuple[int, ...], dtype: DTypeLike = np.float64
+        self,
+        name: str,
+        label: Label,
+        shape: tuple[int, ...],
+        dtype: DTypeLike = np.float64,
+        compressed: bool = False,
     ) -> Fillable:
-        """A real-valued field to fill frame by frame. It starts as NaN, or 0 for integers."""
+        """A real-valued field to fill frame by frame. It starts as NaN, or 0 for integers.
+
+        A ``compressed`` one is packed plane by plane in a file, so write whole planes.
+        """
         self.labels[name] = label
-        self.storage.create(name, label, tuple(shape), _storable(dtype))
+        self.storage.create(name, label, tuple(shape), _storable(dtype), compressed)
         return self.storage.array(name)
+
+    def alias(self, name: str, other: str) -> None:
+        """Give the field ``other`` a second ``name``. Its values are stored once."""
+        self.labels[name] = self.labels[other]
+        self.storage.alias(name, other)
 
     def put(self, name: str, label: Label, values: ArrayLike) -> None:
         """Store a whole real-valued field."""

@@ -39,8 +39,15 @@ class FileStorage:
         self._waiting: dict[str, list[Array]] = {}
         self._growing: dict[str, tuple[h5py.Dataset, str]] = {}
 
-    def create(self, name: str, label: Label, shape: tuple[int, ...], dtype: Any) -> None:
-        self._define(name, label, shape, dtype)
+    def create(
+        self, name: str, label: Label, shape: tuple[int, ...], dtype: Any, compressed: bool = False
+    ) -> None:
+        chunks = (*[1] * (len(shape) - 2), *shape[-2:])
+        options = {"chunks": chunks, **_COMPRESSED} if compressed else {}
+        self._define(name, label, shape, dtype, **options)
+
+    def alias(self, name: str, other: str) -> None:
+        self._file[name] = self._file[other]
 
     def append(self, name: str, label: Label, rows: Array) -> None:
         if name not in self._rows:
@@ -178,6 +185,9 @@ def open_result(path: Path | str) -> Iterator[Result]:
                 result.labels[name] = _label(item)
 
         file.visititems(note_field)
+        # That visits a field once, even if it has two names.
+        for name in (name for name in file if name not in result.labels):
+            note_field(name, file[name])
     # Opened anew, so that the caller's own errors are not blamed on this file.
     with readable_hdf5(path, held=True) as file:
         result.storage = FileStorage(file)

@@ -13,12 +13,19 @@ from uqflow.report.mri_sweep import sweep_section
 from uqflow.report.mri_turbulence import turbulence_section
 from uqflow.report.mri_words import FINDINGS, REMEDIES, methods
 from uqflow.report.quoting import customary_unit, quote, title_of
+from uqflow.report.scan_view import opening_place, speed_unit, worth_showing
 from uqflow.uncertainty.measurand import Measurand
 
 __all__ = ["FINDINGS", "REMEDIES", "methods", "sections"]
 
-_FAINTEST_OVER_NOISE = 4
-_FAINTEST_OF_PEAK = 0.2
+_TITLES = {
+    "velocity": "Velocity",
+    "velocity_std": "Standard uncertainty",
+    "velocity_range": "Range of velocity",
+    "velocity_min": "Lowest velocity",
+    "velocity_max": "Highest velocity",
+    "background_velocity": "Background velocity",
+}
 _MOST_COMPONENTS = 3
 _MOST_DISTRIBUTIONS = 2
 _MOST_NUMBERED = 10
@@ -89,40 +96,31 @@ class _Plane:
             rows, columns = np.nonzero(mask == label)
             axes.text(x[columns.max()], y[rows.max()], f" {label}", color=ORANGE, clip_on=True)
 
+    @property
+    def worth_showing(self) -> Array:
+        return worth_showing(self.result, {**self.at})
+
     def speed(self, name: str, shown: Array, caption: str, signed: bool = False) -> Picture:
-        values = np.where(shown, self[name], np.nan)
-        finite = np.abs(values[np.isfinite(values)])
-        unit, scale = customary_unit("m s-1", np.percentile(finite, 99) if finite.size else 1.0)
-        return self.draw(values / scale, f"{title_of(name)} ({unit})", caption, signed=signed)
-
-
-def _shown_place(result: Result, sizes: dict[str, int]) -> dict[str, int]:
-    """The frame of peak flow, and the slice and z plane with the most of the mask."""
-    at = {dim: size // 2 for dim, size in sizes.items() if dim in ("frame", "slice", "z")}
-    for name in ("mask", "mean_velocity"):
-        if name in result:
-            values, dims = np.abs(np.nan_to_num(result[name])), result.labels[name].dims
-            for dim in at.keys() & set(dims):
-                at[dim] = int(
-                    np.moveaxis(values, dims.index(dim), 0).reshape(sizes[dim], -1).sum(1).argmax()
-                )
-    return at
+        """A map in the one unit that all velocities of the report have."""
+        values, (unit, scale) = np.where(shown, self[name], np.nan), speed_unit(self.result)
+        return self.draw(values / scale, f"{_TITLES[name]} ({unit})", caption, signed=signed)
 
 
 def _maps(result: Result) -> Section:
     sizes = dict(zip(result.labels["velocity"].dims, result.lazy("velocity").shape, strict=True))
-    at, count = _shown_place(result, sizes), sizes.get("component", 1)
+    at, count = opening_place(result), sizes.get("component", 1)
     pictures, covered = [], "" if "velocity_noise_std" in result else " from noise alone"
-    flowing = (
-        result.findings.get("flow_component") or result.settings["flow_component"] or count
-    ) - 1
+    flowing, directions = at.pop("component", 0), result.findings.get("directions")
     for component in [flowing, *(c for c in range(count) if c != flowing)][:_MOST_COMPONENTS]:
         plane = _Plane(result, at | {"component": component})
-        shown = _worth_showing(plane)
+        shown = plane.worth_showing
         which = f" of component {component + 1}" if count > 1 else ""
+        which += f" along {directions[component]}" if directions else ""
         pictures += [
-            plane.speed("velocity", shown, f"Velocity{which}, from the measured data.", True),
-            plane.speed("velocity_std", shown, f"Its standard uncertainty{covered}."),
+            plane.speed("velocity", shown, f"Velocity{which}.", True),
+            plane.speed(
+                "velocity_std", shown, f"Standard uncertainty of the velocity{which}{covered}."
+            ),
         ]
         if component != flowing:
             continue
@@ -136,10 +134,15 @@ def _maps(result: Result) -> Section:
             label = "Magnitude (scanner units)"
             pictures.append(plane.draw(plane["magnitude"], label, caption, True, colours="gray"))
         if "velocity_range" in result and np.isfinite(plane["velocity_range"]).any():
+            points = f"among the {result.findings['points']} reconstructions with added noise"
             pictures += [
-                plane.speed("velocity_range", shown, "Greatest less least velocity of the points."),
-                plane.speed("velocity_min", shown, "Least velocity of the points.", True),
-                plane.speed("velocity_max", shown, "Greatest velocity of the points.", True),
+                plane.speed("velocity_min", shown, f"Each pixel's lowest velocity {points}.", True),
+                plane.speed(
+                    "velocity_max", shown, "Each pixel's highest velocity among them.", True
+                ),
+                plane.speed(
+                    "velocity_range", shown, "How far noise moves it: highest minus lowest."
+                ),
             ]
     place = ", ".join(f"{dim} {result[dim][i] if dim == 'frame' else i}" for dim, i in at.items())
     text = "Faint pixels are left grey."
@@ -152,29 +155,26 @@ def _background(result: Result) -> Section:
     if "static" not in result:
         return Section("Background phase")
     sizes = dict(zip(result.labels["velocity"].dims, result.lazy("velocity").shape, strict=True))
-    at = _shown_place(result, sizes) | {"component": result.findings.get("flow_component", 1) - 1}
+    at = opening_place(result)
     plane, frames = _Plane(result, at), range(sizes.get("frame", 1))
     static = plane["static"] > 0
     velocity = sum(_Plane(result, at | {"frame": frame})["velocity"] for frame in frames)
     left = np.where(static, velocity / len(frames), np.nan)
-    unit, scale = customary_unit("m s-1", np.abs(left[static]).max() if static.any() else 1.0)
+    unit, scale = speed_unit(result)
     caption = "The static tissue that was used, and its mean velocity, which should be zero."
     pictures = [plane.draw(left / scale, f"Velocity ({unit})", caption, signed=True)]
-    shown = _worth_showing(plane) | static
+    shown = plane.worth_showing | static
     if "background_velocity" in result:
-        pictures.append(plane.speed("background_velocity", shown, "What was removed.", True))
+        pictures.append(
+            plane.speed(
+                "background_velocity",
+                shown,
+                "The background that was removed, as a velocity.",
+                True,
+            )
+        )
     text = "Check that no vessel, ghost or wrapped-around tissue counts as static."
     return Section("Background phase", text, pictures)
-
-
-def _worth_showing(plane: _Plane) -> Array:
-    """The mask, and pixels that stand above both the noise and a reconstruction's faint rims."""
-    magnitude = plane["magnitude"]
-    floor = max(
-        _FAINTEST_OVER_NOISE * np.nanmedian(plane["magnitude_std"]),
-        _FAINTEST_OF_PEAK * np.percentile(magnitude, 99),
-    )
-    return (magnitude > floor) | ("mask" in plane.result and plane["mask"] > 0)
 
 
 def _distributions(result: Result) -> Section:

@@ -9,6 +9,7 @@ from uqflow.report.wording import Wording
 
 FINDINGS: Wording = {
     "reconstruction": ("Reconstruction", ""),
+    "device": ("Computed on", ""),
     "sampled_share": ("Measured share of k-space", "%"),
     "median_signal_to_noise": ("Median signal-to-noise ratio", ""),
     "median_velocity_std": ("Median standard uncertainty of a pixel's velocity", "m s-1"),

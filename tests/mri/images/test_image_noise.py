@@ -75,3 +75,9 @@ def test_a_crop_that_is_all_fluid_gets_an_upper_bound():
     result = linear(scan(images, mask=np.ones((7, 9))))
     assert 0.016 < result.findings["noise_std_real"] < 0.08
     assert any("may be too large" in warning for warning in result.warnings)
+
+
+def test_the_result_says_that_no_gpu_did_the_work():
+    result = linear(scan(encoded(LEVEL, PROFILE) + 0.02 * gaussian((2, 96, 96))), device="gpu")
+    assert result.findings["device"] == "cpu"
+    assert any("--device gpu was not used" in warning for warning in result.warnings)

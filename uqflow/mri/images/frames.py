@@ -1,6 +1,7 @@
 """Each frame of a scan of images, with its noise propagated to first order."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -44,7 +45,13 @@ def measure_noise(
     scan: Measurement, settings: MriSettings, slice_: int, frames: range, runner: Runner
 ) -> ImageNoise:
     """The noise of one slice, from a few of its ``frames``."""
-    return runner.once("Noise of the images", partial(_noise, scan, settings, slice_, frames))
+    noise = runner.once("Noise of the images", partial(_noise, scan, settings, slice_, frames))
+    note = (
+        "A scanner's images need no reconstruction, so --device gpu was not used: the CPU did all."
+    )
+    return replace(
+        noise, warnings=(*noise.warnings, *[(note, "note")] * (settings.device != "cpu"))
+    )
 
 
 def _noise(scan: Measurement, settings: MriSettings, slice_: int, frames: range) -> ImageNoise:

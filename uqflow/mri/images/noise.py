@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import scipy  # loads its subpackages on first use
@@ -51,7 +52,7 @@ class ImageNoise:
     covariance: Array
     correlation: Correlation
     dof: float = math.inf
-    warnings: tuple[str, ...] = ()
+    warnings: tuple[Any, ...] = ()
 
 
 def image_noise(
@@ -89,8 +90,8 @@ def image_noise(
     if in_tissue:
         return measured
     warning = (
-        "The images have no static tissue outside the mask, so their noise was measured inside "
-        "it. Fine structure of the flow then counts as noise, and the stds may be too large."
+        "The images have little bright static tissue, so their noise was measured in the fluid "
+        "too. Fine structure of the flow then counts as noise, and the stds may be too large."
     )
     return replace(measured, source="scatter in the fluid", warnings=(warning,))
 

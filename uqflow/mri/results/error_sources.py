@@ -112,7 +112,8 @@ class ErrorSources:
             ("background_noise", "Noise of the background fit", background.noise, None),
         ):
             if modes is not None and self._keeps_realisations:
-                unit = rng.standard_normal((_BACKGROUND_REALISATIONS, *modes[:, 0].shape, 1))
+                count = 1 if output.is_compact else _BACKGROUND_REALISATIONS
+                unit = rng.standard_normal((count, *modes[:, 0].shape, 1))
                 nodes = (modes @ unit)[..., 0] + (0 if offset is None else offset)
                 fields = [background.lattice.field(each).astype(np.float32) for each in nodes]
                 output.write_error(name, None, np.array(fields), text, f"{name}_draw")

@@ -5,6 +5,7 @@ frame's maps are written as measured, and read back for the corrections, so that
 sits in memory.
 """
 
+import math
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -49,6 +50,12 @@ _MAPS = {
 }
 _DOUBLE = ("velocity", "image_variance")
 """These are kept in double precision. The other maps have that of the scan's data."""
+_COMPACT = 2**18
+"""From this many values of velocity on, a volume's result is stored compactly."""
+_BITS_OF_A_STD, _BITS_OF_A_REALISATION = 10, 4
+"""The mantissa that is then kept: it rounds by 0.05% and by 3%, less than either is known to."""
+_ROUNDED = ("image_variance", "velocity_own_error_std", "velocity_blur_std", "background_velocity")
+_ROUNDED_IF_SAMPLED = ("velocity_std", "velocity_noise_std", "magnitude_std")
 
 
 @dataclass
@@ -68,6 +75,12 @@ class Output:
     def __post_init__(self) -> None:
         scan = self.scan
         self.components = Components.of(scan)
+        values = math.prod(map(len, self.outer.values())) * scan.components * math.prod(scan.volume)
+        self.is_compact = scan.volume[0] > 1 and values >= _COMPACT
+        self._rounded = (
+            *_ROUNDED,
+            *_ROUNDED_IF_SAMPLED * (scan.sampling is not None),
+        ) * self.is_compact
         self.labels = list(range(1, len(self.settings.plane) + 1))
         if scan.mask is not None:
             self.labels = [int(label) for label in np.unique(scan.mask) if label]
@@ -126,7 +139,9 @@ class Output:
         if name not in self.result:
             sizes = {axis: len(values) for axis, values in outer.items()} | inner
             label = Label(tuple(sizes), units, text)
-            self.result.allocate(name, label, tuple(sizes.values()), dtype)
+            leaf = name.removeprefix(self.prefix)
+            packed = leaf in self._rounded or (self.is_compact and leaf.startswith("errors/"))
+            self.result.allocate(name, label, tuple(sizes.values()), dtype, packed)
         return self.result.lazy(name), tuple(
             values.index(at[axis]) for axis, values in outer.items()
         )
@@ -134,12 +149,14 @@ class Output:
     def _write(self, name: str, frame: int | None, values: Any, *label: Any) -> None:
         """``label`` is the rest of `_slot`'s arguments."""
         slot, index = self._slot(name, frame, *label)
-        slot[(*index, ...)] = np.reshape(values, tuple(label[0].values())).astype(slot.dtype)
+        values = np.reshape(values, tuple(label[0].values())).astype(slot.dtype)
+        slot[(*index, ...)] = _rounded(values, _BITS_OF_A_STD) if name in self._rounded else values
 
     def _map_label(self, name: str) -> tuple[Any, ...]:
         axis = "encoding" if name.startswith("image") else "component"
         count = self.scan.size(axis) if axis == "encoding" else self.scan.components
-        dtype = np.float64 if name in _DOUBLE else np.finfo(self.scan.data.dtype).dtype
+        double = name in _DOUBLE and not (name == "velocity" and self.is_compact)
+        dtype = np.float64 if double else np.finfo(self.scan.data.dtype).dtype
         return _if_several(axis, count) | self._space, *_MAPS[name], dtype
 
     def _write_maps(self, frame: int | None, **maps: Any) -> None:
@@ -159,11 +176,15 @@ class Output:
         first repeats them.
         """
         name, inner = f"errors/{name}", self._map_label("velocity")[0]
+        if axis and self.is_compact:  # the stored sources make more of them on demand
+            phase = phase[:1]
         velocity = phase.reshape(-1, len(self.components), *self.scan.volume) * self._per_radian
         if axis:
             inner = {axis: len(phase)} | inner
         slot, index = self._slot(name, frame, inner, _SPEED, text, np.float32)
-        slot[(*index, ...)] = np.resize(velocity.astype(np.float32), slot.shape[len(index) :])
+        values = np.resize(velocity.astype(np.float32), slot.shape[len(index) :])
+        bits = _BITS_OF_A_REALISATION if axis else _BITS_OF_A_STD
+        slot[(*index, ...)] = _rounded(values, bits) if self.is_compact else values
         return name
 
     def write_planes(self, regions: list[Region]) -> None:
@@ -183,9 +204,6 @@ class Output:
         image = frame.image.reshape(len(frame.image), -1) * scale
         velocity, modulus = phase.reshape(len(phase), -1) * per_radian, np.abs(image)
         encoded = modulus[1 : 1 + len(phase)] if len(image) > 1 else modulus
-        mean = (
-            image if moments.cloud is None else image + scale * (moments.cloud.image_mean @ [1, 1j])
-        )
         self._write_maps(
             number,
             velocity=velocity,
@@ -194,10 +212,16 @@ class Output:
             magnitude_std=np.sqrt(moments.magnitude) * scale,
             image_real=image.real,
             image_imag=image.imag,
-            image_mean_real=mean.real,
-            image_mean_imag=mean.imag,
             image_variance=moments.image.astype(float) * scale**2,
         )
+        if moments.cloud is None and self.is_compact and not self.prefix:
+            for part in ("real", "imag"):
+                if f"image_mean_{part}" not in self.result:
+                    self.result.alias(f"image_mean_{part}", f"image_{part}")
+        else:
+            shift = 0 if moments.cloud is None else scale * (moments.cloud.image_mean @ [1, 1j])
+            mean = image + shift
+            self._write_maps(number, image_mean_real=mean.real, image_mean_imag=mean.imag)
         self._with_reconstruction_error.discard(number)
         if error := frame.phase_errors.get("reconstruction"):
             self._with_reconstruction_error.add(number)
@@ -344,6 +368,12 @@ class Output:
             kind, edges, counts = details["histogram"].values()
             write("_histogram", counts, {"bin": len(counts)}, "1", kind)
             write("_bins", edges, {"edge": len(edges)}, units, "bin edges")
+
+
+def _rounded(values: Array, bits: int) -> Array:
+    """Floats with only the first ``bits`` of their mantissa, so that they compress well."""
+    dropped, integers = np.finfo(values.dtype).nmant - bits, values.view(f"u{values.itemsize}")
+    return ((integers + (1 << dropped - 1)) >> dropped << dropped).view(values.dtype)
 
 
 def _if_several(axis: str, count: int) -> dict[str, int]:
