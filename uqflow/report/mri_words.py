@@ -48,8 +48,8 @@ REMEDIES: Remedies = {
     "reconstruction": "Measure more of k-space, above all near its centre. A fully sampled scan "
     "needs no regularisation: use --recon direct.",
     "background_offset": "Remove it with --background-order auto, or --flow-off.",
-    "background": "Give --background-order auto and a --flow-off scan, or put static material "
-    "close around the vessel.",
+    "background": "Give a --flow-off scan, or put static material close around the vessel. If "
+    "nothing was removed, give --background-order auto.",
     "partial_volume": "Use smaller pixels, or draw the mask where voxels are half fluid.",
     "magnitude_noise": "Average more repetitions, or lower venc until turbulence darkens the "
     "encodings by a third.",
