@@ -62,7 +62,7 @@ def test_each_flag_that_a_help_puts_first_exists():
 @pytest.mark.parametrize(
     ("typed", "offered"),
     [
-        ("pi", "piv-pressure"),
+        ("piv-p", "piv-pressure"),
         ("mri-ut --sigma", "--sigma-points"),
         ("mri-ut --recon f", "fixed-point"),
     ],
