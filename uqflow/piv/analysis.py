@@ -78,6 +78,8 @@ def analyse(
 
     # Posterior: the noise and the prior of the whole recording.
     found = runner.once("Noise and prior", partial(survey, recording, settings))
+    if found.bias is not None:
+        recording = recording.with_bias(found.bias)
     reach = len(found.correlation)
     method = choose_method(recording, settings, reach, result)
     settings = settings.model_copy(update={"method": method})

@@ -309,6 +309,10 @@ class PivSettings(MethodSettings):
         names = list(Sides.model_fields)[: 2 * ndim]
         return {name: getattr(self.sides, name) or self.boundary for name in names}
 
+    def is_relative(self, ndim: int) -> bool:
+        """Whether the pressure is relative to its mean, for no tap or side sets its level."""
+        return self.tap is None and set(self.conditions(ndim).values()) == {"neumann"}
+
     def tap_pressure(self, frame: int) -> float:
         """In Pa; 0 without a tap."""
         values = self.tap.pressure if self.tap else (0.0,)

@@ -48,6 +48,7 @@ REMEDIES: Remedies = {
     "vector_smoothing": "Use smaller windows in piv-uq.",
     "peak_locking": "Defocus slightly, so that the particles' images are two pixels wide.",
     "sampling": "Record more independent snapshots: four times as many halve it.",
+    "patch_bias": "Subtract the images' background before correlating them, or mask the patch.",
     "compressibility": "Give --sound-speed.",
     "density": "Measure the fluid's temperature and pressure more closely.",
     "type_b": "Calibrate the inputs in the config's [type_b] table more closely.",

@@ -25,7 +25,6 @@ _CONFIDENCE = 2.5  # stds; two such intervals of one variance are disjoint in un
 # A divergence shows smooth errors if it is this many times what white noise leaves, and varies over
 # less than this share of the length of the flow's gradients. That of a 3-D flow has their length.
 _SMOOTH_EXCESS, _SMOOTH_SCALE = 2.0, 0.5
-_PATCH_AREA, _PATCH_SHARE = 0.2, 0.9  # of the nodes, and of the squared divergence in them
 # How second differences grow when their step doubles: from white noise not at all, and from
 # windows that overlap by up to 85% by less than the second figure along each axis.
 _SMOOTHED_GROWTH, _FLOW_GROWTH = 1.5, 2.2
@@ -68,8 +67,10 @@ def estimate_noise(
         )
     frames = [f.without(find_outliers(grid, replace(f, std=rough * f.valid))) for f in frames]
     fields = np.stack([_with_gaps(grid, frame) for frame in frames], axis=1)
-    gains, wide = _derivative_gains(grid, correlation), _lags(grid, correlation)
-    spurious = np.array([_gradient(grid, frame).trace() for frame in frames]) / gains.sum() ** 0.5
+    gains, wide = derivative_gains(grid, correlation), _lags(grid, correlation)
+    spurious = (
+        np.array([velocity_gradient(grid, frame).trace() for frame in frames]) / gains.sum() ** 0.5
+    )
     redundancy = _residual_statistics(near, correlation.lags)[1]
     if smooth:
         variance, dof = local_variance(spurious, correlation.window**grid.ndim / 4)
@@ -140,8 +141,8 @@ def smooth_error_correlation(grid: Grid, frames: list[Frame]) -> Lags | None:
     dimensions. Returns None if the divergence is that of white noise, or of a 3-D flow.
     """
     white, frame = NoiseCorrelation(grid.shape, 0.0), frames[len(frames) // 2]
-    gradient = _gradient(grid, frame)
-    divergence, size = gradient.trace(), float(_derivative_gains(grid, white).sum()) ** 0.5
+    gradient = velocity_gradient(grid, frame)
+    divergence, size = gradient.trace(), float(derivative_gains(grid, white).sum()) ** 0.5
     explained = max(roughness(grid, frame, white), 1e-6 * np.abs(frame.velocity).max())
     if min(grid.shape) < 12 or not _robust_std(divergence) > _SMOOTH_EXCESS * size * explained:
         return None
@@ -211,31 +212,27 @@ def looks_smoothed(grid: Grid, frame: Frame) -> bool:
 
 def divergence_excess(
     grid: Grid, frames: list[Frame], correlation: NoiseCorrelation
-) -> tuple[float, float, bool]:
+) -> tuple[float, float]:
     """How far the ``frames`` are from being divergence-free.
 
     Returns the RMS divergence over the one that their std and ``correlation`` explain, and the RMS
     of the unexplained part over that of the velocity gradient. Both are 0 if the divergence is mere
-    rounding. The flag says that nearly all of it lies in a small part of the field.
+    rounding.
     """
-    gains = _derivative_gains(grid, correlation)
+    gains = derivative_gains(grid, correlation)
     measured = explained = total = rounding = 0.0
-    squares = np.zeros(grid.shape)
     for frame in frames:
-        gradient = _gradient(grid, frame)
+        gradient = velocity_gradient(grid, frame)
         usable = np.isfinite(gradient).all(axis=(0, 1))
         measured += float(np.sum(gradient.trace()[usable] ** 2))
         explained += float(np.sum(gains @ frame.std[: grid.ndim, usable.ravel()] ** 2))
         total += float(np.sum(gradient[:, :, usable] ** 2))
-        squares[usable] += gradient.trace()[usable] ** 2
         rounding += 1e-12 * float(np.sum(frame.velocity**2)) / grid.mean_spacing**2
     if measured <= rounding:
-        return 0.0, 0.0, False
-    ordered = np.sort(squares[squares > 0])
-    patchy = ordered[int((1 - _PATCH_AREA) * len(ordered)) :].sum() > _PATCH_SHARE * measured
+        return 0.0, 0.0
     ratio = math.sqrt(measured / explained) if explained else math.inf
     flow = max(total - grid.ndim * explained, measured)
-    return ratio, math.sqrt(max(measured - explained, 0) / flow), bool(patchy)
+    return ratio, math.sqrt(max(measured - explained, 0) / flow)
 
 
 def _with_gaps(grid: Grid, frame: Frame) -> Floats:
@@ -276,12 +273,13 @@ def _derivative_taps(grid: Grid, axis: int) -> dict[int, float]:
     return dict(zip(offsets, weights.tolist(), strict=True))
 
 
-def _gradient(grid: Grid, frame: Frame) -> Floats:
+def velocity_gradient(grid: Grid, frame: Frame) -> Floats:
+    """∂uᵦ/∂xₐ as ``(a, b, *shape)`` in 1/s; NaN where a stencil lacks a vector."""
     velocity = _with_gaps(grid, frame)[: grid.ndim]
     return np.array([_filter(velocity, _derivative_taps(grid, a), a + 1) for a in range(grid.ndim)])
 
 
-def _derivative_gains(grid: Grid, correlation: NoiseCorrelation) -> Floats:
+def derivative_gains(grid: Grid, correlation: NoiseCorrelation) -> Floats:
     """The variance of each axis's derivative for noise of unit std.
 
     Only the divergent part of the noise shows in the divergence; this is the share that does.

@@ -8,7 +8,9 @@ from typing import TypeVar
 import numpy as np
 
 from uqflow.core.errors import InputError
+from uqflow.fields.grid import Floats
 from uqflow.fields.priors.tuning import Tuning, tune
+from uqflow.fields.vectors.bias import patch_bias
 from uqflow.fields.vectors.frame import Frame, spread_frames
 from uqflow.fields.vectors.gaps import MOST_BODIES, label_bodies
 from uqflow.fields.vectors.noise import Lags, NoiseCorrelation
@@ -22,6 +24,7 @@ from uqflow.piv.settings import PivSettings
 from uqflow.piv.vectors.diagnostics import (
     Diagnostics,
     against_stated_std,
+    of_bias,
     of_divergence,
     of_estimated_std,
     of_flow,
@@ -44,6 +47,7 @@ class Survey:
     velocity_std, roughness : each component's RMS std, and the scatter between neighbours, in m/s.
     fluctuation : the velocity's variance from frame to frame, summed over components, in m²/s².
     bodies : the usual number of them.
+    bias : an error that the frames share in a patch, ``(component, node)`` in m/s.
     diagnostics : warnings with their levels, by a key for what was found.
     """
 
@@ -55,6 +59,7 @@ class Survey:
     roughness: float = 0.0
     fluctuation: float = 0.0
     bodies: int = 0
+    bias: Floats | None = None
     diagnostics: Diagnostics = field(default_factory=dict)
 
     def with_less_noise(self, scale: float) -> "Survey":
@@ -110,7 +115,12 @@ def survey(recording: Recording, settings: PivSettings) -> Survey:
         found = against_stated_std(middle, correlation, seen, stated)
     else:
         found = of_estimated_std(recording, middle, correlation, noise, variance, bool(lags))
-    if solenoidal:  # noise that the std understates is no reason to doubt the divergence
+    bias = None
+    if solenoidal and not recording.measurement.errors:
+        bias = patch_bias(grid, clean, correlation)
+    if bias is not None:
+        found |= of_bias(grid, bias)
+    elif solenoidal:  # noise that the std understates is no reason to doubt the divergence
         understated = max(seen / stated, 1) if stated else 1
         noisier = [replace(frame, std=understated * frame.std) for frame in clean]
         found |= of_divergence(grid, noisier, correlation, settings)
@@ -123,7 +133,7 @@ def survey(recording: Recording, settings: PivSettings) -> Survey:
         text = f"Forces are given for the {bodies} largest bodies, in the frames that have as many."
         found["bodies"] = text, "caution"
     figures = tuple(np.sqrt(variance).tolist()), seen, _fluctuation(clean)
-    return Survey(correlation.lags, noise, compared, tuning, *figures, bodies, found)
+    return Survey(correlation.lags, noise, compared, tuning, *figures, bodies, bias, found)
 
 
 def _fluctuation(frames: list[Frame]) -> float:

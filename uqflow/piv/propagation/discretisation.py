@@ -19,7 +19,7 @@ _WIDTH = 1.0
 # The reference errs too, so the estimate misses a share of the error. For a wave of k radians per
 # node, orders 2, 4 and 6 err by k²/6, k⁴/30 and k⁶/140: each by this times k² of the one before.
 _NEXT_ORDER = 0.21
-_CLEAR = 3.0  # that share is added where the error has this many times the variance of the noise
+_CLEAR = 3.0  # times the noise's variance: the estimate is then twice its noise, a 5% event
 
 
 @dataclass(frozen=True)
@@ -47,10 +47,14 @@ def estimate_discretisation(
     pool = partial(poisson.grid.blurred, where=poisson.fluid, width=_WIDTH)
     noise = widening * mean_square(trial.difference_noise)
     variance = excess_variance(trial.difference, noise, pool)
+    clear = variance > _CLEAR * pool(noise)
+    if (faint := ~clear & (noise > 0)).any():  # too faint to see in one place, so all are pooled
+        share = excess_variance(trial.difference[faint] / np.sqrt(noise[faint]), 1, np.mean)
+        variance[faint] = share * noise[faint]
     gain = variance / np.maximum(variance + noise, np.finfo(float).tiny)
     likely = gain * trial.difference  # the Wiener estimate, whose peaks pooling would flatten
     length = correlation_length(poisson.grid, poisson.fluid, likely[:, None])
-    missed = (variance > _CLEAR * noise) * _NEXT_ORDER / max(length**2, 2 * _NEXT_ORDER)
+    missed = clear * _NEXT_ORDER / max(length**2, 2 * _NEXT_ORDER)
     size = np.maximum(np.sqrt(variance), np.abs(likely)) / (1 - missed)
     error = np.copysign(size, trial.difference)
     between = solution.scalars.interpolation_error(poisson, solution.functionals)

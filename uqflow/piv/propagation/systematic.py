@@ -130,11 +130,10 @@ def as_scale(error: FieldError) -> Term | None:
 
 def not_covered(settings: PivSettings, terms: list[Term], ndim: int, mean: bool) -> list[str]:
     """What the budget of one frame's pressure, or of the ``mean`` pressure, leaves out."""
-    floats = settings.tap is None and set(settings.conditions(ndim).values()) == {"neumann"}
     covered = {
         "magnification": any(term.length for term in terms),
         "dt": any(term.speed != term.length for term in terms),
-        "reference_pressure": floats,
+        "reference_pressure": settings.is_relative(ndim),
     }
     causes = [
         unset(label, key)

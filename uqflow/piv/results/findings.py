@@ -101,6 +101,9 @@ class Totals:
         self.squares["shift"] += float(np.sum(random.shift[fluid] ** 2))
         self.squares["error"] += float(np.sum(nominal.discretisation.error[fluid] ** 2))
         self.budget.add(effects, fluid)
+        for effect in effects:
+            changing = [effect.inputs.get(name, 0.0 * fluid)[fluid] for name in "uvw"]
+            self.squares["noise"] += float(np.sum(changing)) * (effect.source.over_frames == "new")
         for note in nominal.notes:
             self.notes[note].append(index)
         if lost := [names[k] for k in np.flatnonzero(np.isnan(nominal.scalars))]:
@@ -193,6 +196,7 @@ def _describe_mean(result: Result, mean: MeanPressure, floor: float, leads: bool
 def _is_unsteady(series: Series, totals: Totals) -> bool:
     """Whether the velocity varies from frame to frame by clearly more than its noise."""
     noise = sum(max(std, series.survey.roughness) ** 2 for std in series.survey.velocity_std)
+    noise = max(noise, totals.rms("noise") ** 2)
     return series.survey.fluctuation > _UNSTEADY * noise + (1e-6 * totals.rms("speed")) ** 2
 
 

@@ -36,15 +36,9 @@ _SOME_SWIRL, _STRONG_SWIRL = 0.3, 1.0
 def of_divergence(
     grid: Grid, frames: list[Frame], correlation: NoiseCorrelation, settings: PivSettings
 ) -> Diagnostics:
-    ratio, share, patchy = divergence_excess(grid, frames, correlation)
+    ratio, share = divergence_excess(grid, frames, correlation)
     if ratio < _DIVERGENCE_RATIO or share < _DIVERGENCE_SHARE:
         return {}
-    if patchy:
-        text = (
-            "In a small part of the field the vectors are far from divergence-free. Look there for "
-            "a reflection or poor seeding, and mask it: the velocity's std does not cover a bias."
-        )
-        return {"patchy": (text, "caution")}
     found = f"is not divergence-free: beyond the noise, {share:.0%} of its RMS gradient remains."
     text = f"The volume {found} Check its std, and the units and signs of axes and components."
     if grid.ndim == 2:
@@ -55,6 +49,17 @@ def of_divergence(
         if settings.prior == "solenoidal":
             text += " The solenoidal prior forces it to be divergence-free: use --prior smooth."
     return {"divergent": (text, "caution")}
+
+
+def of_bias(grid: Grid, bias: Floats) -> Diagnostics:
+    place = np.unravel_index(np.sum(bias**2, axis=0).argmax(), grid.shape)
+    where = ", ".join(f"{1e3 * grid.axis(axis)[at]:.4g}" for axis, at in enumerate(place))
+    text = (
+        f"In a patch near ({where}) mm the vectors are far from divergence-free in all frames "
+        "alike, as under a reflection. The error bars allow for that roughly; better subtract the "
+        "images' background, or mask the patch."
+    )
+    return {"patchy": (text, "caution")}
 
 
 def against_stated_std(
@@ -131,6 +136,12 @@ def of_flow(recording: Recording, frame: Frame, settings: PivSettings) -> Diagno
     elif settings.sound_speed is not None and speed > settings.sound_speed:
         text = "The flow exceeds --sound-speed. Behind a shock the isentropic pressure is too high."
         found["supersonic"] = text, "serious"
+    if settings.sound_speed and settings.is_relative(grid.ndim):
+        text = (
+            "No tap or side sets the level, so the density and --sound-speed are taken to be the "
+            "gas's at the field's mean pressure. If they are the free stream's, add a tap there."
+        )
+        found["level"] = text, "caution"
     if len(velocity) > grid.ndim and not settings.axisymmetric:
         variances = velocity.var(axis=1)
         swirl = (variances[2] - 2 * np.mean(std[2] ** 2)) / (variances[:2].sum() or 1e-300)

@@ -1,6 +1,6 @@
 """The measurement's frames on the engine's grid, and the way back to the file's order."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -8,8 +8,28 @@ import numpy as np
 from uqflow.core.arrays import Array, Sliceable
 from uqflow.core.errors import InputError
 from uqflow.fields.grid import Flags, Floats, Grid
+from uqflow.fields.vectors.bias import BIAS
 from uqflow.fields.vectors.frame import Frame
 from uqflow.piv.measurement import Measurement, step_of
+from uqflow.uncertainty.field_error import FieldError
+from uqflow.uncertainty.forms import Stored
+
+
+@dataclass(frozen=True)
+class _Maps:
+    """Fields without frames, which all have the same ``axes``."""
+
+    arrays: dict[str, Array]
+    axes: tuple[str, ...]
+
+    def __contains__(self, name: str) -> bool:
+        return name in self.arrays
+
+    def lazy(self, name: str) -> Array:
+        return self.arrays[name]
+
+    def dims(self, name: str) -> tuple[str, ...]:
+        return self.axes
 
 
 @dataclass(frozen=True)
@@ -39,6 +59,16 @@ class Recording:
         if self.velocity_std is not None:
             return [self.velocity_std] * len(names)
         return [self.measurement.std_of(name) for name in names]
+
+    def with_bias(self, error: Floats) -> "Recording":
+        """With a source of error that all frames share: ``error``, ``(component, node)`` in m/s."""
+        names, arrays = self.measurement.components, {}
+        for name, values in zip(names, error, strict=True):
+            arrays[name] = arrays[f"{name}_bias"] = self.as_stored(values, self.grid)
+        form = Stored({name: f"{name}_bias" for name in names})
+        fields = _Maps(arrays, tuple(reversed(self.measurement.axes)))
+        errors = {"errors": (FieldError(BIAS, form),), "error_fields": fields}
+        return replace(self, measurement=replace(self.measurement, **errors))  # type: ignore[arg-type]
 
     def body(self, index: int) -> Flags:
         mask = self.measurement.mask
@@ -80,7 +110,11 @@ class Recording:
         for name, field in self.measurement.stresses.items():
             a, b = map("uvw".index, name)
             stress[a, b] = stress[b, a] = values = self._read(field, index)
-            if a == b and np.sum(values < 0) > np.sum(values > 0):
+            if (
+                a == b
+                and np.sum(values[np.isfinite(values)])
+                < -np.abs(values[np.isfinite(values)]).sum() / 2
+            ):
                 raise InputError(
                     f"'{name}' is mostly negative; give the covariances of the fluctuations, "
                     "without a factor of −ρ."
