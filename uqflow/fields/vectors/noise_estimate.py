@@ -130,6 +130,8 @@ def local_variance(residuals: Floats, redundancy: float) -> tuple[Floats, float]
         taken = (low <= high) & (dof < _ENOUGH_DOF) & (count > 0.5)
         variance, dof = np.where(taken, mean, variance), np.where(taken, readings, dof)
     variance *= 1 + 2 / np.maximum(dof - 2, 2)  # ν/(ν − 2), as for Student's distribution
+    # A lone low value is chance, and would claim a precision that no vector there has.
+    variance = np.maximum(variance, ndimage.median_filter(variance, 3, mode="nearest"))
     return variance, max(float(np.median(dof)), 1.0)
 
 
