@@ -66,9 +66,22 @@ def bench_each_further_frame(folder):
         bare = best_time(partial(spsolve, sparse.kronsum(*lines, "csc"), np.ones(30_000)))
     each = (long - short) / 30
     note = f"{each:.2f} s against {bare:.2f} s"
-    yield Figure("Each further 200 × 150 frame, over spsolve", each / bare, at_most=5, note=note)
+    yield Figure("Each further 200 × 150 frame, over spsolve", each / bare, at_most=2, note=note)
     note = f"{small:.0f} MB and {large:.0f} MB"
     yield Figure("Memory for 42 such frames over 12", large / small, at_most=1.1, note=note)
+
+
+def bench_five_thousand_frames(folder):
+    """A time-resolved 64 × 48 recording with a probe, on one core."""
+    runs, result = [], folder / "long.result.h5"
+    for frames in (250, 5000):
+        measurement, _ = taylor_green((48, 64), frames, seed=0, kinematic_viscosity=0.0)
+        write_measurement(source := folder / "long.h5", measurement)
+        flags = ("--samples", 20, "--probe", "1,1", "-o", result)
+        runs.append(run_measured(*UQFLOW, "piv-pressure", source, *flags, *RUN_FLAGS))
+    (_, small), (seconds, large) = runs
+    note = f"{small:.0f} and {large:.0f} MB; {seconds:.0f} s; {result.stat().st_size / 1e6:.0f} MB"
+    yield Figure("Memory for 5,000 PIV frames over 250", large / small, at_most=1.1, note=note)
 
 
 def bench_large_volume(folder):

@@ -82,6 +82,13 @@ def _multiply(
     starts: Indices, columns: Indices, values: Floats, batch: Floats, product: Floats
 ) -> None:
     width = batch.shape[1]
+    if width == 1:
+        for row in range(len(product)):
+            single = np.float32(0)
+            for entry in range(starts[row], starts[row + 1]):
+                single += values[entry] * batch[columns[entry], 0]
+            product[row, 0] = single
+        return
     total = np.empty(width, np.float32)
     for row in range(len(product)):
         for s in range(width):

@@ -86,7 +86,7 @@ def analyse(
     memory = block_memory(recording, settings, reach)
     runner.require_memory(memory, f"one frame with --method {method}")
     values = len(measurement.components) * recording.grid.refined(settings.refine).size
-    sampling = plan_sampling(settings, values, device)
+    sampling = plan_sampling(settings, values, measurement.frames, device)
 
     # Pressure: a few frames settle the weights and the orders, and test the noise model.
     series = Series(recording, settings, found, sampling)

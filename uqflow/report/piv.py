@@ -7,7 +7,7 @@ from uqflow.core.arrays import Array
 from uqflow.core.result import Result
 from uqflow.report.figures import BLUE, Picture, Section, TextTable, draw_map, new_axes, picture
 from uqflow.report.piv_words import FINDINGS, REMEDIES, methods
-from uqflow.report.quoting import customary_unit, quantity, quote, title_of
+from uqflow.report.quoting import customary_unit, plain, quote, quote_uncertainty, title_of
 from uqflow.uncertainty.measurand import coverage_factor
 
 __all__ = ["FINDINGS", "REMEDIES", "headlines", "methods", "sections"]
@@ -36,13 +36,16 @@ def headlines(result: Result) -> list[tuple[str, str, str]]:
     view, leads = _View(result), "mean_pressure" in result and result.settings["steady"]
     name = "mean_pressure" if leads else "pressure"
     pressure, std = view.field(name), view.field(f"{name}_std")
-    ends = " to ".join(quantity(float(end(pressure)), "Pa") for end in (np.nanmin, np.nanmax))
     half = coverage_factor(coverage := result.settings["coverage"]) * std
-    typical, largest = (quantity(float(each(half)), "Pa") for each in (np.nanmedian, np.nanmax))
+    unit = view.pressure_unit
+    ends = " to ".join(
+        plain(float(f"{end(pressure) / unit[1]:.3g}")) for end in (np.nanmin, np.nanmax)
+    )
+    typical, largest = (quote_uncertainty(each(half), unit) for each in (np.nanmedian, np.nanmax))
     level = _REFERENCES[result.findings["pressure_reference"]]
     detail = f"Median over the field, at {100 * coverage:g}% coverage; the largest is {largest}"
     return [
-        (title_of(name) + ("" if leads else view.when), ends, level),
+        (title_of(name) + ("" if leads else view.when), f"{ends} {unit[0]}", level),
         ("Its uncertainty", f"± {typical}", detail),
     ]
 
@@ -86,6 +89,11 @@ class _View:
             self.when = f" in frame {result.findings['quoted_frame']}"
         self.normals: list[str | None] = [None] if len(self._dims) == 2 else ["z", "y", "x"]
         self._unit, self._metres = customary_unit("m", float(np.ptp(result["x"])))
+        self.pressure_unit = customary_unit("Pa", float(np.nanmax(np.abs(self.field("pressure")))))
+
+    def pressures(self, name: str) -> tuple[Array, str]:
+        """A field in the one unit of all pressures, with that unit's name."""
+        return self.field(name) / self.pressure_unit[1], self.pressure_unit[0]
 
     def field(self, name: str) -> Array:
         """With every axis rising."""
@@ -150,13 +158,13 @@ def _scaled(values: Array, unit: str) -> tuple[Array, str]:
 
 
 def _maps_with_std(view: _View, name: str) -> list[Picture]:
-    pressure, unit = _scaled(view.field(name), "Pa")
-    std, std_unit = _scaled(view.field(f"{name}_std"), "Pa")
+    pressure, unit = view.pressures(name)
+    std, _ = view.pressures(f"{name}_std")
     pictures = []
     for normal in view.normals:
         pictures += [
             view.draw(pressure, f"p ({unit})", title_of(name), normal),
-            view.draw(std, f"u(p) ({std_unit})", "Its standard uncertainty", normal, "magma"),
+            view.draw(std, f"u(p) ({unit})", "Its standard uncertainty", normal, "magma"),
         ]
     return pictures
 
@@ -164,17 +172,19 @@ def _maps_with_std(view: _View, name: str) -> list[Picture]:
 def _pressure_maps(view: _View) -> list[Picture]:
     pictures, whole = _maps_with_std(view, "pressure"), "pressure_noise_std" in view.result
     if whole:
-        noise, unit = _scaled(view.field("pressure_noise_std"), "Pa")
+        noise, unit = view.pressures("pressure_noise_std")
         caption = "The part of it that is from random noise"
         pictures.append(view.draw(noise, f"u(p) ({unit})", caption, view.normals[0], "magma"))
     remark = "in the error bars, less its noise" if whole else "not in the error bars"
     for name, caption in (
         ("pressure_discretisation_error", f"Estimated discretisation error ({remark})"),
-        ("pressure_mean_shift", "Mean of the pressure's distribution less the pressure"),
+        ("pressure_mean_shift", "Bias that the noise gives the pressure"),
     ):
         if name in view.result:
-            values, unit = _scaled(view.field(name), "Pa")
-            pictures.append(view.draw(values, unit, caption, view.normals[0], signed=True))
+            values, unit = view.pressures(name)
+            pictures.append(
+                view.draw(values, f"Δp ({unit})", caption, view.normals[0], signed=True)
+            )
     return pictures
 
 

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from tests.piv.flows import run, taylor_green
+from uqflow.compute.device import Device
 
 PROBE = {"probe": [(1.0, 1.0)], "method": "linear"}
 
@@ -32,3 +33,15 @@ def test_the_mean_of_repeated_frames_is_as_uncertain_as_one():
         result.measurands["probe_1"].std, rel=0.05
     )
     assert any("not independent" in warning for warning in result.warnings)
+
+
+def test_a_method_without_a_gpu_path_says_that_the_cpu_did_the_work(monkeypatch):
+    monkeypatch.setattr("uqflow.piv.analysis.open_device", Device)
+    result = run(taylor_green()[0], device="gpu", method="exact")
+    assert result.findings["device"] == "cpu"
+    assert any("the CPU did the work" in warning for warning in result.warnings)
+
+
+def test_a_density_in_another_unit_gets_a_serious_warning():
+    result = run(taylor_green()[0], density=0.0012, **PROBE)
+    assert any("g/cm³" in w for w in result.warnings if result.level_of(w) == "serious")

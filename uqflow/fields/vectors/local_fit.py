@@ -52,19 +52,27 @@ def _fit(grid: Grid, velocity: Floats, usable: Flags, targets: Indices) -> Local
     products = itertools.combinations_with_replacement([np.ones(5**grid.ndim), *offsets], 2)
     terms = np.array([first * second for first, second in products])
     neighbours, inside = grid.around(targets, offsets)
-    weight = np.exp(-np.sum(offsets**2, axis=0) / (2 * _WIDTH**2)) * (inside & usable[neighbours])
+    # Many targets have the same pattern of usable neighbours, which is solved for once.
+    used = inside & usable[neighbours]
+    packed = np.ascontiguousarray(np.packbits(used, axis=1))
+    codes = packed.view(f"V{packed.shape[1]}").ravel()
+    _, first, pattern = np.unique(codes, return_index=True, return_inverse=True)
+    weight = np.exp(-np.sum(offsets**2, axis=0) / (2 * _WIDTH**2)) * used[first]
     weighted = terms * weight[:, None]
     # The ridge only keeps an undetermined fit finite; such a fit is then called unreliable.
     inverse = np.linalg.inv(weighted @ terms.T + 1e-9 * np.eye(len(terms)))
     solution = inverse @ weighted
-    values = velocity[:, neighbours]
-    residual = values - np.einsum("tkn,ctn->ctk", solution, values) @ terms
     freedom = np.sum(weight * (1 - np.einsum("kn,tkn->tn", terms, solution)), axis=1)
     amplification = np.sum(solution[:, 0] ** 2, axis=1)
     reliable = (inverse[:, 0, 0] < 1e6) & (amplification < _MOST_AMPLIFICATION) & (freedom > 1e-2)
-    rows = np.repeat(np.arange(len(targets)), offsets.shape[1])
+    weight, solution, freedom, amplification, reliable = (
+        each[pattern] for each in (weight, solution, freedom, amplification, reliable)
+    )
+    values = velocity[:, neighbours]
+    residual = values - np.einsum("tkn,ctn->ctk", solution, values) @ terms
+    starts = np.append(0, np.cumsum(used.sum(axis=1)))
     weights = sparse.csr_array(
-        (solution[:, 0].ravel(), (rows, neighbours.ravel())), (len(targets), grid.size)
+        (solution[:, 0][used], neighbours[used], starts), (len(targets), grid.size)
     )
     weights.eliminate_zeros()
     scatter = np.sum(weight * residual**2, axis=2) / np.maximum(freedom, 1e-2)

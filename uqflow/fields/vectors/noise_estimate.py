@@ -16,6 +16,7 @@ from uqflow.fields.vectors.outliers import find_outliers
 from uqflow.uncertainty.robust import robust_std
 
 _ENOUGH_DOF = 600  # gives a std to 3%
+_FINEST_EDGE = 5  # nodes
 _CLIP = 4.5  # residuals beyond this many standard deviations are flow or outliers, not noise
 _FEWEST_SNAPSHOTS = 3
 # Deviations from the mean over the frames are noise if they are this rough, as a share of what
@@ -113,7 +114,8 @@ def local_variance(residuals: Floats, redundancy: float) -> tuple[Floats, float]
     """
     known = np.isfinite(residuals)
     squares, counts = np.sum(np.where(known, residuals, 0) ** 2, axis=0), known.sum(axis=0) * 1.0
-    variance, dof, low = np.zeros((3, *counts.shape))
+    last, before = np.zeros((2, 2, *counts.shape))  # the mean and its readings, for two widths
+    low, ended = np.zeros(counts.shape), np.zeros(counts.shape, bool)
     high = np.full(counts.shape, np.inf)
     for width in (1, 3, 5, 9, 15, 25, 41, 81, 161):
         total, count = (
@@ -127,9 +129,13 @@ def local_variance(residuals: Floats, redundancy: float) -> tuple[Floats, float]
         low = np.maximum(low, root / (1 - bias + spread) * (count > 0.5))
         upper = root / np.maximum(1 - bias - spread, 1e-9)
         high = np.minimum(high, np.where(count > 0.5, upper, np.inf))
-        taken = (low <= high) & (dof < _ENOUGH_DOF) & (count > 0.5)
-        variance, dof = np.where(taken, mean, variance), np.where(taken, readings, dof)
-    variance *= 1 + 2 / np.maximum(dof - 2, 2)  # ν/(ν − 2), as for Student's distribution
+        going = (last[1] < _ENOUGH_DOF) & (count > 0.5)
+        if width > _FINEST_EDGE:  # a wide box that comes before a conflict has crossed the edge
+            last = np.where(going & (low > high) & ~ended & (before[1] > 0), before, last)
+        ended = low > high
+        taken = going & (low <= high)
+        before, last = np.where(taken, last, before), np.where(taken, [mean, readings], last)
+    variance, dof = last
     # A lone low value is chance, and would claim a precision that no vector there has.
     variance = np.maximum(variance, ndimage.median_filter(variance, 3, mode="nearest"))
     return variance, max(float(np.median(dof)), 1.0)

@@ -10,6 +10,7 @@ from scipy import sparse
 
 from uqflow.fields.batches import batch_operator
 from uqflow.fields.grid import Flags, Floats, Grid
+from uqflow.fields.memo import Memo
 from uqflow.fields.resident import Resident
 from uqflow.fields.vectors.frame import Frame
 from uqflow.fields.vectors.gaps import liveliness, out_of_view, small_gaps
@@ -52,6 +53,7 @@ class MeasuredVelocity:
         self.known, self._std = frame.valid.copy(), Resident(frame.std, unit.sampling.device)
         self._fill = sparse.eye_array(grid.size, format="csr")
         self._misfit = np.zeros_like(frame.std)
+        self._bridged: Memo[list[Any]] = Memo(3)  # the neighbouring frames use them again
         self._filled = np.flatnonzero(small_gaps(grid, frame))
         if len(self._filled):
             self._bridge(grid, frame)
@@ -80,9 +82,14 @@ class MeasuredVelocity:
             return errors
         bridges, misfit, place = self._bridging
         shape = (errors.shape[0], len(self._filled), errors.shape[2])
-        misfits = misfit * sampling.rng(batch, 5, self._index).standard_normal(shape, xp.float32)
-        for a in range(shape[0]):
-            bridged = bridges @ errors[a, ...] + misfits[a, ...]
+
+        def bridge() -> list[Any]:
+            misfits = misfit * sampling.rng(batch, 5, self._index).standard_normal(
+                shape, xp.float32
+            )
+            return [bridges @ errors[a, ...] + misfits[a, ...] for a in range(shape[0])]
+
+        for a, bridged in enumerate(self._bridged.get(batch, bridge)):
             if place is None:
                 errors[a, self._filled] = bridged
             else:  # a missing vector's own std is zero

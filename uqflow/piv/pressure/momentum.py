@@ -15,6 +15,7 @@ from scipy import sparse
 from uqflow.compute.device import Device
 from uqflow.fields.batches import add_product, batch_operator
 from uqflow.fields.grid import Floats
+from uqflow.fields.memo import Memo
 from uqflow.fields.stencils import Operation, Scheme, Stencil, space_operator
 from uqflow.piv.pressure.poisson import Poisson
 from uqflow.piv.pressure.trajectories import Trajectories
@@ -29,6 +30,7 @@ class Geometry:
 
     def __init__(self, poisson: Poisson, scheme: Scheme, axisymmetric: bool = False) -> None:
         self.poisson, self.scheme, self.axisymmetric = poisson, scheme, axisymmetric
+        self.on_devices: Memo[_Operators] = Memo(3)
         self.first, self.integral = self.along_axes("first"), self.along_axes("integral")
 
     def along_axes(self, operation: Operation) -> list[sparse.csr_array]:
@@ -100,6 +102,27 @@ class Momentum:
         return geometry.poisson.pressure(self.density * self.viscosity * np.asarray(source))
 
 
+class _Operators:
+    """A geometry's matrices on a device, with the density and the viscosity in them."""
+
+    def __init__(self, momentum: Momentum, device: Device, precision: str) -> None:
+        geometry, poisson = momentum.geometry, momentum.geometry.poisson
+
+        def operator(matrix: sparse.csr_array, factor: float = 1.0) -> Any:
+            return batch_operator(matrix, device, precision, factor)
+
+        self.first = [operator(matrix) for matrix in geometry.first]
+        self.integral = [operator(matrix, -momentum.density) for matrix in geometry.integral]
+        self.divergence = [operator(matrix, -momentum.density) for matrix in geometry.divergence]
+        viscous = geometry.laplacian if momentum.viscosity else []
+        self.friction = [operator(matrix, momentum.viscosity) for matrix in viscous]
+        self.over_radius = operator(geometry.over_radius) if geometry.axisymmetric else None
+        sides = np.flatnonzero(poisson.boundaries.bernoulli)
+        self.sides = device.put(sides) if len(sides) else None
+        lift = poisson.lift[:, sides] * poisson.boundaries.bernoulli[sides]
+        self.lift = operator(sparse.csr_array(lift), -momentum.density / 2)
+
+
 class PressureMap:
     """`Momentum` on a device, in one precision.
 
@@ -112,55 +135,40 @@ class PressureMap:
         self._momentum, self._device = momentum, device
         self.solver = poisson.solver(device, precision)
 
-        def operator(matrix: sparse.csr_array, factor: float = 1.0) -> Any:
-            return batch_operator(matrix, device, precision, factor)
-
-        self._first = [operator(matrix) for matrix in geometry.first]
-        self._integral = [operator(matrix, -momentum.density) for matrix in geometry.integral]
-        self._collect = [operator(matrix) for matrix in poisson.collect]
-        self._friction = self._stress = None
-        if momentum.viscosity:
-            self._friction = [operator(each, momentum.viscosity) for each in geometry.laplacian]
-        self._over_radius = operator(geometry.over_radius) if geometry.axisymmetric else None
-        if momentum.stress is not None:
-            self._stress = device.put(momentum.stress[..., None].astype(precision))
+        key = device, precision, momentum.density, momentum.viscosity
+        self._operators = geometry.on_devices.get(
+            key, lambda: _Operators(momentum, device, precision)
+        )
         self._time = {
             offset: device.put((weight[:, None] / momentum.dt).astype(precision))
             for offset, weight in momentum.time.weights.items()
         }
         if momentum.trajectories is not None:
             self._covered = device.put(momentum.trajectories.covered[:, None])
-        sides = np.flatnonzero(poisson.boundaries.bernoulli)
-        self._sides = device.put(sides) if len(sides) else None
-        lift = poisson.lift[:, sides] * poisson.boundaries.bernoulli[sides]
-        self._lift = operator(sparse.csr_array(lift), -momentum.density / 2)
 
-    def __call__(self, velocities: dict[int, Any]) -> Any:
-        """The pressure, ``(node, batch)`` in Pa."""
-        return self.solver.pressure(self.source(self.rises(velocities), velocities[0]))
+    def forces(self, velocities: dict[int, Any], stress: Any = None) -> list[Any]:
+        """−∇p/ρ: along each axis a, Duₐ/Dt − ν∇²uₐ + ∂Rₐᵦ/∂xᵦ as ``(node, batch)`` in m/s².
 
-    def rises(self, velocities: dict[int, Any], stress: Any = None) -> list[Any]:
-        """The pressure's rise from each node to the next: one ``(node, batch)`` in Pa per axis.
-
-        Along axis a it is the integral of −ρ(Duₐ/Dt − ν∇²uₐ + ∂Rₐᵦ/∂xᵦ) over one step, with
-        stencils of the run's order. ``velocities`` maps a frame's offset to ``(component, node,
-        batch)`` in m/s. ``stress``, ``(component, component, node, batch)``, replaces the
-        momentum's own R.
+        ``velocities`` maps a frame's offset to ``(component, node, batch)`` in m/s, and ``stress``
+        is R, ``(component, component, node, batch)``.
         """
-        stress, rises = self._stress if stress is None else stress, []
-        for a, total in enumerate(self._acceleration(velocities)):
-            if self._friction is not None:
-                total -= self._friction[a] @ velocities[0][a, ...]
+        operators, totals = self._operators, self._acceleration(velocities)
+        for a, total in enumerate(totals):
+            if operators.friction:
+                total -= operators.friction[a] @ velocities[0][a, ...]
             if stress is not None:
-                total += sum(along @ stress[a, b, ...] for b, along in enumerate(self._first))
-            if self._over_radius is not None:
+                total += sum(along @ stress[a, b, ...] for b, along in enumerate(operators.first))
+            if operators.over_radius is not None:
                 total += self._from_curvature(a, velocities[0], stress)
-            rises.append(self._integral[a] @ total)
-        return rises
+        return totals
+
+    def rises(self, forces: list[Any]) -> list[Any]:
+        """The pressure's rise from each node to the next: one ``(node, batch)`` in Pa per axis."""
+        return [integral @ f for integral, f in zip(self._operators.integral, forces, strict=True)]
 
     def _from_curvature(self, axis: int, velocity: Any, stress: Any) -> Any:
         """The terms in 1/r of an axisymmetric flow. Without w, R_ww is taken to equal R_vv."""
-        over_radius: Any = self._over_radius
+        over_radius: Any = self._operators.over_radius
         if axis == 0 or velocity.shape[0] == 2:
             return 0.0 if axis or stress is None else over_radius @ stress[0, 1, ...]
         swirl = -velocity[2, ...] * (over_radius @ velocity[2, ...])
@@ -168,26 +176,27 @@ class PressureMap:
             return swirl
         return swirl + over_radius @ (stress[1, 1, ...] - stress[2, 2, ...])
 
-    def source(self, rises: list[Any], velocity: Any, stress: Any = None) -> Any:
+    def source(self, forces: list[Any], velocity: Any, stress: Any = None) -> Any:
         """f of eq. 2. On Bernoulli sides it holds −ρ|u|²/2, or for a mean −ρ(|ū|² + tr R)/2."""
-        xp, stress = self._device.xp, self._stress if stress is None else stress
-        source = self._collect[0] @ rises[0]
-        for collect, rise in zip(self._collect[1:], rises[1:], strict=True):
-            source += collect @ rise
-        if self._sides is not None:
-            squares = xp.sum(xp.take(velocity, self._sides, axis=1) ** 2, axis=0)
+        xp, operators = self._device.xp, self._operators
+        source = operators.divergence[0] @ forces[0]
+        for divergence, force in zip(operators.divergence[1:], forces[1:], strict=True):
+            source += divergence @ force
+        if operators.sides is not None:
+            squares = xp.sum(xp.take(velocity, operators.sides, axis=1) ** 2, axis=0)
             for a in range(0 if stress is None else stress.shape[0]):
-                squares += xp.take(stress[a, a, ...], self._sides, axis=0)
-            source += self._lift @ squares
+                squares += xp.take(stress[a, a, ...], operators.sides, axis=0)
+            source += operators.lift @ squares
         return source
 
     def _acceleration(self, velocities: dict[int, Any]) -> list[Any]:
         """Du/Dt along each axis."""
         xp, velocity, eulerian = self._device.xp, velocities[0], []
-        for a in range(len(self._first)):
-            total = self._first[0] @ velocity[a, ...]
+        first = self._operators.first
+        for a in range(len(first)):
+            total = first[0] @ velocity[a, ...]
             total *= velocity[0, ...]
-            for b, along in enumerate(self._first[1:], start=1):
+            for b, along in enumerate(first[1:], start=1):
                 total = add_product(total, velocity[b, ...], along @ velocity[a, ...], self._device)
             for offset, weight in self._time.items():
                 total = add_product(total, weight, velocities[offset][a, ...], self._device)

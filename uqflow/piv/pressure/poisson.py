@@ -18,7 +18,7 @@ from uqflow.core.errors import InputError
 from uqflow.fields.cholesky import Cholesky
 from uqflow.fields.grid import Flags, Floats, Grid, Indices
 from uqflow.fields.memo import Memo
-from uqflow.fields.separable import transform_columns
+from uqflow.fields.separable import solve_separable, transform_columns
 from uqflow.piv.pressure.boundaries import Boundaries
 
 # Pairs that run along a body or a gap count this much. Their gradient is one-sided and often
@@ -120,7 +120,18 @@ class Solver:
             return
         if not self._is_box:  # iterations need double precision to converge
             self._matrix, precision = device.sparse(poisson.matrix), "float64"
-        modes, inverse = _box_modes(grid, boundaries, self._is_box)
+        modes, eigenvalues = _box_modes(grid, boundaries)
+        self._lines = None
+        if self._is_box and device.is_cpu and grid.ndim > 1:
+            first = modes[0] * eigenvalues[0] @ modes[0].T
+            line = np.array([first.diagonal(), np.append(first.diagonal(1), 0)]).round(13)
+            line[0, line[0] == 0] = np.inf  # a fixed side
+            others = [np.asfortranarray(m, precision) for m in modes[1:]]
+            self._lines = others, line, reduce(np.add.outer, eigenvalues[1:]).ravel()
+        total = reduce(np.add.outer, eigenvalues).ravel()
+        if not self._has_fixed:  # the constant; a pin holds it that stiffly
+            total[0] = np.inf if self._is_box else 1 / grid.size
+        inverse = 1 / total
         self._to_modes = [device.put(np.ascontiguousarray(m.T, precision)) for m in modes]
         self._to_nodes = [device.put(m.astype(precision)) for m in modes]
         self._inverse = device.put(inverse[:, None].astype(precision))
@@ -161,6 +172,8 @@ class Solver:
         return inner + self._fixed * source if self._has_fixed else inner
 
     def _solve_box(self, source: Any) -> Any:
+        if self._lines is not None:
+            return solve_separable(source, *self._lines)
         modes = transform_columns(source, self._to_modes, self._xp)
         return transform_columns(self._inverse * modes, self._to_nodes, self._xp)
 
@@ -202,8 +215,8 @@ def _differences(grid: Grid, fluid: Flags, axis: int) -> sparse.csr_array:
     return sparse.csr_array(entries, (grid.size, grid.size))
 
 
-def _box_modes(grid: Grid, boundaries: Boundaries, exact: bool) -> tuple[list[Floats], Floats]:
-    """Each axis's eigenvectors as columns, and the inverse eigenvalues of the whole box."""
+def _box_modes(grid: Grid, boundaries: Boundaries) -> tuple[list[Floats], list[Floats]]:
+    """Each axis's eigenvectors as columns, and their eigenvalues."""
     modes, eigenvalues = [], []
     for name, count, step in zip("xyz", grid.shape, grid.spacing, strict=False):
         difference = np.diff(np.eye(count), axis=0) * grid.mean_spacing / step
@@ -214,7 +227,4 @@ def _box_modes(grid: Grid, boundaries: Boundaries, exact: bool) -> tuple[list[Fl
         values, vectors = np.linalg.eigh(inner.T @ inner)
         modes.append(np.pad(vectors, [(int(low), int(high)), (0, 0)]))
         eigenvalues.append(values)
-    total = reduce(np.add.outer, eigenvalues).ravel()
-    if not boundaries.fixed.any():
-        total[0] = np.inf if exact else 1 / grid.size  # the constant; a pin holds it that stiffly
-    return modes, 1 / total
+    return modes, eigenvalues

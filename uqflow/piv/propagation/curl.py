@@ -8,6 +8,7 @@ error. In a volume there is one ψ for each family of grid planes.
 
 import itertools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial, reduce
 from weakref import WeakKeyDictionary
@@ -17,7 +18,7 @@ from scipy import sparse
 
 from uqflow.fields.cholesky import Cholesky
 from uqflow.fields.grid import Flags, Floats, Grid, Indices
-from uqflow.fields.separable import transform_columns
+from uqflow.fields.separable import solve_separable
 from uqflow.piv.pressure.poisson import Poisson
 from uqflow.piv.propagation.frame_effect import FrameEffect, correlation_length, mean_square
 from uqflow.piv.propagation.sources import CURL
@@ -35,52 +36,53 @@ _GAIN_RANGE = (1.0, 4.0)
 class StreamFunction:
     """Takes pressure rises to ψ, by solving −∇²ψ = curl on the cells whose corners are all fluid.
 
-    The curl is the sum of the rises round a cell, in Pa. A cell is stored at its lowest node, and
-    ``cells`` flags those nodes. Where all nodes are fluid the solve is a sine transform, and
+    The curl is the sum of the rises round a cell, in Pa. A cell is stored at its lowest node.
+    Where all nodes are fluid the solve is a sine transform, and
     otherwise a sparse factorisation.
     """
 
     def __init__(self, grid: Grid, fluid: Flags) -> None:
         self._grid, self._planes = grid, []
-        self.cells = np.zeros(grid.size, bool)
         for a, b in itertools.combinations(range(grid.ndim), 2):
             edges = fluid & grid.neighbour(fluid, a, 1)
             cells = np.flatnonzero(edges & grid.neighbour(edges, b, 1))
             if len(cells):
-                factor = None if fluid.all() else Cholesky(_cell_laplacian(grid, cells, a, b))
-                self._planes.append((a, b, cells, factor))
-                self.cells[cells] = True
+                solve = _box_solver(grid, a, b) if fluid.all() else _solver(grid, cells, a, b)
+                self._planes.append((a, b, cells, solve))
 
     def __call__(self, rises: list[Floats]) -> Floats:
         """From ``(node, batch)`` per axis to ``(family of planes, node, batch)``, all in Pa."""
         grid = self._grid
         psi = np.zeros((max(len(self._planes), 1), *rises[0].shape), rises[0].dtype)
-        for part, (a, b, cells, factor) in zip(psi, self._planes, strict=False):
-            curl = rises[a][cells] - rises[a][cells + grid.stride(b)]
-            curl += rises[b][cells + grid.stride(a)] - rises[b][cells]
-            part[cells] = factor.solve(curl) if factor else _solve_box(grid, curl, a, b)
+        for part, (a, b, cells, solve) in zip(psi, self._planes, strict=False):
+            along_a, along_b, end = rises[a], rises[b], grid.size - grid.stride(a)
+            curl = along_b[grid.stride(a) :] - along_b[:end]
+            curl += along_a[:end] - along_a[grid.stride(b) :][:end]
+            part[cells] = solve(curl.take(cells, axis=0))
         return psi
 
 
-def _cell_laplacian(grid: Grid, cells: Indices, a: int, b: int) -> sparse.csr_array:
-    """−∇² among ``cells`` in the planes of axes a and b, for a step of 1 and ψ = 0 elsewhere."""
+def _solver(grid: Grid, cells: Indices, a: int, b: int) -> Callable[[Floats], Floats]:
+    """Inverts −∇² among ``cells`` in the planes of axes a and b, with ψ = 0 elsewhere."""
     node = sparse.eye_array(grid.size, format="csr")
     along_a, along_b = (node[cells] - node[cells + grid.stride(axis)] for axis in (a, b))
-    return sparse.csr_array(along_a @ along_a.T + along_b @ along_b.T)
+    return Cholesky(sparse.csr_array(along_a @ along_a.T + along_b @ along_b.T)).solve
 
 
-def _solve_box(grid: Grid, curl: Floats, a: int, b: int) -> Floats:
-    """The inverse of `_cell_laplacian` times ``(cell, batch)``, if every node is fluid."""
+def _box_solver(grid: Grid, a: int, b: int) -> Callable[[Floats], Floats]:
+    """The same for ``(cell, batch)``, if every node is fluid."""
     shape = [count - (axis in (a, b)) for axis, count in enumerate(grid.shape)]
     sines, eigenvalues = [], []
     for axis, count in enumerate(shape):
         angles = np.pi / (count + 1) * np.arange(1, count + 1)
         basis = (2 / (count + 1)) ** 0.5 * np.sin(np.outer(angles, np.arange(1, count + 1)))
-        sines.append((basis if axis in (a, b) else np.eye(count)).astype(curl.dtype))
+        sines.append(basis if axis in (a, b) else np.eye(count))
         eigenvalues.append((2 - 2 * np.cos(angles)) * (axis in (a, b)))
-    modes = transform_columns(curl, sines, np)
-    modes /= reduce(np.add.outer, eigenvalues).reshape(-1, 1).astype(curl.dtype)
-    return np.asarray(transform_columns(modes, sines, np))
+    line = np.array([np.full(shape[0], 2.0), np.append(-np.ones(shape[0] - 1), 0)]) * (a == 0)
+    shifts = reduce(np.add.outer, eigenvalues[1:]).ravel()
+    return lambda curl: solve_separable(
+        curl, [m.astype(curl.dtype) for m in sines[1:]], line, shifts
+    )
 
 
 # Frames with the same gaps share a Poisson problem, and so its stream function.

@@ -20,6 +20,7 @@ _BATCH_SIZES = (10, 20, 50, 100, 200)
 _VALUES_PER_BATCH = 1_200_000
 _VALUES_PER_BLOCK = 12_000_000
 _LARGE = 30_000  # values, from which fewer samples are taken
+_LONG, _FEWEST = 10, 64  # frames of that size, and their samples: a std is then known to 9%
 # The kernels take 32 samples per step of their vector loops, so that is the batch, memory allowing.
 _WIDE, _MOST_FOR_WIDE = 32, 300_000
 _FIELDS_IN_USE = 12  # besides the velocities, while a sample is evaluated
@@ -49,12 +50,13 @@ class Samples:
         )
 
 
-def plan_sampling(settings: PivSettings, values: int, device: Device) -> Sampling:
+def plan_sampling(settings: PivSettings, values: int, frames: int, device: Device) -> Sampling:
     """The number of samples and of each batch, for a mesh with ``values`` velocity values.
 
     A batch is longer than any time stencil, since a stencil's frames take turns in it.
     """
     usual, fewer = (1000, 160) if settings.prior == "none" else (200, 100)
+    fewer = _FEWEST if settings.prior == "none" and frames >= _LONG else fewer
     samples = settings.samples or (usual if values < _LARGE else fewer)
     sizes = [size for size in _BATCH_SIZES if size > 4 * settings.trajectory_frames]
     fitting = [size for size in sizes if size <= min(samples, _VALUES_PER_BATCH / values)]
@@ -130,12 +132,12 @@ def interval_offsets(moments: Moments, variance: Floats, coverage: float) -> tup
     kurtosis that is left. ``variance`` includes all other sources of error.
     """
     share = np.divide(moments.variance(), variance, out=np.zeros_like(variance), where=variance > 0)
-    skewness = np.clip(np.nan_to_num(moments.skewness) * share**1.5, -2.8, 2.8)
+    skewness = np.clip(np.nan_to_num(moments.skewness) * share * np.sqrt(share), -2.8, 2.8)
     excess = np.clip(np.nan_to_num(moments.kurtosis - 3) * share**2 - 1.5 * skewness**2, -1, 3)
 
     def quantile(z: float) -> Floats:
         t = z / 6 - skewness / 36
-        gamma = 6 * t + 6 * skewness * t**2 + 2 * skewness**2 * t**3
+        gamma = 6 * t + 6 * skewness * t**2 + 2 * (skewness * t) ** 2 * t
         return moments.mean + scale * (gamma + (z**3 - 3 * z) * excess / 24)
 
     z = coverage_factor(coverage)

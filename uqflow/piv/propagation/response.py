@@ -99,30 +99,33 @@ class Response:
 
     def change(self, errors: Errors) -> Balance:
         """The balance with the errors, less the nominal one."""
-        return self._disturbed(errors) - self._undisturbed
+        return self._balance(*self._disturbed(errors)) - self._undisturbed
 
     def pressure_change(self, errors: Errors) -> Any:
         """The pressure with the errors less the nominal one, ``(node, sample)`` in Pa."""
         return self.pressure(self.source_change(errors))
 
     def source_change(self, errors: Errors) -> Any:
-        return self._disturbed(errors).source - self._undisturbed.source
+        velocities, stress = self._disturbed(errors)
+        source = self._map.source(self._map.forces(velocities, stress), velocities[0], stress)
+        source -= self._undisturbed.source
+        return source
 
     def pressure(self, source: Any) -> Any:
         return self._map.solver.pressure(source)
 
-    def _disturbed(self, errors: Errors) -> Balance:
+    def _disturbed(self, errors: Errors) -> tuple[dict[int, Any], Any]:
         velocities = {at: self._rounded(errors.velocity[at]) for at in self._means}
         velocities |= {
             at: m + velocities[at] for at, m in self._means.items() if at not in self._linear
         }
         if errors.stress is None:
-            return self._balance(velocities, self._stress)
-        return self._balance(velocities, self._stress + self._rounded(errors.stress))
+            return velocities, self._stress
+        return velocities, self._stress + self._rounded(errors.stress)
 
     def _balance(self, velocities: dict[int, Any], stress: Any) -> Balance:
-        rises = self._map.rises(velocities, stress)
-        return Balance(rises, self._map.source(rises, velocities[0], stress))
+        forces = self._map.forces(velocities, stress)
+        return Balance(self._map.rises(forces), self._map.source(forces, velocities[0], stress))
 
     def _rounded(self, errors: Any) -> Any:
         if self._device.is_cpu:

@@ -22,6 +22,8 @@ from uqflow.piv.vectors.recording import UnusableFrame
 
 _MOST_FRAMES, _MOST_NODES = 8, 100_000
 _LEAST_GAIN = 0.9  # weights or a lower order must bring the noise's variance below this share
+# Weights from an estimated std are judged by that same estimate, which flatters them.
+_LEAST_ESTIMATED_GAIN = 0.7
 _MERE_NOISE = 2.0  # an estimate whose square is under this many times its noise's shows no error
 _SEEN_NOISE = 0.3  # vectors that scatter by less than this share of their std hold no real noise
 _LEAST_RATIO = 0.25  # an estimated std is at most halved
@@ -131,7 +133,8 @@ def _weights_help(series: Series, frames: list[int]) -> bool:
             for k, each in enumerate((equal, weighted)):
                 changes = Response(each.momentum(index), means).pressure_change(errors)
                 variances[k] += mean_square(changes).sum()
-    return bool(variances[1] < _LEAST_GAIN * variances[0])
+    gain = _LEAST_GAIN if series.survey.noise is None else _LEAST_ESTIMATED_GAIN
+    return bool(variances[1] < gain * variances[0])
 
 
 def _without_prior(series: Series, weights: str) -> Series:

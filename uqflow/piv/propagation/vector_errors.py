@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from uqflow.fields.vectors.bias import BIAS
 from uqflow.piv.measurement import Measurement
 from uqflow.piv.pressure.series import Series
 from uqflow.piv.propagation.frame_effect import FrameEffect
@@ -45,7 +46,7 @@ def realise_vectors(series: Series, error: FieldError, batch: Batch, offsets: li
 def vector_effects(
     series: Series, index: int, solution: Solution, offsets: list[int], pilot: int
 ) -> tuple[list[FrameEffect], list[Errors]]:
-    """Each source's effect on frame ``index``, and ``pilot`` Gaussian realisations of each.
+    """Each source's effect on frame ``index``, and ``pilot`` realisations of each.
 
     Those cover the frames at ``offsets``. They tell the curl check what the source explains.
     """
@@ -58,5 +59,6 @@ def vector_effects(
         errors = realise_vectors(series, error, batch, offsets)
         effect = FrameEffect.of(error.source, response.pressure_change(errors), solution.weights)
         effects.append(replace(effect, inputs=errors.variances()))
-        pilots.append(errors.taken(np.arange(pilot) % len(batch.numbers)))
+        if error.source != BIAS:  # that is a rough guess, so the curl check counts beside it
+            pilots.append(errors.taken(np.arange(pilot) % len(batch.numbers)))
     return effects, pilots

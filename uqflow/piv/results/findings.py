@@ -21,6 +21,7 @@ from uqflow.uncertainty.uncertain import field_budget
 
 _NOISE, _TYPE_B = Source("noise", "Velocity noise"), Source("type_b", "Type B terms")
 _MISSING_TERMS = "a mean field without its Reynolds stresses, or a snapshot of an unsteady flow"
+_SMOOTHING = "the windows' smoothing"
 _WORTH_A_WARNING = 1.1  # the curl check's factor on the std
 _FAR_TOO_LARGE = 2.5  # a factor that noise is unlikely to be misjudged by
 _ROUGHER = 1.15  # neighbours that scatter by this many times the stated std contradict it
@@ -168,7 +169,7 @@ def describe_run(result: Result, series: Series, check: VectorCheck, totals: Tot
     for warning, level in _warnings(series, totals, widening, floor):
         result.warn(warning, level)
     if totals.mean is not None:
-        _describe_mean(result, totals.mean, floor / totals.frames, settings.steady)
+        _describe_mean(result, series, totals.mean, floor / totals.frames)
     if totals.fluid_changes and reference == "mean":
         result.warn(
             "The frames have different gaps, so the mean that each is relative to jumps between "
@@ -176,11 +177,15 @@ def describe_run(result: Result, series: Series, check: VectorCheck, totals: Tot
         )
 
 
-def _describe_mean(result: Result, mean: MeanPressure, floor: float, leads: bool) -> None:
-    """If the mean ``leads`` the report, its budget takes the place of the frames'."""
+def _describe_mean(result: Result, series: Series, mean: MeanPressure, floor: float) -> None:
+    """The mean of snapshots leads the report, so its budget takes the place of the frames'."""
     budget = FieldBudget()
     budget.add(mean.effects, mean.fluid)
-    if leads and "field_budget" in result.findings and sum(budget.values()) > floor:
+    if (
+        series.settings.steady
+        and "field_budget" in result.findings
+        and sum(budget.values()) > floor
+    ):
         result.findings |= budget.shares()
     result.findings["independent_snapshots"] = mean.independent
     result.findings["rms_budget_of_mean_pressure_pa"] = budget.stds(int(mean.fluid.sum()))
@@ -188,7 +193,7 @@ def _describe_mean(result: Result, mean: MeanPressure, floor: float, leads: bool
         result.warn(
             "The mean acceleration has more curl than sampling explains, so the error bars of the "
             f"mean pressure were widened {widening:.3g} times. The likely cause is an error that "
-            "all frames share: the windows' smoothing, or a plane through a 3-D flow.",
+            f"all frames share: {_cause_in_vectors(series) or _SMOOTHING}.",
             "note",
         )
 
@@ -198,6 +203,14 @@ def _is_unsteady(series: Series, totals: Totals) -> bool:
     noise = sum(max(std, series.survey.roughness) ** 2 for std in series.survey.velocity_std)
     noise = max(noise, totals.rms("noise") ** 2)
     return series.survey.fluctuation > _UNSTEADY * noise + (1e-6 * totals.rms("speed")) ** 2
+
+
+def _cause_in_vectors(series: Series) -> str | None:
+    if "patchy" in series.survey.diagnostics:
+        return "the patch of bad vectors"
+    if "divergent" in series.survey.diagnostics and series.mesh.ndim == 2:
+        return "a plane through a 3-D flow, whose out-of-plane terms are missing"
+    return None
 
 
 def _likely_cause(series: Series, totals: Totals, widening: float) -> str:
@@ -213,10 +226,8 @@ def _likely_cause(series: Series, totals: Totals, widening: float) -> str:
         return "a std that is stated too small"
     if "correlated" in diagnostics:
         return "errors that neighbouring vectors share; give --window-overlap"
-    if "patchy" in diagnostics:
-        return "a patch of bad vectors, such as a reflection or sparse seeding leaves"
-    if "divergent" in diagnostics and series.mesh.ndim == 2:
-        return "a plane through a 3-D flow, whose out-of-plane terms are missing"
+    if cause := _cause_in_vectors(series):
+        return cause
     if measurement.stresses:
         return "fewer independent snapshots than stated, or stresses that the windows smoothed"
     if far and measurement.frames == 1:
