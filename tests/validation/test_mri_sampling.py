@@ -1,6 +1,6 @@
 """Undersampled scans: the stated stds against the scatter and the errors of many simulations.
 
-`pytest -s` prints the figures of docs/mri-reconstruction.md.
+`pytest -s` prints the figures of docs/accuracy.md.
 """
 
 from dataclasses import replace

@@ -10,7 +10,7 @@ from uqflow.simulate.mri import PipeScan
 QUICK = MriSettings(samples=16)
 
 
-def own_line(flow):
+def reconstruction_line(flow):
     (line,) = (line for line in flow.budget if line.key == "reconstruction")
     return line
 
@@ -20,15 +20,17 @@ def test_the_line_has_the_size_of_the_true_bias():
     flow = analyse(scan, QUICK).measurands["flow_rate"]
     error = abs(flow.value - truth["flow_rate"][0])
     assert error > 2 * flow.details["noise_std"]
-    assert 1 / 3 < own_line(flow).contribution / error < 3
+    assert 1 / 3 < reconstruction_line(flow).contribution / error < 3
 
 
-def test_few_whole_lines_are_covered_by_the_turned_rescan():
+def test_few_whole_lines_are_covered_by_the_turned_patterns():
     """Shifted patterns alone give this scan a seventh of its error."""
     case = PipeScan(shape=(48, 48), sampling=0.3, pattern="lines", static_ring=True, pattern_seed=2)
     scan, truth = case.simulate()
     flow = analyse(scan, QUICK).measurands["flow_rate"]
-    assert 0.5 < own_line(flow).contribution / abs(flow.value - truth["flow_rate"][0]) < 2
+    assert (
+        0.5 < reconstruction_line(flow).contribution / abs(flow.value - truth["flow_rate"][0]) < 2
+    )
     assert not any("Background" in line.source for line in flow.budget)  # streaks are none
 
 
@@ -62,7 +64,7 @@ def test_a_body_wider_than_the_field_of_view_shows_in_the_residuals_and_the_maps
     assert 0.8 < np.linalg.norm(result["velocity_std"][0][lumen[0]]) / np.linalg.norm(error) < 1.5
 
 
-def test_a_volume_that_misses_a_strong_line_is_covered_by_the_turned_rescan(monkeypatch):
+def test_a_volume_that_misses_a_strong_line_is_covered_by_the_turned_patterns(monkeypatch):
     """Shifted patterns alone give this scan a tenth of its error."""
     monkeypatch.setattr(receiver, "_LARGE", 1)
     monkeypatch.setattr(effort, "_POOLED_WORK", 1)
@@ -71,4 +73,6 @@ def test_a_volume_that_misses_a_strong_line_is_covered_by_the_turned_rescan(monk
     pipe = {"diameter": 0.43, "profile": "blunt", "static_ring": True}
     scan, truth = PipeScan(shape=(16, 32, 32), coils=4, snr=80, **lines, **pipe).simulate()
     flow = analyse(scan).measurands["flow_rate"]
-    assert 0.5 < own_line(flow).contribution / abs(flow.value - truth["flow_rate"][0]) < 3
+    assert (
+        0.5 < reconstruction_line(flow).contribution / abs(flow.value - truth["flow_rate"][0]) < 3
+    )

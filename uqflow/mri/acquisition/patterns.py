@@ -71,16 +71,16 @@ def moved_patterns(sampled: Array, count: int) -> list[Array]:
         for start in (mirrored, core):
             candidate = np.roll(start, shift, SPACE)
             candidates.setdefault(candidate.tobytes(), candidate)
-    left_out = {key: np.count_nonzero(core & ~own) for key, own in candidates.items()}
+    left_out = {key: np.count_nonzero(core & ~other) for key, other in candidates.items()}
     enough = max(left_out.values()) / 2
-    chosen = [own for key, own in candidates.items() if left_out[key] >= enough][:count]
-    return [np.broadcast_to(own, sampled.shape) for own in chosen]
+    chosen = [other for key, other in candidates.items() if left_out[key] >= enough][:count]
+    return [np.broadcast_to(other, sampled.shape) for other in chosen]
 
 
 def turned_pattern(sampled: Array) -> Array | None:
     """A pattern of whole readouts with ky and kx exchanged, so that it undersamples the readout.
 
-    A scan of whole readouts has all of the object's detail along x. Rescanned through this pattern,
+    A scan of whole readouts has all of the object's detail along x. Undersampled with this pattern,
     its image therefore loses real detail. None if the pattern is not of that kind, or if turning
     hardly changes it. Patterns are ``(encoding, kz, ky, kx)`` in the FFT's order.
     """

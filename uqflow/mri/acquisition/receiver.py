@@ -132,7 +132,7 @@ def _calibration(
     if widest().reaches(AMPLE_CENTRE, shape) or not needed:
         return widest()
     every = readable_frames(measurement, slice_, frames)
-    parts = (of(own.kspace, own.counts * kept, source="") for own in every)
+    parts = (of(frame.kspace, frame.counts * kept, source="") for frame in every)
     mean = Calibration.mean_of(parts, "the frames' average")
     # Lines from different frames disagree where the flow changes, and that makes ghosts. The
     # reference encoding is the one that the flow changes least.

@@ -85,8 +85,8 @@ def load_scan(
     A frame with repetitions measures its own noise, unless ``noise_std`` sets the level. A
     sweep's ``pattern``, centred, leaves out further samples.
     """
-    own = average.noise(measurement, noise_std) if len(average.repetitions) > 1 else None
-    noise, large = own or receiver.noise, is_large(measurement)
+    of_frame = average.noise(measurement, noise_std) if len(average.repetitions) > 1 else None
+    noise, large = of_frame or receiver.noise, is_large(measurement)
     dtype = np.complex64 if large else np.complex128
     counts = np.fft.ifftshift(average.counts * (True if pattern is None else pattern), SPACE)
     sampled = counts > 0
@@ -143,8 +143,8 @@ def _measured(kspace: Array, sampled: Array, dtype: type) -> Array:
     index = np.fft.ifftshift(np.arange(sampled[0].size).reshape(sampled.shape[1:]))
     raw: Array = np.empty((len(kspace), np.count_nonzero(sampled)), dtype)
     start = 0
-    for encoding, own in enumerate(sampled):
-        chosen = index[own]
+    for encoding, measured in enumerate(sampled):
+        chosen = index[measured]
         for coil, values in enumerate(kspace[:, encoding]):
             raw[coil, start : start + len(chosen)] = values.ravel().take(chosen)
         start += len(chosen)

@@ -83,7 +83,7 @@ class Background:
         return self._variance(self.error) + (0 if self.offset_map is None else self.offset_map**2)
 
     def _variance(self, factors: Array) -> Array:
-        return np.array([self.lattice.variance(own @ own.T) for own in factors])
+        return np.array([self.lattice.variance(modes @ modes.T) for modes in factors])
 
     def roughness_of_frame(self, phase: Array) -> Array | None:
         """Like ``roughness``, for one frame's corrected ``phase`` ``(component, z, y, x)``.
@@ -146,7 +146,7 @@ def flow_off_background(
             "the right file, and that the flow had stopped."
         )
     regression = Regression(lattice, tissue.design, lattice.polynomials(1))
-    found = [regression.predict(own) for own in tissue.data.T]
+    found = [regression.predict(component) for component in tissue.data.T]
     removed = np.array([each.polynomial + each.remainder for each in found])
     error = _factors([each.covariance + _fit_covariance(regression, each) for each in found])
     return Background(lattice, removed, error=error)
@@ -189,7 +189,7 @@ def fit_background(
     assert before is not None
     regression = Regression(lattice, tissue.design, lattice.polynomials(usable[0]))
     data = tissue.data - tissue.design @ before.T
-    found = [regression.predict(own) for own in data.T]
+    found = [regression.predict(component) for component in data.T]
     whole = np.array([each.polynomial + each.remainder for each in found])
     roughness = np.array([each.noise_factor * each.is_rough for each in found])
     doubtful = scan.static is None and _may_be_flow(
@@ -266,10 +266,10 @@ def _may_be_flow(
     centre = np.argwhere(marked).mean(axis=0)
     beyond = np.mean(np.transpose(np.unravel_index(tissue.pixels, marked.shape)) > centre, axis=0)
     surrounded = np.count_nonzero((beyond > 0.05) & (beyond < 0.95)) >= 2
-    own = phase[:, marked.ravel()]
+    in_vessel = phase[:, marked.ravel()]
     pulsation = (average.scatter - average.variance)[:, marked].mean()
-    left = np.mean(wrap(own - lattice.field(nodes)[:, marked]) ** 2) + max(pulsation, 0)
-    continues = bool(left < 0.1 * np.mean(own**2))
+    left = np.mean(wrap(in_vessel - lattice.field(nodes)[:, marked]) ** 2) + max(pulsation, 0)
+    continues = bool(left < 0.1 * np.mean(in_vessel**2))
     return continues or not (small or surrounded)
 
 
@@ -295,7 +295,7 @@ def _uncorrected(
     if not seen.any():
         # Without a free polynomial, the model weighs a faint field against none at all.
         regression = Regression(start.lattice, regression.design, regression.terms[:, :0])
-        found = [regression.predict(own) for own in data.T]
+        found = [regression.predict(component) for component in data.T]
         odds = np.exp(np.minimum([each.evidence for each in found], 50))
         if odds.max() < least_odds * len(found):
             omitted = "a background phase too small for the static tissue to show"

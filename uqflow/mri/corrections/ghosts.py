@@ -61,13 +61,16 @@ def without_ghosts(
     If there are any, the frames get a warning, and an error of scale for the doubt of the fit.
     Undersampled frames come back as they are.
     """
-    components_are_differences = components.is_simple and len(frames[0].image) > 1
-    if not (components_are_differences and all(frame.is_plain for frame in frames)):
+    has_reference = components.is_simple and len(frames[0].image) > 1
+    if not (has_reference and all(frame.is_plain for frame in frames)):
         return frames
     support = scipy.ndimage.binary_dilation(vessels)
     columns = support.any(axis=0)
-    images = np.array([frame.image[:, 0][..., columns] for frame in frames], complex)
+    scales = np.reshape([frame.scale / frames[0].scale for frame in frames], (-1, 1, 1, 1))
+    images = scales * np.array([frame.image[:, 0][..., columns] for frame in frames], complex)
     reference, encoded, changes = images[:, :1], images[:, 1:], np.zeros_like(images[:, 1:])
+    around = scipy.ndimage.binary_dilation(support, iterations=4) & ~support
+    reference = reference * _background(encoded * reference.conj(), around[:, columns])
     for _ in range(_PASSES):
         cleaned = encoded - changes
         slopes = 1j * np.angle(cleaned * reference.conj()) * cleaned * support[:, columns]
@@ -85,7 +88,7 @@ def without_ghosts(
         "beats, or average more repetitions."
     )
     corrected = []
-    for frame, change in zip(frames, changes, strict=True):
+    for frame, change in zip(frames, changes / scales, strict=True):
         image = frame.image.copy()
         image[1:, 0][..., columns] -= change
         corrected.append(
@@ -100,6 +103,17 @@ def without_ghosts(
     return corrected
 
 
+def _background(products: Array, around: Array) -> Array:
+    """e^(iθ) ``(encoding, 1, 1)`` of the phase θ ``around`` the vessels, which no beat changes.
+
+    ``products`` are xₑ·x̄₀ in noise variances. Their sum over air is only noise, and then θ is 0.
+    """
+    values = products[..., around]
+    total = values.sum(axis=(0, 2))
+    has_tissue = np.abs(total) > 10 * np.sqrt(values[:, 0].size)
+    return np.exp(1j * np.angle(total) * has_tissue)[:, None, None]
+
+
 def fit_ghosts(images: Array, slopes: Array, vessels: Array) -> Ghosts | None:
     """Fit ε to the encoded ``images`` ``(frame, encoding, y, x)``, in noise stds; None if no ghost
     stands out. ``slopes`` is g, shaped alike, and ``vessels`` is ``(y, x)``.
@@ -110,31 +124,20 @@ def fit_ghosts(images: Array, slopes: Array, vessels: Array) -> Ghosts | None:
     """
     size, changing = images.shape[-2], images - images.mean(axis=0)
     pulsation = np.mean(np.abs(changing) ** 2, axis=(0, 1)).max(axis=1)
-    strong = pulsation - np.median(pulsation) > _OTHER_VESSEL**2 * pulsation.max()
+    strong = pulsation > 2 * np.median(pulsation) + _OTHER_VESSEL**2 * pulsation.max()
     projector = _outside(vessels.any(axis=1) | strong)
     if (free := np.trace(projector).real) < size / 4:
         return None
 
-    def by_line(values: Array) -> Array:
-        return np.moveaxis(np.fft.fft(values, axis=-2, norm="ortho"), -2, 0).reshape(size, -1)
-
-    data, templates = projector @ by_line(changing), by_line(slopes - slopes.mean(axis=0))
+    data, templates = projector @ _by_line(changing), _by_line(slopes - slopes.mean(axis=0))
     # Whatever else moves in these columns counts as noise.
     noise = max(np.sum(np.abs(data) ** 2) / (2 * free * data.shape[1] * (1 - 1 / len(images))), 1)
     precision = (projector * (templates.conj() @ templates.T)).real / noise
     score = np.sum(templates.conj() * data, axis=1).real / noise
 
-    # Each line's share in the flow, which is weighted by itself over the frames.
-    phase_per_change = vessels / np.where(np.abs(images) > 0, images, np.inf)
-    flows = np.sum((slopes * phase_per_change).imag, axis=(-2, -1), keepdims=True)
-    shares = np.sum(
-        by_line(slopes) * by_line((phase_per_change * flows).conj()).conj(), axis=1
-    ).imag
-    shares /= np.sum(flows**2) + 1e-300
-
-    logs, means, variances = map(
-        np.concatenate, zip(*_posteriors(precision, score, shares), strict=True)
-    )
+    shares = _shares(images, slopes, vessels)
+    posteriors = zip(*_posteriors(precision, score, shares), strict=True)
+    logs, means, variances = map(np.concatenate, posteriors)
     if logsumexp(logs) - np.log(len(logs)) < np.log(_LEAST_ODDS):
         return None
     weights = np.exp(logs - logsumexp(logs))
@@ -142,6 +145,27 @@ def fit_ghosts(images: Array, slopes: Array, vessels: Array) -> Ghosts | None:
     variance = weights @ (variances + ((means - factors) @ shares) ** 2)
     variation = weights.reshape(-1, len(_VARIATIONS)).sum(axis=0) @ _VARIATIONS
     return Ghosts(factors, float(variation), float(factors @ shares), float(np.sqrt(variance)))
+
+
+def _by_line(values: Array) -> Array:
+    """``(ky, all else)``, from ``(…, y, x)``."""
+    lines = np.moveaxis(np.fft.fft(values, axis=-2, norm="ortho"), -2, 0)
+    return lines.reshape(len(lines), -1)
+
+
+def _shares(images: Array, slopes: Array, vessels: Array) -> Array:
+    """Each line's share c ``(ky,)`` in the flow rate, whose relative error is then c · ε.
+
+    A change δx of a pixel changes its phase by Im(δx / x). Each frame and vessel is weighted by its
+    own flow, so that opposite flows do not cancel.
+    """
+    per_change = 1 / np.where(np.abs(images) > 0, images, np.inf)
+    labels, count = scipy.ndimage.label(vessels)
+    members = labels == np.arange(1, count + 1)[:, None, None]
+    flows = np.tensordot((slopes * per_change).imag, members, ((-2, -1), (1, 2)))
+    weights = np.tensordot(flows, members, 1) * per_change
+    shares = np.sum(_by_line(slopes) * _by_line(weights.conj()).conj(), axis=1).imag
+    return shares / (np.sum(flows**2) + 1e-300)
 
 
 def _outside(rows: Array) -> Array:

@@ -214,9 +214,11 @@ class Regression:
         weights = np.exp(logs - logsumexp(logs))
         missed = np.eye(len(self.terms)) - self.terms @ self.estimator @ self.design
         mean, moment = np.zeros(len(missed)), np.zeros(missed.shape)
-        for own, kernel, (values, vectors) in zip(weights, self.kernels, self.spectra, strict=True):
-            variance, factor = np.nonzero(own[1:] > _NEGLIGIBLE / own.size)
-            if (shares := own[1:][variance, factor]).sum() < _NEGLIGIBLE:
+        for of_kernel, kernel, (values, vectors) in zip(
+            weights, self.kernels, self.spectra, strict=True
+        ):
+            variance, factor = np.nonzero(of_kernel[1:] > _NEGLIGIBLE / of_kernel.size)
+            if (shares := of_kernel[1:][variance, factor]).sum() < _NEGLIGIBLE:
                 continue
             size = _VARIANCES[1:][variance, None]
             gains = size / (size * values + _NOISE_FACTORS[factor, None])
@@ -242,12 +244,14 @@ class Regression:
         the kept ones. A smooth bump is thus taken back in, and a patch behind a step is not.
         """
         covariances, polynomial = [], np.linalg.qr(design @ self.terms)[0]
-        for own in data[kept].T:
-            logs = self._log_weights(own)
+        for component in data[kept].T:
+            logs = self._log_weights(component)
             kernel, variance, factor = np.unravel_index(logs.argmax(), logs.shape)
             smooth = _VARIANCES[variance] * design @ self.kernels[kernel] @ design.T
             noise = _NOISE_FACTORS[factor] * np.eye(len(design))
-            covariances.append(smooth + noise + (1e4 + own @ own) * polynomial @ polynomial.T)
+            covariances.append(
+                smooth + noise + (1e4 + component @ component) * polynomial @ polynomial.T
+            )
         for _ in range(8):
             scores = [_scores(*each, kept) for each in zip(covariances, data.T, strict=True)]
             worst = np.abs(scores).max(axis=0)

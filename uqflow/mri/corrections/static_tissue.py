@@ -55,7 +55,9 @@ class Tissue:
 
     def sums(self, phase: Array) -> Array:
         """``(block, component)``, from the pixels' phases ``(component, pixel)``."""
-        return np.array([np.bincount(self.block, self.weights * own) for own in phase]).T
+        return np.array(
+            [np.bincount(self.block, self.weights * component) for component in phase]
+        ).T
 
     def only(self, kept: Array) -> Self:
         """With the blocks ``kept`` ``(block,)`` alone, numbered anew."""
@@ -103,7 +105,7 @@ def find_tissue(
         return None
     frames = correlation.independent_frames(average.count)
     variance = variance.mean(axis=0) / frames
-    phase = np.array([_continued(own, static, lattice) for own in average.phase])
+    phase = np.array([_continued(component, static, lattice) for component in average.phase])
     static &= _like_their_blocks(phase, variance, static, lattice, leeway)
     if static.sum() < _FEWEST_PIXELS:
         return None
@@ -156,8 +158,8 @@ def _like_their_blocks(
     counts = np.bincount(block)
     middle = np.cumsum(counts) - (counts + 1) // 2
     odd = np.zeros(static.shape, bool)
-    for own in rest:
-        apart = np.abs(own - own[np.lexsort((own, block))][middle][block])
+    for component in rest:
+        apart = np.abs(component - component[np.lexsort((component, block))][middle][block])
         excess = max(1.0, float(robust_std(apart / stds[static])))
         if excess > 3 * leeway**0.5 and robust_std(apart) > _ROUGHEST:
             return np.zeros_like(static)

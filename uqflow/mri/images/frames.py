@@ -132,14 +132,14 @@ def _moments(outputs: OutputFunctionals, components: Components, noise: ImageNoi
         between = noise.correlation.between(pixels, noise.local.shape)
         # A blanked pixel holds no noise, and no pixel scatters more than a random phase.
         stds = np.minimum(np.nan_to_num(units[:, pixels]), np.pi / 3**0.5)
-        sums = np.concatenate([own[:, None] * outputs.weights for own in stds], axis=1)
+        sums = np.concatenate([scale[:, None] * outputs.weights for scale in stds], axis=1)
         groups = outputs.weights.shape[1]
         phases = sums.T @ (between @ sums) * np.kron(noise.covariance, np.ones((groups, groups)))
         # A measured correlation need not be positive definite.
         np.fill_diagonal(phases, np.maximum(phases.diagonal(), 0.25 * np.sum(sums**2, axis=0)))
         covariance[: len(phases), : len(phases)] = phases
-        at, own = np.searchsorted(pixels, outputs.chosen), local[outputs.chosen]
-        parts = between[at][:, at].toarray() * np.outer(own, own)
+        at, scale = np.searchsorted(pixels, outputs.chosen), local[outputs.chosen]
+        parts = between[at][:, at].toarray() * np.outer(scale, scale)
         covariance[len(phases) :, len(phases) :] = np.kron(np.eye(2 * encodings), parts)
     return NoiseMoments(
         phase=units**2 * noise.covariance.diagonal()[:, None],

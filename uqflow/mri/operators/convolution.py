@@ -73,9 +73,9 @@ def _fused_arguments(gain: Array, shape: tuple[int, ...]) -> tuple[Array, ...] |
     for axis, lanes in ((1, y * x), (2, x), (3, z * y)):
         if (planned := plan(gain.shape[axis], lanes)) is None:
             return None
-        for radix, width, own in planned[0]:
-            tables[axis == 3].append((radix, width, sum(map(len, factors)), len(own)))
-            factors.append(own)
+        for radix, width, twiddles in planned[0]:
+            tables[axis == 3].append((radix, width, sum(map(len, factors)), len(twiddles)))
+            factors.append(twiddles)
         gain = gain.take(planned[1], axis) / gain.shape[axis]
     whole = np.broadcast_to(gain, (len(gain), *shape))
     whole = np.moveaxis(whole, 3, 1) if tables[1] else whole

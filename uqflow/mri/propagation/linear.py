@@ -77,7 +77,7 @@ class AdjointSolves:
             runner.map("Adjoint solves", self, math.ceil(count / self._per_block), memory)
         )
         slopes = xp.concat([slope for slope, _ in solved])
-        converged = all(own for _, own in solved)
+        converged = all(settled for _, settled in solved)
         if not self._by_encoding:
             return self.device.get(xp.real(slopes @ xp.conj(slopes).T)).astype(float), converged
         count, *shape = encoding.sampled.shape

@@ -112,9 +112,9 @@ class Points:
                     phase[: min(max(self.realisations - start, 0), phase.shape[0]), ...]
                 )
         phases, magnitudes, images = (
-            Moments(own.count, *map(device.get, (own.sums, own.minimum, own.maximum)))
-            for own in totals
-            if own
+            Moments(sums.count, *map(device.get, (sums.sums, sums.minimum, sums.maximum)))
+            for sums in totals
+            if sums
         )
         rows = device.get(xp.concat(scalars)), device.get(xp.concat(realisations))
         return PointMoments(phases, magnitudes, images, *rows)

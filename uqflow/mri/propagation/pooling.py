@@ -92,7 +92,7 @@ class Pooling:
             min(4, max(2, round((6 if shape[0] > 1 else 20) / fields))),
         )
         broad = [smoothed(half, shape, passes) for half in halves]
-        first, second = (half - own for half, own in zip(halves, broad, strict=True))
+        first, second = (half - smooth for half, smooth in zip(halves, broad, strict=True))
         size = smoothed(broad[0] + broad[1], shape, _WIDE_PASSES) / 2 + 1e-12
         weight = xp.minimum(xp.min(outputs.level, axis=0) / RELIABLE_SNR, 1.0) ** 8
         weight = weight / (xp.sum(weight) * size.shape[0] + 1e-30)

@@ -167,5 +167,7 @@ def _trial(response: Response, white: Any, limit: int) -> Iterator[tuple[int, An
 def _is_close(early: Any, final: Any, tolerance: float) -> Any:
     """Along the last axis: are the norms within 1%, and the values within ``tolerance`` of them?"""
     xp = namespace(final)
-    size, own, miss = (xp.linalg.vector_norm(a, axis=-1) for a in (final, early, early - final))
-    return (xp.abs(own - size) <= _STD_TOLERANCE * size) & (miss <= tolerance * size)
+    size, early_size, miss = (
+        xp.linalg.vector_norm(a, axis=-1) for a in (final, early, early - final)
+    )
+    return (xp.abs(early_size - size) <= _STD_TOLERANCE * size) & (miss <= tolerance * size)

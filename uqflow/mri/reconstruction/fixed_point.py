@@ -109,7 +109,7 @@ def _penalty_fused(
     steps, gains = np.empty(images.shape[1], images.dtype), np.empty(3, images.dtype)
     gains[0] = 1  # an array, so that the gains have the images' precision
     for item in range(len(images)):
-        image, own = images[item], out[item]
+        image, gradient = images[item], out[item]
         for i in range(image.size):
             steps[i] = 0
         for axis in range(len(strides)):
@@ -122,9 +122,9 @@ def _penalty_fused(
         tv_gain, wavelet_gain = gains[1], gains[2]
         for i in range(image.size):
             steps[i] *= tv_gain
-            own[i] = wavelet_gain * image[i]
+            gradient[i] = wavelet_gain * image[i]
         for axis in range(len(strides)):
-            add_difference_adjoint(own, steps, strides[axis, 0], strides[axis, 1], False)
+            add_difference_adjoint(gradient, steps, strides[axis, 0], strides[axis, 1], False)
 
 
 @kernel
@@ -143,7 +143,7 @@ def _iteration_fused(
     """One step of eq. 20 for each image. The ``first`` starts from ``last`` plus 𝕄 ``shift``."""
     shifted = np.empty((1, gain.size), out.dtype)
     for item in range(len(out)):
-        own, before, base, step = (
+        following, before, base, step = (
             out[item],
             last[item % len(last)],
             start[item % len(start)],
@@ -155,7 +155,7 @@ def _iteration_fused(
         source = shifted if first else last[item : item + 1]
         _penalty_fused(source, strides, tv, wavelet, mu, out[item : item + 1])
         for i in range(gain.size):
-            own[i] = base[i] + gain[i] * (step[i] - own[i])
+            following[i] = base[i] + gain[i] * (step[i] - following[i])
 
 
 def reconstruct_fixed_point(

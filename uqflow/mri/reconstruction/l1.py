@@ -105,7 +105,7 @@ class Admm:
     def _steps(self, data: Any) -> Iterator[tuple[Any, list[Any]]]:
         """Each iterate for a batch of Aᴴy, with the states that it came from."""
         xp = namespace(data)
-        image, *states = (xp.concat([own] * data.shape[0]) for own in (self.image, *self.states))
+        image, *states = (xp.concat([part] * data.shape[0]) for part in (self.image, *self.states))
         while True:
             image = self._step(self.splits, data, image, states)
             yield image, states

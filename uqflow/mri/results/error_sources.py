@@ -94,9 +94,8 @@ class ErrorSources:
     def add_slice(self, background: Background, correlation: Correlation) -> None:
         """One slice's ``background``, and the ``correlation`` that its images' noise shows."""
         output = self.output
-        self._backgrounds.append(
-            Background(background.lattice, error=background.error, noise=background.noise)
-        )
+        modes_alone = Background(background.lattice, error=background.error, noise=background.noise)
+        self._backgrounds.append(modes_alone)
         self._correlations.append(correlation)
         self._ghosts.append(self.of_frames.get("ghosts"))
         if background.offset_map is not None:

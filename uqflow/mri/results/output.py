@@ -169,8 +169,8 @@ class Output:
 
     def write_error(
         self, name: str, frame: int | None, phase: Array, text: str, axis: str = ""
-    ) -> str:
-        """Store an error ``([realisation,] component, …)`` in radians as a velocity; give its name.
+    ) -> None:
+        """Store an error ``([realisation,] component, …)`` in radians, as a velocity.
 
         ``axis`` names the realisations' axis, if there is one. A frame that has fewer than the
         first repeats them.
@@ -185,7 +185,6 @@ class Output:
         values = np.resize(velocity.astype(np.float32), slot.shape[len(index) :])
         bits = _BITS_OF_A_REALISATION if axis else _BITS_OF_A_STD
         slot[(*index, ...)] = _rounded(values, bits) if self.is_compact else values
-        return name
 
     def write_planes(self, regions: list[Region]) -> None:
         """Regions that were cut as planes have no mask, so one is made of their nearest voxels."""
