@@ -4,7 +4,9 @@ import numpy as np
 import pytest
 
 from tests.derive.flows import derived, pipe
+from uqflow import mri
 from uqflow.core.errors import InputError
+from uqflow.simulate.mri import CASES
 
 
 def skewed(z):
@@ -42,3 +44,13 @@ def test_an_oval_section_is_refused():
     vectors.mask[:8] = vectors.mask[-8:] = True
     with pytest.raises(InputError, match="not round"):
         derived(vectors, "meter")
+
+
+def test_in_a_scan_the_fitted_wall_gives_the_bore():
+    scan, _ = CASES["mri-pipe"].parse({"shape": "40,40", "subpixels": 4, "snr": 80}).simulate()
+    result = derived(
+        mri.analyse(scan, mri.MriSettings(method="linear")), "meter", kinematic_viscosity=1e-6
+    )
+    found = result.measurands["meter_error_diameter"]
+    assert result.findings["pipe_diameter"] == pytest.approx(0.024, rel=0.003)
+    assert abs(found.value - 1 / 3) < 2 * found.std < 0.02

@@ -185,3 +185,6 @@ def test_cupyx_has_the_sparse_product():
     cupyx = pytest.importorskip("cupyx.scipy.sparse")
     assert fault(Call("csr_matrix", 1, frozenset()), cupyx) is None
     assert fault(Call("csr_matrix.__matmul__", 2, frozenset()), cupyx) is None
+    assert (
+        fault(Call("spmm", 2, frozenset({"transb"})), pytest.importorskip("cupyx.cusparse")) is None
+    )

@@ -63,7 +63,9 @@ class Device:
             return matrix
         import cupyx.scipy.sparse
 
-        return cupyx.scipy.sparse.csr_matrix(matrix.tocsr())
+        moved = cupyx.scipy.sparse.csr_matrix(matrix.tocsr())
+        moved.sum_duplicates()
+        return _SparseOnGpu(moved)
 
     def batch_size(self, bytes_per_item: int, most: int) -> int:
         """How many items, up to ``most``, a block may hold in memory at once.
@@ -79,6 +81,22 @@ class Device:
             )
         share = room // (2 * blocks_side_by_side())
         return int(max(1, min(most, share // max(bytes_per_item, 1))))
+
+
+@dataclass(frozen=True)
+class _SparseOnGpu:
+    """CuPy's own product first copies a C-ordered operand to Fortran's order. The operand's
+    transpose is in that order already, so cuSPARSE is given that and told to transpose it."""
+
+    matrix: Any
+
+    def __matmul__(self, dense: Any) -> Any:
+        from cupyx import cusparse
+
+        is_transposed = dense.ndim == 2 and dense.T.flags.f_contiguous
+        if is_transposed and dense.dtype == self.matrix.dtype and self.matrix.nnz:
+            return cusparse.spmm(self.matrix, dense.T, transb=True)
+        return self.matrix @ dense
 
 
 def _free_on_gpu() -> int:

@@ -1,6 +1,7 @@
 """The error that an ultrasonic or electromagnetic flow meter would make in a measured section."""
 
-from dataclasses import replace
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -34,7 +35,7 @@ _NOT_COVERED = [
 
 def derive(flow: Flow, settings: DeriveSettings, runner: Runner, result: Result) -> None:
     """Each meter's reading over the true mean velocity, less 1, for the time-mean profile."""
-    section = find_section(flow)
+    section = find_section(flow, result)
     names = ["uvw"["xyz".index(axis)] for axis in section.axes]
     if names[2] not in flow.components:
         raise InputError(
@@ -46,7 +47,10 @@ def derive(flow: Flow, settings: DeriveSettings, runner: Runner, result: Result)
     known = section.inside & np.isfinite(mean.std + mean.value).all(axis=0)
     velocity, points = mean[:, known], section.points[known]
     angles = np.radians(np.append(settings.meter_angle, _ANGLES))
-    errors = _meter_errors(velocity[-1], points, section, angles)
+    weights = _Weights.of(points, section, angles)
+    if not abs(weights.quadratic[0] @ velocity.value[-1]) > 0:
+        raise InputError("no net flow crosses the section, so a meter has no relative error.")
+    errors = _integrated(_meter_errors, velocity[-1], weights)
 
     result.put("meter_angle", Label(("meter_angle",), "degree", "angle of the paths"), _ANGLES)
     for meter, error in zip(METERS, (errors[row] for row in range(len(METERS))), strict=True):
@@ -55,7 +59,7 @@ def derive(flow: Flow, settings: DeriveSettings, runner: Runner, result: Result)
         label = Label(("meter_angle",), "1", "reading over the true mean velocity, less 1")
         write_field(result, f"{name}_by_angle", label, [error.value[1:], error.std[1:]])
     if len(names) == 3:
-        swirl = velocity.apply(partial(_swirl_angle, points))
+        swirl = _integrated(partial(_swirl_angle, points), velocity, weights)
         add_measurand(result, "swirl_angle", swirl, "degree", settings)
     for name, values, unit, text in (
         ("position", np.column_stack([points.real, points.imag]), "m", "from the pipe's centre"),
@@ -83,35 +87,48 @@ def _mean_velocity(flow: Flow, section: Section, runner: Runner) -> Uncertain:
     return Uncertain(total.reshape(components, -1), tuple(effects))
 
 
-def _meter_errors(axial: Uncertain, points: Array, section: Section, angles: Array) -> Uncertain:
-    """``(meter, angle)``, from the ``axial`` velocity at the ``points``."""
-
-    def errors(weights: Array, velocity: Array) -> Array:
-        readings = velocity @ weights.T
-        return np.reshape(readings[:, 1:] / readings[:, :1] - 1, (len(velocity), len(METERS), -1))
-
-    quadratic, layered = (
-        reading_weights(points / section.radius, angles, layer) for layer in (False, True)
-    )
-    found = axial.apply(partial(errors, quadratic))
-    if not abs(quadratic[0] @ axial.value) > 0:
-        raise InputError("no net flow crosses the section, so a meter has no relative error.")
-    finer = axial.apply(lambda velocity: errors(quadratic, velocity) - errors(layered, velocity))
+def _integrated(
+    function: Callable[[Array, Array], Array], velocity: Uncertain, weights: "_Weights"
+) -> Uncertain:
+    """``function(weights, velocity)`` of the profile, with the errors of its integration."""
+    found = velocity.apply(partial(function, weights.quadratic))
+    finer = velocity.apply(lambda v: function(weights.quadratic, v) - function(weights.layered, v))
     found = found.including(Effect(PROFILE, excess_variance(finer.value, finer.std**2)))
-    if not section.radius_std:
+    if weights.wider is None:
         return found
-    wider = reading_weights(points / (section.radius + section.radius_std), angles)
-    return found.including(Effect.of(WALL, errors(wider, axial.value[None]) - found.value))
+    return found.including(
+        Effect.of(WALL, function(weights.wider, velocity.value[None]) - found.value)
+    )
 
 
-def _swirl_angle(points: Array, velocity: Array) -> Array:
+@dataclass(frozen=True)
+class _Weights:
+    """`reading_weights` for the profile as it is taken, with a wall layer, and for a pipe that is
+    wider by the std of its radius."""
+
+    quadratic: Array
+    layered: Array
+    wider: Array | None
+
+    @classmethod
+    def of(cls, points: Array, section: Section, angles: Array) -> "_Weights":
+        nodes, doubt = points / section.radius, section.radius_std / section.radius
+        wider = reading_weights(nodes / (1 + doubt), angles) if doubt else None
+        return cls(reading_weights(nodes, angles), reading_weights(nodes, angles, True), wider)
+
+
+def _meter_errors(weights: Array, axial: Array) -> Array:
+    """``(n, meter, angle)``, from the ``axial`` velocity ``(n, node)``."""
+    readings = axial @ weights.T
+    return np.reshape(readings[:, 1:] / readings[:, :1] - 1, (len(axial), len(METERS), -1))
+
+
+def _swirl_angle(points: Array, weights: Array, velocity: Array) -> Array:
     """atan of the section's mean tangential over its mean axial velocity, in degrees.
 
     ``velocity`` is ``(n, 3, node)`` along the section's axes. A right-handed screw is positive.
     """
-    tangential = (
-        (velocity[:, 0] + 1j * velocity[:, 1]) * np.exp(-1j * np.angle(points)) * (points != 0)
-    )
+    turned = (velocity[:, 0] + 1j * velocity[:, 1]) * np.exp(-1j * np.angle(points)) * (points != 0)
     return np.asarray(
-        np.degrees(np.arctan(tangential.imag.mean(axis=1) / velocity[:, 2].mean(axis=1)))
+        np.degrees(np.arctan(turned.imag @ weights[0] / (velocity[:, 2] @ weights[0])))
     )

@@ -57,7 +57,8 @@ class GridSampler:
 
     @property
     def are_snapshots(self) -> bool:
-        return self.flow.times is None
+        """Frames without times may still be a time series, and a grid has the nodes to show it."""
+        return False
 
     def __call__(self, frame: int) -> Samples:
         flow, shape = self.flow, self.origin.shape

@@ -8,8 +8,10 @@ from scipy import ndimage
 
 from uqflow.core.arrays import Array
 from uqflow.core.errors import InputError
+from uqflow.core.result import Result
 from uqflow.core.units import to_si
 from uqflow.derive.flow import Flow, Region
+from uqflow.derive.vessel import Lumen, is_scan
 from uqflow.fields.grid import Flags
 from uqflow.uncertainty.field_error import Part
 
@@ -38,9 +40,9 @@ class Section:
     radius_std: float
 
 
-def find_section(flow: Flow) -> Section:
-    """The pipe is the scan's mask, or else where there are vectors. Raises `InputError` if that is
-    not round, or if a volume's plane is not known."""
+def find_section(flow: Flow, result: Result) -> Section:
+    """The pipe is the scan's mask, or else where there are vectors. In a scanned slice its wall is
+    then fitted. Raises `InputError` if it is not round, or if a volume's plane is not known."""
     part = Part(flow.frames[0])
     if "mask" in flow.source:
         labels = part.read(flow.source, "mask")
@@ -63,7 +65,8 @@ def find_section(flow: Flow) -> Section:
         abs(step) for name, step in zip(flow.axes, flow.grid.spacing, strict=True) if name != normal
     ]
     radius = math.sqrt(inside.sum() * math.prod(steps) / math.pi)
-    points = points - points[inside].mean()
+    origin = points[inside].mean()
+    points = points - origin
     rim = np.abs(points[inside & ~ndimage.binary_erosion(inside)])
     # The nodes of a circle's rim lie evenly within one step of it.
     rim_std = max(steps) / math.sqrt(12)
@@ -72,6 +75,10 @@ def find_section(flow: Flow) -> Section:
             f"the section is not round: its rim lies {rim.min() * 1e3:.3g} to "
             f"{rim.max() * 1e3:.3g} mm from its centre. Check the mask and the plane."
         )
+    if is_scan(flow) and len(flow.axes) == 2:
+        centre, radius, rim_std = _fitted_circle(Lumen.of(flow, result))
+        points = points + origin - centre
+        inside = np.abs(points) <= radius - max(steps) / 2  # a voxel on the wall is partly tissue
     if flow.settings.pipe_diameter is not None:
         if abs(flow.settings.pipe_diameter / 2 - radius) > 2 * max(steps):
             raise InputError(
@@ -81,6 +88,17 @@ def find_section(flow: Flow) -> Section:
         radius, rim_std = flow.settings.pipe_diameter / 2, 0.0
         inside &= np.abs(points) <= radius
     return Section(region, axes, points.ravel(), inside.ravel(), radius, rim_std)
+
+
+def _fitted_circle(lumen: Lumen) -> tuple[complex, float, float]:
+    """The centre, the radius and its std in m, from the wall that the scan's magnitude shows."""
+    wall, (rows, columns) = lumen.vessel.wall, lumen.region
+    corner = lumen.flow.axes["x"][columns][0] + 1j * lumen.flow.axes["y"][rows][0]
+    rim = corner + wall.surface.points @ [1j, 1]
+    centre = np.average(rim, weights=wall.surface.areas)
+    radius = np.average(np.abs(rim - centre), weights=wall.surface.areas)
+    noise, doubts = wall.patches.mean(wall.noise.T), wall.patches.mean(wall.doubts.T)
+    return complex(centre), float(radius), math.sqrt(np.mean(noise**2) + np.sum(doubts**2))
 
 
 def _plane(flow: Flow, lumen: Flags) -> tuple[str, Region]:

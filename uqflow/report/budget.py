@@ -9,6 +9,7 @@ from uqflow.report.quoting import (
     printable,
     quote,
     quote_interval,
+    quote_together,
     quote_uncertainty,
     title_of,
 )
@@ -35,12 +36,17 @@ def budget_section(measurands: dict[str, Measurand], unit: Unit | None = None) -
     customary unit of display.
     """
     items = list(measurands.items())
+    units = {name: unit or (q.unit, q.scale) for name, q in quote_together(measurands).items()}
     tables = [
-        TextTable(_HEADER, _rows(each, unit), f"{title_of(name)}: {quote(each, unit).statement}")
+        TextTable(
+            _HEADER,
+            _rows(each, units[name]),
+            f"{title_of(name)}: {quote(each, units[name]).statement}",
+        )
         for name, each in items[:_MOST_TABLES]
     ]
     if rest := items[_MOST_TABLES:]:
-        rows = [(title_of(name), *row) for name, each in rest for row in _rows(each, unit)]
+        rows = [(title_of(name), *row) for name, each in rest for row in _rows(each, units[name])]
         tables.append(TextTable(("Quantity", *_HEADER), rows, "Further quantities"))
     if any("monte_carlo" in measurand.details for _, measurand in items):
         tables.append(_interval_table(measurands))

@@ -18,6 +18,8 @@ _PARTS = {
     "statistics": "derive_statistics",
     "spectrum": "derive_spectrum",
     "meter": "derive_meter",
+    "energy": "derive_energy",
+    "wall-shear": "derive_wall",
 }
 _MODULES = {name: import_module(f"uqflow.report.{part}") for name, part in _PARTS.items()}
 

@@ -11,7 +11,7 @@ from uqflow.core.result import Result
 from uqflow.report.budget import budget_section
 from uqflow.report.explorer import explorer
 from uqflow.report.figures import Section, TextTable
-from uqflow.report.quoting import plain, quote, title_of
+from uqflow.report.quoting import plain, quote_together, title_of
 from uqflow.report.verdict import verdict
 from uqflow.report.wording import methods_section, worded_findings
 
@@ -70,7 +70,7 @@ def headlines(result: Result) -> list[tuple[str, str, str]]:
     """The answers at the top: the method's own, or else the first measurands."""
     report = method_report(result)
     own = report.headlines(result) if hasattr(report, "headlines") else []
-    quotes = [(title_of(name), quote(item)) for name, item in result.measurands.items()]
+    quotes = [(title_of(name), each) for name, each in quote_together(result.measurands).items()]
     return own or [
         (name, quoted.statement, f"{quoted.coverage} coverage; standard uncertainty {quoted.std}")
         for name, quoted in quotes[:_MOST_HEADLINES]
@@ -80,7 +80,7 @@ def headlines(result: Result) -> list[tuple[str, str, str]]:
 def result_page(result: Result) -> str:
     """The answer and how far to trust it, then the figures, budgets, method and provenance."""
     own = method_report(result)
-    quotes = [(title_of(name), quote(item)) for name, item in result.measurands.items()]
+    quotes = [(title_of(name), each) for name, each in quote_together(result.measurands).items()]
     leading = headlines(result)
     sections = own.sections(result)
     if {name for name, _ in quotes} - {name for name, _, _ in leading}:

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -92,6 +92,18 @@ def quote(measurand: Measurand, shown_in: Unit | None = None) -> Quote:
         unit=unit,
         scale=scale,
     )
+
+
+def quote_together(measurands: Mapping[str, Measurand]) -> dict[str, Quote]:
+    """Measurands that are shown side by side. Those of one kind get the unit of the largest."""
+    largest: dict[str, float] = {}
+    for each in measurands.values():
+        size = max(abs(each.value), each.coverage_factor * each.std)
+        largest[each.unit] = max(largest.get(each.unit, 0.0), size if math.isfinite(size) else 0.0)
+    return {
+        name: quote(each, customary_unit(each.unit, largest[each.unit]))
+        for name, each in measurands.items()
+    }
 
 
 def quote_uncertainty(uncertainty: float, shown_in: Unit) -> str:

@@ -8,7 +8,7 @@ from rich.table import Table
 from rich.text import Text
 
 from uqflow.core.result import Result
-from uqflow.report.quoting import quote, title_of
+from uqflow.report.quoting import quote_together, title_of
 
 _MOST_ROWS = 12
 
@@ -40,8 +40,7 @@ def result_table(result: Result) -> Table | Group:
 
 def _measurand_table(result: Result) -> Table:
     rows = []
-    for name, measurand in list(result.measurands.items())[:_MOST_ROWS]:
-        quoted = quote(measurand)
+    for name, quoted in list(quote_together(result.measurands).items())[:_MOST_ROWS]:
         rows.append((title_of(name), quoted.statement, quoted.coverage, quoted.std))
     if len(result.measurands) > _MOST_ROWS:
         rows.append((f"{len(result.measurands) - _MOST_ROWS} more in the JSON", "", "", ""))

@@ -60,13 +60,13 @@ class Moments:
     def skewness(self) -> Array:
         """Needs order 3. NaN where the samples do not vary."""
         mean, (second, third) = self.mean, self.sums[1:3] / self.count
-        return self._standardised(third - 3 * mean * second + 2 * mean**3, 3)
+        return self._standardised(third - mean * (3 * second - 2 * mean**2), 3)
 
     @property
     def kurtosis(self) -> Array:
         """Needs order 4. It is 3 for a Gaussian."""
         mean, (second, third, fourth) = self.mean, self.sums[1:4] / self.count
-        central = fourth - 4 * mean * third + 6 * mean**2 * second - 3 * mean**4
+        central = fourth - 4 * mean * third + mean**2 * (6 * second - 3 * mean**2)
         return self._standardised(central, 4)
 
     def _standardised(self, central: Array, order: int) -> Array:

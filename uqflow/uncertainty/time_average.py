@@ -91,7 +91,8 @@ def sampling_error(
 
     One average shows τ poorly, so it is pooled: by ``pool`` over each one's neighbours, or else
     over all. Give averages of one unit together. ``snapshots`` have no time between them, as in a
-    double-frame recording. They are meant to be independent, and count so unless clearly not.
+    double-frame recording. They are meant to be independent, and count so unless there are
+    enough of them to fill all groups and those are clearly alike.
     """
     present = np.isfinite(changes)
     groups = present.sum(axis=0)
@@ -116,7 +117,7 @@ def _duration(deviations: Array, pool: Pool, snapshots: bool) -> tuple[Array, fl
     slowest cosines, as few as give it to about a third.
     """
     groups = len(deviations)
-    if groups < _FEWEST_STRETCHES or not deviations.any():
+    if groups < (MOST_GROUPS if snapshots else _FEWEST_STRETCHES) or not deviations.any():
         return np.ones(()), math.inf
     cosines = fft.dct(deviations.astype(float), norm="ortho", axis=0)[1:]
     flat = cosines.reshape(groups - 1, -1)
