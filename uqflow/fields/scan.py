@@ -10,6 +10,7 @@ from uqflow.fields.grid import AXIS_NAMES, Floats, Indices
 from uqflow.fields.origin import Origin
 from uqflow.uncertainty.field_error import FieldError
 
+STRESSES = ("uu", "uv", "uw", "vv", "vw", "ww")
 _ATTRIBUTES = {
     "velocity": "velocity",
     "velocity_std": "velocity_std",
@@ -28,6 +29,7 @@ class Scan:
     noise_std : the part of it that is random noise.
     errors : the velocity's error sources. The scan itself is the `Fields` that their forms read.
     stored : the further arrays that those need, each with the names of its axes.
+    stress_errors : the error sources of the Reynolds stresses, which are among those arrays.
     magnitude : shaped like ``velocity``, to find the lumen by if there is no ``fluid``.
     fluid : ``([frame,] [z,] y, x)``, true in the lumen.
     directions : each component's image axis, such as ``("x", "y", "-z")``.
@@ -41,6 +43,7 @@ class Scan:
     noise_std: Sliceable
     errors: tuple[FieldError, ...]
     stored: dict[str, tuple[Sliceable, tuple[str, ...]]] = field(default_factory=dict)
+    stress_errors: tuple[FieldError, ...] = ()
     magnitude: Sliceable | None = None
     fluid: Sliceable | None = None
     directions: tuple[str, ...] | None = None

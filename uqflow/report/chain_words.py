@@ -21,6 +21,8 @@ FINDINGS: Wording = {
     "lumen": ("Lumen", ""),
     "lumen_voxels": ("Voxels in the lumen", ""),
     "lumen_diameter_voxels": ("Mean diameter of the lumen, in voxels", ""),
+    "stresses_used": ("Reynolds stresses from the scan", ""),
+    "turbulence_seen": ("Further turbulence shows in the mean flow", ""),
     "time_derivative": ("Time derivative", ""),
     "period": ("Length of the cycle", "s"),
     "grid_spacing": ("Spacing of the grid along x, y, z", "m"),
@@ -61,6 +63,11 @@ REMEDIES: Remedies = {
     "aliasing": "Give mri-ut --unwrap, or scan with a higher venc.",
     "wall": _SMALLER_VOXELS,
     "discretisation": _SMALLER_VOXELS,
+    "turbulence": "Scan with six directions (ICOSA6), and give mri-ut --turbulence.",
+    "magnitude_noise": "Lower the venc or average more scans. Planes are less noisy than probes.",
+    "magnitude_reconstruction": "Sample more of k-space.",
+    "stress_smoothing": "Lower the venc or average more scans.",
+    "intravoxel_shear": _SMALLER_VOXELS,
     "out_of_plane": "Scan a volume.",
     "time_resolution": "Scan more frames per cycle.",
     "position_noise": "Seed more densely, or give the particles more light.",
@@ -95,6 +102,13 @@ def methods(result: Result) -> tuple[str, list[str]]:
             f"{in_time[findings['time_derivative']]} The scan's errors were propagated with their "
             f"correlations {sampled}, and the errors of resolution were estimated from the data."
         )
+        if findings.get("stresses_used"):
+            text += " The divergence of the measured Reynolds stresses was included."
+        if findings.get("turbulence_seen"):
+            text += (
+                " Where the flow was turbulent and not speeding up, the weights were even, so "
+                "that unmeasured shear stresses drop out of the balance over each cross-section."
+            )
     elif "mean_pressure" in result:
         text = (
             "A divergence-free mean velocity and the Reynolds stresses were fitted to the pooled "

@@ -10,7 +10,7 @@ from uqflow.core.errors import InputError
 from uqflow.core.result import Level, Result
 from uqflow.core.type_b import TypeB
 from uqflow.fields.origin import Origin
-from uqflow.fields.scan import Scan
+from uqflow.fields.scan import STRESSES, Scan
 from uqflow.formats.assumed_errors import errors_of
 from uqflow.formats.chain.origin import origin_of
 from uqflow.formats.containers.hdf5 import open_hdf5, stored_array
@@ -43,6 +43,7 @@ def scan_of(result: Result, path: Path | None = None) -> Scan:
         noise_std=arrays.get("velocity_noise_std", arrays["velocity_std"]),
         errors=tuple(errors),
         stored={name: (array, result.dims(name)) for name, array in arrays.items()},
+        stress_errors=tuple(e for e in result.errors if set(e.form.names) & set(STRESSES)),
         magnitude=arrays.get("magnitude"),
         fluid=arrays.get("fluid"),
         directions=tuple(findings.get("directions") or ()) or None,

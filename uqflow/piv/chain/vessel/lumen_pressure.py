@@ -1,4 +1,4 @@
-"""The pressure in a lumen as a function of its velocities: ∇p = −ρ(∂u/∂t + u·∇u − ν∇²u).
+"""The pressure in a lumen as a function of its velocities: ∇p = −ρ(∂u/∂t + u·∇u − ν∇²u + ∇·R).
 
 A voxel at the wall is partly tissue, and the boundary layer is thinner than a voxel, so the
 gradient is wrong there. But the pressure hardly changes across a vessel, and can be taken from its
@@ -7,9 +7,10 @@ it. With the first power, a straight vessel's drop is that of the virtual work-e
 (vWERP). The third leaves less to the wall, and has the smaller error.
 """
 
+from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from scipy import ndimage, sparse
@@ -33,7 +34,9 @@ class LumenPressure:
 
     Velocities are ``(component, node, frame, batch)`` in m/s, and pressures ``(node, frame,
     batch)`` in Pa, relative to their mean or to the tap. ``order`` is that of the differences,
-    ``density`` is in kg/m³ and the kinematic ``viscosity`` in m²/s.
+    ``density`` is in kg/m³ and the kinematic ``viscosity`` in m²/s. In turbulent flow,
+    ``stress_force`` is −∇·R of the measured Reynolds stresses, in m/s² and shaped like a velocity,
+    and ``balance`` ``(node, frame, 1)`` is the share of `unbalanced` that others take up.
     """
 
     domain: Domain
@@ -41,6 +44,14 @@ class LumenPressure:
     order: int
     density: float
     viscosity: float
+    stress_force: Floats | None = None
+    balance: Floats | None = None
+
+    def including(self, **turbulence: Floats) -> Self:
+        """With a ``stress_force`` or a ``balance``, and the operators that are made already."""
+        other = copy(self)
+        vars(other).update(vars(self), **turbulence)
+        return other
 
     def __getstate__(self) -> dict[str, Any]:
         """The operators are made again where they are needed; only the inputs travel."""
@@ -77,7 +88,59 @@ class LumenPressure:
         force = force.reshape(velocity.shape)
         if not self.timing.is_steady:
             force -= self.timing.derivative @ velocity
-        return self.density * force
+        if self.stress_force is not None:
+            force += self.stress_force
+        return self._balanced(self.density * force)
+
+    def convective_gradient(self, velocity: Floats) -> Floats:
+        """The part −ρ u·∇u of ∇p."""
+        return -self.density * self.differences.convection(_flat(velocity)).reshape(velocity.shape)
+
+    def of_force(self, force: Floats) -> Floats:
+        """The pressure that a further ``force`` per unit mass adds; shaped like a velocity."""
+        return self.integrate(self._balanced(self.density * force))
+
+    def force_of_stresses(self, stresses: dict[tuple[int, int], Floats]) -> Floats:
+        """−∇·R, from entries ``(node, frame, batch)`` of the symmetric R by their two axes."""
+        force = np.zeros((self.domain.grid.ndim, *next(iter(stresses.values())).shape))
+        for pair, values in stresses.items():
+            for component, axis in {pair, pair[::-1]}:
+                force[component] -= self._slopes(values)[axis]
+        return force
+
+    def unbalanced(self, gradient: Floats) -> Floats:
+        """What no pressure can give of ``gradient``, if all voxels count alike. It has all the
+        curl, and adds up to nothing over a cross-section."""
+        return gradient - self._slopes(self.integrate(gradient, integrator=self._even_integrator))
+
+    def _balanced(self, gradient: Floats) -> Floats:
+        if self.balance is None:
+            return gradient
+        return gradient - self.balance * self.unbalanced(gradient)
+
+    def least_stress(self, force: Floats) -> Floats:
+        """The size ``(node, frame, batch)`` of the least stress whose divergence is ``force``."""
+        potentials = (self._diffusion.solve(part) for part in _flat(force))
+        squares = sum(np.sum(self._slopes(each) ** 2, axis=0) for each in potentials)
+        return np.sqrt(squares).reshape(force.shape[1:])
+
+    def pooled(self, values: Floats, width: float, weight: Floats | None = None) -> Floats:
+        """The mean of ``values`` ``(node, …)`` over the fluid nearby, under a Gaussian of ``width``
+        voxels times ``weight``, which broadcasts to them."""
+        domain, axes = self.domain, range(self.domain.grid.ndim)
+        weight = np.ones((len(values), *[1] * (values.ndim - 1))) if weight is None else weight
+
+        def summed(field: Floats) -> Floats:
+            whole = ndimage.gaussian_filter(
+                domain.on_grid(field), width, mode="constant", axes=axes
+            )
+            return np.asarray(whole.reshape(-1, *field.shape[1:])[domain.nodes])
+
+        return summed(values * weight) / np.maximum(summed(weight), 1e-300)
+
+    def _slopes(self, values: Floats) -> Floats:
+        flat = values.reshape(len(values), -1)
+        return np.reshape([along @ flat for along in self.differences.first], (-1, *values.shape))
 
     def integrate(
         self,
@@ -98,14 +161,23 @@ class LumenPressure:
         return Integrator(self.domain, self.laminar_speed**CORE_POWER)
 
     @cached_property
+    def _even_integrator(self) -> Integrator:
+        return Integrator(self.domain, np.ones(len(self.domain.nodes)))
+
+    @cached_property
+    def _diffusion(self) -> Cholesky:
+        """The factor of −∇², screened so that it also holds where there is no wall."""
+        screening = (_WALL_REACH * self.domain.grid.mean_spacing) ** -2
+        matrix = self._stiffness + screening * sparse.eye_array(len(self.domain.nodes))
+        return Cholesky(sparse.csr_array(matrix))
+
+    @cached_property
     def laminar_speed(self) -> Floats:
         """``(node,)``, from 0 at the wall to 1: the solution c of −∇²c = const with c = 0 outside.
 
         In a straight vessel of any cross-section, that is the profile of steady laminar flow.
         """
-        screening = (_WALL_REACH * self.domain.grid.mean_spacing) ** -2
-        matrix = self._stiffness + screening * sparse.eye_array(len(self.domain.nodes))
-        speed = Cholesky(sparse.csr_array(matrix)).solve(np.ones((matrix.shape[0], 1)))[:, 0]
+        speed = self._diffusion.solve(np.ones((len(self.domain.nodes), 1)))[:, 0]
         return np.asarray(speed / speed.max())
 
     @cached_property

@@ -32,6 +32,15 @@ def affordable_samples(values: int) -> int:
     return int(np.clip(_AFFORDABLE // values, _FEWEST_SAMPLES, _MOST_SAMPLES))
 
 
+def noisy_copies(voxels: Voxels, velocity: Floats, seed: int) -> Floats:
+    """The velocity, and then `NOISY_COPIES` of it with the scan's random errors added again."""
+    copies = np.repeat(velocity, 1 + NOISY_COPIES, axis=-1)
+    for error in voxels.scan.errors:
+        if error.source.key != _VELOCITY_ONLY and error.source.input_std is None:
+            copies[..., 1:] += voxels.realisations(error, range(NOISY_COPIES), seed)
+    return copies
+
+
 @dataclass(frozen=True)
 class Propagation:
     """Sends errors of the velocity through the whole, nonlinear computation of the pressure.
@@ -70,14 +79,6 @@ class Propagation:
             of_pressure, of_velocity = self._effects(errors, runner)
             pressure, velocity = pressure.including(of_pressure), velocity.including(of_velocity)
         return pressure, velocity
-
-    def noisy_copies(self) -> Floats:
-        """The velocity, and then `NOISY_COPIES` of it with the scan's random errors added again."""
-        copies = np.repeat(self.velocity, 1 + NOISY_COPIES, axis=-1)
-        for error in self.voxels.scan.errors:
-            if error.source.key != _VELOCITY_ONLY and error.source.input_std is None:
-                copies[..., 1:] += self.voxels.realisations(error, range(NOISY_COPIES), self.seed)
-        return copies
 
     @property
     def _step(self) -> int:

@@ -22,13 +22,13 @@ TIME = Source("time_resolution", "Resolution in time")
 _PATTERNS = 15  # of signs, for the errors that the wall's voxels make independently
 
 
-def resolution_effects(method: LumenPressure, copies: Floats) -> list[Effect]:
+def resolution_effects(method: LumenPressure, cleaned: Floats) -> list[Effect]:
     """The errors of resolution in the pressure ``(frame, node)``, in Pa.
 
-    ``copies`` is ``(component, node, frame, 1 + n)`` in m/s: the measured velocity, and then n
-    copies of it with further noise added.
+    ``cleaned`` is ``(component, node, frame, 1 + n)`` in m/s: the measured velocity, and then n
+    copies of it with further noise added, each `LumenPressure.cleaned`.
     """
-    domain, timing, cleaned = method.domain, method.timing, method.cleaned(copies)
+    domain, timing = method.domain, method.timing
     gradient = method.gradient(cleaned, method.differences)
     pressure = method.integrate(gradient)
     effects = [_of_the_wall(method, gradient, pressure)]

@@ -20,13 +20,17 @@ from uqflow.piv.chain.vessel.propagation import (
     NOISY_COPIES,
     Propagation,
     affordable_samples,
+    noisy_copies,
 )
 from uqflow.piv.chain.vessel.resolution import resolution_effects
+from uqflow.piv.chain.vessel.stresses import Stresses
 from uqflow.piv.chain.vessel.timing import plan_timing
+from uqflow.piv.chain.vessel.turbulence import Turbulence
 from uqflow.piv.chain.vessel.voxels import Voxels
 from uqflow.piv.settings import PivSettings
 from uqflow.uncertainty.effect import Effect
 from uqflow.uncertainty.source import Source
+from uqflow.uncertainty.uncertain import Uncertain
 
 OUT_OF_PLANE = Source("out_of_plane", "Viscous stress across the slice")
 _BYTES_KEPT = 2000  # for each voxel and frame: the realisations that the result stores
@@ -58,12 +62,29 @@ def solve_vessel(scan: Scan, settings: PivSettings, runner: Runner, result: Resu
     cleaned = method.cleaned(velocity[..., None])
     diameter = check_scan(scan, method, velocity, result)
 
+    # Turbulence: the stresses that were measured, and the balance that stands in for the others.
+    is_as_scanned = settings.directions in (None, scan.directions)  # the stresses follow its axes
+    stresses = Stresses.of(method, voxels, settings.seed) if is_as_scanned else None
+    if stresses is not None:
+        method = method.including(stress_force=stresses.force)
+    copies = method.cleaned(noisy_copies(voxels, velocity[..., None], settings.seed))
+    has_normal = stresses is not None and stresses.has_normal
+    turbulence = Turbulence.of(method, copies, diameter, has_normal)
+    if turbulence is not None:
+        method = turbulence.method
+        _warn_of_turbulence(stresses, result)
+
     # Errors of the scan, and then of the method: its resolution, and what a slice cannot see.
     fields = (velocity[..., None], cleaned, method.of_cleaned(cleaned))
     propagation = Propagation(method, voxels, *fields, samples, settings.seed)
     pressure, flow = propagation(runner)
-    job = partial(resolution_effects, method, propagation.noisy_copies())
+    job = partial(resolution_effects, method, copies)
     pressure = pressure.including(*runner.once("Resolution", job))
+    if stresses is not None:
+        pressure = _with_stresses(pressure, stresses, method)
+    if turbulence is not None:
+        value = pressure.value + turbulence.normal_pressure[..., 0].T
+        pressure = Uncertain(value, (*pressure.effects, turbulence.effect(diameter, settings.seed)))
     viscous, inertial = _viscous_and_inertial(method, cleaned[..., 0])
     if domain.grid.ndim == 2:
         pressure = pressure.including(Effect.of(OUT_OF_PLANE, [viscous]))
@@ -86,6 +107,8 @@ def solve_vessel(scan: Scan, settings: PivSettings, runner: Runner, result: Resu
         "time_derivative": "none" if timing.is_steady else "Fourier" if timing.period else "finite",
         "period": timing.period,
         "samples": samples,
+        "stresses_used": list(stresses.names) if stresses else None,
+        "turbulence_seen": turbulence is not None,
     }
     return Solution(
         domain,
@@ -99,6 +122,28 @@ def solve_vessel(scan: Scan, settings: PivSettings, runner: Runner, result: Resu
     )
 
 
+def _warn_of_turbulence(stresses: Stresses | None, result: Result) -> None:
+    cure = "Six directions (ICOSA6) measure them." if stresses else "See mri-ut --turbulence."
+    cure = "" if stresses and "uv" in stresses.names and stresses.has_normal else f" {cure}"
+    result.warn(
+        "The flow loses momentum to turbulent stresses that the scan does not give. There the "
+        "pressure comes from the momentum balance over whole cross-sections, so the lumen must "
+        f"include the slow fluid at the wall. Its error is in the budget.{cure}"
+    )
+
+
+def _with_stresses(pressure: Uncertain, stresses: Stresses, method: LumenPressure) -> Uncertain:
+    """With the stresses' own errors. Like the convective term, they go with the venc squared."""
+    own, venc = method.of_force(stresses.force).T, stresses.voxels.scan.venc
+    effects = [
+        Effect.of(e.source, e.errors + 2 * e.source.input_std / venc.mean() * own)
+        if e.source.key == "venc" and e.source.input_std and venc is not None
+        else e
+        for e in pressure.effects
+    ]
+    return Uncertain(pressure.value, (*effects, *stresses.effects(method)))
+
+
 def _viscous_and_inertial(method: LumenPressure, cleaned: Floats) -> tuple[Floats, Floats]:
     """The parts ``(frame, node)`` in Pa of the pressure that μ∇²u and −ρ∂u/∂t cause."""
     viscous = method.viscosity * method.differences.diffusion(cleaned)
@@ -109,7 +154,9 @@ def _viscous_and_inertial(method: LumenPressure, cleaned: Floats) -> tuple[Float
 
 
 def _not_covered(method: LumenPressure, settings: PivSettings) -> list[str]:
-    causes = ["turbulent stresses, as behind a tight stenosis", "the error of the viscosity"]
+    causes = ["the error of the viscosity"]
+    if method.stress_force is None and method.balance is None:
+        causes.insert(0, "turbulence too weak to show in the mean flow")
     if method.timing.is_steady:
         causes.append("the time derivative")
     elif settings.frame_duration is None:

@@ -42,6 +42,19 @@ class Voxels:
         parts = [self.scan.in_frame(values, frame, 1)[:, *self.indices] for frame in frames]
         return np.stack(parts, axis=-1)[self.components] * self.signs[:, None, None]
 
+    def scalars(self, name: str) -> Floats:
+        """A stored field that has no components, as ``(node, frame)``."""
+        return np.transpose([self._in_lumen(part.read(self.scan, name)) for part in self._parts])
+
+    def scalar_realisations(
+        self, error: FieldError, names: tuple[str, ...], numbers: range, seed: int
+    ) -> Floats:
+        """Errors of such fields, ``(name, node, frame, realisation)``."""
+        batches = (Batch(error.source, numbers, part, seed) for part in self._parts)
+        made = (error.form.realise(self.scan, names, batch) for batch in batches)
+        frames = [[self._in_lumen(each[name]) for name in names] for each in made]
+        return np.transpose(frames, (1, 3, 0, 2))
+
     def variance(self, error: FieldError) -> Floats:
         """That which one source gives the velocity, ``(frame, component, node)`` in m²/s²."""
         whole = (error.form.variance(self.scan, "velocity", part) for part in self._parts)
