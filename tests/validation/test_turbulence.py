@@ -1,14 +1,18 @@
 """Reynolds stresses, and the pressure in turbulent flow, over repeated scans."""
 
+from dataclasses import replace
+
 import h5py
 import numpy as np
 import pytest
 
 from tests.mri.turbulence.flows import ICOSA6, SIMPLE, STRESSES, Jet, entry
-from tests.piv.chain.flows import rms, run
+from tests.piv.chain.flows import BLOOD, rms, run
+from tests.piv.chain.flows import scan_of as laminar_scan
 from uqflow.formats.chain.scan import scan_of
 from uqflow.mri import MriSettings, analyse
 from uqflow.mri.measurement import Measurement
+from uqflow.simulate.vessels import StenosisScan, WomersleyScan
 
 SCANS = 50
 NET = (-0.05, 0.044)
@@ -104,3 +108,30 @@ def test_the_net_loss_from_four_encodings(ratio):
 def test_the_net_loss_of_another_simulators_stenosis(cases, turbulence):
     result = stresses_of(cases / "stenosis.h5", turbulence)
     check("net loss", [drop_of(result, NET, 1060)], 947.9, 0.4)
+
+
+@pytest.mark.parametrize("kind", ["images", "undersampled", "laminar"])
+def test_the_mean_holds_the_errors_that_all_voxels_share(kind):
+    jet, moments = Jet(is_turbulent=kind != "laminar"), ICOSA6 * np.pi / 2
+    scan, space = jet.scan(jet.kspace(moments), moments, 0.015, 0), (1, 2, 3)
+    if kind == "images":
+        image = np.fft.ifftn(np.fft.ifftshift(scan.kspace, space), None, space, "ortho")
+        scan = replace(scan, kspace=None, image=np.fft.fftshift(image, space), noise_std=None)
+    if kind == "undersampled":
+        lines = np.random.default_rng(0).random((16, 16, 1)) < 0.45
+        lines[5:12, 5:12] = True
+        scan = replace(scan, sampling=np.broadcast_to(lines, jet.shape))
+    mean = analyse(scan, MriSettings(turbulence=True, samples=16)).measurands["mean_tke"]
+    fluid, _, stress, _ = jet.truth
+    assert mean.interval[0] < np.trace(stress)[fluid].mean() / 2 < mean.interval[1]
+
+
+@pytest.mark.parametrize(
+    "case",
+    [WomersleyScan(), WomersleyScan(diameter=6, snr=60), StenosisScan(diameter=7, speed_up=4)],
+    ids=["pipe", "narrow pipe", "stenosis"],
+)
+def test_laminar_flow_is_not_taken_for_turbulent(case):
+    signal = case.signal()
+    scans = (laminar_scan(case.model_copy(update={"seed": n}), signal) for n in range(8))
+    assert not any(run(scan, **BLOOD, samples=2).findings["turbulence_seen"] for scan in scans)

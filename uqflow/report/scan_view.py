@@ -28,11 +28,18 @@ def opening_place(result: Result) -> dict[str, int]:
             values, dims = np.abs(np.nan_to_num(result[name])), result.dims(name)
             for dim in at.keys() & set(dims):
                 totals = np.moveaxis(values, dims.index(dim), 0).reshape(sizes[dim], -1).sum(axis=1)
-                at[dim] = int(totals.argmax())
+                best = np.flatnonzero(totals == totals.max())
+                at[dim] = int(best[len(best) // 2])
     if "component" in sizes:
         chosen = result.findings.get("flow_component") or result.settings.get("flow_component")
-        at["component"] = (chosen or sizes["component"]) - 1
+        has_flow_rate = chosen and "mean_velocity" in result
+        at["component"] = chosen - 1 if has_flow_rate else _fastest_component(result, {**at})
     return at
+
+
+def _fastest_component(result: Result, at: Index) -> int:
+    squares = np.nan_to_num(part(result, "velocity", at) * part(result, "magnitude", at)) ** 2
+    return int(squares.sum(axis=(1, 2)).argmax())
 
 
 def worth_showing(result: Result, index: Index) -> Array:

@@ -26,9 +26,11 @@ from uqflow.uncertainty.source import Source
 from uqflow.uncertainty.uncertain import Uncertain
 
 SHEAR = Source("intravoxel_shear", "Mean shear within a voxel")
-_SHEAR_ALIKE = 0.1
-"""What thin layers leave rings from voxel to voxel, but darkens them on average, by about this
-share of its size. That is taken off, and held to be as uncertain as it is large."""
+_ALIKE = {SHEAR.key: 0.1, "magnitude_reconstruction": 0.2}
+"""The error that all voxels share, over each one's own. Both sources ring from voxel to voxel,
+but also lose fine detail of the phase, which darkens the encodings on average. The shear's share
+is taken off, and is held to be as uncertain as it is large."""
+_FILTER_REACH = 3  # voxels
 _UNIT = "m2 s-2"
 _OF_IMAGES = {
     "noise": ("magnitude_noise", "Noise of the magnitudes"),
@@ -102,8 +104,9 @@ class _Maps:
     def __post_init__(self) -> None:
         self.fit = StressFit.of(self.components)
         self._covariances: dict[Source, Any] = defaultdict(float)
-        # By frame: the region's voxels, their summed tke, and each source's variance of that sum.
-        self._sums: dict[int, Array] = defaultdict(lambda: np.zeros(2 + len(self.sources)))
+        # By frame: the region's voxels, their summed tke, and for each source the variance of
+        # that sum and the error that all voxels share.
+        self._sums: dict[int, Array] = defaultdict(lambda: np.zeros(2 + 2 * len(self.sources)))
         self._lost = 0
 
     def _read(self, name: str, at: dict[str, int]) -> Array:
@@ -130,7 +133,7 @@ class _Maps:
         shear, doubt = shear_attenuation(image, noise, has_signal, self._filters())
         where = has_signal & ~is_lost.any(axis=0)
         gains = self.fit.gains(noise[:, where])
-        values = _applied(gains, (logs - shear + _SHEAR_ALIKE * doubt)[:, where])
+        values = _applied(gains, (logs - shear + _ALIKE[SHEAR.key] * doubt)[:, where])
         # Thin layers darken all encodings together, whereas the images' errors are independent.
         spreads = {"magnitude_noise": noise[:, where]}
         if "velocity_own_error_std" in self.result:
@@ -141,8 +144,8 @@ class _Maps:
                 variances[source] = _applied(gains**2, spread)
                 usual = gains.mean(axis=0)
                 self._covariances[source] += usual * np.median(spread, axis=1) @ usual.T
-        shared = _SHEAR_ALIKE**2 * variances[SHEAR] + (scale_share * values) ** 2
-        total = np.sqrt(sum(variances.values()) + shared)
+        whole = (own * (1 + _ALIKE.get(source.key, 0) ** 2) for source, own in variances.items())
+        total = np.sqrt(sum(whole) + (scale_share * values) ** 2)
         for row, name in enumerate(self.fit.names):
             text = "turbulent kinetic energy" if name == "tke" else f"Reynolds stress {name}"
             self._put(name, f"{text}, per unit mass", at, where, values[row])
@@ -177,7 +180,11 @@ class _Maps:
             return [np.ones(size) for size in self.scan.volume]
         lags, gains = self._lags(next(iter(self.sources))), []
         for axis, size in enumerate(self.scan.volume):
-            line = np.moveaxis(lags, axis, 0).sum(axis=(1, 2))
+            turned = np.moveaxis(lags, axis, 0)
+            line = turned[:, turned.shape[1] // 2, turned.shape[2] // 2]
+            # What reaches further is the object's, and no filter's.
+            far = line[: max(len(line) // 2 - _FILTER_REACH, 0)]
+            line = line - (np.median(far) if len(far) else 0)
             turns = np.outer(np.fft.fftfreq(size), np.arange(len(line)) - len(line) // 2)
             gains.append(np.sqrt(np.maximum(np.cos(2 * np.pi * turns) @ line, 0)))
         return gains
@@ -190,35 +197,33 @@ class _Maps:
             std = np.zeros(self.scan.volume)
             std[where] = np.sqrt(variances[source][-1]) * inside if source in variances else 0
             variance = np.vdot(std, scipy.signal.fftconvolve(std, self._lags(source), "same"))
-            sums.append(variance + (source == SHEAR) * (_SHEAR_ALIKE * std.sum()) ** 2)
+            sums += [variance, _ALIKE.get(source.key, 0) * std.sum()]
         self._sums[frame] += sums
 
     def mean_tke(self) -> Uncertain | None:
         """Over the fluid, or else the mask, and over the frames. None if the strongest is lost."""
-        count, tke, *variances = np.reshape([*self._sums.values()], (-1, 2 + len(self.sources))).T
+        count, tke, *parts = np.reshape([*self._sums.values()], (-1, 2 + 2 * len(self.sources))).T
         if self._lost or not count.sum():
             return None
-        effects = [
-            Effect(source, source.variance_of_sum(np.sqrt(np.maximum(own, 0)) / count.sum()))
-            for source, own in zip(self.sources, variances, strict=True)
-        ]
+        effects = []
+        for source, own, shared in zip(self.sources, parts[::2], parts[1::2], strict=True):
+            variance = source.variance_of_sum(np.sqrt(np.maximum(own, 0))) + shared.sum() ** 2
+            effects.append(Effect(source, variance / count.sum() ** 2))
         return Uncertain(tke.sum() / count.sum(), tuple(effects))
 
     def errors(self) -> Iterator[FieldError]:
         names = self.fit.names
-        sizes: dict[str, Size]
-        for source, covariance in self._covariances.items():
+        for source in (*self._covariances, SHEAR):
+            sizes: dict[str, Size] = {name: _std_name(name, source) for name in names}
+            covariance = self._covariances.get(source, np.eye(len(names)))
             std = np.sqrt(np.diag(covariance)) + 1e-300
             lags = self._lags(source)
-            lags = lags.reshape(lags.shape[-len(self.scan.image_shape) :])
-            sizes = {name: _std_name(name, source) for name in names}
+            in_space = lags.reshape(lags.shape[-len(self.scan.image_shape) :]).tolist()
             between = (covariance / std / std[:, None]).tolist()
-            yield FieldError(
-                source, Noise(sizes, between, lags.tolist() if lags.size > 1 else None)
-            )
-        sizes = {name: _std_name(name, SHEAR) for name in names}
-        yield FieldError(SHEAR, Noise(sizes))
-        yield FieldError(SHEAR, Stored(dict.fromkeys(names, _SHEAR_ALIKE), sizes))
+            yield FieldError(source, Noise(sizes, between, in_space if lags.size > 1 else None))
+            if share := _ALIKE.get(source.key):
+                shared = replace(source, over_frames="shared")
+                yield FieldError(shared, Stored(dict.fromkeys(names, share), sizes))
 
     def warn(self) -> None:
         result = self.result
@@ -240,8 +245,8 @@ class _Maps:
             )
         if "velocity_own_error_std" in result:
             result.warn(
-                "A regularised reconstruction evens out the encodings' magnitudes, so the "
-                "stresses of an undersampled scan may be too low."
+                "An undersampled scan loses fine detail of the phase, which darkens it as "
+                "turbulence does. The budget holds an estimate of that; a full scan is surer."
             )
 
 

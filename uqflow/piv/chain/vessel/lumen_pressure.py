@@ -7,6 +7,7 @@ it. With the first power, a straight vessel's drop is that of the virtual work-e
 (vWERP). The third leaves less to the wall, and has the smaller error.
 """
 
+from collections.abc import Mapping
 from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
@@ -100,7 +101,7 @@ class LumenPressure:
         """The pressure that a further ``force`` per unit mass adds; shaped like a velocity."""
         return self.integrate(self._balanced(self.density * force))
 
-    def force_of_stresses(self, stresses: dict[tuple[int, int], Floats]) -> Floats:
+    def force_of_stresses(self, stresses: Mapping[tuple[int, int], Floats]) -> Floats:
         """−∇·R, from entries ``(node, frame, batch)`` of the symmetric R by their two axes."""
         force = np.zeros((self.domain.grid.ndim, *next(iter(stresses.values())).shape))
         for pair, values in stresses.items():

@@ -32,7 +32,7 @@ from uqflow.uncertainty.effect import Effect
 from uqflow.uncertainty.source import Source
 from uqflow.uncertainty.uncertain import Uncertain
 
-OUT_OF_PLANE = Source("out_of_plane", "Viscous stress across the slice")
+OUT_OF_PLANE = Source("out_of_plane", "Stresses across the slice")
 _BYTES_KEPT = 2000  # for each voxel and frame: the realisations that the result stores
 
 
@@ -141,6 +141,8 @@ def _with_stresses(pressure: Uncertain, stresses: Stresses, method: LumenPressur
         else e
         for e in pressure.effects
     ]
+    if method.domain.grid.ndim == 2:  # in a round vessel, about as much again acts across a slice
+        effects.append(Effect.of(OUT_OF_PLANE, own))
     return Uncertain(pressure.value, (*effects, *stresses.effects(method)))
 
 

@@ -23,6 +23,8 @@ from uqflow.uncertainty.source import Source
 UNMEASURED = Source("turbulence", "Turbulent stresses that were not measured")
 _SHARE = 0.1
 """Of the core's work, what the wall's voxels can leave unaccounted for in laminar flow."""
+_FRICTION = 0.03
+"""Darcy's factor of a smooth pipe. A jet loses ten times as much, and artefacts less."""
 _SIGNIFICANCE = 4.0
 """In stds of the noise. From six noisy copies, chance passes this in 0.4% of frames."""
 _BALANCE_ERROR = 0.1
@@ -85,17 +87,18 @@ class Turbulence:
         totals = np.sum(core * by_convection, axis=0)
         noise = np.sqrt(np.mean((totals[:, 1:] - totals[:, :1]) ** 2, axis=1, keepdims=True))
         total = np.minimum(totals[:, :1], np.sum(core * lost, axis=0))
-        seen = np.minimum(
-            _ramp(total, noise, _SIGNIFICANCE), _ramp(total, np.sum(core * gross, axis=0), _SHARE)
-        )
+        squares, width = np.sum(velocity**2, axis=0), diameter * method.domain.grid.mean_spacing
+        friction = _FRICTION * method.density * squares**1.5 / (2 * width)
+        # As the flow reverses its own friction is nil, so the mean over the frames counts.
+        laminar = _SHARE * np.sum(core * gross, axis=0) + np.sum(core * friction, axis=0).mean()
+        seen = _ramp(total, np.maximum(_SIGNIFICANCE * noise, laminar))
         if not seen.any():
             return None
         nearby = (method.pooled(each, diameter, core) for each in (by_convection[..., :1], gross))
-        balance = seen * is_slowing * _ramp(next(nearby), next(nearby), _SHARE)
+        balance = seen * is_slowing * _ramp(next(nearby), _SHARE * next(nearby))
 
         shear = method.least_stress(balance * missing / (method.density or 1.0))
         # The fastest fluid has not yet been mixed with any other.
-        squares = np.sum(velocity**2, axis=0)
         shear = np.sqrt(method.pooled(shear**2, diameter / 6)) * (1 - squares / squares.max(axis=0))
         correction = -method.integrate(balance * missing)
         return cls(method.including(balance=balance), seen, correction, shear, has_normal)
@@ -129,6 +132,6 @@ class Turbulence:
         return Effect.of_modes(UNMEASURED, np.concatenate(modes))
 
 
-def _ramp(value: Floats, unit: Floats, start: float) -> Floats:
-    """0 up to ``start`` units, and 1 from twice that on."""
-    return np.asarray(np.clip(value / (start * unit + 1e-300) - 1, 0, 1))
+def _ramp(value: Floats, start: Floats) -> Floats:
+    """0 up to ``start``, and 1 from twice that on."""
+    return np.asarray(np.clip(value / (start + 1e-300) - 1, 0, 1))
