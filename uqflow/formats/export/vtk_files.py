@@ -26,7 +26,7 @@ Frames = list[tuple[float, Callable[[Path], None]]]
 def vtk_writers(result: Result, path: Path) -> Writers:
     """For each VTK file that the export to ``path`` needs, the function that writes it.
 
-    Grids and particles get one file a frame, and each slice of a scan is a series of its own.
+    Grids, particles and walls get one file a frame, and each slice of a scan is a series of its own.
     """
     found = {sheet.name: sheet for sheet in sheets(result)}
     writers: Writers = {}
@@ -35,6 +35,11 @@ def vtk_writers(result: Result, path: Path) -> Writers:
             writers |= _series(path, sheet.name, _particle_frames(sheet, found.get("vectors")))
         elif sheet.dims[-2:] == ("y", "x"):
             writers |= _grid_series(sheet, path)
+    if "wall/faces" in result:
+        first = result.dims("wall/shear_stress")[0]
+        times = [0] if first == "node" else result[first].tolist()
+        frames: Frames = [(t, partial(_write_wall, result, n)) for n, t in enumerate(times)]
+        writers |= _series(path, "wall", frames)
     return writers
 
 
@@ -75,8 +80,8 @@ def _block(file: IO[bytes], heading: str, values: Array, dtype: str = ">f8") -> 
     file.write(f"{heading}\n".encode() + np.asarray(values, dtype).tobytes() + b"\n")
 
 
-def _begin(file: IO[bytes], sheet: Sheet, kind: str) -> None:
-    title = f"uqflow {sheet.result.method}, SI units"
+def _begin(file: IO[bytes], result: Result, kind: str) -> None:
+    title = f"uqflow {result.method}, SI units"
     file.write(f"# vtk DataFile Version 3.0\n{title}\nBINARY\nDATASET {kind}\n".encode())
 
 
@@ -121,7 +126,7 @@ def _write_grid(sheet: Sheet, index: dict[str, int | slice], path: Path) -> None
     }
     x, y, z = (np.sort(axes.get(dim, np.zeros(1))) for dim in "xyz")
     with path.open("wb") as file:
-        _begin(file, sheet, "RECTILINEAR_GRID")
+        _begin(file, sheet.result, "RECTILINEAR_GRID")
         file.write(f"DIMENSIONS {len(x)} {len(y)} {len(z)}\n".encode())
         for name, axis in zip("XYZ", (x, y, z), strict=True):
             _block(file, f"{name}_COORDINATES {len(axis)} double", axis)
@@ -162,9 +167,28 @@ def _write_particles(
             arrays[field.removeprefix(vectors.group)] = values
     count = len(rows)
     with path.open("wb") as file:
-        _begin(file, particles, "UNSTRUCTURED_GRID")
+        _begin(file, particles.result, "UNSTRUCTURED_GRID")
         _block(file, f"POINTS {count} double", arrays.pop("position"))
         cells = np.column_stack([np.ones(count), np.arange(count)])
         _block(file, f"CELLS {count} {2 * count}", cells, ">i4")
         _block(file, f"CELL_TYPES {count}", np.full(count, _VERTEX), ">i4")
         _point_data(file, count, arrays)
+
+
+def _write_wall(result: Result, frame: int, path: Path) -> None:
+    """A vessel's wall as triangles, or in a slice as line segments."""
+    position, faces = result["wall/position"], result["wall/faces"]
+    arrays = {
+        name.removeprefix("wall/"): np.reshape(
+            result.lazy(name)[... if result.dims(name)[0] == "node" else frame], (len(position), -1)
+        )
+        for name in result
+        if name.startswith("wall/") and name != "wall/position" and "node" in result.dims(name)
+    }
+    cells = np.column_stack([np.full(len(faces), faces.shape[1]), faces])
+    with path.open("wb") as file:
+        _begin(file, result, "POLYDATA")
+        _block(file, f"POINTS {len(position)} double", position)
+        kind = "POLYGONS" if faces.shape[1] == 3 else "LINES"
+        _block(file, f"{kind} {len(cells)} {cells.size}", cells, ">i4")
+        _point_data(file, len(position), arrays)

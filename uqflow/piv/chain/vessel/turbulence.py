@@ -25,8 +25,8 @@ _SHARE = 0.1
 """Of the core's work, what the wall's voxels can leave unaccounted for in laminar flow."""
 _FRICTION = 0.03
 """Darcy's factor of a smooth pipe. A jet loses ten times as much, and artefacts less."""
-_SIGNIFICANCE = 4.0
-"""In stds of the noise. From six noisy copies, chance passes this in 0.4% of frames."""
+_SIGNIFICANCE = 6.0
+"""In stds of the noise. From six noisy copies, chance passes this in 0.05% of frames."""
 _BALANCE_ERROR = 0.1
 """Of the balance's correction. It trusts the wall's voxels, and leaves out the wall's friction."""
 _NORMAL_OVER_SHEAR = 2 / 3 / 0.3
