@@ -5,7 +5,7 @@ from tests.derive.flows import derived
 from tests.derive.vessels import BLOOD, NAMES, WOMERSLEY, shear_and_energy, truths
 from tests.fields.tubes import DENSITY, VISCOSITY, VOXEL, Tube, scanned
 from uqflow.core.errors import InputError
-from uqflow.formats.export.vtk_wall import write_wall
+from uqflow.formats.export.vtk_files import write_wall
 from uqflow.piv import Measurement
 
 

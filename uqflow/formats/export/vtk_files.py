@@ -26,7 +26,7 @@ Frames = list[tuple[float, Callable[[Path], None]]]
 def vtk_writers(result: Result, path: Path) -> Writers:
     """For each VTK file that the export to ``path`` needs, the function that writes it.
 
-    Grids, particles and walls get one file a frame, and each slice of a scan is a series of its own.
+    Grids, particles and walls get one file a frame. Each slice of a scan is a series of its own.
     """
     found = {sheet.name: sheet for sheet in sheets(result)}
     writers: Writers = {}
@@ -38,7 +38,7 @@ def vtk_writers(result: Result, path: Path) -> Writers:
     if "wall/faces" in result:
         first = result.dims("wall/shear_stress")[0]
         times = [0] if first == "node" else result[first].tolist()
-        frames: Frames = [(t, partial(_write_wall, result, n)) for n, t in enumerate(times)]
+        frames: Frames = [(t, partial(write_wall, result, n)) for n, t in enumerate(times)]
         writers |= _series(path, "wall", frames)
     return writers
 
@@ -175,7 +175,7 @@ def _write_particles(
         _point_data(file, count, arrays)
 
 
-def _write_wall(result: Result, frame: int, path: Path) -> None:
+def write_wall(result: Result, frame: int, path: Path) -> None:
     """A vessel's wall as triangles, or in a slice as line segments."""
     position, faces = result["wall/position"], result["wall/faces"]
     arrays = {
