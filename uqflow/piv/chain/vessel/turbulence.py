@@ -24,7 +24,7 @@ UNMEASURED = Source("turbulence", "Turbulent stresses that were not measured")
 _SHARE = 0.1
 """Of the core's work, what the wall's voxels can leave unaccounted for in laminar flow."""
 _FRICTION = 0.03
-"""Darcy's factor of a smooth pipe. A jet loses ten times as much, and artefacts less."""
+"""Darcy's factor of a smooth pipe. A loss that is no greater is not a jet's."""
 _SIGNIFICANCE = 6.0
 """In stds of the noise. From six noisy copies, chance passes this in 0.05% of frames."""
 _BALANCE_ERROR = 0.1
@@ -84,6 +84,7 @@ class Turbulence:
             is_slowing * work(f) for f in (missing, method.unbalanced(convective))
         )
 
+        # A frame is turbulent if that work stands out from noise and from what laminar flow leaves.
         totals = np.sum(core * by_convection, axis=0)
         noise = np.sqrt(np.mean((totals[:, 1:] - totals[:, :1]) ** 2, axis=1, keepdims=True))
         total = np.minimum(totals[:, :1], np.sum(core * lost, axis=0))
@@ -94,12 +95,15 @@ class Turbulence:
         seen = _ramp(total, np.maximum(_SIGNIFICANCE * noise, laminar))
         if not seen.any():
             return None
-        nearby = (method.pooled(each, diameter, core) for each in (by_convection[..., :1], gross))
-        balance = seen * is_slowing * _ramp(next(nearby), _SHARE * next(nearby))
+        # The same test over a diameter leaves the laminar parts of a long vessel as they are.
+        lost_nearby = method.pooled(by_convection[..., :1], diameter, core)
+        is_near = _ramp(lost_nearby, _SHARE * method.pooled(gross, diameter, core))
+        balance = seen * is_slowing * is_near
 
         shear = method.least_stress(balance * missing / (method.density or 1.0))
         # The fastest fluid has not yet been mixed with any other.
-        shear = np.sqrt(method.pooled(shear**2, diameter / 6)) * (1 - squares / squares.max(axis=0))
+        mixed = 1 - squares / (squares.max(axis=0) + 1e-300)
+        shear = np.sqrt(method.pooled(shear**2, diameter / 6)) * mixed
         correction = -method.integrate(balance * missing)
         return cls(method.including(balance=balance), seen, correction, shear, has_normal)
 
