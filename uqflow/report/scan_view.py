@@ -32,8 +32,8 @@ def opening_place(result: Result) -> dict[str, int]:
                 at[dim] = int(best[len(best) // 2])
     if "component" in sizes:
         chosen = result.findings.get("flow_component") or result.settings.get("flow_component")
-        has_flow_rate = chosen and "mean_velocity" in result
-        at["component"] = chosen - 1 if has_flow_rate else _fastest_component(result, {**at})
+        chosen = chosen if "mean_velocity" in result else None  # without a region it means nothing
+        at["component"] = chosen - 1 if chosen else _fastest_component(result, {**at})
     return at
 
 

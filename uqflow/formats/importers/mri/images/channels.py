@@ -106,10 +106,11 @@ def to_images(channels: list[Channel], settings: MriImport, notes: Notes) -> Flo
                 f"{other.name} has the shape {other.array.shape}, but {phases[0].name} has "
                 f"{phases[0].array.shape}; give all images of one scan the same frames and size."
             )
-    own = [magnitude.frames() for magnitude in magnitudes[1:]] or [None] * len(phases)
+    own: list[Frames | None] = [None] * len(phases)
     if magnitudes:
         notes.facts["Magnitude"] = "; then ".join(magnitude.name for magnitude in magnitudes)
     if len(magnitudes) > 1:
+        own = [magnitude.frames() for magnitude in magnitudes[1:]]
         notes.warn(
             "The first magnitude was taken for the reference's, and the rest for the components', "
             "in their order."
