@@ -185,6 +185,7 @@ def test_cupyx_has_the_sparse_product():
     cupyx = pytest.importorskip("cupyx.scipy.sparse")
     assert fault(Call("csr_matrix", 1, frozenset()), cupyx) is None
     assert fault(Call("csr_matrix.__matmul__", 2, frozenset()), cupyx) is None
-    assert (
-        fault(Call("spmm", 2, frozenset({"transb"})), pytest.importorskip("cupyx.cusparse")) is None
-    )
+    # cupyx.cusparse needs CUDA's libraries to import, so its source is read.
+    source = ast.parse((Path(cupyx.__file__).parents[2] / "cusparse.py").read_text())
+    (spmm,) = (node for node in source.body if getattr(node, "name", "") == "spmm")
+    assert {"a", "b", "transb"} <= {argument.arg for argument in spmm.args.args}
