@@ -27,7 +27,7 @@ class Measurement:
     mask : true inside a body; one field, or one per frame.
     density : may be left to the settings.
     window_overlap : the share of an interrogation window that its neighbour covers.
-    notes : doubts from reading the file, which become the result's warnings.
+    notes : warnings from reading the file, which the result repeats.
     uu, uv, vv, uw, vw, ww : covariances of the fluctuations in m²/s², one field or one per frame.
         With them ``u``, ``v`` and ``w`` are means, and ``u_std`` is the noise left in the mean.
     snapshots : the number of independent snapshots behind those means.

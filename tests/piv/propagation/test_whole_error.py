@@ -85,6 +85,7 @@ def test_a_std_that_is_stated_too_small_is_widened_to_the_true_error():
     result = run(measurement, velocity_std=0.01, probe=[[1, 1]], **QUICK)
     assert stated_over_error(result, truth) == pytest.approx(1, abs=0.15)
     assert result.findings["curl_check_widened_by"] == pytest.approx(2, abs=0.3)
+    assert rms(result["u_std"]) == pytest.approx(0.02, rel=0.15)
     assert "stated too small" in result.findings["curl_check_likely_cause"]
     assert line(result.measurands["probe_1"], "curl") > line(result.measurands["probe_1"], "noise")
     unchecked = run(measurement, velocity_std=0.01, curl_check=False, **QUICK)
@@ -103,6 +104,7 @@ def test_a_plane_through_a_3d_flow_is_widened_to_its_error():
     result = run(plane, frames="1:2", **QUICK)
     assert 0.6 < stated_over_error(result, truth["pressure"][0][1, 8]) < 2.5
     assert "3-D flow" in result.findings["curl_check_likely_cause"]
+    assert rms(result["u_std"]) == pytest.approx(plane.u_std, rel=0.1)
 
 
 @pytest.mark.parametrize("factor", [10, 100])

@@ -1,4 +1,4 @@
-"""A patch whose vectors are wrong alike in every frame, as under a reflection.
+"""A patch whose vectors are pulled towards zero in every frame, as under a reflection.
 
 No scatter between the frames shows it. But the mean of such vectors is far from divergence-free,
 on the scale of a window, where that of a real flow is smooth.
@@ -20,6 +20,7 @@ BIAS = Source("patch_bias", "Bias in a patch of bad vectors")
 _FEWEST_FRAMES = 3
 _SIGNIFICANT = 3.0  # stds of one frame's noise, and so five or more of the mean's
 _LEAST_SHARE = 0.5  # of the field's RMS gradient; truncation leaves less, even in a vortex core
+_LEAST_LOSS = 1.5  # the true squared speed over the measured; an unresolved corner loses less
 _MOST_AREA = 0.3  # of the field; a divergence that is spread wider is that of a 3-D flow
 
 
@@ -43,9 +44,11 @@ def patch_bias(grid: Grid, frames: list[Frame], correlation: NoiseCorrelation) -
     explained = grid.blurred(derivative_gains(grid, correlation) @ noise[: grid.ndim], valid, 1.0)
     least = _LEAST_SHARE**2 * np.nanmean(np.sum(gradient**2, axis=(0, 1)))
     found = divergence**2 > np.maximum(_SIGNIFICANT**2 * explained, least)
+    if not found.any():
+        return None
     smooth = grid.blurred(divergence, known, correlation.window)
     is_fine = np.sum(smooth**2) < np.sum(divergence**2) / 2
-    if not (found.any() and is_fine and found.sum() < _MOST_AREA * known.sum()):
+    if not (is_fine and found.sum() < _MOST_AREA * known.sum()):
         return None
     operators = [space_operator(grid, valid, a, "second", Scheme(2)) for a in range(grid.ndim)]
     laplacian = grid.mean_spacing**2 * sum(operators[1:], operators[0])
@@ -59,4 +62,5 @@ def patch_bias(grid: Grid, frames: list[Frame], correlation: NoiseCorrelation) -
     inside, change = laplacian[:, patch], np.zeros_like(velocity)
     matrix = sparse.csr_array(inside.T @ inside + 1e-9 * sparse.eye_array(inside.shape[1]))
     change[:, patch] = -Cholesky(matrix).solve(inside.T @ bends).T
-    return change
+    before, after = (np.sum(each[:, patch] ** 2) for each in (velocity, velocity + change))
+    return change if after > _LEAST_LOSS * before else None

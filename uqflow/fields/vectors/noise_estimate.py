@@ -118,6 +118,8 @@ def local_variance(residuals: Floats, redundancy: float) -> tuple[Floats, float]
     low, ended = np.zeros(counts.shape), np.zeros(counts.shape, bool)
     high = np.full(counts.shape, np.inf)
     for width in (1, 3, 5, 9, 15, 25, 41, 81, 161):
+        if (ended | (last[1] >= _ENOUGH_DOF)).all() and width > _FINEST_EDGE:
+            break
         total, count = (
             np.maximum(ndimage.uniform_filter(each, width, mode="constant"), 0) * width**each.ndim
             for each in (squares, counts)

@@ -19,7 +19,7 @@ def complete_settings(recording: Recording, settings: PivSettings, result: Resul
 
     Density, viscosity, window overlap and the number of snapshots come from the file unless they
     are set. A single field becomes steady. Boundaries, tap and probes are checked against the grid.
-    Raises `InputError`; lesser doubts become warnings of ``result``.
+    Raises `InputError`; lesser faults become warnings of ``result``.
     """
     measurement = recording.measurement
     chosen: dict[str, Any] = {

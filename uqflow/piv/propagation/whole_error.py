@@ -1,6 +1,6 @@
 """The errors that every solution has beside its noise, whether of one frame or of the mean."""
 
-from dataclasses import replace
+import numpy as np
 
 from uqflow.piv.pressure.gas import AIR_SOUND_SPEED, gas_of
 from uqflow.piv.pressure.series import Series
@@ -8,11 +8,12 @@ from uqflow.piv.propagation.curl import unexplained_error
 from uqflow.piv.propagation.discretisation import Discretisation, estimate_discretisation
 from uqflow.piv.propagation.frame_effect import FrameEffect
 from uqflow.piv.propagation.solution import Solution, levelled
-from uqflow.piv.propagation.sources import COMPRESSIBILITY
+from uqflow.piv.propagation.sources import COMPRESSIBILITY, UNDERSTATED_NOISE
 from uqflow.piv.propagation.systematic import type_b_terms
 from uqflow.piv.propagation.trial import Trial
 from uqflow.uncertainty.effect import Effect
-from uqflow.uncertainty.source import Source
+
+_MOST_HIDDEN = 4.0  # the variance of the vectors' errors, over that of their smallest scales
 
 
 def assess(
@@ -38,10 +39,19 @@ def assess(
     return estimates, [effect.in_gas(solution.density_ratio) for effect in effects]
 
 
-def scaled_noise(noise: FrameEffect, source: Source, factor: float) -> FrameEffect:
-    """A ``source`` that errs as the ``noise`` does, with ``factor`` times its variance."""
+def understated_noise(series: Series, noise: FrameEffect, widening: float) -> FrameEffect:
+    """The error that the curl shows in the whole recording: ``widening`` − 1 times the noise.
+
+    The velocity has it too, unless it is more than the scatter between neighbours could hide, or
+    the flow is 3-D. It is then a term that the equation lacks.
+    """
+    survey = series.survey
     pressure, scalars = (
-        Effect(source, each.variance, each.realisations).scaled(factor**0.5)
+        Effect(UNDERSTATED_NOISE, each.variance, each.realisations).scaled((widening - 1) ** 0.5)
         for each in (noise.pressure, noise.scalars)
     )
-    return replace(noise, pressure=pressure, scalars=scalars, inputs={})
+    stated = float(np.mean(np.square(survey.velocity_std)))
+    most = _MOST_HIDDEN * max(stated, survey.roughness**2)
+    in_vectors = widening * stated < most and "divergent" not in survey.diagnostics
+    inputs = {name: (widening - 1) * each for name, each in noise.inputs.items() if in_vectors}
+    return FrameEffect(pressure, scalars, inputs)

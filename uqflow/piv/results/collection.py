@@ -14,9 +14,9 @@ from uqflow.piv.averaging.sums import SnapshotSums
 from uqflow.piv.propagation.frame_effect import FrameEffect
 from uqflow.piv.propagation.monte_carlo import Samples
 from uqflow.piv.propagation.random_part import RandomPart, sampled_part
-from uqflow.piv.propagation.sources import CURL, SMOOTHING, UNDERSTATED_NOISE, lasting_share
+from uqflow.piv.propagation.sources import CURL, SMOOTHING, lasting_share
 from uqflow.piv.propagation.vector_errors import vector_sources
-from uqflow.piv.propagation.whole_error import scaled_noise
+from uqflow.piv.propagation.whole_error import understated_noise
 from uqflow.piv.results.error_store import ErrorStore
 from uqflow.piv.results.findings import Totals
 from uqflow.piv.results.frame_analysis import FrameWork, Nominal, Outcome
@@ -70,7 +70,7 @@ class Collection:
                 continue
             effects = [random.effect, *first.nominal.effects]
             if work.widening > 1:
-                effects.append(scaled_noise(random.effect, UNDERSTATED_NOISE, work.widening - 1))
+                effects.append(understated_noise(work.series, random.effect, work.widening))
             self._take(index, first.nominal, effects, random, samples)
             if quoted is None or index <= frames[len(frames) // 2]:
                 quoted = (index, first.nominal, effects, random, samples)

@@ -43,9 +43,8 @@ class ErrorStore:
     def add_frame(self, index: int, nominal: Nominal, effects: list[FrameEffect]) -> None:
         for effect in effects:
             arrays = self._arrays[effect.source]
-            if effect.source.key == "noise":
-                arrays |= {name: self._output.noise_std_of(name) for name in effect.inputs}
             if effect.source.key == "noise" or effect.source == UNDERSTATED_NOISE:
+                arrays |= {name: self._output.noise_std_of(name) for name in effect.inputs}
                 arrays["pressure"] = "pressure_noise_std"
                 continue
             if effect.source in self._brought:

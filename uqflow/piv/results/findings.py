@@ -103,8 +103,9 @@ class Totals:
         self.squares["error"] += float(np.sum(nominal.discretisation.error[fluid] ** 2))
         self.budget.add(effects, fluid)
         for effect in effects:
-            changing = [effect.inputs.get(name, 0.0 * fluid)[fluid] for name in "uvw"]
-            self.squares["noise"] += float(np.sum(changing)) * (effect.source.over_frames == "new")
+            if effect.source.over_frames == "new" and effect.source.key != "curl":
+                parts = [effect.inputs[name] for name in "uvw" if name in effect.inputs]
+                self.squares["noise"] += sum(float(part[fluid].sum()) for part in parts)
         for note in nominal.notes:
             self.notes[note].append(index)
         if lost := [names[k] for k in np.flatnonzero(np.isnan(nominal.scalars))]:
