@@ -73,7 +73,12 @@ def test_the_identity_gives_the_stored_std(case, tmp_path):
     with uqflow.open(tmp_path / "p.h5") as result:
         for name in {"u", "uv", "pressure", "mean_pressure"} & set(result):
             std = result[f"{name}_std"]
-            found = uqflow.propagate(lambda f, name=name: f[name], result, samples=60)
+            found = uqflow.propagate(
+                lambda f, name=name: f[name],
+                result,
+                samples=60,
+                per_frame=case == "some frames in time",
+            )
             assert rms(found.std) == pytest.approx(rms(std), rel=0.12), name
             first = Part(0).read(result, f"{name}_std")
             stored = np.sqrt(field_variance(result, result.errors, name, Part(0)))

@@ -20,6 +20,7 @@ from uqflow.piv.vectors.screening import Typical
 from uqflow.uncertainty.field_error import FRAME_AXES, Fields
 
 _GROUP = "errors/input/"
+_FRAME = "input_frame"  # these may be more than the result's own frames
 _ESTIMATE = "estimated_noise"
 # The settings that the errors of the velocity and the pressure depend on.
 _SETTINGS = {
@@ -40,7 +41,7 @@ class Input:
         return self.fields.lazy(_GROUP + name)
 
     def dims(self, name: str) -> tuple[str, ...]:
-        return self.fields.dims(_GROUP + name)
+        return tuple("frame" if dim == _FRAME else dim for dim in self.fields.dims(_GROUP + name))
 
 
 def store_series(result: Result, series: Series, frames: range) -> dict[str, Any]:
@@ -58,7 +59,7 @@ def store_series(result: Result, series: Series, frames: range) -> dict[str, Any
         if not dims or dims[0] not in FRAME_AXES:
             result.put(_GROUP + name, label, np.asarray(values[...], dtype))
             return
-        label = Label(("frame", *dims[1:]), unit, label.description)
+        label = Label((_FRAME, *dims[1:]), unit, label.description)
         shape = (len(kept), *values.shape[1 : len(dims)])
         stored = result.allocate(_GROUP + name, label, shape, dtype)
         with np.errstate(over="ignore"):
