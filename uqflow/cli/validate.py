@@ -18,18 +18,20 @@ from uqflow.core.settings import Settings, comma_separated, si, si_list
 from uqflow.core.summary import strict
 from uqflow.formats.metrology.reference import read_reference
 from uqflow.formats.result import open_result, sha256_of
+from uqflow.formats.taps import read_taps
 from uqflow.formats.truth import read_truth
 from uqflow.report.terminal import table
 from uqflow.report.validation import notes, summarise_validation, tables
 from uqflow.validation.outcome import Validation
 from uqflow.validation.signal import Selection, against_signal, default_quantity, quantity_units
 from uqflow.validation.simulation import against_truth
+from uqflow.validation.taps import against_taps
 
 _FOR_SIGNALS = ("probe", "index", "remove_offset")
 
 
 class ValidateSettings(Settings):
-    truth: Path = Field(description="A simulation with /truth, or a reference signal as a table.")
+    truth: Path = Field(description="A simulation with /truth, or a table of readings or of taps.")
     output: Path | None = Field(
         None,
         description="Summary file; the HTML goes beside it. Default: RESULT.validation-TRUTH.json.",
@@ -108,6 +110,10 @@ def _with_simulation(result: Result, settings: ValidateSettings) -> Validation:
 
 
 def _with_signal(result: Result, settings: ValidateSettings) -> Validation:
+    is_plain = not (settings.probe or settings.index)
+    if is_plain and "surface/s" in result and (taps := read_taps(settings.truth)):
+        with naming(settings.truth):
+            return against_taps(result, taps, settings.remove_offset)
     default = default_quantity(result, bool(settings.probe))
     signal = read_reference(settings.truth, quantity_units(result), settings.measurand, default)
     selection = Selection(settings.probe, settings.index)

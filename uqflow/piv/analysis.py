@@ -9,6 +9,8 @@ from uqflow.core.result import Result
 from uqflow.fields.scan import Scan
 from uqflow.fields.tracks.table import Tracks
 from uqflow.piv.chain.analysis import analyse_source, refuse_source_settings
+from uqflow.piv.loads.shape import with_body_masked, with_outline
+from uqflow.piv.loads.stage import add_loads
 from uqflow.piv.measurement import Measurement
 from uqflow.piv.posterior.survey import survey
 from uqflow.piv.pressure.scalars import Scalars
@@ -68,6 +70,11 @@ def analyse(
     refuse_source_settings(settings)
     for note in measurement.notes:
         result.warn(note)
+    if settings.body_outline and not settings.body_point:
+        from uqflow.formats.outline import read_outline
+
+        settings = with_outline(settings, *read_outline(settings.body_outline), measurement)
+    measurement = with_body_masked(measurement, settings, result)
     device = open_device(settings.device)
     frames = settings.frame_range(measurement.frames)
 
@@ -99,7 +106,9 @@ def analyse(
     result.settings = series.settings.model_dump(mode="json")
 
     # Propagation: every frame's pressure with its errors, in blocks.
-    scalars = Scalars(settings.probe, settings.pairs, found.bodies, recording.grid, settings.order)
+    scalars = Scalars(
+        settings.probe, settings.pairs, found.bodies, recording.grid, settings.order, settings.wall
+    )
     parts = plan_blocks(settings, sampling, values)
     work = FrameWork(series, scalars, check.widening, frames, parts)
     collection = Collection(work, result)
@@ -109,5 +118,6 @@ def analyse(
     collection.take_means()
     collection.list_errors()
     describe_run(result, series, check, collection.totals)
+    add_loads(result, series, frames, runner)
     result.gather_warnings()
     return result

@@ -7,6 +7,7 @@ from pydantic import BeforeValidator, Field, PositiveFloat, field_validator, mod
 from uqflow.core.errors import InputError
 from uqflow.core.settings import MethodSettings, Settings, comma_separated, si, si_list
 from uqflow.core.type_b import TypeB, measured_in
+from uqflow.piv.load_settings import LoadSettings
 
 Pressure = Annotated[float, si("Pa")]
 Point = Annotated[tuple[float, ...], si_list("m", counted=True)]
@@ -105,7 +106,7 @@ class PivTypeB(Settings):
     reference_pressure: Annotated[TypeB | None, measured_in("Pa")] = None
 
 
-class PivSettings(MethodSettings):
+class PivSettings(LoadSettings, MethodSettings):
     """The settings of ``piv-pressure``. Each field is a flag and a config key.
 
     A physical value is a number in SI, or text with a unit.

@@ -6,6 +6,7 @@ from matplotlib.axes import Axes
 from uqflow.core.arrays import Array
 from uqflow.core.result import Result
 from uqflow.report.figures import BLUE, Picture, Section, TextTable, draw_map, new_axes, picture
+from uqflow.report.loads import load_sections
 from uqflow.report.piv_words import FINDINGS, REMEDIES, methods
 from uqflow.report.quoting import customary_unit, plain, quote, quote_uncertainty, title_of
 from uqflow.uncertainty.measurand import coverage_factor
@@ -65,6 +66,7 @@ def sections(result: Result) -> list[Section]:
     if "rms_budget_of_mean_pressure_pa" in result.findings:
         text = "From the Reynolds-averaged momentum equation. Its std includes the sampling error."
         parts.insert(0, Section("Mean pressure", text, _maps_with_std(view, "mean_pressure")))
+    parts = load_sections(result) + parts
     if signals := _signals(result):
         band = f"Bands are {100 * result.settings['coverage']:g}% intervals of each frame's value."
         parts.append(Section("Signals", band, signals))

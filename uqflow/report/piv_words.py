@@ -2,10 +2,11 @@
 
 from uqflow.core.result import Result
 from uqflow.piv.settings import Sides
+from uqflow.report import loads
 from uqflow.report.verdict import Remedies
 from uqflow.report.wording import Wording
 
-FINDINGS: Wording = {
+FINDINGS: Wording = loads.FINDINGS | {
     "method": ("Propagation", ""),
     "method_choice": ("Why that propagation", ""),
     "frames_analysed": ("Frames analysed", ""),
@@ -40,7 +41,7 @@ FINDINGS: Wording = {
 _LEVEL = "Measure the pressure that sets the level more accurately."
 _PULSES = "Measure the pulse separation with a photodiode."
 _TARGET = "Calibrate with a larger or more accurate target."
-REMEDIES: Remedies = {
+REMEDIES: Remedies = loads.REMEDIES | {
     "noise": "Improve the images, or filter the noise with --prior smooth or solenoidal.",
     "discretisation": "Use a higher --order, or finer vectors or frames.",
     "curl": "See the likely cause among the findings, and check the vectors' std.",
@@ -106,4 +107,4 @@ def methods(result: Result) -> tuple[str, list[str]]:
             "The mean pressure was obtained from the Reynolds-averaged equation, and its "
             "uncertainty includes the sampling error."
         )
-    return " ".join(sentences), [_AZIJLI]
+    return " ".join(sentences) + loads.load_methods(result), [_AZIJLI]

@@ -79,7 +79,9 @@ def set_boundaries(grid: Grid, fluid: Flags, body: Flags, settings: PivSettings)
     reference = sparse.csr_array(floating.T / np.bincount(column)[:, None])
     tapped = np.zeros(grid.size, bool)
     if settings.tap is not None:
-        weights = point_weights(grid, region, settings.tap.position, settings.order)
+        weights = point_weights(
+            grid, region, settings.tap.position, settings.order, wall=settings.wall
+        )
         if weights is None:
             raise UnusableFrame("the tap lies in a body or a gap")
         label = region[weights.indices[0]]

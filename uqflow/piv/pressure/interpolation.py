@@ -7,12 +7,18 @@ import numpy as np
 from scipy import sparse
 
 from uqflow.fields.grid import Flags, Floats, Grid, Indices
+from uqflow.fields.outline import Outline
 
 _LEAST_WEIGHT = 0.1
 
 
 def point_weights(
-    grid: Grid, region: Indices, point: tuple[float, ...], order: int = 2, reference: bool = False
+    grid: Grid,
+    region: Indices,
+    point: tuple[float, ...],
+    order: int = 2,
+    reference: bool = False,
+    wall: Outline | None = None,
 ) -> sparse.csr_array | None:
     """The weights that give the pressure at ``point`` (in m), as one row ``(1, node)``.
 
@@ -21,13 +27,17 @@ def point_weights(
     only nodes of one part are used. Returns None if the point lies in a body or gap.
 
     With ``reference`` the polynomial is the next more accurate one, or the next less accurate where
-    none fits. The difference between the two estimates the error.
+    none fits. The difference between the two estimates the error. A point on a body's true
+    ``wall``, or under its mask, is extrapolated to.
     """
     corners, weights = grid.cell_weights(point)
     weights = weights * (region[corners] > 0)
     part = region == region[corners[weights.argmax()]]
     kept = part[corners] & (weights > 0)
-    if weights[kept].sum() < _LEAST_WEIGHT:
+    is_hidden = bool(weights[kept].sum() < _LEAST_WEIGHT)
+    if wall is not None and (near := wall.point_weights(grid, region > 0, point, is_hidden)):
+        return near[reference]
+    if is_hidden:
         return None
     place = (np.array(point) - grid.origin) / grid.spacing
     fitting = ((n, _polynomial(grid, part, place, n, 1e-6)) for n in range(order, 2, -1))

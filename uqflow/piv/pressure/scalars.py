@@ -6,6 +6,7 @@ import numpy as np
 from scipy import ndimage, sparse
 
 from uqflow.fields.grid import AXIS_NAMES, Flags, Floats, Grid, Indices
+from uqflow.fields.outline import Outline
 from uqflow.fields.vectors.gaps import label_bodies
 from uqflow.piv.pressure.interpolation import point_weights
 from uqflow.piv.pressure.poisson import Poisson
@@ -17,7 +18,8 @@ class Scalars:
 
     In order they are the pressure at each of the ``probes`` (positions in m), the difference for
     each of the ``pairs`` (probes counted from 1), and the pressure force on each of the ``bodies``
-    along each axis of the ``measured`` grid. ``order`` is the scheme's.
+    along each axis of the ``measured`` grid. ``order`` is the scheme's. A probe may lie on a body's
+    true ``wall``.
     """
 
     probes: list[tuple[float, ...]]
@@ -25,6 +27,7 @@ class Scalars:
     bodies: int
     measured: Grid
     order: int
+    wall: Outline | None = None
 
     @property
     def ndim(self) -> int:
@@ -87,7 +90,7 @@ class Scalars:
         grid, region = poisson.grid, poisson.boundaries.region
         # Interpolation errs more than integration of the same order, so it takes the next.
         order = self.order + 2 * (self.order > 2)
-        rows = [point_weights(grid, region, at, order, reference) for at in self.probes]
+        rows = [point_weights(grid, region, at, order, reference, self.wall) for at in self.probes]
         for first, second in self.pairs:
             a, b = rows[first - 1], rows[second - 1]
             known = a is not None and b is not None and _has_one_level(poisson, abs(a) + abs(b))

@@ -7,6 +7,7 @@ import numpy as np
 from uqflow.core.errors import InputError
 from uqflow.core.result import Result
 from uqflow.fields.grid import AXIS_NAMES
+from uqflow.fields.outline import Outline
 from uqflow.piv.pressure.interpolation import point_weights
 from uqflow.piv.settings import GivenSide, PivSettings
 from uqflow.piv.vectors.recording import Recording
@@ -42,7 +43,7 @@ def complete_settings(recording: Recording, settings: PivSettings, result: Resul
     _check_sampling(recording, settings, result)
     _check_boundaries(recording, settings, result)
     for number, point in enumerate(settings.probe, start=1):
-        _check_point(recording, point, f"probe {number}")
+        _check_point(recording, point, f"probe {number}", settings.wall)
     return settings
 
 
@@ -123,7 +124,7 @@ def _check_boundaries(recording: Recording, settings: PivSettings, result: Resul
             "both a tap and a side fix the pressure's level; make all sides 'neumann', or drop "
             "the tap."
         )
-    _check_point(recording, settings.tap.position, "the tap")
+    _check_point(recording, settings.tap.position, "the tap", settings.wall)
     if len(settings.tap.pressure) not in (1, frames):
         raise InputError(
             f"the tap has {len(settings.tap.pressure)} pressures for {frames} frame(s); give one, "
@@ -131,7 +132,9 @@ def _check_boundaries(recording: Recording, settings: PivSettings, result: Resul
         )
 
 
-def _check_point(recording: Recording, point: tuple[float, ...], what: str) -> None:
+def _check_point(
+    recording: Recording, point: tuple[float, ...], what: str, wall: Outline | None
+) -> None:
     grid, mask = recording.grid, recording.measurement.mask
     if len(point) != grid.ndim:
         spelled = ",".join(AXIS_NAMES[: grid.ndim].upper())
@@ -145,5 +148,8 @@ def _check_point(recording: Recording, point: tuple[float, ...], what: str) -> N
             )
     fluid = ~recording.body(0)
     stays = mask is not None and len(mask.shape) == grid.ndim and fluid.any()
-    if stays and point_weights(grid, fluid.astype(int), point) is None:
-        raise InputError(f"{what} lies inside a body; move it into the fluid.")
+    if stays and point_weights(grid, fluid.astype(int), point, wall=wall) is None:
+        raise InputError(
+            f"{what} lies inside a body; move it into the fluid or, if it is on "
+            "the wall, give that with --body-circle or --body-outline."
+        )

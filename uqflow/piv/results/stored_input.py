@@ -28,6 +28,7 @@ _SETTINGS = {
     *("prior", "prior_length", "prior_std", "keep_sharp", "refine", "velocity_std", "snapshots"),
     *("acceleration", "trajectory_frames", "boundary", "sides", "tap", "axisymmetric"),
     *("density", "kinematic_viscosity", "sound_speed", "heat_capacity_ratio"),
+    *("body_circle", "body_point"),
 }
 
 
