@@ -66,7 +66,9 @@ def test_shaken_cylinders_of_several_sizes_and_masks():
 
 def test_a_spinning_sphere_in_creeping_flow_has_stokess_drag_and_torque():
     flow, drag, torque = stokes_sphere()
-    found = run(flow, samples=8).measurands
+    found = run(flow, samples=8, type_b={"magnification": {"std": "0.1%"}}).measurands
+    scale = next(line for line in found["load_1_x"].budget if line.key == "magnification")
+    assert scale.sensitivity == pytest.approx(2 * drag, rel=0.02)  # Stokes's drag goes with U·a
     assert_holds(found["load_1_x"], drag, 0.01 * drag)
     assert_holds(found["load_1_moment"], torque, -0.01 * torque)
 

@@ -7,7 +7,7 @@ from uqflow.core.arrays import Array
 from uqflow.core.result import Result
 from uqflow.fields.outline import along_the_chord
 from uqflow.report.figures import BLUE, GREY, ORANGE, Picture, Section, TextTable, new_axes, picture
-from uqflow.report.quoting import customary_unit, quote, title_of
+from uqflow.report.quoting import customary_unit, quote_together, title_of
 from uqflow.report.verdict import Remedies
 from uqflow.report.wording import Wording
 from uqflow.uncertainty.measurand import coverage_factor
@@ -63,14 +63,14 @@ def load_methods(result: Result) -> str:
 
 
 def _loads(result: Result) -> Section:
-    rows = []
+    rows, quotes = [], quote_together(result.measurands)
     for name, load in result.measurands.items():
         is_repeat = (
             f"mean_{name}" in result.measurands and result.measurands[f"mean_{name}"] == load
         )
         if name.removeprefix("mean_").startswith(_LOADS) and not is_repeat:
             largest = max(load.budget, key=lambda line: line.contribution).source
-            rows.append((title_of(name), quote(load).statement, largest))
+            rows.append((title_of(name), quotes[name].statement, largest))
     text = "A load is the fluid's whole force or moment on the body, friction included. "
     text += "Load moments are counter-clockwise; the moment coefficient is nose up."
     series = [

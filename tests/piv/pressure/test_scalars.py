@@ -108,7 +108,7 @@ def test_disconnected_regions_each_have_their_own_level():
 
 def test_sensitivities_are_what_a_changed_calibration_does():
     measurement, _ = taylor_green(frames=3, mask=block(), kinematic_viscosity=0.5)
-    settings = {"frames": "1:2", "boundary": "bernoulli", "total_pressure": 7.0}
+    settings = {"frames": "1:2", "boundary": "bernoulli", "total_pressure": 7.0, "loads": False}
     step = 1 + 1e-6
 
     def scaled(length=1.0, time=1.0, density=1.0):
