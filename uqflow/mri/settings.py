@@ -73,7 +73,7 @@ class MriSettings(MethodSettings):
     lambda_tv: float | None = Field(
         None,
         ge=0,
-        description="Total-variation weight. l1: in noise stds, default 0.5; kt: 0.15. "
+        description="Total-variation weight. l1: in noise stds, default 0.5; kt: 0.25. "
         "fixed-point: as in the paper, default 0.001.",
     )
     lambda_wavelet: float | None = Field(

@@ -1,11 +1,13 @@
 """Cines whose lines come from heartbeats of unequal flow."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
 import uqflow
 from tests.mri.cines import Cine
-from tests.mri.scans import linear
+from tests.mri.scans import linear, to_kspace
 
 CINE = Cine(size=32, frames=6, coils=1, radius=4, background=0.0, vein=True)
 
@@ -18,6 +20,16 @@ def clean():
 def test_a_clean_cine_with_a_second_vessel_has_no_ghosts(clean):
     assert "ghosts" not in [error.source.key for error in clean.errors]
     assert not any("Ghosts" in warning for warning in clean.warnings)
+
+
+@pytest.mark.parametrize("masked", ["artery", "tissue"])
+def test_tissue_that_pulses_with_the_flow_is_no_ghost(masked):
+    scan, patch = CINE.scan(), np.zeros((32, 32), bool)
+    patch[4:8, 13:19] = True
+    pulse = to_kspace(0.15j * CINE.wave[:, None, None] * patch)[:, None]
+    scan.kspace[:, 1] += pulse
+    result = linear(replace(scan, mask=scan.mask if masked == "artery" else patch))
+    assert not any("Ghosts" in warning for warning in result.warnings)
 
 
 def test_a_strong_central_beat_is_found_and_taken_off(clean):

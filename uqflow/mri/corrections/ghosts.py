@@ -32,6 +32,8 @@ _PASSES = 3
 """g comes from the image, which the ghosts disturb, so the fit is repeated on the corrected one."""
 _BEATS = 8
 """The degrees of freedom of the fit's std, which rests on the scatter of about so many beats."""
+_LEAST_PULSE = 10
+"""The power of the vessels' pulse over that of the scatter outside them. Less leaves no ghost."""
 _OTHER_VESSEL = 0.25
 """A row that pulses this strongly, as a share of the vessel's strongest, is no mere ghost."""
 
@@ -132,8 +134,15 @@ def fit_ghosts(images: Array, slopes: Array, vessels: Array) -> Ghosts | None:
     data, templates = projector @ _by_line(changing), _by_line(slopes - slopes.mean(axis=0))
     # Whatever else moves in these columns counts as noise.
     noise = max(np.sum(np.abs(data) ** 2) / (2 * free * data.shape[1] * (1 - 1 / len(images))), 1)
-    precision = (projector * (templates.conj() @ templates.T)).real / noise
-    score = np.sum(templates.conj() * data, axis=1).real / noise
+    if np.mean(np.abs(slopes - slopes.mean(axis=0))[..., vessels] ** 2) < 2 * _LEAST_PULSE * noise:
+        return None
+    precision, score = (
+        projector * (templates.conj() @ templates.T),
+        np.sum(templates.conj() * data, 1),
+    )
+    if not _is_real(precision / noise, score / noise):
+        return None
+    precision, score = precision.real / noise, score.real / noise
 
     shares = _shares(images, slopes, vessels)
     posteriors = zip(*_posteriors(precision, score, shares), strict=True)
@@ -151,6 +160,19 @@ def _by_line(values: Array) -> Array:
     """``(ky, all else)``, from ``(…, y, x)``."""
     lines = np.moveaxis(np.fft.fft(values, axis=-2, norm="ortho"), -2, 0)
     return lines.reshape(len(lines), -1)
+
+
+def _is_real(precision: Array, score: Array) -> bool:
+    """Whether a real ε explains the complex ``score`` b, whose ``precision`` is M.
+
+    Tissue that moves in step with the flow mimics a ghost, but shows in Re b and Im b alike. A
+    true ghost leaves in Im b only noise, and a little of its own excess over the noise.
+    """
+    size = len(score)
+    best = np.linalg.solve(precision.real + np.eye(size) / _VARIATIONS[-1] ** 2, score.real)
+    parts = np.array([score.real, score.imag - precision.imag @ best])
+    real, imag = np.sum(parts**2 / (precision.real.diagonal() + 1e-30), axis=1) - size
+    return bool(imag < 3 * np.sqrt(2 * size) + real / 4)
 
 
 def _shares(images: Array, slopes: Array, vessels: Array) -> Array:

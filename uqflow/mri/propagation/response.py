@@ -12,7 +12,7 @@ from uqflow.compute.device import Device
 from uqflow.mri.acquisition.scan import Disturbance
 from uqflow.mri.flow.velocity import RELIABLE_SNR, OutputFunctionals
 from uqflow.mri.operators.arrays import moved, namespace
-from uqflow.mri.reconstruction.across_frames import POINT_ITERATIONS, AcrossFrames
+from uqflow.mri.reconstruction.across_frames import AcrossFrames
 from uqflow.mri.reconstruction.solver import Direct, Solver
 from uqflow.uncertainty.sigma_points import SigmaPoints
 
@@ -51,7 +51,7 @@ class Response:
     ) -> Self:
         """In single precision, unless ``alpha`` is too small for it."""
         peak = float(namespace(outputs.level).max(outputs.level))
-        iterations = POINT_ITERATIONS if isinstance(solver, AcrossFrames) else 1
+        iterations = solver.point_iterations if isinstance(solver, AcrossFrames) else 1
         single = alpha >= _SINGLE_PRECISION_STEP * peak
         return cls(solver, disturbance, outputs, alpha, iterations, single=single)
 

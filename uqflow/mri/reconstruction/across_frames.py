@@ -29,14 +29,14 @@ from uqflow.mri.reconstruction.l1 import Admm, l1_solver
 from uqflow.mri.reconstruction.penalties import RELAXATION
 from uqflow.mri.reconstruction.solver import Reconstruction, Weights
 
-CINE_WEIGHTS = Weights(tv=0.15, wavelet=0.0, support=0.1)
+CINE_WEIGHTS = Weights(tv=0.25, wavelet=0.0, support=0.1)
 _WEIGHT = 0.5
 """λ. A Gaussian prior of the variances d would have 1; total variation does the rest."""
 _RHO, _COIL_RHO = 0.02, 0.04
 _ROUND = 10
 """The iterations between two updates of the components and their variances."""
-ITERATIONS, POINT_ITERATIONS = 10 * _ROUND, 3 * _ROUND
-"""For a scan, and for a sigma point, which starts from the scan's solution."""
+_ITERATIONS_IN_2D, _ITERATIONS_IN_3D = 10 * _ROUND, 6 * _ROUND
+"""A volume's gaps are spread over two axes and so are smaller, which takes fewer iterations."""
 _LEAST_VARIANCE = 0.15
 """In noise variances. Without it, a component that was once missed could never come back."""
 _FIRST_VARIANCE, _COOLING = 0.3**2, 0.2
@@ -122,6 +122,15 @@ class AcrossFrames(Admm):
     signal_power: float = 0.0
     age: int = 0
 
+    @property
+    def iterations(self) -> int:
+        return _ITERATIONS_IN_3D if self.image.shape[2] > 1 else _ITERATIONS_IN_2D
+
+    @property
+    def point_iterations(self) -> int:
+        """A sigma point starts from the scan's solution, and gets about a third."""
+        return self.iterations // (3 * _ROUND) * _ROUND
+
     def from_samples(self, encoding: Encoding, samples: Any) -> Self:
         """The iteration for ``samples`` ``(1, coil, m)``. It starts with each frame's gaps filled
         by the mean of the frames that measured them (view sharing)."""
@@ -149,7 +158,7 @@ class AcrossFrames(Admm):
 
     def retrospective(self, encoding: Encoding) -> Any:
         solver = self.from_samples(encoding, encoding.forward(self.image))
-        return solver.settled(ITERATIONS, 0.0)[0].image
+        return solver.settled(self.iterations, 0.0)[0].image
 
     def _steps(self, data: Any) -> Iterator[tuple[Any, list[Any]]]:
         xp = namespace(data)
@@ -162,15 +171,15 @@ class AcrossFrames(Admm):
                 yield image, states
 
     def settled(self, limit: int, tolerance: float) -> tuple[Self, int, bool]:
-        """Run `ITERATIONS`, or ``limit`` if that is less; there is no ``tolerance``.
+        """Run all `iterations`, or ``limit`` if that is less; there is no ``tolerance``.
 
         The count is fixed, so that a retrospective scan runs alike, and what the iteration leaves
         undone counts in the reconstruction error.
         """
-        count = min(limit, ITERATIONS)
+        count = min(limit, self.iterations)
         image, states = next(itertools.islice(self._steps(self.data), count - 1, None))
         solver = replace(self, image=image, states=tuple(states), age=self.age + count)
-        return solver, count, count == ITERATIONS
+        return solver, count, count == self.iterations
 
 
 def reconstruct_across_frames(
