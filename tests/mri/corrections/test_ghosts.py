@@ -24,7 +24,7 @@ def test_a_clean_cine_with_a_second_vessel_has_no_ghosts(clean):
 
 @pytest.mark.parametrize("masked", ["artery", "tissue"])
 def test_tissue_that_pulses_with_the_flow_is_no_ghost(masked):
-    scan, patch = CINE.scan(), np.zeros((32, 32), bool)
+    scan, patch = replace(CINE, vein=False).scan(), np.zeros((32, 32), bool)
     patch[4:8, 13:19] = True
     pulse = to_kspace(0.15j * CINE.wave[:, None, None] * patch)[:, None]
     scan.kspace[:, 1] += pulse

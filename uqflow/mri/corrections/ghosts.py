@@ -10,6 +10,7 @@ has: a block of neighbours, or every n-th. The fit is averaged over both by thei
 factor that all beats share leaves no ghost, and is no error of their mean.
 """
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
@@ -28,7 +29,7 @@ _VARIATIONS = np.array([0.03, 0.05, 0.07, 0.1, 0.14, 0.2, 0.3])
 """The candidates for the std of a beat's flow over the mean."""
 _LEAST_ODDS = 5.0
 """Of ghosts against none. Those of a clean scan are typically about 1 to 15."""
-_PASSES = 3
+_PASSES = 5
 """g comes from the image, which the ghosts disturb, so the fit is repeated on the corrected one."""
 _BEATS = 8
 """The degrees of freedom of the fit's std, which rests on the scatter of about so many beats."""
@@ -73,12 +74,19 @@ def without_ghosts(
     reference, encoded, changes = images[:, :1], images[:, 1:], np.zeros_like(images[:, 1:])
     around = scipy.ndimage.binary_dilation(support, iterations=4) & ~support
     reference = reference * _background(encoded * reference.conj(), around[:, columns])
+    beyond = np.zeros_like(changes)  # the part of δx of second and third order in ε
     for _ in range(_PASSES):
         cleaned = encoded - changes
-        slopes = 1j * np.angle(cleaned * reference.conj()) * cleaned * support[:, columns]
-        if (ghosts := fit_ghosts(encoded, slopes, vessels[:, columns])) is None:
+        turn = 1j * np.angle(cleaned * reference.conj()) * support[:, columns]
+        if (ghosts := fit_ghosts(encoded - beyond, turn * cleaned, vessels[:, columns])) is None:
             return frames
-        changes = np.fft.ifft(ghosts.factors[:, None] * np.fft.fft(slopes, axis=-2), axis=-2)
+        terms = [
+            ghosts.factors[:, None] ** n
+            * np.fft.fft(turn**n * cleaned, axis=-2)
+            / math.factorial(n)
+            for n in (1, 2, 3)
+        ]
+        changes, beyond = np.fft.ifft([sum(terms), sum(terms[1:])], axis=-2)
     assert ghosts is not None
     source = Source(
         "ghosts", "Unequal heartbeats", "A", _BEATS, input_std=ghosts.std, input_unit="1"
@@ -153,7 +161,9 @@ def fit_ghosts(images: Array, slopes: Array, vessels: Array) -> Ghosts | None:
     factors = weights @ means
     variance = weights @ (variances + ((means - factors) @ shares) ** 2)
     variation = weights.reshape(-1, len(_VARIATIONS)).sum(axis=0) @ _VARIATIONS
-    return Ghosts(factors, float(variation), float(factors @ shares), float(np.sqrt(variance)))
+    # g itself is known only to the beats' variation, and the std is inversely proportional to it.
+    std = np.sqrt(variance) * (1 + variation)
+    return Ghosts(factors, float(variation), float(factors @ shares), float(std))
 
 
 def _by_line(values: Array) -> Array:
