@@ -15,7 +15,7 @@ from uqflow.correlation.results.diagnostics import warn_of_images, warn_of_input
 from uqflow.correlation.results.findings import findings
 from uqflow.correlation.results.output import Output
 from uqflow.correlation.settings import CorrelationSettings
-from uqflow.correlation.survey.choice import survey
+from uqflow.correlation.survey.trial import survey
 from uqflow.correlation.uncertainty.vectors import PairAnalysis
 
 _BYTES_PER_PIXEL = 100  # the peak of one pair, measured
@@ -64,7 +64,9 @@ def analyse(
     step = max(round(window * (1 - settings.overlap)), 1)
     preparation = Preparation(measurement, device, shared.background, shared.particle_variance)
     nodes = Lattice.of_windows(measurement.shape, window, step)
-    analysis = PairAnalysis(Refinement(preparation, window), shared.windows, nodes, pairs)
+    analysis = PairAnalysis(
+        Refinement(preparation, window), shared.windows, shared.locking, nodes, pairs
+    )
 
     output = Output(result, analysis, settings)
     for index, vectors in enumerate(runner.map("Pairs", analysis, len(pairs), memory)):

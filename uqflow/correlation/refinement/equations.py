@@ -30,11 +30,13 @@ class Equations:
     curvature : J as xx, yy and xy, ``(3, row, col)``.
     measured : m, ``(2, row, col)``.
     image_noise : the weighted mean square of b − a that no shift explains, ``(row, col)``.
+    pixels : how many of the cell's are usable, ``(row, col)``.
     """
 
     curvature: Array
     measured: Array
     image_noise: Array
+    pixels: Array
 
     @classmethod
     def of(cls, sums: CellSums, predictor: Array, cells: Lattice) -> "Equations":
@@ -57,7 +59,7 @@ class Equations:
         # The images were deformed by the predictor's linear interpolant, whose cell mean this is.
         measured = weight * slope + times(curvature, with_curvature(predictor, 1 / 8))
         image_noise = weight * np.maximum(sums.mismatch - shifted, 0) / np.float32(cells.step**2)
-        return cls(curvature, measured, image_noise)
+        return cls(curvature, measured, image_noise, sums.pixels)
 
     @cached_property
     def precision(self) -> Array:

@@ -59,6 +59,11 @@ class Response:
     absorbed: float
     fine_absorbed: float
 
+    @property
+    def usual(self) -> float:
+        """In the blend with the `USUAL_SHARE`."""
+        return self.wide + USUAL_SHARE * (2 * self.shared + USUAL_SHARE * self.detail)
+
 
 @lru_cache(maxsize=16)
 def response(std: float, leak: float) -> Response:

@@ -15,7 +15,13 @@ from uqflow.core.arrays import Array
 from uqflow.correlation.grids.filters import filtered, gaussian, local_mean, ratio
 from uqflow.correlation.refinement.equations import Equations
 from uqflow.correlation.refinement.response import FINE, USUAL_SHARE, WIDE, Response
-from uqflow.correlation.refinement.scatter import BROAD, Scatter, level_from_images, share_left
+from uqflow.correlation.refinement.scatter import (
+    BROAD,
+    Scatter,
+    level_from_images,
+    one_sidedness,
+    share_left,
+)
 from uqflow.uncertainty.excess import excess_variance
 
 TOLERATED_NOISE = 0.1
@@ -37,7 +43,7 @@ class Estimate:
     noise, wide_noise : the variances of the random error, and of the part that is alike over a
         widened window.
     fine_noise : the variance that the fine window adds.
-    image_noise : the variance that the chosen window alone would have from the images' noise.
+    image_noise : the variance from the images' noise, were the window not widened.
     detail : the variance of the true flow's part between the chosen and the wide window.
     subgrid : the variance of the particles' true displacements about the result.
     precision : G·J under the wide window, ``(row, col)``.
@@ -77,6 +83,8 @@ def estimate(
     )
     level, from_images = scatter.level(), level_from_images(equations, std, noise_area)
     unit, wide_unit = (ratio(level, each + 1e-4 * usual) for each in (in_chosen, in_wide))
+    unit *= one_sidedness(equations, std)
+    wide_unit *= one_sidedness(equations, WIDE * std)
     detail, kept = _detail(chosen - wide, gains.detail * unit, gains.chosen * unit, std)
 
     excess = scatter.of_particles(from_images)
@@ -102,7 +110,7 @@ def estimate(
         noise=added + (1 - widening) ** 2 * of_wide,
         wide_noise=widening * (2 - widening) * of_wide,
         fine_noise=kept**2 * fine_gain * of_images,
-        image_noise=gains.chosen * of_images,
+        image_noise=gains.usual * of_images,
         detail=detail,
         subgrid=np.minimum(subgrid, remaining),
         precision=in_wide.sum(axis=0),

@@ -63,3 +63,14 @@ class Scatter:
         expected = self.precision * self.left
         sums = np.array([self.squares - from_images * expected, self.precision * expected])
         return np.maximum(ratio(*filtered(sums, gaussian(NEAR * self.std))), 0)
+
+
+def one_sidedness(equations: Equations, std: float) -> Array:
+    """The factor on a window's variance where a body or the image's edge cuts it, ``(row, col)``.
+
+    The field's slope then carries the result from the usable pixels' centroid, c stds away, to the
+    node. As for a fitted line, the factor is 1 + c²/s², with s² = 0.36 for half a Gaussian.
+    """
+    seen = filtered(equations.pixels, gaussian(std))
+    along_y, along_x = np.gradient(seen)
+    return 1 + np.minimum(ratio(std**2 * (along_x**2 + along_y**2), seen**2), 4) / np.float32(0.36)

@@ -8,7 +8,7 @@ from uqflow.correlation.imaging.background import FEWEST_PAIRS, has_enough_pairs
 from uqflow.correlation.measurement import Measurement
 from uqflow.correlation.results.output import Output
 from uqflow.correlation.settings import CorrelationSettings
-from uqflow.correlation.survey.choice import Survey
+from uqflow.correlation.survey.trial import Survey
 
 _MOSTLY_MISSING, _OFTEN_MISSING = 0.5, 0.9  # shares of valid vectors
 _SMALL_PARTICLE, _SHORT_SHIFT = 1.5, 0.3  # px

@@ -7,7 +7,7 @@ import numpy as np
 from uqflow.core.result import Result
 from uqflow.correlation.measurement import Measurement
 from uqflow.correlation.results.output import Output
-from uqflow.correlation.survey.choice import Survey
+from uqflow.correlation.survey.trial import Survey
 from uqflow.uncertainty.uncertain import field_budget
 
 
@@ -24,6 +24,7 @@ def findings(
         "particle_diameter_px": 4 * survey.particle_variance**0.5,
         "particles_per_window": survey.seeding * survey.windows[-1] ** 2,
         "share_with_static_background": background.share if background else 0.0,
+        "peak_locking_corrected_px": float(np.abs(survey.locking.bias).max()),
         "share_valid": counts["valid"] / nodes,
         "share_widened": counts["widened"] / valid,
         "share_from_second_peak": counts["second_peak"] / nodes,

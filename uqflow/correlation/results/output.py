@@ -51,7 +51,7 @@ class Output:
         signed = np.array([speed, -speed if self._measurement.y_up else speed], "f4")[:, None, None]
         velocity = signed * vectors.displacement
         errors = {key: np.float32(speed) * getattr(vectors, key) for key in sources.LABELS}
-        errors["peak_locking"] = signed * vectors.peak_locking
+        errors |= {key: signed * getattr(vectors, key) for key in sources.SIGNED}
         variances = {key: error**2 for key, error in errors.items()}
         own = sum(variances.values())
         for stated in self._stated:

@@ -23,10 +23,13 @@ from uqflow.uncertainty.source import OverFrames, Source
 LABELS = {
     "noise": "Random error of the correlation",
     "weak_signal": "Weak signal (widened windows, chance matches)",
-    "smoothing": "Smoothing by the windows",
+    "smoothing": "Flow finer than the windows",
+    "attenuation": "Smoothing of the resolved flow",
     "peak_locking": "Peak locking",
 }
 """By key. Each has the arrays ``errors/KEY_u`` and ``errors/KEY_v``."""
+
+SIGNED = ("attenuation", "peak_locking")
 
 _REACH = 6  # stds of a window, beyond which its errors are unrelated
 
@@ -60,9 +63,9 @@ def from_images(analysis: PairAnalysis, smoothing_lasts: OverFrames) -> list[Fie
             noise("weak_signal", separable(wide)),
         ),
         FieldError(smoothing, noise("smoothing", correlation(unresolved, std))),
-        FieldError(
-            Source("peak_locking", LABELS["peak_locking"]),
-            Stored({name: f"errors/peak_locking_{name}" for name in "uv"}),
+        *(
+            FieldError(Source(key, LABELS[key]), Stored({n: f"errors/{key}_{n}" for n in "uv"}))
+            for key in SIGNED
         ),
     ]
 

@@ -6,6 +6,7 @@ from uqflow.core.arrays import Array
 from uqflow.correlation.grids.filters import local_mean, ratio, with_curvature
 from uqflow.correlation.refinement.response import WIDE
 from uqflow.correlation.refinement.scales import Estimate
+from uqflow.correlation.refinement.scatter import NEAR
 from uqflow.uncertainty.excess import excess_variance
 
 # This percentile of the correlation is what the images' noise alone leaves of it.
@@ -46,3 +47,16 @@ def smoothing_variance(found: Estimate, matched: Array, remote: Array, std: floa
     variation = excess_variance(found.structure, found.noise, lambda d: local_mean(d, evenly, std))
     unseen = np.maximum(unmatched, remote**2) * variation
     return np.asarray(unresolved + left_out + unseen)
+
+
+def split_by_sign(variance: Array, structure: Array, std: float) -> tuple[Array, Array]:
+    """The smoothing error as a signed field in px, and the ``variance`` that is left beside it.
+
+    Windows always weaken what they barely resolve. So about half of the variance follows the
+    ``structure``, with the opposite sign: it makes a vortex's core too slow all around, which a
+    random error of that size would not. The other half belongs to eddies that nothing shows.
+    """
+    size = local_mean(structure**2, np.ones_like(structure[0]), NEAR * std)
+    signed = -structure * np.sqrt(ratio(variance / 2, size))
+    signed = np.clip(signed, -np.sqrt(variance), np.sqrt(variance))
+    return signed, np.maximum(variance - signed**2, 0)

@@ -9,8 +9,8 @@ from uqflow.correlation.grids.lattice import Lattice
 from uqflow.correlation.refinement.passes import Refinement
 from uqflow.correlation.search.passes import search
 from uqflow.correlation.uncertainty import outliers
-from uqflow.correlation.uncertainty.peak_locking import peak_locking
-from uqflow.correlation.uncertainty.smoothing import remoteness, smoothing_variance
+from uqflow.correlation.uncertainty.peak_locking import PeakLocking
+from uqflow.correlation.uncertainty.smoothing import remoteness, smoothing_variance, split_by_sign
 
 _MOST_PROBABILITY = 0.5
 
@@ -24,7 +24,8 @@ class Vectors:
     displacement : NaN for an outlier, and on a body.
     noise, weak_signal, smoothing : the stds of the random error, of its part that is alike over
         widened windows, and of the unresolved flow.
-    peak_locking : the signed error that is left after its correction.
+    attenuation, peak_locking : signed errors: the weakening of what the windows barely resolve,
+        and what is left of peak locking after its correction.
     structure : the displacement less the wide window's. It shows how long a smoothing error lasts.
     widening : the share that the wide window has in each vector.
     """
@@ -33,6 +34,7 @@ class Vectors:
     noise: Array
     weak_signal: Array
     smoothing: Array
+    attenuation: Array
     peak_locking: Array
     structure: Array
     outlier_probability: Array
@@ -47,6 +49,7 @@ class PairAnalysis:
 
     refinement: Refinement
     windows: tuple[int, ...]
+    locking: PeakLocking
     nodes: Lattice
     pairs: range
 
@@ -73,21 +76,24 @@ class PairAnalysis:
 
         matched, remote = outliers.correlation_coefficient(sums, std)[0], remoteness(found, std)
         smoothing = at_nodes(smoothing_variance(found, matched, remote, std))
+        structure = at_nodes(found.structure)
+        attenuation, rest = split_by_sign(smoothing, structure, std * cells.step / self.nodes.step)
         chance, risk = outliers.chance_matches(refinement, sums, matched, remote, self.nodes)
         noise, wide_noise = at_nodes(found.noise), at_nodes(found.wide_noise)
         probability = outliers.outlier_probability(chance, noise + wide_noise + smoothing)
 
         displacement = cells.interpolated(found.displacement, self.nodes, cubic=True)
-        bias, locking = peak_locking(displacement, preparation.particle_variance, preparation.taps)
+        bias, locking = self.locking.at(displacement)
         body = self.body
         present = np.where((probability <= _MOST_PROBABILITY) & ~body, np.float32(1), np.nan)
         return Vectors(
             displacement=present * (displacement - bias),
             noise=present * np.sqrt(noise),
             weak_signal=present * np.sqrt(wide_noise + risk),
-            smoothing=present * np.sqrt(smoothing),
+            smoothing=present * np.sqrt(rest),
+            attenuation=present * attenuation,
             peak_locking=present * locking,
-            structure=present * at_nodes(found.structure),
+            structure=present * structure,
             outlier_probability=np.where(body, np.nan, probability),
             correlation=np.where(body, np.nan, at_nodes(matched)),
             widening=present * at_nodes(found.widening.mean(axis=0)),
