@@ -62,7 +62,9 @@ def analyse(
     shared = runner.once("Survey", partial(survey, measurement, settings, device))
     window = shared.windows[-1]
     step = max(round(window * (1 - settings.overlap)), 1)
-    preparation = Preparation(measurement, device, shared.background, shared.particle_variance)
+    preparation = Preparation(
+        measurement, device, shared.background, shared.reflections, shared.particle_variance
+    )
     nodes = Lattice.of_windows(measurement.shape, window, step)
     analysis = PairAnalysis(
         Refinement(preparation, window), shared.windows, shared.locking, nodes, pairs

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from uqflow.core.arrays import Array
-from uqflow.correlation.grids.filters import filtered, gaussian, ratio
+from uqflow.correlation.grids.filters import filtered, gaussian
 from uqflow.correlation.measurement import Measurement
 
-FEWEST_PAIRS = 3
+FEWEST_PAIRS = 2
 _MOST_PAIRS = 8
 # With this many pairs, each laser gets a background of its own, since their speckles differ.
 _PAIRS_FOR_TWO = 16
@@ -30,7 +30,8 @@ class Background:
 
 
 def has_enough_pairs(measurement: Measurement) -> bool:
-    return measurement.images.shape[0] >= 2 * FEWEST_PAIRS
+    """Whether there are independent images enough. A sequence's show the same particles."""
+    return measurement.pairs >= (FEWEST_PAIRS if measurement.pairing == "pairs" else 5)
 
 
 def static_background(measurement: Measurement) -> Background | None:
@@ -52,16 +53,6 @@ def static_background(measurement: Measurement) -> Background | None:
     if not share:
         return None
     return Background(*(np.array([each[0], each[-1]]) for each in (light, pattern)), share)
-
-
-def darkest_background(measurement: Measurement, reflections: Array) -> Background:
-    """For a few images: each pixel's least count, whose detail is kept only on ``reflections``."""
-    frames = [_finite(measurement, frame) for frame in range(measurement.images.shape[0])]
-    darkest = np.min(frames, axis=0).astype(np.float32)
-    detail = _detail(darkest)
-    pattern = np.minimum(2 * _local(reflections.astype(np.float32)), 1) * detail
-    light = darkest - detail + pattern
-    return Background(np.array([light] * 2), np.array([pattern] * 2), float(reflections.mean()))
 
 
 def _finite(measurement: Measurement, frame: int) -> Array:
@@ -88,22 +79,21 @@ def _static_part(frames: Sequence[Array], step: Array) -> tuple[Array, Array, Ar
     middle = len(frames) // 4 * 2
     early, late = (_detail(_median(half)) for half in (frames[:middle], frames[middle:]))
     shared, noise = _local(early * late), _local((early - late) ** 2) / 4
-    gain = np.where(
-        (shared > _CLEAR * noise) & (noise < step), 1 - ratio(_CLEAR * noise, shared) ** 2, 0
-    )
+    is_clear = (shared > _CLEAR * noise) & (noise < step)
+    gain = _with_fringe(is_clear)
     median = _median(frames)
     detail = _detail(median)
     return median - (1 - gain) * detail, gain * detail, gain
 
 
 def _median(frames: Sequence[Array]) -> Array:
-    """The lower median, by sorting all pixels at once. NumPy's takes ten times as long."""
+    """The lower median; of up to four frames, the least. NumPy's takes ten times as long."""
     ranked = list(frames)
     for sweep in range(len(ranked)):
         for at in range(sweep % 2, len(ranked) - 1, 2):
             low, high = ranked[at : at + 2]
             ranked[at : at + 2] = np.minimum(low, high), np.maximum(low, high)
-    return np.asarray(ranked[(len(ranked) - 1) // 2], np.float32)
+    return np.asarray(ranked[(len(ranked) - 1) // 2 * (len(ranked) > 4)], np.float32)
 
 
 def _local(values: Array) -> Array:
@@ -111,6 +101,11 @@ def _local(values: Array) -> Array:
     taps = gaussian(_DETAIL)
     rows, columns = (np.convolve(np.ones(size, "f4"), taps, "same") for size in values.shape)
     return np.asarray(filtered(values, taps) / np.outer(rows, columns).astype(np.float32))
+
+
+def _with_fringe(patches: Array) -> Array:
+    """1 on the ``patches``, fading out around them. A speck keeps only a small weight."""
+    return np.minimum(3 * _local(patches.astype(np.float32)), 1)
 
 
 def _detail(image: Array) -> Array:

@@ -14,6 +14,7 @@ from uqflow.correlation.imaging.deformation import SPLINE_VARIANCE
 from uqflow.correlation.measurement import Measurement
 
 _BLOCK = 8  # px
+_ROUNDING = 1e-3  # of the ground: far above what single precision leaves of a blank image
 _GROUND_REACH, _GAIN_REACH = 1.0, 4.0  # stds of Gaussians, in blocks
 # A Gaussian spot of this variance in px² has 3% of its amplitude left at the Nyquist frequency.
 _BEST_VARIANCE = 0.7
@@ -26,11 +27,13 @@ class Preparation:
     """How each pair of a ``measurement`` is made ready for correlation.
 
     ``particle_variance`` is that of a particle image as recorded, in px²: (diameter / 4)².
+    ``reflections`` is true on pixels that are ignored besides the measurement's mask.
     """
 
     measurement: Measurement
     device: Device
     background: Background | None = None
+    reflections: Array | None = None
     particle_variance: float = _BEST_VARIANCE - SPLINE_VARIANCE
 
     @property
@@ -52,8 +55,9 @@ class Preparation:
         for image, frame in zip(counts, measurement.frames_of(pair), strict=True):
             image[...] = measurement.images[frame]
         ignored = ~np.isfinite(counts).all(axis=0)
-        if measurement.mask is not None:
-            ignored |= measurement.mask != 0
+        for mask in (measurement.mask, self.reflections):
+            if mask is not None:
+                ignored |= mask != 0
         counts[:, ignored] = 0
         if self.background is not None:
             _subtract(counts, self.background, ~ignored)
@@ -74,7 +78,7 @@ def _subtract(counts: Array, background: Background, known: Array) -> None:
 
 
 def _equalised(counts: Any, known: Any, device: Device) -> Any:
-    """``counts`` less their smooth ground, scaled so that both images have the same local energy.
+    """``counts`` less their smooth ground, scaled to the same local energy, which is 1 on average.
 
     The ground is the mean of the pixels that are darker than their block's mean, so particles
     hardly raise it. Every second row and column is enough for that. ``known`` is 1 or 0.
@@ -94,5 +98,6 @@ def _equalised(counts: Any, known: Any, device: Device) -> Any:
     ground = pooled(some, weights * xp.astype(is_dark, xp.float32), _GROUND_REACH)
     particles = (counts - blocks.at_pixels(ground, shape, device)) * known
     energy = pooled(particles[sample] ** 2, weights, _GAIN_REACH)
-    gain = np.sqrt(ratio(energy.mean(axis=0) / (energy.mean() or 1), energy))
+    usual = energy.mean() + (_ROUNDING * np.abs(ground).max()) ** 2
+    gain = np.sqrt(ratio(energy.mean(axis=0), usual * energy))
     return particles * blocks.at_pixels(gain, shape, device)

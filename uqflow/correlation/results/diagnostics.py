@@ -4,7 +4,7 @@ import math
 
 from uqflow.core.plausible import warn_if_implausible
 from uqflow.core.result import Result, listed
-from uqflow.correlation.imaging.background import FEWEST_PAIRS, has_enough_pairs
+from uqflow.correlation.imaging.background import has_enough_pairs
 from uqflow.correlation.measurement import Measurement
 from uqflow.correlation.results.output import Output
 from uqflow.correlation.settings import CorrelationSettings
@@ -79,10 +79,15 @@ def warn_of_images(
             f"{survey.saturated:.0%} of the pixels are saturated; mask glare, or use less light.",
             "note",
         )
-    if settings.background == "auto" and not has_enough_pairs(measurement):
+    if survey.reflections is not None:
         result.warn(
-            f"With fewer than {2 * FEWEST_PAIRS} images, a faint reflection cannot be told from "
-            "particles at rest. Mask any that you see.",
+            f"{survey.reflections.mean():.1%} of the image looks like a reflection, and was left "
+            "out. With more pairs it would be subtracted."
+        )
+    elif settings.background == "auto" and not has_enough_pairs(measurement):
+        result.warn(
+            "In so few images, a faint reflection cannot be told from particles at rest. Mask any "
+            "that you see.",
             "note",
         )
 

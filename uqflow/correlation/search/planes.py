@@ -54,11 +54,24 @@ def _block_products(first: Array, second: Array, block: int, sums: Array) -> Non
         for j in range(lags):
             for i in range(lags):
                 strip[:] = 0
-                for line in range(row * block, (row + 1) * block):
+                top, fours = row * block, block // 4 * 4
+                for line in range(top, top + fours, 4):
+                    _add_four_lines(first[line:], second[line + j :], np.uint64(i), strip)
+                for line in range(top + fours, top + block):
                     a, b = first[line], second[line + j, i:]
                     for at in range(len(strip)):
                         strip[at] += a[at] * b[at]
                 add_groups(sums[j, i, row], strip, block)
+
+
+@kernel
+def _add_four_lines(a: Array, b: Array, lag: int, strip: Array) -> None:
+    """Four at once spare most of the reading and writing of the ``strip``."""
+    for at in range(np.uint64(len(strip))):
+        to = at + lag
+        strip[at] += (
+            a[0, at] * b[0, to] + a[1, at] * b[1, to] + a[2, at] * b[2, to] + a[3, at] * b[3, to]
+        )
 
 
 def two_peaks(planes: Array) -> tuple[Array, Array]:

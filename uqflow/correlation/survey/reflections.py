@@ -8,6 +8,7 @@ from uqflow.correlation.grids.filters import block_sums, local_mean
 
 _BLOCK, _REACH = 4, 1.5  # px; the std of the pooling, in blocks
 _CLEARLY = 2.0
+_FRINGE = 2  # blocks around a patch, where its pattern is too faint to tell
 
 
 def reflections(still: Array, matched: Array) -> Array:
@@ -36,5 +37,7 @@ def reflections(still: Array, matched: Array) -> Array:
     patches = ndimage.binary_propagation(
         ndimage.binary_opening(cores), mask=is_static & (unmatched > particles / 4)
     )
-    pixels = np.kron(ndimage.binary_dilation(patches), np.ones((_BLOCK, _BLOCK), bool))
+    pixels = np.kron(
+        ndimage.binary_dilation(patches, iterations=_FRINGE), np.ones((_BLOCK, _BLOCK), bool)
+    )
     return np.pad(pixels, [(0, size % _BLOCK) for size in still.shape[1:]], "edge")

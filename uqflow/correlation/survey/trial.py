@@ -10,7 +10,6 @@ from uqflow.compute.device import Device
 from uqflow.core.arrays import Array
 from uqflow.correlation.imaging.background import (
     Background,
-    darkest_background,
     has_enough_pairs,
     static_background,
 )
@@ -35,6 +34,7 @@ class Survey:
 
     Attributes
     ----------
+    reflections : true on them, if there are some, and too few images for a ``background``.
     particle_variance : of a recorded particle image, (diameter / 4)².
     seeding : particles per pixel that stand out in both images.
     saturated : the share of the pixels that are at the highest count.
@@ -42,6 +42,7 @@ class Survey:
 
     windows: tuple[int, ...]
     background: Background | None
+    reflections: Array | None
     particle_variance: float
     locking: PeakLocking
     seeding: float
@@ -59,13 +60,13 @@ def survey(measurement: Measurement, settings: CorrelationSettings, device: Devi
     found, sums = refinement(pair, predictor)
     matched = device.get(deformed(pair, found.displacement, refinement.cells, device))
 
-    background, seen = plain.background, sums.pixels > 0
+    glare, seen = None, sums.pixels > 0
     if cleans and not has_enough_pairs(measurement):
         still = device.get(deformed(pair, 0 * found.displacement, refinement.cells, device))
-        if (glare := reflections(still, matched)).any():
-            background, matched = darkest_background(measurement, glare), matched * ~glare
+        if (patches := reflections(still, matched)).any():
+            glare, matched = patches, matched * ~patches
     variance = particle_variance(matched, plain.taps) or plain.particle_variance
-    preparation = replace(plain, background=background, particle_variance=variance)
+    preparation = replace(plain, reflections=glare, particle_variance=variance)
 
     seeding = seeding_density(matched)
     if settings.windows is None:
@@ -78,7 +79,7 @@ def survey(measurement: Measurement, settings: CorrelationSettings, device: Devi
         found, sums = Refinement(preparation, windows[-1])(preparation(number), predictor)
         locking = locking.with_histogram(_sample(found.displacement, sums.pixels > 0))
     saturated = _saturated(measurement, number)
-    return Survey(windows, background, variance, locking, seeding, saturated)
+    return Survey(windows, plain.background, glare, variance, locking, seeding, saturated)
 
 
 def _good_pair(

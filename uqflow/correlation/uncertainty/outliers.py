@@ -9,6 +9,7 @@ from uqflow.correlation.grids.lattice import Lattice
 from uqflow.correlation.refinement.passes import Refinement
 from uqflow.correlation.refinement.products import CellSums
 from uqflow.correlation.refinement.response import WIDE
+from uqflow.correlation.uncertainty.smoothing import remoteness
 
 OUTLIER_ERROR = 1.0
 """In px. A vector that errs by more has left its correlation peak."""
@@ -19,15 +20,19 @@ _CHANCE_MEAN, _CHANCE_SCATTER = 1.3, 0.75
 _NO_MATCH = 10.0  # the least odds against a match that is poorer than the usual one by chance
 # Beyond either of these, a node lies more than a window's radius from any particle that matches.
 _TOO_REMOTE, _LEAST_SEEN = 1.2, 0.25
+_FAINTEST = 1e-4  # of the images' mean energy, so that two blank areas do not count as alike
 _NEIGHBOURHOOD, _ROUNDS, _LEAST_PRIOR = 4.0, 8, 0.005
 
 
-def correlation_coefficient(sums: CellSums, std: float) -> tuple[Array, Array]:
-    """Of the images under a Gaussian of ``std`` cells; and the usable pixels per cell."""
+def correlation_coefficient(sums: CellSums, std: float) -> tuple[Array, Array, Array]:
+    """Of the images under a Gaussian of ``std`` cells; then their covariance, and the usable pixels
+    per cell.
+    """
     stacked = np.array([sums.mismatch, sums.energy, sums.level, sums.pixels])
     mismatch, energy, level, pixels = filtered(stacked, gaussian(std))
     variance = energy - ratio(level**2 / 2, pixels)
-    return np.clip(ratio(variance - mismatch, variance), 0, 1), pixels
+    shared = variance - mismatch
+    return np.clip(ratio(shared, variance + _FAINTEST * pixels), 0, 1), shared, pixels
 
 
 def chance_matches(
@@ -40,13 +45,16 @@ def chance_matches(
     particles are; both are on the cells.
     """
     cells, std = refinement.cells, refinement.std
-    stacked = np.array([*correlation_coefficient(sums, WIDE * std), matched, remote])
-    widely, pixels, matched, remote = cells.interpolated(stacked, nodes)
+    widely, shared, pixels = correlation_coefficient(sums, WIDE * std)
+    stacked = np.array([widely, pixels, matched, remote, remoteness(shared, std)])
+    widely, pixels, matched, remote, remote_light = cells.interpolated(stacked, nodes)
     # A Gaussian window has the area 4πσ², and the square of a particle's autocorrelation 2πs².
     samples = pixels * np.float32(2 * std**2 / refinement.spot_variance)
     in_steps = std * cells.step / nodes.step
     chance = _chance_probability(widely, samples, in_steps)
-    is_empty = (remote > _TOO_REMOTE) & (matched**2 * samples < _CHANCE_MEAN**2)
+    is_empty = (np.maximum(remote, remote_light) > _TOO_REMOTE) & (
+        matched**2 * samples < _CHANCE_MEAN**2
+    )
     chance[is_empty | (pixels < _LEAST_SEEN * cells.step**2)] = 1
     # A kept chance match is held near its neighbours' peak: within a pixel, at three stds. A vector
     # whose particles are remote leans on the field beside it, which may be no match either.

@@ -13,14 +13,13 @@ from uqflow.uncertainty.excess import excess_variance
 _WELL_MATCHED = 75
 
 
-def remoteness(found: Estimate, std: float) -> Array:
+def remoteness(weight: Array, std: float) -> Array:
     """How far the particles in each wide window lie from its centre: ⟨r²⟩ / 2σ² − 1, at least 0.
 
     It is 0 in even seeding, and 1 where they are all two stds σ away. Under a Gaussian, the second
-    moment of a weight W follows from its Laplacian: ⟨r²⟩ = 2σ² + σ⁴·∇²W / W.
+    moment follows from the Laplacian of the window's summed ``weight`` W: ⟨r²⟩ = 2σ² + σ⁴·∇²W / W.
     """
-    weight = found.precision[None]
-    return np.maximum(ratio(with_curvature(weight, (WIDE * std) ** 2 / 2), weight)[0] - 1, 0)
+    return np.maximum(ratio(with_curvature(weight[None], (WIDE * std) ** 2 / 2)[0], weight) - 1, 0)
 
 
 def smoothing_variance(found: Estimate, matched: Array, remote: Array, std: float) -> Array:

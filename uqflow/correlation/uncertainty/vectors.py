@@ -74,7 +74,10 @@ class PairAnalysis:
         def at_nodes(values: Array) -> Array:
             return cells.interpolated(values, self.nodes)
 
-        matched, remote = outliers.correlation_coefficient(sums, std)[0], remoteness(found, std)
+        matched, remote = (
+            outliers.correlation_coefficient(sums, std)[0],
+            remoteness(found.precision, std),
+        )
         smoothing = at_nodes(smoothing_variance(found, matched, remote, std))
         structure = at_nodes(found.structure)
         attenuation, rest = split_by_sign(smoothing, structure, std * cells.step / self.nodes.step)

@@ -45,9 +45,10 @@ class StuartVortices:
         return self.speed * np.array([np.sinh(y), self.concentration * np.sin(x)]) / inner
 
     def pressure(self, points: Array) -> Array:
-        """Over the density, and zero in the streams."""
-        inner = self._scaled(points)[2]
-        return -(self.speed**2) * (1 - self.concentration**2) / 2 / inner / inner
+        """Over the density, and zero in the streams. The head is constant along a streamline."""
+        inner, speed = self._scaled(points)[2], np.hypot(*self.velocity(points))
+        head = self.speed**2 * (1 - (1 - self.concentration**2) / inner / inner)
+        return np.asarray((head - speed**2) / 2)
 
     def _scaled(self, points: Array) -> tuple[Array, Array, Array]:
         x, y = (points - self.centre) / self.thickness
