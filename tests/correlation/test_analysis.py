@@ -66,7 +66,7 @@ def test_a_place_without_particles_has_no_vectors():
 
 def test_a_reflection_in_a_single_pair_is_left_out():
     result, score, zone = scored(ShearLayerImages(size=200, pairs=1, glare=1))
-    assert "looks like a reflection" in result.warnings[0]
+    assert any("looks like a reflection" in warning for warning in result.warnings)
     assert score.within(zone).kept < 0.2 and score.covered > 0.9 and score.error < 0.05, str(score)
 
 
@@ -159,7 +159,7 @@ def test_the_std_is_that_of_the_sources_and_type_b_terms_scale_the_field():
 
 
 def test_the_stored_correlation_is_that_of_the_errors():
-    result, score, _ = scored(TurbulenceImages(size=200, pairs=2, intensity=0))
+    result, score, _ = scored(TurbulenceImages(size=256, pairs=3, intensity=0))
     unit = (score.errors / score.stds)[..., 1:-1, 1:-1]
     measured = [np.mean(unit[..., lag:] * unit[..., :-lag]) / np.mean(unit**2) for lag in (1, 2)]
     lags = np.array(result.errors[0].form.in_space)

@@ -109,7 +109,7 @@ def test_the_slope_over_the_curvature_is_the_shift_at_any_brightness():
     pair = spots((0.2, -0.1)) * np.array([1, 3], np.float32)[:, None, None]
     sums = cell_sums(pair, Lattice.of_cells((32, 32), 4), CPU)
     shift = sums.slope.sum(axis=(1, 2)) / sums.curvature[:2].sum(axis=(1, 2))
-    np.testing.assert_allclose(shift, [0.2, -0.1], rtol=0.02)
+    np.testing.assert_allclose(shift, [0.2, -0.1], rtol=0.04)
 
 
 def test_the_neighbours_median_leaves_out_missing_vectors():

@@ -58,7 +58,7 @@ def test_the_cases_and_their_pressure(real_data, name):
     [
         {"out_of_plane": 0.2},
         {"out_of_plane": 0.5},
-        missed({"out_of_plane": 0.65}, by="30% kept", raises=TooFewFoundError),
+        missed({"out_of_plane": 0.65}, by="about half kept", raises=TooFewFoundError),
         {"thinning": 0.7},
         {"thinning": 0.97},
         {"glare": 0.2},
@@ -140,9 +140,10 @@ def test_real_pairs(real_data, tmp_path, names):
     print(f"\n  less OpenPIV's: {score}", end="")
     assert score.covered >= 0.88 and score.kept > 0.98
     if names.startswith("A001"):
+        sizes = np.hypot(*stds)
         core = np.hypot(*np.meshgrid(1e3 * result["x"] - 578, 1e3 * result["y"] - 528)) < 25
-        print(f"; the core's std is {np.nanmin(stds[:, core]) / np.nanmedian(stds):.1f}× or more")
-        assert not (stds[:, core] < 3 * np.nanmedian(stds)).any()
+        print(f"; the core's std is {np.nanmin(sizes[core]) / np.nanmedian(sizes):.1f}× or more")
+        assert not (sizes[core] < 3 * np.nanmedian(sizes)).any()
 
 
 def test_a_cluster_gives_the_same_bits(uqflow, tmp_path):

@@ -11,7 +11,8 @@ from uqflow.correlation.grids.lattice import Lattice
 from uqflow.correlation.refinement.products import CellSums
 
 _SWEEPS = 3
-_DAMPING = 0.1
+DAMPING = 0.1
+"""The share of the surrounding precision that holds a window to the smoothed field."""
 _LONGEST_STEP = 1.5  # px: about a particle's radius, beyond which the equations do not hold
 # No particle counts as matching better than this share of its energy, so that none rules a window.
 _BEST_MATCH = 0.003
@@ -78,7 +79,7 @@ class Equations:
         A window with far less precision than there is ``around`` it stays near the smoothed field.
         """
 
-        inverse, field = _inverse(filtered(self.curvature, gaussian(std)), _DAMPING * around), start
+        inverse, field = _inverse(filtered(self.curvature, gaussian(std)), DAMPING * around), start
         for _ in range(_SWEEPS):
             field = smoothed(field, std)
             step = times(inverse, filtered(self.residual(field), gaussian(std)))

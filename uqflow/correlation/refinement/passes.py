@@ -10,7 +10,7 @@ from uqflow.correlation.imaging.deformation import deformed
 from uqflow.correlation.imaging.particles import Preparation
 from uqflow.correlation.refinement.equations import Equations
 from uqflow.correlation.refinement.products import CellSums, cell_sums
-from uqflow.correlation.refinement.response import Response, noise_area, response
+from uqflow.correlation.refinement.response import noise_area, response
 from uqflow.correlation.refinement.scales import Estimate, estimate
 from uqflow.correlation.search.passes import Predictor
 
@@ -46,17 +46,19 @@ class Refinement:
         return self.preparation.particle_variance + self.preparation.blur
 
     @property
-    def gains(self) -> Response:
-        return response(self.std, _LEAK * self.spot_variance**0.5 / self.cells.step)
+    def leak(self) -> float:
+        """The correlation of the noise in neighbouring cells."""
+        return float(_LEAK * self.spot_variance**0.5 / self.cells.step)
 
     def __call__(self, pair: Any, predictor: Predictor) -> tuple[Estimate, CellSums]:
         """The estimate for the particle images ``pair``, and the sums that it rests on."""
         cells, device = self.cells, self.preparation.device
+        gains = response(self.std, self.leak)
         area = noise_area(self.preparation.taps, self.spot_variance)
         field = predictor.at(cells)
         for done in range(_MOST_PASSES):
             sums = cell_sums(deformed(pair, field, cells, device), cells, device)
-            found = estimate(Equations.of(sums, field, cells), field, self.std, self.gains, area)
+            found = estimate(Equations.of(sums, field, cells), field, self.std, gains, area)
             unsettled = np.abs(found.displacement - field)[:, 2:-2, 2:-2] > _LINEAR
             field = found.displacement
             if done and unsettled.mean() <= _STRAGGLERS:

@@ -7,6 +7,7 @@ import numpy as np
 
 from uqflow.core.arrays import Array
 from uqflow.correlation.grids.filters import gaussian
+from uqflow.correlation.refinement.equations import DAMPING
 
 WIDE, FINE = 2.0, 0.6
 """The two other windows, as multiples of the chosen one."""
@@ -26,9 +27,9 @@ def spectrum(taps: tuple[float, ...]) -> Array:
 
 
 def transfer(std: float) -> Array:
-    """T = G / (1 − G + G²), the share of each wave that `Equations.solved` keeps."""
+    """T = G / ((1 + λ)(1 − G) + G²): the share of each wave that `Equations.solved` keeps."""
     window = spectrum(gaussian(std))
-    return np.asarray(window / (1 - window + window**2))
+    return np.asarray(window / ((1 + DAMPING) * (1 - window) + window**2))
 
 
 def autocorrelation(power: Array, lags: Array) -> Array:

@@ -12,6 +12,7 @@ from uqflow.correlation.refinement.response import (
     USUAL_SHARE,
     WIDE,
     autocorrelation,
+    spectrum,
     transfer,
 )
 from uqflow.correlation.settings import CorrelationSettings
@@ -36,7 +37,7 @@ _REACH = 6  # stds of a window, beyond which its errors are unrelated
 
 def from_images(analysis: PairAnalysis, smoothing_lasts: OverFrames) -> list[FieldError]:
     """The sources that the images give. Their correlations follow from the windows' transfer."""
-    std = analysis.refinement.std
+    std, leak = analysis.refinement.std, analysis.refinement.leak
     step = analysis.nodes.step / analysis.refinement.cells.step
 
     def correlation(power: Array, width: float) -> Array:
@@ -44,7 +45,9 @@ def from_images(analysis: PairAnalysis, smoothing_lasts: OverFrames) -> list[Fie
         return autocorrelation(power, step * np.arange(-reach, reach + 1))
 
     def separable(gain: Array) -> Array:
-        line = (square := correlation(gain**2, WIDE * std))[len(square) // 2]
+        line = (square := correlation(gain**2 * spectrum((leak, 1, leak)), WIDE * std))[
+            len(square) // 2
+        ]
         return np.outer(line, line)
 
     def noise(key: str, in_space: Array) -> Noise:

@@ -19,9 +19,8 @@ _FIRST_SIDE, _LATER_SIDE = 32, 16
 # The median test's usual threshold, and the scatter of good peaks in (binned) pixels.
 _THRESHOLD, _PEAK_SCATTER = 2.0, 0.2
 # Unrelated images correlate by about 2/side at each lag. Few of them reach this many times 1/side.
-_CHANCE = 6.0
-_LATER = 6.0
-_SPREAD = 99
+# A later pass asks for more: without a peak it still has the last pass's result.
+_CHANCE, _LATER_CHANCE = 6.0, 7.0
 # A window without a peak follows its neighbours, less so where under this share of them has one.
 _DOUBT = 0.1
 _MOST_TRIES, _FEW_MISSING = 3, 0.02
@@ -80,7 +79,11 @@ def _one_pass(
     moved = deformed(pair, start / binning, own, device)
     reach = block // 2 if last else 2 * block // 3 + 1
     lags, heights = two_peaks(correlation_planes(moved, block, reach, device))
-    shifts = np.where(heights[:, None] > (_LATER if last else _CHANCE) / (2 * block), binning * lags, np.nan)
+    shifts = np.where(
+        heights[:, None] > (_LATER_CHANCE if last else _CHANCE) / (2 * block),
+        binning * lags,
+        np.nan,
+    )
     # Along an edge the neighbours lie to one side, so a steep flow passes only as a change.
     scatter = binning * _PEAK_SCATTER
     fits = _fit_neighbours(start + shifts, scatter) | _fit_neighbours(shifts, scatter)
@@ -105,4 +108,4 @@ def _fit_neighbours(peaks: Array, scatter: float) -> Array:
     if min(peaks.shape[2:]) < 2:
         return np.asarray(np.isfinite(peaks[:, 0]))
     median, spread = neighbours_median(peaks[0])
-    return np.asarray((np.abs(peaks - median) <= _THRESHOLD * (np.minimum(spread, _SPREAD*scatter) + scatter)).all(axis=1))
+    return np.asarray((np.abs(peaks - median) <= _THRESHOLD * (spread + scatter)).all(axis=1))

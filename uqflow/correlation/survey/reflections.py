@@ -8,6 +8,7 @@ from uqflow.correlation.grids.filters import block_sums, local_mean
 
 _BLOCK, _REACH = 4, 1.5  # px; the std of the pooling, in blocks
 _CLEARLY = 2.0
+_FARTHEST = 8  # blocks
 _FRINGE = 2  # blocks around a patch, where its pattern is too faint to tell
 
 
@@ -37,6 +38,8 @@ def reflections(still: Array, matched: Array) -> Array:
     patches = ndimage.binary_propagation(
         ndimage.binary_opening(cores), mask=is_static & (unmatched > particles / 4)
     )
+    # Where the flow over it is slow, the particles match too; there only its brightness tells.
+    patches |= ndimage.binary_dilation(patches, iterations=_FARTHEST, mask=static > particles)
     pixels = np.kron(
         ndimage.binary_dilation(patches, iterations=_FRINGE), np.ones((_BLOCK, _BLOCK), bool)
     )

@@ -16,7 +16,7 @@ OUTLIER_ERROR = 1.0
 
 # The search picks the best of many lags. Unrelated images then correlate with this mean and std, in
 # units of 1/√samples; that was measured on such images, for windows of 16 to 64 px.
-_CHANCE_MEAN, _CHANCE_SCATTER = 1.3, 0.75
+_CHANCE_MEAN, _CHANCE_SCATTER = 1.1, 0.62
 _NO_MATCH = 10.0  # the least odds against a match that is poorer than the usual one by chance
 # Beyond either of these, a node lies more than a window's radius from any particle that matches.
 _TOO_REMOTE, _LEAST_SEEN = 1.2, 0.25
@@ -71,18 +71,20 @@ def _chance_probability(coefficient: Array, samples: Array, std: float) -> Array
     samples : the independent samples in the chosen window: its area over a particle's.
     std : the chosen window's, in steps between the points.
 
-    A true match may have any coefficient, and a chance one is normal. Failures come in patches,
-    so the prior is the mean probability of the neighbours, found by expectation maximisation.
+    A chance match's coefficient is normal; a true one's is even in its logarithm. Failures come in
+    patches or take the whole pair, so the prior is the mean probability of the neighbours and of
+    all, found by expectation maximisation.
     """
     unit = 1 / np.sqrt(np.maximum(samples, 1))
     usual, scatter = _CHANCE_MEAN * unit, _CHANCE_SCATTER * unit
     score = np.minimum(np.maximum(coefficient - usual, 0) / scatter, 8)
     likelihood = np.exp(-(score**2) / 2) / (np.float32(np.sqrt(2 * np.pi)) * scatter)
+    likelihood *= coefficient * np.log(1 / np.minimum(usual, 0.5))
     likelihood = np.where(coefficient > usual, likelihood, np.maximum(likelihood, _NO_MATCH))
     probability, evenly = likelihood / (1 + likelihood), np.ones_like(likelihood)
     for _ in range(_ROUNDS):
         prior = local_mean(probability, evenly, _NEIGHBOURHOOD * std)
-        prior = np.clip(prior, _LEAST_PRIOR, 1 - _LEAST_PRIOR)
+        prior = np.clip(prior + (1 - prior) * probability.mean(), _LEAST_PRIOR, 1 - _LEAST_PRIOR)
         probability = prior * likelihood / (prior * likelihood + 1 - prior)
     return probability
 
