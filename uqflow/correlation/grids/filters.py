@@ -34,8 +34,8 @@ def filtered(values: Any, taps: tuple[float, ...], device: Device = HOST) -> Any
         return result.reshape(values.shape)
     (rows, columns), reach = values.shape[-2:], len(taps) // 2
     wide = padded(values, reach, 0.0, device)
-    wide = sum(tap * wide[..., at : at + rows, :] for at, tap in enumerate(taps))
-    return sum(tap * wide[..., at : at + columns] for at, tap in enumerate(taps))
+    down: Any = sum(tap * wide[..., at : at + rows, :] for at, tap in enumerate(taps))
+    return sum(tap * down[..., at : at + columns] for at, tap in enumerate(taps))
 
 
 @kernel
@@ -97,7 +97,7 @@ def add_groups(totals: Array, values: Array, size: int) -> None:
             totals[at] += values[size * at : size * (at + 1)].sum()
 
 
-def ratio(above: Array, below: Array) -> Array:
+def ratio(above: Array | np.float32, below: Array) -> Array:
     """``above / below``, and 0 where ``below`` is not positive."""
     return np.asarray(above / np.where(below > 0, below, np.float32(np.inf)))
 
@@ -138,7 +138,7 @@ def padded(values: Any, width: int, fill: float, device: Device = HOST) -> Any:
 def block_sums(values: Any, size: int, device: Device = HOST) -> Any:
     """The sums over squares of ``size``. Rows and columns that fill no square are left out."""
     rows, columns = (count // size * size for count in values.shape[-2:])
-    strips = sum(values[..., at:rows:size, :] for at in range(size))
+    strips: Any = sum(values[..., at:rows:size, :] for at in range(size))
     return sum(strips[..., at:columns:size] for at in range(size))
 
 
@@ -150,7 +150,7 @@ def with_curvature(values: Array, share: float) -> Array:
 
 
 @kernel
-def _add_curvature(values: Array, share: float, result: Array) -> None:
+def _add_curvature(values: Array, share: np.float32, result: Array) -> None:
     count, rows, columns = values.shape
     for field in range(count):
         for row in range(rows):

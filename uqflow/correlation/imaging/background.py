@@ -52,7 +52,7 @@ def static_background(measurement: Measurement) -> Background | None:
     share = float(np.mean(np.array(gain) > 0.5))
     if not share:
         return None
-    return Background(*(np.array([each[0], each[-1]]) for each in (light, pattern)), share)
+    return Background(np.array([light[0], light[-1]]), np.array([pattern[0], pattern[-1]]), share)
 
 
 def _finite(measurement: Measurement, frame: int) -> Array:

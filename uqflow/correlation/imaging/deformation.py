@@ -94,7 +94,7 @@ def _deform(
 
 @kernel
 def _locate(
-    along_x: Array, along_y: Array, sign: float, row: int, rows: int, corners: Array
+    along_x: Array, along_y: Array, sign: np.float32, row: int, rows: int, corners: Array
 ) -> None:
     """The flat index of the first of each pixel's 4 × 4 sources; −1 if they leave the image."""
     columns = len(corners)
@@ -106,7 +106,7 @@ def _locate(
 
 
 @kernel
-def _weigh(shift: Array, sign: float, weights: Array) -> None:
+def _weigh(shift: Array, sign: np.float32, weights: Array) -> None:
     one, half, sixth, peak = np.float32(1), np.float32(1 / 2), np.float32(1 / 6), np.float32(2 / 3)
     first, second, third, fourth = weights[0], weights[1], weights[2], weights[3]
     for at in range(len(shift)):

@@ -54,7 +54,7 @@ class Preparation:
         counts = np.empty((2, *measurement.shape), np.float32)
         for image, frame in zip(counts, measurement.frames_of(pair), strict=True):
             image[...] = measurement.images[frame]
-        ignored = ~np.isfinite(counts).all(axis=0)
+        ignored = ~(np.isfinite(counts[0]) & np.isfinite(counts[1]))
         for mask in (measurement.mask, self.reflections):
             if mask is not None:
                 ignored |= mask != 0

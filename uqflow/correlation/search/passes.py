@@ -87,7 +87,7 @@ def _one_pass(
     # Along an edge the neighbours lie to one side, so a steep flow passes only as a change.
     scatter = binning * _PEAK_SCATTER
     fits = _fit_neighbours(start + shifts, scatter) | _fit_neighbours(shifts, scatter)
-    found, second = fits.any(axis=0), fits[1] & ~fits[0]
+    found, second = fits[0] | fits[1], fits[1] & ~fits[0]
     change = np.where(fits[0], shifts[0], np.where(second, shifts[1], 0))
     if last is None and found.any():
         nearest = ndimage.distance_transform_edt(

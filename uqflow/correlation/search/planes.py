@@ -65,7 +65,7 @@ def _block_products(first: Array, second: Array, block: int, sums: Array) -> Non
 
 
 @kernel
-def _add_four_lines(a: Array, b: Array, lag: int, strip: Array) -> None:
+def _add_four_lines(a: Array, b: Array, lag: np.uint64, strip: Array) -> None:
     """Four at once spare most of the reading and writing of the ``strip``."""
     for at in range(np.uint64(len(strip))):
         to = at + lag
