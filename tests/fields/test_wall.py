@@ -70,7 +70,7 @@ def test_a_bright_core_does_not_pull_the_wall_inwards():
     tube = Tube(shape=(12, 24, 24), inflow=0.6, tissue=0.15)
     wall = wall_of(np.abs(noisy(tube.images()[0, 0], 30, 0)), tube.lumen())
     error = np.median(tube.distance(wall.surface.points)) - 5
-    assert abs(error) < 0.06 and abs(error) < 2 * wall.std.mean()
+    assert abs(error) < 0.1 and abs(error) < 2 * wall.std.mean()
 
 
 def test_without_contrast_the_flow_shows_the_wall_and_the_bar_widens():

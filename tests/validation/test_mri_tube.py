@@ -10,7 +10,6 @@ from uqflow.mri import Measurement, MriSettings, analyse
 pytestmark = pytest.mark.real_data
 
 
-@pytest.mark.xfail(raises=TooWideError, reason="partial volume makes it 2.9 times the scatter")
 def test_no_scan_is_refused_and_the_std_fits_their_scatter(real_data):
     file = scipy.io.loadmat(real_data / "mri/tube_multivenc/phantom03.mat")
     images = np.moveaxis(file["data"].conj(), 2, 0)

@@ -40,6 +40,7 @@ class Unresolved:
         # Frames share one set of nodes, and so one set of stencils.
         typical = lumen.vessel.wall.surface
         self.known = typical.depth > -(2.5 + 2 * lumen.vessel.motion) * typical.cell
+        self.known |= lumen.vessel.template is not None
         self._inside = surface.depth > 0
         self.counted = (
             (profile.depths > _OUTERMOST) | ~profile.is_walled if counted is None else counted

@@ -92,11 +92,12 @@ class Lumen:
                 "source a mask that marks the fluid."
             ) from None
         duration = _duration(flow)
-        viscosity = flow.fluid_property("kinematic_viscosity", "the profile at the wall")
-        if vessel.harmonic and duration:
+        stated = flow.source.settings.get("kinematic_viscosity")
+        viscosity = flow.settings.kinematic_viscosity or stated
+        if vessel.harmonic and duration and viscosity:
             omega = 2 * math.pi * vessel.harmonic / duration
             vessel = replace(vessel, stokes=math.sqrt(2 * viscosity / omega))
-        elif vessel.harmonic and is_scan(flow):
+        elif vessel.harmonic and viscosity and is_scan(flow):
             result.warn(
                 "The flow pulses, but its frames have no times, so the thickness of its boundary "
                 "layer is not known; give --period."

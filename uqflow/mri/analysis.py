@@ -15,6 +15,7 @@ from uqflow.mri.measurement import Measurement
 from uqflow.mri.preparation import check_before_work, with_flags
 from uqflow.mri.quantities.measurands import Quantities
 from uqflow.mri.quantities.readings import Slice
+from uqflow.mri.results.centreline import write_centreline
 from uqflow.mri.results.record import Record
 from uqflow.mri.results.sweep import sweep_patterns
 from uqflow.mri.settings import MriSettings
@@ -75,6 +76,8 @@ def analyse(
             sweep.move_to(percent=percent)
             _analyse_scan(FrameSupply(scan, settings, runner, pattern), sweep)
     result = record.conclude(quantities, given)
+    if settings.centreline:
+        write_centreline(result, scan, settings)
     if settings.turbulence:
         add_turbulence(result, scan, settings)
     return result
@@ -101,6 +104,7 @@ def _analyse_slice(supply: FrameSupply, number: int, record: Record) -> Slice:
     frames, correlation = supply.frames(number, regions)
     average = TimeAverage.of(scan, number, marked)
     slice_ = Slice(number, components, correlation, len(settings.pixel), scan.period is not None)
+    slice_.prepare(regions, scan.volume)
     for frame in frames:
         record.measured(frame, average.add(frame), regions[frame.frame])
         slice_.add_errors(frame)

@@ -77,4 +77,6 @@ def check_before_work(scan: Measurement, settings: MriSettings, runner: Runner) 
 
 
 def has_regions(scan: Measurement, settings: MriSettings) -> bool:
-    return scan.mask is not None or bool(settings.circle or settings.seed_point or settings.plane)
+    return scan.mask is not None or bool(
+        settings.circle or settings.seed_point or settings.plane or settings.centreline
+    )

@@ -138,6 +138,13 @@ class MriSettings(MethodSettings):
         "the normal. Repeatable.",
         json_schema_extra={"metavar": "Z,Y,X,NZ,NY,NX"},
     )
+    centreline: int | None = Field(
+        None,
+        ge=2,
+        le=64,
+        description="In 3-D, make this many planes along the vessel at --seed-point, or along the "
+        "largest 'fluid'. Their flow rates are positive along the flow.",
+    )
     same_flow: list[Labels] = Field(
         [],
         description="Regions that should carry the same flow; warns if they do not. Repeatable.",

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from uqflow.core.arrays import Array
 from uqflow.core.result import Result
 from uqflow.report.figures import BLUE, GREY, ORANGE, Picture, Section, draw_map, new_axes, picture
-from uqflow.report.mri_flow import agreement_section, curve_section
+from uqflow.report.mri_flow import agreement_section, centreline_section, curve_section
 from uqflow.report.mri_sweep import sweep_section
 from uqflow.report.mri_turbulence import turbulence_section
 from uqflow.report.mri_words import FINDINGS, REMEDIES, methods
@@ -35,7 +35,12 @@ _SMALL_MASK = 0.08
 
 def sections(result: Result) -> list[Section]:
     """The flow curve, the maps with the mask, the background, and the scalars' distributions."""
-    found = [curve_section(result), agreement_section(result), _maps(result)]
+    found = [
+        curve_section(result),
+        centreline_section(result),
+        agreement_section(result),
+        _maps(result),
+    ]
     found += [turbulence_section(result), _background(result), _distributions(result)]
     if "sweep/flow_rate" in result:
         found.append(sweep_section(result))

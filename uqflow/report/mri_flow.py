@@ -41,6 +41,42 @@ def curve_section(result: Result) -> Section:
     return Section("Over the frames", text, [picture(axes, caption)])
 
 
+def centreline_section(result: Result) -> Section:
+    """The flow rate along the vessel, and where its planes lie."""
+    if "centreline/distance" not in result:
+        return Section("Along the vessel")
+    distance, position = result["centreline/distance"], result["centreline/position"]
+    flows = [result.measurands[f"flow_rate_region_{label}"] for label in result["region"]]
+    unit, scale = customary_unit("m3 s-1", max(abs(each.value) for each in flows))
+    length, metres = customary_unit("m", float(distance[-1]))
+    values, halves = np.array([(each.value, np.ptp(each.interval) / 2) for each in flows]).T / scale
+    rates = new_axes()
+    rates.errorbar(distance / metres, values, halves, fmt="o", color=BLUE, capsize=3)
+    rates.axhline(np.median(values), color=GREY, lw=1)
+    rates.set(xlabel=f"Distance along the flow ({length})", ylabel=f"Flow rate ({unit})")
+
+    hidden = int(np.ptp(position, axis=0).argmin())
+    (across, up), fluid = [axis for axis in range(3) if axis != hidden], result["fluid"]
+    outline = fluid.reshape(-1, *fluid.shape[-3:]).max(axis=0).sum(axis=2 - hidden)
+    view, names = new_axes(aspect="equal"), ("xyz"[across], "xyz"[up])
+    view.pcolormesh(*(result[name] / metres for name in names), outline, cmap="Greys", alpha=0.5)
+    view.plot(*position[:, [across, up]].T / metres, "o-", color=BLUE, ms=4)
+    for index in (0, -1):
+        view.annotate(f" {result['region'][index]}", position[index, [across, up]] / metres)
+    view.set(xlabel=f"{names[0]} ({length})", ylabel=f"{names[1]} ({length})")
+    text = (
+        "Between branches, the mean flow rate is the same through every plane. A step marks a "
+        "branch. A scatter or a drift beyond the bars marks an error that the budget lacks."
+    )
+    pictures = [
+        picture(rates, "Each plane's mean flow rate with its interval. The line is their median."),
+        picture(
+            view, "The planes' middles in the vessel, with the first and last region's number."
+        ),
+    ]
+    return Section("Along the vessel", text, pictures)
+
+
 def agreement_section(result: Result) -> Section:
     """Each pair of regions' difference in flow rate, with the interval that should hold zero."""
     if not (pairs := result.findings.get("agreement")):

@@ -50,7 +50,7 @@ REMEDIES: Remedies = {
     "background_offset": "Remove it with --background-order auto, or --flow-off.",
     "background": "Give a --flow-off scan, or put static material close around the vessel. If "
     "nothing was removed, give --background-order auto.",
-    "partial_volume": "Use smaller pixels, or draw the mask where voxels are half fluid.",
+    "partial_volume": "Use smaller pixels, or more contrast between the fluid and the wall.",
     "magnitude_noise": "Average more repetitions, or lower venc until turbulence darkens the "
     "encodings by a third.",
     "magnitude_reconstruction": "Measure more of k-space.",

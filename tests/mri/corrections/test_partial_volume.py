@@ -14,6 +14,7 @@ from tests.mri.scans import (
     scan_of,
     to_kspace,
 )
+from tests.mri.vessels import Vessel
 from uqflow.mri import Measurement
 
 SIZE, FINE, RADIUS = 32, 7, 4.3
@@ -38,12 +39,31 @@ def test_a_mask_that_follows_the_wall_is_covered(tissue):
     assert holds(linear(scan).measurands["flow_rate"], truth, 0.1)
 
 
-def test_the_line_is_the_error_of_a_generous_mask():
+def test_a_generous_mask_is_corrected_and_its_plain_sum_is_kept():
     scan, truth = blunt_flow(0.2, RADIUS + 1)
-    flow = linear(scan).measurands["flow_rate"]
-    assert abs(flow.value - truth) > 5 * flow.details["noise_std"]
-    assert line(flow, "Partial volume") == pytest.approx(abs(flow.value - truth), rel=0.5)
-    assert holds(flow, truth, 0.4)
+    result = linear(scan)
+    flow, plain = (result.measurands[name] for name in ("flow_rate", "plain_flow_rate"))
+    assert plain.value == pytest.approx(result["velocity"][scan.mask > 0].sum() * 1e-6)
+    assert plain.value == result["flow_rate_plain_sum"]
+    assert abs(flow.value - truth) < abs(plain.value - truth) / 3
+    assert holds(flow, truth, 0.02) and holds(plain, truth, 0.4)
+
+
+@pytest.mark.parametrize(
+    ("case", "seeded", "within"),
+    [
+        ({"jet": 0.45, "peak": 1.3}, False, 0.03),
+        ({"saturated": 0.3, "surroundings": 0.3, "radius": 3.4}, False, 0.08),
+        ({"motion": 3}, False, 0.02),
+        ({"motion": 3}, True, 0.02),
+        ({"lungs": True, "as_images": True, "peak": 0.08}, True, 0.15),
+    ],
+)
+def test_vessels_that_are_uneven_or_move(case, seeded, within):
+    vessel = Vessel(size=40, frames=6, snr=80, background=0, **case)
+    found = vessel.analysed(seeded, method="linear").measurands
+    for name, truth in vessel.truths.items():
+        assert holds(found[name], truth, within), name
 
 
 def test_a_mask_inside_the_wall_is_pointed_out_with_the_flow_that_it_misses():

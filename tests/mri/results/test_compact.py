@@ -30,7 +30,8 @@ def test_it_keeps_every_name_and_value_in_under_ten_times_its_velocity(monkeypat
         for name in ("velocity", "velocity_std", "image_mean_real", "image_variance"):
             np.testing.assert_allclose(compact[name], plain[name], rtol=2e-3, atol=1e-5)
             np.testing.assert_array_equal(dataset[name], compact[name])
-        assert compact["flow_rate"] == pytest.approx(plain["flow_rate"], rel=1e-5)
+        for name, within in (("flow_rate_plain_sum", 1e-5), ("flow_rate", 1e-3)):
+            assert compact[name] == pytest.approx(plain[name], rel=within, nan_ok=True)
     with h5py.File(path) as file:
         maps = {file[name].id for name in plain if file[name].shape[-3:] == SHAPE}
         assert sum(each.get_storage_size() for each in maps) < 10 * 4 * plain["velocity"].size

@@ -148,9 +148,14 @@ class EdgeFit:
 
     def change(self, edge: Edge, difference: Array, noise: float) -> tuple[Array, Array]:
         """How far the ``edge`` moves if its picture changes by ``difference`` ``(voxel,)``, and
-        the ``gains`` of that shift for a ``noise`` of this std."""
-        moved = self._fit.solve(self._fit.sums(difference[:, None]), self._fit.own)[:, 1, 0]
-        return moved * edge.per_height, noise * np.sqrt(self._noise_area) * edge.per_height
+        the ``gains`` of that shift for a ``noise`` of this std. A mere change of brightness moves
+        nothing."""
+        changes = self._fit.solve(self._fit.sums(difference[:, None]), self._fit.own)[..., 0]
+        higher, moved = changes[:, :2].T * edge.per_height
+        # An edge that fades to under half has more likely moved away.
+        scale = np.maximum(1 + higher, 0.5)
+        gains = noise * np.sqrt(self._noise_area) * edge.per_height / scale
+        return (moved - edge.shift * higher) / scale, gains
 
     def noise(self, edge: Edge, white: Array) -> tuple[Array, Array]:
         """The errors ``(patch, realisation)`` of the ``edge``'s ``shift`` and ``richer``, from

@@ -11,11 +11,12 @@ from functools import cached_property, partial
 import numpy as np
 
 from uqflow.core.arrays import Array
-from uqflow.fields.wall.edges import FLOW, MAGNITUDE, Edge, EdgeFit, Picture, ramp, search
+from uqflow.fields.wall.edges import FLOW, MAGNITUDE, Edge, EdgeFit, Picture, search
 from uqflow.fields.wall.patches import Patches
 from uqflow.fields.wall.point_spread import PointSpread, View
 from uqflow.fields.wall.surface import Surface
-from uqflow.uncertainty.excess import excess_variance, shrunk
+from uqflow.fields.wall.whole_voxels import whole_voxels
+from uqflow.uncertainty.excess import excess_variance
 
 REALISATIONS = 24
 DRAWN, GUESSED = 0.5, 1.0
@@ -27,7 +28,7 @@ _GOES_ON = 0.3  # ringing, and a background phase in tissue, leave less than thi
 # The least error of each kind of edge in cells, which no fit to the image itself can show. They are
 # the biases that are left in tubes of 6 to 16 voxels with other profiles and filters.
 _LEAST_ERROR = {"magnitude": 0.015, "flow": 0.05, "whole voxels": 0.05}
-_HIDDEN = {"magnitude": 0.7, "flow": 2.0}  # cells per hint, in those tubes; see `_hidden_variance`
+_HIDDEN = {"magnitude": 0.5, "flow": 2.0}  # cells per hint, in those tubes; see `hidden_variance`
 _FLOW_AT_WORST = 0.2  # cells
 # An error that is common to the wall does not average out along it, as noise does over about this
 # many patches. It is weighted accordingly.
@@ -41,7 +42,7 @@ _CLEARLY_LESS = 0.8
 class Pictures:
     """What shows a wall; either may be missing.
 
-    ``flow`` is the time-mean signal times velocity along the flow, positive in the fluid.
+    ``flow`` is the time mean of the velocity along the flow, times the share of fluid.
     """
 
     magnitude: Picture | None = None
@@ -51,12 +52,16 @@ class Pictures:
 @dataclass(frozen=True)
 class Known:
     """What is known before a fit: a ``guess`` with its std in cells, the point-spread function,
-    and the voxels beside which the guess is an ``opening`` and no wall."""
+    and the voxels beside which the guess is an ``opening`` and no wall. If the image has
+    ``whole_voxels``, these are the fluid's. ``hidden`` is the least `hidden_variance` of the
+    magnitude's edge."""
 
     guess: Surface
     guess_std: float
     spread: PointSpread
     opening: Array
+    whole_voxels: Array | None = None
+    hidden: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -69,7 +74,8 @@ class Wall:
     noise : ``(realisation, patch)``, random errors from the pictures' noise.
     doubts : ``(mode, patch)``, independent errors of one std each: of the guess, and then of each
         picture's model, all along the wall and locally.
-    seen : ``(patch,)``, the magnitude's share in the position, from 0 to 1.
+    seen : ``(patch,)``, where the magnitude shows an edge.
+    guessed : ``(patch,)``, the guess's share in the position, from 0 to 1.
     """
 
     patches: Patches
@@ -78,6 +84,7 @@ class Wall:
     noise: Array
     doubts: Array
     seen: Array
+    guessed: Array
 
     @property
     def surface(self) -> Surface:
@@ -86,6 +93,12 @@ class Wall:
     @property
     def spread(self) -> PointSpread:
         return self.known.spread
+
+    @property
+    def lumen(self) -> Array:
+        """The voxels whose centres are in the fluid."""
+        whole = self.known.whole_voxels
+        return self.surface.depth > 0 if whole is None else whole
 
     @cached_property
     def view(self) -> View:
@@ -108,10 +121,15 @@ def find_wall(guess: Surface, pictures: Pictures, guess_std: float, spread: Poin
     """
     patches = Patches(guess)
     known = Known(guess, guess_std, spread, _opening(patches, pictures.flow))
-    if pictures.magnitude is None:
+    if (magnitude := pictures.magnitude) is None:
         return refine(patches, pictures, known, 2 * _PASSES)
-    patches = approach(patches, pictures, known)
-    known = replace(known, spread=_best_spread(patches, pictures.magnitude, spread))
+    if whole_voxels(patches, magnitude) is None:
+        patches = approach(patches, pictures, known)
+    if whole_voxels(patches, magnitude) is not None:
+        return refine(patches, pictures, replace(known, spread=PointSpread("point")), 1)
+    best, hidden = _best_spread(patches, magnitude, spread)
+    # A filter would explain away a dark rim. As either may be true, half of the rim is kept.
+    known = replace(known, spread=best, hidden=hidden / 4 if best.taper > spread.taper else 0.0)
     return refine(patches, pictures, known, _PASSES)
 
 
@@ -133,9 +151,12 @@ def refine(patches: Patches, pictures: Pictures, known: Known, passes: int, draw
     """The wall after so many ``passes`` of the fit. Each ``draw`` has its own realisations."""
     if known.spread.kind == "point" and pictures.magnitude is not None:
         # Whole voxels show no more than which of them are fluid.
-        lumen = _whole_voxels(patches, pictures.magnitude)[0]
+        lumen = whole_voxels(patches, pictures.magnitude)
+        lumen = patches.surface.depth > 0 if lumen is None else lumen
         guess = Surface.of_mask(lumen, known.guess.spacing, known.guess.cell)
-        known = replace(known, guess=guess, guess_std=_LEAST_ERROR["whole voxels"])
+        known = replace(
+            known, guess=guess, guess_std=_LEAST_ERROR["whole voxels"], whole_voxels=lumen
+        )
         patches, pictures = Patches(guess), Pictures(flow=pictures.flow)
     for _ in range(passes - 1):
         patches = _rebuilt(patches, _Evidence(patches, pictures, known).shift)
@@ -190,15 +211,16 @@ class _Evidence:
                 continue
             measured = np.isfinite(picture.values)
             fit = EdgeFit(model, patches, view, spread, measured, rich or name == "flow")
-            if name == "flow" and "magnitude" in self.edges:
-                # The signal's rise into the fluid is no part of the velocity's profile.
-                rise = _rise(self.edges["magnitude"][1], patches)
-                level = 1 + rise * ramp(np.maximum(surface.depth / surface.cell, 0.5))
-                picture = replace(picture, values=picture.values / level)
             edge = fit.edge(picture)
             self.edges[name] = fit, edge
             shifts[name] = edge.shift.clip(-2 * _LONGEST_STEP, 2 * _LONGEST_STEP)
-            self.hidden[name] = _hidden_variance(name, edge, patches)
+            least = known.hidden * (name == "magnitude")
+            self.hidden[name] = max(hidden_variance(name, edge, patches), least)
+            if name == "magnitude":
+                # A dark rim only ever hides fluid, so its width is half of a normal distribution.
+                rim = self.hidden[name] - _LEAST_ERROR[name] ** 2
+                shifts[name] += np.sqrt(max(rim, 0) * 2 / np.pi)
+                self.hidden[name] -= rim * 2 / np.pi
             common = np.full(len(patches), self.hidden[name])
             if name == "flow":
                 # Its hint is large wherever the surface is still far off, which must not hold the
@@ -213,7 +235,7 @@ class _Evidence:
         self.shift = np.clip(shift, -_LONGEST_STEP, _LONGEST_STEP)
 
     def wall(self, rng: np.random.Generator) -> Wall:
-        """The wall at `shift`, corrected by what the richer models show beyond their noise."""
+        """The wall at `shift`. What the richer models show beyond their noise is in its doubts."""
         patches, shift = self.patches, self.shift
         noise, doubts = np.zeros((len(patches), REALISATIONS)), np.zeros((5, len(patches)))
         doubts[0] = self.shares["guess"] * self.known.guess_std
@@ -223,30 +245,28 @@ class _Evidence:
             noise += share[:, None] * errors
             change = edge.richer.clip(-1, 1)
             common, common_chance = patches.mean(change, share), patches.mean(chance, share)
-            # Within two stds, a correction would add more noise than it takes off bias.
-            correction, left = shrunk(common, 4 * np.mean(common_chance**2))
             pool = partial(patches.mean, weights=share)
             local = excess_variance(change - common, np.var(chance - common_chance, axis=1), pool)
-            shift = shift + share * correction
-            # The richer model is the better one, but not exact: half its correction stays in doubt.
             row = 1 if name == "magnitude" else 3
-            doubts[row] = share * np.sqrt(self.hidden[name] + (left + correction**2) / 4)
+            shown = excess_variance(common, 4 * np.mean(common_chance**2))  # beyond two stds
+            doubts[row] = share * np.sqrt(max(self.hidden[name], shown))
             size = max(pool((change - common) ** 2), 1e-30)
             doubts[row + 1] = share * (change - common) * np.sqrt(local / size)
         # Each pass fits some more of the detail that the patches had smoothed, noise included.
         noise += noise - patches.smoothed(noise)
-        cell = patches.surface.cell
+        cell, (_, seen) = patches.surface.cell, self.edges.get("magnitude", (None, None))
         return Wall(
             patches=patches.moved(patches.blend @ shift * cell),
             known=self.known,
             is_open=self.is_open,
             noise=noise.T * cell,
             doubts=doubts * cell * ~self.is_open,
-            seen=self.shares.get("magnitude", np.zeros(len(patches))),
+            seen=seen.precision > 0 if seen else np.zeros(len(patches), bool),
+            guessed=self.shares["guess"],
         )
 
 
-def _hidden_variance(name: str, edge: Edge, patches: Patches) -> float:
+def hidden_variance(name: str, edge: Edge, patches: Patches) -> float:
     """Of an edge's error all along the wall, from a layer that is too thin to show.
 
     Slow fluid is saturated, so where inflow brightens the core, a dark rim may hide the wall. The
@@ -256,13 +276,9 @@ def _hidden_variance(name: str, edge: Edge, patches: Patches) -> float:
     if name == "flow":
         hint = float(patches.mean(edge.richer.clip(-1, 1), edge.precision > 0))
     else:
-        hint = 1 - 1 / (1 + 2 * _rise(edge, patches))
+        rise = max(float(patches.mean(edge.rise.clip(-1, 1), edge.per_height > 0)), 0)
+        hint = 1 - 1 / (1 + 2 * rise)
     return float(_LEAST_ERROR[name] ** 2 + _HIDDEN[name] ** 2 * hint**2)
-
-
-def _rise(magnitude: Edge, patches: Patches) -> float:
-    """By what share of its step the magnitude grows per cell into a bright fluid; at least 0."""
-    return max(float(patches.mean(magnitude.rise.clip(-1, 1), magnitude.per_height > 0)), 0)
 
 
 def _beyond(distance: Array, std: float) -> Array:
@@ -270,41 +286,21 @@ def _beyond(distance: Array, std: float) -> Array:
     return np.asarray(np.maximum(np.abs(distance) - 2 * std, 0) ** 2)
 
 
-def _best_spread(patches: Patches, magnitude: Picture, expected: PointSpread) -> PointSpread:
-    """The ``expected`` point-spread function, unless another leaves clearly less misfit."""
+def _best_spread(
+    patches: Patches, magnitude: Picture, expected: PointSpread
+) -> tuple[PointSpread, float]:
+    """The ``expected`` point-spread function, unless another leaves clearly less misfit; and the
+    `hidden_variance` under the expected one."""
     view, measured = View(patches.surface), np.isfinite(magnitude.values)
 
-    def misfit(spread: PointSpread) -> float:
+    def tried(spread: PointSpread) -> tuple[float, Edge]:
         fit = EdgeFit(MAGNITUDE, patches, view, spread, measured)
+        edge = fit.edge(magnitude)
         near = np.abs(patches.surface.depth.ravel()[fit.voxels]) < patches.surface.cell
-        return float(np.sum(fit.edge(magnitude).residuals[near] ** 2) / max(near.sum(), 1))
+        return float(np.sum(edge.residuals[near] ** 2) / max(near.sum(), 1)), edge
 
-    misfits = {expected: misfit(expected)}
-    if misfits[expected] > 2 * _whole_voxels(patches, magnitude)[1]:
-        return PointSpread("point")
-    misfits[expected] *= _CLEARLY_LESS
+    misfit, edge = tried(expected)
     others = [replace(expected, taper=taper) for taper in _TAPERS if taper > expected.taper]
     others += [PointSpread("box")] * (min(expected.band) == 1)
-    misfits |= {spread: misfit(spread) for spread in others}
-    return min(misfits, key=misfits.__getitem__)
-
-
-def _whole_voxels(patches: Patches, magnitude: Picture) -> tuple[Array, float]:
-    """The lumen if each voxel were all fluid or none, and the variance that this leaves: the
-    larger of that on the wall and that beside it."""
-    surface, values = patches.surface, magnitude.values.ravel()
-    on_wall, levels, beside = patches.voxels(-1, 1), [], []
-    for low, high in ((-2.5, -1), (1, 2.5)):
-        voxels = patches.voxels(low, high)
-        if not len(voxels):
-            return surface.depth > 0, np.inf
-        weights = patches.gathering(voxels)
-        level = patches.averaging(weights.totals) @ (
-            weights @ values[voxels] / np.maximum(weights.totals, 1e-12)
-        )
-        levels.append(patches.spreading(on_wall) @ level)
-        beside.append(np.mean((values[voxels] - patches.spreading(voxels) @ level) ** 2))
-    outside, inside = (values[on_wall] - np.array(levels)) ** 2
-    lumen = surface.depth > 0
-    lumen.flat[on_wall] = inside < outside
-    return lumen, float(max(np.mean(np.minimum(inside, outside)), np.mean(beside)))
+    misfits = {expected: _CLEARLY_LESS * misfit} | {each: tried(each)[0] for each in others}
+    return min(misfits, key=misfits.__getitem__), hidden_variance("magnitude", edge, patches)

@@ -83,10 +83,15 @@ class Fitted:
     ----------
     values : ``(voxel, component)``, the fluid velocity y at `Profile.voxels`.
     gains : ``(voxel,)``, its change with the measured velocity there.
+    model, predicted, rest : like ``values``: the profile's y, the measured velocity that it
+        predicts, and the measured one less that, without whole turns outside the fluid.
     """
 
     values: Array
     gains: Array
+    model: Array
+    predicted: Array
+    rest: Array
 
 
 class Profile:
@@ -130,6 +135,11 @@ class Profile:
         return self._fit.terms
 
     @property
+    def modelled(self) -> Array:
+        """``(voxel,)``: 1 where the wall's blur reaches, fading to 0 at 2.5 cells from it."""
+        return np.asarray(self.is_walled * np.clip(2.5 - np.abs(self.depths), 0, 1))
+
+    @property
     def is_fitted(self) -> Array:
         """``(patch,)``: where there is a wall, with at least a third of the usual data."""
         totals = self._fit.weights.totals * ~self.wall.is_open
@@ -165,7 +175,8 @@ class Profile:
         measured = np.nan_to_num(velocity.reshape(len(velocity), -1)[:, self.voxels].T)
         if phases is None:
             gains = self.trust.ravel()[self.voxels]
-            return Fitted(measured * gains[:, None], gains)
+            values = measured * gains[:, None]
+            return Fitted(values, gains, values, values, 0 * values)
         tissue, fluid = self._signals(phases.magnitude)
         reference = tissue + fluid.sum(axis=1)
         per_speed = phases.per_speed.astype(np.float32)
@@ -173,7 +184,8 @@ class Profile:
         level = np.abs(fluid) @ _KNOTS / np.maximum(np.abs(self.shells) @ _KNOTS, 1e-9)
         gains = np.clip(reference / np.maximum(level, 1e-30), -1, 2)
         values = measured * (gains * np.clip(self.depths + 1, 0, 1))[:, None]
-        is_outer, signal = (self.depths < 1)[:, None], fluid.T.astype(np.float32)
+        is_measured = np.isfinite(velocity[0]).ravel()[self.voxels, None]
+        is_outer, signal = (self.depths < 0.5)[:, None], fluid.T.astype(np.float32)
         for _ in range(_PASSES):
             found = self._fit.solve(self._fit.sums(values), len(self.shapes) - 1)
             own = (self.spreading @ found.reshape(len(found), -1)).T.astype(np.float32)
@@ -184,11 +196,12 @@ class Profile:
             predicted = np.arctan2(imag, real + tissue[:, None]) + np.pi * (reference < 0)[:, None]
             predicted = model * per_speed + _wrapped(predicted - model * per_speed)
             rest = measured * per_speed - predicted
-            values = model + gains[:, None] * np.where(is_outer, _wrapped(rest), rest) / per_speed
+            rest = np.where(is_outer, _wrapped(rest), rest) * is_measured / per_speed
+            values = model + gains[:, None] * rest
         # Far from the wall, and where there is none, a voxel's phase is its velocity.
         plain = 1 - self._inner
         values = values + plain[:, None] * (measured - values)
-        return Fitted(values, gains + plain * (1 - gains))
+        return Fitted(values, gains + plain * (1 - gains), model, predicted / per_speed, rest)
 
     @cached_property
     def _magnitudes(self) -> tuple[LocalFit, Array]:

@@ -41,7 +41,16 @@ def blur_variance(corrected: Corrected, lumen: Array) -> Array:
     core = scipy.ndimage.binary_erosion(inside, border_value=1)
     near = scipy.ndimage.binary_dilation(inside)
     wall, outside = inside & ~core, near & ~inside
-    if not _is_blurred(signal, wall, outside, scipy.ndimage.binary_dilation(near) & ~near):
+    # A reconstruction's error blurs a wall too, and may be the same all along it.
+    error = (
+        np.zeros(signal.shape)
+        if maps.reconstruction_error is None
+        else maps.reconstruction_error[window]
+    )
+    leak = np.sqrt(
+        np.sum(np.nan_to_num(error * level**2)[:, wall | outside]) / max((wall | outside).sum(), 1)
+    )
+    if not _is_blurred(signal, leak, wall, outside, scipy.ndimage.binary_dilation(near) & ~near):
         return variance
 
     axes = [axis for axis in (1, 2, 3) if signal.shape[axis] > 1]
@@ -50,10 +59,7 @@ def blur_variance(corrected: Corrected, lumen: Array) -> Array:
         filtered = scipy.ndimage.convolve1d(filtered, FILTER, axis, mode="mirror")
     squares = np.angle(filtered * signal.conj()) ** 2
     noise_gain = 1 - 2 * FILTER[2] ** len(axes) + np.sum(FILTER**2) ** len(axes)
-    known = maps.noise[window] + (
-        0 if maps.reconstruction_error is None else maps.reconstruction_error[window]
-    )
-    excess = np.nan_to_num(squares - noise_gain * known, neginf=0)
+    excess = np.nan_to_num(squares - noise_gain * maps.noise[window] - error, neginf=0)
     # One voxel's change says little about its own error, which depends on just where the wall cuts
     # it. So neighbours at the same depth in the vessel are averaged.
     for layer, factor in ((core, FURTHER_IN), (wall, AT_THE_WALL), (outside, AT_THE_WALL)):
@@ -63,15 +69,17 @@ def blur_variance(corrected: Corrected, lumen: Array) -> Array:
     return variance
 
 
-def _is_blurred(signal: Array, *layers: Array) -> bool:
+def _is_blurred(signal: Array, explained: float, *layers: Array) -> bool:
     """Whether the voxels just outside the wall share in the signal of those just inside.
 
     ``signal`` ``(component, z, y, x)`` is complex, in noise stds, so the contrast may be one of
     magnitude or of phase. ``layers`` are the wall's voxels, and the first and second beyond them.
-    Whole voxels would make these two equal.
+    Whole voxels would make these two equal, but for what is ``explained`` by the reconstruction.
     """
     if not all(layer.any() for layer in layers):
         return False
     wall, outside, far = (signal[:, layer].mean(axis=1) for layer in layers)
     contrast, noise = np.linalg.norm(wall - far), np.sqrt(sum(1 / s.sum() for s in layers[1:]))
-    return bool(np.linalg.norm(outside - far) > _LEAST_LEAK * contrast + _SIGNIFICANT * noise)
+    return bool(
+        np.linalg.norm(outside - far) > _LEAST_LEAK * contrast + _SIGNIFICANT * noise + explained
+    )

@@ -1,211 +1,203 @@
-"""The error of counting each voxel at a vessel's wall as all fluid or as none.
+"""A region's flow up to its vessel's wall, in place of the plain sum over its mask.
 
-A voxel with the fluid share f, of magnitude m and phase φ, has the complex difference
-D = x₁ − x₀ = f · m · (e^{iφ} − 1), whatever static tissue fills the rest. D is linear in the
-signal, so blur and ringing only move it between voxels. With m from the vessel's core, D gives
-each wall voxel's true part f · φ of the flow, inside the mask or outside. The flow rate of eq. 36
-less their sum is the error.
+The plain sum counts each voxel as all fluid or as none, and takes its phase φ for the fluid's. With
+the wall of `uqflow.fields.wall`, a voxel counts by its share s of fluid, and the profile that is
+fitted beside the wall tells what blur and static tissue do to that sum:
+
+    flow = Σ s·φ + (the profile's true flow − Σ s·φ as the profile predicts it).
+
+The data enter through the first term, so the second, a few percent, need not be exact.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field
 from typing import Self
 
 import numpy as np
-import scipy  # loads ndimage on first use
 
 from uqflow.core.arrays import Array
+from uqflow.fields.wall.edges import Picture
+from uqflow.fields.wall.finding import GUESSED
+from uqflow.fields.wall.point_spread import PointSpread
+from uqflow.fields.wall.profile import NUDGE, Phases, Profile
+from uqflow.fields.wall.surface import NoWallError, box_around
+from uqflow.fields.wall.vessel import Snapshot, Vessel, trust_in
+from uqflow.mri.corrections.frames import Corrected
+from uqflow.mri.flow.components import Components
+from uqflow.mri.flow.correlation import Correlation
 from uqflow.mri.flow.regions import Region
 
-_IN_PLANE = np.array([[[0, 1, 0], [1, 1, 1], [0, 1, 0]]], bool)
-_CORE_SHARE = 0.25
-"""Of the peak phase. The core of the vessel flows faster, and is a voxel clear of slower ones."""
-_SHADING = 0.05
-"""By this share the coils' shading may make a whole wall voxel differ from the core beside it."""
-_GOES_ON = 0.25
-"""Of the core's complex difference. Three voxels from a wall, ringing leaves far less."""
-_FASTEST = 5.0
-"""In radians. Towards 2π, D vanishes and no longer tells the fluid's share."""
-_FAINTEST = 2.5
-"""In noise stds. A voxel of less signal is air, where the noise would only add a bias."""
+_MARGIN = 8  # sites around the mask: the fits' reach, and room for the vessel to move
+_INSIDE_THE_WALL = 0.85
+"""In cells. A mask of only those voxels that are all fluid ends up to 0.7 from the wall. One that
+ends further in was meant to leave out the rim."""
 
 
 @dataclass(frozen=True)
-class WallError:
-    """The partial-volume error of one region's mean phase in one frame, in radians.
+class WallSum:
+    """One frame's flow up to the wall, as a sum of phases over sites of the region's plane.
 
     Attributes
     ----------
-    error, noise : the estimate, and its std from noise.
-    dephasing : its std, signed like the flow, because phase varies within a wall voxel. Spread
-        evenly from 0 to φ, it weakens D as if the share φ²/48 of the flow were missing.
-    doubt : its error, signed like the flow, from not knowing the fluid's magnitude at the wall.
-    chi_square, count : the wall voxels' squared departures from whole ones over their noise
-        variances, and their number. Without partial volume the two are about equal.
-    departure, band : the sum of those departures, and of those voxels' flow, like ``error``.
-    inner, outer, far : the median size of D / m, less its noise: in the core, in the first voxels
-        outside the mask, and three voxels out.
+    voxels, shares : flat indices in the image, and how much of each voxel is fluid.
+    total, plain : ``(component,)``, that sum, and the plain one over the mask.
+    correction : ``(component,)``, the part of ``total`` that comes from the profile.
+    position : ``(mode, component)``, what the errors of the wall's model do to ``total``.
+    position_noise : ``(component,)``, its std from the noise in the wall's position.
+    leftover, leftover_noise : ``(component,)``, the flow that the mask shows outside the wall,
+        which should be none, and its std.
     """
 
-    error: float = 0.0
-    noise: float = 0.0
-    dephasing: float = 0.0
-    doubt: float = 0.0
-    chi_square: float = 0.0
-    count: int = 0
-    departure: float = 0.0
-    band: float = 0.0
-    inner: float = 0.0
-    outer: float = 0.0
-    far: float = 0.0
-
-    def times(self, factor: float) -> Self:
-        """That of a component whose phase is ``factor`` times as large."""
-        signed = ("error", "dephasing", "doubt", "departure", "band")
-        scaled = {name: factor * getattr(self, name) for name in signed}
-        return replace(self, noise=abs(factor) * self.noise, **scaled)
+    voxels: Array
+    shares: Array
+    total: Array
+    plain: Array
+    correction: Array
+    position: Array
+    position_noise: Array
+    leftover: Array
+    leftover_noise: Array
 
 
-def wall_error(
-    region: Region, phase: Array, encoded: Array, reference: Array, taken: Array
-) -> WallError:
-    """The partial-volume error of one component in one frame.
+@dataclass(frozen=True)
+class Verdict:
+    """What the wall says about a region.
 
-    All arrays are shaped like the region's sheets. ``phase`` is corrected and unwrapped, in
-    radians. ``encoded`` is the modulus of its image, and ``reference`` the complex image without
-    velocity encoding, both in noise stds. ``taken`` is true where any region lies.
-
-    In a band of two voxels about the wall, a voxel's true flow is
-
-        f · φ = Im(D / m · e^(−iφ/2)) / sinc(φ/2),
-
-    with φ from the nearest voxel of fluid. The error is the sum of the mask's phases in that band
-    less the sum of these, over the number of the region's voxels.
+    Attributes
+    ----------
+    sums : by frame; empty where the plain sum stands.
+    has_wall : whether the flow ends at a wall near the mask's edge.
+    seen : the share of the wall that the magnitude shows.
+    missed_share : the flow that a mask drawn inside the wall leaves out.
     """
-    inside, level = region.inside, np.abs(reference)
-    bright, core = _bright_and_core(inside, level, phase)
-    if not core.any():
-        return WallError()
-    magnitude, count = np.sqrt(level * encoded), inside.sum()
-    fluid, unevenness = _fluid_magnitude(magnitude, core)
-    (distance, nearest), (_, beside) = _nearest(bright), _nearest(core)
 
-    # D / m. A ringing lobe's sign shows against the vessel's smooth own phase.
-    smooth = scipy.ndimage.gaussian_filter(reference * bright, (0, 1.5, 1.5))
-    turn = np.exp(1j * (np.angle(reference) - np.angle(smooth)))
-    seen = np.maximum(level, encoded) > _FAINTEST
-    difference = (encoded * np.exp(1j * phase) - level) * turn * seen / fluid
-    # f · φ, from D's part along the direction that the nearest fluid voxel's phase gives it.
-    near_phase = phase[tuple(nearest)]
-    sizes, far = np.abs(difference) - 2 / fluid, (distance >= 2.1) & (distance < 3.5) & ~inside
-    # Where the mask cuts through the fluid, or another vessel lies beside it, the flow outside is
-    # not this wall's.
-    goes_on = far & (sizes > np.maximum(_GOES_ON * np.median(sizes[core]), 3 / fluid))
-    foreign = taken | scipy.ndimage.binary_dilation(goes_on, np.ones((1, 5, 5), bool))
-    band = (inside | (distance < 2.1) & ~foreign) & ~core & (np.abs(near_phase) < _FASTEST)
-    gain = band / np.sinc(near_phase.clip(-_FASTEST, _FASTEST) / (2 * np.pi))
-    flow = (difference * np.exp(-0.5j * near_phase)).imag * gain
-    errors = phase * inside * band - flow
-
-    # In a voxel full of fluid, the noise of phase is common to both terms and cancels.
-    of_phase = np.minimum(2 / np.maximum(level, 1e-3) ** 2, np.pi**2 / 3) * (1 - level / fluid) ** 2
-    variances = np.where(
-        inside, of_phase + (phase / fluid) ** 2 / 2, 2 * (gain / fluid) ** 2 * seen
-    )
-    variances *= band
-    # Against its nearest core voxel, a whole wall voxel differs little, whatever the shading.
-    departures = errors - phase * inside * band * (1 - (magnitude / fluid)[tuple(beside)])
-    allowed = variances + (1 + phase**2) / (2 * fluid**2) + (_SHADING * flow) ** 2
-    # With one magnitude for both encodings, as from a scanner, tissue hides the fluid's own phase.
-    own_phase = phase[tuple(beside)] if np.allclose(level, encoded, 1e-3) else near_phase
-    within = scipy.ndimage.binary_erosion(bright, _IN_PLANE, border_value=1)
-
-    def typical(where: Array, otherwise: float = 0.0) -> float:
-        return max(float(np.median(sizes[where])), 0.0) if where.any() else otherwise
-
-    return WallError(
-        error=float(errors.sum() / count),
-        noise=float(np.sqrt(variances.sum() + flow.sum() ** 2 * _mean_noise(fluid, core)) / count),
-        dephasing=float(np.sum(flow * np.abs(near_phase * own_phase) * ~within) / (48 * count)),
-        doubt=float(flow.sum() * unevenness / count),
-        chi_square=float(np.sum(departures**2 / allowed)),
-        count=int(np.count_nonzero(variances)),
-        departure=float(departures.sum() / count),
-        band=float(flow.sum() / count),
-        inner=typical(core),
-        outer=typical((distance == 1) & ~inside & ~foreign),
-        far=typical(far, np.inf),
-    )
+    sums: dict[int, WallSum] = field(default_factory=dict)
+    has_wall: bool = False
+    seen: float = 0.0
+    missed_share: float = 0.0
 
 
-def _bright_and_core(inside: Array, level: Array, phase: Array) -> tuple[Array, Array]:
-    """The region's voxels that hold signal, and those among them that are surely all fluid."""
-    bright = inside & (level > 0.5 * np.quantile(level[inside], 0.75))
-    if not bright.any():
-        return bright, bright
-    flowing = bright & (np.abs(phase) > _CORE_SHARE * np.quantile(np.abs(phase[bright]), 0.95))
-    core = scipy.ndimage.binary_erosion(flowing, _IN_PLANE, border_value=1)
-    return bright, core if core.sum() >= 3 else flowing
+@dataclass
+class Cut:
+    """The ``voxels`` ``(row, column)`` around one region in its plane, and their frames."""
+
+    regions: dict[int, Region]
+    window: tuple[slice, ...]
+    voxels: Array
+    _frames: dict[int, tuple[Array, Array, Array]] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, regions: dict[int, Region], volume: tuple[int, ...]) -> Self:
+        """From the region in each frame that holds it."""
+        distinct = {id(region): region for region in regions.values()}.values()
+        window = box_around(np.any([region.sites for region in distinct], axis=0), _MARGIN)
+        return cls(regions, window, next(iter(distinct)).voxels_in(window, volume))
+
+    def add(
+        self, frame: Corrected, offset: Array | None, taken: Array, components: Components
+    ) -> None:
+        """Keep a frame's phases, less the background ``offset`` that is left in them.
+
+        ``taken`` is flat, and true in every region. Another region's flow is not this wall's.
+        """
+
+        def on_cut(values: Array) -> Array:
+            return values.reshape(len(values), -1)[:, self.voxels]
+
+        number, moduli = frame.maps.frame, np.abs(on_cut(frame.maps.image))
+        phase = on_cut(frame.unaliased) - (0 if offset is None else on_cut(offset))
+        phase[:, taken[self.voxels] & ~self.regions[number].sites[self.window]] = np.nan
+        has_reference = len(moduli) == len(phase) + 1 and components.is_simple
+        magnitude = moduli[0] if has_reference else moduli.mean(axis=0)
+        self._frames[number] = phase, magnitude.astype(float), on_cut(frame.plain_noise)
+
+    def noise_std(self, frame: int, voxels: Array) -> Array:
+        """The phase's noise in closed form at some of the `voxels`, as an RMS over components."""
+        order = np.argsort(self.voxels, axis=None)
+        sites = order[np.searchsorted(self.voxels.ravel(), voxels, sorter=order)]
+        return np.asarray(np.sqrt(self._frames[frame][2].mean(axis=0).ravel()[sites]))
+
+    def verdict(self, correlation: Correlation, components: Components) -> Verdict:
+        """Find the wall, and sum each frame up to it."""
+        frames, first = sorted(self._frames), next(iter(self.regions.values()))
+        masks = {frame: self.regions[frame].sites[self.window] for frame in frames}
+        count = np.sum([*masks.values()], axis=0)
+        differ, rough = np.any((count > 0) & (count < len(frames))), 2 * count >= count.max()
+
+        def read(frame: int) -> Snapshot:
+            phase, magnitude, _ = self._frames[frame]
+            phases = Phases(Picture(magnitude, noise=1.0), np.ones(len(phase)))
+            return Snapshot(phase, phases, masks[frame] if differ else None)
+
+        spread = PointSpread.of_noise(np.delete(correlation.neighbours, first.axis).tolist())
+        try:
+            vessel = Vessel.find(read, frames, rough, first.steps, GUESSED, spread)
+            wall = vessel.wall
+            if wall.known.whole_voxels is None and wall.patches.mean(wall.guessed) > 0.75:
+                return Verdict()
+            if wall.spread.kind == "point":
+                sums = {}
+            else:
+                sums = {
+                    n: self._sum(vessel.profile(read(n), n), read(n), n, components) for n in frames
+                }
+        except NoWallError:
+            return Verdict()
+        surface = wall.surface
+        # The fluid that the mask lacks, spread evenly along the wall.
+        beyond = (wall.lumen.sum() - rough.sum()) * np.prod(surface.spacing) / surface.areas.sum()
+        if differ or beyond < _INSIDE_THE_WALL * surface.cell:
+            return Verdict(sums, True, float(wall.patches.mean(wall.seen, ~wall.is_open)))
+        plain = np.array([np.nansum(read(n).velocity[:, rough], axis=1) for n in frames])
+        whole = np.array([np.nansum(read(n).velocity[:, wall.lumen], axis=1) for n in frames])
+        whole = np.array([sums[n].total for n in frames]) if sums else whole
+        return Verdict(
+            missed_share=float(np.abs(whole - plain).sum() / (np.abs(plain).sum() + 1e-30))
+        )
+
+    def _sum(
+        self, profile: Profile, snapshot: Snapshot, frame: int, components: Components
+    ) -> WallSum:
+        mask, variance = self.regions[frame].sites[self.window], self._frames[frame][2]
+        phase, wall = np.nan_to_num(snapshot.velocity), profile.wall
+        is_open, surface = wall.known.opening, wall.surface
+        shares = np.where(is_open, mask, surface.share) * np.isfinite(snapshot.velocity[0])
+        shares.flat[profile.voxels] *= 1 - profile.modelled * (1 - _reliable(snapshot, profile))
+        total, correction = _up_to_the_wall(profile, snapshot, shares)
+        wider, wider_correction = _up_to_the_wall(profile.widened, snapshot, shares)
+        level = self._frames[frame][1] / (np.median(self._frames[frame][1][wall.lumen]) or 1)
+        outside = np.minimum(level, 1) * (mask & ~is_open & (surface.depth < -surface.cell))
+        # A low venc's phase passes whole turns at the wall, so the high venc's profile serves.
+        for sums, part in ((total, correction), (wider, wider_correction)):
+            for fine, coarse, factor in components.dual_pairs:
+                sums[fine] += factor * part[coarse] - part[fine]
+                part[fine] = factor * part[coarse]
+        slope = (wider - total) / (NUDGE * wall.surface.cell)
+        moves = [wall.patches.mean(each.T, ~wall.is_open) for each in (wall.doubts, wall.noise)]
+        return WallSum(
+            voxels=self.voxels[shares > 0],
+            shares=shares[shares > 0],
+            total=total,
+            plain=phase[:, mask].sum(axis=1),
+            correction=correction,
+            position=np.outer(moves[0], slope),
+            position_noise=np.sqrt(np.mean(moves[1] ** 2)) * np.abs(slope),
+            leftover=np.sum(outside * phase, axis=(1, 2)),
+            leftover_noise=np.sqrt(np.sum(outside**2 * variance, axis=(1, 2))),
+        )
 
 
-def _nearest(where: Array) -> tuple[Array, Array]:
-    """Each site's distance from the nearest one ``where`` in its sheet, and that one's index."""
-    return scipy.ndimage.distance_transform_edt(~where, sampling=(1e3, 1, 1), return_indices=True)
+def _reliable(snapshot: Snapshot, profile: Profile) -> Array:
+    """How far each phase beside the wall counts. The profile stands in for a faint voxel."""
+    return np.asarray(trust_in(snapshot).ravel()[profile.voxels])
 
 
-def _mean_noise(fluid: Array, core: Array) -> float:
-    """The relative variance of the core's mean magnitude."""
-    return float(0.5 / np.sum(fluid[core] ** 2))
-
-
-def _fluid_magnitude(magnitude: Array, core: Array) -> tuple[Array, float]:
-    """A smooth surface through the core's magnitude, and the relative doubt of that at the wall.
-
-    The doubt is the trend from the core's middle to its edge, as inflow or blur would cause.
-    """
-    values = magnitude[core]
-    places = np.indices(core.shape)[1:] - np.argwhere(core).mean(axis=0)[1:, None, None, None]
-    terms = np.stack([np.ones(core.shape), *places, *places**2, places.prod(axis=0)], axis=-1)
-    # A small core's curvature is ringing, and no shading.
-    sites = np.count_nonzero(core.any(axis=0))
-    terms = terms[..., : 6 if sites >= 40 else 3 if sites > 12 else 1]
-    fluid = np.clip(
-        terms @ np.linalg.lstsq(terms[core], values)[0], *values.mean() * np.array([0.5, 2])
-    )
-    radius = np.hypot(*places)[core]
-    outer = radius > np.median(radius)
-    if outer.all() or not outer.any():
-        return fluid, 0.0
-    relative = values / fluid[core]
-    trend = (relative[outer].mean() - relative[~outer].mean()) ** 2
-    return fluid, float(np.sqrt(max(trend - 9 * _mean_noise(fluid, core), 0)))
-
-
-def _sums(errors: Sequence[WallError], *names: str) -> list[float]:
-    return [sum(getattr(each, name) for each in errors) for name in names]
-
-
-def flow_ends_nearby(errors: Sequence[WallError]) -> bool:
-    """Whether a wall lies within two voxels of the region's edge, judged by all its frames."""
-    inner, far = _sums(errors, "inner", "far")
-    return far < 0.15 * inner
-
-
-def edge_is_in_the_fluid(errors: Sequence[WallError]) -> bool:
-    """Whether the voxels just outside the region are, at the median, nearly half fluid.
-
-    Around a mask that follows the wall they are about a sixth. This one then leaves out a layer
-    of the vessel, by choice or by mistake, and its flow rate is that of the inner part.
-    """
-    inner, outer = _sums(errors, "inner", "outer")
-    return outer > 0.4 * inner
-
-
-def is_significant(errors: Sequence[WallError], area: float) -> bool:
-    """Whether the wall's voxels differ from whole ones by more than their noise, in any frame or
-    in the sum of all. ``area`` pixels share one noise value."""
-    area = max(area, 1)
-    voxels = any(e.chi_square > e.count + 5 * (2 * area * e.count) ** 0.5 for e in errors)
-    total = sum(each.departure for each in errors)
-    noise = (area * sum(each.noise**2 for each in errors)) ** 0.5
-    return voxels or abs(total) > 3.5 * noise + _SHADING * abs(sum(each.band for each in errors))
+def _up_to_the_wall(profile: Profile, snapshot: Snapshot, shares: Array) -> tuple[Array, Array]:
+    """The module's sum and its second term, each ``(component,)``, for the sites' ``shares``."""
+    fitted, near = profile.fit(snapshot.velocity, snapshot.phases), profile.voxels
+    measured = np.nan_to_num(snapshot.velocity).reshape(len(snapshot.velocity), -1)
+    own = shares.ravel()[near, None]
+    weights = profile.modelled * ~profile.wall.known.opening.ravel()[near]
+    # Beside the wall a phase is taken within half a turn of the profile's.
+    turns = (weights > 0) @ (own * (fitted.predicted + fitted.rest - measured[:, near].T))
+    correction = weights @ (fitted.model - own * fitted.predicted)
+    return measured @ shares.ravel() + turns + correction, correction

@@ -32,6 +32,12 @@ class Correlation:
         """How many pixels share one noise value: a wide mean's variance over white noise's."""
         return float(self.space.sum())
 
+    @property
+    def neighbours(self) -> Array:
+        """The coefficient between neighbours along z, y and x."""
+        padded, middle = np.pad(self.space, 1), np.array(self.space.shape) // 2 + 1
+        return np.asarray(padded[tuple((middle + np.eye(3, dtype=int)).T)])
+
     def between(self, pixels: Array, volume: tuple[int, ...]) -> Any:
         """The sparse correlation matrix of distinct flat indices in a ``volume``."""
         order = np.argsort(pixels)
@@ -44,6 +50,15 @@ class Correlation:
         lag, row = np.nonzero(within & (pixels[found] == flat))
         entries = self.space[self.space != 0][lag], (row, found[lag, row])
         return scipy.sparse.csr_array(entries, shape=(len(pixels),) * 2)
+
+    def std_of_sum(self, stds: Array, pixels: Array, volume: tuple[int, ...]) -> float:
+        """Of a sum over distinct ``pixels`` whose terms have these ``stds``.
+
+        A measured correlation can be too negative by chance, so it may halve the std at most.
+        """
+        white = stds @ stds
+        tied = white if self.space.size == 1 else stds @ (self.between(pixels, volume) @ stds)
+        return float(np.sqrt(max(tied, white / 4, 1e-300)))
 
     def independent_frames(self, count: int) -> float:
         """One frame's variance over that of the mean of ``count`` successive ones."""

@@ -1,31 +1,41 @@
 """Masks for users who have none: circles, and vessels grown from a seed point."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
+from functools import reduce
 
 import numpy as np
 import scipy  # loads ndimage on first use
 
 from uqflow.core.arrays import Array
 from uqflow.core.errors import InputError
+from uqflow.fields.wall.centreline import centreline
+from uqflow.fields.wall.edges import Picture
+from uqflow.fields.wall.finding import GUESSED
+from uqflow.fields.wall.point_spread import PointSpread
+from uqflow.fields.wall.profile import Phases
+from uqflow.fields.wall.surface import NoWallError, box_around
+from uqflow.fields.wall.vessel import Snapshot, Vessel
 from uqflow.mri.flow.components import Components
 from uqflow.mri.flow.regions import chosen_pixels
 from uqflow.mri.measurement import Measurement
 from uqflow.mri.settings import MriSettings
-from uqflow.uncertainty.robust import robust_std
 
 _PREVIEW_FRAMES = {2: 10, 3: 4}
 """How many frames a vessel is found from, by the image's number of axes."""
+_ROOM = 8
+"""Pixels around a rough outline in which the wall is sought."""
 _CLEARANCE = 2
 """Pixels around a vessel that its blur and ringing reach."""
 _LEAST_CONTRAST = 3.0
 """A seed's flow signal must be this many times the image's median."""
+_LARGEST_FAINT = 0.2
+"""The share of a slice that a vessel may fill if only its pulse shows it. More is a background."""
 _THRESHOLDS = (0.08, 0.12, 0.17, 0.25, 0.35, 0.5)
 """Shares of a vessel's peak flow signal at which its edge is sought, the widest edge first."""
 _MOST_GROWTH = 2.3
 """A parabolic profile's whole area is twice that at half its peak. Much more is a leak."""
-_EDGE_CONTRAST = 0.3
-"""The least relative step of magnitude at the wall from which the wall is placed."""
 
 
 def with_user_regions(
@@ -35,10 +45,13 @@ def with_user_regions(
 
     ``image_of(slice, frame)`` gives an image ``(encoding, z, y, x)``. In 2-D, circles and then
     seeds become the labels 1, 2, … of ``mask``. In 3-D, a seed becomes a plane across the flow at
-    that point, and ``fluid`` is grown from the planes' points if the scan has none.
+    that point, and ``fluid`` is grown from the planes' points if the scan has none. With
+    ``--centreline``, the planes lie along the seed's vessel instead.
     """
-    if not (settings.circle or settings.seed_point or settings.plane):
+    if not (settings.circle or settings.seed_point or settings.plane or settings.centreline):
         return scan, settings
+    if settings.centreline:
+        _check_centreline(scan, settings)
     if settings.circle if len(scan.image_shape) == 3 else settings.plane:
         raise InputError("--circle is for 2-D scans and --plane for 3-D ones; use the other.")
     if any(not any(plane[3:]) for plane in settings.plane):
@@ -87,16 +100,59 @@ def _with_planes(
 ) -> tuple[Measurement, MriSettings]:
     if scan.size("slice") > 1:
         raise InputError("--plane and --seed-point need one volume, not several; give a 'mask'.")
-    if scan.fluid is not None and not settings.seed_point:
+    if scan.fluid is not None and not (settings.seed_point or settings.centreline):
         return replace(scan, mask=None), settings
     seen = preview(0)
     fluid = np.any([*map(seen.vessel, seeds)], axis=0) if scan.fluid is None else scan.fluid
+    if settings.centreline:
+        scan = replace(scan, mask=None, fluid=fluid)
+        planes = _along_the_vessel(scan, settings, seeds, seen)
+        return scan, settings.model_copy(update={"plane": planes, "seed_point": []})
     across = [
         (*point, *seen.direction(seed))
         for point, seed in zip(settings.seed_point, seeds[len(settings.plane) :], strict=True)
     ]
     update = {"plane": [*settings.plane, *across], "seed_point": []}
     return replace(scan, mask=None, fluid=fluid), settings.model_copy(update=update)
+
+
+def _check_centreline(scan: Measurement, settings: MriSettings) -> None:
+    if len(scan.image_shape) != 3 or settings.plane or len(settings.seed_point) > 1:
+        raise InputError(
+            "--centreline follows one vessel in a 3-D scan; give it at most one --seed-point, and "
+            "no --plane."
+        )
+    if scan.fluid is None and not settings.seed_point:
+        raise InputError("--centreline needs a vessel; give a --seed-point in it, or a 'fluid'.")
+    vectors = Components.of(scan).vectors
+    if scan.pixel_size is None or vectors is None or not vectors.any(axis=0).all():
+        raise InputError("--centreline needs --pixel-size, and --directions with x, y and z.")
+
+
+def _along_the_vessel(
+    scan: Measurement, settings: MriSettings, seeds: list[int], seen: "_Preview"
+) -> list[tuple[float, ...]]:
+    """Evenly spaced planes, as ``--plane`` takes them, ordered and pointing along the net flow."""
+    frames = settings.frame_range(scan.size("frame"))
+    masks = (scan.region("fluid", 0, frame) != 0 for frame in frames)
+    parts = scipy.ndimage.label(reduce(np.logical_and, masks))[0]
+    sizes = np.bincount(parts.ravel())
+    sizes[0] = 0
+    if not (part := parts.flat[seeds[0]] if seeds else sizes.argmax()):
+        raise InputError("--centreline finds no fluid to follow; check 'fluid' and --seed-point.")
+    points, tangents = centreline(parts == part, seen.spacing)
+    if len(points) < 2:
+        raise InputError("The vessel is too short for a --centreline; give a --plane.")
+    # The sine keeps the sign of a velocity up to venc, and an aliased core cannot outvote the rest.
+    velocity = seen.vectors(np.sin(seen.phases[:, :, parts == part]).mean(axis=0))
+    places = np.argwhere(parts == part) * seen.spacing
+    nearest = scipy.spatial.cKDTree(points * seen.spacing).query(places)[1]
+    if np.sum(velocity * tangents[nearest]) < 0:
+        points, tangents = points[::-1], -tangents[::-1]
+    steps = np.linalg.norm(np.diff(points, axis=0, prepend=points[:1]) * seen.spacing, axis=1)
+    wanted = np.linspace(0, steps.sum(), settings.centreline or 0)
+    chosen = np.abs(steps.cumsum() - wanted[:, None]).argmin(axis=1)
+    return [tuple(plane) for plane in np.hstack([points, tangents])[np.unique(chosen)].tolist()]
 
 
 class _Preview:
@@ -111,8 +167,8 @@ class _Preview:
         maxwell = scan.read_maxwell_phase(slice_)
         self.phases = np.array([self.components.phases(x, maxwell) for x in images], np.float32)
         moduli = np.array([np.abs(image).mean(axis=0) for image in images], np.float32)
-        self.magnitude = moduli.mean(axis=0)
-        moduli /= self.magnitude.max() or 1
+        self.moduli = moduli = moduli / (moduli.mean(axis=0).max() or 1)
+        self.spacing = np.broadcast_to(scan.pixel_size or 1.0, len(self.shape)).astype(float)
         self.difference = moduli[:, None] * (np.exp(1j * self.phases) - 1)
         self.signal = np.sqrt(np.sum(np.abs(self.difference) ** 2, axis=(0, 1)))
 
@@ -124,57 +180,69 @@ class _Preview:
     def vessel(self, seed: int) -> Array:
         """The vessel ``(z, y, x)`` around the pixel of flat index ``seed``.
 
-        It is the connected flow signal above the lowest threshold that does not leak into the
-        surroundings. Where the wall shows in the magnitude, the edge is then moved to it.
-        Otherwise the slow rim is added, as far as it stands out from the noise.
+        The flow signal gives its rough outline, and the wall's model the voxels inside it.
+        """
+        lumen = self._rough(seed).reshape(self.shape)
+        box = box_around(lumen, _ROOM)
+
+        def read(frame: int) -> Snapshot:
+            phases = self.phases[frame].reshape(-1, *self.shape)[(slice(None), *box)]
+            magnitude = Picture(self.moduli[frame].reshape(self.shape)[box].astype(float))
+            return Snapshot(phases.astype(float), Phases(magnitude, np.ones(len(phases))))
+
+        with suppress(NoWallError):
+            frames = range(len(self.phases))
+            wall = Vessel.find(read, frames, lumen[box], self.spacing, GUESSED, PointSpread()).wall
+            if (found := _connected(wall.lumen, lumen[box])).any():
+                lumen[box] = found
+        return lumen.reshape(self.signal.shape)
+
+    def _rough(self, seed: int) -> Array:
+        """The connected flow signal above the lowest threshold that does not leak.
+
+        In a slice the signal is projected on the seed's own, over components and frames. That is
+        far less noisy than its size, and leaves out a neighbour that flows the other way.
         """
         near, signal = self._around(seed), self.signal
+        is_plain = np.median(signal[near]) > _LEAST_CONTRAST * np.median(signal)
+        if len(self.shape) == 2:
+            signal = self._alike(near)
+        floor = _LEAST_CONTRAST * np.median(np.abs(signal))
         peak = np.median(signal[near])
-        if not peak > _LEAST_CONTRAST * np.median(signal):
+        stands_out = peak > 2 * floor  # four stds of normal noise
+        for _ in range(2 * int(is_plain or stands_out)):  # the seed need not be at the peak
+            core = _connected(signal >= peak / 2, near)
+            peak = np.quantile(signal[core], 0.95)
+            near = core & (signal >= peak / 2)
+        if not (is_plain or (stands_out and near.mean() < _LARGEST_FAINT)):
             place = ",".join(map(str, np.unravel_index(seed, self.shape)))
             raise InputError(
                 f"No flow stands out at the pixel {place}; give [z,]y,x indices from 0 of the "
                 "vessel's middle, or use --circle or a mask."
             )
-        for _ in range(2):  # the seed need not be at the peak
-            core = _connected(signal >= peak / 2, near)
-            peak = np.quantile(signal[core], 0.95)
-            near = core & (signal >= peak / 2)
-        if len(self.shape) == 2:
-            # A neighbour that flows the other way is another vessel.
-            own = self.difference[:, :, near].mean(axis=-1)
-            alike = np.tensordot(own.conj(), self.difference, 2).real
-            signal = signal * (alike > -0.2 * np.linalg.norm(own) * signal)
-        floor = min(_LEAST_CONTRAST * np.median(self.signal), peak / 2)
+        floor = min(floor, peak / 2)
         grown = (_connected(signal >= max(share * peak, floor), near) for share in _THRESHOLDS)
         # In a volume the vessel's branches and slower stretches belong to it.
         limit = _MOST_GROWTH ** (len(self.shape) - 1) * near.sum()
         lumen = next((each for each in grown if each.sum() <= limit), near)
-        filled = scipy.ndimage.binary_fill_holes(lumen.reshape(self.shape))
-        lumen = filled.reshape(lumen.shape)
-        walled = self._moved_to_wall(lumen)
-        if walled is None and len(self.shape) == 2:
-            return _with_slow_rim(_with_slow_rim(lumen, alike), alike)  # up to two pixels wide
-        return lumen if walled is None else walled
+        return np.asarray(scipy.ndimage.binary_fill_holes(lumen.reshape(self.shape)))
 
-    def _moved_to_wall(self, lumen: Array) -> Array | None:
-        """The ``lumen`` out to where the magnitude is half way to the surroundings'; None if the
-        magnitude shows no wall. Slow flow may have hidden the two outermost pixels."""
-        core = scipy.ndimage.binary_erosion(lumen.reshape(self.shape), border_value=1)
-        core = core.reshape(lumen.shape)
-        for reach in (1, 2):
-            wider = scipy.ndimage.binary_dilation(lumen, iterations=reach)
-            outside = scipy.ndimage.binary_dilation(wider) & ~wider
-            if not (outside.any() and core.any()):
-                return None
-            bright, dark = (np.median(self.magnitude[part]) for part in (core, outside))
-            if dark < (1 - _EDGE_CONTRAST) * bright:
-                fluid = self.magnitude > (bright + dark) / 2
-                # Bright pixels that go on beyond the wall's reach are a neighbour's.
-                beyond = scipy.ndimage.binary_dilation(wider | outside) & ~wider & ~outside
-                outside &= ~scipy.ndimage.binary_dilation(beyond & fluid, np.ones((3, 3, 3)))
-                return _connected(core | ((wider | outside) & fluid), core)
-        return None
+    def _alike(self, near: Array) -> Array:
+        """Each pixel's flow signal, projected on that of the pixels ``near``.
+
+        A complex difference turns as the velocity rises. So a pixel that stands out by itself
+        keeps its whole size, unless it points the other way.
+        """
+        own = self.difference[:, :, near].mean(axis=-1)
+        own /= np.linalg.norm(own) or 1
+        alike = np.tensordot(own.conj(), self.difference, 2).real
+        is_clear = self.signal > _LEAST_CONTRAST * np.median(self.signal)
+        return np.asarray(np.where(is_clear & (alike > -0.2 * self.signal), self.signal, alike))
+
+    def vectors(self, phases: Array) -> Array:
+        """Velocities ``(…, 3)`` along z, y, x, from ``phases`` ``(component, …)``."""
+        along = np.array([self.components.along(axis) for axis in np.eye(3)])
+        return np.asarray(phases.T * self.components.per_radian @ along.T)
 
     def direction(self, seed: int) -> tuple[float, ...]:
         """The unit vector in z, y, x along which the fluid around ``seed`` mostly moves."""
@@ -184,24 +252,8 @@ class _Preview:
                 "A --seed-point in 3-D takes its plane's normal from the flow, so it needs "
                 "--directions x,y,z; or give the normal with --plane."
             )
-        velocity = np.median(self.phases[:, :, self._around(seed)], axis=-1) * components.venc
-        vectors = velocity @ np.array([components.along(axis) for axis in np.eye(3)]).T
+        vectors = self.vectors(np.median(self.phases[:, :, self._around(seed)], axis=-1).T)
         return tuple(np.linalg.svd(vectors)[2][0].round(3).tolist())
-
-
-def _with_slow_rim(lumen: Array, alike: Array) -> Array:
-    """The ``lumen`` ``(z, y, x)`` with the pixels beside it that clearly pulse as it does.
-
-    ``alike`` is each pixel's flow signal projected on the vessel's own, over components and frames.
-    That is far less noisy than the signal's size. The ring beyond gives its zero and its scatter.
-    """
-    beside = scipy.ndimage.binary_dilation(lumen)
-    ring = alike[scipy.ndimage.binary_dilation(beside, iterations=3) & ~beside]
-    if not len(ring):
-        return lumen
-    zero = np.median(ring)
-    scatter = robust_std(ring - zero)
-    return lumen | (beside & (alike > zero + _LEAST_CONTRAST * scatter))
 
 
 def _connected(candidates: Array, start: Array) -> Array:

@@ -21,8 +21,6 @@ from uqflow.mri.settings import MriSettings
 
 Warnings = tuple[tuple[str, Level], ...]
 """Warnings, each with how much it matters."""
-_MARGIN = 3
-"""Sites that a sheet reaches beyond its region, so that the wall can be examined."""
 _FLATNESS = 0.35
 """A mask is a plane if its thickness is at most this share of its width."""
 _UNMEASURED_SHARE = 0.1
@@ -36,20 +34,26 @@ class Region:
     Attributes
     ----------
     pixels, weights : flat indices, and weights of sum 1 that give the mean over the section.
-    area : of the section. Its flow rate is ``area · through @ mean velocity``.
+    area, site_count : of the section, in m² and in sites. Its flow rate is
+        ``area · through @ mean velocity``.
     through : ``(component,)``, each component's share of the normal; None if that is unknown.
-    normal : the unit normal in z, y, x, with its largest component positive.
+    normal : the unit normal in z, y, x, with its largest component positive; on a centreline,
+        along the flow.
     tilt : ``(2, component)``, the change of ``through`` for one std of error in each of the
         plane's two slopes. A staircase of voxels leaves them uncertain.
-    sheets, inside : ``(sheet, row, column)``, the flat index of the voxel at each lattice site in
-        and around the section, and whether it belongs to it. A thick mask has several sheets.
+    sheets, inside : ``(sheet, row, column)``, the flat index of the voxel at each lattice site of
+        the section's bounding box, and whether it belongs to it. A thick mask has several sheets.
     rim : shaped like ``sheets``; the length of outline that each site stands for.
+    axis, steps : the image axis that the lattice lacks, and its two spacings, in any one unit.
+    heights, sites : over the whole lattice, for the middle sheet: the index along ``axis``, and
+        whether the site belongs to the section.
     """
 
     label: int
     pixels: Array
     weights: Array
     area: float
+    site_count: float
     through: Array | None
     normal: Array
     tilt: Array
@@ -57,7 +61,17 @@ class Region:
     sheets: Array
     inside: Array
     rim: Array
+    axis: int
+    steps: Array
+    heights: Array
+    sites: Array
     warnings: Warnings = ()
+
+    def voxels_in(self, window: tuple[slice, ...], volume: tuple[int, ...]) -> Array:
+        """The flat index of the middle sheet's voxel at each site in a ``window``."""
+        places: list[Any] = list(np.mgrid[window])
+        places.insert(self.axis, np.rint(self.heights[window]).astype(int))
+        return np.asarray(np.ravel_multi_index(places, volume, mode="clip"))
 
 
 @dataclass(frozen=True)
@@ -232,13 +246,16 @@ def _region(
     normal = np.insert(-plane.slopes * to_physical, plane.axis, 1.0)
     stretch = float(np.linalg.norm(normal))
     sign = np.sign(normal[_largest(normal)])
+    if settings.centreline:
+        sign = np.sign(normal @ settings.plane[label - 1][3:])
     tilts = np.insert(-plane.slope_errors.T * to_physical, plane.axis, 0.0, axis=1) / stretch
     normal = sign * normal / stretch + 0.0
     through, tilt, doubts = _crossing(label, normal, tilts, scan, settings)
 
+    steps = edges[others] * np.hypot(1, plane.slopes * to_physical)
     edges = edges if scan.pixel_size else np.full(3, math.nan)
     box = scipy.ndimage.find_objects(members.any(axis=0).astype(np.int8))[0]
-    window: Any = (..., *(slice(max(part.start - _MARGIN, 0), part.stop + _MARGIN) for part in box))
+    window: Any = (..., *box)
     index = np.moveaxis(np.arange(shares.size).reshape(scan.volume), plane.axis, 0)
     levels = np.rint(heights[window]).astype(int).clip(0, len(index) - 1)
     weights = np.moveaxis(shares, 0, plane.axis).ravel()
@@ -248,13 +265,18 @@ def _region(
         pixels=pixels,
         weights=weights[pixels] / weights.sum(),
         area=pixel_area * stretch * float(weights.sum()),
+        site_count=float(weights.sum()),
         through=through,
         normal=normal,
         tilt=tilt,
         pixel_edge=math.sqrt(pixel_area),
         sheets=np.take_along_axis(index[window], levels, axis=0),
         inside=members[window],
-        rim=_rim(members[window], edges[others] * np.hypot(1, plane.slopes * to_physical)),
+        rim=_rim(members[window], steps if scan.pixel_size else steps * math.nan),
+        axis=plane.axis,
+        steps=steps,
+        heights=heights[len(heights) // 2],
+        sites=members[len(members) // 2],
         warnings=warnings + doubts,
     )
 

@@ -4,7 +4,6 @@ Each is a weighted sum of the components' mean phases, so every error of those p
 by the same weights, the ``gains``.
 """
 
-import math
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
@@ -13,11 +12,6 @@ import numpy as np
 
 from uqflow.core.arrays import Array
 from uqflow.mri.corrections.background import Background
-from uqflow.mri.corrections.partial_volume import (
-    edge_is_in_the_fluid,
-    flow_ends_nearby,
-    is_significant,
-)
 from uqflow.mri.flow.components import Components
 from uqflow.mri.flow.correlation import Correlation
 from uqflow.mri.quantities.curve import RegionCurve, stated_effects
@@ -26,7 +20,6 @@ from uqflow.mri.quantities.sources import (
     ALIASING,
     BACKGROUND,
     BACKGROUND_OFFSET,
-    KnownOffset,
     type_b_source,
 )
 from uqflow.mri.settings import MriSettings
@@ -36,10 +29,10 @@ from uqflow.uncertainty.moments import Moments
 from uqflow.uncertainty.source import Source
 from uqflow.uncertainty.uncertain import Uncertain
 
-_PARTIAL_VOLUME = "partial_volume", "Partial volume at the wall"
+_PARTIAL_VOLUME = Source("partial_volume", "Partial volume at the wall")
 _SCATTER = Source("tissue_scatter", "Scatter of static tissue beyond its noise")
-_WALL_MODEL_SHARE = 0.15
-"""The relative std of a partial-volume estimate, whose band misses some of the ringing."""
+_PROFILE_SHARE = 0.5
+"""The relative std of the profile's correction. A turbulent profile needs half as much again."""
 _HISTOGRAM_BINS = 40
 _ALWAYS_OMITTED = "motion, acceleration and turbulence during the scan"
 
@@ -72,12 +65,11 @@ def _curve(
     fit = fit_noise(slice_.background, gains, nodes)
     effects = [_noise(gains, readings, errors, fit, slice_.correlation)]
     effects += _reconstruction_error(gains, readings, errors)
-    reconstruction = effects[1].std if len(effects) > 1 else None
     effects += _scatter(gains, readings, effects, fit)
     effects += background_effects(slice_.background, gains, nodes)
     effects.append(Effect.of(ALIASING, [np.sum(gains * [r.aliasing for r in readings], axis=1)]))
-    wall = _partial_volume(gains, readings, slice_.correlation, reconstruction)
-    effects += wall or []
+    verdict = slice_.verdicts[readings[0].region.label]
+    effects += _partial_volume(gains, readings, slice_.correlation, verdict.seen)
     if quantity == "flow_rate":
         effects.append(_tilt(readings, slice_.components))
     terms = velocity_terms(values, gains, slice_, settings)
@@ -87,11 +79,16 @@ def _curve(
     unseen = [item for each in errors for item in each.omitted]
     unseen += slice_.background.omitted if settings.type_b.velocity_offset is None else []
     omitted |= {item: item for item in unseen}
-    if wall is None:
+    if not verdict.has_wall:
         omitted["partial_volume"] = "partial volume, since the flow does not end at the mask's edge"
     clouds = [
         _cloud(*each, settings) for each in zip(values, gains, fit, readings, errors, strict=True)
     ]
+    plain = None
+    if verdict.sums:
+        plain = np.sum(gains * [reading.plain_mean for reading in readings], axis=1)
+        for (details, _), value in zip(clouds, plain, strict=True):
+            details["plain_sum"] = float(value)
     return RegionCurve(
         quantity=quantity,
         slice=slice_.number,
@@ -103,8 +100,9 @@ def _curve(
         omitted=omitted | {"motion": _ALWAYS_OMITTED},
         details=[details for details, _ in clouds],
         deviations=[deviations for _, deviations in clouds],
-        missed_share=_missed_share(gains, readings),
-        has_whole_voxels=wall == [],
+        missed_share=verdict.missed_share,
+        has_whole_voxels=verdict.has_wall and not verdict.sums,
+        plain_sum=plain,
     )
 
 
@@ -116,6 +114,7 @@ def _variances(
     for index, (gain, reading, frame) in enumerate(zip(gains, readings, errors, strict=True)):
         if effect := frame.effects.get(key):
             variances[index] = np.mean((effect.errors[:, reading.scalars] @ gain) ** 2)
+            variances[index] *= reading.noise_ratio**2
     return variances
 
 
@@ -163,6 +162,7 @@ def _scatter(
     average out.
     """
     shown = [(reading.lasting_scatter, reading.scatter) for reading in readings]
+    gains = gains * [[reading.noise_ratio] for reading in readings]
     in_mean, in_frame = (np.sum(gains**2 * part, axis=1) for part in zip(*shown, strict=True))
     if not (in_mean.any() or in_frame.any()):
         return []
@@ -207,50 +207,32 @@ def background_effects(background: Background, gains: Array, nodes: Array) -> li
 
 
 def _partial_volume(
-    gains: Array,
-    readings: list[Reading],
-    correlation: Correlation,
-    reconstruction_error: Array | None,
-) -> list[Effect] | None:
-    """The partial-volume error as a known offset, with the doubt and the noise of that estimate.
+    gains: Array, readings: list[Reading], correlation: Correlation, seen: float
+) -> list[Effect]:
+    """The doubts of the sums up to the wall: of its position, of the profile's correction, and of
+    any flow that the mask shows outside it.
 
-    The ``reconstruction_error`` ``(frame,)`` can account for a blurred wall. There are no effects
-    if the wall's voxels are whole ones, and None comes back if there is no wall to judge.
+    Only where the magnitude shows the wall, for the share ``seen``, does it also show how blurred
+    the image is. Elsewhere the whole correction is in doubt.
     """
-    offset, dephasing, doubt, variance = np.zeros((4, len(readings)))
-    by_component = list(zip(*(reading.walls for reading in readings), strict=True))
-    if not any(map(flow_ends_nearby, by_component)) or _missed_share(gains, readings):
-        return None
-    for walls, gain in zip(by_component, gains.T, strict=True):
-        if gain.any() and flow_ends_nearby(walls) and is_significant(walls, correlation.area):
-            offset += gain * [wall.error for wall in walls]
-            dephasing += gain * [wall.dephasing for wall in walls]
-            doubt += gain * [wall.doubt for wall in walls]
-            variance += (gain * [wall.noise for wall in walls]) ** 2 * max(correlation.area, 1)
-    # A reconstruction blurs the wall too, and that error has its own line.
-    hidden = reconstruction_error is not None and (
-        abs(offset.sum()) < 2.5 * math.hypot(reconstruction_error.sum(), variance.sum() ** 0.5)
-    )
-    if hidden or not offset.any():
+    walls = [reading.wall for reading in readings if reading.wall is not None]
+    if not walls:
         return []
-    # An interpolated image's true voxel is as large as the patch that shares one noise value.
-    dephasing *= max(correlation.area, 1) ** (1 if correlation.space.shape[0] == 1 else 2 / 3)
-    source = Source(*_PARTIAL_VOLUME)
-    return [
-        Effect.of(KnownOffset(*_PARTIAL_VOLUME), [offset]),
-        Effect.of_modes(source, [_WALL_MODEL_SHARE * offset, dephasing, doubt]),
-        Effect.over_frames(replace(source, over_frames=correlation.over_frames), [variance**0.5]),
-    ]
+    gains = gains / [[reading.region.site_count] for reading in readings]
 
+    def of(name: str) -> Array:
+        return np.asarray(np.einsum("f...c,fc->...f", [getattr(w, name) for w in walls], gains))
 
-def _missed_share(gains: Array, readings: list[Reading]) -> float:
-    """The flow between the wall and a mask drawn inside it, over that in the mask."""
-    component = int(np.abs(gains[0]).argmax())
-    walls = [reading.walls[component] for reading in readings]
-    if not (flow_ends_nearby(walls) and edge_is_in_the_fluid(walls)):
-        return 0.0
-    held = sum(abs(reading.mean[component] - reading.aliasing[component]) for reading in readings)
-    return sum(abs(wall.error) for wall in walls) / max(held, 1e-30)
+    def std(name: str) -> Array:
+        return np.asarray(np.linalg.norm([getattr(wall, name) for wall in walls] * gains, axis=1))
+
+    # Flow outside the wall would pulse as the vessel's does. It counts from two stds on.
+    pulse = of("total") / max(np.linalg.norm(of("total")), 1e-300)
+    noise = np.sum((pulse * std("leftover_noise")) ** 2) * max(correlation.area, 1)
+    leftover = pulse * np.sqrt(excess_variance(pulse @ of("leftover"), 4 * noise))
+    profile = of("correction") * (1 + seen * (_PROFILE_SHARE - 1))
+    modes = [*of("position"), std("position_noise") * np.sign(pulse), profile, leftover]
+    return [Effect.of_modes(_PARTIAL_VOLUME, modes)]
 
 
 def _tilt(readings: list[Reading], components: Components) -> Effect:
@@ -313,6 +295,7 @@ def _cloud(
     details: dict[str, Any] = {"std_precision": errors.precision}
     if errors.points is None or errors.point_mean is None:
         return details, None
+    gain = gain * reading.noise_ratio
     draws = errors.points[:, reading.scalars] @ gain
     if fit and settings.method == "mc":
         draws = draws + np.random.default_rng(settings.seed).normal(0, fit, len(draws))

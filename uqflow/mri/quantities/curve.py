@@ -11,7 +11,7 @@ from scipy.special import stdtr
 
 from uqflow.core.arrays import Array
 from uqflow.core.type_b import unset
-from uqflow.mri.quantities.sources import TYPE_B_LABELS, KnownOffset
+from uqflow.mri.quantities.sources import PLAIN_SUM, TYPE_B_LABELS, KnownOffset
 from uqflow.mri.settings import MriSettings
 from uqflow.uncertainty.effect import Effect
 from uqflow.uncertainty.measurand import Measurand, coverage_factor
@@ -38,6 +38,7 @@ class RegionCurve:
     details, deviations : each frame's further JSON keys, and its Monte Carlo errors or None.
     missed_share : the flow that a mask drawn inside the wall leaves out.
     has_whole_voxels : a wall was found, and shows no partial volume beyond the other errors.
+    plain_sum : ``(frame,)``, the sum over the mask, if the values reach to the wall instead.
     """
 
     quantity: str
@@ -52,6 +53,16 @@ class RegionCurve:
     deviations: list[Array | None]
     missed_share: float = 0.0
     has_whole_voxels: bool = False
+    plain_sum: Array | None = None
+
+    @property
+    def uncorrected(self) -> "RegionCurve | None":
+        """The plain sum's curve, in which the correction that it lacks is a known offset."""
+        if self.plain_sum is None:
+            return None
+        offset = Effect.of(PLAIN_SUM, [self.plain_sum - self.values.value])
+        values = Uncertain(self.plain_sum, (*self.values.effects, offset))
+        return replace(self, values=values, plain_sum=None)
 
     def summed(self, weights: Array) -> Uncertain:
         """Σ weight · value over the frames. Noise averages out in it; shared errors do not."""

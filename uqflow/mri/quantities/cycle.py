@@ -93,7 +93,12 @@ def cycle_measurands(
     share = Uncertain(back.value / (float(forth.value) or 1.0), rectified(fraction)[0].effects)
     measurands["regurgitant_fraction"] = measurand_of(share, "1", settings, omitted)
     measurands["peak_flow_rate"] = _peak_flow_rate(flow, plain, settings)
-    return measurands | {"peak_velocity": peak_velocity(flow, slice_, settings)}
+    measurands["peak_velocity"] = peak_velocity(flow, slice_, settings)
+    if (uncorrected := flow.uncorrected) is not None:
+        stated, _ = stated_effects({"period": (term, net.value / period)})
+        volume = uncorrected.summed(spans).including(*stated, gaps)
+        measurands["plain_stroke_volume"] = measurand_of(volume, "m3", settings, omitted)
+    return measurands
 
 
 def _gaps(flow: RegionCurve, times: Array, period: float) -> Effect:
@@ -116,15 +121,13 @@ def _plain_noise(flow: RegionCurve, slice_: Slice) -> Array | None:
     """The flow rate's noise std ``(frame,)`` in closed form; None if the scan has none such."""
     if not slice_.is_plain:
         return None
-    variances, matrices = [], {}
+    stds = []
     for reading in slice_.readings[flow.label]:
         region, volume = reading.region, slice_.background.lattice.volume
         assert reading.profile is not None
-        if id(region) not in matrices:
-            matrices[id(region)] = slice_.correlation.between(region.pixels, volume)
-        stds = region.area * region.weights * reading.profile.plain_noise
-        variances.append(max(stds @ (matrices[id(region)] @ stds), stds @ stds / 4))
-    return np.hypot(np.sqrt(variances), flow.fit_noise)
+        terms = region.area * region.weights * reading.profile.plain_noise * reading.noise_ratio
+        stds.append(slice_.correlation.std_of_sum(terms, region.pixels, volume))
+    return np.hypot(stds, flow.fit_noise)
 
 
 def _nonlinear(

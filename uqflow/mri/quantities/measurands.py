@@ -117,6 +117,8 @@ class Quantities:
             if name == "mean_velocity" and self.scan.components > 1:
                 name += f"_component_{curve.component + 1}"
             name += place(curve.slice, curve.label)
+            if curve.quantity == "flow_rate" and (plain := curve.uncorrected) is not None:
+                single[f"plain_{name}"] = plain.mean(self._weights(plain), self.settings)
             if len(self.frames) == 1:
                 named[name] = frames[0]
                 continue

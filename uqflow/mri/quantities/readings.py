@@ -1,6 +1,6 @@
 """What is kept of each frame for the budgets: a few numbers for every region."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -8,7 +8,7 @@ import numpy as np
 from uqflow.core.arrays import Array
 from uqflow.mri.corrections.background import Background
 from uqflow.mri.corrections.frames import Corrected
-from uqflow.mri.corrections.partial_volume import WallError, wall_error
+from uqflow.mri.corrections.partial_volume import Cut, Verdict, WallSum
 from uqflow.mri.flow.components import Components
 from uqflow.mri.flow.correlation import Correlation
 from uqflow.mri.flow.regions import Region
@@ -66,8 +66,10 @@ class Reading:
     nodes : ``(node,)``, the weights that give a smooth field's mean over the region.
     lasting_scatter, scatter : the variance of the mean phase, over all frames and in this one, as
         a patch of static tissue would have it. See `Background.scatter`.
-    walls : each component's partial-volume error.
+    closed_form : the mean phase's noise std in closed form, as an RMS over the components.
     profile : the velocity through the plane, pixel by pixel; None unless the frames are a cycle.
+    wall : the sum up to the vessel's wall, if ``mean`` is that over the region's area. Then
+        ``plain_mean`` is the mask's own mean, and ``noise_ratio`` the noise of ``mean`` over its.
     """
 
     frame: int
@@ -80,8 +82,11 @@ class Reading:
     nodes: Array
     lasting_scatter: Array
     scatter: Array
-    walls: list[WallError]
+    closed_form: float
     profile: Profile | None
+    wall: WallSum | None = None
+    plain_mean: Array | None = None
+    noise_ratio: float = 1.0
 
 
 @dataclass
@@ -89,8 +94,9 @@ class Slice:
     """All that the budgets of one slice are made from.
 
     ``chosen`` is the number of ``--pixel``s, and ``is_cycle`` whether a peak velocity is wanted.
-    ``errors`` is by frame, and ``readings`` by the region's label. ``is_plain`` says that every
-    frame's noise has a closed form, which undersampling and regularisation take away.
+    ``errors`` is by frame, and ``readings`` and the walls' ``verdicts`` by the region's label.
+    ``is_plain`` says that every frame's noise has a closed form, which undersampling and
+    regularisation take away.
     """
 
     number: int
@@ -100,9 +106,19 @@ class Slice:
     is_cycle: bool
     errors: dict[int, ScalarErrors] = field(default_factory=dict)
     readings: dict[int, list[Reading]] = field(default_factory=dict)
+    verdicts: dict[int, Verdict] = field(default_factory=dict)
     is_plain: bool = True
     scale_errors: tuple[Source, ...] = ()
     background: Background = field(init=False)
+    _cuts: dict[int, Cut] = field(default_factory=dict)
+
+    def prepare(self, regions: dict[int, list[Region]], volume: tuple[int, ...]) -> None:
+        """Choose the voxels around each region in which its wall is sought."""
+        by_label: dict[int, dict[int, Region]] = {}
+        for frame, own in regions.items():
+            for region in own:
+                by_label.setdefault(region.label, {})[frame] = region
+        self._cuts = {label: Cut.of(own, volume) for label, own in by_label.items()}
 
     def add_errors(self, frame: MeasuredFrame) -> None:
         self.errors[frame.frame] = ScalarErrors.of(frame)
@@ -115,9 +131,9 @@ class Slice:
         for region in regions:
             taken[region.sheets[region.inside]] = True
         for region, own in zip(regions, scalars.T, strict=True):
-            walls = _walls(frame, region, taken[region.sheets], self.components, background)
+            self._cuts[region.label].add(frame, background.offset_map, taken, self.components)
             profile = _profile(frame, region, self.components) if self.is_cycle else None
-            reading = _reading(frame, region, own, background, walls, profile)
+            reading = _reading(frame, region, own, background, self.correlation, profile)
             self.readings.setdefault(region.label, []).append(reading)
 
     def completed(self, background: Background) -> Self:
@@ -127,7 +143,34 @@ class Slice:
             label: sorted(readings, key=lambda reading: reading.frame)
             for label, readings in sorted(self.readings.items())
         }
+        for label, readings in self.readings.items():
+            cut = self._cuts.pop(label)
+            verdict = self.verdicts[label] = cut.verdict(self.correlation, self.components)
+            if verdict.sums:
+                readings[:] = [self._to_the_wall(r, verdict.sums[r.frame], cut) for r in readings]
         return self
+
+    def _to_the_wall(self, reading: Reading, wall: WallSum, cut: Cut) -> Reading:
+        """The ``reading`` with its sum up to the ``wall``.
+
+        A thick region is corrected as its middle sheet is. The known offsets were taken off for the
+        wall's fit, and go back in, since they have their own lines.
+        """
+        region, background = reading.region, self.background
+        reading = replace(reading, plain_mean=reading.mean, wall=wall)
+        if len(region.sheets) > 1:
+            return replace(
+                reading, mean=reading.mean + (wall.total - wall.plain) / region.site_count
+            )
+        weights, volume = wall.shares / region.site_count, background.lattice.volume
+        mean = wall.total / region.site_count + reading.aliasing
+        if (offset := background.offset_map) is not None:
+            mean += offset.reshape(len(mean), -1)[:, wall.voxels] @ weights
+        stds = weights * cut.noise_std(reading.frame, wall.voxels)
+        ratio = self.correlation.std_of_sum(stds, wall.voxels, volume) / reading.closed_form
+        on_image = np.bincount(wall.voxels, weights, np.prod(volume)).reshape(volume)
+        nodes = background.lattice.adjoint(on_image)
+        return replace(reading, mean=mean, nodes=nodes, noise_ratio=ratio)
 
 
 def _reading(
@@ -135,7 +178,7 @@ def _reading(
     region: Region,
     scalars: Array,
     background: Background,
-    walls: list[WallError],
+    correlation: Correlation,
     profile: Profile | None,
 ) -> Reading:
     """The numbers of one ``region``, whose mean phases are these output ``scalars``."""
@@ -143,6 +186,7 @@ def _reading(
     unaliased = corrected.unaliased.reshape(phase.shape)[:, region.pixels]
     weights = np.zeros(corrected.snr.shape)
     weights.flat[region.pixels] = region.weights
+    stds = np.sqrt(corrected.plain_noise.reshape(phase.shape)[:, region.pixels].mean(axis=0))
     error = corrected.maps.reconstruction_error
     squares = 0 * unaliased if error is None else error.reshape(phase.shape)[:, region.pixels]
     return Reading(
@@ -156,7 +200,7 @@ def _reading(
         nodes=background.lattice.adjoint(weights),
         lasting_scatter=background.scatter(background.roughness, region.pixels, region.weights),
         scatter=background.scatter(corrected.roughness, region.pixels, region.weights),
-        walls=walls,
+        closed_form=correlation.std_of_sum(stds * region.weights, region.pixels, weights.shape),
         profile=profile,
     )
 
@@ -180,28 +224,3 @@ def _profile(corrected: Corrected, region: Region, components: Components) -> Pr
     noise, plain, reconstruction_error = np.linalg.norm((rows.T * gains) @ stds, axis=1)
     velocity, unaliased = gains @ in_region(corrected.phase), gains @ in_region(corrected.unaliased)
     return Profile(velocity, noise, plain, reconstruction_error, velocity - unaliased)
-
-
-def _walls(
-    corrected: Corrected,
-    region: Region,
-    taken: Array,
-    components: Components,
-    background: Background,
-) -> list[WallError]:
-    """Each component's partial-volume error. ``taken`` is as for `wall_error`."""
-
-    def on_sheets(values: Array) -> Array:
-        return values.reshape(len(values), -1)[:, region.sheets]
-
-    phase, image = on_sheets(corrected.unaliased), on_sheets(corrected.maps.image).astype(complex)
-    if (offset := background.offset_map) is not None:
-        phase = phase - on_sheets(offset)
-    if len(image) != len(phase) + 1 or components.is_balanced:  # no encoding is free of velocity
-        image = np.broadcast_to(np.abs(image).mean(axis=0), (len(phase) + 1, *phase.shape[1:]))
-    pairs = zip(phase, np.abs(image[1:]), strict=True)
-    walls = [wall_error(region, own, encoded, image[0], taken) for own, encoded in pairs]
-    # A low venc's phase passes whole turns at the wall, so the high venc's estimate serves.
-    for fine, coarse, factor in components.dual_pairs:
-        walls[fine] = walls[coarse].times(factor)
-    return walls

@@ -17,6 +17,7 @@ BACKGROUND_OFFSET = KnownOffset("background_offset", "Background phase (seen, no
 # The model takes the field to be equally rough everywhere, which a real one is not. Its error is
 # therefore held to be known to about 16%, which is 20 degrees of freedom (GUM G.4.2).
 BACKGROUND = Source("background", "Background phase (model error)", dof=20.0)
+PLAIN_SUM = KnownOffset("plain_sum", "Partial volume (seen, not removed)")
 ALIASING = Source("aliasing", "Velocity aliasing (not unwrapped)")
 BLUR = Source("partial_volume", "Partial volume and ringing")
 

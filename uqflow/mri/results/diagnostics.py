@@ -66,7 +66,7 @@ def warnings_of_run(
     if not quantities.by_frame:
         yield (
             "The file has no 'mask', so there is no flow rate; import it with --mask, or give a "
-            "--seed-point.",
+            "--seed-point" + " or --centreline" * (scan.volume[0] > 1) + ".",
             "note",
         )
     elif scan.pixel_size is None:
