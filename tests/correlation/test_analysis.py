@@ -15,6 +15,7 @@ from uqflow.correlation.uncertainty.peak_locking import PeakLocking
 from uqflow.simulate.images.recordings import ShearLayerImages, TurbulenceImages
 from uqflow.uncertainty.field_error import Part
 from uqflow.uncertainty.propagation import field_variance
+from uqflow.uncertainty.source import Source
 
 
 @cache
@@ -158,12 +159,22 @@ def test_the_std_is_that_of_the_sources_and_type_b_terms_scale_the_field():
     assert not found.assumptions
 
 
-def test_the_stored_correlation_is_that_of_the_errors():
+def test_a_uniform_flows_bars_and_their_correlation():
     result, score, _ = scored(TurbulenceImages(size=256, pairs=3, intensity=0))
+    assert 1 < score.ratio < 1.15
     unit = (score.errors / score.stds)[..., 1:-1, 1:-1]
     measured = [np.mean(unit[..., lag:] * unit[..., :-lag]) / np.mean(unit**2) for lag in (1, 2)]
     lags = np.array(result.errors[0].form.in_space)
     assert lags[len(lags) // 2, len(lags) // 2 + 1 :][:2] == pytest.approx(measured, abs=0.08)
+
+
+def test_in_a_sequence_the_noise_alternates():
+    run = TurbulenceImages(size=128, pairs=5, pairing="sequence", displacement=2.4, intensity=0)
+    result, score, _ = scored(run)
+    errors = score.errors - score.errors.mean(axis=(1, 2, 3), keepdims=True)
+    measured = np.mean(errors[:, 1:] * errors[:, :-1]) / np.mean(errors**2)
+    assert measured < -0.2
+    assert result.errors[0].source.over_frames == pytest.approx((measured, 0), abs=0.12)
 
 
 def test_implausible_units_are_serious():
@@ -185,7 +196,9 @@ def test_persistence_is_the_share_of_the_structure_that_stays(steady, expected):
     fields, persistence = np.random.default_rng(0).standard_normal((9, 2000)), Persistence()
     for field in fields[1:]:
         persistence.add(field + steady * fields[0])
-    assert persistence.over_frames()[-1] == pytest.approx(expected, abs=0.03)
+    assert Source("a", "A", over_frames=persistence.of_flow()).autocorrelation(
+        np.array(9)
+    ) == pytest.approx(expected, abs=0.03)
 
 
 @pytest.mark.parametrize(

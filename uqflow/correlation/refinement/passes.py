@@ -1,6 +1,6 @@
 """The last passes: deform, sum and solve, until the images match."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -19,7 +19,8 @@ _MOST_PASSES = 5
 _LINEAR, _STRAGGLERS = 0.3, 0.002
 _SMALLEST_CELL = 3  # px
 # Particles straddle cells, so neighbouring cells' noise correlates: by this much times a particle's
-# std over a cell's side. Without it, the bars in a uniform flow are a tenth too narrow.
+# std over a cell's side. A lump of one sign would give 0.4, but a particle's noise is partly of
+# opposite signs on its two flanks. The test of a uniform flow's bars fails without it.
 _LEAK = 0.2
 
 
@@ -59,8 +60,9 @@ class Refinement:
         for done in range(_MOST_PASSES):
             sums = cell_sums(deformed(pair, field, cells, device), cells, device)
             found = estimate(Equations.of(sums, field, cells), field, self.std, gains, area)
-            unsettled = np.abs(found.displacement - field)[:, 2:-2, 2:-2] > _LINEAR
+            unsettled = np.maximum(np.abs(found.displacement - field) - _LINEAR, 0)
             field = found.displacement
-            if done and unsettled.mean() <= _STRAGGLERS:
+            if done and np.mean(unsettled[:, 2:-2, 2:-2] > 0) <= _STRAGGLERS:
                 break
-        return found, sums
+        # A cell that still moves may have as far again to go.
+        return replace(found, wide_noise=found.wide_noise + unsettled**2), sums

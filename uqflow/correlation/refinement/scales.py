@@ -27,7 +27,8 @@ from uqflow.uncertainty.excess import excess_variance
 TOLERATED_NOISE = 0.1
 """In px, the usual accuracy of PIV. A window with more noise than this is widened."""
 
-# A flow has no more variance below a window's size than this many times that of the octave above.
+# A spectrum of k^(−5/3) has 1 / (2^(2/3) − 1) = 1.7 times an octave's variance below that octave,
+# and steeper ones have less. This bounds what is believed of motion finer than the window.
 _MOST_SUBGRID = 2
 
 
@@ -68,7 +69,13 @@ def estimate(
     """Solve the ``equations`` from ``start``, for a chosen window of ``std`` cells.
 
     With Var(m) = φ·J in the cells, a solution has the variance φ / (G·J) times one of the
-    ``gains``. ``noise_area`` is in px².
+    ``gains``. ``noise_area`` is in px². With k = ``kept``, r = ``refined``, Δ = chosen − wide and
+    F = fine − chosen, the noise of d = wide + k·(Δ + r·F) is
+
+        Var(wide) + 2k·Cov(wide, Δ) + k²·Var(Δ)  +  k²·(2r·Cov(chosen, F) + r²·Var(F)).
+
+    The last term counts only the images' noise, as the particles' scatter is in ``subgrid``. r is
+    the share of φ beyond the images' noise, as far as a flow's spectrum could account for it.
     """
     in_fine, in_chosen, in_wide = (
         filtered(equations.precision, gaussian(scale * std)) for scale in (FINE, 1, WIDE)

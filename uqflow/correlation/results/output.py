@@ -6,7 +6,7 @@ import numpy as np
 
 from uqflow.core.arrays import Array
 from uqflow.core.result import Label, Result
-from uqflow.correlation.grids.filters import block_sums
+from uqflow.correlation.grids.filters import block_sums, ratio
 from uqflow.correlation.results import sources
 from uqflow.correlation.results.persistence import Persistence
 from uqflow.correlation.settings import CorrelationSettings
@@ -35,7 +35,7 @@ class Output:
         self._measurement = measurement = analysis.refinement.preparation.measurement
         self._stated = list(sources.from_calibration(measurement, settings))
         self._lead = "frame" if measurement.dt is None else "t"
-        self._persistence = Persistence()
+        self._structure, self._noise = Persistence(), Persistence()
         self.variances: dict[str, float] = dict.fromkeys(sources.LABELS, 0.0)
         self.counts = Counter[str]()
         self.valid_shares: list[float] = []
@@ -72,7 +72,7 @@ class Output:
         for name, description in (
             ("outlier_probability", "probability that the vector is off by more than a pixel"),
             ("correlation", "correlation coefficient of the deformed images"),
-            ("widening", "share of the vector that comes from a window twice as wide"),
+            ("widening", "how far weak signal has doubled the window, from 0 to 1"),
         ):
             self._write(index, name, "1", description, getattr(vectors, name))
         for key, variance in variances.items():
@@ -83,8 +83,8 @@ class Output:
 
     def finish(self) -> None:
         """List the error sources, and keep an image for the report."""
-        lasts = self._persistence.over_frames()
-        self._result.errors += [*sources.from_images(self._analysis, lasts), *self._stated]
+        lasts = self._noise.of_noise(), self._structure.of_flow()
+        self._result.errors += [*sources.from_images(self._analysis, *lasts), *self._stated]
         measurement = self._measurement
         image = np.asarray(
             measurement.images[measurement.frames_of(self._analysis.pairs[0])[0]], "f4"
@@ -108,7 +108,9 @@ class Output:
             second_peak=vectors.second_peaks,
         )
         self.valid_shares.append(float(valid.sum() / max(nodes, 1)))
-        self._persistence.add(vectors.structure)
+        self._structure.add(vectors.structure)
+        if self._measurement.pairing == "sequence":
+            self._noise.add(ratio(vectors.structure, vectors.noise))
         if valid.any():
             shifts = vectors.displacement[:, valid]
             median, largest = np.percentile(np.hypot(*shifts), [50, 99.5])

@@ -35,7 +35,9 @@ SIGNED = ("attenuation", "peak_locking")
 _REACH = 6  # stds of a window, beyond which its errors are unrelated
 
 
-def from_images(analysis: PairAnalysis, smoothing_lasts: OverFrames) -> list[FieldError]:
+def from_images(
+    analysis: PairAnalysis, noise_lasts: OverFrames, smoothing_lasts: OverFrames
+) -> list[FieldError]:
     """The sources that the images give. Their correlations follow from the windows' transfer."""
     std, leak = analysis.refinement.std, analysis.refinement.leak
     step = analysis.nodes.step / analysis.refinement.cells.step
@@ -60,7 +62,10 @@ def from_images(analysis: PairAnalysis, smoothing_lasts: OverFrames) -> list[Fie
     unresolved = (1 - transfer(std)) ** 2 / np.maximum(SQUARED_WAVENUMBER, 1e-9) ** 2
     smoothing = Source("smoothing", LABELS["smoothing"], "A", over_frames=smoothing_lasts)
     return [
-        FieldError(Source.noise("noise", LABELS["noise"]), noise("noise", separable(usual))),
+        FieldError(
+            Source.noise("noise", LABELS["noise"], over_frames=noise_lasts),
+            noise("noise", separable(usual)),
+        ),
         FieldError(
             Source.noise("weak_signal", LABELS["weak_signal"]),
             noise("weak_signal", separable(wide)),

@@ -81,10 +81,11 @@ def _chance_probability(coefficient: Array, samples: Array, std: float) -> Array
     likelihood = np.exp(-(score**2) / 2) / (np.float32(np.sqrt(2 * np.pi)) * scatter)
     likelihood *= coefficient * np.log(1 / np.minimum(usual, 0.5))
     likelihood = np.where(coefficient > usual, likelihood, np.maximum(likelihood, _NO_MATCH))
-    probability, evenly = likelihood / (1 + likelihood), np.ones_like(likelihood)
+    probability, weights = likelihood / (1 + likelihood), samples + np.float32(1e-3)
     for _ in range(_ROUNDS):
-        prior = local_mean(probability, evenly, _NEIGHBOURHOOD * std)
-        prior = np.clip(prior + (1 - prior) * probability.mean(), _LEAST_PRIOR, 1 - _LEAST_PRIOR)
+        prior = local_mean(probability, weights, _NEIGHBOURHOOD * std)
+        prior += (1 - prior) * np.average(probability, weights=weights)
+        prior = np.clip(prior, _LEAST_PRIOR, 1 - _LEAST_PRIOR)
         probability = prior * likelihood / (prior * likelihood + 1 - prior)
     return probability
 

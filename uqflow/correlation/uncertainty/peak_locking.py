@@ -15,7 +15,7 @@ from uqflow.uncertainty.excess import shrunk
 
 # The images do not tell the live share of a pixel's edge. These span the usual sensors.
 _FILLS = (1.0, 0.7)
-# A particle's shape is known only roughly. Simulated ones leave up to this share of the correction.
+# A correction from a Gaussian model of a real particle is taken to be good to this share of itself.
 _LEFT_OVER = 1 / 3
 _NEARBY = (0.6, 0.65, 0.7, 0.75, 0.8, 1.2, 1.25, 1.3, 1.35, 1.4)  # cycles per pixel
 _SIGNIFICANT, _FEWEST_VECTORS = 3, 500

@@ -9,7 +9,7 @@ from uqflow.correlation.refinement.scales import Estimate
 from uqflow.correlation.refinement.scatter import NEAR
 from uqflow.uncertainty.excess import excess_variance
 
-# This percentile of the correlation is what the images' noise alone leaves of it.
+# This percentile of the seeded places' correlation is what the images' noise alone leaves of it.
 _WELL_MATCHED = 75
 
 
@@ -41,7 +41,8 @@ def smoothing_variance(found: Estimate, matched: Array, remote: Array, std: floa
     """
     unresolved = found.subgrid + found.fine_noise
     left_out = (1 - found.kept + found.widening) * found.detail
-    unmatched = 1 - ratio(matched, np.percentile(matched[::2, ::2], _WELL_MATCHED))
+    seeded = matched[found.precision >= found.precision.mean() / 2]
+    unmatched = 1 - ratio(matched, np.percentile(seeded[::3], _WELL_MATCHED))
     evenly = np.ones_like(matched)
     variation = excess_variance(found.structure, found.noise, lambda d: local_mean(d, evenly, std))
     unseen = np.maximum(unmatched, remote**2) * variation

@@ -27,7 +27,7 @@ class Vectors:
     attenuation, peak_locking : signed errors: the weakening of what the windows barely resolve,
         and what is left of peak locking after its correction.
     structure : the displacement less the wide window's. It shows how long a smoothing error lasts.
-    widening : the share that the wide window has in each vector.
+    widening : how far weak signal has doubled the window, from 0 to 1.
     """
 
     displacement: Array
@@ -74,10 +74,8 @@ class PairAnalysis:
         def at_nodes(values: Array) -> Array:
             return cells.interpolated(values, self.nodes)
 
-        matched, remote = (
-            outliers.correlation_coefficient(sums, std)[0],
-            remoteness(found.precision, std),
-        )
+        matched = outliers.correlation_coefficient(sums, std)[0]
+        remote = remoteness(found.precision, std)
         smoothing = at_nodes(smoothing_variance(found, matched, remote, std))
         structure = at_nodes(found.structure)
         attenuation, rest = split_by_sign(smoothing, structure, std * cells.step / self.nodes.step)
