@@ -47,6 +47,13 @@ def test_a_saved_result_propagates_as_it_did_in_memory(tmp_path):
         recording().save(tmp_path / "r.h5")
 
 
+def test_two_parts_of_one_source_add_up_frame_by_frame():
+    result = recording()
+    result.errors.append(FieldError(result.errors[1].source, Stored({"u": 1.0})))
+    found = uqflow.propagate(lambda f: f["u"].mean(), result, per_frame=True, samples=8)
+    assert found.budget[1].contribution == pytest.approx(np.hypot(1, 0.02))
+
+
 def test_a_function_may_change_its_fields_and_leave_gaps():
     def halved(fields):
         fields["u"][0] = np.nan

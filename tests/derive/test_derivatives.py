@@ -83,6 +83,18 @@ def test_the_circulation_of_a_derived_vorticity_sees_its_noise_cancel_inside():
     assert inside.noise_std == pytest.approx(np.sqrt(4 * 20 * 2 / 4), rel=0.25)
 
 
+def test_the_vorticity_of_means_holds_their_sampling_error():
+    vectors = lamb_oseen(noise=1e-4, core=6, frames=1)[0]
+    stress = np.full(vectors.field_shape, 1.0)
+    means = replace(vectors, uu=stress, vv=stress, uv=0 * stress, snapshots=100)
+    # A Gaussian correlation of two nodes gives each derivative 1/2 of the std per node.
+    assert np.median(derived(means, "vorticity")["vorticity_std"]) == pytest.approx(
+        100 * 2**0.5 / 2, rel=0.12
+    )
+    with pytest.raises(InputError, match="means already"):
+        derived(means, "statistics")
+
+
 def test_a_through_plane_scan_has_no_vorticity():
     scan = Result("mri-ut")
     scan.put("velocity", Label(("y", "x"), "m s-1", ""), np.ones((4, 4)))

@@ -5,8 +5,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+import uqflow
 from tests.derive.flows import Eddies, derived, score
 from uqflow.core.errors import InputError
+from uqflow.derive.spectrum import density
 from uqflow.piv import Measurement
 
 
@@ -53,6 +55,43 @@ def test_each_phase_has_the_turbulence_without_the_pulse():
     assert result["phase_uu"].mean() == pytest.approx(0.05**2 - 0.03**2, rel=0.15)
     true = np.sin(2 * np.pi * result["phase"])[:, None, None]
     assert score(result, "phase_mean_u", true)[0] > 0.88
+
+
+@pytest.mark.parametrize(("start", "phases"), [(0.3, None), (0.0, 6)])
+def test_a_phase_is_labelled_by_its_frames_and_holds_no_curvature(start, phases):
+    vectors = pulsing(dt=0.2 / 24)
+    shifted = replace(vectors, t=vectors.t + start * 0.2 / 24)
+    result = derived(shifted, "statistics", period=0.2, phases=phases, outlier_test=False)
+    true = np.sin(2 * np.pi * (result["phase"] - start / 24))[:, None, None]
+    assert score(result, "phase_mean_u", true)[0] > 0.88
+    assert result["phase_uu"].mean() == pytest.approx(0.05**2 - 0.03**2, rel=0.15)
+
+
+def test_the_stored_sources_give_the_stds_and_the_bar_of_a_mean_over_the_field():
+    result = derived(Eddies(5).snapshots(64, nodes=12), "statistics", outlier_test=False)
+    assert uqflow.propagate(lambda f: f["uv"], result).std == pytest.approx(
+        result["uv_std"], rel=0.02
+    )
+    mean = uqflow.propagate(lambda fields: fields["tke"].mean(), result)
+    assert mean.std == pytest.approx(result.measurands["mean_tke"].std, rel=0.15)
+
+
+def test_noise_is_taken_off_though_the_first_frame_is_empty():
+    vectors = pulsing()
+    std = np.full(vectors.v.shape, 0.05)
+    vectors.v[0] = std[0] = np.nan
+    result = derived(replace(vectors, v_std=std), "statistics", outlier_test=False)
+    assert abs(result["vv"].mean()) < 2e-4
+
+
+def test_interpolated_gaps_leave_a_white_spectrum_white():
+    rng, frames = np.random.default_rng(0), np.arange(3000)
+    known = rng.random(3000) > 0.08
+    filled = [
+        np.interp(frames, frames[known], each[known]) for each in rng.normal(size=(200, 3000))
+    ]
+    # Uncorrected, it would fall from 1.12 to 0.82 of this.
+    assert density(np.array(filled), known, 1.0, 16).mean(axis=0) == pytest.approx(2, rel=0.04)
 
 
 def test_a_spectrum_less_its_noise_floor_is_that_of_the_flow():

@@ -61,7 +61,7 @@ def derive(flow: Flow, settings: DeriveSettings, runner: Runner, result: Result)
             parts = frame.fields[name]
             inner = ("component",) * (parts[0].ndim > len(space))
             label = Label((*lead, *inner, *space), unit, text)
-            write_field(result, name, label, parts, (index, count) if lead else None)
+            write_field(result, name, label, list(parts), (index, count) if lead else None)
         for source, variance in frame.variances:
             variances[source] = variances.get(source, 0.0) + variance
         squares += np.nansum(
@@ -79,13 +79,13 @@ def derive(flow: Flow, settings: DeriveSettings, runner: Runner, result: Result)
 
 @dataclass(frozen=True)
 class Derivatives:
-    """One frame: each field's value, std and noise std.
+    """One frame: each field's value, std and noise std, and the sign of its other errors.
 
     ``variances`` are the vorticity's by source, summed over the nodes. The first frame also has the
     ``correlations`` of each field's noise between nodes.
     """
 
-    fields: dict[str, tuple[Array, Array, Array]]
+    fields: dict[str, Array]
     variances: list[tuple[Source, float]]
     correlations: list[tuple[Source, Array]]
 
@@ -123,19 +123,23 @@ def _frame(flow: Flow, index: int) -> Derivatives:
     estimate = _truncation(gradients, nodes)[..., 0]
     truncation = excess_variance(estimate, propagation.noise_in_truncation, pool)
     ratio = series_ratio(velocity, propagation.one_realisation, flow.settings.order)
-    # What may be noise in the first term has no further terms.
-    real = truncation / np.maximum(truncation + propagation.noise_in_truncation, 1e-300)
-    truncation /= (1 - real * ratio.ravel()[gradients.nodes]) ** 2
+    # The series sums to τ / (1 − g·r). Noise in its first term has no further terms, so the ratio r
+    # counts only by the share g = τ² / (τ² + σ²) of that term which is not noise.
+    share = truncation / np.maximum(truncation + propagation.noise_in_truncation, 1e-300)
+    truncation /= (1 - share * ratio.ravel()[gradients.nodes]) ** 2
     value = np.concatenate([curl(gradient), invariants(gradient, gradient)])[..., 0]
     value[-2:] -= propagation.bias
     whole = Uncertain(value, (*effects, Effect(DISCRETISATION, truncation)))
-    parts = np.array([value, whole.std, whole.noise_std])
-    parts[:, -2] = _root(parts[:, -2], coverage_factor(flow.settings.coverage))
+    # The errors beside the noise go with the truncation's estimate, or as a scale with the value.
+    is_truncation = 2 * truncation > whole.std**2 - whole.noise_std**2
+    sign = np.where(np.where(is_truncation, estimate, value) < 0, -1, 1)
+    parts = np.array([value, whole.std, whole.noise_std, sign])
+    parts[:3, -2] = _root(parts[:3, -2], coverage_factor(flow.settings.coverage))
     fields = on_grid(parts)
     vorticity = fields[:, 0] if grid.ndim == 2 else fields[:, :3]
     summed = [(e.source, float(e.variance[:-2].sum())) for e in whole.effects if e.variance.size]
     return Derivatives(
-        dict(zip(FIELDS, map(tuple, (vorticity, fields[:, -2], fields[:, -1])), strict=True)),
+        dict(zip(FIELDS, (vorticity, fields[:, -2], fields[:, -1]), strict=True)),
         summed,
         propagation.correlations(on_grid) if index == 0 else [],
     )

@@ -198,6 +198,10 @@ class Flow:
                 return float((shift[-1] - shift[0]) / (self.axes["x"][-1] - self.axes["x"][0]))
         return 0.0
 
+    def require_instants(self, needed_for: str) -> None:
+        if "uu" in self.source and self.source.method != "mri-ut":
+            raise InputError(f"its vectors are means already; for {needed_for} give the snapshots.")
+
     def fluid_property(self, name: str, needed_for: str) -> float:
         """The ``"density"`` or ``"kinematic_viscosity"``, from the settings or else the source."""
         value = getattr(self.settings, name) or self.source.settings.get(name)

@@ -9,6 +9,7 @@ from scipy.spatial import KDTree
 from scipy.special import roots_chebyu, roots_legendre
 
 from uqflow.core.arrays import Array
+from uqflow.core.errors import InputError
 
 METERS = ("diameter", "gauss_4", "magnetic")
 
@@ -56,6 +57,11 @@ def reading_weights(nodes: Array, angles: Array, wall_layer: bool = False) -> Ar
 
 def interpolation(nodes: Array, points: Array, wall_layer: bool) -> sparse.csr_array:
     """``(point, node)``: moving least squares, which also reaches the wall."""
+    if len(nodes) < _NEIGHBOURS:
+        raise InputError(
+            f"the section has only {len(nodes)} vectors clear of its wall, and a meter needs "
+            f"{_NEIGHBOURS}; measure with smaller voxels or windows."
+        )
     tree = KDTree(np.column_stack([nodes.real, nodes.imag]))
     distance, near = tree.query(np.column_stack([points.real, points.imag]), _NEIGHBOURS)
     offset = (nodes[near] - points[:, None]) / distance[:, -1:]

@@ -97,15 +97,15 @@ def average(
     frames: Sequence[int],
     runner: Runner,
     pool: Pool | None = None,
-    phase_offsets: dict[int, float] | None = None,
+    of_phase: dict[int, tuple[float, float]] | None = None,
 ) -> Averages:
     """The statistics of the ``frames``, with their sampling error by the jackknife over groups.
 
-    ``pool`` averages ``(statistic, cell)`` over neighbouring cells. ``phase_offsets`` gives each
-    frame's distance from the middle of its phase, in widths of a phase.
+    ``pool`` averages ``(statistic, cell)`` over neighbouring cells. ``of_phase`` has further
+    regressors for each frame, as `Phase` gives them.
     """
     groups, components = in_groups(frames), len(sampler.origin)
-    work = partial(_group_sums, sampler, groups, phase_offsets)
+    work = partial(_group_sums, sampler, groups, of_phase)
     by_group: list[Array] = []
     totals: list[Array] = []
     for sums in runner.map("Statistics", work, len(groups), 1000 * sampler.origin.size):
@@ -149,7 +149,7 @@ def _jackknife_bias(changes: Array) -> Array:
 def _group_sums(
     sampler: Sampler,
     groups: Sequence[Sequence[int]],
-    phase_offsets: dict[int, float] | None,
+    of_phase: dict[int, tuple[float, float]] | None,
     group: int,
 ) -> list[Array]:
     """Each cell's sums of z·zᵀ with z = (1, offsets, velocity), as ``(pair, cell)``.
@@ -162,7 +162,7 @@ def _group_sums(
         samples = sampler(frame)
         known = np.isfinite(samples.velocity[0])
         leading = [np.ones(len(known)), *samples.offsets]
-        leading += [] if phase_offsets is None else [np.full(len(known), phase_offsets[frame])]
+        leading += [np.full(len(known), each) for each in of_phase[frame]] if of_phase else []
         noise = np.where(known, samples.noise[stress_pairs(len(samples.velocity))], 0)
         products = partial(_products, np.array(leading) * known, known, noise)
         terms = [products(samples.velocity), noise]

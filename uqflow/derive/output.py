@@ -49,19 +49,29 @@ def write_field(
     parts: Sequence[Array],
     at: tuple[int, int] | None = None,
 ) -> None:
-    """Store a field in single precision. ``parts`` are its value, its std and its noise std.
+    """Store a field in single precision. ``parts`` are its value and, as far as they are known, its
+    std, its noise std and the sign of its other errors.
 
     With ``at`` = (index, count), it is one of ``count`` entries along the label's first axis.
     """
     for (suffix, text), values in zip(_PARTS.items(), parts, strict=False):
         described = Label(label.dims, label.units, text.format(label.description))
         known = np.where(np.isnan(parts[0]), np.nan, values).astype(np.float32)
-        if at is None:
-            result.put(name + suffix, described, known)
-            continue
-        if name + suffix not in result:
-            result.allocate(name + suffix, described, (at[1], *known.shape), np.float32)
-        result.lazy(name + suffix)[at[0]] = known
+        _write(result, name + suffix, described, known, at)
+    for signs in parts[len(_PARTS) :]:
+        described = Label(label.dims, "1", "sign of the errors beside the noise")
+        _write(result, f"errors/{name}_sign", described, np.nan_to_num(signs).astype(np.int8), at)
+
+
+def _write(
+    result: Result, name: str, label: Label, values: Array, at: tuple[int, int] | None
+) -> None:
+    if at is None:
+        result.put(name, label, values)
+        return
+    if name not in result:
+        result.allocate(name, label, (at[1], *values.shape), values.dtype)
+    result.lazy(name)[at[0]] = values
 
 
 def store_sources(result: Result, names: list[str], noises: list[tuple[Source, Array]]) -> None:
@@ -77,7 +87,7 @@ def store_sources(result: Result, names: list[str], noises: list[tuple[Source, A
         form = Noise({name: f"{name}_noise_std"}, in_space=f"errors/{name}_correlation")
         result.errors.append(FieldError(replace(source, key=f"{name}_noise"), form))
     for name in names[: len(noises)]:
-        rest = Stored({name: 1.0}, {name: (f"{name}_std", f"{name}_noise_std")})
+        rest = Stored({name: f"errors/{name}_sign"}, {name: (f"{name}_std", f"{name}_noise_std")})
         other = Source(f"{name}_other", f"Truncation and other errors of {name}")
         result.errors.append(FieldError(other, rest))
 

@@ -39,14 +39,18 @@ class GridSampler:
 
     @classmethod
     def of(cls, flow: Flow, region: Region = ()) -> "GridSampler":
-        first = flow.velocity(flow.frames[0], region).reshape(len(flow.components), -1)
+        with_vectors = (f for f in flow.frames if np.isfinite(flow.velocity(f, region)).any())
+        frame = next(with_vectors, flow.frames[0])
+        first = flow.velocity(frame, region).reshape(len(flow.components), -1)
         known = np.isfinite(first[0])
         typical = np.median(first[:, known], axis=1, keepdims=True) if known.any() else 0.0
         noises, lasting = [], []
         for error in flow.errors:
             share = float(error.source.autocorrelation(np.array(len(flow.frames))))
             if error.source.is_noise and share < 1:
-                noises.append((error, (1 - share) * _between_components(flow, error, region)))
+                noises.append(
+                    (error, (1 - share) * _between_components(flow, error, frame, region))
+                )
             if share > 0 or not error.source.is_noise:
                 lasting.append(error)
         return cls(flow, region, np.where(known, first, typical), noises, lasting)
@@ -79,15 +83,14 @@ class GridSampler:
         return [np.concatenate(list(each)).reshape(-1, *self.origin.shape) for each in made]
 
 
-def _between_components(flow: Flow, error: FieldError, region: Region) -> Array:
-    """A source's correlation matrix, from its realisations in the first frame."""
-    frame = flow.frames[0]
+def _between_components(flow: Flow, error: FieldError, frame: int, region: Region) -> Array:
+    """A source's correlation matrix, from its realisations in one frame."""
     std = np.sqrt(flow.variance(error, frame, region))
     batch = next(flow.batches(error, frame, _CORRELATION_SAMPLES, region))
     unit = np.moveaxis(batch / np.where(std > 0, std, np.inf), 1, 0).reshape(len(std), -1)
     products = unit @ unit.T
     size = np.sqrt(np.diag(products)) + np.finfo(np.float32).tiny
-    return np.asarray(products / size / size[:, None])
+    return np.where(np.eye(len(size)), 1.0, products / size / size[:, None])
 
 
 @dataclass(frozen=True)
@@ -132,10 +135,10 @@ class BinSampler:
         shape = [len(axis) for axis in self.axes.values()]
         nearest = np.clip(np.rint(place), 0, np.array(shape[::-1])[:, None] - 1).astype(int)
         velocity = steps.velocity[:, rows]
-        # An error of calibration or scale stretches all steps in a bin alike.
-        shared = (
-            [] if steps.shared_std is None else [np.copysign(steps.shared_std[:, rows], velocity)]
-        )
+        # A distortion stretches the large components of a step, and turns them into the small ones.
+        leading = np.take_along_axis(velocity, np.abs(velocity).argmax(axis=0)[None], axis=0)
+        signs = np.where(2 * np.abs(velocity) > np.abs(leading), velocity, leading)
+        shared = [] if steps.shared_std is None else [np.copysign(steps.shared_std[:, rows], signs)]
         return Samples(
             velocity - self.origin[:, :1],
             np.eye(3)[..., None] * steps.noise_std[:, rows] ** 2,

@@ -44,13 +44,12 @@ def find_section(flow: Flow, result: Result) -> Section:
     """The pipe is the scan's mask, or else where there are vectors. In a scanned slice its wall is
     then fitted. Raises `InputError` if it is not round, or if a volume's plane is not known."""
     part = Part(flow.frames[0])
-    if "mask" in flow.source:
-        labels = part.read(flow.source, "mask")
+    if is_scan(flow) and "mask" in flow.source and (labels := part.read(flow.source, "mask")).any():
         lumen = labels == labels[labels > 0].min()
     else:
         lumen = np.isfinite(flow.velocity(flow.frames[0])[0])
     normal, region = _plane(flow, lumen)
-    if flow.settings.section and "mask" in flow.source and not lumen[region].any():
+    if flow.settings.section and not lumen[region].any():
         lumen = np.isfinite(flow.velocity(flow.frames[0])[0])
     axes = {"z": "xyz", "x": "yzx", "y": "zxy"}[normal]
     coordinates = dict(zip(flow.axes, np.meshgrid(*flow.axes.values(), indexing="ij"), strict=True))

@@ -49,8 +49,8 @@ def derive(flow: Flow, settings: DeriveSettings, runner: Runner, result: Result)
     )
     dims, peaks = ("probe", "velocity_component", "frequency"), []
     for number, node in enumerate(nodes):
-        series, noises = _series(flow, node, runner, result, number + 1)
-        total = series.apply(partial(_welch, dt=dt, length=length))
+        series, noises, known = _series(flow, node, runner, result, number + 1)
+        total = series.apply(partial(density, known=known, dt=dt, length=length))
         floor, doubt = np.zeros((2, *total.value.shape))
         for source, variance in noises:
             part = variance[:, None] * _noise_spectrum(source, frequency, dt)
@@ -61,12 +61,14 @@ def derive(flow: Flow, settings: DeriveSettings, runner: Runner, result: Result)
         value = total.value - floor * (not flow.is_filtered)
         other = np.sqrt(total.std**2 + doubt)
         at, tail = (number, len(nodes)), (1 - settings.coverage) / 2
-        std = np.hypot(total.value * np.sqrt(2 / dof), other)
+        measured = density(series.value, np.ones_like(known), dt, length)
+        scattering = np.maximum(measured, total.value)
+        std = np.hypot(scattering * np.sqrt(2 / dof), other)
         write_field(
             result, "spectrum", Label(dims, _UNIT, "power spectral density"), [value, std], at
         )
         for name, sign, level in (("lower", -1, tail), ("upper", 1, 1 - tail)):
-            scatter = total.value * (dof / chdtri(dof, level) - 1)
+            scatter = scattering * (dof / chdtri(dof, level) - 1)
             end = value + sign * np.hypot(scatter, coverage_factor(settings.coverage) * other)
             label = Label(dims, _UNIT, f"{name} end of the spectrum's coverage interval")
             write_field(result, f"spectrum_{name}", label, [end], at)
@@ -83,6 +85,7 @@ def derive(flow: Flow, settings: DeriveSettings, runner: Runner, result: Result)
 def _time_step(flow: Flow, settings: DeriveSettings) -> float:
     if not settings.probe:
         raise InputError("a spectrum is taken at a point; give --probe X,Y[,Z].")
+    flow.require_instants("a spectrum")
     if flow.cycle:
         raise InputError("the frames of a cine are one averaged cycle, which has no spectrum.")
     if len(flow.frames) < _FEWEST_FRAMES:
@@ -115,8 +118,9 @@ def _nearest_node(flow: Flow, probe: tuple[float, ...]) -> tuple[int, ...]:
 
 def _series(
     flow: Flow, node: tuple[int, ...], runner: Runner, result: Result, number: int
-) -> tuple[Uncertain, list[tuple[Source, Array]]]:
-    """The velocity ``(component, frame)`` with its lasting errors, and each noise's variance."""
+) -> tuple[Uncertain, list[tuple[Source, Array]], Array]:
+    """The velocity ``(component, frame)`` with its lasting errors, each noise's variance, and
+    the frames that have a vector."""
     sampler = GridSampler.of(flow, tuple(slice(at, at + 1) for at in node))
     work = partial(_stretch_of_series, sampler, node)
     blocks = list(runner.map(f"Probe {number}", work, -(-len(flow.frames) // _FRAMES_PER_BLOCK)))
@@ -129,7 +133,7 @@ def _series(
     if missing:
         result.warn(
             f"Probe {number} has no vector in {missing:.1%} of the frames. They were interpolated, "
-            "which lowers the spectrum's high end by up to that share.",
+            "and the spectrum is corrected for that as if they were missing at random.",
             "note",
         )
     frames = np.arange(len(known))
@@ -139,7 +143,7 @@ def _series(
     )
     mean = variances[..., known].sum(axis=-1) / len(known)
     noises = [(error.source, each) for (error, _), each in zip(sampler.noises, mean, strict=True)]
-    return Uncertain(filled, tuple(effects)), noises
+    return Uncertain(filled, tuple(effects)), noises, known
 
 
 def _stretch_of_series(sampler: GridSampler, node: tuple[int, ...], block: int) -> list[Array]:
@@ -161,11 +165,20 @@ def _stretch_of_series(sampler: GridSampler, node: tuple[int, ...], block: int) 
     return [np.stack(part, axis=-1) for part in zip(*rows, strict=True)]
 
 
-def _welch(series: Array, dt: float, length: int) -> Array:
-    """Only the whole series' mean is removed. A segment's own would lower the first frequency."""
+def density(series: Array, known: Array, dt: float, length: int) -> Array:
+    """Welch's density of ``(..., frame)``, as it would be if all frames were ``known``.
+
+    Interpolating a share p of them subtracts d = x − (x₋ + x₊)/2 at random frames. That scales an
+    amplitude by 1 − p·(1 − cos 2πf·dt), and adds white noise of variance p·(1 − p)·⟨d²⟩.
+    """
+    # Only the whole series' mean is removed. A segment's own would lower the first frequency.
     fluctuation = series - series.mean(axis=-1, keepdims=True)
-    _, density = signal.welch(fluctuation, 1 / dt, "hann", length, detrend=False)
-    return np.asarray(density[..., 1 : (length + 1) // 2])
+    frequency, power = signal.welch(fluctuation, 1 / dt, "hann", length, detrend=False)
+    share, whole = 1 - known.mean(), known[:-2] & known[1:-1] & known[2:]
+    bend = np.mean(np.diff(series, 2)[..., whole] ** 2, axis=-1, keepdims=True) / 4
+    power = power - 2 * dt * share * (1 - share) * bend
+    power /= (1 - share * (1 - np.cos(2 * np.pi * frequency * dt))) ** 2
+    return np.asarray(power[..., 1 : (length + 1) // 2])
 
 
 def _noise_spectrum(source: Source, frequency: Array, dt: float) -> Array:

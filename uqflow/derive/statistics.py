@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy import ndimage
@@ -14,13 +15,16 @@ from uqflow.core.result import Label, Result
 from uqflow.derive.flow import Flow
 from uqflow.derive.moments import Averages, Sampler, average, stress_pairs
 from uqflow.derive.output import add_measurand, write_axes, write_field
+from uqflow.derive.phases import sort_by_phase
 from uqflow.derive.samplers import BinSampler, GridSampler
 from uqflow.derive.settings import DeriveSettings
 from uqflow.derive.steps import Steps
 from uqflow.uncertainty.effect import Effect
 from uqflow.uncertainty.excess import excess_variance
+from uqflow.uncertainty.field_error import FieldError
+from uqflow.uncertainty.forms import Stored
 from uqflow.uncertainty.source import Source
-from uqflow.uncertainty.time_average import student_widening
+from uqflow.uncertainty.time_average import SAMPLING, student_widening
 from uqflow.uncertainty.uncertain import Uncertain
 
 NOISE_LEVEL = Source("noise_level", "Size of the noise in the stresses")
@@ -29,7 +33,9 @@ BIN_SIZE = Source("discretisation", "Curvature of the flow across a bin")
 _FEWEST_FRAMES = 3
 # With fewer, a variance's distribution is so skewed that ± 1.96 stds hold under 85% of it.
 _FEWEST_INDEPENDENT = 10
-_MOST_PHASES = 24
+# The relative std of a noise variance that an engine's model gives: its stds are right to 15%.
+_MODELLED_NOISE = 0.3
+_NOT_COVERED = ["eddies below the resolution, or slower than the recording is long"]
 # The flow's memory is pooled over this share of the field. A wake and its free stream differ in it.
 _POOLED_SHARE = 1 / 8
 
@@ -41,10 +47,13 @@ def derive(flow: Flow, settings: DeriveSettings, runner: Runner, result: Result)
             "the frames of a cine are the phases of one averaged cycle, and not samples of the "
             "turbulence. For a scan's Reynolds stresses use mri-ut --turbulence."
         )
+    flow.require_instants("statistics")
     sampler = GridSampler.of(flow)
-    # A fit has no noise to take off: it lacks up to that much of the fluctuations.
     dofs = [error.source.dof for error, _ in sampler.noises]
-    doubt = 1.0 if flow.is_filtered else math.sqrt(2 / min(dofs, default=math.inf))
+    doubt = math.sqrt(2 / min(dofs, default=math.inf))
+    doubt = max(doubt, _MODELLED_NOISE * (flow.source.method == "piv-uq"))
+    if flow.is_filtered:  # a fit has no noise to take off, and may lack that much variance
+        doubt = 1.0
     times = None if flow.times is None else flow.times[flow.frames]
     recording = _Recording(sampler, flow.axes, "".join(flow.components), flow.frames, times, doubt)
     _write_all(replace(recording, keeps_noise=flow.is_filtered), settings, runner, result)
@@ -56,11 +65,15 @@ def derive_from_steps(
     """The statistics of particles in bins. If the result has the fit's finer grid already, they
     go in its group ``bins/``."""
     sampler, group = BinSampler.of(steps, settings.bins), "bins/" * ("x" in result)
-    chosen = settings.frame_range(int(steps.frame[-1]) + 2)
-    frames = [frame for frame in np.unique(steps.frame).tolist() if frame in chosen]
-    times = steps.dt * (np.array(frames) + 0.5)
+    frames = np.unique(steps.frame).tolist()
+    if sampler.are_snapshots and settings.period:
+        raise InputError("--period needs the time of each pair, which double frames do not have.")
+    times, doubt = (
+        steps.start + steps.dt * (np.array(frames) + 0.5),
+        _MODELLED_NOISE * steps.is_modelled,
+    )
     recording = _Recording(
-        sampler, sampler.axes, "uvw", frames, times, 0.0, is_binned=True, group=group
+        sampler, sampler.axes, "uvw", frames, times, doubt, is_binned=True, group=group
     )
     _write_all(recording, settings, runner, result)
 
@@ -142,7 +155,7 @@ def _write_all(
             f"statistics need {_FEWEST_FRAMES} frames of velocities or more, and there are "
             f"{len(recording.frames)}."
         )
-    phases = _phases(recording, settings)
+    phases = sort_by_phase(recording.frames, recording.times, settings)
     dims = write_axes(recording.axes, result, recording.group)
     found = average(recording.sampler, recording.frames, runner, recording.pool)
     if not np.isfinite(found.statistics.value).any():
@@ -160,18 +173,14 @@ def _write_all(
     )
     add_measurand(result, "mean_tke", energy, "m2 s-2", settings, _NOT_COVERED)
     _write_convergence(recording, found, fields, settings, result)
+    _store_sources(recording, fields, result, dims)
     if phases:
         label = Label(("phase",), "1", "middle of the phase, as a share of the period from t = 0")
-        result.put(recording.group + "phase", label, np.arange(len(phases)) / len(phases))
-    for number, offsets in enumerate(phases):
-        found = average(recording.sampler, list(offsets), runner, recording.pool, offsets)
+        result.put(recording.group + "phase", label, [phase.middle for phase in phases])
+    for number, phase in enumerate(phases):
+        found = average(recording.sampler, phase.frames, runner, recording.pool, phase.regressors)
         fields = recording.with_all_errors(found, settings.coverage)
         _write_fields(recording, fields, result, "phase_", ("phase", *dims), (number, len(phases)))
-
-
-_NOT_COVERED = [
-    "eddies smaller than the measurement resolves, or slower than the recording is long"
-]
 
 
 def _write_fields(
@@ -188,29 +197,30 @@ def _write_fields(
         write_field(result, recording.group + prefix + name, label, list(parts[:, row]), at)
 
 
-def _phases(recording: _Recording, settings: DeriveSettings) -> list[dict[int, float]]:
-    """For each phase, its frames, with their offsets from its middle in widths of a phase."""
-    if settings.period is None:
-        return []
-    if recording.times is None:
-        raise InputError("--period needs the frames' times, and the source has none; give --dt.")
-    per_period = settings.period / float(np.median(np.abs(np.diff(recording.times))))
-    cycles = float(np.ptp(recording.times)) / settings.period
-    # Snapshots that are further apart than half a period fall on any phase.
-    usual = round(per_period) if per_period >= 2 else len(recording.frames) // 32
-    count = settings.phases or int(np.clip(usual, 2, _MOST_PHASES))
-    place = recording.times / settings.period * count
-    nearest = np.floor(place + 0.5).astype(int)
-    phases: list[dict[int, float]] = [{} for _ in range(count)]
-    for frame, at, offset in zip(recording.frames, nearest, place - nearest, strict=True):
-        phases[at % count][frame] = float(offset)
-    if (fewest := min(map(len, phases))) < 2 * _FEWEST_FRAMES + 1 or cycles < 2:
-        raise InputError(
-            f"the recording spans {cycles:.3g} periods, and one of its {count} phases has only "
-            f"{fewest} frames. Each needs {2 * _FEWEST_FRAMES + 1}, from several periods; check "
-            "--period, or give fewer --phases."
-        )
-    return phases
+def _store_sources(
+    recording: _Recording, fields: Uncertain, result: Result, dims: tuple[str, ...]
+) -> None:
+    """Keep the sampling error's realisations as bytes, and the other errors as one signed field."""
+    sampling, *others = fields.effects
+    # No realisation exceeds √groups stds, so this step makes the largest fit a byte.
+    step = np.nan_to_num(sampling.std) * np.sqrt(len(sampling.errors)) / 127
+    codes = np.rint(np.nan_to_num(sampling.errors) / np.where(step > 0, step, 1)).astype(np.int8)
+    signs = sum(effect.errors[0] for effect in others)
+    rest = np.copysign(np.sqrt(sum(effect.variance for effect in others)), signs)
+    stored: dict[str, dict[str, Any]] = {"sampling": {}, "step": {}, "other": {}}
+    for row, (name, (unit, _)) in enumerate(recording.labels.items()):
+        for part, values, label in (
+            ("sampling", codes[:, row], Label(("group", *dims), "1", "sampling errors, in steps")),
+            ("step", step[row].astype(np.float32), Label(dims, unit, "their step")),
+            ("other", rest[row].astype(np.float32), Label(dims, unit, "all other errors")),
+        ):
+            path = stored[part][recording.group + name] = f"errors/statistics/{name}_{part}"
+            result.put(path, label, values.reshape(*values.shape[:-1], *recording.shape))
+    result.errors += [
+        # Student's factor is in the realisations already.
+        FieldError(SAMPLING, Stored(stored["sampling"], stored["step"])),
+        FieldError(Source("other", "Other errors of the statistics"), Stored(stored["other"])),
+    ]
 
 
 def _write_convergence(

@@ -1,10 +1,11 @@
 """The velocities of tracked particles, as steps from one frame to the next."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from uqflow.core.arrays import Array
+from uqflow.core.errors import InputError
 from uqflow.core.result import Result
 from uqflow.derive.settings import DeriveSettings
 from uqflow.fields.tracks.particles import ABSENT, order_particles
@@ -19,7 +20,8 @@ class Steps:
     """Steps in the order of their first ``frame``.
 
     ``position`` (m) is the step's middle. It, ``velocity``, ``noise_std`` and the ``shared_std`` of
-    calibration and scale (m/s) are ``(3, step)``. ``dt`` is the time between frames in s.
+    calibration and scale (m/s) are ``(3, step)``. ``dt`` is the time between frames, and ``start``
+    that of frame 0, in s. ``is_modelled`` is false if the user stated the noise.
     """
 
     frame: Array
@@ -28,17 +30,27 @@ class Steps:
     noise_std: Array
     shared_std: Array | None
     dt: float
+    start: float = 0.0
+    is_modelled: bool = True
 
     @classmethod
     def of(
         cls, source: Result, tracks: Tracks, settings: DeriveSettings, result: Result
     ) -> "Steps":
-        """From a result of ``ptv-uq``, or else from its ``tracks``. Warnings go to ``result``."""
-        return (
-            _of_vectors(source)
-            if "vectors/velocity" in source
-            else _of_table(tracks, settings, result)
+        """Those of the chosen frames, from a result of ``ptv-uq`` or else from the ``tracks``.
+
+        Frames count from the tracks' first. Warnings go to ``result``.
+        """
+        has_vectors = "vectors/velocity" in source
+        steps = _of_vectors(source) if has_vectors else _of_table(tracks, settings, result)
+        chosen = settings.frame_range(int(np.ptp(tracks.frame)) + 1)
+        rows = slice(
+            *np.searchsorted(steps.frame - tracks.frame.min(), [chosen.start, chosen.stop])
         )
+        if rows.start == rows.stop:
+            raise InputError("no track has a step in the chosen frames; choose others.")
+        arrays = {n: a[..., rows] for n, a in vars(steps).items() if isinstance(a, np.ndarray)}
+        return replace(steps, start=tracks.start, **arrays)  # type: ignore[arg-type]
 
 
 def _of_vectors(source: Result) -> Steps:
@@ -92,4 +104,12 @@ def _of_table(tracks: Tracks, settings: DeriveSettings, result: Result) -> Steps
         particles.dt,
     )
     frame = particles.frame[rows[:, 0]] + particles.first
-    return Steps(frame, (start + end) / 2, (end - start) / dt, np.sqrt(variance) / dt, None, dt)
+    return Steps(
+        frame,
+        (start + end) / 2,
+        (end - start) / dt,
+        np.sqrt(variance) / dt,
+        None,
+        dt,
+        is_modelled=not particles.is_stated,
+    )

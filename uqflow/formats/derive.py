@@ -21,8 +21,13 @@ from uqflow.formats.chain.tracks import tracks_of
 from uqflow.formats.disk.lazy import full_index
 from uqflow.formats.result import is_result, read_result
 from uqflow.piv.measurement import Measurement
+from uqflow.uncertainty.field_error import FieldError
+from uqflow.uncertainty.forms import Noise, Size
+from uqflow.uncertainty.time_average import SAMPLING
 
 Source = Result | Measurement | Tracks | str | PathLike[str]
+
+_EDDY_LENGTH = 2.0  # nodes: the smallest eddies that a grid resolves, whose gradients are largest
 
 
 def read_any(path: Path, columns: Sequence[str] = ()) -> Any:
@@ -53,6 +58,8 @@ def read_velocities(source: Source, settings: DeriveSettings) -> tuple[Result, T
 
 
 def _of_vectors(vectors: Measurement, settings: DeriveSettings) -> Result:
+    if vectors.errors or vectors.noise_correlation:
+        raise InputError("these vectors come from a result of piv-uq; give that result itself.")
     known = {"density": vectors.density, "kinematic_viscosity": vectors.kinematic_viscosity}
     result = Result("vectors", settings=known)
     for note in vectors.notes:
@@ -70,7 +77,30 @@ def _of_vectors(vectors: Measurement, settings: DeriveSettings) -> Result:
     if vectors.mask is not None:
         result.refer("fluid", Label(dims, "1", "outside all bodies"), _Field(vectors, 1.0, 0.0))
     result.errors = velocity_errors(result, vectors.window_overlap)
+    for name, field in vectors.stresses.items():
+        result.refer(name, Label(dims, "m2 s-2", name), _Field(vectors, field, np.nan))
+    if vectors.stresses:
+        _add_sampling_error(vectors, result)
     return result
+
+
+def _add_sampling_error(means: Measurement, result: Result) -> None:
+    """The mean of N independent snapshots has the std √(uu / N)."""
+    if means.snapshots is None:
+        result.warn(
+            "The vectors are means, but the file does not say of how many snapshots, so their "
+            "sampling error is in no bar. Give it the attribute 'snapshots'.",
+            "serious",
+        )
+        return
+    stds: dict[str, Size] = {}
+    for name in (name for name in means.components if name * 2 in result):
+        stds[name] = f"errors/{name}_sampling"
+        std = np.sqrt(np.maximum(result[name * 2], 0) / means.snapshots)
+        result.put(f"errors/{name}_sampling", result.labels[name], std)
+    assumed = f"The means' sampling error is assumed to be alike over {2 * _EDDY_LENGTH:g} nodes."
+    source = replace(SAMPLING, dof=means.snapshots - 1, over_frames="new")
+    result.errors.append(FieldError(source, Noise(stds, length=_EDDY_LENGTH), assumed))
 
 
 @dataclass(frozen=True)

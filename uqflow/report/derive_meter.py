@@ -36,7 +36,8 @@ def _profile(result: Result) -> Picture:
     length, metres = customary_unit("m", result.findings["pipe_diameter"])
     unit, scale = customary_unit("m s-1", float(np.abs(velocity).max()))
     axes = new_axes(aspect="equal")
-    filled = axes.tricontourf(*result["section/position"].T / metres, velocity / scale, 12)
+    across, up = result["section/position"].T / metres
+    filled = axes.tricontourf(across, up, velocity / scale, 12)
     axes.figure.colorbar(filled, label=f"Axial velocity ({unit})")
     end = (
         result.findings["pipe_diameter"]

@@ -99,7 +99,8 @@ class Propagation:
             found = replace(self, frame=frame)()
             values.append(found.value)
             for effect in found.effects:
-                variances[effect.source][frame] = effect.variance
+                known = variances[effect.source]
+                known[frame] = known.get(frame, 0.0) + effect.variance
                 samples[effect.source] = effect.samples
         effects = (
             Effect(

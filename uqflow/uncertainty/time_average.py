@@ -122,28 +122,42 @@ def _duration(deviations: Array, pool: Pool, snapshots: bool) -> tuple[Array, fl
     cosines = fft.dct(deviations.astype(float), norm="ortho", axis=0)[1:]
     flat = cosines.reshape(groups - 1, -1)
     power = np.einsum("jn,jn->j", flat, flat)
-    ratios = np.cumsum(power) / np.arange(1, groups) / power.mean()
-    near, everywhere = _independent_averages(cosines, pool), _independent_averages(cosines, np.mean)
-    slow = int(np.clip(_AIMED_DOF / near, 1, groups // 3))
+    # Entry j − 1 is the τ that the j slowest cosines give.
+    durations = np.cumsum(power) / np.arange(1, groups) / power.mean()
+    in_pool, in_field = (_independent_averages(cosines, each) for each in (pool, np.mean))
+    slow = int(np.clip(_AIMED_DOF / in_pool, 1, groups // 3))
     # The power is flat only up to about half as many cosines as there are independent stretches.
-    while slow > 1 and slow > groups / ratios[slow - 1] / 2:
+    while slow > 1 and slow > groups / durations[slow - 1] / 2:
         slow -= 1
-    tried = np.array([slow, groups // 3])
-    shares = np.minimum(ratios[tried - 1] * tried / (groups - 1), 1)
-    levels = 2 * betainc(tried * everywhere / 2, (groups - 1 - tried) * everywhere / 2, shares)
-    is_longer = levels.max() > 2 - (_BEYOND_DOUBT if snapshots else _ONE_STANDARD_ERROR)
-    if not (is_longer or levels[0] < _BEYOND_DOUBT):
+    is_longer, is_shorter = _differs_from_one(durations, slow, in_field, snapshots)
+    if not (is_longer or is_shorter):
         return np.ones(()), math.inf
-    low, whole = (pool(np.mean(part**2, axis=0)) for part in (cosines[:slow], cosines))
-    # Welch–Satterthwaite over the cosines. Chance raises a squared power by 2/m of itself.
-    of_scatter = power.sum() ** 2 / np.sum(power**2) * (1 + 2 / everywhere)
-    dof = 1 / (1 / of_scatter + 1 / (slow * near)) if near > 1 else slow
+    slow_power, mean_power = (pool(np.mean(part**2, axis=0)) for part in (cosines[:slow], cosines))
     # Under an exponential correlation, cosine j has 1 / (1 + (π·j·τ / 2G)²) of the power at zero.
-    fallen = np.mean(
-        1 / (1 + (np.pi * np.arange(1, slow + 1) * ratios[slow - 1] / groups / 2) ** 2)
-    )
-    duration = low / np.maximum(whole, np.finfo(float).tiny) / fallen
-    return np.asarray(duration if levels[0] < _BEYOND_DOUBT else np.maximum(duration, 1)), dof
+    frequencies = np.pi * np.arange(1, slow + 1) * durations[slow - 1] / (2 * groups)
+    share_of_zero = np.mean(1 / (1 + frequencies**2))
+    duration = slow_power / np.maximum(mean_power, np.finfo(float).tiny) / share_of_zero
+    # Welch–Satterthwaite over the cosines. Chance raises a squared power by 2/m of itself.
+    scatter_dof = power.sum() ** 2 / np.sum(power**2) * (1 + 2 / in_field)
+    dof = 1 / (1 / scatter_dof + 1 / (slow * in_pool)) if in_pool > 1 else slow
+    return np.asarray(duration if is_shorter else np.maximum(duration, 1)), dof
+
+
+def _differs_from_one(
+    durations: Array, slow: int, averages: float, snapshots: bool
+) -> tuple[bool, bool]:
+    """Whether τ is significantly above 1, and whether it is significantly below.
+
+    Among independent groups, the share of the power that some cosines hold has a beta distribution.
+    The ``slow`` ones are tested, and the slowest third, which shows a short memory better.
+    ``averages`` is the number of independent ones that the power is summed over.
+    """
+    cosines = len(durations)
+    tested = np.array([slow, (cosines + 1) // 3])
+    shares = np.minimum(durations[tested - 1] * tested / cosines, 1)
+    chance_of_less = betainc(tested * averages / 2, (cosines - tested) * averages / 2, shares)
+    level = _BEYOND_DOUBT if snapshots else _ONE_STANDARD_ERROR
+    return bool(chance_of_less.max() > 1 - level / 2), bool(chance_of_less[0] < _BEYOND_DOUBT / 2)
 
 
 def _independent_averages(cosines: Array, pool: Pool) -> float:
