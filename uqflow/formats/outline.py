@@ -12,6 +12,7 @@ from uqflow.formats.text.decoding import read_lines
 from uqflow.formats.text.table import parse_table, read_table
 from uqflow.formats.text.workbook import is_workbook
 
+_AXES = ("x", "y")
 _NAMES_X = re.compile(r"(?<![a-z])x(?![a-z])", re.IGNORECASE)
 _NAMES_Y = re.compile(r"(?<![a-z])[yz](?![a-z])", re.IGNORECASE)
 _STARTS_WITH_TWO_NUMBERS = re.compile(r"""\s*"?[-+]?[.,]?\d[-+.,\deE]*"?[\s,;]+"?[-+]?[.,]?\d""")
@@ -24,7 +25,7 @@ def read_outline(path: Path) -> tuple[Array, bool]:
     and back. Lednicer's begins with the two sides' counts, and gives each from the nose.
     """
     if is_workbook(path):
-        table = read_table(path)
+        table = read_table(path, expected=_AXES)
     else:
         # An airfoil's title, such as "NACA 2412", is neither a header nor a point.
         lines = read_lines(path)
@@ -32,7 +33,7 @@ def read_outline(path: Path) -> tuple[Array, bool]:
             (n for n, (_, text) in enumerate(lines) if _STARTS_WITH_TWO_NUMBERS.match(text)), 0
         )
         named = any(_NAMES_X.search(text) and _NAMES_Y.search(text) for _, text in lines[:first])
-        table = parse_table(path, lines if named else lines[first:])
+        table = parse_table(path, lines if named else lines[first:], expected=_AXES * named)
     if table.width < 2 or len(table) < 3:
         raise InputError(f"{path}: an outline needs the columns x and y, and three rows or more.")
     points, in_metres = table.matrix([0, 1]) if not table.header else None, False

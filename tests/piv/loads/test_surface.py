@@ -66,6 +66,12 @@ def test_outlines_are_read_in_their_usual_layouts(tmp_path, text, scale):
     assert in_metres == (scale != 1)
 
 
+def test_a_spoilt_first_point_is_refused_and_not_taken_for_the_header(tmp_path):
+    (path := tmp_path / "body.csv").write_text("x [mm],y [mm]\n#REF!,0\n5,1\n0,0\n5,-1\n")
+    with pytest.raises(InputError, match="line 2"):
+        read_outline(path)
+
+
 def test_an_airfoil_is_scaled_turned_nose_up_and_moved(tmp_path):
     np.savetxt(path := tmp_path / "foil.dat", DIAMOND)
     placed = {"body_outline": path, "body_origin": "-8,1 mm", "body_angle": 30, "loads": False}

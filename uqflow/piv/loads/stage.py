@@ -29,7 +29,6 @@ from uqflow.piv.loads.view import View
 from uqflow.piv.loads.wake import wake_drag
 from uqflow.piv.loads.windows import NoContour
 from uqflow.piv.pressure.series import Series
-from uqflow.uncertainty.effect import Effect
 from uqflow.uncertainty.uncertain import Uncertain, field_budget
 
 _BYTES_PER_SAMPLE = 100  # for each node
@@ -185,14 +184,12 @@ class _Stage:
                     "No body is masked and no mean wake shows both its edges, so there is no drag."
                 )
             return
-        (*effects, per_share), value = survey[0].effects, survey[0].value
-        effects += [
-            Effect.of(e.source, e.errors / speed.value * per_share.errors) for e in speed.effects
-        ]
-        drag = Uncertain(value, (*effects, *view.scale_effects(value, 1)))
+        drag, slope, sections = survey
+        value, of_speed = drag.value, (effect.scaled(slope) for effect in speed.effects)
+        drag = drag.including(*of_speed, *view.scale_effects(value, 1))
         prefix, details = (
             "mean_" * (len(view.frames) > 1),
-            {"method": "wake survey", "sections": survey[1]},
+            {"method": "wake survey", "sections": sections},
         )
         found = {"drag": self._output.measurand(drag, "N m-1", details, True)}
         if self._reference:

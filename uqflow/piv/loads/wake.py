@@ -21,7 +21,7 @@ from uqflow.uncertainty.source import Source
 from uqflow.uncertainty.uncertain import Uncertain
 
 SECTIONS = Source("wake_sections", "Disagreement between sections of the wake")
-MIXING = Source("wake_mixing", "Mixing downstream of the sections, which the survey assumes away")
+MIXING = Source("wake_mixing", "Disagreement between Jones's and Betz's equations")
 
 _MOST_SECTIONS = 24
 _EDGE = 0.05  # of the peak loss. A Gaussian wake is down to 0.1% of it half as far out again.
@@ -36,12 +36,12 @@ class _Section:
     outside: tuple[int, int]
 
 
-def wake_drag(flow: MeanFlow, speed: float) -> tuple[Uncertain, int] | None:
-    """The drag in N/m for a free stream of ``speed`` in m/s, and the number of sections behind it.
+def wake_drag(flow: MeanFlow, speed: float) -> tuple[Uncertain, float, int] | None:
+    """The drag in N/m for a free stream of ``speed`` in m/s, its slope by that speed, and
+    the number of sections behind it.
 
     The sections are lines of the grid behind all bodies, which show both edges of a wake and no
-    reverse flow. Returns None if there is none, or no mean flow. The effect with the key
-    ``reference_speed`` is that of a relative change of 1 in ``speed``.
+    reverse flow. Returns None if there is none, or no mean flow.
     """
     view, grid = flow.view, flow.view.grid
     stream = np.nanmedian(flow.fields[:2], axis=1)
@@ -49,10 +49,8 @@ def wake_drag(flow: MeanFlow, speed: float) -> tuple[Uncertain, int] | None:
     sign = 1 if stream[along] > 0 else -1
     lines = np.moveaxis(np.arange(grid.size).reshape(grid.shape), along, 0)[::sign]
     masked = view.is_masked(view.frames[0])[lines]
-    lines = lines[
-        np.flatnonzero(masked[:, 1:-1].any(axis=1) & ~masked[:, 0] & ~masked[:, -1]).max(initial=-1)
-        + 1 :
-    ]
+    has_body = masked.any(axis=1) & ~masked[:, 0] & ~masked[:, -1]  # and not a tunnel's wall
+    lines = lines[np.flatnonzero(has_body).max(initial=-1) + 1 :]
     density, gas = view.settings.density or 0.0, gas_of(view.settings)
 
     def head(fields: Floats) -> Floats:
@@ -72,7 +70,7 @@ def wake_drag(flow: MeanFlow, speed: float) -> tuple[Uncertain, int] | None:
     ends = np.cumsum([len(each.nodes) for each in sections])[:-1]
 
     def drags(batch: Floats, speed: float = speed) -> Floats:
-        """``(batch, 2, section)``: the drag, and what it would be if the wake mixed first."""
+        """``(batch, 2, section)``: the drag by Jones's equation, and by Betz's."""
         rows = []
         for section, part in zip(sections, np.split(batch, ends, axis=-1), strict=True):
             (low, high), total, u = section.outside, head(part), sign * part[:, along]
@@ -82,15 +80,9 @@ def wake_drag(flow: MeanFlow, speed: float) -> tuple[Uncertain, int] | None:
             loss, stress = total[:, outer] @ line - total, part[:, 4 - along] - part[:, 3 + along]
             stress = stress - stress[:, outer] @ line
             deficit = speed - np.sqrt(np.maximum(speed**2 - 2 * loss, 0))
-            # Mixed at the section's own pressure, the wake's momentum is kept instead.
             edge = u[:, outer] @ line
-            kept = (
-                u * (edge - u)
-                + stress
-                + (edge - u) * (edge - speed)
-                + (loss - (edge**2 - u**2) / 2)
-            )
-            rows.append([each[:, ~outer].sum(axis=1) for each in (u * deficit + stress, kept)])
+            betz = loss + (edge - u) * ((edge + u) / 2 - speed) + stress
+            rows.append([each[:, ~outer].sum(axis=1) for each in (u * deficit + stress, betz)])
         return np.transpose(rows) * density * grid.spacing[1 - along]
 
     both = fields.apply(drags)
@@ -98,11 +90,11 @@ def wake_drag(flow: MeanFlow, speed: float) -> tuple[Uncertain, int] | None:
     spread = both.apply(lambda batch: batch[:, 0] - batch[:, 0].mean(axis=1, keepdims=True))
     model = both.apply(lambda batch: np.diff(batch, axis=1).mean(axis=(1, 2)))
     faster = drags(fields.value[None], 1.001 * speed)[0, 0].mean()
-    return drag.including(
+    drag = drag.including(
         Effect.of(SECTIONS, [np.sqrt(excess_variance(spread.value, spread.std**2, np.mean))]),
         Effect.of(MIXING, [np.sqrt(excess_variance(model.value, model.std**2))]),
-        Effect.of(Source("reference_speed", ""), [(faster - drag.value) / 0.001]),
-    ), len(sections)
+    )
+    return drag, float(faster - drag.value) / (0.001 * speed), len(sections)
 
 
 def _section(line: Indices, head: Floats, through: Floats, speed: float) -> _Section | None:
