@@ -107,6 +107,18 @@ def test_a_shedding_square_has_one_load_on_near_and_far_contours(real_data):
 
 
 @pytest.mark.real_data
+def test_a_bluff_wake_in_an_uneven_stream_does_not_displace_the_balance(real_data):
+    data = np.load(real_data / "piv/openfoam_square2d/square2d.npz")
+    u, v = (data[name].swapaxes(1, 2).astype(float) for name in "uv")
+    means = {"u": u.mean(0), "v": v.mean(0), "uu": u.var(0), "vv": v.var(0)}
+    means |= {"uv": (u * v).mean(0) - u.mean(0) * v.mean(0), "u_std": 1e-3, "v_std": 1e-3}
+    flow = Measurement(x=data["x"], y=data["y"], mask=np.isnan(u[0]), snapshots=10**6, **means)
+    found = run(flow, density=1, kinematic_viscosity=0.01, reference_speed=1, samples=20).measurands
+    assert found["drag"].value == pytest.approx(found["load_1_x"].value, rel=1e-3)
+    assert abs(found["wake_drag"].value - found["drag"].value) < 2 * found["wake_drag"].std
+
+
+@pytest.mark.real_data
 def test_an_airfoil_from_a_large_eddy_simulation(uqflow, real_data):
     folder, units = real_data / "piv/les_airfoil", ("--length-unit", "m", "--velocity-unit", "m/s")
     uqflow("import", "piv", folder / "Afoil-200x200.csv", *units, "--density", 1, "-o", "foil.h5")

@@ -73,7 +73,7 @@ def analyse(
     if settings.body_outline and not settings.body_point:
         from uqflow.formats.outline import read_outline
 
-        settings = with_outline(settings, *read_outline(settings.body_outline), measurement)
+        settings = with_outline(settings, *read_outline(settings.body_outline), measurement, result)
     measurement = with_body_masked(measurement, settings, result)
     device = open_device(settings.device)
     frames = settings.frame_range(measurement.frames)

@@ -26,8 +26,10 @@ from uqflow import propagate
 from uqflow.core.errors import InputError
 from uqflow.core.result import Result
 from uqflow.fields.origin import Origin
+from uqflow.fields.tracks.fit import Samples
 from uqflow.fields.tracks.kinematics import motion_in, tune_tracks
 from uqflow.fields.tracks.particles import order_particles
+from uqflow.fields.tracks.pooled import Vectors
 from uqflow.uncertainty.source import Source
 
 WATER = {"density": 1000, "kinematic_viscosity": 0}
@@ -143,6 +145,15 @@ def test_double_frames_give_the_mean_pressure_of_an_intermittent_flow():
     assert error < 0.35
     assert_identity_gives_the_std(result, ["mean_pressure", "u"], 1e-4)
     assert covered > 0.9
+
+
+@pytest.mark.parametrize("lasting", [1, 8])
+def test_snapshots_of_one_eddy_count_as_one(lasting):
+    rng, snapshot = np.random.default_rng(0), np.repeat(np.arange(48), 300)
+    position = rng.uniform(0, 1, (len(snapshot), 3))
+    eddies = rng.normal(size=(48, 3, 3, 3, 3))[snapshot // lasting, *(3 * position.T).astype(int)]
+    vectors = Vectors(Samples(position, eddies, None, np.ones(len(snapshot))), snapshot)
+    assert vectors.duration(eddies) == pytest.approx(lasting, rel=0.35)
 
 
 def test_wrong_links_in_double_frames_are_rejected():

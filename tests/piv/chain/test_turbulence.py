@@ -48,6 +48,13 @@ def test_without_stresses_the_balance_gives_it_and_only_in_turbulent_frames(scan
     assert warned(result, "turbulent stresses")
 
 
+def test_a_loss_that_is_too_noisy_to_correct_is_still_in_the_budget(scan, monkeypatch):
+    monkeypatch.setattr("uqflow.piv.chain.vessel.turbulence._SIGNIFICANCE", 1e9)
+    noise = tuple(error for error in scan.errors if error.source.key == "noise")
+    drop = run(replace(scan, errors=noise, stress_errors=()), **FLAGS).measurands["pressure_drop"]
+    assert 0.2 * TRUE < abs(drop.value - TRUE) < 2 * drop.std
+
+
 def test_a_laminar_stenosis_is_left_as_it_is():
     case = StenosisScan(shape=(12, 12, 20), diameter=9, subpixels=1)
     result = run(laminar_scan(case), **BLOOD, steady=True, probe=on_axis(case, 0), samples=4)

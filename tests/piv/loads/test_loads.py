@@ -62,6 +62,13 @@ def test_lift_and_drag_follow_an_oblique_stream_on_a_falling_axis():
     assert result.measurands["moment_coefficient"].value < 0  # lift behind the centre: nose down
 
 
+def test_a_moment_moves_with_its_centre_as_the_force_says_whatever_the_noise():
+    flow = lifting_cylinder(**SMALL, noise=0.3)
+    here, there = (run(flow, moment_centre=(0, y)).measurands for y in (0, 0.05))
+    moved = here["load_1_moment"].value + 0.05 * here["load_1_x"].value
+    assert there["load_1_moment"].value == pytest.approx(moved, abs=1e-7)
+
+
 def test_gaps_do_no_harm_and_a_shadow_gives_its_reason():
     flow = lifting_cylinder(**SMALL, gap=0)
     flow.u[29:33, 17:27] = flow.u[6:10, 30:35] = np.nan

@@ -12,6 +12,7 @@ from uqflow.fields.tracks.spectrum import shell_wavenumbers
 from uqflow.fields.tracks.tiles import Cloud, Tiling
 from uqflow.fields.tracks.tuning import tune_prior
 from uqflow.fields.tracks.velocity import FieldModel
+from uqflow.uncertainty.time_average import mean_of_groups, sampling_error
 
 # Successive snapshots are taken together, so that a group outlasts the eddies where it can.
 _MOST_GROUPS = 48
@@ -51,6 +52,20 @@ class Vectors:
     def group(self) -> Indices:
         """``(n,)``: each vector's group of successive snapshots, for the bootstrap."""
         return np.asarray(self.snapshot * self.groups // (self.snapshot.max() + 1))
+
+    def duration(self, residual: Floats) -> float:
+        """How many successive groups are worth one independent one; 1 or more.
+
+        It is seen in the groups' means of the ``residual`` ``(n, 3)`` over 27 parts of the volume.
+        """
+        position, trust = self.samples.position, self.samples.trust
+        thirds = np.sum(position > np.percentile(position, [100 / 3, 200 / 3], axis=0)[:, None], 0)
+        at = (self.group, thirds @ [9, 3, 1])
+        sums, counts = np.zeros((self.groups, 27, 3)), np.zeros((self.groups, 27, 1))
+        np.add.at(sums, at, residual * trust[:, None])
+        np.add.at(counts, at, trust[:, None])
+        found = sampling_error(mean_of_groups(sums, counts)[1], snapshots=True)
+        return max(float(np.median(found.duration)), 1.0)
 
     def screened(self, values: Floats) -> "Vectors":
         """Without trust in wrong links, judged by ``values`` ``(n, 3)``: velocities or residuals.

@@ -35,6 +35,7 @@ def scan_of(result: Result, path: Path | None = None) -> Scan:
     errors = [error for error in errors_of(result) if "velocity" in error.form.names]
     if not any(error in result.errors for error in errors):
         errors = [e for e in errors if e.source.key != "other"] + _unlisted(result, venc)
+    errors = [_as_sampled(error, result) for error in errors]
     return Scan(
         axes=axes,
         velocity=arrays["velocity"],
@@ -52,6 +53,18 @@ def scan_of(result: Result, path: Path | None = None) -> Scan:
         venc=venc,
         origin=_origin(result, errors, float(np.mean([axis[1] - axis[0] for axis in axes]))),
     )
+
+
+def _as_sampled(error: FieldError, result: Result) -> FieldError:
+    """The reconstruction's error as the fields that were seen, where the result kept them.
+
+    A Gaussian field with the same correlation lacks their shape round a jet, and makes the
+    pressure's bar about a tenth too wide.
+    """
+    source, name = error.source, "errors/reconstruction"
+    if source.key == "reconstruction" and source.over_frames == "shared" and name in result:
+        return replace(error, form=Stored({"velocity": name}))
+    return error
 
 
 def _unlisted(result: Result, venc: Array) -> list[FieldError]:

@@ -78,8 +78,14 @@ class MeanFlow:
             is_short = sampling.too_short or len(view.frames) < _FEWEST_IN_TIME
             if is_short and not view.settings.steady:
                 return None
-            return Uncertain(value, (sampling.effect.mapped(np.nan_to_num),))
-        found = view.uncertain(self._names, view.frames[0], nodes)
+            # One frame shows the errors that all share, which their scatter cannot.
+            middle = self._of_frame(view.result.findings["quoted_frame"], nodes)
+            shared = (each for each in middle.effects if each.source.over_frames == "shared")
+            return Uncertain(value, (sampling.effect.mapped(np.nan_to_num), *shared))
+        return self._of_frame(view.frames[0], nodes)
+
+    def _of_frame(self, frame: int, nodes: Indices) -> Uncertain:
+        found = self.view.uncertain(self._names, frame, nodes)
         rows = ((0, 0), (0, len(self.fields) - len(self._names)), (0, 0))
         return found.apply(lambda each: np.pad(each, rows))
 

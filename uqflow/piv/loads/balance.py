@@ -27,7 +27,7 @@ from uqflow.piv.pressure.poisson import Poisson
 from uqflow.piv.settings import PivSettings
 
 _TRUSTED_FROM = 6.0  # nodes from the wall; nearer, a stencil may cross a boundary layer
-_ELSEWHERE = 0.02  # the weight of the vectors outside a window
+_ELSEWHERE = 0.02  # the weight outside a window: it only keeps the least squares well posed
 
 
 def load_names(ndim: int) -> list[str]:
@@ -87,7 +87,7 @@ class Balance:
         ``velocity`` is ``(axis, node, batch)`` in m/s, ``stress`` R ``(axis, axis, node, batch)``
         in m²/s², and ``density`` ``(node,)`` in kg/m³. The kinematic ``viscosity`` is in m²/s.
         """
-        ndim, slopes = len(velocity), self.windows.slopes * density
+        slopes = self.windows.slopes * density
         gradient = np.array([[along @ part for along in self.first] for part in velocity])
         acceleration = np.einsum("bnr,abnr->anr", velocity, gradient)
         flux = velocity[:, None] * velocity
@@ -103,9 +103,10 @@ class Balance:
         for load, slope in zip(loads, slopes, strict=True):
             load += np.tensordot(self.motions[:, :, None] * slope, flux, 3)
             # No net mass crosses a contour. What seems to is error, and would carry the stream's
-            # whole momentum into the force.
+            # whole momentum into the force. That force acts at the window's centre.
             stream = np.tensordot(weight := np.linalg.norm(slope, axis=0), velocity, (0, 1))
-            load[:ndim] -= stream / weight.sum() * np.tensordot(slope, velocity, 2)
+            spurious = stream / weight.sum() * np.tensordot(slope, velocity, 2)
+            load -= (self.motions @ weight / weight.sum()) @ spurious
         return loads
 
     def unsteady(self, density: Floats) -> Floats:

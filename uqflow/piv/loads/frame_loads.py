@@ -125,6 +125,8 @@ class LoadWork:
         neighbours: dict[int, Floats],
         velocity: Floats,
     ) -> FrameLoad:
+        """One body's load, from the ``fields`` on its windows' nodes. ``stencils`` and
+        ``neighbours`` are from `_in_time`, and ``velocity`` is the whole frame's."""
         windows, ndim = balance.windows, len(velocity)
         density = self.view.density(frame)[windows.nodes]
         in_time = balance.unsteady(density) if stencils else None
@@ -168,11 +170,11 @@ class LoadWork:
             found.value[0, ndim:] -= gaps.sum(axis=1)
             # A gap's value is its neighbour's, and could be anything from none to twice that.
             hidden[ndim:] = np.abs(gaps).sum(axis=1) ** 2 / 3 + turning[:, layer].sum(axis=1) ** 2
-            own = velocity[:, windows.nodes]
-            own = balance.filled(own, np.isfinite(own[0]))
-            outflow = np.einsum("an,an->n", windows.slopes[0], own) * density
-            momentum[0] = -balance.arm @ outflow - own @ (windows.values[0] * ~masked * mass)
-            momentum[1:] = own @ (layer * mass), np.sqrt(own**2 @ (layer * mass**2))
+            inside = velocity[:, windows.nodes]
+            inside = balance.filled(inside, np.isfinite(inside[0]))
+            outflow = np.einsum("an,an->n", windows.slopes[0], inside) * density
+            momentum[0] = -balance.arm @ outflow - inside @ (windows.values[0] * ~masked * mass)
+            momentum[1:] = inside @ (layer * mass), np.sqrt(inside**2 @ (layer * mass**2))
         checks = Uncertain(value[1:], tuple(e[1:].without_realisations() for e in effects))
         viscous = np.zeros_like(hidden)
         if self.view.settings.kinematic_viscosity:

@@ -17,7 +17,7 @@ _MOST_UNMASKED = 0.25  # share of the body's nodes that may hold vectors, if the
 
 
 def with_outline(
-    settings: PivSettings, points: Floats, in_metres: bool, measurement: Measurement
+    settings: PivSettings, points: Floats, in_metres: bool, measurement: Measurement, result: Result
 ) -> PivSettings:
     """With the ``points`` ``(n, 2)`` of the file ``body_outline`` scaled, turned and moved.
 
@@ -31,6 +31,12 @@ def with_outline(
     if in_metres and settings.body_scale:
         raise InputError("the outline's file states its own unit; leave out --body-scale.")
     scale = settings.body_scale or (settings.reference_length if is_airfoil else None) or 1.0
+    if is_airfoil and not (settings.body_scale or settings.reference_length):
+        result.warn(
+            "The airfoil's chord is not given, so it is taken as 1 m, and all inside it is masked. "
+            "Give --reference-length or --body-scale.",
+            "serious",
+        )
     cos, sin = np.cos(angle := np.radians(settings.body_angle)), np.sin(angle)
 
     def placed(given: Floats) -> Floats:

@@ -26,11 +26,14 @@ from uqflow.piv.loads.mask_flux import check_forces
 from uqflow.piv.loads.output import Output
 from uqflow.piv.loads.surface import SurfaceWork, stations
 from uqflow.piv.loads.view import View
-from uqflow.piv.loads.wake import wake_drag
+from uqflow.piv.loads.wake import BALANCE, wake_drag
 from uqflow.piv.loads.windows import NoContour
 from uqflow.piv.pressure.series import Series
+from uqflow.uncertainty.effect import Effect
+from uqflow.uncertainty.excess import excess_variance
 from uqflow.uncertainty.uncertain import Uncertain, field_budget
 
+_UNEVEN = "a total pressure that varies across the approaching stream"
 _BYTES_PER_SAMPLE = 100  # for each node
 _SPEEDS_AGREE = 0.03  # to this share; blockage in a wind tunnel is about as large
 
@@ -187,34 +190,32 @@ class _Stage:
         drag, slope, sections = survey
         value, of_speed = drag.value, (effect.scaled(slope) for effect in speed.effects)
         drag = drag.including(*of_speed, *view.scale_effects(value, 1))
-        prefix, details = (
-            "mean_" * (len(view.frames) > 1),
-            {"method": "wake survey", "sections": sections},
-        )
+        prefix = "mean_" * (len(view.frames) > 1)
+        details = {"method": "wake survey", "sections": sections}
+        balance = result.measurands.get(f"{prefix}drag") if len(self._centroids) == 1 else None
+        if balance is not None:
+            # The balance assumes less, so what the two disagree by is put down to the wake.
+            gap, variance = balance.value - value, balance.std**2 + drag.std**2
+            drag = drag.including(Effect.of(BALANCE, [np.sqrt(excess_variance(gap, variance))]))
+            if gap**2 > 9 * variance:
+                result.warn(
+                    f"The wake gives a drag of {value:.3g} N/m, and the momentum balance "
+                    f"{balance.value:.3g} N/m. The flow may be three-dimensional, or the stream "
+                    "uneven. The wake's budget has a line for the difference."
+                )
         found = {"drag": self._output.measurand(drag, "N m-1", details, True)}
         if self._reference:
             found["drag_coefficient"] = self._output.measurand(
                 self._reference.coefficient(drag), "1", details, True
             )
-        balance = result.measurands.get(f"{prefix}drag")
         is_surer = len(self._centroids) < 2 and (balance is None or found["drag"].std < balance.std)
         for name, measurand in found.items():
+            measurand = replace(measurand, not_covered=(*measurand.not_covered, _UNEVEN))
             result.measurands[f"wake_{name}"] = measurand
             for each in {prefix, "mean_" if self._output.is_mean else prefix} if is_surer else ():
                 result.measurands[each + name] = measurand
         if is_surer:
             result.findings["drag_from"] = "the wake survey"
-        if (
-            balance
-            and abs(balance.value - value) > 3 * np.hypot(balance.std, found["drag"].std)
-            and len(self._centroids) < 2
-        ):
-            result.warn(
-                f"The wake gives a drag of {value:.3g} N/m, and the momentum balance "
-                f"{balance.value:.3g} N/m. They disagree beyond their bars: the flow may be "
-                "three-dimensional, or --reference-speed wrong.",
-                "serious",
-            )
 
     def add_surface(self, wall: Outline) -> None:
         view, result, stream = self.view, self._result, self._stream

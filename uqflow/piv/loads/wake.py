@@ -22,6 +22,7 @@ from uqflow.uncertainty.uncertain import Uncertain
 
 SECTIONS = Source("wake_sections", "Disagreement between sections of the wake")
 MIXING = Source("wake_mixing", "Disagreement between Jones's and Betz's equations")
+BALANCE = Source("wake_balance", "Disagreement with the momentum balance")
 
 _MOST_SECTIONS = 24
 _EDGE = 0.05  # of the peak loss. A Gaussian wake is down to 0.1% of it half as far out again.

@@ -69,7 +69,10 @@ def mean_estimate(
     # The bootstrap over snapshots holds the single vectors' error too; keep what it adds.
     single, grouped, _ = np.split(changes, 3)
     added = excess_variance(grouped, single**2, np.mean) / (np.mean(grouped**2) + 1e-300)
-    eddies = Source.noise("sampling", "Sampling of the eddies", dof=max(groups - 1, 1))
+    duration = vectors.duration(residual)
+    eddies = Source.noise("sampling", "Sampling of the eddies", dof=max(groups / duration - 1, 1))
+    # Groups that are alike count as fewer, and so their whole bootstrap grows.
+    added = added + (duration - 1)
     sources = (SCATTER, eddies, TrackSources.of(0, 1).unresolved)
 
     def uncertain(value: Floats, errors: Floats) -> Uncertain:

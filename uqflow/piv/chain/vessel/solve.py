@@ -64,14 +64,21 @@ def solve_vessel(scan: Scan, settings: PivSettings, runner: Runner, result: Resu
 
     # Turbulence: the stresses that were measured, and the balance that stands in for the others.
     is_as_scanned = settings.directions in (None, scan.directions)  # the stresses follow its axes
-    stresses = Stresses.of(method, voxels, settings.seed) if is_as_scanned else None
+    # The pressure itself depends on these realisations, so they ignore the seed.
+    stresses = Stresses.of(method, voxels, 0) if is_as_scanned else None
+    if scan.stress_errors and not is_as_scanned:
+        result.warn(
+            "The measured Reynolds stresses follow the scan's own directions, so they are not used "
+            "with other --directions. Correct the scan, and run mri-ut again."
+        )
     if stresses is not None:
         method = method.including(stress_force=stresses.force)
-    copies = method.cleaned(noisy_copies(voxels, velocity[..., None], settings.seed))
+    copies = method.cleaned(noisy_copies(voxels, velocity[..., None], 0))
     has_normal = stresses is not None and stresses.has_normal
     turbulence = Turbulence.of(method, copies, diameter, has_normal)
     if turbulence is not None:
         method = turbulence.method
+    if is_turbulent := turbulence is not None and bool(turbulence.seen.any()):
         _warn_of_turbulence(stresses, result)
 
     # Errors of the scan, and then of the method: its resolution, and what a slice cannot see.
@@ -87,7 +94,9 @@ def solve_vessel(scan: Scan, settings: PivSettings, runner: Runner, result: Resu
         pressure = Uncertain(value, (*pressure.effects, turbulence.effect(diameter, settings.seed)))
     viscous, inertial = _viscous_and_inertial(method, cleaned[..., 0])
     if domain.grid.ndim == 2:
-        pressure = pressure.including(Effect.of(OUT_OF_PLANE, [viscous]))
+        # In a round vessel, about as much again of each stress acts across a slice.
+        turbulent = [] if stresses is None else method.of_force(stresses.force).T
+        pressure = pressure.including(Effect.of_modes(OUT_OF_PLANE, [viscous, *turbulent]))
 
     # With voxels of size h, the inertial pressure goes with u·h/t and the viscous with u/h.
     frames = settings.frame_range(scan.frames)
@@ -108,7 +117,7 @@ def solve_vessel(scan: Scan, settings: PivSettings, runner: Runner, result: Resu
         "period": timing.period,
         "samples": samples,
         "stresses_used": list(stresses.names) if stresses else None,
-        "turbulence_seen": turbulence is not None,
+        "turbulence_seen": is_turbulent,
     }
     return Solution(
         domain,
@@ -134,15 +143,13 @@ def _warn_of_turbulence(stresses: Stresses | None, result: Result) -> None:
 
 def _with_stresses(pressure: Uncertain, stresses: Stresses, method: LumenPressure) -> Uncertain:
     """With the stresses' own errors. Like the convective term, they go with the venc squared."""
-    own, venc = method.of_force(stresses.force).T, stresses.voxels.scan.venc
+    of_stresses, venc = method.of_force(stresses.force).T, stresses.voxels.scan.venc
     effects = [
-        Effect.of(e.source, e.errors + 2 * e.source.input_std / venc.mean() * own)
+        Effect.of(e.source, e.errors + 2 * e.source.input_std / venc.mean() * of_stresses)
         if e.source.key == "venc" and e.source.input_std and venc is not None
         else e
         for e in pressure.effects
     ]
-    if method.domain.grid.ndim == 2:  # in a round vessel, about as much again acts across a slice
-        effects.append(Effect.of(OUT_OF_PLANE, own))
     return Uncertain(pressure.value, (*effects, *stresses.effects(method)))
 
 

@@ -18,6 +18,7 @@ from uqflow.compute.blocks import block_rng
 from uqflow.fields.grid import Floats
 from uqflow.piv.chain.vessel.lumen_pressure import CORE_POWER, LumenPressure
 from uqflow.uncertainty.effect import Effect
+from uqflow.uncertainty.excess import excess_variance
 from uqflow.uncertainty.source import Source
 
 UNMEASURED = Source("turbulence", "Turbulent stresses that were not measured")
@@ -44,13 +45,16 @@ class Turbulence:
     ----------
     method : the pressure's, with the balance over cross-sections.
     seen : ``(frame, 1)``, from 0 where the flow is laminar to 1.
-    correction : what the balance adds to the pressure, ``(node, frame, 1)`` in Pa.
+    due : ``(frame, 1)``, the share of the lost work that neither noise nor laminar flow explains.
+    correction : what the balance adds to the pressure where it is fully seen, ``(node, frame, 1)``
+        in Pa.
     shear : the size of the missing shear stress, ``(node, frame, 1)`` in m²/s².
     has_normal : whether the normal stresses were measured.
     """
 
     method: LumenPressure
     seen: Floats
+    due: Floats
     correction: Floats
     shear: Floats
     has_normal: bool
@@ -93,7 +97,10 @@ class Turbulence:
         # As the flow reverses its own friction is nil, so the mean over the frames counts.
         laminar = _SHARE * np.sum(core * gross, axis=0) + np.sum(core * friction, axis=0).mean()
         seen = _ramp(total, np.maximum(_SIGNIFICANCE * noise, laminar))
-        if not seen.any():
+        due = np.sqrt(excess_variance(np.maximum(total - laminar, 0), noise**2)) / (
+            abs(total) + 1e-300
+        )
+        if not (seen.any() or due.any()):
             return None
         # The same test over a diameter leaves the laminar parts of a long vessel as they are.
         lost_nearby = method.pooled(by_convection[..., :1], diameter, core)
@@ -104,8 +111,8 @@ class Turbulence:
         # The fastest fluid has not yet been mixed with any other.
         mixed = 1 - squares / (squares.max(axis=0) + 1e-300)
         shear = np.sqrt(method.pooled(shear**2, diameter / 6)) * mixed
-        correction = -method.integrate(balance * missing)
-        return cls(method.including(balance=balance), seen, correction, shear, has_normal)
+        correction = -method.integrate(is_slowing * is_near * missing)
+        return cls(method.including(balance=balance), seen, due, correction, shear, has_normal)
 
     @property
     def normal_pressure(self) -> Floats:
@@ -120,11 +127,11 @@ class Turbulence:
         shear stresses of the size seen, but of unknown orientation, give where the vessel is not
         straight. A slice does not hold a whole cross-section, so its balance may be off by as
         much as it corrects. Where the flow is only partly seen to be turbulent, the correction is
-        either all due or not at all.
+        either all due or not at all. What is due but too noisy to be corrected counts in full.
         """
         method, ndim = self.method, self.method.domain.grid.ndim
-        undecided = np.sqrt((1 - self.seen) / (self.seen + 1e-12))
-        doubt = np.hypot(_BALANCE_ERROR if ndim == 3 else 1, undecided)
+        undecided = np.maximum(np.sqrt(self.seen * (1 - self.seen)), self.due - self.seen)
+        doubt = np.hypot(self.seen * (_BALANCE_ERROR if ndim == 3 else 1), undecided)
         modes = [(doubt * self.correction).T, _NORMAL_ERROR * self.normal_pressure.T]
         rng, pairs = block_rng(seed, _PURPOSE), list(combinations(range(ndim), 2))
         for _ in range(_SAMPLES):
