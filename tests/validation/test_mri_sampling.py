@@ -84,11 +84,7 @@ class Score:
         (60, {"sampling": 0.3, "snr": 150, "profile": "turbulent"}),
         (60, {"sampling": 0.6, "pattern": "lines", "snr": 100} | RING),
         (40, {"sampling": 0.3, "coils": 4, "snr": 100}),
-        pytest.param(
-            30,
-            {"sampling": 0.2, "pattern": "regular", "centre": 8, "coils": 8} | RING,
-            marks=pytest.mark.xfail(raises=TooWideError, reason="too wide at every fifth line"),
-        ),
+        (30, {"sampling": 0.2, "pattern": "regular", "centre": 8, "coils": 8} | RING),
         (30, {"sampling": 0.4, "pattern": "regular", "centre": 8, "coils": 4} | RING),
     ],
     ids=str,
