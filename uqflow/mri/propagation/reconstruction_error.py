@@ -17,7 +17,7 @@ from uqflow.compute.device import Device
 from uqflow.core.arrays import Array
 from uqflow.mri.acquisition.patterns import retrospective_patterns
 from uqflow.mri.flow.velocity import OutputFunctionals
-from uqflow.mri.operators.arrays import complex_type, moved, namespace
+from uqflow.mri.operators.arrays import complex_type, moved, namespace, power
 from uqflow.mri.operators.differences import smoothed
 from uqflow.mri.propagation.effort import AMPLE_PATTERNS, Effort, working_memory
 from uqflow.mri.propagation.noise import NoiseMoments, of_scalars
@@ -74,6 +74,10 @@ def reconstruction_error(
     # the squares are averaged with their neighbours', at equal signal.
     shape, unit = scan.pattern.shape[1:], unit_variance(outputs, outputs.mixing)
     squares = unit * smoothed(squares / unit, shape, patch_passes(shape)) + apart[0, ...] ** 2
+    # Where most of a pixel's signal is aliasing that the default image lacks, its phase is unknown.
+    if solved.reconstruction.name != default.name:
+        given, better = (xp.sum(power(r.image), axis=0) for r in (solved.reconstruction, default))
+        squares += UNIFORM_PHASE * xp.astype(xp.reshape(better < given / 4, (1, -1)), squares.dtype)
     variance, rows = device.get(xp.minimum(squares, UNIFORM_PHASE)), device.get(xp.concat(modes))
     return Effect(source, variance, device.get(phases - apart)), Effect.of_modes(source, rows)
 
