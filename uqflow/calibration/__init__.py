@@ -11,5 +11,5 @@ with a budget. `analysis.calibrate` runs these steps:
 5. `excess` estimates scatter that the stated uncertainties do not explain, if asked.
    For points that state none, `ordinary` estimates all of it.
 6. `propagation` splits the coefficients' covariance by source, and finds the residuals.
-7. `doubts` names outliers, and says what speaks against the curve.
+7. `diagnostics` names outliers, and says what speaks against the curve.
 """

@@ -7,7 +7,7 @@ from typing import Literal
 from uqflow.calibration.basis import Form
 from uqflow.calibration.curve import Curve
 from uqflow.calibration.degree import choose_degree
-from uqflow.calibration.doubts import find_outliers, lasting_doubts, omissions, remarks
+from uqflow.calibration.diagnostics import curve_warnings, find_outliers, fit_warnings, omissions
 from uqflow.calibration.excess import solve_with_excess
 from uqflow.calibration.linearised import Problem
 from uqflow.calibration.ordinary import scatter_of, solve_ordinary, studentised
@@ -81,8 +81,8 @@ def calibrate(
     test = stated.test if stated.dof and points.has_stds else None
     outliers = find_outliers(residuals, coverage) if stated.dof > 1 else []
     found = Calibration(points, curve, residuals, test, coverage, outliers, candidates, {})
-    doubts = dict(lasting_doubts(found, solution))
-    for doubt, level in prior.doubts.items() if prior else ():
-        doubts[f"Of the earlier calibration: {doubt}"] = level
-    warnings = doubts | dict(remarks(found, given))
-    return replace(found, curve=replace(curve, doubts=doubts), warnings=warnings)
+    lasting = dict(curve_warnings(found, solution))
+    for warning, level in prior.doubts.items() if prior else ():
+        lasting[f"Of the earlier calibration: {warning}"] = level
+    warnings = lasting | dict(fit_warnings(found, given))
+    return replace(found, curve=replace(curve, doubts=lasting), warnings=warnings)

@@ -76,7 +76,7 @@ def studentised(residuals: Residuals, dof: float) -> Residuals:
     return replace(residuals, score=-np.sign(residuals.score) * ndtri(np.maximum(tail, 1e-300)))
 
 
-def residual_doubts(solution: Solution, residuals: Residuals) -> Iterator[tuple[str, Level]]:
+def residual_warnings(solution: Solution, residuals: Residuals) -> Iterator[tuple[str, Level]]:
     """What the residuals say against the two assumptions that no χ² can test here: the curve's
     form, and the scatter's.
     """

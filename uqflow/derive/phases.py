@@ -54,7 +54,7 @@ def sort_by_phase(
                 f"{len(chosen)} frames. Each needs {fewest}, from several periods; check --period, "
                 "or give fewer --phases."
             )
-        own, middle = [frames[at] for at in chosen], float(offsets.mean())
+        own, middle = [frames[at] for at in chosen.tolist()], float(offsets.mean())
         # The factor gives the square the same spread as the offset.
         terms = [(each, 15**0.5 * each**2) for each in (offsets - middle).tolist()]
         regressors = dict(zip(own, terms, strict=True)) if is_spread else None

@@ -36,7 +36,7 @@ def map_pair(
         (std, "Its standard uncertainty", "Standard uncertainty", {"colours": "magma"}),
     ):
         axes, names = new_axes(), (f"x ({length})", f"y ({length})")
-        draw_map(axes, values / scale, f"{bar} ({unit})", extent, names, **options)  # type: ignore[arg-type]
+        draw_map(axes, values / scale, f"{bar} ({unit})", extent, names, **options)
         pictures.append(picture(axes, f"{caption}{where}."))
     return pictures
 

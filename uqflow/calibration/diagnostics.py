@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import chdtrc, ndtri
 
 from uqflow.calibration.curve import Curve
-from uqflow.calibration.ordinary import residual_doubts
+from uqflow.calibration.ordinary import residual_warnings
 from uqflow.calibration.outcome import Calibration
 from uqflow.calibration.points import Points
 from uqflow.calibration.propagation import SECOND_ORDER, Residuals
@@ -69,7 +69,7 @@ def omissions(points: Points, prior: Curve | None) -> Iterator[str]:
         yield "drift of the instrument between the two calibrations"
 
 
-def lasting_doubts(found: Calibration, solution: Solution) -> Iterator[tuple[str, Level]]:
+def curve_warnings(found: Calibration, solution: Solution) -> Iterator[tuple[str, Level]]:
     """Warnings, each with its level, that hold for every later use of the curve: an untested or
     inconsistent fit, a degree that may be too low, or points that contradict the prior. They are
     saved with the curve and repeated wherever it is applied.
@@ -77,7 +77,7 @@ def lasting_doubts(found: Calibration, solution: Solution) -> Iterator[tuple[str
     prior = solution.problem.prior
     if not found.points.has_stds:
         yield _ORDINARY, "note"
-        yield from residual_doubts(solution, found.residuals)
+        yield from residual_warnings(solution, found.residuals)
     elif found.test is None:
         yield _UNTESTED, "caution"
     elif found.verdict == "inconsistent":
@@ -120,7 +120,7 @@ def _contradicts_prior(solution: Solution, coverage: float) -> bool:
     return bool(chdtrc(size, max(solution.chi_squared - alone.chi_squared, 0)) < 1 - coverage)
 
 
-def remarks(found: Calibration, given: Points) -> Iterator[tuple[str, Level]]:
+def fit_warnings(found: Calibration, given: Points) -> Iterator[tuple[str, Level]]:
     """Warnings about the points, for whoever made the table. ``given`` is before any pooling."""
     fitted = found.points
     if fitted.indication is not given.indication or fitted.reference is not given.reference:
