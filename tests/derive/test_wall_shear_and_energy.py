@@ -92,6 +92,14 @@ def test_noise_and_gaps_do_not_bias_the_energy(noise, gaps):
     assert agrees(found["viscous_loss"], loss, 0.3)
 
 
+def test_a_wide_gap_in_the_fluid_keeps_its_energy():
+    axis, u = np.arange(30) * 1e-3, np.ones((30, 30))
+    u[10:20, 10:20] = np.nan
+    vectors = Measurement(x=axis, y=axis, u=u, v=0 * u, u_std=0.001, v_std=0.001)
+    found = derived(vectors, "energy", **BLOOD).measurands["kinetic_energy"]
+    assert found.value == pytest.approx(DENSITY / 2 * 0.03**2, rel=1e-3)
+
+
 def test_refusals_name_their_cause():
     with pytest.raises(InputError, match="needs a wall"):
         derived(cells(0.01), "wall-shear", **BLOOD)

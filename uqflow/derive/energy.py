@@ -24,7 +24,15 @@ from uqflow.derive.gradients import Gradients
 from uqflow.derive.output import write_axes, write_frame_axis
 from uqflow.derive.settings import DeriveSettings
 from uqflow.derive.unresolved import Unresolved, unresolved_beside
-from uqflow.derive.vessel import RESOLUTION, SAMPLES, Lumen, is_scan, property_errors
+from uqflow.derive.vessel import (
+    RESOLUTION,
+    SAMPLES,
+    Lumen,
+    is_scan,
+    marked_fluid,
+    mask_name,
+    property_errors,
+)
 from uqflow.fields.grid import Grid
 from uqflow.uncertainty.effect import Effect
 from uqflow.uncertainty.field_error import FieldError, Part
@@ -62,8 +70,10 @@ def derive(flow: Flow, settings: DeriveSettings, runner: Runner, result: Result)
         stated, omitted = property_errors(flow, properties)
         curve = []
         for both, _ in frames:
-            own = both[index].apply(partial(np.multiply, factor))
-            curve.append(own.including(*(Effect.of(s, [part * own.value]) for s, part in stated)))
+            scaled = both[index].apply(partial(np.multiply, factor))
+            curve.append(
+                scaled.including(*(Effect.of(s, [part * scaled.value]) for s, part in stated))
+            )
         label = Label(lead, unit + " m-1" * is_plane, name.replace("_", " "))
         omitted += _omitted(flow, lumen, is_loss=index == 1)
         add_curve(flow, result, (name, name, f"peak_{name}"), label, curve, omitted)
@@ -77,13 +87,8 @@ def _lumen(flow: Flow, result: Result) -> Lumen | None:
     """A scan's vessel. A scan that is all fluid has none, and nor have other sources."""
     if not is_scan(flow):
         return None
-    for name in ("fluid", *["mask"] * (flow.grid.ndim == 2)):
-        if name in flow.source:
-            return (
-                None
-                if Part(flow.frames[0]).read(flow.source, name).all()
-                else Lumen.of(flow, result)
-            )
+    if (name := mask_name(flow)) and marked_fluid(flow, name, Part(flow.frames[0])).all():
+        return None
     return Lumen.of(flow, result)
 
 
@@ -93,6 +98,8 @@ def _omitted(flow: Flow, lumen: Lumen | None, is_loss: bool) -> list[str]:
         omitted.append("the components that were not measured")
     if is_loss and flow.grid.ndim == 2:
         omitted.append("shear across the plane")
+    if lumen is None and not mask_name(flow):
+        omitted.append("fluid beyond the outline of the vectors")
     if is_loss and lumen is None:
         omitted.append("boundary layers between the last vector and a wall")
     return omitted
@@ -201,10 +208,12 @@ def _open_frame(flow: Flow, index: int) -> tuple[Uncertain, float]:
     nodes = Gradients.of(flow.grid, known.ravel(), flow.settings.order).nodes.reshape(known.shape)
     shares, solid = nodes * 1.0, np.zeros(known.shape, bool)
     if nodes.any() and not nodes.all():
-        closed = ndimage.binary_erosion(ndimage.binary_dilation(known), border_value=1)
-        solid = ~closed
-        if "fluid" in flow.source:
-            solid |= Part(frame).read(flow.source, "fluid") == 0
+        if name := mask_name(flow):
+            solid = ~marked_fluid(flow, name, Part(frame))
+        else:  # what lies beyond the vectors' outline, or is a body to piv-pressure
+            solid = ~ndimage.binary_erosion(ndimage.binary_dilation(known), border_value=1)
+            if flow.source.method != "piv-pressure":
+                solid = ~ndimage.binary_fill_holes(~solid)
         nearest = ndimage.distance_transform_edt(
             ~nodes, return_distances=False, return_indices=True
         )

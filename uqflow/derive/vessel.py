@@ -127,6 +127,17 @@ def is_scan(flow: Flow) -> bool:
     return "velocity" in flow.source
 
 
+def mask_name(flow: Flow) -> str | None:
+    """The source's field that tells fluid from solid. A mask in a scan's volume is only a plane."""
+    names = ["fluid", *["mask"] * (not is_scan(flow) or flow.grid.ndim == 2)]
+    return next((name for name in names if name in flow.source), None)
+
+
+def marked_fluid(flow: Flow, name: str, part: Part) -> Array:
+    """A scan's mask marks the fluid, and that of PIV the solid."""
+    return np.asarray((part.read(flow.source, name) != 0) == (name == "fluid" or is_scan(flow)))
+
+
 def frame_weights(flow: Flow) -> Array:
     """Each chosen frame's share of a time mean. In a whole cycle it stands for half the time to
     either neighbour; otherwise all count alike."""
@@ -164,24 +175,18 @@ def _duration(flow: Flow) -> float | None:
 
 def _rough_lumen(flow: Flow, result: Result) -> tuple[Array, float, str | None]:
     """A mask of the fluid, the std of its outline, and its field if that has one for each frame."""
-    source, shape = flow.source, flow.grid.shape
-    names = ["fluid", *["mask"] * (is_scan(flow) and len(shape) == 2)]
-    if name := next((name for name in names if name in source), None):
-        count = sum((Part(frame).read(source, name) != 0) * 1 for frame in flow.frames)
+    if name := mask_name(flow):
+        count = sum(marked_fluid(flow, name, Part(frame)) * 1 for frame in flow.frames)
         if not np.any(count):
             raise InputError(f"'{name}' marks no fluid.")
         differs = np.any((count > 0) & (count < len(flow.frames)))
         return np.asarray(2 * count >= np.max(count)), DRAWN, name if differs else None
     if not is_scan(flow):
-        lumen = np.any([np.isfinite(flow.velocity(frame)[0]) for frame in flow.frames[:8]], axis=0)
-        is_of_vectors = source.method == "piv-pressure" and not source.findings.get("source")
-        if not is_of_vectors or lumen.all():
-            raise InputError(
-                "wall shear needs a wall, and this source marks none; give a PIV measurement a "
-                "'mask' of the solid. The edge of the particles' cloud is no wall."
-            )
-        return np.asarray(lumen), DRAWN, None
-    square, noise, shine = np.zeros((3, *shape))
+        raise InputError(
+            "wall shear needs a wall, and this source marks none; derive it from a PIV measurement "
+            "with a 'mask' of the solid. A gap, or the edge of the particles' cloud, is no wall."
+        )
+    square, noise, shine = np.zeros((3, *flow.grid.shape))
     for frame in flow.frames:
         square += np.sum(np.nan_to_num(_raw(flow, frame, (), "velocity")) ** 2, axis=0)
         noise += np.sum(np.nan_to_num(_raw(flow, frame, (), "velocity_noise_std")) ** 2, axis=0)
@@ -206,7 +211,7 @@ def _raw(flow: Flow, frame: int, region: Region, name: str) -> Array:
 
 def _snapshot(flow: Flow, region: Region, mask: str | None, frame: int) -> Snapshot:
     source, part = flow.source, Part(frame, region)
-    lumen = None if mask is None else part.read(source, mask) != 0
+    lumen = None if mask is None else marked_fluid(flow, mask, part)
     if not is_scan(flow):
         return Snapshot(flow.velocity(frame, region), lumen=lumen)
     images = np.hypot(part.read(source, "image_real"), part.read(source, "image_imag"))
@@ -235,7 +240,9 @@ def _spread(flow: Flow, region: Region, lumen: Array) -> PointSpread:
     for axis in range(2, errors.ndim):
         first, second = np.delete(errors, 0, axis), np.delete(errors, -1, axis)
         both = np.sum((first**2 + second**2) * (first * second != 0)) / 2
-        neighbours.append(float(np.sum(first * second) / both) if both else 0.0)
+        correlation = float(np.sum(first * second) / both) if both else 0.0
+        # White noise must not pass for interpolation, so it takes three stds of the sample's.
+        neighbours.append(correlation * (correlation**2 * np.count_nonzero(first * second) > 9))
     return PointSpread.of_noise(neighbours)
 
 

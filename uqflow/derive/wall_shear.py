@@ -30,6 +30,7 @@ NOISE_BIAS = Source("noise_bias", "What noise adds to a magnitude")
 _PROPERTIES = ("density", "kinematic_viscosity")
 _UNRESOLVED = 0.25
 """If a thinner layer changes the mean by more than this share, the profile is not resolved."""
+_MOSTLY = 0.75  # a short vessel's two ends alone take up to a quarter of its wall
 _BYTES_PER_NODE = 3000
 
 
@@ -59,6 +60,13 @@ def derive(flow: Flow, settings: DeriveSettings, runner: Runner, result: Result)
     ):
         write_field(result, f"wall/{name}", Label(("node",), unit, text), mesh.at_nodes(quantity))
     omitted += _omitted(flow, result)
+    fitted = result.findings["wall_fitted_share"] = float(mesh.patches.mean(mesh.is_fitted))
+    if fitted < _MOSTLY:
+        omitted.append("the part of the mask's edge that has no fit")
+        result.warn(
+            f"The wall shear stress is that of {fitted:.0%} of the mask's edge. Elsewhere the flow "
+            "goes on beyond it, or too few velocities lie beside it."
+        )
     text = "wall shear stress's magnitude, as a mean over the wall"
     names = ("wall_shear_stress", "mean_wall_shear_stress", "peak_wall_shear_stress")
     mean = add_curve(flow, result, names, Label(lead, "Pa", text), curve, omitted)
@@ -98,6 +106,11 @@ class _Frame:
 def _frame(
     lumen: Lumen, viscosity: float, stated: list[tuple[Source, float]], index: int
 ) -> _Frame:
+    """The stress and its budget in the ``index``-th chosen frame.
+
+    τ is linear in the fluid velocity, so each source's realisations go through the same fit.
+    ``viscosity`` is μ in Pa·s, and ``stated`` holds Type B sources with their relative stds.
+    """
     flow = lumen.flow
     beside = lumen.beside(flow.frames[index])
     profile, patches = beside.profile, beside.profile.wall.patches

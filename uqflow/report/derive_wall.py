@@ -24,6 +24,7 @@ REFERENCES: list[str] = []
 FINDINGS: Wording = {
     "wall_position_std": ("Standard uncertainty of the wall's position", "m"),
     "wall_seen_share": ("Share of the wall that the magnitude shows", "%"),
+    "wall_fitted_share": ("Share of the wall that has a stress", "%"),
     "wall_motion": ("RMS motion of the wall", "m"),
     "stokes_layer": ("Thickness of the oscillating boundary layer", "m"),
     "point_spread": ("Point-spread function", ""),

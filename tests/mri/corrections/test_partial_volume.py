@@ -66,6 +66,18 @@ def test_vessels_that_are_uneven_or_move(case, seeded, within):
         assert holds(found[name], truth, within), name
 
 
+def test_a_jets_dark_shear_layer_is_covered_where_there_is_little_noise():
+    vessel = Vessel(size=32, frames=6, snr=1000, background=0, jet=0.45, peak=1.3)
+    found = vessel.analysed(method="linear").measurands["peak_flow_rate"]
+    assert holds(found, vessel.truths["peak_flow_rate"], 0.02)
+
+
+def test_a_mask_half_a_pixel_inside_the_wall_keeps_its_own_flow():
+    scan, _ = blunt_flow(0.3, RADIUS - 0.6)
+    result = linear(scan)
+    assert result["flow_rate"] == pytest.approx(result["velocity"][scan.mask > 0].sum() * 1e-6)
+
+
 def test_a_mask_inside_the_wall_is_pointed_out_with_the_flow_that_it_misses():
     scan, truth = blunt_flow(0.2, RADIUS - 1.2)
     result = linear(scan)

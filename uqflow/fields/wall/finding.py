@@ -193,7 +193,11 @@ def _opening(patches: Patches, flow: Picture | None) -> Array:
 
 
 class _Evidence:
-    """All that is known of the wall's distance from one surface, in cells."""
+    """All that is known of the wall's distance from one surface, in cells.
+
+    Each estimate of that distance has the weight 1 / (its noise variance / `_POOLED` + its variance
+    all along the wall). ``shares`` are these weights, of sum 1, and ``shift`` is the weighted mean.
+    """
 
     def __init__(
         self, patches: Patches, pictures: Pictures, known: Known, rich: bool = False

@@ -27,9 +27,9 @@ from uqflow.mri.flow.correlation import Correlation
 from uqflow.mri.flow.regions import Region
 
 _MARGIN = 8  # sites around the mask: the fits' reach, and room for the vessel to move
-_INSIDE_THE_WALL = 0.85
-"""In cells. A mask of only those voxels that are all fluid ends up to 0.7 from the wall. One that
-ends further in was meant to leave out the rim."""
+_INSIDE_THE_WALL = 0.4
+"""In cells. Around a mask that ends this far inside the wall, the next voxels are nearly half
+fluid. It then leaves out a layer of the vessel, perhaps by choice, and its own flow stands."""
 
 
 @dataclass(frozen=True)
@@ -143,8 +143,9 @@ class Cut:
         except NoWallError:
             return Verdict()
         surface = wall.surface
+        fluid = (surface.share if sums else wall.lumen).sum()
         # The fluid that the mask lacks, spread evenly along the wall.
-        beyond = (wall.lumen.sum() - rough.sum()) * np.prod(surface.spacing) / surface.areas.sum()
+        beyond = (fluid - rough.sum()) * np.prod(surface.spacing) / surface.areas.sum()
         if differ or beyond < _INSIDE_THE_WALL * surface.cell:
             return Verdict(sums, True, float(wall.patches.mean(wall.seen, ~wall.is_open)))
         plain = np.array([np.nansum(read(n).velocity[:, rough], axis=1) for n in frames])

@@ -33,6 +33,9 @@ _PARTIAL_VOLUME = Source("partial_volume", "Partial volume at the wall")
 _SCATTER = Source("tissue_scatter", "Scatter of static tissue beyond its noise")
 _PROFILE_SHARE = 0.5
 """The relative std of the profile's correction. A turbulent profile needs half as much again."""
+_CORE_SHARE = 0.004
+"""Of the flow: the std from blur away from the wall, where its signal weights each spin.
+A jet whose shear layer is dark reads that much too high, and nothing at the wall shows it."""
 _HISTOGRAM_BINS = 40
 _ALWAYS_OMITTED = "motion, acceleration and turbulence during the scan"
 
@@ -209,8 +212,8 @@ def background_effects(background: Background, gains: Array, nodes: Array) -> li
 def _partial_volume(
     gains: Array, readings: list[Reading], correlation: Correlation, seen: float
 ) -> list[Effect]:
-    """The doubts of the sums up to the wall: of its position, of the profile's correction, and of
-    any flow that the mask shows outside it.
+    """The doubts of the sums up to the wall: of its position, of the profile's correction, of any
+    flow that the mask shows outside it, and of the core.
 
     Only where the magnitude shows the wall, for the share ``seen``, does it also show how blurred
     the image is. Elsewhere the whole correction is in doubt.
@@ -232,6 +235,7 @@ def _partial_volume(
     leftover = pulse * np.sqrt(excess_variance(pulse @ of("leftover"), 4 * noise))
     profile = of("correction") * (1 + seen * (_PROFILE_SHARE - 1))
     modes = [*of("position"), std("position_noise") * np.sign(pulse), profile, leftover]
+    modes.append(_CORE_SHARE * of("total"))
     return [Effect.of_modes(_PARTIAL_VOLUME, modes)]
 
 
