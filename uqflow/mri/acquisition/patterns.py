@@ -136,10 +136,10 @@ def _full_centre(sampled: Array, share: float = 1.0) -> Array:
     Along an axis on which the pattern does not depend, as along whole readouts, it has no end.
     """
     measured = sampled.all(axis=0)
-    core = measured
+    core = np.asarray(measured)
     for axis in range(3):
         core = core.take([0], axis) if (core == core.take([0], axis)).all() else core
-    lines = core.any(axis=2, keepdims=True)
+    lines = np.asarray(core.any(axis=2, keepdims=True))
     if not lines.all() and (core == lines & core.any(axis=(0, 1))).all():  # an asymmetric echo
         core = lines
     radius = squared_radius(core.shape).reshape(core.shape)

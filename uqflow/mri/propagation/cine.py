@@ -43,7 +43,7 @@ def frame_groups(
             continue
         if frame in frames or kspace.any(axis=(0, 2, 3, 4, 5)).all():
             measured = sampled.any(axis=0)
-            counts[frame], union = np.count_nonzero(measured), union | measured
+            counts[frame], union = int(measured.sum()), union | measured
     complementary = union.sum() >= _LEAST_GAIN * np.mean(list(counts.values()))
     if min(counts.values()) == union.size or not (complementary or settings.recon == "kt"):
         return alone

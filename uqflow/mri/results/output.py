@@ -75,8 +75,8 @@ class Output:
     def __post_init__(self) -> None:
         scan = self.scan
         self.components = Components.of(scan)
-        values = math.prod(map(len, self.outer.values())) * scan.components * math.prod(scan.volume)
-        self.is_compact = scan.volume[0] > 1 and values >= _COMPACT
+        size = math.prod(map(len, self.outer.values())) * scan.components * math.prod(scan.volume)
+        self.is_compact = scan.volume[0] > 1 and size >= _COMPACT
         self._rounded = (
             *_ROUNDED,
             *_ROUNDED_IF_SAMPLED * (scan.sampling is not None),
