@@ -1,4 +1,3 @@
-import json
 from pathlib import Path
 
 import h5py
@@ -6,15 +5,13 @@ import numpy as np
 import pytest
 import tifffile
 
+from tests.conftest import ROOT
 from uqflow.correlation.uncertainty.vectors import PairAnalysis
+from uqflow.formats.chain.source import read_source
 from uqflow.formats.correlation import read_measurement
 
 SCALE = ("--pixel-size", "50 um", "--pulse-separation", "20 us")
 IMAGES = np.random.default_rng(0).poisson(2, (6, 32, 40)).astype(np.uint16) ** 3
-
-
-def summary(name):
-    return json.loads(Path(name).read_text())
 
 
 def save(names, images=IMAGES):
@@ -30,15 +27,14 @@ def imported(uqflow, *flags):
     return measurement, " ".join(shown.split())
 
 
-def test_from_images_to_a_report_and_a_pressure(uqflow):
-    uqflow("simulate", "piv-images", "--size", 128, "--pairs", 1, "-o", "m.h5")
-    assert "Valid vectors" in uqflow("piv-uq", "m.h5", "-o", "v.h5").stdout
+def test_from_images_to_a_report_and_to_the_pressures_input(uqflow):
+    uqflow("simulate", "piv-images", "--size", 96, "--pairs", 1, "-o", "m.h5")
+    shown = uqflow("piv-uq", "m.h5", "--config", ROOT / "configs/piv-uq.toml", "-o", "v.h5").stdout
+    assert "Valid vectors" in shown
     assert "What would improve the recording" in Path("v.html").read_text()
-    uqflow("piv-pressure", "v.h5", "--steady", "--no-report", "-o", "p.h5")
-    for result, name in (("v", "u"), ("p", "pressure")):
-        uqflow("validate", f"{result}.h5", "--truth", "m.h5", "--no-report", "-o", f"{name}.json")
-        found = summary(f"{name}.json")["quantities"][name]
-        assert 0.6 < found["ratio"] < 1.6
+    vectors = read_source("v.h5")
+    assert vectors.density == 998 and 0.4 < vectors.noise_correlation[0] < 0.6
+    assert {"smoothing", "pixel_size"} < {error.source.key for error in vectors.errors}
 
 
 def test_a_resumed_run_does_only_the_pairs_that_were_left(uqflow, monkeypatch):
@@ -115,4 +111,4 @@ def test_a_file_written_by_hand(uqflow):
         file.attrs["pixel_size"] = "0.1 mm"
     assert read_measurement("m.h5").speed_per_pixel == pytest.approx(0.05)
     assert "a measurement for piv-uq" in uqflow("inspect", "m.h5").stdout
-    assert "Only 0%" in uqflow("piv-uq", "m.h5").stderr
+    assert "Only 0%" in uqflow("piv-uq", "m.h5", "--no-report").stderr

@@ -3,7 +3,9 @@
 The cases lie in ``cases/piv_images``, beside the folder of real data. ``-s`` shows the figures.
 """
 
+import json
 from contextlib import ExitStack
+from pathlib import Path
 
 import h5py
 import imageio.v3 as imageio
@@ -160,3 +162,21 @@ def test_a_cluster_gives_the_same_bits(uqflow, tmp_path):
     with h5py.File("here.h5") as here, h5py.File("there.h5") as there:
         for name in ("u", "v", "u_std", "v_std", "outlier_probability"):
             np.testing.assert_array_equal(here[name], there[name])
+
+
+def test_from_images_to_a_pressure_by_commands(uqflow):
+    uqflow("simulate", "piv-images", "--pairs", 2, "-o", "m.h5")
+    uqflow("piv-uq", "m.h5", "--no-report", "-o", "v.h5")
+    uqflow("piv-pressure", "v.h5", "--steady", "--no-report", "-o", "p.h5")
+    for result, name in (("v", "u"), ("p", "pressure")):
+        uqflow(
+            "validate",
+            f"{result}.h5",
+            "--truth",
+            "m.h5",
+            "--no-report",
+            "-o",
+            "check.json",
+            "--overwrite",
+        )
+        assert 0.7 < json.loads(Path("check.json").read_text())["quantities"][name]["ratio"] < 1.5

@@ -11,8 +11,6 @@ from uqflow.correlation.measurement import Measurement
 
 FEWEST_PAIRS = 2
 _MOST_PAIRS = 8
-# With this many pairs, each laser gets a background of its own, since their speckles differ.
-_PAIRS_FOR_TWO = 16
 _CLEAR = 3  # times the median's noise power: what particles that coincide by chance can reach
 _DETAIL = 4.0  # px: the std of the Gaussian that parts a pattern from the smooth light around it
 
@@ -42,11 +40,12 @@ def static_background(measurement: Measurement) -> Background | None:
     """
     if not has_enough_pairs(measurement):
         return None
-    is_long = measurement.pairing == "pairs" and measurement.pairs >= _PAIRS_FOR_TWO
-    pairs = _distinct_pairs(measurement, _PAIRS_FOR_TWO if is_long else _MOST_PAIRS)
+    pairs = _distinct_pairs(measurement, _MOST_PAIRS)
     if len(pairs) < FEWEST_PAIRS:
         return None
     step = np.mean([_power(first.astype(np.float32) - second) for first, second in pairs[:2]], 0)
+    # Given pairs enough, each laser gets a background of its own, since their speckles differ.
+    is_long = measurement.pairing == "pairs" and len(pairs) == _MOST_PAIRS
     groups = zip(*pairs, strict=True) if is_long else [[image for pair in pairs for image in pair]]
     light, pattern, gain = zip(*(_static_part(frames, step) for frames in groups), strict=True)
     share = float(np.mean(np.array(gain) > 0.5))

@@ -25,7 +25,8 @@ def check_windows(windows: tuple[int, ...], shape: tuple[int, int]) -> None:
 def scout(pair: Any, device: Device) -> tuple[tuple[int, ...], Predictor]:
     """Windows that find the particle images ``pair`` down to the smallest size, and their result.
 
-    The first one is at least four times the displacement, which leaves room for faster pairs.
+    The first one is at least four times the displacement, which leaves room for faster pairs,
+    unless so few such windows fit in the image that they could not follow the flow.
     """
     side = min(pair.shape[1:])
     sizes = [size for size in _FIRST if 2 * size <= side] or [32]
@@ -37,7 +38,9 @@ def scout(pair: Any, device: Device) -> tuple[tuple[int, ...], Predictor]:
         if other.found.mean() > _CLEARLY_MORE * best.found.mean():
             first, best = size, other
     farthest = np.percentile(np.abs(best.displacement).max(axis=0), 99)
-    first = next((size for size in sizes if size >= max(4 * farthest, first)), sizes[-1])
+    roomy = [size for size in sizes if size > first and 3 * size <= side]
+    while roomy and first < 4 * farthest:
+        first = roomy.pop(0)
     return ladder(first, _LAST[0]), best
 
 
