@@ -13,7 +13,7 @@ from uqflow.fields.priors.covariance_functions import Kernel
 from uqflow.fields.priors.kriging import Kriging, Prior
 from uqflow.fields.priors.tuning import choose, three_sigma_misfit
 from uqflow.fields.stencils import Scheme
-from uqflow.fields.vectors.noise import Noise, NoiseCorrelation
+from uqflow.fields.vectors.noise import NoiseCorrelation, NoiseCovariance
 from uqflow.piv.pressure.boundaries import Boundaries
 from uqflow.piv.pressure.momentum import Geometry
 from uqflow.piv.pressure.poisson import Poisson
@@ -48,7 +48,7 @@ class Example:
         self.mesh = MEASURED.refined(refine)
         self.x = self.mesh.axis(0)
         self.measured = measure(MEASURED.axis(0), std)
-        noise = Noise(np.full((1, 6), std), NoiseCorrelation((6,), 0.0))
+        noise = NoiseCovariance(np.full((1, 6), std), NoiseCorrelation((6,), 0.0))
         prior = Prior(Kernel((length,), variance), MEASURED, refine)
         self.kriging = Kriging(prior, noise, np.ones(6, bool))
         self.mean = self.kriging.mean(self.measured[None])[0]

@@ -68,3 +68,15 @@ def test_noise_in_proportion_to_each_component_does_not_switch_the_prior_off():
     everywhere = run(measurement, prior="solenoidal", keep_sharp=False, **QUICK)
     assert relative_error(result, truth) < 1.2 * relative_error(everywhere, truth)
     assert relative_error(result, truth) < 0.5 * relative_error(run(measurement, **QUICK), truth)
+
+
+def test_the_eddies_of_a_narrow_wake_are_neither_noise_nor_a_reason_to_widen_it():
+    rng, (y, x) = np.random.default_rng(0), np.indices((70, 24)) - 35.0
+    phases = 0.4 * x + np.linspace(0, 2 * np.pi, 8, endpoint=False)[:, None, None]
+    bell = 0.5 * np.exp(-(y**2) / 18)
+    clean = [1 - y / 9 * bell * np.sin(phases), -0.4 * bell * np.cos(phases)]
+    u, v = clean + 0.02 * rng.standard_normal((2, *phases.shape))
+    wake = Measurement(x=x[0], y=y[:, 0], u=u, v=v, density=1.0)
+    for given in (wake, replace(wake, u_std=0.02, v_std=0.02)):
+        result = run(given, frames=":1", **QUICK)
+        assert rms(result["v_std"][0, 31:40]) == pytest.approx(0.02, rel=0.25)

@@ -12,7 +12,7 @@ from uqflow.fields.priors.covariance_functions import Kernel
 from uqflow.fields.priors.stationary import StationaryCovariance
 from uqflow.fields.priors.tuning import tune
 from uqflow.fields.vectors.frame import Frame
-from uqflow.fields.vectors.noise import Noise, NoiseCorrelation
+from uqflow.fields.vectors.noise import NoiseCorrelation, NoiseCovariance
 from uqflow.fields.vectors.noise_estimate import estimate_noise
 from uqflow.fields.vectors.outliers import find_outliers
 from uqflow.piv import Measurement
@@ -113,7 +113,7 @@ def test_iterating_gives_eqs_8_and_9(shape, refine, monkeypatch):
     ndim, rng = len(shape), np.random.default_rng(0)
     grid = Grid(shape, (1.0, 1.3, 0.8)[:ndim], (0.0,) * ndim)
     prior = kriging.Prior(Kernel((12.0,) * ndim, 400.0, ndim, True), grid, refine)
-    noise = Noise(rng.uniform(0.5, 2, (ndim, grid.size)), NoiseCorrelation(shape, 0.5))
+    noise = NoiseCovariance(rng.uniform(0.5, 2, (ndim, grid.size)), NoiseCorrelation(shape, 0.5))
     posterior = kriging.Kriging(prior, noise, rng.random(grid.size) > 0.15)
     data = (prior.measured.draw(rng, 1) + noise.draw(rng, 1))[0].astype(float)
     std = np.sqrt(posterior.covariance.diagonal()).reshape(ndim, -1)

@@ -16,7 +16,7 @@ from uqflow.fields.priors.covariance_functions import Kernel
 from uqflow.fields.priors.preconditioner import Preconditioner
 from uqflow.fields.priors.stationary import StationaryCovariance
 from uqflow.fields.resident import Resident
-from uqflow.fields.vectors.noise import Noise
+from uqflow.fields.vectors.noise import NoiseCovariance
 
 _ALWAYS_DENSE = 1500  # up to this many measured values, Cholesky is faster than iterating
 _MOST_DENSE = 6000
@@ -78,12 +78,12 @@ class Kriging:
     component, node)`` on the prior's device; the dense covariances need that to be the CPU.
     """
 
-    def __init__(self, prior: Prior, noise: Noise, observed: Flags) -> None:
+    def __init__(self, prior: Prior, noise: NoiseCovariance, observed: Flags) -> None:
         self.prior, self._observed, self._xp = prior, observed, prior.device.xp
         typical = np.median(noise.std[:, observed], axis=1, keepdims=True)
         typical = np.maximum(typical, _LEAST_NOISE * prior.std)
         std = np.maximum(noise.std, np.maximum(_LEAST_SHARE * typical, _LEAST_NOISE * prior.std))
-        self.noise = Noise(std * observed, noise.correlation)
+        self.noise = NoiseCovariance(std * observed, noise.correlation)
         sure = observed & np.all(std < _SURE * typical, axis=0)
         self._seen, self._sure = Resident(observed, prior.device), Resident(sure, prior.device)
         self._all_sure = bool(sure.all())

@@ -102,7 +102,7 @@ class NoiseCorrelation:
 
 
 @dataclass(frozen=True)
-class Noise:
+class NoiseCovariance:
     """The covariance R = S·C·S of one frame's measurement errors.
 
     S is diagonal with ``std``, ``(component, node)`` in m/s, and C is the ``correlation`` between

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 from scipy import ndimage
@@ -22,10 +22,13 @@ _FEWEST_SNAPSHOTS = 3
 # Deviations from the mean over the frames are noise if they are this rough, as a share of what
 # noise would be. Unsteady flow is smoother.
 _ROUGH_ENOUGH = 0.8
+_LEAST_SEEN = 0.3  # the share of the frames in which a node must have all its neighbours
+_EDDIES = 2.0  # a scatter of this many times the variance of its smallest scales holds flow
 _CONFIDENCE = 2.5  # stds; two such intervals of one variance are disjoint in under 1 of 1000 cases
 # A divergence shows smooth errors if it is this many times what white noise leaves, and varies over
 # less than this share of the length of the flow's gradients. That of a 3-D flow has their length.
 _SMOOTH_EXCESS, _SMOOTH_SCALE = 2.0, 0.5
+_UNEVEN = 3.0  # its RMS over its robust std; beyond that it is a few unresolved features'
 # How second differences grow when their step doubles: from white noise not at all, and from
 # windows that overlap by up to 85% by less than the second figure along each axis.
 _SMOOTHED_GROWTH, _FLOW_GROWTH = 1.5, 2.2
@@ -83,7 +86,8 @@ def estimate_noise(
         unit = fields / np.sqrt(np.where(variance > 0, variance, np.inf))[:, None]
         share = _robust_std(_high_pass(unit, correlation, wide)) / (_robust_std(unit) or math.inf)
         if share > _ROUGH_ENOUGH:
-            std = min(share, 1) * np.sqrt(variance)
+            residuals = _high_pass(fields, correlation, near)
+            std = min(share, 1) * np.sqrt(_without_eddies(variance, residuals, redundancy))
             return NoiseEstimate(std.reshape(len(rough), -1), dof, _SNAPSHOTS)
     residuals = _high_pass(fields, correlation, near)
     usual = np.array([_robust_std(part) for part in residuals]).reshape(-1, 1, *near)
@@ -157,6 +161,9 @@ def smooth_error_correlation(grid: Grid, frames: list[Frame]) -> Lags | None:
     if min(grid.shape) < 12 or not _robust_std(divergence) > _SMOOTH_EXCESS * size * explained:
         return None
 
+    if np.sqrt(np.nanmean(divergence**2)) > _UNEVEN * _robust_std(divergence):
+        return None
+
     def length(fields: Floats) -> float:
         slopes = [_robust_std(np.diff(fields, axis=-1 - axis)) for axis in range(grid.ndim)]
         return _robust_std(fields) / (float(np.sqrt(np.mean(np.square(slopes)))) or math.inf)
@@ -165,6 +172,21 @@ def smooth_error_correlation(grid: Grid, frames: list[Frame]) -> Lags | None:
         return None
     found *= math.sqrt(1 + 2 / grid.ndim)
     return tuple(np.exp(-0.5 * (np.arange(1, math.ceil(5 * found)) / found) ** 2).tolist())
+
+
+def _without_eddies(scatter: Floats, residuals: Floats, redundancy: float) -> Floats:
+    """The ``scatter`` between frames, but the variance of its smallest scales where it holds flow.
+
+    ``scatter`` is ``(component, *shape)``, and ``residuals`` are those scales in each frame. In
+    most of the field both are noise, which gives their ratio.
+    """
+    fine, seen = _by_component(residuals, redundancy)[0], np.isfinite(residuals).mean(axis=1)
+    known = (scatter > 0) & (fine > 0)
+    fine = fine * (np.median(scatter[known] / fine[known]) if known.any() else 1.0)
+    pool = partial(ndimage.uniform_filter, size=3, axes=range(1, scatter.ndim))
+    # Among many gaps, as in a patch of bad vectors, the smallest scales are not seen.
+    eddies = (pool(scatter) > _EDDIES * pool(fine)) & (pool(seen) > _LEAST_SEEN)
+    return np.where(eddies, np.minimum(fine, scatter), scatter)
 
 
 def _by_component(residuals: Floats, redundancy: float) -> tuple[Floats, float]:

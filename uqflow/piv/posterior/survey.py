@@ -62,6 +62,11 @@ class Survey:
     bias: Floats | None = None
     diagnostics: Diagnostics = field(default_factory=dict)
 
+    def is_unsteady(self, times: float, noise: float = 0.0) -> bool:
+        """Whether the frames differ by ``times`` the variance of their std, and of ``noise``."""
+        usual = sum(max(std, self.roughness) ** 2 for std in self.velocity_std)
+        return self.fluctuation > times * max(usual, noise)
+
     def with_less_noise(self, scale: float) -> "Survey":
         """With the estimated std times ``scale``. The prior keeps its ratio to the noise."""
         if self.noise is None or scale == 1:

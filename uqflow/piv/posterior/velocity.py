@@ -15,7 +15,7 @@ from uqflow.fields.resident import Resident
 from uqflow.fields.vectors.frame import Frame
 from uqflow.fields.vectors.gaps import liveliness, out_of_view, small_gaps
 from uqflow.fields.vectors.local_fit import fit_locally
-from uqflow.fields.vectors.noise import Noise
+from uqflow.fields.vectors.noise import NoiseCovariance
 from uqflow.piv.posterior.sampling import PILOT, SharedErrors, UnitNoise
 from uqflow.piv.posterior.sharp_features import restoring, spreading
 
@@ -49,7 +49,11 @@ class MeasuredVelocity:
     """
 
     def __init__(self, grid: Grid, frame: Frame, unit: UnitNoise, index: int) -> None:
-        self._noise, self._unit, self._index = Noise(frame.std, unit.correlation), unit, index
+        self._noise, self._unit, self._index = (
+            NoiseCovariance(frame.std, unit.correlation),
+            unit,
+            index,
+        )
         self.known, self._std = frame.valid.copy(), Resident(frame.std, unit.sampling.device)
         self._fill = sparse.eye_array(grid.size, format="csr")
         self._misfit = np.zeros_like(frame.std)

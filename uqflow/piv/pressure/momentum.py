@@ -204,4 +204,4 @@ class PressureMap:
         if (trajectories := self._momentum.trajectories) is None:
             return eulerian
         traced = trajectories.acceleration(velocities, self._device)
-        return [xp.where(self._covered, traced[a, ...], own) for a, own in enumerate(eulerian)]
+        return [xp.where(self._covered, traced[a, ...], rest) for a, rest in enumerate(eulerian)]

@@ -123,8 +123,9 @@ class Solver:
         modes, eigenvalues = _box_modes(grid, boundaries)
         self._lines = None
         if self._is_box and device.is_cpu and grid.ndim > 1:
-            first = modes[0] * eigenvalues[0] @ modes[0].T
-            line = np.array([first.diagonal(), np.append(first.diagonal(1), 0)]).round(13)
+            unit = (grid.mean_spacing / grid.spacing[0]) ** 2
+            first = unit * np.round(modes[0] * eigenvalues[0] @ modes[0].T / unit)
+            line = np.array([first.diagonal(), np.append(first.diagonal(1), 0)])
             line[0, line[0] == 0] = np.inf  # a fixed side
             others = [np.asfortranarray(m, precision) for m in modes[1:]]
             self._lines = others, line, reduce(np.add.outer, eigenvalues[1:]).ravel()

@@ -12,7 +12,7 @@ from uqflow.fields.priors.kriging import Kriging, Prior
 from uqflow.fields.stencils import Scheme, Stencil, differentiable, time_stencil
 from uqflow.fields.vectors.frame import Frame
 from uqflow.fields.vectors.gaps import filled, without_islands
-from uqflow.fields.vectors.noise import Noise, NoiseCorrelation
+from uqflow.fields.vectors.noise import NoiseCorrelation, NoiseCovariance
 from uqflow.piv.measurement import step_of
 from uqflow.piv.posterior.sampling import Sampling, SharedErrors, UnitNoise
 from uqflow.piv.posterior.sharp_features import spreading
@@ -172,7 +172,7 @@ class Series:
             index = self.recording.measurement.frames - 1 - index
         if self.settings.prior == "none":
             return Observation(frame, outliers, MeasuredVelocity(grid, frame, self._unit, index))
-        noise = Noise(frame.std, self.correlation)
+        noise = NoiseCovariance(frame.std, self.correlation)
         shared = self._shared.get(
             fingerprint(frame.valid, frame.std), lambda: self._share(noise, frame.valid)
         )
@@ -181,7 +181,7 @@ class Series:
         )
         return Observation(frame, outliers, posterior)
 
-    def _share(self, noise: Noise, observed: Flags) -> SharedErrors:
+    def _share(self, noise: NoiseCovariance, observed: Flags) -> SharedErrors:
         settings, grid = self.settings, self.recording.grid
         assert settings.prior_length and settings.prior_std
         kernel = Kernel(

@@ -128,13 +128,16 @@ def noise_ratio(trial: Trial) -> CurlRatio:
     return CurlRatio(min(ratio.value, max(typical, 1)), ratio.scatter)
 
 
-def unexplained_error(trial: Trial, weights: sparse.csr_array, widening: float) -> FrameEffect:
+def unexplained_error(
+    trial: Trial, weights: sparse.csr_array, widening: float, filtered: bool
+) -> FrameEffect:
     """The pressure error that ψ shows beyond ``widening`` times the variance of the trial's noise.
 
     An error of the acceleration that has no preferred direction gives ψ and the pressure the same
     variance, but a quarter wavelength apart. So ψ²'s excess is pooled over ψ's own length if the
     whole field's is significant, and else counts only where it stands out. ``weights`` is
-    ``(scalar, node)``.
+    ``(scalar, node)``. A velocity that a prior has ``filtered`` keeps the errors that are no noise,
+    so some excess is expected, and it need not be significant.
     """
     poisson = trial.momentum.geometry.poisson
     grid, fluid = poisson.grid, poisson.fluid
@@ -142,7 +145,8 @@ def unexplained_error(trial: Trial, weights: sparse.csr_array, widening: float) 
     seen, noise = np.sqrt(mean_square(psi)), widening * squares.mean(axis=1)
     pool, length = partial(grid.blurred, where=fluid, width=_WIDTH), _WIDTH
     variance = excess_variance(seen, _LOCAL_RATIO * noise, pool)
-    if _total_ratio(psi, squares).beyond(widening) > widening:
+    ratio = _total_ratio(psi, squares)
+    if (ratio.value if filtered else ratio.beyond(widening)) > widening:
         length = max(correlation_length(grid, fluid, psi), _WIDTH)
         variance = np.maximum(variance, excess_variance(seen, noise, partial(pool, width=length)))
     if variance.any():

@@ -48,9 +48,6 @@ def estimate_discretisation(
     noise = widening * mean_square(trial.difference_noise)
     variance = excess_variance(trial.difference, noise, pool)
     clear = variance > _CLEAR * pool(noise)
-    if (faint := ~clear & (noise > 0)).any():  # too faint to see in one place, so all are pooled
-        share = excess_variance(trial.difference[faint] / np.sqrt(noise[faint]), 1, np.mean)
-        variance[faint] = share * noise[faint]
     gain = variance / np.maximum(variance + noise, np.finfo(float).tiny)
     likely = gain * trial.difference  # the Wiener estimate, whose peaks pooling would flatten
     length = correlation_length(poisson.grid, poisson.fluid, likely[:, None])

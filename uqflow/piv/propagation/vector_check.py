@@ -19,6 +19,7 @@ from uqflow.piv.propagation.frame_effect import mean_square
 from uqflow.piv.propagation.response import Response
 from uqflow.piv.propagation.trial import Trial, pilot_inputs
 from uqflow.piv.vectors.recording import UnusableFrame
+from uqflow.uncertainty.excess import excess_variance
 
 _MOST_FRAMES, _MOST_NODES = 8, 100_000
 _LEAST_GAIN = 0.9  # weights or a lower order must bring the noise's variance below this share
@@ -26,6 +27,7 @@ _LEAST_GAIN = 0.9  # weights or a lower order must bring the noise's variance be
 _LEAST_ESTIMATED_GAIN = 0.7
 _MERE_NOISE = 2.0  # an estimate whose square is under this many times its noise's shows no error
 _SEEN_NOISE = 0.3  # vectors that scatter by less than this share of their std hold no real noise
+_UNSTEADY = 1.5  # frames that vary by this many times their noise variance hold eddies
 _LEAST_RATIO = 0.25  # an estimated std is at most halved
 
 
@@ -68,8 +70,10 @@ def check_vectors(series: Series) -> VectorCheck:
     plain, ratios = _without_prior(series, "equal"), []
     lower = {"time_order": plain.second_order_in_time, "space_order": plain.second_order_in_space}
     sums = {name: np.zeros(4) for name in _open_orders(series)}
-    # Sampling and the vectors' other errors have a curl too, which only a frame's own check knows.
+    # Sampling, the vectors' other errors and a missing ∂u/∂t have a curl too. They are no noise, so
+    # they are left to each frame's own check.
     by_curl = settings.curl_check and not measurement.stresses and not measurement.errors
+    by_curl &= not (settings.steady and series.survey.is_unsteady(_UNSTEADY))
     for index in frames:
         with suppress(UnusableFrame):
             for name, total in sums.items():
@@ -101,7 +105,7 @@ def _open_orders(series: Series) -> list[str]:
 
 
 def _squares(trial: Trial) -> list[float]:
-    """Summed over the nodes, in Pa²: what order 2 changes, that change's noise, and both noises."""
+    """Summed over the nodes, in Pa²: the change to the reference, its noise, and both noises."""
     lower_noise = trial.noise - trial.difference_noise
     fields = trial.difference[:, None], trial.difference_noise, trial.noise, lower_noise
     return [float(mean_square(field).sum()) for field in fields]
@@ -129,6 +133,10 @@ def _weights_help(series: Series, frames: list[int]) -> bool:
             grid, frame = series.recording.grid, equal.observation(index).frame
             if relative_variance(grid, frame, 1) is None:
                 continue
+            # Weights by the noise are arbitrary where the discretisation outweighs it.
+            trial = Trial.of_frame(equal, index, equal.reference(index)[0])
+            change, its_noise, *_ = _squares(trial)
+            variances += excess_variance(change**0.5, its_noise)
             means, errors = pilot_inputs(equal, index, equal.momentum(index))
             for k, each in enumerate((equal, weighted)):
                 changes = Response(each.momentum(index), means).pressure_change(errors)

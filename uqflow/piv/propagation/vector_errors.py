@@ -1,5 +1,6 @@
 """The vectors' errors beside their noise, where the measurement brings its own error sources."""
 
+import sys
 from dataclasses import replace
 
 import numpy as np
@@ -13,6 +14,7 @@ from uqflow.piv.propagation.solution import Solution
 from uqflow.piv.propagation.sources import DISCRETISATION, SAMPLING, SMOOTHING
 from uqflow.piv.propagation.systematic import as_scale
 from uqflow.uncertainty.field_error import Batch, FieldError, Part
+from uqflow.uncertainty.source import Source
 
 _REALISATIONS = 32  # of a random source; its std at a node is then known to 12%
 
@@ -26,6 +28,11 @@ def vector_sources(measurement: Measurement) -> list[FieldError]:
         for prefix in ["vector_" * (error.source.key in taken)]
         if as_scale(error) is None
     ]
+
+
+def is_lasting(source: Source) -> bool:
+    """Whether a part of it never averages out. The scatter between frames shows all others."""
+    return bool(source.autocorrelation(np.array(sys.maxsize)))
 
 
 def realise_vectors(series: Series, error: FieldError, batch: Batch, offsets: list[int]) -> Errors:
@@ -58,7 +65,8 @@ def vector_effects(
         batch = Batch(error.source, range(count or _REALISATIONS), Part(index))
         errors = realise_vectors(series, error, batch, offsets)
         effect = FrameEffect.of(error.source, response.pressure_change(errors), solution.weights)
-        effects.append(replace(effect, inputs=errors.variances()))
+        scalars = effect.scalars if count else replace(effect.scalars, samples=_REALISATIONS)
+        effects.append(replace(effect, scalars=scalars, inputs=errors.variances()))
         if error.source != BIAS:  # that is a rough guess, so the curl check counts beside it
             pilots.append(errors.taken(np.arange(pilot) % len(batch.numbers)))
     return effects, pilots

@@ -29,7 +29,8 @@ def assess(
     estimates, discretisation = estimate_discretisation(solution, trial, widening)
     effects += [*found, discretisation]
     if settings.curl_check:
-        effects.append(unexplained_error(trial, solution.weights, widening))
+        filtered = settings.prior != "none"
+        effects.append(unexplained_error(trial, solution.weights, widening, filtered))
     if "fast" in series.survey.diagnostics:
         air = gas_of(settings.model_copy(update={"sound_speed": AIR_SOUND_SPEED}))
         error = solution.pressure - levelled(

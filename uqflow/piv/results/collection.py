@@ -15,7 +15,7 @@ from uqflow.piv.propagation.frame_effect import FrameEffect
 from uqflow.piv.propagation.monte_carlo import Samples
 from uqflow.piv.propagation.random_part import RandomPart, sampled_part
 from uqflow.piv.propagation.sources import CURL, SMOOTHING, lasting_share
-from uqflow.piv.propagation.vector_errors import vector_sources
+from uqflow.piv.propagation.vector_errors import is_lasting, vector_sources
 from uqflow.piv.propagation.whole_error import understated_noise
 from uqflow.piv.results.error_store import ErrorStore
 from uqflow.piv.results.findings import Totals
@@ -45,7 +45,7 @@ class Collection:
         if len(work.frames) > 1 and not measurement.stresses:
             self._sums = SnapshotSums(work.frames, len(measurement.components), series.mesh.size)
         brought = (error.source for error in vector_sources(measurement))
-        self._lasting: dict[Source, Any] = {s: 0.0 for s in brought if s.over_frames != "new"}
+        self._lasting: dict[Source, Any] = {s: 0.0 for s in brought if is_lasting(s)}
         self._smoothing: Any = 0.0
         self.totals = Totals()
 

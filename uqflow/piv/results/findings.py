@@ -24,8 +24,8 @@ _MISSING_TERMS = "a mean field without its Reynolds stresses, or a snapshot of a
 _SMOOTHING = "the windows' smoothing"
 _WORTH_A_WARNING = 1.1  # the curl check's factor on the std
 _FAR_TOO_LARGE = 2.5  # a factor that noise is unlikely to be misjudged by
+_UNSTEADY = 4.0  # frames that vary by this many times their noise variance are worth a warning
 _ROUGHER = 1.15  # neighbours that scatter by this many times the stated std contradict it
-_UNSTEADY = 4.0  # frames that vary by this many times their noise variance are of an unsteady flow
 
 
 class FieldBudget(defaultdict[str, float]):
@@ -201,9 +201,8 @@ def _describe_mean(result: Result, series: Series, mean: MeanPressure, floor: fl
 
 def _is_unsteady(series: Series, totals: Totals) -> bool:
     """Whether the velocity varies from frame to frame by clearly more than its noise."""
-    noise = sum(max(std, series.survey.roughness) ** 2 for std in series.survey.velocity_std)
-    noise = max(noise, totals.rms("noise") ** 2)
-    return series.survey.fluctuation > _UNSTEADY * noise + (1e-6 * totals.rms("speed")) ** 2
+    noise = max(totals.rms("noise"), 1e-6 * totals.rms("speed")) ** 2
+    return series.survey.is_unsteady(_UNSTEADY, noise)
 
 
 def _cause_in_vectors(series: Series) -> str | None:

@@ -22,6 +22,7 @@ from uqflow.piv.propagation.sources import (
     noise_source,
 )
 from uqflow.piv.propagation.systematic import not_covered, type_b_terms
+from uqflow.piv.propagation.vector_errors import is_lasting
 from uqflow.piv.results.frame_analysis import Nominal
 from uqflow.uncertainty.effect import Effect
 from uqflow.uncertainty.excess import excess_variance
@@ -66,7 +67,7 @@ class Measurands:
         for effect in nominal.effects:
             if effect.source == SMOOTHING:
                 self._sums["smoothing"] += effect.scalars.variance
-            elif effect.source not in (CURL, DISCRETISATION) and effect.source.over_frames != "new":
+            elif effect.source not in (CURL, DISCRETISATION) and is_lasting(effect.source):
                 self._shared[effect.source] += effect.scalars.errors
 
     def of_frame(

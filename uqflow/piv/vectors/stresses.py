@@ -6,7 +6,7 @@ from uqflow.fields.grid import Floats
 from uqflow.fields.vectors.frame import Frame
 
 _MOST_MISFITS = 0.05  # the share of nodes at which the noise may exceed the normal stress
-_SAFE = 3.0  # standard deviations of a normal stress's sampling error
+_SIGNIFICANT = 3.0  # standard deviations of a normal stress's sampling error
 
 
 def noise_in_stresses(frame: Frame, stress: Floats, snapshots: int) -> Floats:
@@ -23,11 +23,13 @@ def noise_in_stresses(frame: Frame, stress: Floats, snapshots: int) -> Floats:
     """
     noise = snapshots * frame.std**2
     for a, variance in enumerate(noise):
-        own, normal = variance[frame.valid], stress[a, a, frame.valid]
-        fits = np.mean(own * (1 - _SAFE * (2 / snapshots) ** 0.5) > normal) <= _MOST_MISFITS
-        quiet, *_, lively = np.array_split(np.argsort(normal), 4)
-        levels_off = 2 * own[lively].sum() * normal[quiet].sum() < (
-            own[quiet].sum() * normal[lively].sum()
+        stated, normal = variance[frame.valid], stress[a, a, frame.valid]
+        fits = (
+            np.mean(stated * (1 - _SIGNIFICANT * (2 / snapshots) ** 0.5) > normal) <= _MOST_MISFITS
         )
-        variance *= fits and own.sum() < normal.sum() / 2 and levels_off
+        quiet, *_, lively = np.array_split(np.argsort(normal), 4)
+        levels_off = 2 * stated[lively].sum() * normal[quiet].sum() < (
+            stated[quiet].sum() * normal[lively].sum()
+        )
+        variance *= fits and stated.sum() < normal.sum() / 2 and levels_off
     return noise
