@@ -80,18 +80,23 @@ class Turbulence:
             return np.asarray(np.sum(copies[..., : force.shape[-1]] * force, axis=0))
 
         # Noise alone makes the core seem to speed up by well under half of this RMS.
-        slowing = work(convective[..., :1])
+        slowing = work(convective)
         scale = np.sqrt(method.pooled(slowing**2, 1, core)) + 1e-300
-        is_slowing = np.clip(1 + 2 * method.pooled(slowing, 1, core) / scale, 0, 1)
-        gross = is_slowing * np.abs(method.pooled(slowing, 1, core))
-        lost, by_convection = (
-            is_slowing * work(f) for f in (missing, method.unbalanced(convective))
-        )
+        mean_slowing = method.pooled(slowing, 1, core)
+        in_copies = np.clip(1 + 2 * mean_slowing / scale, 0, 1)
+        is_slowing = in_copies[..., :1]
+        gross = is_slowing * np.abs(mean_slowing[..., :1])
+        lost, unbalanced = is_slowing * work(missing), work(method.unbalanced(convective))
+        by_convection = is_slowing * unbalanced
 
         # A frame is turbulent if that work stands out from noise and from what laminar flow leaves.
         totals = np.sum(core * by_convection, axis=0)
         noise = np.sqrt(np.mean((totals[:, 1:] - totals[:, :1]) ** 2, axis=1, keepdims=True))
         total = np.minimum(totals[:, :1], np.sum(core * lost, axis=0))
+        # Noise picks the voxels that seem to slow, and then seems to do work in them. That bias
+        # grows at least as the noise's std, which is √2 times as large in the copies.
+        rise = np.sum(core * in_copies * unbalanced, axis=0)[:, 1:].mean(axis=1, keepdims=True)
+        total = total - np.maximum(rise - totals[:, :1], 0) / (np.sqrt(2) - 1)
         squares, width = np.sum(velocity**2, axis=0), diameter * method.domain.grid.mean_spacing
         friction = _FRICTION * method.density * squares**1.5 / (2 * width)
         # As the flow reverses its own friction is nil, so the mean over the frames counts.
