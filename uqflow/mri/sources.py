@@ -59,7 +59,8 @@ class FrameSupply:
         outputs_of = partial(_outputs, Components.of(scan).mixing, regions, chosen)
         if scan.image is not None:
             noise = measure_noise(scan, settings, slice_, numbers, self.runner)
-            return image_frames(scan, slice_, numbers, outputs_of, noise), noise.correlation
+            frames = image_frames(scan, slice_, numbers, outputs_of, noise)
+            return self._without_ghosts(frames, slice_), noise.correlation
         arguments = (slice_, numbers, outputs_of, self.runner, self.pattern)
         return self._without_ghosts(
             reconstruct_frames(scan, settings, *arguments), slice_
@@ -77,7 +78,7 @@ class FrameSupply:
             and (vessels := marked_flow(scan, slice_, numbers)[0]).any()
         ):
             return iter(ghosts.without_ghosts(list(frames), Components.of(scan), vessels))
-        return frames
+        return frames if scan.period is None else map(ghosts.unexamined, frames)
 
     def flow_off_background(self, slice_: int) -> Background | None:
         """The background phase that the scan's flow-off reference shows, if it has one."""

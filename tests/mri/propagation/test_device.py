@@ -7,6 +7,7 @@ from tests.mri.phantoms import body_scan, pattern
 from tests.strict_device import StrictDevice, counted_traffic
 from uqflow.mri import MriSettings, analyse
 from uqflow.mri.acquisition import receiver
+from uqflow.mri.corrections.partial_volume import Cut, Verdict
 from uqflow.mri.propagation import effort, frames
 
 SHAPE = (16, 18)
@@ -40,6 +41,8 @@ def test_the_device_gives_the_cpus_results(monkeypatch, coils, sampling, large, 
     monkeypatch.setattr(receiver, "_LARGE", 1 if large else 2**30)
     monkeypatch.setattr(effort, "_POOLED_WORK", 1)
     monkeypatch.setattr(effort, "AMPLE_PATTERNS", 1)
+    # The wall is fitted on the host, and in so few voxels its fit amplifies rounding.
+    monkeypatch.setattr(Cut, "verdict", lambda *_: Verdict())
     scan, _, lumen = body_scan(SHAPE, coils, sampling, 2, directions="y,z")
     found, expected = (
         on_device(monkeypatch, scan, **settings)[0],

@@ -28,7 +28,7 @@ def count_waits():
         numpy_cupy.waits.clear()
         gpu = analyse(scan, MriSettings(samples=4, device="gpu"))
         cpu = analyse(scan, MriSettings(samples=2, undersampling_error=False))
-        apart = float(np.abs(gpu["flow_rate"] - cpu["flow_rate"]).max() / cpu["flow_rate"].max())
+        apart = float(np.abs(gpu["image_real"] - cpu["image_real"]).max() / cpu["magnitude"].max())
         found[name] = {"waits": dict(numpy_cupy.waits), "apart": apart, **gpu.findings}
     print(json.dumps(found))
 

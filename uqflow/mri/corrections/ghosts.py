@@ -28,7 +28,7 @@ _LINES_PER_BEAT = (1, 2, 3, 4, 5, 6, 7, 8, 10, 12, 16, 24)
 _VARIATIONS = np.array([0.03, 0.05, 0.07, 0.1, 0.14, 0.2, 0.3])
 """The candidates for the std of a beat's flow over the mean."""
 _LEAST_ODDS = 5.0
-"""Of ghosts against none. Those of a clean scan are typically about 1 to 15."""
+"""Of ghosts against none. Those of a clean scan are typically about 1:15."""
 _PASSES = 5
 """g comes from the image, which the ghosts disturb, so the fit is repeated on the corrected one."""
 _BEATS = 8
@@ -56,17 +56,22 @@ class Ghosts:
     std: float
 
 
+def unexamined(frame: MeasuredFrame) -> MeasuredFrame:
+    return replace(frame, omitted=(*frame.omitted, "heartbeats of unequal flow"))
+
+
 def without_ghosts(
     frames: list[MeasuredFrame], components: Components, vessels: Array
 ) -> list[MeasuredFrame]:
     """The 2-D ``frames`` of a cine, less the ghosts of the ``vessels`` ``(y, x)``.
 
     If there are any, the frames get a warning, and an error of scale for the doubt of the fit.
-    Undersampled frames come back as they are.
+    Undersampled frames cannot be examined, nor can images that were given one magnitude.
     """
     has_reference = components.is_simple and len(frames[0].image) > 1
-    if not (has_reference and all(frame.is_plain for frame in frames)):
-        return frames
+    is_complex = has_reference and not np.allclose(*np.abs(frames[0].image[:2]), 1e-3, 0)
+    if not (is_complex and all(frame.is_plain for frame in frames)):
+        return list(map(unexamined, frames))
     support = scipy.ndimage.binary_dilation(vessels)
     columns = support.any(axis=0)
     scales = np.reshape([frame.scale / frames[0].scale for frame in frames], (-1, 1, 1, 1))
@@ -77,7 +82,11 @@ def without_ghosts(
     beyond = np.zeros_like(changes)  # the part of δx of second and third order in ε
     for _ in range(_PASSES):
         cleaned = encoded - changes
-        turn = 1j * np.angle(cleaned * reference.conj()) * support[:, columns]
+        turn = (
+            1j
+            * _unwrapped(np.angle(cleaned * reference.conj()), vessels[:, columns])
+            * support[:, columns]
+        )
         if (ghosts := fit_ghosts(encoded - beyond, turn * cleaned, vessels[:, columns])) is None:
             return frames
         terms = [
@@ -111,6 +120,12 @@ def without_ghosts(
             )
         )
     return corrected
+
+
+def _unwrapped(phases: Array, vessels: Array) -> Array:
+    """``phases`` ``(frame, …, y, x)``, unwrapped in time from the frame with the least flow."""
+    first = int(np.abs(phases[..., vessels]).sum(axis=(1, 2)).argmin())
+    return np.roll(np.unwrap(np.roll(phases, -first, axis=0), axis=0), first, axis=0)
 
 
 def _background(products: Array, around: Array) -> Array:

@@ -126,7 +126,7 @@ def has_independent_pixels(scan: Scan) -> bool:
     """Whether the direct image's noise is uncorrelated between pixels, and circular.
 
     It is on a full grid with equal repetitions, unless real and imaginary noise differ by more
-    than their estimate's own error.
+    than chance explains.
     """
     xp, improper = namespace(scan.samples), scan.disturbance.colouring.improper
     size = power(scan.disturbance.gain)
