@@ -32,6 +32,7 @@ CASES = {
     "mri-linear": Case(f"{_SCAN} --sampling 0.6", f"{_MRI} --method linear --recon direct", 1e-3),
     "mri-spread": Case(_SCAN, f"{_MRI} --samples 400", 0.15),
     "mri-mc": Case(_SCAN, f"{_MRI} --method mc --samples 400", 0.15),
+    "piv-uq": Case("piv-images --size 64 --pairs 2 --glare 1", "piv-uq --windows 32,16", 1e-2),
     "piv-steady": Case("lamb-oseen --size 12", f"{_PIV} --boundary bernoulli", 0.15),
     "piv-body": Case("lamb-oseen --size 12", _PIV, 0.15, with_body=True),
     "piv-prior": Case(
