@@ -104,6 +104,8 @@ def test_lost_frames_widen_the_volume_and_are_warned_of():
     result = linear(cine_of(images[kept], mask=LUMEN, t=times[kept]))
     volume, truth = result.measurands["stroke_volume"], pulse.mean() * flow_of(PROFILE)
     assert volume.value < 0.75 * truth < truth < volume.interval[1]
+    assert result.measurands["peak_flow_rate"].interval[1] > pulse.max() * flow_of(PROFILE)
+    assert line(result.measurands["regurgitant_fraction"], "Unmeasured") > 0.1
     assert "2 of the cycle's frames are missing" in result.warnings[0]
 
 

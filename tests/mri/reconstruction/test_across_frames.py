@@ -49,6 +49,14 @@ def test_a_frame_of_a_large_scan_does_not_depend_on_the_frames_analysed(monkeypa
     assert np.isfinite(part["flow_rate_std"]).all()
 
 
+def test_the_scatter_of_steady_frames_does_not_replace_the_noise_that_they_share():
+    steady = replace(CINE)
+    steady.wave = np.full(8, 0.7)
+    scan = replace(steady.scan(LINES), period=None)
+    result = analyse(scan, MriSettings(steady=True, samples=8, undersampling_error=False))
+    assert [line.key for line in result.measurands["flow_rate"].budget[:2]] == ["sampling", "noise"]
+
+
 def test_which_frames_are_grouped(monkeypatch):
     def grouped(scan, frames=range(8), **settings):
         return groups.frame_groups(scan, MriSettings(**settings), 0, frames)

@@ -92,6 +92,11 @@ class RegionCurve:
                 value, line = np.array(found[0]), found[1]
                 source = Source("sampling", line.source, "A", line.dof)
                 source = replace(source, distribution=line.distribution)
+                # Scatter cannot show the noise that the frames share. Of the mean's variance m it
+                # shows (one frame's − m) / (N − 1), which is all of it for independent frames.
+                unseen = noise.variance - (one_frame - noise.variance) / (len(readings) - 1)
+                if noise.source.over_frames != "new" and unseen > 0:
+                    others.insert(0, Effect(noise.source, unseen))
                 noise = Effect.of(source, [line.standard_uncertainty])
         mean = Uncertain(value, (noise, *others))
         total = measurand_of(mean, unit, settings, [*self.omitted.values()], details)

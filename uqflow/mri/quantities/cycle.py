@@ -24,7 +24,7 @@ from uqflow.mri.quantities.rectified import (
 from uqflow.mri.quantities.sources import ALIASING, KnownOffset, type_b_source
 from uqflow.mri.settings import MriSettings
 from uqflow.uncertainty.effect import Effect
-from uqflow.uncertainty.measurand import Measurand
+from uqflow.uncertainty.measurand import Measurand, evaluate
 from uqflow.uncertainty.source import Source
 from uqflow.uncertainty.uncertain import Uncertain
 
@@ -91,9 +91,27 @@ def cycle_measurands(
             volume.including(*stated, gaps), "m3", settings, [*missing.values(), *omitted], details
         )
     share = Uncertain(back.value / (float(forth.value) or 1.0), rectified(fraction)[0].effects)
+    # What flowed in a gap belongs to either volume.
+    share = share.including(gaps.scaled(1 / (float(forth.value) or 1.0)))
     measurands["regurgitant_fraction"] = measurand_of(share, "1", settings, omitted)
     measurands["peak_flow_rate"] = _peak_flow_rate(flow, plain, settings)
     measurands["peak_velocity"] = peak_velocity(flow, slice_, settings)
+    top, lost = int(np.abs(flow.values.value).argmax()), np.pad(lost_frames(times), 1)
+    for name in ("peak_flow_rate", "peak_velocity") if lost[top : top + 2].any() else ():
+        # The peak may have been in the frames that were lost beside it. Like their mean flow rate,
+        # it is then known no better than to its own size.
+        peak = measurands[name]
+        line = Uncertain(np.array(peak.value), (Effect.of(gaps.source, [peak.value]),)).budget(
+            peak.unit
+        )
+        measurands[name] = evaluate(
+            peak.value,
+            peak.unit,
+            [*peak.budget, *line],
+            settings.coverage,
+            not_covered=peak.not_covered,
+            details=peak.details,
+        )
     if (uncorrected := flow.uncorrected) is not None:
         stated, _ = stated_effects({"period": (term, net.value / period)})
         volume = uncorrected.summed(spans).including(*stated, gaps)
