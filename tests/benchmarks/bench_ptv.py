@@ -20,6 +20,7 @@ from scipy.spatial.transform import Rotation
 from tests.benchmarks.harness import Figure, Unavailable, run_measured
 from uqflow.compute.blocks import Runner
 from uqflow.compute.threads import single_threaded
+from uqflow.formats.result import create_result
 from uqflow.ptv import analyse
 from uqflow.simulate.ptv import VIEWS, VortexRingRecording
 
@@ -45,14 +46,22 @@ def simulate(path, *flags):
 
 @dataclass
 class Clocked(Runner):
-    """Notes the CPU time at which the survey is over and tracking begins."""
+    """Notes the CPU time at which the survey is over and tracking begins, and that of its blocks."""
 
     tracking_began: float = 0.0
+    in_blocks: float = 0.0
 
     def map(self, stage, work, count, memory=0):
-        if stage == "Tracking":
-            self.tracking_began = time.process_time()
-        return super().map(stage, work, count, memory)
+        if stage != "Tracking":
+            return super().map(stage, work, count, memory)
+        self.tracking_began = time.process_time()
+
+        def clocked(block):
+            began, outcome = time.process_time(), work(block)
+            self.in_blocks += time.process_time() - began
+            return outcome
+
+        return super().map(stage, clocked, count, memory)
 
 
 def ours(measurement):
@@ -140,7 +149,9 @@ def bench_flawed_frame_against_openlpt(folder):
     positions, (seconds,) = theirs(folder, recording, measurement, 1)
     yield found(result, positions, truth, 0)
     note = f"{sum(stages):.1f} s against {seconds:.1f} s"
-    yield Figure("A flawed frame, against OpenLPT's IPR", seconds / sum(stages), note=note)
+    yield Figure(
+        "A flawed frame, over OpenLPT's IPR", sum(stages) / seconds, at_most=1.5, note=note
+    )
 
 
 def bench_real_recording(folder):
@@ -170,6 +181,19 @@ def bench_two_workers(folder):
     few = command(path, "--frames", ":40")[1]
     note = f"{few:.0f} and {memory:.0f} MB"
     yield Figure("Memory for five times the frames", memory / few, at_most=1.15, note=note)
+
+
+def bench_size_and_serial_share(folder):
+    """60 frames of 320² at 0.015 ppp, written to a file. The survey does not grow with the
+    recording, so the serial share is that of the tracking."""
+    measurement, _ = VortexRingRecording(size=320, ppp=0.015, frames=60).simulate()
+    ours(VortexRingRecording(size=48, ppp=0.02, frames=3).simulate()[0])
+    with single_threaded(), create_result(folder / "result.h5", "ptv-uq") as result:
+        particles = analyse(measurement, None, runner := Clocked(), result).findings["particles"]
+    tracking = time.process_time() - runner.tracking_began
+    size = (folder / "result.h5").stat().st_size / particles
+    yield Figure("Bytes of the result per particle", size, at_most=160)
+    yield Figure("Most gain from many nodes", tracking / (tracking - runner.in_blocks), at_least=50)
 
 
 def bench_growth(folder):

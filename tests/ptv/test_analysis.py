@@ -68,6 +68,7 @@ def test_track_fit_is_sharper_than_a_difference_and_honest(ring, ring_result):
     for name, true in (("position", "position"), ("velocity", "fit_velocity")):
         error = ring_result[f"particles/fit_{name}"] - ring[1][f"particles/{true}"][0][row]
         assert_honest(Errors(error[fitted], ring_result[f"particles/fit_{name}_std"][fitted]))
+    assert ring_result.findings["track_fit_chi_squared"] == pytest.approx(1, abs=0.2)
     sharper = np.median(ring_result["particles/fit_velocity_std"][middle]) / np.median(
         ring_result["vectors/velocity_std"]
     )
@@ -131,7 +132,7 @@ def test_pairs_are_linked_within_themselves_only(tiny):
 
 def test_workers_change_no_number_and_the_model_no_position(tiny, monkeypatch):
     monkeypatch.setattr(sample, "MOST_FRAMES", 2)
-    monkeypatch.setattr("uqflow.ptv.survey.first_look.SHORTEST_RUN", 2)
+    monkeypatch.setattr("uqflow.ptv.survey.initialisation.SHORTEST_RUN", 2)
     monkeypatch.setitem(blocks.BLOCK_FRAMES, "stb", 2)
     one, three = (analyse(tiny[0], PtvSettings(), Runner(workers)) for workers in (1, 3))
     assert one.findings["surveyed_frames"] == 2
@@ -139,6 +140,7 @@ def test_workers_change_no_number_and_the_model_no_position(tiny, monkeypatch):
     for name in one.labels:
         assert np.array_equal(one[name], three[name], equal_nan=True)
     paper = analyse(tiny[0], PtvSettings(model="published"))
+    assert paper.measurands["mean_velocity_x"].budget[1].key == "calibration"
     assert np.array_equal(paper["particles/position"], one["particles/position"])
     assert not np.allclose(paper["particles/position_std"], one["particles/position_std"], atol=0)
 

@@ -15,7 +15,7 @@ from uqflow.ptv.results.output import Output
 from uqflow.ptv.settings import PtvSettings
 from uqflow.ptv.survey.passes import run_survey
 from uqflow.ptv.survey.state import Survey
-from uqflow.ptv.tracking.recording import new_tracker, quantities_of, tracked_frames
+from uqflow.ptv.tracking.recording import new_tracker, quantities_of, tracked_blocks
 from uqflow.ptv.uncertainty.fitting import fit_uncertainty
 
 
@@ -74,9 +74,9 @@ def analyse(
     bins = settings.bins or default_bins(survey.rig.cameras, survey.usual_count)
     quantities = quantities_of(survey, uncertainty, bins, frames)
     mean = MeanVelocity(quantities, frames, measurement.pairing)
-    output = Output(result, quantities, new_tracker(survey), mean)
-    for frame in tracked_frames(survey, uncertainty.ghosts, quantities, frames):
-        output.add(frame)
+    output = Output(result, quantities, new_tracker(survey), mean, runner.workers)
+    for block in tracked_blocks(survey, uncertainty.ghosts, quantities, frames):
+        output.add(block)
     output.finish()
 
     mean.store(result, settings, target)

@@ -24,6 +24,7 @@ from uqflow.report.quoting import customary_unit, title_of
 _MOST_NODES = 1_000_000
 _MOST_PARTICLES = 60_000
 _MOST_PARTICLE_FRAMES = 30
+_MOST_TRACKS, _TRACK_REACH = 300, 6  # in a frame; frames to either side
 _FIELDS = ("pressure", "mean_pressure", "velocity", "tke")
 """A result that has none of these shows every map that has a std."""
 _MISSING = 2**16 - 1
@@ -145,12 +146,15 @@ def _quantised(values: Array) -> dict[str, Any]:
 
 
 def _particle_view(result: Result) -> View:
-    """Some frames' particles: position, its std, and the velocity that starts there, with std."""
+    """Some frames' particles: position, its std, and the velocity that starts there, with std.
+
+    Some of them also have their track through the frames nearby.
+    """
     frames, starts = result["particles/frame"], result["vectors/start"]
     numbers = np.unique(frames)
     shown = numbers[:: math.ceil(len(numbers) / _MOST_PARTICLE_FRAMES)]
     step = math.ceil(np.isin(frames, shown).sum() / _MOST_PARTICLES)
-    tables = []
+    tables, tracks = [], []
     for frame in shown:
         rows = np.flatnonzero(frames == frame)
         links = np.flatnonzero(frames[starts] == frame)
@@ -161,6 +165,7 @@ def _particle_view(result: Result) -> View:
             place = np.searchsorted(rows, starts[links])
             table[place, column] = _rows(result, f"vectors/{name}", links)
         tables.append(table[::step])
+        tracks.append(_tracks(result, frames, rows[::step]))
     every = np.concatenate(tables)
     length, speed = (
         customary_unit(si, float(np.nanmax(np.abs(every[:, column]), initial=0)))
@@ -176,11 +181,24 @@ def _particle_view(result: Result) -> View:
         "length_unit": length[0],
         "axes": [{"name": "frame", "unit": "", "values": shown.tolist()}],
         "tables": [_encoded(table / scales, "<f4") for table in tables],
+        "tracks": [_encoded(lines / length[1], "<f4") for lines in tracks],
         "note": thinned if step > 1 or len(shown) < len(numbers) else "",
     }
 
 
+def _tracks(result: Result, frames: Array, rows: Array) -> Array:
+    """Points ``(n, 3)`` along the tracks of some ``rows`` of a frame, with NaN between two."""
+    frame = frames[rows[0]]
+    near = np.arange(*np.searchsorted(frames, [frame - _TRACK_REACH, frame + _TRACK_REACH + 1]))
+    track = _rows(result, "particles/track", near)
+    own = track[rows - near[0]]
+    chosen = np.flatnonzero(np.isin(track, own[own >= 0][:: len(own) // _MOST_TRACKS + 1]))
+    chosen = chosen[np.argsort(track[chosen], kind="stable")]
+    points = _rows(result, "particles/position", near)[chosen]
+    return np.insert(points, np.flatnonzero(np.diff(track[chosen])) + 1, np.nan, axis=0)
+
+
 def _rows(result: Result, name: str, rows: Array) -> Array:
-    """Rising ``rows`` of a list ``(n, 3)``. They lie together, so their stretch is read."""
+    """Rising ``rows`` of a list. They lie together, so their stretch is read."""
     first, stop = (int(rows[0]), int(rows[-1]) + 1) if len(rows) else (0, 0)
     return np.asarray(result.lazy(name)[first:stop])[rows - first]

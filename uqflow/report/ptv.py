@@ -23,6 +23,7 @@ from uqflow.report.wording import Wording
 
 MOST_ROWS = 200_000
 MOST_SEGMENTS = 6000
+QUANTITIES = ("position", "velocity", "acceleration")
 AXIS_COLOURS = (BLUE, ORANGE, "#3a8a4a")
 
 
@@ -143,6 +144,8 @@ def sections(result: Result) -> list[Section]:
     found = [_positions(result, position, std)] if np.isfinite(std).any() else []
     if result.findings["vectors"]:
         found.append(_velocities(result))
+    if "rms_acceleration_std" in result.findings:
+        found.append(_accelerations(result))
     return [*found, _sources(result), _calibration(result)]
 
 
@@ -175,7 +178,7 @@ def _histogram(std: Array, label: str, names: str, counted: str) -> Picture:
     axes.set(xlabel=label, ylabel=counted)
     if len(std):
         axes.legend(frameon=False)
-    return picture(axes, "The stated uncertainties. Dashed lines mark their RMS.")
+    return picture(axes, f"{counted} by their uncertainty. Dashed lines mark its RMS.")
 
 
 def _uncertainty_map(
@@ -209,6 +212,40 @@ def _velocities(result: Result) -> Section:
         *_binned(result),
     ]
     return Section("Velocities", text, pictures)
+
+
+def _accelerations(result: Result) -> Section:
+    """Their distribution on a logarithmic scale, beside what the errors alone would give."""
+    value, std = (_sample(result, f"particles/fit_acceleration{end}") for end in ("", "_std"))
+    value, std = (part[np.isfinite(std[:, 0])].astype(float) for part in (value, std))
+    if len(value) < 2:
+        return Section("Accelerations", "Too few tracks have three frames.")
+    value -= value.mean(axis=0)
+    of_errors = np.mean(std**2, axis=0) / np.maximum(value.var(axis=0), 1e-300)
+    shares = result.findings["acceleration_variance_shares"]
+    of_noise = sum(shares.get(key, 0) for key in ("image", "pairs", "tracker", "vibration"))
+    edges = np.linspace(-1, 1, 62) * 1.3 * np.quantile(np.abs(value), 0.999)
+    axes, chance = new_axes(), np.random.default_rng(0).normal(size=std.shape) * std
+    for column, name, colour in zip(value.T, "xyz", AXIS_COLOURS, strict=True):
+        axes.hist(column, edges.tolist(), density=True, histtype="step", color=colour, label=name)
+    axes.hist(chance.ravel(), edges.tolist(), density=True, color=GREY, alpha=0.3, label="errors")
+    axes.set(xlabel="Acceleration less its mean (m/s²)", ylabel="Density (s²/m)", yscale="log")
+    axes.legend(frameon=False)
+    rows = [
+        (name, *(f"{x:.3g}" for x in stds), f"{min(share * of_noise, 1):.0%}")
+        for name, *stds, share in zip(
+            "xyz", value.std(axis=0), np.sqrt(np.mean(std**2, axis=0)), of_errors, strict=True
+        )
+    ]
+    header = ("Axis", "Standard deviation (m/s²)", "RMS uncertainty (m/s²)", "Variance from noise")
+    caption = (
+        "Accelerations along the tracks. Grey: the spread that their stated errors alone give."
+    )
+    text = (
+        "From the fitted tracks. Noise widens the distribution. Motion that is too quick for the "
+        f"fit narrows it, and makes {shares['smoothing']:.0%} of the stated variance."
+    )
+    return Section("Accelerations", text, [picture(axes, caption)], [TextTable(header, rows)])
 
 
 def _tracks(result: Result) -> Picture:
@@ -257,7 +294,7 @@ def _binned(result: Result) -> list[Picture]:
         (
             std[..., component].T,
             "Standard uncertainty (m/s)",
-            "Its uncertainty, from the scatter between tracks.",
+            f"Standard uncertainty of that mean {name}, from the scatter between tracks or times.",
         ),
     ):
         axes = new_axes()
@@ -267,9 +304,7 @@ def _binned(result: Result) -> list[Picture]:
 
 
 def _sources(result: Result) -> Section:
-    shares = [
-        result.findings.get(f"{name}_variance_shares", {}) for name in ("position", "velocity")
-    ]
+    shares = [result.findings.get(f"{name}_variance_shares", {}) for name in QUANTITIES]
     rows = [
         (title, *(f"{share[source]:.1%}" if source in share else "–" for share in shares))
         for source, title in ({"image": LINES["noise"]} | LINES).items()
@@ -290,7 +325,9 @@ def _sources(result: Result) -> Section:
             missing
         )
     return Section(
-        "Sources of uncertainty", text, tables=[TextTable(("Source", "Position", "Velocity"), rows)]
+        "Sources of uncertainty",
+        text,
+        tables=[TextTable(("Source", *map(str.title, QUANTITIES)), rows)],
     )
 
 

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from tests.ptv.targets import target
 from uqflow.ptv.imaging.detection import find_spots
-from uqflow.ptv.imaging.frames import Source, load_frame
+from uqflow.ptv.imaging.frames import CameraImages, load_frame
 from uqflow.ptv.imaging.noise import NOISIEST, with_noise
 from uqflow.ptv.imaging.spots import (
     LINE,
@@ -21,7 +21,7 @@ from uqflow.ptv.imaging.spots import (
     render,
 )
 from uqflow.ptv.reconstruction.observations import view_spots
-from uqflow.ptv.survey.glance import first_optics
+from uqflow.ptv.survey.rough_optics import first_optics
 from uqflow.simulate.ptv_camera import expose
 
 
@@ -74,7 +74,7 @@ def test_overlapping_spots_separate_and_their_covariance_matches_the_scatter():
     camera = replace(target(3), images=(image + rng.normal(0, 3, image.shape))[None])
     optics = first_optics(np.array([0.64, 0, 0]), 900.0, 3.0)
     optics.plane[0, SIZE_SPREAD:], optics.noise[0, 2] = 0.002, 0
-    frame = load_frame([Source(camera, smooth=False)], 0, optics.noise)
+    frame = load_frame([CameraImages(camera, smooth=False)], 0, optics.noise)
     spots = find_spots(frame, 0, optics, 5.0, 3, level=True)
     assert len(spots) == len(true)
     error = (

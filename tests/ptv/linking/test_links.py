@@ -39,5 +39,5 @@ def test_the_doubts_of_links_add_up_to_the_wrong_ones():
     second[::5] = rng.uniform(0, 15, (675, 3))
     links = link(first, second, np.zeros(len(first)))
     wrong = links.start != links.end
-    assert 0.5 < links.doubt.sum() / wrong.sum() < 2
-    assert links.doubt[wrong].mean() > 3 * links.doubt[~wrong].mean()
+    assert 0.5 < links.wrong.sum() / wrong.sum() < 2
+    assert links.wrong[wrong].mean() > 3 * links.wrong[~wrong].mean()

@@ -121,6 +121,20 @@ class Smoothed:
         value[:, 0] += windows.position[windows.rows[:, np.flatnonzero(windows.offsets == 0)[0]]]
         return np.asarray(value)
 
+    def chi_squared(self, windows: Windows) -> tuple[float, int]:
+        """The sum of the parabolas' χ² against the noise alone, and its degrees of freedom."""
+        seen, path = (windows.rows != ABSENT)[:, None], windows.path.T
+        terms = np.einsum("moaw,maw->mao", self.gain, path)
+        residual = (path - terms @ _parabola(windows.offsets.astype(float)).T) * seen
+        covariance = np.eye(len(windows.offsets)) * ~seen[..., None]
+        for std, correlation in windows.noise:
+            own = windows.gather(std).T
+            covariance = covariance + own[..., None] * own[..., None, :] * persistence(
+                windows.offsets, correlation
+            )
+        weighted = np.linalg.solve(covariance, residual[..., None])[..., 0]
+        return float(np.sum(residual * weighted)), 3 * int(seen.sum() - ORDERS * len(windows))
+
     def truncation(self, offsets: Indices, roughness: Roughness) -> Floats:
         """The variance ``(m, order, axis)`` gᵀRg that the remainder R leaves through the gain g."""
         count, width = len(self.gain), len(offsets)
@@ -246,7 +260,7 @@ def _grouped(grid: Roughness, count: int) -> Roughness:
 
 
 def _needed_reach(windows: Windows, roughness: Roughness) -> int:
-    """The reach at which a usual acceleration's variance is within a fifth of the least."""
+    """The reach at which a usual acceleration's variance is within 50% of the least."""
     times = np.arange(-LONGEST_REACH, LONGEST_REACH + 1.0)
     own = windows.rows[:, windows.offsets == 0]
     usual = int(np.searchsorted(np.cumsum(roughness.shares), 0.5))
@@ -260,7 +274,7 @@ def _needed_reach(windows: Windows, roughness: Roughness) -> int:
         design = _parabola(times[near])
         information = design.T @ np.linalg.solve(covariance[near][:, near], design)
         variances.append(np.linalg.inv(information)[2, 2])
-    return SHORTEST_REACH + int(np.argmax(np.array(variances) <= 1.2 * variances[-1]))
+    return SHORTEST_REACH + int(np.argmax(np.array(variances) <= 1.5 * variances[-1]))
 
 
 def persistence(times: Floats | Indices, correlation: float) -> Floats:

@@ -10,7 +10,7 @@ from uqflow.ptv.arrays import Booleans, Floats, robust_spread
 from uqflow.ptv.cameras.soloff import Cameras
 from uqflow.ptv.imaging.binning import binned, binning_for
 from uqflow.ptv.imaging.censoring import Cut, find_cut
-from uqflow.ptv.imaging.frames import Source, Static, dark_level, fault, spread_out
+from uqflow.ptv.imaging.frames import CameraImages, Static, dark_level, fault, spread_out
 from uqflow.ptv.imaging.spots import paint_all
 from uqflow.ptv.measurement import Camera, Measurement
 from uqflow.ptv.settings import PtvSettings, Rectangle
@@ -31,27 +31,29 @@ def prepared(measurement: Measurement, settings: PtvSettings) -> tuple[Measureme
     if its particles are beads. Also returns how many times as wide those pixels are."""
     masks = _by_camera(settings.masks, [camera.name for camera in measurement.cameras])
     cameras = [replace(c, mask=_mask(c, masks[c.name])) for c in measurement.cameras]
-    edge = binning_for([Source(c) for c in cameras], measurement.frames // 2, settings.diameter)
+    edge = binning_for(
+        [CameraImages(c) for c in cameras], measurement.frames // 2, settings.diameter
+    )
     cameras = [binned(camera, edge) for camera in cameras] if edge > 1 else cameras
     return replace(measurement, cameras=tuple(cameras)), edge
 
 
-def open_sources(measurement: Measurement, background: str) -> list[Source]:
-    """Return a `Source` for each camera, with its threshold and static background if it has any.
+def open_sources(measurement: Measurement, background: str) -> list[CameraImages]:
+    """Each camera's images, with their threshold and static background if they have any.
 
     A static background is made if the setting ``background`` forces one, or if the images show
     glare or fixed grain. It comes from the whole recording, so it does not depend on ``--frames``.
     """
     sources = []
     for camera in measurement.cameras:
-        source = Source(camera, smooth=background != "none", cut=_cut(Source(camera)))
+        source = CameraImages(camera, smooth=background != "none", cut=_cut(CameraImages(camera)))
         if background in ("auto", "temporal"):
             source = replace(source, static=_static(source, forced=background == "temporal"))
         sources.append(source)
     return sources
 
 
-def _cut(source: Source) -> Cut | None:
+def _cut(source: CameraImages) -> Cut | None:
     """The median cut of three frames, if most of them have one."""
     found = []
     for frame in np.unique(np.linspace(0, source.camera.images.shape[0] - 1, 3).astype(int)):
@@ -96,7 +98,7 @@ def _fixed_pattern(median: Floats, change: Floats) -> bool:
     )
 
 
-def facing(sources: list[Source], cameras: Cameras, box: Floats) -> list[Source]:
+def facing(sources: list[CameraImages], cameras: Cameras, box: Floats) -> list[CameraImages]:
     """Return the sources, each searching only the part of its image that shows ``box`` (3, 2)."""
     ticks = [np.linspace(low, high, 5) for low, high in box]
     pixels = cameras.project(np.stack(np.meshgrid(*ticks), axis=-1).reshape(-1, 3))
@@ -105,7 +107,7 @@ def facing(sources: list[Source], cameras: Cameras, box: Floats) -> list[Source]
     return [replace(s, region=tuple(region)) for s, region in zip(sources, ends, strict=True)]
 
 
-def _static(source: Source, forced: bool) -> Static | None:
+def _static(source: CameraImages, forced: bool) -> Static | None:
     """A first static background, if it is forced or the images show glare or fixed grain.
 
     Each pixel's darkest value over time holds the glare, but also the particles that hardly move.
@@ -165,7 +167,7 @@ def _without_spots(image: Floats) -> Floats:
 
 
 def refine_static(
-    source: Source, frames: list[tuple[int, Floats, Floats]], noise: Floats, early: bool
+    source: CameraImages, frames: list[tuple[int, Floats, Floats]], noise: Floats, early: bool
 ) -> Static:
     """Estimate the static background again from what reconstructed particles leave of the images.
 
@@ -210,8 +212,8 @@ def refine_static(
 def lasts(leftovers: list[Floats]) -> bool:
     """Whether what particles leave of successive frames is alike, which shows a static background.
 
-    ``leftovers`` are one camera's `Frame.leftover`. Their correlation at the same pixel must exceed
-    that between other pixels of the same block by `LASTING`, beyond chance.
+    ``leftovers`` are one camera's `FrameImages.leftover`. Their correlation at the same pixel must
+    exceed that between other pixels of the same block by `LASTING`, beyond chance.
     """
     first, second = np.array(leftovers[:-1]), np.array(leftovers[1:])
     count = max(int(np.count_nonzero(first * second)), 1)

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import ndimage
 
 from uqflow.core.arrays import Array, Sliceable
-from uqflow.ptv.imaging.frames import Source
+from uqflow.ptv.imaging.frames import CameraImages
 from uqflow.ptv.imaging.noise import dark_noise
 from uqflow.ptv.measurement import SMALLEST_IMAGE, Camera
 
@@ -19,7 +19,7 @@ WIDEST, BINNED = 7.5, 4.0  # px; the diameter that is left as it is, and the one
 FEWEST_BLOBS = 3
 
 
-def binning_for(sources: list[Source], frame: int, diameter: float | None) -> int:
+def binning_for(sources: list[CameraImages], frame: int, diameter: float | None) -> int:
     """The edge k of a bin, for the user's ``diameter`` in px, or else that in ``frame``."""
     widths = []
     for source in sources:

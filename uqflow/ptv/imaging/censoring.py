@@ -16,7 +16,7 @@ from uqflow.ptv.arrays import Booleans, Floats
 
 FEWEST_CENSORED = 0.1  # of the pixels; with fewer, the noise hardly reaches the cut
 # Dark pixels over the cut, and their share. Fewer may be the tips of faint particles, not noise.
-FEWEST_ABOVE, RAREST_ABOVE = 10, 0.002
+FEWEST_ABOVE, RAREST_ABOVE = 10, 0.001
 UNREACHED = 4.0  # standard deviations, of a cut that no noise reaches
 _Z = np.linspace(-8, 8, 257)
 
@@ -60,8 +60,9 @@ def find_cut(image: Floats, ignored: Booleans) -> Cut | None:
         z = -ndtri(share)
         noise = float(above.mean() / (_mills(-z) - z))
         return Cut(level, max(float(z) * noise, 0.0), noise)
-    top = np.quantile(excess[lit], 0.6)
-    low, depths = excess[lit & (excess <= top)], top * np.geomspace(0.01, 4, 40)[:, None]
+    spots = excess[lit & ~dark] if np.any(lit & ~dark) else excess[lit]
+    top = np.quantile(spots, 0.6)
+    low, depths = spots[spots <= top], top * np.geomspace(0.01, 4, 40)[:, None]
     low = low[:: len(low) // 5000 + 1]
     misfit = np.log(low + depths).mean(axis=1) + np.log(np.log1p(top / depths[:, 0]))
     depth = float(depths[np.argmin(misfit), 0])

@@ -5,7 +5,7 @@ from scipy.ndimage import gaussian_filter
 
 from uqflow.compute.kernels import kernel
 from uqflow.ptv.arrays import Floats, Integers
-from uqflow.ptv.imaging.frames import Frame
+from uqflow.ptv.imaging.frames import FrameImages
 from uqflow.ptv.imaging.optics import Optics
 from uqflow.ptv.imaging.shaking import shake
 from uqflow.ptv.imaging.spot_errors import close_spots, examine
@@ -68,7 +68,12 @@ def three_point_fit(patches: Floats) -> tuple[Floats, Floats]:
 
 
 def find_spots(
-    frame: Frame, camera: int, optics: Optics, threshold: float, rounds: int, level: bool = False
+    frame: FrameImages,
+    camera: int,
+    optics: Optics,
+    threshold: float,
+    rounds: int,
+    level: bool = False,
 ) -> Floats:
     """Fit spots ``(n, 14)`` to one camera's residual, and subtract them from it.
 
@@ -101,7 +106,7 @@ def find_spots(
     return spots
 
 
-def _split(frame: Frame, camera: int, optics: Optics, spots: Floats) -> Floats:
+def _split(frame: FrameImages, camera: int, optics: Optics, spots: Floats) -> Floats:
     """Replace each clearly stretched spot by two along its long axis, and refit."""
     residual = frame.residual[camera]
     rows = np.flatnonzero(spots[:, LIGHT] > optics.dimmest * optics.light[camera])
@@ -132,7 +137,9 @@ def _split(frame: Frame, camera: int, optics: Optics, spots: Floats) -> Floats:
     return np.concatenate([np.delete(spots, rows[split], axis=0), twins])
 
 
-def _seed(frame: Frame, camera: int, optics: Optics, threshold: float, faintest: float) -> Floats:
+def _seed(
+    frame: FrameImages, camera: int, optics: Optics, threshold: float, faintest: float
+) -> Floats:
     """Subtract a spot of the usual shape at each maximum of the residual that could be one."""
     image, area = frame.residual[camera], optics.area[camera]
     blur = np.sqrt(max(optics.sigma[camera] ** 2 - SHARP**2, 0.0) / 2)
@@ -145,22 +152,33 @@ def _seed(frame: Frame, camera: int, optics: Optics, threshold: float, faintest:
     brightest_first = np.argsort(-patches[rows, 1, 1], kind="stable")
     spots = np.tile(optics.plane[camera], (len(rows), 1))
     spots[:, :2] = pixel[rows] + three_point_fit(patches[rows])[0]
-    _plant(frame.residual[camera], frame.weight[camera], spots, brightest_first, 0.8 * threshold)
+    widest = 2.5 * optics.plane[camera, SIZE_SPREAD] * np.sqrt(optics.size_correlation)
+    _plant(
+        frame.residual[camera],
+        frame.weight[camera],
+        spots,
+        brightest_first,
+        0.8 * threshold,
+        widest,
+    )
     return spots[spots[:, LIGHT] > 0]
 
 
 @kernel
-def _plant(residual: Floats, weight: Floats, spots: Floats, order: Integers, least: float) -> None:
+def _plant(
+    residual: Floats, weight: Floats, spots: Floats, order: Integers, least: float, widest: float
+) -> None:
     """Fit each spot's light in turn and subtract it, if that is ``least`` times its noise.
 
     A second maximum on the same streak or bead then finds no light left. Where sizes differ much,
-    a spot is first widened or narrowed in steps, for as long as it explains more.
+    a spot is first widened or narrowed in steps, up to the growth ``widest``, for as long as it
+    explains more.
     """
     pixels, patch = np.zeros((2, LINE), np.uint32), np.zeros(PATCH, np.float32)
     system = np.empty((FITTED, FITTED + 1))
     for p in order:
         spot, best, growth, step = spots[p], least, 0.0, SIZE_STEP
-        while abs(spot[GROWTH]) <= 2.5 * spot[SIZE_SPREAD]:
+        while abs(spot[GROWTH]) <= widest:
             count = cover(spot, residual.shape[0], residual.shape[1], pixels)
             render(spot, pixels, count, patch)
             normal_equations(residual, weight, pixels, count, patch, 1.0, system)
@@ -173,7 +191,7 @@ def _plant(residual: Floats, weight: Floats, spots: Floats, order: Integers, lea
                     step, system[GROWTH, FITTED] - system[GROWTH, LIGHT] * spot[LIGHT] / 0.9
                 )
             spot[GROWTH] += step
-        rendered, spot[GROWTH] = abs(spot[GROWTH]) > 2.5 * spot[SIZE_SPREAD], growth
+        rendered, spot[GROWTH] = abs(spot[GROWTH]) > widest, growth
         if spot[LIGHT] > 0:
             if not rendered:
                 count = cover(spot, residual.shape[0], residual.shape[1], pixels)
@@ -181,7 +199,7 @@ def _plant(residual: Floats, weight: Floats, spots: Floats, order: Integers, lea
             paint(residual, pixels, count, patch, -spot[LIGHT])
 
 
-def _fit(frame: Frame, camera: int, spots: Floats, sweeps: int) -> Floats:
+def _fit(frame: FrameImages, camera: int, spots: Floats, sweeps: int) -> Floats:
     """Shake the spots in the image plane, and return their significance."""
     count, own = len(spots), slice(camera, camera + 1)
     significance = np.zeros((count, 1))

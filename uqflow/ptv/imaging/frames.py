@@ -32,7 +32,7 @@ class Static:
 
 
 @dataclass(frozen=True)
-class Source:
+class CameraImages:
     """A camera, with its static background.
 
     Particles are sought only in ``region``: from and to column, then from and to row. ``usual`` is
@@ -129,7 +129,7 @@ def _interpolation(size: int) -> Floats:
 
 
 @dataclass
-class Frame:
+class FrameImages:
     """All cameras at one instant, padded to one size ``(N, rows, columns)``.
 
     ``residual`` is what neither the background nor the particles found so far explain.
@@ -199,8 +199,8 @@ def chi_squared(residual: Floats, weight: Floats) -> Floats:
 
 
 def load_frame(
-    sources: list[Source], index: int, noise: Floats, levels: list[Floats] | None = None
-) -> Frame:
+    sources: list[CameraImages], index: int, noise: Floats, levels: list[Floats] | None = None
+) -> FrameImages:
     """Read frame ``index`` of all cameras, take off the backgrounds, and weigh the pixels.
 
     ``noise`` is that of `Optics`; ``levels`` are the smooth backgrounds of an earlier visit. A
@@ -209,7 +209,7 @@ def load_frame(
     shapes = [tuple(source.camera.images.shape[1:]) for source in sources]
     size = (len(sources), *np.max(shapes, axis=0))
     residual, weight = np.zeros(size, np.float32), np.zeros(size, np.float32)
-    frame = Frame(
+    frame = FrameImages(
         residual,
         weight,
         np.zeros(size, bool),

@@ -7,7 +7,7 @@ from scipy.optimize import nnls
 
 from uqflow.ptv.arrays import Floats
 from uqflow.ptv.imaging.censoring import filled
-from uqflow.ptv.imaging.frames import Frame
+from uqflow.ptv.imaging.frames import FrameImages
 from uqflow.ptv.imaging.optics import Optics
 from uqflow.ptv.imaging.spots import paint_all
 
@@ -41,7 +41,7 @@ def dark_noise(image: Floats, ignored: np.ndarray) -> float:
     return float(np.sqrt(clipped_mean((shifted(0, 0) - near)[dark] ** 2) / 1.25))
 
 
-def noise_sample(frame: Frame, spots: list[Floats], optics: Optics) -> Floats:
+def noise_sample(frame: FrameImages, spots: list[Floats], optics: Optics) -> Floats:
     """Tabulate the residual's variance against the brightness of the fitted spots, for
     `with_noise`.
 

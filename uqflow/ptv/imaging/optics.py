@@ -67,7 +67,7 @@ class Optics:
     noise: Floats
     brightness_spread: float
     light_spread: float = 0.3
-    size_correlation: float = 0.5
+    size_correlation: float = 0.0
     dimmest: float = 1.0
     fields: SpotFields | None = None
 

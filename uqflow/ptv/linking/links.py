@@ -29,26 +29,26 @@ CHANCE_MISS = 0.22  # of the particle spacing; a prediction that misses by more 
 class Links:
     """Rows of the first frame, and those of the same particles in the second.
 
-    ``doubt`` is the probability that a link's end is not its start's partner, if both are real.
+    ``wrong`` is the probability that a link's end is not its start's partner, if both are real.
     """
 
     start: Integers
     end: Integers
-    doubt: Floats
+    wrong: Floats
 
     def __len__(self) -> int:
         return len(self.start)
 
     def __getitem__(self, rows: Integers | Booleans | slice) -> "Links":
-        return Links(self.start[rows], self.end[rows], self.doubt[rows])
+        return Links(self.start[rows], self.end[rows], self.wrong[rows])
 
     def reversed(self) -> "Links":
-        return Links(self.end, self.start, self.doubt)
+        return Links(self.end, self.start, self.wrong)
 
     def among(self, first: Booleans, second: Booleans) -> "Links":
         """The links between the chosen rows of the two frames, as rows among the chosen."""
         kept = self[first[self.start] & second[self.end]]
-        return Links(np.cumsum(first)[kept.start] - 1, np.cumsum(second)[kept.end] - 1, kept.doubt)
+        return Links(np.cumsum(first)[kept.start] - 1, np.cumsum(second)[kept.end] - 1, kept.wrong)
 
     def steps(self, first: Floats, second: Floats) -> Floats:
         """The displacement ``(n, 3)`` of each of ``first``; NaN where it has no link."""
@@ -73,7 +73,7 @@ def with_brightness(links: Links, first: Floats, second: Floats) -> Links:
     same = robust_std(change) + 0.01
     other = np.hypot(same, np.sqrt(2) * robust_spread(np.log(second[np.isfinite(second)])))
     stranger, partner = ((1 + (change / s) ** 2 / 4) ** -2.5 / s for s in (other, same))
-    stranger, partner = links.doubt * stranger, (1 - links.doubt) * partner
+    stranger, partner = links.wrong * stranger, (1 - links.wrong) * partner
     return Links(links.start, links.end, stranger / (stranger + partner))
 
 

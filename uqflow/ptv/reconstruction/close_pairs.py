@@ -10,7 +10,7 @@ import numpy as np
 
 from uqflow.ptv.arrays import Floats, Integers
 from uqflow.ptv.cameras.soloff import Cameras
-from uqflow.ptv.imaging.frames import Frame, chi_squared
+from uqflow.ptv.imaging.frames import FrameImages, chi_squared
 from uqflow.ptv.imaging.spot_errors import close_spots, examine
 from uqflow.ptv.imaging.spots import LIGHT, SHAPE, SIZE_SPREAD, TYPICAL, moments, stretch_spread
 from uqflow.ptv.reconstruction.particles import (
@@ -32,7 +32,9 @@ CLOSE = 3.1  # standard deviations of a spot, RMS over the cameras
 NARROWEST = 0.15  # px from the middle of a pair to either particle
 
 
-def merge_needless(rig: Rig, frame: Frame, particles: Particles) -> tuple[Particles, Particles]:
+def merge_needless(
+    rig: Rig, frame: FrameImages, particles: Particles
+) -> tuple[Particles, Particles]:
     """Make one particle of each close pair where that fits the images nearly as well.
 
     All doubtful pairs are merged and refitted on a copy of the residual. A pair stays if it lowers
@@ -54,7 +56,9 @@ def merge_needless(rig: Rig, frame: Frame, particles: Particles) -> tuple[Partic
     return _merge(rig, frame, particles, pairs)
 
 
-def reshare_light(rig: Rig, frame: Frame, particles: Particles) -> tuple[Particles, Particles]:
+def reshare_light(
+    rig: Rig, frame: FrameImages, particles: Particles
+) -> tuple[Particles, Particles]:
     """Give the dimmer of each close pair less of the light, where that fits the images better.
 
     The images fix a pair's centroid and its second moment s(1 − s)d² well, but hardly the share s
@@ -74,7 +78,7 @@ def reshare_light(rig: Rig, frame: Frame, particles: Particles) -> tuple[Particl
 
 
 def _reshare(
-    rig: Rig, frame: Frame, particles: Particles, pairs: Integers
+    rig: Rig, frame: FrameImages, particles: Particles, pairs: Integers
 ) -> tuple[Particles, Particles]:
     light = np.maximum(relative_light(particles)[pairs], 1e-3)
     pairs, light = np.take_along_axis(pairs, np.argsort(light), 1), np.sort(light)
@@ -118,7 +122,7 @@ def _close_pairs(rig: Rig, particles: Particles, dearest: float) -> Integers:
 
 
 def _merge(
-    rig: Rig, frame: Frame, particles: Particles, pairs: Integers
+    rig: Rig, frame: FrameImages, particles: Particles, pairs: Integers
 ) -> tuple[Particles, Particles]:
     light = np.maximum(relative_light(particles)[pairs], 1e-3)
     total = light.sum(axis=1, keepdims=True)
@@ -135,7 +139,7 @@ def _merge(
     )
 
 
-def _misfit(rig: Rig, frame: Frame, pixels: Floats) -> Floats:
+def _misfit(rig: Rig, frame: FrameImages, pixels: Floats) -> Floats:
     """χ² of the residual around image positions ``(n, N, 2)``, summed over the cameras."""
     reach = int(4 * rig.optics.sigma.max() * np.exp(rig.optics.plane[:, SIZE_SPREAD].max()) + 0.8)
     index = np.rint(pixels).astype(int)[..., None] + np.arange(-reach, reach + 1)
@@ -148,7 +152,9 @@ def _misfit(rig: Rig, frame: Frame, pixels: Floats) -> Floats:
     return np.sum(chi_squared(frame.residual[patch], frame.weight[patch]), axis=(1, 2, 3))
 
 
-def split_stretched(rig: Rig, frame: Frame, particles: Particles) -> tuple[Particles, Particles]:
+def split_stretched(
+    rig: Rig, frame: FrameImages, particles: Particles
+) -> tuple[Particles, Particles]:
     """Make two particles of each bright one whose spots are all stretched along one line in space.
 
     Two equal particles at ±h add h hᵀ to the covariance of their joint spot. The direction and size
@@ -167,7 +173,7 @@ def split_stretched(rig: Rig, frame: Frame, particles: Particles) -> tuple[Parti
     return rest, place(rig, frame, position, light, growth)
 
 
-def _stretch(rig: Rig, frame: Frame, particles: Particles) -> tuple[Floats, Floats]:
+def _stretch(rig: Rig, frame: FrameImages, particles: Particles) -> tuple[Floats, Floats]:
     """How many deviations each particle is stretched, and half the pair ``(n, 3)`` in px."""
     fits = [
         examine(residual, weight, particles.spots[:, camera])

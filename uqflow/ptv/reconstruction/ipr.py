@@ -10,7 +10,7 @@ import numpy as np
 
 from uqflow.ptv.arrays import Booleans, Floats, tree_of
 from uqflow.ptv.imaging.detection import find_spots
-from uqflow.ptv.imaging.frames import Frame, chi_squared
+from uqflow.ptv.imaging.frames import FrameImages, chi_squared
 from uqflow.ptv.imaging.spots import LIGHT, SPOT_LENGTH, TYPICAL, paint_all
 from uqflow.ptv.reconstruction.close_pairs import merge_needless, reshare_light, split_stretched
 from uqflow.ptv.reconstruction.matching import Search, candidates, exclusive, sighted_orders
@@ -48,7 +48,7 @@ class Start(NamedTuple):
 
 
 def reconstruct(
-    rig: Rig, frame: Frame, rounds: int, start: Start | None = None
+    rig: Rig, frame: FrameImages, rounds: int, start: Start | None = None
 ) -> tuple[Particles, bool]:
     """Explain the frame by particles, leaving the rest in its residual.
 
@@ -85,13 +85,13 @@ def reconstruct(
     return _polish(rig, frame, particles), converged
 
 
-def _misfit(frame: Frame) -> float:
+def _misfit(frame: FrameImages) -> float:
     return sum(
         float(chi_squared(*both).sum()) for both in zip(frame.residual, frame.weight, strict=True)
     )
 
 
-def _polish(rig: Rig, frame: Frame, particles: Particles) -> Particles:
+def _polish(rig: Rig, frame: FrameImages, particles: Particles) -> Particles:
     """Decide which of the closest particles are one and which are two, and settle them all."""
     particles = settle(rig, frame, particles, np.ones(len(particles), bool), FINAL_SWEEPS // 2)
     for decide in (split_stretched, merge_needless, merge_needless, reshare_light, reshare_light):
@@ -110,7 +110,7 @@ def _search(rig: Rig, order: tuple[int, ...], sighted: int, stage: int) -> Searc
 
 def add_round(
     rig: Rig,
-    frame: Frame,
+    frame: FrameImages,
     particles: Particles,
     search: Search,
     stage: int,
@@ -144,7 +144,9 @@ def add_round(
     return settle(rig, frame, particles + fresh, awake, 4), float(spare)
 
 
-def settle(rig: Rig, frame: Frame, particles: Particles, awake: Booleans, sweeps: int) -> Particles:
+def settle(
+    rig: Rig, frame: FrameImages, particles: Particles, awake: Booleans, sweeps: int
+) -> Particles:
     """Refine the ``awake`` ``(n,)`` particles for ``sweeps``, and return those that are no ghosts.
 
     Ghosts are removed halfway and at the end. Their light goes back to the residual, and the
@@ -200,7 +202,7 @@ def _suspects(rig: Rig, particles: Particles) -> Booleans:
     return suspects
 
 
-def _release_light(rig: Rig, frame: Frame, particles: Particles) -> Booleans:
+def _release_light(rig: Rig, frame: FrameImages, particles: Particles) -> Booleans:
     """Dim spots that outshine their particle's others, since they may hide a missing particle."""
     shares = _shares(particles)
     level = shares[:, 1 if len(rig.cameras) > 2 else 0, None] * particles.spots[..., TYPICAL]
@@ -217,7 +219,7 @@ def _newcomers(rig: Rig, before: Floats, after: Floats) -> int:
     return int(np.isinf(tree.query(after, distance_upper_bound=reach)[0]).sum())
 
 
-def observe_needed(rig: Rig, frame: Frame, particles: Particles) -> Observations:
+def observe_needed(rig: Rig, frame: FrameImages, particles: Particles) -> Observations:
     """Observe the particles, after removing those whose light their neighbours could take over.
 
     In dense images such particles fit the noise of a cluster, and tracks would keep them alive. Of

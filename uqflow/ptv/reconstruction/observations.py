@@ -5,7 +5,7 @@ from dataclasses import dataclass, fields, replace
 import numpy as np
 
 from uqflow.ptv.arrays import Booleans, Floats, Integers, apply, invert_2x2, invert_3x3, sandwich
-from uqflow.ptv.imaging.frames import Frame
+from uqflow.ptv.imaging.frames import FrameImages
 from uqflow.ptv.imaging.spot_errors import SpotFits, examine, marginalise, overlapping
 from uqflow.ptv.imaging.spots import (
     FITTED,
@@ -104,7 +104,7 @@ class Observations:
         return Observations(*(np.concatenate([getattr(p, name) for p in parts]) for name in names))
 
 
-def observe_particles(rig: Rig, frame: Frame, particles: Particles) -> Observations:
+def observe_particles(rig: Rig, frame: FrameImages, particles: Particles) -> Observations:
     """Say where each camera alone puts particles that were fitted to all images at once.
 
     The covariance of a spot's centre is eq. 8, for a fit together with the spots that it overlaps.
@@ -138,7 +138,7 @@ def observe_particles(rig: Rig, frame: Frame, particles: Particles) -> Observati
     return replace(_gather(particles.position, members, views), spots=particles.spots)
 
 
-def view_spots(frame: Frame, camera: int, spots: Floats) -> dict[str, np.ndarray]:
+def view_spots(frame: FrameImages, camera: int, spots: Floats) -> dict[str, np.ndarray]:
     """Evaluate spots ``(n, 14)`` that were fitted in one image, for `observe_matches`."""
     fits = examine(frame.residual[camera], frame.weight[camera], spots)
     neighbours, prior = overlapping(spots), _prior(spots, spots[:, TYPICAL], 1.0)
@@ -184,7 +184,7 @@ def _symmetric(system: Floats) -> Floats:
 
 
 def _view(
-    frame: Frame,
+    frame: FrameImages,
     camera: int,
     spots: Floats,
     fits: SpotFits,

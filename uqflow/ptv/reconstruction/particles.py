@@ -9,7 +9,7 @@ from uqflow.compute.kernels import kernel
 from uqflow.ptv.arrays import Booleans, Floats, Integers
 from uqflow.ptv.cameras.soloff import Cameras
 from uqflow.ptv.cameras.subvolumes import cell_of
-from uqflow.ptv.imaging.frames import Frame
+from uqflow.ptv.imaging.frames import FrameImages
 from uqflow.ptv.imaging.optics import Optics
 from uqflow.ptv.imaging.shaking import shake
 from uqflow.ptv.imaging.spot_errors import examine
@@ -97,7 +97,7 @@ class Particles:
 
 def place(
     rig: Rig,
-    frame: Frame,
+    frame: FrameImages,
     position: Floats,
     light: Floats,
     growth: Floats | float = 0.0,
@@ -122,7 +122,7 @@ def place(
     return particles
 
 
-def remove(frame: Frame, particles: Particles, unwanted: Booleans) -> Particles:
+def remove(frame: FrameImages, particles: Particles, unwanted: Booleans) -> Particles:
     """Give the light of the unwanted particles back to the residual, and return the others."""
     if not unwanted.any():
         return particles
@@ -130,7 +130,9 @@ def remove(frame: Frame, particles: Particles, unwanted: Booleans) -> Particles:
     return particles[~unwanted]
 
 
-def refine(rig: Rig, frame: Frame, particles: Particles, sweeps: int, awake: Booleans) -> Floats:
+def refine(
+    rig: Rig, frame: FrameImages, particles: Particles, sweeps: int, awake: Booleans
+) -> Floats:
     """Fit the particles that are ``awake`` ``(n,)`` to the images, by up to ``sweeps`` of `shake`.
 
     Positions, spots and the residual of ``frame`` change in place, and particles that settle are
@@ -162,7 +164,7 @@ def refine(rig: Rig, frame: Frame, particles: Particles, sweeps: int, awake: Boo
     return significance
 
 
-def hide_shaded(rig: Rig, frame: Frame, particles: Particles, awake: Booleans) -> None:
+def hide_shaded(rig: Rig, frame: FrameImages, particles: Particles, awake: Booleans) -> None:
     """Take their spot from particles in a camera's shadow whose image there is dark, in place."""
     shaded = rig.shaded(particles.position) & particles.seen
     rows = np.flatnonzero(awake & shaded.any(axis=1) & (particles.seen.sum(axis=1) > 3))
@@ -181,7 +183,9 @@ def hide_shaded(rig: Rig, frame: Frame, particles: Particles, awake: Booleans) -
     _paint(frame, particles[rows[dark]], -1.0)
 
 
-def relight(rig: Rig, frame: Frame, particles: Particles, rows: Booleans, light: Floats) -> None:
+def relight(
+    rig: Rig, frame: FrameImages, particles: Particles, rows: Booleans, light: Floats
+) -> None:
     """Give the spots of some particles that light ``(n, N)`` and the expected shape, in place."""
     _paint(frame, particles[rows], 1.0)
     particles.spots[rows, :, LIGHT] = light[rows]
@@ -229,7 +233,7 @@ def _touch(spots: Floats, others: Floats, cell: float, grid: Booleans, out: Bool
                     out[p] = True
 
 
-def _paint(frame: Frame, particles: Particles, sign: float) -> None:
+def _paint(frame: FrameImages, particles: Particles, sign: float) -> None:
     for camera, image in enumerate(frame.residual):
         paint_all(image, np.ascontiguousarray(particles.spots[:, camera]), sign)
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from uqflow.ptv.arrays import Floats, tree_of
-from uqflow.ptv.imaging.frames import Frame, Source, load_frame
+from uqflow.ptv.imaging.frames import CameraImages, FrameImages, load_frame
 from uqflow.ptv.imaging.noise import noise_sample
 from uqflow.ptv.imaging.spots import TYPICAL
 from uqflow.ptv.measurement import GivenParticles
@@ -25,9 +25,9 @@ class Reconstruction:
     ----------
     observed : the particles, those beyond the volume too.
     fault : which cameras were blind, and why; ``skipped`` if too few were left.
-    levels, scales : of the `Frame`, for another visit.
+    levels, scales : of the `FrameImages`, for another visit.
     noise, leftovers, detections : for the survey: a `noise_sample`, each camera's
-        `Frame.leftover`, and the spots of a triangulation.
+        `FrameImages.leftover`, and the spots of a triangulation.
     converged : whether IPR ended by itself.
     """
 
@@ -59,7 +59,7 @@ class Reconstructor:
     to ignore in it.
     """
 
-    sources: list[Source]
+    sources: list[CameraImages]
     rig: Rig
     method: str
     rounds: int
@@ -117,7 +117,7 @@ class Reconstructor:
         light = self.rig.spots(position)[..., TYPICAL]
         return ipr.Start(position, light, np.zeros(len(position)), np.zeros(len(position), bool))
 
-    def _support(self, index: int, frame: Frame, fitted: Observations) -> Observations:
+    def _support(self, index: int, frame: FrameImages, fitted: Observations) -> Observations:
         """Give each given particle the spots of the fitted one nearest to it.
 
         The fit includes the particles that were not given, since their light would drag it.
@@ -136,11 +136,11 @@ class Reconstructor:
             else self.given.position[self.given.frame == index]
         )
 
-    def _nothing(self, frame: Frame) -> Observations:
+    def _nothing(self, frame: FrameImages) -> Observations:
         none = place(self.rig, frame, np.empty((0, 3)), np.empty((0, len(self.sources))))
         return observe_particles(self.rig, frame, none)
 
-    def _unseen(self, index: int, frame: Frame) -> Observations:
+    def _unseen(self, index: int, frame: FrameImages) -> Observations:
         """No particles, or the given ones without any image of them."""
         position = self._given(index)
         frame.visible[...] = False

@@ -6,7 +6,7 @@ import numpy as np
 
 from uqflow.ptv.arrays import Booleans, Floats, Integers
 from uqflow.ptv.imaging.detection import find_spots
-from uqflow.ptv.imaging.frames import Frame
+from uqflow.ptv.imaging.frames import FrameImages
 from uqflow.ptv.reconstruction.matching import (
     Matches,
     Search,
@@ -38,7 +38,7 @@ class Detections:
         return Detections(spots, self.views, visible)
 
 
-def detect(rig: Rig, frame: Frame) -> Detections:
+def detect(rig: Rig, frame: FrameImages) -> Detections:
     """Fit and subtract the spots of every image."""
     cameras = range(len(rig.cameras))
     spots = [

@@ -81,6 +81,8 @@ def describe_totals(result: Result, output: Output) -> None:
         ghost_share=output.ghosts / max(counts["particles"], 1),
         wrong_link_share=output.wrong_links / max(counts["vectors"], 1),
     )
+    if output.misfit[1]:
+        findings["track_fit_chi_squared"] = float(output.misfit[0] / output.misfit[1])
     for quantity, sums in output.variances.items():
         if not counts[quantity]:
             continue

@@ -19,8 +19,8 @@ from uqflow.ptv.cameras.soloff import Cameras
 from uqflow.ptv.settings import PtvSettings
 from uqflow.ptv.tracking.quantities import Quantities
 from uqflow.ptv.tracking.tracks import Vectors
-from uqflow.ptv.uncertainty.patterns import ByFrame, Clock, Distortion
-from uqflow.ptv.uncertainty.sources import LABELS
+from uqflow.ptv.uncertainty.patterns import ByFrame, Clock
+from uqflow.ptv.uncertainty.sources import LABELS, modes_name
 from uqflow.uncertainty.effect import Effect
 from uqflow.uncertainty.source import Source
 from uqflow.uncertainty.time_average import Sampling, in_groups, mean_of_groups, sampling_error
@@ -152,8 +152,8 @@ class MeanVelocity:
                 effects.append(Effect(source, variance / (count * self._quantities.dt) ** 2))
             elif isinstance(pattern, Clock):
                 effects.append(Effect.of(source, -pattern.share * mean[None]))
-            elif isinstance(pattern, Distortion) and source.key != "target_position":
-                sums = _with_whole(self._terms) @ errors.modes[pattern.modes]
+            elif source.key in ("calibration", "target_scale"):
+                sums = _with_whole(self._terms) @ errors.modes[modes_name(source.key)]
                 effects.append(Effect.of(source, sums / count))
         return effects
 

@@ -1,7 +1,11 @@
 """Writes particles and vectors into the result as the frames arrive, and keeps their totals."""
 
 from collections import Counter, deque
+from itertools import takewhile
 
+import numpy as np
+
+from uqflow.compute.threads import in_threads
 from uqflow.core.result import Label, Result
 from uqflow.fields.tracks.smoother import LONGEST_REACH
 from uqflow.ptv.arrays import Array, Floats
@@ -40,6 +44,7 @@ class Output:
     Attributes
     ----------
     counts : running totals. Under a quantity's name, the rows that have an uncertainty.
+    misfit : the χ² of plain parabolas, and its degrees of freedom.
     ghosts, wrong_links : the sums of their probabilities.
     variances : for position, velocity and acceleration, the sum ``(3,)`` of each source's.
     troubles, mistimed, poorly_linked : the frames that each trouble befell; those that follow a
@@ -47,19 +52,33 @@ class Output:
     """
 
     def __init__(
-        self, result: Result, quantities: Quantities, tracker: Tracker, mean: MeanVelocity
+        self,
+        result: Result,
+        quantities: Quantities,
+        tracker: Tracker,
+        mean: MeanVelocity,
+        threads: int,
     ) -> None:
         self._result, self.quantities, self.tracker, self.mean = result, quantities, tracker, mean
         self._frames: deque[TrackedFrame] = deque()
-        self._waiting = 0
+        self._waiting, self._threads = 0, threads
         self.counts: Counter[str] = Counter()
+        self.misfit = np.zeros(2)
         self.ghosts = self.wrong_links = 0.0
         self.variances: dict[str, dict[str, Floats]] = {"position": {}, "velocity": {}}
         self.troubles: dict[str, list[int]] = {}
         self.mistimed: dict[int, float] = {}
         self.poorly_linked: list[int] = []
 
-    def add(self, frame: TrackedFrame) -> None:
+    def add(self, block: list[TrackedFrame]) -> None:
+        """Take the next block of frames, and write those that wait for no later one."""
+        for frame in block:
+            self._link(frame)
+        waiting = list(self._frames)[-self._waiting :]
+        ready = takewhile(lambda f: f.index + self._reach(f) <= block[-1].index, waiting)
+        self._write_frames(list(ready))
+
+    def _link(self, frame: TrackedFrame) -> None:
         """Take the next frame: continue its tracks, and write the vectors that end in it."""
         last = self.tracker.add(frame)
         if not self._frames:  # so that the fields exist even if nothing is ever linked
@@ -79,13 +98,10 @@ class Output:
         frame.links, frame.vectors = {}, None
         self._frames.append(frame)
         self._waiting += 1
-        while self._waiting and self._waiting > self._reach(self._frames[-self._waiting]):
-            self._write_next()
 
     def finish(self) -> None:
         """Write the frames that were waiting for later ones, and the error sources."""
-        while self._waiting:
-            self._write_next()
+        self._write_frames(list(self._frames)[len(self._frames) - self._waiting :])
         store_sources(self._result, self.quantities)
 
     def _reach(self, frame: TrackedFrame) -> int:
@@ -93,18 +109,25 @@ class Output:
         fit = self.quantities.track_fit
         return fit.reach(frame.roughness) if fit and frame.roughness else LONGEST_JOIN
 
-    def _write_next(self) -> None:
-        frame, fit = self._frames[-self._waiting], self.quantities.track_fit
-        self._write("position", frame.particles)
-        self.ghosts += float(frame.particles.columns[GHOST].sum(dtype=float))
-        if fit and frame.roughness:
-            self._write("acceleration", frame.fit or self.quantities.fit(self._frames, frame))
-            if frame.starts_block:
-                store_roughness(self._result, frame.index, frame.roughness)
-        self._waiting, frame.fit = self._waiting - 1, None
-        while len(self._frames) - self._waiting > (
-            max(LONGEST_REACH, fit.frames // 2) if fit else 1
+    def _write_frames(self, ready: list[TrackedFrame]) -> None:
+        """Fits that span two blocks of work are made here, in the threads of this process."""
+        fit, held = self.quantities.track_fit, list(self._frames)
+
+        def fitted(number: int) -> Rows | None:
+            return fit and (ready[number].fit or self.quantities.fit(held, ready[number]))
+
+        for frame, rows in zip(
+            ready, in_threads(fitted, range(len(ready)), self._threads), strict=True
         ):
+            self._write("position", frame.particles)
+            self.ghosts += float(frame.particles.columns[GHOST].sum(dtype=float))
+            if rows is not None:
+                self._write("acceleration", rows)
+            if frame.starts_block and frame.roughness:
+                store_roughness(self._result, frame.index, frame.roughness)
+            self._waiting, frame.fit = self._waiting - 1, None
+        behind = max(LONGEST_REACH, fit.frames // 2) if fit else 1
+        while len(self._frames) - self._waiting > behind:
             self._frames.popleft()
 
     def _write_vectors(self, first: TrackedFrame, vectors: Vectors) -> None:
@@ -120,6 +143,7 @@ class Output:
         for name, values in rows.columns.items():
             self._result.append(name, _label(name, values), values)
         self.counts[quantity] += rows.known
+        self.misfit += rows.misfit
         sums = self.variances.setdefault(quantity, {})
         for key, variance in rows.variances.items():
             sums[key] = sums.get(key, 0.0) + variance

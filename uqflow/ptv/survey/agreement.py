@@ -9,7 +9,7 @@ from uqflow.ptv.arrays import Booleans
 from uqflow.ptv.cameras.soloff import Cameras
 from uqflow.ptv.reconstruction.particles import Rig
 from uqflow.ptv.survey.alignment import find_shifts, find_swap, swapped_pair
-from uqflow.ptv.survey.closing_in import close_in, count_matches, follow_disparity
+from uqflow.ptv.survey.coarse_to_fine import align_coarse_to_fine, count_matches, follow_disparity
 from uqflow.ptv.survey.sample import affordable_density, chance_matches
 from uqflow.ptv.survey.state import Survey
 
@@ -45,10 +45,11 @@ def align(survey: Survey) -> bool:
             cameras, matched = way, count
         return wins
 
-    better(rig.cameras), better(shifted.cameras)
+    better(rig.cameras)
+    better(shifted.cameras)
     # If cameras that match gain nothing from a smooth correction, they match all over the volume.
     if (better(follow_disparity(shifted, frames)) or not matched) and len(rig.cameras) > 2:
-        better(close_in(rig, frames))
+        better(align_coarse_to_fine(rig, frames))
     if lost.any() and not matched:
         _explain_mismatch(survey, lost, shifted)
     if survey.settings.self_calibration:

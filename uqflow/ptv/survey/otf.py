@@ -18,7 +18,7 @@ from uqflow.ptv.imaging.spots import (
     streak_moments,
 )
 from uqflow.ptv.reconstruction.observations import Observations
-from uqflow.ptv.survey.glance import FEWEST_SPOTS
+from uqflow.ptv.survey.rough_optics import FEWEST_SPOTS
 from uqflow.uncertainty.excess import excess_variance
 
 MOST_SPOTS = 5000
@@ -113,11 +113,11 @@ def _fit_shapes(
     growth, noise = np.log(factor) / 2, variance[..., 0] / (2 * widths[0]) ** 2
     stretch = (shapes / factor[..., None] - fitted)[alone, 1:]
     stretch_noise = variance[alone, 1:] / factor[alone, None] ** 2
-    spreads = [
+    measured = [
         _beyond_noise(growth[alone], noise[alone]),
         _beyond_noise(stretch, stretch_noise) / size,
     ]
-    spreads = np.clip(spreads, LEAST_SPREAD, 0.7)
+    spreads = np.clip(measured, LEAST_SPREAD, 0.7)
     both, between = alone & np.roll(alone, 1, axis=1), spreads[0]
     if both.sum() >= FEWEST_SPOTS:
         apart = (growth - np.roll(growth, 1, axis=1))[both] / np.sqrt(2)

@@ -12,7 +12,7 @@ import numpy as np
 from uqflow.core.errors import InputError
 from uqflow.ptv.arrays import Floats
 from uqflow.ptv.imaging.background import FEWEST_FRAMES, SAMPLED_FRAMES, lasts, refine_static
-from uqflow.ptv.imaging.frames import Source, Static
+from uqflow.ptv.imaging.frames import CameraImages, Static
 from uqflow.ptv.imaging.noise import with_noise
 from uqflow.ptv.imaging.spots import LIGHT
 from uqflow.ptv.reconstruction.matching import Search, camera_orders
@@ -21,7 +21,7 @@ from uqflow.ptv.reconstruction.runs import reconstruct_run
 from uqflow.ptv.reconstruction.shake_the_box import Run
 from uqflow.ptv.reconstruction.triangulation import match
 from uqflow.ptv.survey.agreement import align, plainly_aligned, refuse_swapped_pair
-from uqflow.ptv.survey.first_look import find_sample_spots, measure_images
+from uqflow.ptv.survey.initialisation import find_sample_spots, measure_images
 from uqflow.ptv.survey.lit_box import lit_box, lit_part
 from uqflow.ptv.survey.otf import with_spots
 from uqflow.ptv.survey.sample import RARE, TOLERANCES, chance_matches
@@ -36,7 +36,7 @@ PROGRESS = np.array([0.01, 0.05])
 SETTLED = 0.1  # px; a smaller correction changes no match
 
 
-def run_survey(survey: Survey, sources: list[Source], chosen: range) -> None:
+def run_survey(survey: Survey, sources: list[CameraImages], chosen: range) -> None:
     """Measure the rig on a sample of the ``chosen`` frames of ``sources``, one for each camera.
 
     Triangulation, which is cheap, first aligns the cameras and finds where the light is. The sample
@@ -182,7 +182,7 @@ def _run_block(
 
 
 def _background_block(
-    sources: list[Source],
+    sources: list[CameraImages],
     cameras: list[int],
     frames: dict[int, Reconstruction],
     noise: Floats,

@@ -29,7 +29,7 @@ def find_shadows(survey: Survey) -> None:
     four cameras, since two alone cannot tell a particle from a ghost.
     """
     rig, count = survey.rig, len(survey.target)
-    frames = [frame.observed for frame in survey.frames.values() if not frame.fault][:MOST_FRAMES]
+    frames = [survey.frames[index].observed for index in survey.detected[:MOST_FRAMES]]
     if count < 4 or not sum(map(len, frames)):
         return
     position = [observed.position for observed in frames]
@@ -43,7 +43,8 @@ def find_shadows(survey: Survey) -> None:
             for spots, pixels in zip(detections.spots, observed.pixel.swapaxes(0, 1), strict=True)
         ]
         points, absent = _lacking_one(rig, left, detections.visible)
-        position.append(points), dark.append(absent)
+        position.append(points)
+        dark.append(absent)
         chance += _lacking_one(rig.decoy(), left, detections.visible)[1].sum(axis=0)
     points, hidden = np.concatenate(position), np.concatenate(dark)
     real = hidden.sum(axis=0) > 3 * chance + max(NEAREST / 2, FEWEST_HIDDEN * len(points))
@@ -60,5 +61,6 @@ def _lacking_one(rig: Rig, spots: list[Floats], visible: np.ndarray) -> tuple[Fl
         for order in [order for order in orders if camera not in order[:2]][:1]:
             others = [own[:0] if c == camera else own for c, own in enumerate(spots)]
             found = match(rig, others, visible, Search(order, rig.tolerance / 2, len(spots) - 1, 1))
-            points.append(found.position), absent.append(found.members == ABSENT)
+            points.append(found.position)
+            absent.append(found.members == ABSENT)
     return np.concatenate(points), np.concatenate(absent)

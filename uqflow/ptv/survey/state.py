@@ -11,7 +11,7 @@ from uqflow.compute.blocks import Runner
 from uqflow.ptv.arrays import Booleans, Floats
 from uqflow.ptv.cameras.soloff import Cameras
 from uqflow.ptv.imaging.background import facing
-from uqflow.ptv.imaging.frames import Source
+from uqflow.ptv.imaging.frames import CameraImages
 from uqflow.ptv.measurement import Measurement
 from uqflow.ptv.reconstruction.intersection import solve
 from uqflow.ptv.reconstruction.observations import Observations
@@ -45,7 +45,7 @@ class Survey:
     binning : the recorded pixels along the edge of one of the ``measurement``'s.
     sources, rig : each camera's images with their background; the cameras, optics and lit box.
     runs : the latest reconstruction of each sampled run of frames.
-    detections : the spots of each sampled frame, fitted in its images alone.
+    detected, detections : some sampled frames, and their spots as fitted in each image alone.
     dark_variance : ``(N,)`` in counts², of the pixels between the particles.
     density : spots per pixel.
     mismatch : why the cameras do not seem to show the same particles, if they do not.
@@ -57,9 +57,10 @@ class Survey:
     target: Cameras
     warn: Callable[..., None]
     binning: int = 1
-    sources: list[Source] = field(init=False)
+    sources: list[CameraImages] = field(init=False)
     rig: Rig = field(init=False)
     runs: dict[range, Run] = field(init=False)
+    detected: list[int] = field(init=False)
     detections: list[Detections] = field(init=False)
     dark_variance: Floats = field(init=False)
     density: float = field(init=False)

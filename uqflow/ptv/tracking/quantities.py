@@ -110,7 +110,7 @@ class Quantities:
                 image, calibration, bias, noise.correlation
             ).items():
                 variances[key] = variance[:, None] / self.dt**2
-        wrong = 1 - (1 - both[GHOST][stencil.rows].max(axis=1)) * (1 - links.doubt)
+        wrong = 1 - (1 - both[GHOST][stencil.rows].max(axis=1)) * (1 - links.wrong)
         start, end = first.position[links.start], second.position[links.end]
         columns = {
             "vectors/start": links.start,
@@ -140,7 +140,7 @@ class Quantities:
             fitted[f"{name}_std"] = rounded(std[:, order], STD_BITS)
         known = np.isfinite(std[:, 0, 0])
         sums = {key: variance[known, -1].sum(axis=0) for key, variance in variances.items()}
-        return Rows(fitted, sums, int(known.sum()))
+        return Rows(fitted, sums, int(known.sum()), stencil.misfit)
 
     def track_columns(self, frames: Sequence[TrackedFrame]) -> Columns:
         """What fitting tracks needs of several ``frames``."""

@@ -53,10 +53,10 @@ def new_tracker(survey: Survey) -> Tracker:
     )
 
 
-def tracked_frames(
+def tracked_blocks(
     survey: Survey, ghosts: GhostModel, quantities: Quantities, frames: range
-) -> Iterator[TrackedFrame]:
-    """Yield each of ``frames`` in order, with its particles, links, vectors and fitted tracks.
+) -> Iterator[list[TrackedFrame]]:
+    """Yield the ``frames`` in order, with their particles, links, vectors and fitted tracks.
 
     The recording is cut into runs of up to 20 frames, whatever the number of workers, and each run
     is one block of work. What depends on two runs is left to the caller. If the survey took the
@@ -74,9 +74,7 @@ def tracked_frames(
         [step for run in survey.runs.values() for step in step_lengths(run, pixel_size).values()],
     )
     held = BYTES_PER_SPOT * len(survey.target) * survey.usual_count * max(map(len, runs))
-    for block in survey.runner.map("Tracking", work, len(runs), survey.memory + held):
-        while block:
-            yield block.pop(0)
+    return survey.runner.map("Tracking", work, len(runs), survey.memory + held)
 
 
 @dataclass(frozen=True)

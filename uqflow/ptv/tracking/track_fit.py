@@ -57,13 +57,14 @@ class TrackFit:
         """
         lags = np.arange(-roughness.reach, roughness.reach + 1)
         fitted, windows = self._windows(columns, centres, lags)
-        found = smooth(windows, roughness)
+        found, misfit = smooth(windows, roughness), (0.0, 0)
         if self.frames:
             probability = np.tile(roughness.shares, (len(centres), 1))
             probability[fitted] = found.probability
             lags = np.arange(self.frames) - self.frames // 2
             fitted, windows = self._windows(columns, centres, lags)
             found = Smoothed(parabola_gain(windows), probability[fitted])
+            misfit = found.chi_squared(windows)
         per_second = self.dt ** -np.arange(ORDERS, dtype=float)[:, None]
         rows = np.repeat(centres[:, None], len(lags), axis=1)
         weights = np.full((len(centres), ORDERS, 3, len(lags)), np.nan)
@@ -73,7 +74,7 @@ class TrackFit:
         found.gain[..., lags == 0] += np.eye(ORDERS, 1)[..., None] - found.gain.sum(-1)[..., None]
         weights[fitted] = found.gain * per_second[..., None]
         truncation[fitted] = found.truncation(lags, roughness) * per_second**2
-        return Stencil(rows, lags, weights, tuple(range(ORDERS)), truncation)
+        return Stencil(rows, lags, weights, tuple(range(ORDERS)), truncation, misfit)
 
     def _windows(
         self, columns: Columns, centres: Integers, lags: Integers

@@ -18,19 +18,20 @@ NONE = -1
 LONGEST_JOIN = 3  # frames; a track resumes after two without its particle
 JOIN_GATE = 0.2  # of the particle spacing; the farthest from its prediction that a track resumes
 # A wrong link spoils a fit by several pixels, and a needless break by a tenth of that or less.
-MOST_FITTED_DOUBT = 0.05
+LIKELIEST_WRONG_FITTED = 0.05
 
 
 @dataclass(frozen=True)
 class Rows:
     """Finished rows of the result: their ``columns``, and each source's summed variance ``(3,)``.
 
-    ``known`` counts the rows that have a variance.
+    ``known`` counts the rows that have a variance. ``misfit`` is their `Stencil`'s.
     """
 
     columns: dict[str, Array]
     variances: dict[str, Floats]
     known: int
+    misfit: tuple[float, int] = (0.0, 0)
 
 
 @dataclass(frozen=True)
@@ -108,6 +109,7 @@ class Tracker:
     given: bool
     tracks: int = 0
     _recent: list[TrackedFrame] = field(default_factory=list, init=False)
+    _resumed: Integers | None = field(default=None, init=False)
     _lengths: list[float] = field(default_factory=list, init=False)
 
     def add(self, frame: TrackedFrame) -> TrackedFrame | None:
@@ -124,7 +126,7 @@ class Tracker:
         if recent and not frame.skipped and frame.index - recent[-1].index <= LONGEST_GAP:
             self._link(recent[-1], frame)
         recent = recent if frame.duration is None else []
-        frame.particles.columns[FIT_BREAK] = np.full(len(frame), frame.duration is not None)
+        frame.particles.columns[FIT_BREAK] = self._first_since_mistiming(frame)
         self._recent = recent if frame.skipped else [*recent, frame]
         if frame.skipped:
             return None
@@ -133,6 +135,16 @@ class Tracker:
                 frame.links[earlier.index] = NO_LINKS if self.given else _join(earlier, frame)
             self._continue(earlier, frame, frame.links[earlier.index])
         return recent[-1] if recent and recent[-1].index == frame.index - 1 else None
+
+    def _first_since_mistiming(self, frame: TrackedFrame) -> Booleans:
+        """Marks each track's first particle after a mistimed step. Given tracks may have gaps."""
+        if frame.duration is not None:
+            self._resumed = np.empty(0, np.int64)
+        if self._resumed is None:
+            return np.zeros(len(frame), bool)
+        first = ~np.isin(frame.track, self._resumed)
+        self._resumed = np.union1d(self._resumed, frame.track) if self.given else None
+        return first
 
     def _link(self, first: TrackedFrame, second: TrackedFrame) -> None:
         """Link two frames unless their block of work has, and then check the step's duration."""
@@ -159,7 +171,7 @@ class Tracker:
             second.track[links.end] = first.track[links.start]
         self.tracks += len(new)
         first.continued[links.start] = True
-        second.particles.columns[FIT_BREAK][links.end] = links.doubt > MOST_FITTED_DOUBT
+        second.particles.columns[FIT_BREAK][links.end] = links.wrong > LIKELIEST_WRONG_FITTED
         moved = second.position[links.end] - first.position[links.start]
         second.step[links.end] = moved / (second.index - first.index)
 
@@ -177,8 +189,12 @@ def _join(first: TrackedFrame, last: TrackedFrame) -> Links:
     if not ended.any() or not len(fresh) or len(whole) < PREDICTORS:
         return NO_LINKS
     miss = np.median(np.linalg.norm(last.position[whole.end] - expected[whole.start], axis=1))
-    gate = min(GATE * float(miss), JOIN_GATE * spacing_of(first.position))
+    spacing = spacing_of(first.position)
+    gate = min(GATE * float(miss), JOIN_GATE * spacing)
     distance, nearest = tree_of(last.position[fresh]).query(expected[ended])
     order = np.argsort(distance, kind="stable")[: np.sum(distance < gate)]
     order = order[np.unique(nearest[order], return_index=True)[1]]
-    return Links(moving[ended][order], fresh[nearest[order]], np.zeros(len(order)))
+    # So many of the ended tracks would meet a stranger within the gate.
+    chance = ended.sum() * len(fresh) / len(last) * 4 / 3 * np.pi * (gate / spacing) ** 3
+    wrong = np.full(len(order), chance / (chance + len(order) + 1e-12))
+    return Links(moving[ended][order], fresh[nearest[order]], wrong)

@@ -36,7 +36,8 @@ class Stencil:
     rows : ``(m, w)``, particles of one track, at the frames ``lags`` ``(w,)``.
     weights : ``(m, quantity, axis, w)``, in SI; NaN where there is no such quantity.
     orders : ``(quantity,)``, how often each is differentiated by time.
-    truncation : ``(m, quantity, axis)``, the variance of the sum's own error.
+    truncation : ``(m, quantity, axis)``, the variance of the sum's truncation error.
+    misfit : of plain parabolas, their summed χ² and its degrees of freedom.
     """
 
     rows: Integers
@@ -44,6 +45,7 @@ class Stencil:
     weights: Floats
     orders: tuple[int, ...]
     truncation: Floats | float = 0.0
+    misfit: tuple[float, int] = (0.0, 0)
     _terms: dict[str, Floats] = field(default_factory=dict, repr=False)
 
     @classmethod
@@ -206,7 +208,7 @@ class Clock(Pattern):
 
 @dataclass(frozen=True)
 class Truncation(Pattern):
-    """The fitted tracks' own error. It is the motion that is too quick for the fit to follow, so
+    """The fitted tracks' truncation. It is the motion that is too quick for the fit to follow, so
     it is taken to be new in each frame."""
 
     def variance(self, columns: Columns, stencil: Stencil) -> Floats:

@@ -46,6 +46,10 @@ def std_name(key: str) -> str:
     return f"errors/{key}_std"
 
 
+def modes_name(key: str) -> str:
+    return f"errors/{key}_modes"
+
+
 @dataclass(frozen=True)
 class ErrorModel:
     """The ``sources`` with their patterns, and the arrays of ``modes`` that distortions name."""
@@ -82,7 +86,7 @@ def error_model(
         sources.append((source, InSpace(std_name(source.key), edge)))
 
     def distortion(source: Source, independent: Floats) -> None:
-        modes[name := f"errors/{source.key}_modes"] = Effect.of_modes(source, independent).errors
+        modes[name := modes_name(source.key)] = Effect.of_modes(source, independent).errors
         sources.append((source, Distortion(name, cameras.volume.tolist())))
 
     along_tracks("noise", correlation.image)
@@ -91,7 +95,9 @@ def error_model(
         along_tracks("pairs", HIGHEST_CORRELATION)
         distortion(calibration, _calibration_modes(locator, pooled))
     else:
-        in_space(calibration)
+        in_space(calibration)  # eq. 9 gives single particles their std; means need the modes
+        shared = Effect.of_modes(calibration, _calibration_modes(locator, pooled))
+        modes[modes_name("calibration")] = shared.errors
     in_space(Source("bias", LABELS["bias"], "A"))
     if locator.offset_covariance is not None:
         along_tracks("tracker", correlation.tracker)

@@ -83,7 +83,10 @@
       choices: ["x and y", "x and z", "y and z"],
       draw([frame], choice) {
         const rows = frames[frame], pair = [[0, 1], [0, 2], [1, 2]][choice];
+        const points = new Float32Array(bytes(view.tracks[frame]).buffer);
+        const [x, y] = pair.map((axis) => Array.from(points.filter((_, i) => i % 3 === axis)));
         return {
+          beneath: [{ type: "scatter", mode: "lines", x, y, line: { color: "#7d8794", width: 1 }, hoverinfo: "skip" }],
           axes: pair.map((n) => `${"xyz"[n]} (${view.length_unit})`),
           trace: {
             type: "scatter", mode: "markers", x: rows.map((row) => row[pair[0]]), y: rows.map((row) => row[pair[1]]),
@@ -138,14 +141,14 @@
       element("reading").textContent = "";
       const axis = (text) => ({ title: { text }, constrain: "domain", showgrid: false, zeroline: false });
       const layout = {
-        xaxis: axis(current.axes[0]), yaxis: { ...axis(current.axes[1]), scaleanchor: "x" }, hovermode: "closest",
+        xaxis: axis(current.axes[0]), yaxis: { ...axis(current.axes[1]), scaleanchor: "x" }, hovermode: "closest", showlegend: false,
         margin: { t: 30, r: 10, b: 45, l: 55 }, plot_bgcolor: "#eceef1", uirevision: String(current.axes),
       };
       const options = {
         responsive: true, displaylogo: false, toImageButtonOptions: { format: "svg" },
         modeBarButtons: [["toImage", "zoom2d", "pan2d", "resetScale2d"]],
       };
-      return Plotly.react(element("plot"), [{ ...current.trace, hoverinfo: "none" }], layout, options);
+      return Plotly.react(element("plot"), [...(current.beneath ?? []), { ...current.trace, hoverinfo: "none" }], layout, options);
     };
     for (const control of [choice, ...sliders.map(({ input }) => input)]) control.oninput = redraw;
     element("note").textContent = `Point at the figure to read a value ± its standard uncertainty. ${view.note}`;

@@ -8,7 +8,7 @@ from uqflow.core.errors import InputError
 from uqflow.ptv.arrays import Floats, robust_spread
 from uqflow.ptv.imaging.detection import find_spots, local_maxima, three_point_fit
 from uqflow.ptv.imaging.frames import (
-    Source,
+    CameraImages,
     block_samples,
     fault,
     glow,
@@ -33,16 +33,16 @@ from uqflow.ptv.imaging.spots import (
 )
 from uqflow.uncertainty.excess import excess_variance
 
-GLANCES = 3
+FRAMES_COMPARED = 3
 FEWEST_SPOTS, ENOUGH_SPOTS = 20, 1500
 BAND = 32  # px
 FIRST_MISFIT = 0.05  # of a pixel's brightness
-FIRST_SIZE_SPREAD = 0.12
+FIRST_SIZE_SPREAD, FREE_SIZE_SPREAD = 0.12, 0.3
 RAYLEIGH_TENTH = 0.459  # the first decile of a round Gaussian's radius, in standard deviations
 
 
-def glance(
-    source: Source, frames: list[int], diameter: float | None
+def measure_rough_optics(
+    source: CameraImages, frames: list[int], diameter: float | None
 ) -> tuple[tuple[float, float], Optics]:
     """Return the source's usual `glow`, and the optics of this one camera.
 
@@ -51,7 +51,7 @@ def glance(
     """
     found: list[tuple[float, ...]] = []
     for index in frames:
-        if len(found) < GLANCES and (seen := _peaks(source, index)) is not None:
+        if len(found) < FRAMES_COMPARED and (seen := _peaks(source, index)) is not None:
             found.append((*seen, index))
     if not found:
         raise InputError(
@@ -86,7 +86,7 @@ def side_by_side(cameras: list[Optics]) -> Optics:
     )
 
 
-def _peaks(source: Source, frame: int) -> tuple[float, ...] | None:
+def _peaks(source: CameraImages, frame: int) -> tuple[float, ...] | None:
     """One image's usual peak, spot variance, noise, number of peaks and `glow`; None if empty."""
     image, ignored, clipped = source.read(frame)
     if fault(image, ignored, clipped):
@@ -110,14 +110,14 @@ def _peaks(source: Source, frame: int) -> tuple[float, ...] | None:
     )
 
 
-def _fit_shape(source: Source, index: int, optics: Optics, peaks: int) -> Optics:
+def _fit_shape(source: CameraImages, index: int, optics: Optics, peaks: int) -> Optics:
     """Fit some of an image's ``peaks`` with free shapes, and take what is usual among them.
 
     Many are overlapping pairs. Those are brighter, and are stretched in every direction alike, but
     are no wider across. So the median stretch and the median short axis are those of single spots.
     """
     frame, plane = load_frame([source], index, optics.noise), optics.plane.copy()
-    plane[0, SIZE_SPREAD:] = max(0.3, plane[0, SIZE_SPREAD]), 0.5 * plane[0, SHAPE]
+    plane[0, SIZE_SPREAD:] = FREE_SIZE_SPREAD, 0.5 * plane[0, SHAPE]
     # Evenly spread bands of rows hold enough peaks.
     bands = np.arange(frame.visible.shape[1]) // BAND % (peaks // ENOUGH_SPOTS + 1)
     frame.visible[0, bands > 0] = False
@@ -129,7 +129,9 @@ def _fit_shape(source: Source, index: int, optics: Optics, peaks: int) -> Optics
     across = np.maximum(shapes[:, 0] - np.linalg.norm(shapes[:, 1:], axis=1), NARROWEST)
     # Overlaps only widen, so the narrower half shows how much sizes differ.
     low, middle = np.quantile(np.log(across + PIXEL) / 2, [0.16, 0.5])
-    sizes = np.sqrt(excess_variance(middle - low, 2 * np.median(fits.deviation_variance[:, 0])))
+    wide = np.sqrt(excess_variance(middle - low, 2 * np.median(fits.deviation_variance[:, 0])))
+    # Clutter has spots of all widths too, but few of them fit well.
+    sizes = min(float(wide), FREE_SIZE_SPREAD) if np.median(fits.misfit) < 1.5 else 0.0
     low, middle, high = np.quantile(log_light, [0.15, 0.5, 0.7])
     spots = spots[(log_light >= low) & (log_light <= high)]
     fits = examine(frame.residual[0], frame.weight[0], spots)

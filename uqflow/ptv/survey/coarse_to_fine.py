@@ -26,7 +26,7 @@ MOST_MATCHINGS = 10
 CORRECTION_STD = np.array([3.0, 1.0, 0.1])  # px, of the terms of degree 0, 1 and 2
 
 
-def close_in(rig: Rig, frames: list[Detections]) -> Cameras:
+def align_coarse_to_fine(rig: Rig, frames: list[Detections]) -> Cameras:
     """Return the cameras, corrected by `follow_disparity` at each of the `TOLERANCES` in turn.
 
     Each step uses as many of the brightest spots of ``frames`` as leave chance matches rare. This
@@ -38,7 +38,7 @@ def close_in(rig: Rig, frames: list[Detections]) -> Cameras:
     return rig.cameras
 
 
-class Tally(NamedTuple):
+class MatchCount(NamedTuple):
     """Matches per frame: the ``real`` rig's, and those to expect by ``chance``."""
 
     real: float
@@ -51,7 +51,7 @@ class Tally(NamedTuple):
         return excess if excess > max(self.chance, 3 * np.sqrt(self.real), QUADRATIC) else 0.0
 
 
-def count_matches(rig: Rig, frames: list[Detections], density: float) -> Tally:
+def count_matches(rig: Rig, frames: list[Detections], density: float) -> MatchCount:
     """Count the matches in all cameras that see ``frames``, of their brightest ``density`` spots
     per pixel.
 
@@ -66,7 +66,7 @@ def count_matches(rig: Rig, frames: list[Detections], density: float) -> Tally:
     for cameras in (rig.cameras, *map(rig.cameras.shifted, moves)):
         moved = replace(rig, cameras=cameras)
         counts.append(np.mean([len(match(moved, spots, visible, search)) for spots in thinned]))
-    return Tally(float(counts[0]), float(max(counts[1:])))
+    return MatchCount(float(counts[0]), float(max(counts[1:])))
 
 
 def follow_disparity(rig: Rig, frames: list[Detections], density: float = DENSEST) -> Cameras:

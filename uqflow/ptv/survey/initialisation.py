@@ -7,16 +7,17 @@ import numpy as np
 
 from uqflow.core.errors import InputError
 from uqflow.ptv.imaging.background import facing
-from uqflow.ptv.imaging.frames import Source
+from uqflow.ptv.imaging.frames import CameraImages
 from uqflow.ptv.imaging.optics import Optics
 from uqflow.ptv.imaging.spots import LIGHT, TYPICAL
 from uqflow.ptv.reconstruction.particles import Rig
 from uqflow.ptv.reconstruction.reconstructor import Reconstruction, Reconstructor
 from uqflow.ptv.reconstruction.runs import divide_frames
 from uqflow.ptv.reconstruction.shake_the_box import Run
-from uqflow.ptv.survey.glance import glance, side_by_side
 from uqflow.ptv.survey.lit_box import first_box
+from uqflow.ptv.survey.rough_optics import measure_rough_optics, side_by_side
 from uqflow.ptv.survey.sample import (
+    ENOUGH_PARTICLES,
     MOST_FRAMES,
     SHORTEST_RUN,
     affordable_tolerance,
@@ -26,7 +27,7 @@ from uqflow.ptv.survey.sample import (
 from uqflow.ptv.survey.state import Survey
 
 
-def measure_images(survey: Survey, sources: list[Source], chosen: range) -> None:
+def measure_images(survey: Survey, sources: list[CameraImages], chosen: range) -> None:
     """Give the survey its first rig: the target's cameras, and each camera's noise and usual spot.
 
     Each of ``sources`` is one block of work, which looks at a few of the ``chosen`` frames.
@@ -35,7 +36,7 @@ def measure_images(survey: Survey, sources: list[Source], chosen: range) -> None
     frames = [index for run in spread(runs) for index in run][:MOST_FRAMES]
     sources = facing(sources, survey.target, box)
     diameter = survey.settings.diameter and survey.settings.diameter / survey.binning
-    work = partial(_glance_block, sources, frames, diameter)
+    work = partial(_optics_block, sources, frames, diameter)
     found = list(survey.runner.map("Measuring the images", work, len(sources), survey.memory))
     glows, each = zip(*found, strict=True)
     survey.sources = [replace(own, usual=glow) for own, glow in zip(sources, glows, strict=True)]
@@ -60,14 +61,17 @@ def find_sample_spots(survey: Survey, chosen: range) -> None:
         raise InputError("No frame shows particles in every camera; check the images and --frames.")
     runs = sample_runs(chosen, pairing, count, SHORTEST_RUN if survey.method == "stb" else 2)
     runs += [] if any(run[0] in own for own in runs) else [run]
-    if rest := [index for run in runs for index in run if index not in found]:
+    # Spots serve to align the cameras. Further frames are first met in the full reconstruction.
+    enough = [index for run in runs for index in run][: 2 * ENOUGH_PARTICLES // count + 1]
+    if rest := [index for index in enough if index not in found]:
         work = partial(_frame_block, finder, rest)
         fresh = survey.runner.map("Finding particle images", work, len(rest), survey.memory)
         found |= dict(zip(rest, list(fresh), strict=True))
-    survey.runs = {run: Run({index: found[index] for index in run}) for run in runs}
-    survey.detections = [
-        f.detections for f in survey.frames.values() if f.detections and not f.fault
-    ]
+    survey.runs = {
+        run: Run({index: found[index] for index in run if index in found}) for run in runs
+    }
+    sound = {k: f.detections for k, f in survey.frames.items() if f.detections and not f.fault}
+    survey.detected, survey.detections = list(sound), list(sound.values())
     rig, plane = survey.rig, survey.rig.optics.plane.copy()
     by_camera = zip(*(frame.spots for frame in survey.detections), strict=True)
     plane[:, TYPICAL] = [np.median(np.concatenate(own)[:, LIGHT]) for own in by_camera]
@@ -78,10 +82,10 @@ def find_sample_spots(survey: Survey, chosen: range) -> None:
     survey.rig = replace(rig, optics=replace(rig.optics, plane=plane), tolerance=tolerance)
 
 
-def _glance_block(
-    sources: list[Source], frames: list[int], diameter: float | None, block: int
+def _optics_block(
+    sources: list[CameraImages], frames: list[int], diameter: float | None, block: int
 ) -> tuple[tuple[float, float], Optics]:
-    return glance(sources[block], frames, diameter)
+    return measure_rough_optics(sources[block], frames, diameter)
 
 
 def _frame_block(reconstructor: Reconstructor, frames: list[int], block: int) -> Reconstruction:
