@@ -46,7 +46,7 @@ def simulate(path, *flags):
 
 @dataclass
 class Clocked(Runner):
-    """Notes the CPU time at which the survey is over and tracking begins, and that of its blocks."""
+    """Notes the CPU time at which tracking begins, and that of its blocks."""
 
     tracking_began: float = 0.0
     in_blocks: float = 0.0

@@ -31,8 +31,9 @@ from uqflow.ptv.survey.state import Survey
 FIRST_ROUNDS = 8  # of IPR, while the optics are still rough
 MOST_PASSES = 14
 EARLY = 2  # passes, in which slow particles may still be hidden in the background
-# A pass is worth another if it changes the particles' number, or lowers their disparity, this much.
-PROGRESS = np.array([0.01, 0.05])
+# A pass is worth another if it changes the particles' number by this share, or lowers by these
+# their disparity, or the spread of light between their views, which shows that they are mixed up.
+PROGRESS = np.array([0.01, 0.05, 0.05])
 SETTLED = 0.1  # px; a smaller correction changes no match
 
 
@@ -89,9 +90,10 @@ def _settle(survey: Survey) -> None:
     """Reconstruct the sample and measure the rig on it in turn, for as long as that helps.
 
     Whatever was learnt helps only if the next pass has other particles, or fits them better. Real
-    images never settle wholly, so the n-th pass must bring n times the `PROGRESS`.
+    images never settle wholly, so the n-th pass must bring n times the `PROGRESS` in number or
+    disparity.
     """
-    settings, before = survey.settings, np.ones(2)
+    settings, before = survey.settings, np.ones(3)
     for number in range(MOST_PASSES):
         if number:
             _reconstruct(survey, settings.ipr_rounds, range(number + 1, number + 2))
@@ -102,10 +104,12 @@ def _settle(survey: Survey) -> None:
         if not len(trusted := survey.trusted().observed):
             return
         disparity = (trusted.pixel - survey.rig.cameras.project(trusted.position))[trusted.used]
-        now = np.array([len(trusted), np.median(np.linalg.norm(disparity, axis=1))])
-        gain = np.array([abs(now[0] - before[0]) - 2, before[1] - now[1]]) / before
         _measure_optics(survey)
-        if (number and np.all(gain < number * PROGRESS)) or number == MOST_PASSES - 1:
+        usual = np.median(np.linalg.norm(disparity, axis=1))
+        now = np.array([len(trusted), usual, survey.rig.optics.light_spread])
+        gain = np.array([abs(now[0] - before[0]) - 2, *(before - now)[1:]]) / before
+        settled = number > 0 and np.all(gain < PROGRESS * [number, number, 1])
+        if settled or number == MOST_PASSES - 1:
             return
         before = now
         _refine_backgrounds(survey, number < EARLY)
