@@ -25,6 +25,7 @@ from uqflow.mri.corrections.frames import Corrected
 from uqflow.mri.flow.components import Components
 from uqflow.mri.flow.correlation import Correlation
 from uqflow.mri.flow.regions import Region
+from uqflow.uncertainty.excess import excess_variance
 
 _MARGIN = 8  # sites around the mask: the fits' reach, and room for the vessel to move
 _INSIDE_THE_WALL = 0.4
@@ -45,6 +46,7 @@ class WallSum:
     position_noise : ``(component,)``, its std from the noise in the wall's position.
     leftover, leftover_noise : ``(component,)``, the flow that the mask shows outside the wall,
         which should be none, and its std.
+    unevenness : the relative std of the fluid's magnitude, less its noise.
     """
 
     voxels: Array
@@ -56,6 +58,7 @@ class WallSum:
     position_noise: Array
     leftover: Array
     leftover_noise: Array
+    unevenness: float
 
 
 @dataclass(frozen=True)
@@ -172,6 +175,7 @@ class Cut:
             for fine, coarse, factor in components.dual_pairs:
                 sums[fine] += factor * part[coarse] - part[fine]
                 part[fine] = factor * part[coarse]
+        fluid = self._frames[frame][1][surface.depth >= min(surface.cell / 2, surface.depth.max())]
         slope = (wider - total) / (NUDGE * wall.surface.cell)
         moves = [wall.patches.mean(each.T, ~wall.is_open) for each in (wall.doubts, wall.noise)]
         return WallSum(
@@ -182,6 +186,7 @@ class Cut:
             correction=correction,
             position=np.outer(moves[0], slope),
             position_noise=np.sqrt(np.mean(moves[1] ** 2)) * np.abs(slope),
+            unevenness=float(np.sqrt(excess_variance(fluid.std(), 1.0)) / max(fluid.mean(), 1)),
             leftover=np.sum(outside * phase, axis=(1, 2)),
             leftover_noise=np.sqrt(np.sum(outside**2 * variance, axis=(1, 2))),
         )

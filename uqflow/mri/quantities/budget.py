@@ -33,9 +33,9 @@ _PARTIAL_VOLUME = Source("partial_volume", "Partial volume at the wall")
 _SCATTER = Source("tissue_scatter", "Scatter of static tissue beyond its noise")
 _PROFILE_SHARE = 0.5
 """The relative std of the profile's correction. A turbulent profile needs half as much again."""
-_CORE_SHARE = 0.004
-"""Of the flow: the std from blur away from the wall, where its signal weights each spin.
-A jet whose shear layer is dark reads that much too high, and nothing at the wall shows it."""
+_EVEN, _UNEVEN = 0.002, 0.04
+"""Relative stds of the flow from blur away from the wall, where the signal weights each spin: in an
+even fluid, and per unit of unevenness. They are the errors in simulated tubes, jets and inflow."""
 _HISTOGRAM_BINS = 40
 _ALWAYS_OMITTED = "motion, acceleration and turbulence during the scan"
 
@@ -235,7 +235,7 @@ def _partial_volume(
     leftover = pulse * np.sqrt(excess_variance(pulse @ of("leftover"), 4 * noise))
     profile = of("correction") * (1 + seen * (_PROFILE_SHARE - 1))
     modes = [*of("position"), std("position_noise") * np.sign(pulse), profile, leftover]
-    modes.append(_CORE_SHARE * of("total"))
+    modes.append(of("total") * [np.hypot(_EVEN, _UNEVEN * wall.unevenness) for wall in walls])
     return [Effect.of_modes(_PARTIAL_VOLUME, modes)]
 
 
