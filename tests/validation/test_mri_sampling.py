@@ -13,7 +13,7 @@ from scipy.ndimage import gaussian_filter
 
 from tests.mri.phantoms import body, body_scan, coil_maps, pattern, scan_of_images, wrapped_scan
 from tests.mri.scans import VENC, to_kspace
-from tests.validation.misses import TooWideError, missed, require
+from tests.validation.misses import TooWideError, require
 from uqflow.mri import Measurement, MriSettings, analyse
 from uqflow.mri.acquisition.receiver import is_large
 from uqflow.mri.propagation.frames import image_of
@@ -249,9 +249,7 @@ def test_the_real_aorta_undersampled_covers_its_full_scan(real_data, share, kind
 
 
 @pytest.mark.real_data
-@pytest.mark.parametrize(
-    ("step", "snr"), [(2, 40), (4, 40), missed(3, 200, by="1.66 too wide", raises=TooWideError)]
-)
+@pytest.mark.parametrize(("step", "snr"), [(2, 40), (4, 40), (3, 200)])
 def test_a_flow_added_to_a_real_sixteen_coil_scan_is_covered(uqflow, real_data, step, snr):
     """The object and the coils are real. The flow's phase and the noise are added."""
     (source,) = (real_data / "mri/pulseq_16ch").glob("*.dat")

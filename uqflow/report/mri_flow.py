@@ -62,7 +62,7 @@ def centreline_section(result: Result) -> Section:
     view.pcolormesh(*(result[name] / metres for name in names), outline, cmap="Greys", alpha=0.5)
     view.plot(*position[:, [across, up]].T / metres, "o-", color=BLUE, ms=4)
     for index in (0, -1):
-        view.annotate(f" {result['region'][index]}", position[index, [across, up]] / metres)
+        view.annotate(f" {result['region'][index]}", tuple(position[index, [across, up]] / metres))
     view.set(xlabel=f"{names[0]} ({length})", ylabel=f"{names[1]} ({length})")
     text = (
         "Between branches, the mean flow rate is the same through every plane. A step marks a "

@@ -253,7 +253,7 @@ class _Evidence:
             local = excess_variance(change - common, np.var(chance - common_chance, axis=1), pool)
             row = 1 if name == "magnitude" else 3
             shown = excess_variance(common, 4 * np.mean(common_chance**2))  # beyond two stds
-            doubts[row] = share * np.sqrt(max(self.hidden[name], shown))
+            doubts[row] = share * np.sqrt(np.maximum(self.hidden[name], shown))
             size = max(pool((change - common) ** 2), 1e-30)
             doubts[row + 1] = share * (change - common) * np.sqrt(local / size)
         # Each pass fits some more of the detail that the patches had smoothed, noise included.

@@ -78,7 +78,9 @@ def _is_blurred(signal: Array, explained: float, *layers: Array) -> bool:
     """
     if not all(layer.any() for layer in layers):
         return False
-    wall, outside, far = (signal[:, layer].mean(axis=1) for layer in layers)
+    # Medians, since flow lies outside wherever the mask cuts through the fluid.
+    parts = np.concatenate([signal.real, signal.imag])
+    wall, outside, far = (np.median(parts[:, layer], axis=1) for layer in layers)
     contrast, noise = np.linalg.norm(wall - far), np.sqrt(sum(1 / s.sum() for s in layers[1:]))
     return bool(
         np.linalg.norm(outside - far) > _LEAST_LEAK * contrast + _SIGNIFICANT * noise + explained

@@ -46,7 +46,7 @@ class WallSum:
     position_noise : ``(component,)``, its std from the noise in the wall's position.
     leftover, leftover_noise : ``(component,)``, the flow that the mask shows outside the wall,
         which should be none, and its std.
-    unevenness : the relative std of the fluid's magnitude, less its noise.
+    unevenness : see `_unevenness`.
     """
 
     voxels: Array
@@ -145,6 +145,11 @@ class Cut:
                 }
         except NoWallError:
             return Verdict()
+        doubted = sum(
+            np.abs(each.position).sum() + np.abs(each.correction).sum() for each in sums.values()
+        )
+        if doubted > sum(np.abs(each.plain).sum() for each in sums.values()) / 2:
+            return Verdict()  # so large a change is a failed fit, as in a vessel of two voxels
         surface = wall.surface
         fluid = (surface.share if sums else wall.lumen).sum()
         # The fluid that the mask lacks, spread evenly along the wall.
@@ -175,7 +180,6 @@ class Cut:
             for fine, coarse, factor in components.dual_pairs:
                 sums[fine] += factor * part[coarse] - part[fine]
                 part[fine] = factor * part[coarse]
-        fluid = self._frames[frame][1][surface.depth >= min(surface.cell / 2, surface.depth.max())]
         slope = (wider - total) / (NUDGE * wall.surface.cell)
         moves = [wall.patches.mean(each.T, ~wall.is_open) for each in (wall.doubts, wall.noise)]
         return WallSum(
@@ -186,10 +190,19 @@ class Cut:
             correction=correction,
             position=np.outer(moves[0], slope),
             position_noise=np.sqrt(np.mean(moves[1] ** 2)) * np.abs(slope),
-            unevenness=float(np.sqrt(excess_variance(fluid.std(), 1.0)) / max(fluid.mean(), 1)),
+            unevenness=_unevenness(self._frames[frame][1], surface.depth >= surface.cell),
             leftover=np.sum(outside * phase, axis=(1, 2)),
             leftover_noise=np.sqrt(np.sum(outside**2 * variance, axis=(1, 2))),
         )
+
+
+def _unevenness(magnitude: Array, core: Array) -> float:
+    """The relative std of a ``magnitude`` in the ``core``, but for noise and the coils' slope."""
+    if core.sum() <= 3:
+        return 0.0
+    terms, values = np.column_stack([np.argwhere(core), core[core]]), magnitude[core]
+    rest = values - terms @ np.linalg.lstsq(terms, values)[0]
+    return float(np.sqrt(excess_variance(rest.std(ddof=3), 1.0)) / max(values.mean(), 1))
 
 
 def _reliable(snapshot: Snapshot, profile: Profile) -> Array:

@@ -236,6 +236,9 @@ def _partial_volume(
     profile = of("correction") * (1 + seen * (_PROFILE_SHARE - 1))
     modes = [*of("position"), std("position_noise") * np.sign(pulse), profile, leftover]
     modes.append(of("total") * [np.hypot(_EVEN, _UNEVEN * wall.unevenness) for wall in walls])
+    if any(reading.pixel_error.any() for reading in readings):
+        # A reconstruction blurs a wall as partial volume does, so the whole change is in doubt.
+        modes.append(of("total") - of("plain"))
     return [Effect.of_modes(_PARTIAL_VOLUME, modes)]
 
 
