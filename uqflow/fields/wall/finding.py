@@ -304,7 +304,8 @@ def _best_spread(
         return float(np.sum(edge.residuals[near] ** 2) / max(near.sum(), 1)), edge
 
     misfit, edge = tried(expected)
-    others = [replace(expected, taper=taper) for taper in _TAPERS if taper > expected.taper]
-    others += [PointSpread("box")] * (min(expected.band) == 1)
+    # A filter correlates the noise too. Where that is white, a soft edge is a dark rim.
+    is_white = min(expected.band) == 1
+    others = [PointSpread("box")] if is_white else [replace(expected, taper=t) for t in _TAPERS]
     misfits = {expected: _CLEARLY_LESS * misfit} | {each: tried(each)[0] for each in others}
     return min(misfits, key=misfits.__getitem__), hidden_variance("magnitude", edge, patches)
