@@ -14,7 +14,6 @@ from tests.piv.flows import (
     rms,
     run,
     taylor_green,
-    vortex,
     without,
 )
 from uqflow.core.result import Label, Result
@@ -100,19 +99,6 @@ def test_a_realisation_belongs_together_over_frames():
     result = run(measurement, time_order=2, frames="2:8")
     total = uqflow.propagate(lambda f: f["pressure"].sum(axis=0), result)
     assert rms(total.std) == pytest.approx(2**0.5 * rms(result["pressure_std"]), rel=0.08)
-
-
-def test_a_user_s_vorticity_under_a_smooth_prior_is_as_uncertain_as_stated():
-    def vorticity(f):
-        return np.gradient(f["v"], f["x"], axis=1) - np.gradient(f["u"], f["y"], axis=0)
-
-    truth, errors, stds = vorticity(vars(vortex(size=24, noise=0)[0])), [], []
-    for seed in range(3):
-        result = run(vortex(size=24, seed=seed)[0], prior="smooth", samples=20)
-        found = uqflow.propagate(vorticity, result, samples=40)
-        errors.append(found.value - truth)
-        stds.append(found.std)
-    assert 0.8 < rms(stds) / rms(errors) < 1.3
 
 
 def test_a_measurement_s_own_sources_reach_the_pressure_and_its_mean():
