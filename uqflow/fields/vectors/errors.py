@@ -58,7 +58,10 @@ def velocity_errors(fields: Result, window_overlap: float = 0.0) -> list[FieldEr
         if bias is not None:
             others = [FieldError(BIAS, Stored({name: f"errors/bias_{name}" for name in names}))]
             fields.warn("A patch of vectors is pulled towards zero, as under a reflection.")
-        dof = estimate.dof
+        dof, correlation = (
+            estimate.dof,
+            NoiseCorrelation(grid.shape, estimate.lags or correlation.lags),
+        )
         fields.warn(f"No std is given, so it was estimated from the {estimate.source}.")
     form = Noise({name: f"{name}_std" for name in names}, in_space=correlation.table())
     return [FieldError(Source.noise("noise", "Velocity noise", dof), form), *others]

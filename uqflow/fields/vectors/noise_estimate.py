@@ -19,6 +19,7 @@ _ENOUGH_DOF = 600  # gives a std to 3%
 _FINEST_EDGE = 5  # nodes
 _CLIP = 4.5  # residuals beyond this many standard deviations are flow or outliers, not noise
 _FEWEST_SNAPSHOTS = 3
+_ENOUGH_PAIRS = 10_000  # give a correlation to about 0.02
 # Deviations from the mean over the frames are noise if they are this rough, as a share of what
 # noise would be. Unsteady flow is smoother.
 _ROUGH_ENOUGH = 0.8
@@ -38,11 +39,15 @@ _DIVERGENCE = "spurious divergence"
 
 @dataclass(frozen=True)
 class NoiseEstimate:
-    """``std`` is ``(component, node)``; ``dof`` are the degrees of freedom of a local value."""
+    """``std`` is ``(component, node)``; ``dof`` are the degrees of freedom of a local value.
+
+    ``lags`` is the correlation of overlapping windows, if the frames' scatter gave it.
+    """
 
     std: Floats
     dof: float = math.inf
     source: str = ""
+    lags: Lags | None = None
 
     @property
     def holds_flow(self) -> bool:
@@ -88,7 +93,8 @@ def estimate_noise(
         if share > _ROUGH_ENOUGH:
             residuals = _high_pass(fields, correlation, near)
             std = min(share, 1) * np.sqrt(_without_eddies(variance, residuals, redundancy))
-            return NoiseEstimate(std.reshape(len(rough), -1), dof, _SNAPSHOTS)
+            lags = _measured_lags(unit, correlation.reach)
+            return NoiseEstimate(std.reshape(len(rough), -1), dof, _SNAPSHOTS, lags)
     residuals = _high_pass(fields, correlation, near)
     usual = np.array([_robust_std(part) for part in residuals]).reshape(-1, 1, *near)
     # A vortex core has large differences too. A bad patch, unlike it, is not free of divergence.
@@ -172,6 +178,18 @@ def smooth_error_correlation(grid: Grid, frames: list[Frame]) -> Lags | None:
         return None
     found *= math.sqrt(1 + 2 / grid.ndim)
     return tuple(np.exp(-0.5 * (np.arange(1, math.ceil(5 * found)) / found) ** 2).tolist())
+
+
+def _measured_lags(unit: Floats, reach: int) -> Lags | None:
+    """The correlation up to ``reach`` nodes of standardised ``(component, frame, *shape)``."""
+    if not 0 < reach < min(unit.shape[2:]) / 2 or np.isfinite(unit).sum() < _ENOUGH_PAIRS:
+        return None
+    lines = [np.moveaxis(unit, axis, 0) for axis in range(2, unit.ndim)]
+    covariance = [
+        np.mean([np.nanmean(line[lag:] * line[: len(line) - lag]) for line in lines])
+        for lag in range(reach + 1)
+    ]
+    return tuple(float(each / covariance[0]) for each in covariance[1:])
 
 
 def _without_eddies(scatter: Floats, residuals: Floats, redundancy: float) -> Floats:

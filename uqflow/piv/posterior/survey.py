@@ -101,6 +101,7 @@ def survey(recording: Recording, settings: PivSettings) -> Survey:
             return frame
 
         noise = estimate_noise(grid, _usable(if_typical, frames.values()), correlation, bool(lags))
+        correlation = NoiseCorrelation(grid.shape, noise.lags or correlation.lags)
     estimated = None if noise is None else noise.std
     clean = _usable(
         lambda index: screen(
@@ -116,8 +117,9 @@ def survey(recording: Recording, settings: PivSettings) -> Survey:
     middle = clean[len(clean) // 2]
     seen = float(np.nan_to_num(roughness(grid, middle, correlation, nearest=True)))
     stated = float(variance.mean()) ** 0.5
-    if noise is None:
-        found = against_stated_std(middle, correlation, seen, stated)
+    if noise is None:  # with errors of their own, the vectors may well scatter beyond their noise
+        brought = recording.measurement.errors
+        found = {} if brought else against_stated_std(middle, correlation, seen, stated)
     else:
         found = of_estimated_std(recording, middle, correlation, noise, variance, bool(lags))
     bias = None
