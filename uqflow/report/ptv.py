@@ -230,6 +230,8 @@ def _accelerations(result: Result) -> Section:
         axes.hist(column, edges.tolist(), density=True, histtype="step", color=colour, label=name)
     axes.hist(chance.ravel(), edges.tolist(), density=True, color=GREY, alpha=0.3, label="errors")
     axes.set(xlabel="Acceleration less its mean (m/s²)", ylabel="Density (s²/m)", yscale="log")
+    axes.yaxis.set_major_formatter("{x:g}")
+    axes.minorticks_off()
     axes.legend(frameon=False)
     rows = [
         (name, *(f"{x:.3g}" for x in stds), f"{min(share * of_noise, 1):.0%}")
