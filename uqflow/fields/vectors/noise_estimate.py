@@ -187,9 +187,10 @@ def _measured_lags(unit: Floats, reach: int) -> Lags | None:
     lines = [np.moveaxis(unit, axis, 0) for axis in range(2, unit.ndim)]
     covariance = [
         np.mean([np.nanmean(line[lag:] * line[: len(line) - lag]) for line in lines])
-        for lag in range(reach + 1)
+        for lag in range(reach + 2)
     ]
-    return tuple(float(each / covariance[0]) for each in covariance[1:])
+    flow = max(covariance[-1], 0)  # what is still alike beyond the windows is unsteady flow
+    return tuple(float((each - flow) / (covariance[0] - flow)) for each in covariance[1:-1])
 
 
 def _without_eddies(scatter: Floats, residuals: Floats, redundancy: float) -> Floats:
