@@ -163,9 +163,12 @@ class Slice:
                 reading, mean=reading.mean + (wall.total - wall.plain) / region.site_count
             )
         weights, volume = wall.shares / region.site_count, background.lattice.volume
-        mean = wall.total / region.site_count + reading.aliasing
+        # The wall's fit has the voxels nearest to an oblique plane. As a change to the region's own
+        # mean, which interpolates, its sum loses their scatter about that plane.
+        mean = reading.mean + (wall.total - wall.plain) / region.site_count
         if (offset := background.offset_map) is not None:
-            mean += offset.reshape(len(mean), -1)[:, wall.voxels] @ weights
+            offset = offset.reshape(len(mean), -1)
+            mean += offset[:, wall.voxels] @ weights - offset[:, region.pixels] @ region.weights
         stds = weights * cut.noise_std(reading.frame, wall.voxels)
         ratio = self.correlation.std_of_sum(stds, wall.voxels, volume) / reading.closed_form
         on_image = np.bincount(wall.voxels, weights, np.prod(volume)).reshape(volume)
