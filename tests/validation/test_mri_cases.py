@@ -48,6 +48,8 @@ LOW = {"by": "13.46 ± 0.12: three files of one scan, 2.3 stds low", "raises": T
 MISSED = {
     **dict.fromkeys(("flag29.mrd", "ge_contrast.mrd", "philips_same_counters.mrd"), LOW),
     "two_groups.mrd": {"by": "±0.121, with the wall's line", "raises": TooWideError},
+    "separate_acs2.mrd": {"by": "±0.303, with the wall's line", "raises": TooWideError},
+    "tpat.mrd": {"by": "±0.30, with the wall's line", "raises": TooWideError},
     "dual_venc.mrd": {"by": "±0.09, with the wall's line", "raises": TooWideError},
 }
 
