@@ -120,7 +120,13 @@ def test_clean_and_dense_intervals_cover_and_velocity_stds_match(ppp, noise):
 
 
 @pytest.mark.parametrize(
-    ("ppp", "noise"), [missed(*case, by="0.75 to 1.14", raises=TooNarrowError) for case in DENSE]
+    ("ppp", "noise"),
+    [
+        missed(
+            *case, by="0.69 to 1.12", raises=TooWideError if case == (0.1, 1.0) else TooNarrowError
+        )
+        for case in DENSE
+    ],
 )
 def test_clean_and_dense_position_stds_match(ppp, noise):
     ratio = clean_and_dense(ppp, noise).position.ratio

@@ -7,7 +7,7 @@ from uqflow.compute.kernels import kernel
 from uqflow.ptv.arrays import Floats, Integers
 from uqflow.ptv.imaging.frames import FrameImages
 from uqflow.ptv.imaging.optics import Optics
-from uqflow.ptv.imaging.shaking import shake
+from uqflow.ptv.imaging.shaking import LARGEST_GROWTH, shake
 from uqflow.ptv.imaging.spot_errors import close_spots, examine
 from uqflow.ptv.imaging.spots import (
     FITTED,
@@ -15,7 +15,6 @@ from uqflow.ptv.imaging.spots import (
     LIGHT,
     LINE,
     PATCH,
-    SIZE_SPREAD,
     SPOT_LENGTH,
     cover,
     normal_equations,
@@ -152,7 +151,7 @@ def _seed(
     brightest_first = np.argsort(-patches[rows, 1, 1], kind="stable")
     spots = np.tile(optics.plane[camera], (len(rows), 1))
     spots[:, :2] = pixel[rows] + three_point_fit(patches[rows])[0]
-    widest = 2.5 * optics.plane[camera, SIZE_SPREAD] * np.sqrt(optics.size_correlation)
+    widest = LARGEST_GROWTH * optics.sizes_differ
     _plant(
         frame.residual[camera],
         frame.weight[camera],

@@ -97,6 +97,11 @@ class Optics:
         return min(FAINT, float(np.exp(-4 * self.brightness_spread)))
 
     @property
+    def sizes_differ(self) -> bool:
+        """Whether one wide particle can look like several usual ones side by side."""
+        return bool(self.plane[:, SIZE_SPREAD].mean() * np.sqrt(self.size_correlation) > 0.2)
+
+    @property
     def exposure(self) -> float:
         return self.fields.exposure if self.fields else 0.0
 

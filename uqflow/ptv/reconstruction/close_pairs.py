@@ -41,7 +41,9 @@ def merge_needless(
     χ² around its spots by `WORTH_A_PARTICLE`, plus what its two lights are less likely than their
     sum. Returns the untouched particles and the merged ones; ``frame`` is updated.
     """
-    pairs = _close_pairs(rig, particles, 8 * WORTH_A_PARTICLE)
+    pairs = _close_pairs(
+        rig, particles, np.inf if rig.optics.sizes_differ else 8 * WORTH_A_PARTICLE
+    )
     if len(pairs):
         middle = particles.spots[pairs, :, :2].mean(axis=1)
         trial = replace(frame, residual=frame.residual.copy())
@@ -128,6 +130,10 @@ def _merge(
     total = light.sum(axis=1, keepdims=True)
     growth = np.sum(growth_of(rig, particles.spots, particles.seen)[pairs] * light / total, axis=1)
     middle = np.sum(particles.position[pairs] * light[..., None], axis=1) / total
+    if rig.optics.sizes_differ:  # the whole is as wide as its pieces lie apart
+        apart = np.sum((particles.position[pairs] - middle[:, None]) ** 2, axis=-1) * light / total
+        width = rig.optics.sigma.mean() * rig.cameras.pixel_size
+        growth = np.log(np.exp(2 * growth) + apart.sum(axis=1) / (3 * width**2)) / 2
     rest = remove(frame, particles, _marked(particles, pairs))
     return rest, place(
         rig,

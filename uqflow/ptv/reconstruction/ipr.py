@@ -94,7 +94,8 @@ def _misfit(frame: FrameImages) -> float:
 def _polish(rig: Rig, frame: FrameImages, particles: Particles) -> Particles:
     """Decide which of the closest particles are one and which are two, and settle them all."""
     particles = settle(rig, frame, particles, np.ones(len(particles), bool), FINAL_SWEEPS // 2)
-    for decide in (split_stretched, merge_needless, merge_needless, reshare_light, reshare_light):
+    merges = [merge_needless] * (5 if rig.optics.sizes_differ else 2)
+    for decide in (split_stretched, *merges, reshare_light, reshare_light):
         rest, new = decide(rig, frame, particles)
         awake = np.concatenate([touching(rig, rest, new), np.ones(len(new), bool)])
         particles = settle(rig, frame, rest + new, awake, FINAL_SWEEPS)
