@@ -12,6 +12,7 @@ from uqflow.core.result import Label
 from uqflow.formats.disk.output import replacing
 from uqflow.formats.result import create_result
 
+incompressible = np.random.default_rng(0).random
 for limit in range(500, 100_000, 4600):
     resource.setrlimit(resource.RLIMIT_FSIZE, (limit, resource.RLIM_INFINITY))
     try:
@@ -19,7 +20,7 @@ for limit in range(500, 100_000, 4600):
             field = result.allocate("a", Label(("t", "x"), "1", "a"), (3, 1000))
             for frame in range(3):
                 field[frame] = 1
-                result.append("p/b", Label(("n", "k"), "1", "b"), np.ones((1400, 3)))
+                result.append("p/b", Label(("n", "k"), "1", "b"), incompressible((1400, 3)))
     except ResourceError:
         print(end="3")
 """

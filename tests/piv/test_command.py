@@ -29,8 +29,8 @@ def test_sample_with_its_config_gives_the_three_outputs(uqflow):
     summary = json.loads(Path("p.json").read_text())
     core = summary["measurands"]["probe_1"]
     assert core["budget"][0]["contribution"] == pytest.approx(0.19, abs=0.02)
-    # The axis lies between four nodes. This sample's noise there is two of its stds.
-    assert abs(core["value"] + 10.53) < 3 * core["std"] < 0.7
+    # The axis lies between four nodes, where the truth is −9.78 Pa.
+    assert core["interval"][0] < -10.53 < core["interval"][1] < -9.78
     assert [line["source"] for line in core["budget"]] == [
         "Velocity noise",
         "Density",

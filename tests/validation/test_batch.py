@@ -24,6 +24,7 @@ RUNS = {
         "piv-pressure --method mc --samples 20 --prior solenoidal --acceleration lagrangian",
     ),
     "piv-one-frame": ("lamb-oseen --size 48", "piv-pressure --steady --method mc --samples 6000"),
+    "derive": ("convected-eddies --size 8 --frames 12", "derive --quantities vorticity,statistics"),
     "ptv": ("vortex-ring --size 96 --ppp 0.02 --frames 30", "ptv-uq"),
 }
 

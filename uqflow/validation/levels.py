@@ -19,9 +19,14 @@ def free_level(result: Result) -> str | None:
 
 
 def at_measured_nodes(result: Result, pressure: Array, position: list[float]) -> float:
-    """The value at ``position`` (m) of one frame of pressure given on the measurement's grid."""
+    """The value at ``position`` (m) of one frame of pressure given on the measurement's grid.
+
+    It is interpolated at the highest order, up to six, whose nodes all lie in the fluid.
+    """
     step = result.settings.get("refine", 1)
-    return float(at_probe(pressure, probe_stencil(result, "pressure", position, step)))
+    stencils = (probe_stencil(result, "pressure", position, step, reach) for reach in (3, 2, 1))
+    values = (float(at_probe(pressure, stencil)) for stencil in stencils)
+    return next((value for value in values if np.isfinite(value)), np.nan)
 
 
 def levelled(result: Result, pressure: Array, true: Array) -> Array:

@@ -1,5 +1,6 @@
 """A field's value between its nodes."""
 
+import math
 from collections.abc import Sequence
 from itertools import product
 
@@ -12,11 +13,14 @@ from uqflow.core.result import Result
 Stencil = list[tuple[tuple[int, ...], float]]
 
 
-def probe_stencil(result: Result, name: str, position: Sequence[float], step: int = 1) -> Stencil:
+def probe_stencil(
+    result: Result, name: str, position: Sequence[float], step: int = 1, reach: int = 1
+) -> Stencil:
     """The nodes around ``position`` (x, y[, z] in metres), with their interpolation weights.
 
-    Each entry is an index ``([z,] y, x)`` into the field ``name``, and its weight in linear
-    interpolation. With ``step``, the indices are for that field thinned to every step-th node.
+    Each entry is an index ``([z,] y, x)`` into the field ``name``, and its weight in the
+    polynomial through ``reach`` nodes to either side, or as many as the field has; 1 is linear.
+    With ``step``, the indices are for that field thinned to every step-th node.
     """
     axes = [dim for dim in "xyz" if dim in result.labels[name].dims]
     if len(axes) != len(position) or not all(axis in result for axis in axes):
@@ -32,7 +36,14 @@ def probe_stencil(result: Result, name: str, position: Sequence[float], step: in
                 f"{nodes.min():g} to {nodes.max():g} m; check its unit."
             )
         below, part = int(steps), steps % 1
-        neighbours.append([(below, 1 - part), *([(below + 1, part)] if part else [])])
+        half = min(reach, below + 1, len(nodes) - 1 - below)
+        used = range(below + 1 - half, below + 1 + half) if part else [below]
+        neighbours.append(
+            [
+                (at, math.prod((steps - other) / (at - other) for other in used if other != at))
+                for at in used
+            ]
+        )
     return [
         (tuple(index for index, _ in corner), float(np.prod([weight for _, weight in corner])))
         for corner in product(*neighbours)
