@@ -21,7 +21,7 @@ demo: install
 	$(UQFLOW) piv-pressure sample_data/lamb-oseen.h5 --config configs/piv.toml -o build/demo/piv.h5 --overwrite
 	$(UQFLOW) mri-ut sample_data/womersley.h5 -o build/demo/vessel-flow.h5 --overwrite --no-report --quiet
 	$(UQFLOW) piv-pressure build/demo/vessel-flow.h5 --config configs/vessel.toml -o build/demo/vessel-pressure.h5 --overwrite
-	$(UQFLOW) derive build/demo/piv.h5 vorticity -o build/demo/vorticity.h5 --overwrite
+	$(UQFLOW) derive build/demo/vessel-flow.h5 wall-shear --density 1060 --kinematic-viscosity 3.3e-6 -o build/demo/wall-shear.h5 --overwrite
 	@echo "Open the reports in a browser:"
 	@printf '  %s\n' "$(CURDIR)"/build/demo/*.html
 

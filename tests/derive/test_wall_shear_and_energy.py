@@ -1,11 +1,14 @@
+import h5py
 import numpy as np
 import pytest
 
+from tests.conftest import ROOT
 from tests.derive.flows import derived
 from tests.derive.vessels import BLOOD, NAMES, WOMERSLEY, shear_and_energy, truths
 from tests.fields.tubes import DENSITY, VISCOSITY, VOXEL, Tube, scanned
 from uqflow.core.errors import InputError
 from uqflow.formats.export.vtk_files import write_wall
+from uqflow.mri import MriSettings, analyse
 from uqflow.piv import Measurement
 
 
@@ -105,3 +108,12 @@ def test_refusals_name_their_cause():
         derived(cells(0.01), "wall-shear", **BLOOD)
     with pytest.raises(InputError, match="--kinematic-viscosity"):
         derived(channel(0.01), "wall-shear", density=1000)
+
+
+def test_a_vessel_that_runs_close_to_the_images_side_keeps_a_narrow_energy():
+    scan = analyse(ROOT / "sample_data/womersley.h5", MriSettings(frames="2:3"))
+    with h5py.File(ROOT / "sample_data/womersley.h5") as file:
+        true = 1060 / 2 * 2e-3**3 * np.nansum(file["truth/velocity"][2] ** 2)
+    found = derived(scan, "energy", density=1060, kinematic_viscosity=3.3e-6).measurands
+    assert found["kinetic_energy"].value == pytest.approx(true, rel=0.05)
+    assert found["kinetic_energy"].std < 0.05 * true

@@ -20,6 +20,8 @@ from tests.formats.importers.writers import (
 )
 from uqflow.formats import ptv
 
+PLATE_DEPTHS = (-8, 0, 8)
+
 
 def scanner_files(uqflow):
     save(Path("dicom"), siemens(pulsing_pipe(30, (192, 192), noise=12.0, radius=9.0)[0]))
@@ -44,12 +46,43 @@ def scanner_files(uqflow):
     savemat("k.mat", {"k": np.moveaxis(kspace, 0, -1), "lumen": lumen, "noise": noise})
 
 
+def in_pixels(camera, world):
+    """Where the camera sees points in mm, by a quadratic through its target."""
+
+    def terms(points):
+        ones = np.c_[points, np.ones(len(points))]
+        return (ones[:, :, None] * ones[:, None]).reshape(len(points), -1)
+
+    return terms(world) @ np.linalg.lstsq(terms(1e3 * camera.target_world), camera.target_pixel)[0]
+
+
+def photograph(camera, depth):
+    """Bright dots 4 mm apart, of which the one beside the origin is missing."""
+    plate = [
+        (x, y, depth) for x in range(-16, 17, 4) for y in range(-16, 17, 4) if (x, y) != (4, 0)
+    ]
+    rows, columns = np.indices(camera.images.shape[1:])
+    dots = (np.hypot(columns - col, rows - row) for col, row in in_pixels(camera, np.array(plate)))
+    return Image.fromarray(np.uint8(20 + 200 * sum(np.clip(3 - each, 0, 1) for each in dots)))
+
+
+def with_origins(rig):
+    """The guide's rig, with the pixels that a user would read off these photographs."""
+    cameras = iter(ptv.read_measurement("simulated.h5").cameras)
+    origins = np.outer(PLATE_DEPTHS, [0, 0, 1])
+    return re.sub(
+        r"plate_origin = .*",
+        lambda _: f"plate_origin = {in_pixels(next(cameras), origins).round().tolist()}",
+        rig,
+    )
+
+
 def camera_files(uqflow):
     uqflow(
         "simulate",
         "vortex-ring",
         "--ppp",
-        0.004,
+        0.02,
         "--size",
         128,
         "--frames",
@@ -70,6 +103,9 @@ def camera_files(uqflow):
             np.savetxt("left.csv", np.c_[world, pixel], delimiter=",", header="x,y,z,col,row")
         elif number == 1:
             np.savetxt("right.txt", np.c_[pixel + 1, world])
+    for side, camera in zip(("left", "right"), recording.cameras, strict=False):
+        for number, depth in enumerate(PLATE_DEPTHS):
+            photograph(camera, depth).save(f"{side}_plate{number}.tif")
     names = ", ".join(f"cam{number}" for number in range(len(recording.cameras)))
     Path("experiment/params_file.yml").write_text(f"- matching:\n    camera_names: {names}\n")
     frame, position = (
@@ -80,10 +116,21 @@ def camera_files(uqflow):
 
 
 def vector_files(uqflow):
-    x, y = np.meshgrid(np.arange(24.0), np.arange(20.0))
-    cells = np.array([np.sin(x / 6) * np.cos(y / 6), -np.cos(x / 6) * np.sin(y / 6)])
+    uqflow("simulate", "piv-images", "--size", 128, "--pairs", 2, "-o", "pairs.h5")
+    Path("images").mkdir()
+    for number, image in enumerate(stored("pairs.h5", "images")):
+        Image.fromarray(image).save(f"images/{number:03}.tif")
+    around = np.linspace(0, 2 * np.pi, 41)
+    np.savetxt(
+        "wing.dat",
+        np.c_[1 + np.cos(around), 0.12 * np.sin(around)] / 2,
+        header="Ellipse",
+        comments="",
+    )
+    x, y = np.meshgrid(np.arange(0.0, 150, 2.5), np.arange(-5.0, 65, 2.5))
+    cells = np.array([15 + np.sin(x / 15) * np.cos(y / 15), -np.cos(x / 15) * np.sin(y / 15)])
     headers = {
-        "run1": 'VARIABLES = "x [mm]" "y [mm]" "u [m/s]" "v [m/s]"\nZONE I=24, J=20',
+        "run1": 'VARIABLES = "x [mm]" "y [mm]" "u [m/s]" "v [m/s]"\nZONE I=60, J=28',
         "openpiv": "# x y u v",
     }
     for folder, header in headers.items():
@@ -106,8 +153,8 @@ def vector_files(uqflow):
 def test_guide(uqflow, guide, lay_out):
     text = (ROOT / f"docs/guide-{guide}.md").read_text()
     lay_out(uqflow)
-    for listing in re.findall(r"```toml\n(.*?)```", text, re.DOTALL):
-        Path("rig.toml").write_text(listing)
+    for listing in re.findall(r"```toml\n(.*?)```", text, re.DOTALL)[:1]:
+        Path("rig.toml").write_text(with_origins(listing))
     commands = "".join(re.findall(r"```sh\n(.*?)```", text, re.DOTALL)).replace("\\\n", "")
     for command in commands.splitlines():
         uqflow(*shlex.split(command)[1:])

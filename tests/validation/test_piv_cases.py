@@ -9,7 +9,8 @@ from tests.piv.flows import rms, run, taylor_green, vortex
 from tests.validation.misses import TooWideError, missed, require
 from tests.validation.test_piv_whole_error import SAMPLED, errors_of, score
 from uqflow.formats.piv import read_measurement
-from uqflow.piv import Measurement
+from uqflow.piv import Measurement, PivSettings, analyse
+from uqflow.simulate.piv import CASES as SIMULATED
 
 
 @pytest.fixture
@@ -95,3 +96,14 @@ def test_a_user_s_vorticity_under_a_smooth_prior(flow):
     print(f"stated over error {rms(stds) / rms(errors):.2f}")
     assert 0.8 < rms(stds) / rms(errors) < 1.5
     require(rms(stds) / rms(errors) < 1.3, TooWideError)
+
+
+def test_a_probe_between_the_nodes_of_a_sharp_core():
+    settings = PivSettings(steady=True, boundary="bernoulli", probe=[(0, 0)])
+    vortices = (SIMULATED["lamb-oseen"](seed=seed).simulate()[0] for seed in range(60))
+    intervals = np.array(
+        [analyse(each, settings).measurands["probe_1"].interval for each in vortices]
+    )
+    covered = np.mean((intervals[:, 0] < -10.53) & (intervals[:, 1] > -10.53))
+    print(f"{covered:.0%} covered")
+    assert covered >= 0.85

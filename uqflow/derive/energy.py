@@ -246,7 +246,9 @@ def _vessel_frame(lumen: Lumen, index: int) -> tuple[Uncertain, float]:
     unresolved, widened = unresolved_beside(lumen, beside.profile)
     integrals = _Integrals.of(flow, unresolved.grid, unresolved.known, unresolved.shares)
 
-    volumes = np.array([integrals.volumes, _at_faces(integrals, unresolved.grid)])
+    volumes = np.array(
+        [integrals.volumes, _at_faces(integrals, beside.profile.wall.surface.depth > 0)]
+    )
 
     def parts_of(model: Unresolved, velocity: Array, near: Array) -> list[Array]:
         whole = integrals.gradients.gather(model.fluid_velocity(velocity, near))
@@ -280,13 +282,19 @@ def _vessel_frame(lumen: Lumen, index: int) -> tuple[Uncertain, float]:
     return found.total(*effects, resolution, Effect.of(FACES, [found.value[5:]])), unresolved.volume
 
 
-def _at_faces(integrals: _Integrals, grid: Grid) -> Array:
-    """Volumes ``(node,)`` that give the two outermost layers of voxels less twice the third.
+def _at_faces(integrals: _Integrals, inside: Array) -> Array:
+    """Volumes ``(node,)`` that give the two outermost layers of voxels, less what as much fluid
+    holds in the third. ``inside`` flags the voxels within the wall.
 
-    Where a vessel leaves a scan, the opposite face wraps into those two, which the third shows.
+    Where a vessel leaves a scan, the opposite face wraps into those two, which the third shows. A
+    face counts by the share of the vessel that reaches it, so one that it only passes adds nothing.
     """
-    weights = np.zeros(grid.shape)
-    for axis, size in enumerate(grid.shape):
-        if size >= 6:
-            np.moveaxis(weights, axis, -1)[..., [0, 1, 2, -3, -2, -1]] += [1, 1, -2, -2, 1, 1]
+    weights = np.zeros(inside.shape)
+    for axis in (axis for axis, size in enumerate(inside.shape) if size >= 6):
+        fluid, weight = np.moveaxis(inside, axis, 0), np.moveaxis(weights, axis, 0)
+        for outer, third in (([0, 1], 2), ([-1, -2], -3)):
+            if fluid[third].sum() > 0:
+                crossing = min(fluid[outer[0]].sum() / fluid[third].sum(), 1)
+                weight[outer] += crossing
+                weight[third] -= crossing * fluid[outer].sum() / fluid[third].sum()
     return np.asarray(integrals.volumes * weights.ravel()[integrals.gradients.nodes])
