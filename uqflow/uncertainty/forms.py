@@ -16,6 +16,7 @@ Size = float | str | Sequence[str]
 a source that is what remains of a total. An array may lack some of its field's axes."""
 
 _COMPONENT_AXES = ("component", "axis")
+_MOST_KEPT_VALUES = 2**23
 
 
 @dataclass(frozen=True)
@@ -40,6 +41,7 @@ class Noise:
     _spectra: dict[Any, Spectrum] = field(
         default_factory=dict, init=False, repr=False, compare=False
     )
+    _shared: dict[Any, Array] = field(default_factory=dict, init=False, repr=False, compare=False)
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -67,7 +69,21 @@ class Noise:
     def _unit(
         self, fields: Fields, batch: Batch, shape: tuple[int, ...], dims: tuple[str, ...]
     ) -> Array:
-        """Correlated values of unit variance, ``(realisation, *shape)``; components come first."""
+        """Correlated values of unit variance, ``(realisation, *shape)``; components come first.
+
+        Those that all frames share are kept for the next frame, as far as they fit.
+        """
+        key = (batch.source, batch.numbers, batch.seed, shape)
+        if (unit := self._shared.get(key)) is None:
+            unit = self._drawn(fields, batch, shape, dims)
+            kept = unit.size + sum(each.size for each in list(self._shared.values()))
+            if batch.source.over_frames == "shared" and kept <= _MOST_KEPT_VALUES:
+                unit = self._shared[key] = unit.copy()
+        return unit
+
+    def _drawn(
+        self, fields: Fields, batch: Batch, shape: tuple[int, ...], dims: tuple[str, ...]
+    ) -> Array:
         ndim = sum(dim in SPACE_AXES for dim in dims)
         if ndim and (self.length or self.in_space is not None):
             spectrum = self._spectrum(fields, shape[-ndim:])
