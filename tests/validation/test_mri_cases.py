@@ -44,12 +44,11 @@ RIGHT = [
     ],
     ("cine_wrap.npz", CINE_WRAP, "--unwrap", 21.15, 0.04),
 ]
-LOW = {"by": "13.46 ± 0.12: three files of one scan, 2.3 stds low", "raises": TooInaccurateError}
+# A parabola of 1 m/s in a radius of 12 mm, as these files show, carries 13.57. Without noise, its
+# plain sum over the mask is the 13.60 that comes with them.
+LOW = {"by": "13.46 ± 0.11: three files of one scan, 2.4 stds low", "raises": TooInaccurateError}
 MISSED = {
     **dict.fromkeys(("flag29.mrd", "ge_contrast.mrd", "philips_same_counters.mrd"), LOW),
-    "two_groups.mrd": {"by": "±0.121, with the wall's line", "raises": TooWideError},
-    "separate_acs2.mrd": {"by": "±0.303, with the wall's line", "raises": TooWideError},
-    "tpat.mrd": {"by": "±0.30, with the wall's line", "raises": TooWideError},
     "dual_venc.mrd": {"by": "±0.09, with the wall's line", "raises": TooWideError},
 }
 

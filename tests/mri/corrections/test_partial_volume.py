@@ -11,25 +11,28 @@ from tests.mri.scans import (
     holds,
     line,
     linear,
+    random_pattern,
     scan_of,
     to_kspace,
 )
 from tests.mri.vessels import Vessel
 from uqflow.mri import Measurement
+from uqflow.mri.corrections import partial_volume
 
 SIZE, FINE, RADIUS = 32, 7, 4.3
 
 
-def blunt_flow(tissue, reach):
+def blunt_flow(tissue, reach, wall=RADIUS, centre=(0.3, -0.2), power=8, sampling=None):
     """The scan with a mask of the radius ``reach``, and the true flow rate."""
     y, x = (np.indices((SIZE * FINE,) * 2) - SIZE * FINE // 2) / FINE
-    radius = np.hypot(y - 0.3, x + 0.2)
-    phase = 1.5 * np.maximum(1 - (radius / RADIUS) ** 8, 0)
-    fine = to_kspace(encoded(np.where(radius < RADIUS, 1, tissue * (radius < 14)), phase))
+    radius = np.hypot(y - centre[0], x - centre[1])
+    phase = 1.5 * np.maximum(1 - (radius / wall) ** power, 0)
+    fine = to_kspace(encoded(np.where(radius < wall, 1, tissue * (radius < 14)), phase))
     middle = slice((FINE - 1) * SIZE // 2, (FINE + 1) * SIZE // 2)
     kspace = fine[:, middle, middle] / FINE + 0.005 * gaussian((2, SIZE, SIZE))
     mask = radius[::FINE, ::FINE] < reach
-    scan = Measurement(kspace, ("encoding", "ky", "kx"), 1.2, 1e-3, noise_std=0.005, mask=mask)
+    known = {"noise_std": 0.005, "mask": mask, "sampling": sampling}
+    scan = Measurement(kspace, ("encoding", "ky", "kx"), 1.2, 1e-3, **known)
     return scan, flow_of(phase) / FINE**2
 
 
@@ -100,3 +103,30 @@ def test_whole_voxels_have_no_partial_volume():
     inside = np.hypot(*(np.indices((SIZE, SIZE)) - 16)) < 6
     scan = scan_of(encoded(0.3 + 0.7 * inside, 1.5 * inside), noisy=True, mask=inside)
     assert line(linear(scan).measurands["flow_rate"], "Partial volume") == 0
+
+
+@pytest.mark.parametrize("radius", [4, 5])
+def test_a_wall_through_the_voxels_centres_is_not_taken_for_whole_voxels(radius):
+    scan, truth = blunt_flow(0.5, radius + 0.6, wall=radius, centre=(0, 0), power=2)
+    flow = linear(scan).measurands["flow_rate"]
+    assert line(flow, "Partial volume") > 0
+    assert flow.value == pytest.approx(truth, rel=0.002)
+
+
+def test_a_generous_mask_does_not_widen_an_undersampled_walls_line():
+    sampling, lines = random_pattern((SIZE, SIZE), 0.7), []
+    for reach in (RADIUS, RADIUS + 1):
+        scan, truth = blunt_flow(0.2, reach, sampling=sampling)
+        flow = linear(scan).measurands["flow_rate"]
+        assert holds(flow, truth, 0.06)
+        lines.append(line(flow, "Partial volume"))
+    assert lines[1] == pytest.approx(lines[0], rel=0.25)
+
+
+def test_ringing_is_no_unevenness(monkeypatch):
+    found, unevenness = [], partial_volume._unevenness
+    monkeypatch.setattr(
+        partial_volume, "_unevenness", lambda *given: found.append(unevenness(*given)) or 0.0
+    )
+    linear(blunt_flow(0, 6, wall=6)[0])
+    assert found[0] < 0.02  # the ringing alone is 0.04

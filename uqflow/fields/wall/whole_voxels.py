@@ -8,7 +8,8 @@ from uqflow.fields.wall.edges import Picture
 from uqflow.fields.wall.patches import Patches
 
 # A blurred wall's outermost fluid voxels hold from half to all of the contrast, so their mean
-# square departure from the fluid's level is about 0.04 of its square. Whole voxels have none.
+# square departure from the fluid's level is about 0.04 of its square, and likewise for the tissue's
+# innermost. Whole voxels have none.
 _BLURRED = 0.04
 
 
@@ -27,16 +28,25 @@ def whole_voxels(patches: Patches, magnitude: Picture) -> Array | None:
         means = weights @ values[voxels] / np.maximum(weights.totals, 1e-12)
         return np.asarray(patches.smoothed(means, weights.totals))
 
-    fluid, spreading = level(core), patches.spreading(near)
-    contrast = spreading @ (fluid - level(beyond))
+    fluid, tissue, spreading = level(core), level(beyond), patches.spreading(near)
+    contrast = spreading @ (fluid - tissue)
     shown = np.abs(contrast) > np.abs(contrast).max() / 3
     lacking = (spreading @ fluid - values[near])[shown] / contrast[shown]
     lumen = surface.depth > 0
     lumen.flat[near[shown]] = lacking < 0.5
-    rim = (lumen & ~scipy.ndimage.binary_erosion(lumen, border_value=1)).ravel()[near[shown]]
-    if not rim.any() or not 0.15 < np.mean(lacking < 0.5) < 0.85:  # the edge is elsewhere
+    if not 0.15 < np.mean(lacking < 0.5) < 0.85:  # the edge is elsewhere
         return None
-    inside = np.mean((values[core] - patches.spreading(core) @ fluid) ** 2)
-    chance = inside * np.mean(contrast[shown][rim] ** -2.0)
-    is_whole = chance < _BLURRED / 2 and np.mean(lacking[rim] ** 2) - chance < _BLURRED / 5
-    return lumen if is_whole else None
+    # Both sides count: a wall through the voxels' centres leaves nearly full voxels inside it,
+    # and all the partial volume just outside.
+    sides = (lumen, lacking, core, fluid), (~lumen, 1 - lacking, beyond, tissue)
+    for side, departure, far, own in sides:
+        rim = (side & ~scipy.ndimage.binary_erosion(side, border_value=1)).ravel()[near[shown]]
+        if not rim.any():
+            return None
+        scatter = np.mean((values[far] - patches.spreading(far) @ own) ** 2)
+        chance = scatter * np.mean(contrast[shown][rim] ** -2.0)
+        if side is lumen and chance >= _BLURRED / 2:
+            return None
+        if np.mean(departure[rim] ** 2) - chance >= _BLURRED / 5:
+            return None
+    return lumen

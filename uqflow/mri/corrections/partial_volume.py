@@ -46,6 +46,8 @@ class WallSum:
     position_noise : ``(component,)``, its std from the noise in the wall's position.
     leftover, leftover_noise : ``(component,)``, the flow that the mask shows outside the wall,
         which should be none, and its std.
+    smeared : ``(component,)``, the reconstruction error of the voxels that the wall cuts, summed
+        with one sign: a penalty smooths the same edge in the same way all along the wall.
     unevenness : see `_unevenness`.
     """
 
@@ -58,6 +60,7 @@ class WallSum:
     position_noise: Array
     leftover: Array
     leftover_noise: Array
+    smeared: Array
     unevenness: float
 
 
@@ -87,6 +90,7 @@ class Cut:
     window: tuple[slice, ...]
     voxels: Array
     _frames: dict[int, tuple[Array, Array, Array]] = field(default_factory=dict)
+    _own_errors: dict[int, Array] = field(default_factory=dict)
 
     @classmethod
     def of(cls, regions: dict[int, Region], volume: tuple[int, ...]) -> Self:
@@ -112,6 +116,8 @@ class Cut:
         has_reference = len(moduli) == len(phase) + 1 and components.is_simple
         magnitude = moduli[0] if has_reference else moduli.mean(axis=0)
         self._frames[number] = phase, magnitude.astype(float), on_cut(frame.plain_noise)
+        if (variance := frame.maps.reconstruction_error) is not None:
+            self._own_errors[number] = np.sqrt(on_cut(variance))
 
     def noise_std(self, frame: int, voxels: Array) -> Array:
         """The phase's noise in closed form at some of the `voxels`, as an RMS over components."""
@@ -182,6 +188,7 @@ class Cut:
                 part[fine] = factor * part[coarse]
         slope = (wider - total) / (NUDGE * wall.surface.cell)
         moves = [wall.patches.mean(each.T, ~wall.is_open) for each in (wall.doubts, wall.noise)]
+        rim = shares * ~is_open * (np.abs(surface.depth) < surface.cell / 2)
         return WallSum(
             voxels=self.voxels[shares > 0],
             shares=shares[shares > 0],
@@ -190,17 +197,25 @@ class Cut:
             correction=correction,
             position=np.outer(moves[0], slope),
             position_noise=np.sqrt(np.mean(moves[1] ** 2)) * np.abs(slope),
-            unevenness=_unevenness(self._frames[frame][1], surface.depth >= surface.cell),
+            smeared=np.sum(rim * self._own_errors.get(frame, 0 * phase), axis=(1, 2)),
+            unevenness=_unevenness(self._frames[frame][1], profile),
             leftover=np.sum(outside * phase, axis=(1, 2)),
             leftover_noise=np.sqrt(np.sum(outside**2 * variance, axis=(1, 2))),
         )
 
 
-def _unevenness(magnitude: Array, core: Array) -> float:
-    """The relative std of a ``magnitude`` in the ``core``, but for noise and the coils' slope."""
+def _unevenness(magnitude: Array, profile: Profile) -> float:
+    """The relative std of a ``magnitude`` in the core, but for noise, the coils' slope, and the
+    wall's ringing, which an even fluid shows too."""
+    depth = profile.wall.surface.depth / profile.wall.surface.cell
+    core, beyond = depth >= 1, (depth > -2) & (depth < -1)
     if core.sum() <= 3:
         return 0.0
-    terms, values = np.column_stack([np.argwhere(core), core[core]]), magnitude[core]
+    ringing = np.zeros(depth.shape)
+    ringing.flat[profile.voxels] = (profile.shells.sum(axis=1) - 1) * profile.is_walled
+    contrast = np.median(magnitude[core]) - np.median(magnitude[beyond]) if beyond.any() else 0.0
+    terms = np.column_stack([np.argwhere(core), core[core]])
+    values = (magnitude - contrast * ringing)[core]
     rest = values - terms @ np.linalg.lstsq(terms, values)[0]
     return float(np.sqrt(excess_variance(rest.std(ddof=3), 1.0)) / max(values.mean(), 1))
 

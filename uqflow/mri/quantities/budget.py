@@ -213,7 +213,7 @@ def _partial_volume(
     gains: Array, readings: list[Reading], correlation: Correlation, seen: float
 ) -> list[Effect]:
     """The doubts of the sums up to the wall: of its position, of the profile's correction, of any
-    flow that the mask shows outside it, and of the core.
+    flow that the mask shows outside it, of the core, and of a reconstruction's blur.
 
     Only where the magnitude shows the wall, for the share ``seen``, does it also show how blurred
     the image is. Elsewhere the whole correction is in doubt.
@@ -236,9 +236,7 @@ def _partial_volume(
     profile = of("correction") * (1 + seen * (_PROFILE_SHARE - 1))
     modes = [*of("position"), std("position_noise") * np.sign(pulse), profile, leftover]
     modes.append(of("total") * [np.hypot(_EVEN, _UNEVEN * wall.unevenness) for wall in walls])
-    if any(reading.pixel_error.any() for reading in readings):
-        # A reconstruction blurs a wall as partial volume does, so the whole change is in doubt.
-        modes.append(of("total") - of("plain"))
+    modes.append(std("smeared") * np.sign(pulse))
     return [Effect.of_modes(_PARTIAL_VOLUME, modes)]
 
 
