@@ -69,7 +69,8 @@ def without_ghosts(
     Undersampled frames cannot be examined, nor can images that were given one magnitude.
     """
     has_reference = components.is_simple and len(frames[0].image) > 1
-    is_complex = has_reference and not np.allclose(*np.abs(frames[0].image[:2]), 1e-3, 0)
+    moduli = np.abs(frames[0].image[:2])
+    is_complex = has_reference and not np.allclose(moduli[0], moduli[1], 1e-3, 0)
     if not (is_complex and all(frame.is_plain for frame in frames)):
         return list(map(unexamined, frames))
     support = scipy.ndimage.binary_dilation(vessels)

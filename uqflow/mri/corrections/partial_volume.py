@@ -19,7 +19,7 @@ from uqflow.fields.wall.edges import Picture
 from uqflow.fields.wall.finding import GUESSED
 from uqflow.fields.wall.point_spread import PointSpread
 from uqflow.fields.wall.profile import NUDGE, Phases, Profile
-from uqflow.fields.wall.surface import NoWallError, box_around
+from uqflow.fields.wall.surface import NoWallError, Surface, box_around
 from uqflow.fields.wall.vessel import Snapshot, Vessel, trust_in
 from uqflow.mri.corrections.frames import Corrected
 from uqflow.mri.flow.components import Components
@@ -46,9 +46,7 @@ class WallSum:
     position_noise : ``(component,)``, its std from the noise in the wall's position.
     leftover, leftover_noise : ``(component,)``, the flow that the mask shows outside the wall,
         which should be none, and its std.
-    smeared : ``(component,)``, the reconstruction error of the voxels that the wall cuts, summed
-        with one sign: a penalty smooths the same edge in the same way all along the wall.
-    unevenness : see `_unevenness`.
+    smeared, unevenness : see `_smeared` and `_unevenness`.
     """
 
     voxels: Array
@@ -117,7 +115,7 @@ class Cut:
         magnitude = moduli[0] if has_reference else moduli.mean(axis=0)
         self._frames[number] = phase, magnitude.astype(float), on_cut(frame.plain_noise)
         if (variance := frame.maps.reconstruction_error) is not None:
-            self._own_errors[number] = np.sqrt(on_cut(variance))
+            self._own_errors[number] = on_cut(variance)
 
     def noise_std(self, frame: int, voxels: Array) -> Array:
         """The phase's noise in closed form at some of the `voxels`, as an RMS over components."""
@@ -188,7 +186,7 @@ class Cut:
                 part[fine] = factor * part[coarse]
         slope = (wider - total) / (NUDGE * wall.surface.cell)
         moves = [wall.patches.mean(each.T, ~wall.is_open) for each in (wall.doubts, wall.noise)]
-        rim = shares * ~is_open * (np.abs(surface.depth) < surface.cell / 2)
+        own_error = self._own_errors.get(frame, 0 * phase)
         return WallSum(
             voxels=self.voxels[shares > 0],
             shares=shares[shares > 0],
@@ -197,11 +195,25 @@ class Cut:
             correction=correction,
             position=np.outer(moves[0], slope),
             position_noise=np.sqrt(np.mean(moves[1] ** 2)) * np.abs(slope),
-            smeared=np.sum(rim * self._own_errors.get(frame, 0 * phase), axis=(1, 2)),
+            smeared=_smeared(phase, own_error, shares * ~is_open, surface),
             unevenness=_unevenness(self._frames[frame][1], profile),
             leftover=np.sum(outside * phase, axis=(1, 2)),
             leftover_noise=np.sqrt(np.sum(outside**2 * variance, axis=(1, 2))),
         )
+
+
+def _smeared(phase: Array, variance: Array, shares: Array, surface: Surface) -> Array:
+    """``(component,)``: the std of a sum from a reconstruction's blur of the wall.
+
+    ``variance`` ``(component, *sites)`` is the ``phase``'s reconstruction error. What voxels on the
+    wall have beyond the core's comes from the edge. A penalty smooths that in the same way all
+    along the wall, so it adds up with one sign, by the voxels' ``shares``. It is at most their own
+    flow: a larger error, as in a voxel of mere aliasing, is no blur.
+    """
+    rim, core = shares * (np.abs(surface.depth) < surface.cell / 2), surface.depth > surface.cell
+    on_rim, in_core = (np.tensordot(variance, w, 2) / max(w.sum(), 1e-30) for w in (rim, core))
+    summed = rim.sum() * np.sqrt(excess_variance(np.sqrt(on_rim), in_core))
+    return np.asarray(np.minimum(summed, np.abs(np.tensordot(phase, rim, 2))))
 
 
 def _unevenness(magnitude: Array, profile: Profile) -> float:

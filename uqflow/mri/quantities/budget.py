@@ -236,7 +236,8 @@ def _partial_volume(
     profile = of("correction") * (1 + seen * (_PROFILE_SHARE - 1))
     modes = [*of("position"), std("position_noise") * np.sign(pulse), profile, leftover]
     modes.append(of("total") * [np.hypot(_EVEN, _UNEVEN * wall.unevenness) for wall in walls])
-    modes.append(std("smeared") * np.sign(pulse))
+    # A phase has an edge to blur only as far as there is flow.
+    modes.append(pulse * (np.abs(pulse) @ std("smeared")))
     return [Effect.of_modes(_PARTIAL_VOLUME, modes)]
 
 
