@@ -12,7 +12,12 @@ from tests.conftest import ROOT
 from uqflow.formats.result import open_result
 
 RESULTS = sorted((ROOT / "tests/released").glob("*.result.h5"))
-SETTINGS = {"mri": "MriSettings", "ptv": "PtvSettings", "piv": "PivSettings"}
+SETTINGS = {
+    "mri": "MriSettings",
+    "ptv": "PtvSettings",
+    "piv": "PivSettings",
+    "correlation": "CorrelationSettings",
+}
 
 
 def measurement_of(path):
@@ -44,7 +49,7 @@ def test_a_released_result_opens_whole(uqflow, tmp_path, path):
     "path", [path for path in RESULTS if measurement_of(path).exists()], ids=lambda path: path.name
 )
 def test_a_released_measurement_and_its_settings_give_every_field_and_key_again(path):
-    kind = path.name[:3]
+    kind = path.name.partition("-")[0]
     engine = import_module(f"uqflow.{kind}")
     measurement = import_module(f"uqflow.formats.{kind}").read_measurement(measurement_of(path))
     with open_result(path) as old:
