@@ -114,7 +114,9 @@ class Output:
         fit, held = self.quantities.track_fit, list(self._frames)
 
         def fitted(number: int) -> Rows | None:
-            return fit and (ready[number].fit or self.quantities.fit(held, ready[number]))
+            if fit is None:
+                return None
+            return ready[number].fit or self.quantities.fit(held, ready[number])
 
         for frame, rows in zip(
             ready, in_threads(fitted, range(len(ready)), self._threads), strict=True

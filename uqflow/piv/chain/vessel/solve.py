@@ -95,7 +95,7 @@ def solve_vessel(scan: Scan, settings: PivSettings, runner: Runner, result: Resu
     viscous, inertial = _viscous_and_inertial(method, cleaned[..., 0])
     if domain.grid.ndim == 2:
         # In a round vessel, about as much again of each stress acts across a slice.
-        turbulent = [] if stresses is None else method.of_force(stresses.force).T
+        turbulent: list[Floats] = [] if stresses is None else [*method.of_force(stresses.force).T]
         pressure = pressure.including(Effect.of_modes(OUT_OF_PLANE, [viscous, *turbulent]))
 
     # With voxels of size h, the inertial pressure goes with u·h/t and the viscous with u/h.
