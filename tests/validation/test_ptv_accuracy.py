@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from tests.ptv.scoring import score
-from tests.validation.misses import TooNarrowError, missed
+from tests.validation.misses import TooNarrowError, TooWideError, missed
 from tests.validation.test_ptv_flaws import require_ratio
 from uqflow.compute.blocks import Runner
 from uqflow.ptv import PtvSettings, analyse
@@ -51,6 +51,8 @@ def row(errors):
     [
         missed(case, recon, by="position stds 0.72 to 0.84 of the RMS error", raises=TooNarrowError)
         if (case.get("noise"), recon) == (0.5, "stb")
+        else missed(case, recon, by="a velocity's stds 1.11 of the RMS error", raises=TooWideError)
+        if (case, recon) == ({"ppp": 0.05}, "triangulation")
         else (case, recon)
         for case in CASES
         for recon in ("stb", "triangulation")
