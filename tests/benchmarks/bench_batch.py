@@ -80,7 +80,7 @@ def bench_one_minute_job(folder):
 def measured_link(folder):
     from tests.benchmarks.batch_projection import Link
     from uqflow.compute import cluster
-    from uqflow.compute.parcels import Needs
+    from uqflow.compute.payloads import Needs
 
     needs = Needs.of("cpu")
 
