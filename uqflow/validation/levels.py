@@ -18,13 +18,15 @@ def free_level(result: Result) -> str | None:
     return str(reference) if reference == "mean" or defined_by_tap else None
 
 
-def at_measured_nodes(result: Result, pressure: Array, position: list[float]) -> float:
+def at_measured_nodes(
+    result: Result, pressure: Array, position: list[float], reach: int = 3
+) -> float:
     """The value at ``position`` (m) of one frame of pressure given on the measurement's grid.
 
-    It is interpolated at the highest order, up to six, whose nodes all lie in the fluid.
+    It is interpolated at the highest order, up to 2·``reach``, whose nodes all lie in the fluid.
     """
     step = result.settings.get("refine", 1)
-    stencils = (probe_stencil(result, "pressure", position, step, reach) for reach in (3, 2, 1))
+    stencils = (probe_stencil(result, "pressure", position, step, n) for n in range(reach, 0, -1))
     values = (float(at_probe(pressure, stencil)) for stencil in stencils)
     return next((value for value in values if np.isfinite(value)), np.nan)
 
@@ -38,7 +40,7 @@ def levelled(result: Result, pressure: Array, true: Array) -> Array:
     """
     level, difference = free_level(result), pressure - true
     if level == "tap":
-        return true + at_measured_nodes(result, difference, result.settings["tap"]["position"])
+        return true + at_measured_nodes(result, difference, result.settings["tap"]["position"], 1)
     if level == "mean":  # of each part of the fluid, where gaps cut it apart
         region, count = ndimage.label(np.isfinite(pressure))
         shared = np.isfinite(difference)

@@ -236,8 +236,10 @@ def _partial_volume(
     profile = of("correction") * (1 + seen * (_PROFILE_SHARE - 1))
     modes = [*of("position"), std("position_noise") * np.sign(pulse), profile, leftover]
     modes.append(of("total") * [np.hypot(_EVEN, _UNEVEN * wall.unevenness) for wall in walls])
-    # A phase has an edge to blur only as far as there is flow.
-    modes.append(pulse * (np.abs(pulse) @ std("smeared")))
+    # A phase has an edge to blur only as far as there is flow. A blur acts as partial volume does,
+    # so it puts no more in doubt than the whole change from the plain sum.
+    smeared, change = np.abs(pulse) @ std("smeared"), np.linalg.norm(of("total") - of("plain"))
+    modes.append(pulse * np.minimum(smeared, change))
     return [Effect.of_modes(_PARTIAL_VOLUME, modes)]
 
 

@@ -19,9 +19,9 @@ _WIDTH = 1.0
 # The reference errs too, so the estimate misses a share of the error. For a wave of k radians per
 # node, orders 2, 4 and 6 err by k²/6, k⁴/30 and k⁶/140: each by this times k² of the one before.
 _NEXT_ORDER = 0.21
-# A peak holds all wavelengths, so there the reference keeps more: a third, for a vortex core of two
-# spacings.
-_MISSED_AT_A_PEAK = 1 / 3
+# A peak holds all wavelengths, so there the reference keeps more: about this share, between the
+# nodes of a vortex core of two spacings.
+_MISSED_AT_A_PEAK = 0.3
 _CLEAR = 3.0  # times the noise's variance: the estimate is then twice its noise, a 5% event
 
 
@@ -69,9 +69,9 @@ def estimate_discretisation(
         weights @ trial.difference + at_probes,
         widening * mean_square(weights @ trial.difference_noise + its_noise),
     )
-    # A probe's own estimate keeps a sharp extremum that pooling flattens.
+    # Between nodes, a probe's own estimate keeps a sharp extremum that pooling flattens.
     direct = excess_variance(estimates.scalar_error, estimates.scalar_noise)
-    at_point = (solution.scalars.area_powers == 0) & (direct > _CLEAR * estimates.scalar_noise)
+    at_point = (abs(between).sum(axis=1) > 1e-9) & (direct > _CLEAR * estimates.scalar_noise)
     least = at_point * np.sqrt(direct) / (1 - _MISSED_AT_A_PEAK)
     scalars = np.copysign(np.maximum(np.abs(scalars), least), scalars)
     field = Effect.of(DISCRETISATION, error[None])
